@@ -1,0 +1,59 @@
+"""Multi-atlas segmentation of medical images.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the package
+costs nothing; everything in the sub-packages is internal.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import AtlasFusionError, InputError
+
+if TYPE_CHECKING:
+    from . import library
+    from .findings import Table
+    from .methods.combine import combine
+    from .methods.demo import demo
+    from .methods.evaluate import Evaluation, evaluate
+    from .methods.segment import segment
+    from .results import Result, Results
+    from .structures import Structure
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AtlasFusionError",
+    "Evaluation",
+    "InputError",
+    "Result",
+    "Results",
+    "Structure",
+    "Table",
+    "combine",
+    "demo",
+    "evaluate",
+    "library",
+    "segment",
+]
+
+_HOMES = {
+    "Evaluation": "methods.evaluate",
+    "Result": "results",
+    "Results": "results",
+    "Structure": "structures",
+    "Table": "findings",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "library":
+        return importlib.import_module(".library", __name__)
+    return getattr(importlib.import_module(f".{_HOMES.get(name, f'methods.{name}')}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

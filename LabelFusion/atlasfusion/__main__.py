@@ -1,0 +1,7 @@
+"""`python -m atlasfusion`."""
+
+import sys
+
+from .commands.main import main
+
+sys.exit(main())

@@ -1,0 +1,91 @@
+"""The `atlasfusion` command."""
+
+from __future__ import annotations
+
+import functools
+import io
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import atlasfusion
+
+from ..errors import bad_input
+from ..findings import Table
+from .outcome import BAD_INPUT, DONE, conclude, run_command, say
+from .parser import build_parser
+from .terminal import terminal_progress
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the results
+        sys.stdout.reconfigure(errors="replace")
+    arguments = vars(build_parser().parse_args(argv))
+    return run_command(lambda: _run(arguments), lambda message: say(f"atlasfusion: {message}"))
+
+
+def public_function(name: str) -> Any:
+    return functools.reduce(getattr, name.split("."), atlasfusion)
+
+
+def _run(arguments: dict[str, Any]) -> int:
+    name, as_json = arguments.pop("function"), arguments.pop("json", False)
+    if name == "library.check":
+        return _show_check(atlasfusion.library.check(**arguments))
+    if name == "library.add":
+        print(f"Added the atlas {atlasfusion.library.add(**arguments)}.")
+        return DONE
+    if len(arguments.get("scans", ())) == 1:
+        arguments["scans"] = arguments["scans"][0]
+    if pairs := arguments.get("exclusions"):
+        arguments["exclusions"] = dict(pairs)
+        if len(arguments["exclusions"]) < len(pairs):
+            raise bad_input("--exclude", "a label is given twice", "Merge its maps into one")
+    with terminal_progress(arguments.pop("quiet")) as progress:
+        result = public_function(name)(**arguments, progress=progress)
+    if name == "evaluate":
+        return _show_evaluation(result, as_json)
+    if name == "demo":
+        _show_evaluation(result.evaluation, as_json)
+        result, arguments["output"] = result.result, result.folder / "output"
+    elif isinstance(result, atlasfusion.Result):
+        rows = [[value, result.structures[value].name, volume] for value, volume in result.volumes.items()]
+        print(Table.of("", ["label", "name", "volume_mm3"], rows))
+        print(f"{result.ties} tied voxels were settled by shape.\n" * bool(result.ties), end="")
+    for table in result.tables.values():
+        print(f"\n{table.title}\n{table}")
+    code = conclude(result)
+    if output := arguments.get("output"):
+        report = Path(output, "report.html")
+        print(f"Results are in {output}" + (f"; open {report} to check them." if report.is_file() else ""))
+    return code
+
+
+def _show_evaluation(evaluation: atlasfusion.Evaluation, as_json: bool) -> int:
+    table = evaluation.table
+    if as_json:
+        rows = [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+        print(
+            json.dumps(
+                {"format_version": 1, "rows": rows, "mean": evaluation.mean, "unmatched": evaluation.unmatched},
+                indent=1,
+            )
+        )
+    else:
+        columns = [*table.columns[:3], "Dice", "Jaccard", "HD95 mm", "MSD mm", "diff mm3", "diff %"]
+        print(Table("", columns, [*table.rows, ["mean", None, None, *evaluation.mean.values()]]))
+    if evaluation.unmatched:
+        say(f"Warning: these references have no result, and are not in the mean: {', '.join(evaluation.unmatched)}")
+    return DONE
+
+
+def _show_check(check: Any) -> int:
+    print(check.atlases)
+    for warning in check.warnings:
+        say(f"Warning: {warning}")
+    for problem in check.problems:
+        say(f"Problem: {problem}")
+    print(f"{len(check.atlases.rows)} usable atlases, {len(check.problems)} problems.")
+    return BAD_INPUT if check.problems else DONE

@@ -1,0 +1,45 @@
+"""From a command's outcome to messages and an exit code, for the terminal and for Slicer alike."""
+
+from __future__ import annotations
+
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from ..errors import AtlasFusionError, InputError
+
+DONE, FAILED, BAD_INPUT = 0, 1, 2
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def run_command(command: Callable[[], int], complain: Callable[[str], None] = say) -> int:
+    """Expected failures become a message; a termination request cleans up as Ctrl-C does."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return command()
+    except AtlasFusionError as error:
+        complain(str(error))
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except MemoryError:
+        complain("Memory ran out. Use fewer atlases or threads, a mask, or the preset Fast.")
+    except KeyboardInterrupt:
+        complain("Stopped.")
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return FAILED
+
+
+def conclude(result: Any) -> int:
+    """Pass on a result's notes, warnings and failures."""
+    failures = getattr(result, "failures", {})
+    for note in result.notes:
+        say(f"Note: {note}")
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
+    for name, reason in failures.items():
+        say(f"Skipped {name}. {reason}")
+    return FAILED if failures else DONE

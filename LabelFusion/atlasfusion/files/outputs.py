@@ -1,0 +1,239 @@
+"""Where results go: nowhere, one file, or a folder."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import SimpleITK as sitk
+
+from ..errors import InputError, bad_input
+from ..geometry.grid import Array
+from ..report.page import render_report
+from ..structures import Structure
+from .images import read_image, write_image
+from .label_names import write_color_table
+from .lock import locked
+from .paths import PathLike, file_hash, image_suffix, require_writable, stem, write_text
+from .runs import FORMAT_VERSION, read_record, structures_of, write_record
+from .segmentations import write_segmentation
+from .tables import write_table
+
+_STATE = ".atlasfusion"
+_OURS = ("labels", "confidence", "posteriors", "weights", "fused", "volumes.csv", "report.html", "run.json")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Everything that is kept of one scan's result."""
+
+    record: dict[str, Any]
+    structures: dict[int, Structure]
+    labels: sitk.Image
+    confidence: sitk.Image
+    picture: Array
+    maps: dict[str, dict[str, Callable[[], sitk.Image]]] = field(default_factory=dict)
+    """Further images by folder and name, each made when it is needed."""
+
+
+class Output:
+    """Keeps results in memory."""
+
+    def __init__(self, run: dict[str, Any]) -> None:
+        self.run = run
+        self.cases: dict[str, Callable[[], Case]] = {}
+
+    def reuse(self, name: str, key: str) -> bool:
+        """Take over the result that an earlier run made from the same inputs and options, if there is one."""
+        return False
+
+    def add(self, case: Case) -> None:
+        self._keep(case.record, lambda: case)
+
+    def add_image(self, name: str, image: sitk.Image) -> None:
+        """An image that belongs to the whole run."""
+
+    def finish(self) -> None:
+        """Write what describes the whole run."""
+
+    def _keep(self, record: dict[str, Any], load: Callable[[], Case]) -> None:
+        self.run["cases"].append(record)
+        self.cases[record["name"]] = load
+
+
+class _File(Output):
+    def __init__(self, run: dict[str, Any], path: Path) -> None:
+        super().__init__(run)
+        self._path = path
+
+    def add(self, case: Case) -> None:
+        write_segmentation(self._path, case.labels, case.structures)
+        super().add(case)
+
+
+class _Folder(Output):
+    """A scan's record is removed before its files are replaced and written after them, so it vouches for them."""
+
+    def __init__(self, run: dict[str, Any], folder: Path) -> None:
+        super().__init__(run)
+        self._folder = folder
+
+    def reuse(self, name: str, key: str) -> bool:
+        record = self._earlier(name)
+        if not record or record["key"] != key or not all((self._folder / f).is_file() for f in _files(record)):
+            return False
+        self._keep(record, functools.partial(load_case, self._folder, self.run, record))
+        return True
+
+    def add(self, case: Case) -> None:
+        name = case.record["name"]
+        earlier = self._earlier(name)
+        self._record_path(name).unlink(missing_ok=True)
+        for file in _files(earlier) if earlier else []:
+            if (self._folder / file).resolve().is_relative_to(self._folder.resolve()):
+                (self._folder / file).unlink(missing_ok=True)
+        # Maps are in the scan's format if that can hold fractions.
+        suffix = {".seg.nrrd": ".nrrd", ".png": ".nrrd"}.get(image_suffix(name), name[len(stem(name)) :])
+        files: dict[str, Any] = {
+            "labels": f"labels/{name}",
+            "confidence": f"confidence/{stem(name)}{suffix}",
+            "picture": f"{_STATE}/{name}.png",
+            "maps": {
+                kind: {key: f"{kind}/{stem(name)}/{key}{suffix}" for key in maps} for kind, maps in case.maps.items()
+            },
+        }
+        write_image(self._folder / files["confidence"], case.confidence)
+        write_image(self._folder / files["picture"], sitk.GetImageFromArray(case.picture, isVector=True))
+        for kind, maps in case.maps.items():
+            for key, make in maps.items():
+                write_image(self._folder / files["maps"][kind][key], make())
+        write_segmentation(self._folder / files["labels"], case.labels, case.structures)
+        digest = file_hash(self._folder / files["labels"])
+        record = {**case.record, "format_version": FORMAT_VERSION, "files": files, "labels_sha256": digest}
+        write_record(self._record_path(name), record)
+        self._keep(record, functools.partial(load_case, self._folder, self.run, record))
+
+    def add_image(self, name: str, image: sitk.Image) -> None:
+        write_image(self._folder / name, image)
+
+    def finish(self) -> None:
+        run, structures = self.run, structures_of(self.run)
+        rows = [
+            [
+                case["name"],
+                int(value),
+                structures[int(value)].name,
+                volume,
+                case["label_confidence"][value],
+                " ".join(case["warnings"]),
+            ]
+            for case in run["cases"]
+            for value, volume in case["volumes"].items()
+        ]
+        write_table(
+            self._folder / "volumes.csv", ["scan", "label", "name", "volume_mm3", "confidence", "warnings"], rows
+        )
+        for name, table in run["tables"].items():
+            write_table(self._folder / f"{name}.csv", table["columns"], table["rows"])
+        write_color_table(self._folder / "labels.ctbl", structures)
+        pictures = {case["name"]: (self._folder / case["files"]["picture"]).read_bytes() for case in run["cases"]}
+        write_text(self._folder / "report.html", render_report(run, pictures))
+        write_record(self._folder / "run.json", run)
+
+    def _record_path(self, name: str) -> Path:
+        return self._folder / _STATE / f"{name}.json"
+
+    def _earlier(self, name: str) -> dict[str, Any] | None:
+        try:
+            record = read_record(self._record_path(name))
+        except InputError:
+            return None
+        labels = self._folder / record["files"]["labels"]
+        if labels.is_file() and file_hash(labels) != record["labels_sha256"]:
+            raise bad_input(
+                labels,
+                "it was edited after it was written, and would be overwritten",
+                "Move it, or choose another output",
+            )
+        return record
+
+
+def _files(record: Mapping[str, Any]) -> list[str]:
+    files = record["files"]
+    return [
+        files["labels"],
+        files["confidence"],
+        files["picture"],
+        *(f for m in files["maps"].values() for f in m.values()),
+    ]
+
+
+def load_case(folder: Path, run: Mapping[str, Any], record: dict[str, Any]) -> Case:
+    files = record["files"]
+    maps: dict[str, dict[str, Callable[[], sitk.Image]]] = {
+        kind: {key: functools.partial(read_image, folder / file) for key, file in named.items()}
+        for kind, named in files["maps"].items()
+    }
+    labels, confidence, picture = (read_image(folder / files[kind]) for kind in ("labels", "confidence", "picture"))
+    return Case(record, structures_of(run), labels, confidence, sitk.GetArrayFromImage(picture), maps)
+
+
+@contextlib.contextmanager
+def open_output(output: PathLike | None, run: dict[str, Any], scans: int) -> Iterator[Output]:
+    """Check the output before any work, and describe the run in it when the block ends well."""
+    if output is None:
+        yield Output(run)
+        return
+    path = Path(output)
+    _check(path, [Path(file) for file in run["input_files"]], scans)
+    if image_suffix(path):
+        yield _File(run, path)
+        return
+    was_there = path.exists()
+    (path / _STATE).mkdir(parents=True, exist_ok=True)
+    with locked(path / _STATE / "lock", path):
+        for leftover in list(path.glob("**/.writing-*")):
+            shutil.rmtree(leftover, ignore_errors=True)
+        folder = _Folder(run, path)
+        try:
+            yield folder
+        except BaseException:
+            if folder.cases:  # these would describe an earlier run, beside this one's labels
+                for name in ("run.json", "report.html", "volumes.csv"):
+                    (path / name).unlink(missing_ok=True)
+            elif [entry.name for entry in path.iterdir()] == [_STATE]:
+                shutil.rmtree(path / _STATE if was_there else path, ignore_errors=True)
+            raise
+        folder.finish()
+
+
+def _check(path: Path, inputs: list[Path], scans: int) -> None:
+    if image_suffix(path):
+        if scans != 1:
+            raise bad_input(path, f"one file cannot hold the results of {scans} scans", "Give a folder as the output")
+        if path.is_dir() or (path.exists() and any(file.exists() and path.samefile(file) for file in inputs)):
+            raise bad_input(
+                path, "it is a folder" if path.is_dir() else "it is one of the inputs", "Choose another output"
+            )
+        require_writable(path.parent, path)
+        return
+    if path.exists() and not path.is_dir():
+        raise bad_input(path, "it is a file", "Give a folder, or a name with an image suffix such as .nii.gz")
+    if taken := next((name for name in _OURS if (path / name).exists() and not (path / _STATE).exists()), None):
+        raise bad_input(
+            path, f"it already holds {taken!r}, which AtlasFusion did not write", "Choose a new or empty folder"
+        )
+    if any(file.resolve().is_relative_to(path.resolve() / name) for file in inputs for name in _OURS):
+        raise bad_input(path, "it holds some of the inputs", "Choose another output")
+    require_writable(path, path)
+
+
+def save_cases(output: PathLike, run: Mapping[str, Any], cases: Mapping[str, Callable[[], Case]]) -> None:
+    with open_output(output, {**run, "cases": []}, len(cases)) as target:
+        for load in cases.values():
+            target.add(load())

@@ -1,0 +1,103 @@
+"""Scans: finding them, and reading their channels into the standard orientation."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from ..errors import bad_input
+from ..geometry.frame import Frame
+from ..geometry.grid import Array, Grid, Volume
+from ..geometry.intensity import normalised
+from .images import ImageSource, components, content_hash, describe, read_image
+from .layouts import channel_files, distinct_names
+from .paths import image_files, image_suffix
+
+Scans = ImageSource | Sequence[ImageSource]
+
+
+@dataclass(frozen=True, eq=False)
+class ScanSource:
+    """A scan that has not been read yet."""
+
+    name: str
+    """The file name that its results get."""
+    channels: tuple[ImageSource, ...]
+
+    @property
+    def origin(self) -> str:
+        return describe(self.channels[0], self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    name: str
+    origin: str
+    frame: Frame
+    values: Array
+    """(channels, z, y, x) as they were stored, in the standard orientation."""
+    hash: str
+
+    @property
+    def grid(self) -> Grid:
+        return self.frame.grid
+
+    def normalised(self) -> Volume:
+        return Volume(np.stack([normalised(channel) for channel in self.values]), self.grid)
+
+
+def is_one_scan(scans: Scans) -> bool:
+    return isinstance(scans, sitk.Image) or (isinstance(scans, str | os.PathLike) and not Path(scans).is_dir())
+
+
+def find_scans(scans: Scans, channels: int = 1) -> list[ScanSource]:
+    """Expand folders, and group `_0000`, `_0001` files where the library has several channels."""
+    items: list[ImageSource] = []
+    for item in [scans] if isinstance(scans, str | os.PathLike | sitk.Image) else scans:
+        if isinstance(item, sitk.Image) or not Path(item).is_dir():
+            items.append(item if isinstance(item, sitk.Image) else Path(item))
+        elif found := image_files(Path(item)):
+            items += found
+        else:
+            raise bad_input(item, "the folder holds no scans", "Give the folder that holds the image files themselves")
+    if not items:
+        raise bad_input("scans", "the list is empty", "Give at least one scan")
+    groups = [channel_files(i) if isinstance(i, Path) and channels > 1 and i.exists() else (i,) for i in items]
+    later = {channel for group in groups for channel in group[1:] if isinstance(channel, Path)}
+    groups = [group for group in groups if not (isinstance(group[0], Path) and group[0] in later)]
+    paths = [_named(group, f"scan_{n}" if len(groups) > 1 else "scan") for n, group in enumerate(groups, 1)]
+    names = distinct_names(paths)
+    return [ScanSource(name + _suffix(path), group) for name, path, group in zip(names, paths, groups, strict=True)]
+
+
+def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:
+    if not isinstance(first := group[0], Path):
+        return Path(otherwise)
+    return first.with_name("".join(first.name.rsplit("_0000", 1))) if len(group) > 1 else first
+
+
+def _suffix(path: Path) -> str:
+    return path.name[-len(image_suffix(path)) :] if image_suffix(path) else ".nii.gz"
+
+
+def read_scan(source: ScanSource) -> Scan:
+    images = [read_image(channel, source.name) for channel in source.channels]
+    frames = [Frame.of(image) for image in images]
+    values = []
+    for channel, image, frame in zip(source.channels, images, frames, strict=True):
+        name = describe(channel, source.name)
+        if not frame.grid.same_as(frames[0].grid):
+            raise bad_input(name, f"this channel is not on the grid of {source.origin}", "Resample it onto that grid")
+        for component in components(image):
+            finite = component if component.dtype.kind != "f" else component[np.isfinite(component)]
+            if not finite.size or finite.min() == finite.max():
+                raise bad_input(name, "all its voxels have the same value", "Check that it is the right file")
+            values.append(frame.standard(component))
+    digest = hashlib.sha256("".join(map(content_hash, images)).encode()).hexdigest()
+    return Scan(source.name, source.origin, frames[0], np.stack(values), digest)

@@ -1,0 +1,133 @@
+"""Tables as spreadsheets save them, and as they open them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import zipfile
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import bad_input
+from ..limits import MOST_TABLE_BYTES
+from .paths import require_file, write_text
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+
+
+@dataclass(frozen=True)
+class Row:
+    where: str
+    """The file and line, for messages."""
+    cells: dict[str, str]
+    """By column name, in lower case and with spaces and punctuation removed."""
+
+
+def read_text(path: Path) -> str:
+    require_file(path)
+    if path.stat().st_size > MOST_TABLE_BYTES:
+        raise bad_input(path, "it is too large to be a table", "Check that it is the right file")
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        return unicodedata.normalize("NFC", data.decode(encoding)).rstrip("\x1a\0")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise bad_input(
+            f"{path}, line {line}", "the text is in an old code page that cannot be told", "Save it as 'CSV UTF-8'"
+        ) from None
+
+
+def column_key(header: str) -> str:
+    return re.sub(r"[\W_]+", "", header.casefold())
+
+
+def read_table(path: Path, required: Mapping[str, Collection[str]]) -> list[Row]:
+    """The rows below the first line that names all required columns, each of which has several spellings."""
+    spelled = {spelling: name for name, spellings in required.items() for spelling in (name, *spellings)}
+    for lines in _readings(path):
+        for number, line in enumerate(lines[:50]):
+            keys = [column_key(cell) for cell in line]
+            for name in required.keys() - set(keys):
+                match = next((i for i, key in enumerate(keys) if spelled.get(key) == name), None)
+                if match is not None:
+                    keys[match] = name
+            if required.keys() <= set(keys):
+                return _rows(path, keys, lines, number + 1)
+    raise bad_input(path, f"no line names the columns {' and '.join(map(repr, required))}", "Add such a header line")
+
+
+def _rows(path: Path, keys: list[str], lines: list[list[str]], first: int) -> list[Row]:
+    for key in keys:
+        if key and keys.count(key) > 1:
+            raise bad_input(path, f"it has two columns called {key!r}", "Rename or remove one")
+    rows = []
+    for number, line in enumerate(lines[first:], first + 1):
+        cells = [cell.strip() for cell in line]
+        if any(cells[len(keys) :]):
+            raise bad_input(
+                f"{path}, line {number}", "it has more cells than the header", "Quote cells that hold the separator"
+            )
+        if any(cells) and cells != [cell.strip() for cell in lines[first - 1]]:
+            cells += [""] * len(keys)
+            rows.append(
+                Row(f"{path}, line {number}", {key: cell for key, cell in zip(keys, cells, strict=False) if key})
+            )
+    return rows
+
+
+def _readings(path: Path) -> Iterable[list[list[str]]]:
+    """The ways to split the file into cells: by each separator, or sheet by sheet."""
+    if path.suffix.lower() == ".xlsx":
+        yield from _sheets(path)
+        return
+    text = read_text(path)
+    for separator in ",;\t|":
+        try:
+            yield list(csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            continue
+
+
+def _sheets(path: Path) -> list[list[list[str]]]:
+    require_file(path)
+    try:
+        import openpyxl
+    except ImportError:
+        raise bad_input(path, "reading .xlsx needs openpyxl", "Install it, or save the table as CSV") from None
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
+        return [
+            [["" if c is None else str(c) for c in row] for row in sheet.iter_rows(values_only=True)] for sheet in book
+        ]
+    except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError):
+        raise bad_input(path, "it is not a readable Excel workbook", "Save it again, or as CSV") from None
+
+
+def path_in(row: Row, column: str, folder: Path) -> Path:
+    """A cell's path, relative to the table's folder, whichever system wrote it."""
+    if not row.cells[column]:
+        raise bad_input(row.where, f"the {column!r} cell is empty", "Fill it in, or remove the line")
+    spellings = [unicodedata.normalize(form, row.cells[column].replace("\\", "/")) for form in ("NFC", "NFD")]
+    paths = [folder / spelling for spelling in spellings]
+    if not (path := next((path for path in paths if path.exists()), None)):
+        raise bad_input(row.where, f"there is no file {paths[0]}", "Give paths relative to the table, or in full")
+    return path
+
+
+def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """UTF-8 with a byte-order mark, which Excel needs; text that looks like a formula stays text."""
+
+    def cell(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    text = io.StringIO()
+    csv.writer(text).writerows([cell(value) for value in row] for row in (columns, *rows))
+    write_text(path, text.getvalue(), "utf-8-sig")

@@ -1,0 +1,1 @@
+"""The fusion engine: match patches, solve weights, spread votes."""

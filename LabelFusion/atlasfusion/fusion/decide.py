@@ -1,0 +1,94 @@
+"""From labels on one grid to one label map, by any method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..consensus.distance import Shapes
+from ..consensus.shape import shape_average
+from ..consensus.staple import staple
+from ..consensus.ties import settle_by_shape
+from ..geometry.grid import Array, Grid
+from ..geometry.soft_labels import from_hard
+from ..jobs.job import Job
+from ..kernels import load_kernels
+from .engine import Ballot, fixed_ballot
+from .votes import contested, count_votes
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    soft: Array
+    """The winner and the runner-up, as soft labels."""
+    confidence: Array
+    ties: int
+    posteriors: Array | None = None
+    confusion: Array | None = None
+    """STAPLE's estimate for each input."""
+
+    @property
+    def labels(self) -> Array:
+        return self.soft[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Voters:
+    """Soft labels on one grid."""
+
+    labels: Sequence[Array]
+    label_count: int
+    grid: Grid
+    kernels: str
+
+    def by_ballot(
+        self,
+        ballot: Ballot,
+        agreed: Array,
+        job: Job,
+        exclusions: Mapping[int, Array] | None = None,
+        posteriors: bool = False,
+    ) -> Decision:
+        tally = count_votes(
+            ballot,
+            self.labels,
+            agreed=agreed,
+            label_count=self.label_count,
+            exclusions=exclusions or {},
+            keep_posteriors=posteriors,
+            kernels=load_kernels("fusion", self.kernels),
+            job=job,
+        )
+        if tally.ties.count:
+            settle_by_shape(tally.ties, self._shapes(tally.labels), tally.labels)
+        return Decision(tally.soft, tally.confidence, tally.ties.count, tally.posteriors)
+
+    def by_labels(self, method: str, weights: Array, job: Job, average: str = "mean") -> Decision:
+        """Voting, STAPLE or shape-based averaging. The confidence is the share of the inputs that agree."""
+        fallback = None
+        if method == "vote" or any((soft[..., 0] == self.label_count).any() for soft in self.labels):
+            active, agreed = contested(self.labels, self.label_count, (0, 0, 0))
+            voted = self.by_ballot(fixed_ballot(self.labels, weights, active, self.label_count), agreed, job)
+            if method == "vote":
+                return voted
+            fallback = voted.labels
+        shapes, confusion = self._shapes(fallback), None
+        if method == "staple":
+            estimate = staple(shapes, self.label_count, job)
+            labels, ties, confusion = estimate.labels, estimate.ties, estimate.confusion
+        else:
+            labels, ties = shape_average(shapes, self.label_count, weights, average, job)
+        dissent = np.zeros(labels.shape, np.float32)
+        for drawn, share in zip(shapes.maps, weights / weights.sum(), strict=True):
+            dissent[drawn != labels] += share
+        return Decision(from_hard(labels), np.maximum(1 - dissent, 0), ties, confusion=confusion)
+
+    def _shapes(self, fallback: Array | None) -> Shapes:
+        """Hard labels. Outside its field of view, an input goes along with `fallback`."""
+        maps = [soft[..., 0].copy() for soft in self.labels]
+        if fallback is not None:
+            for labels in maps:
+                np.copyto(labels, fallback, where=labels == self.label_count)
+        return Shapes(maps, self.grid.spacing, load_kernels("consensus", self.kernels))

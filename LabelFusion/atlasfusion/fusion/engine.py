@@ -1,0 +1,83 @@
+"""Patch matching and weights: the part of fusion that looks at intensities and not at labels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from ..geometry.grid import Array
+from ..jobs.job import Job
+from ..registration.atlas import AlignedAtlas
+from .patches import NO_MATCH, POINT, Tile, Window, split_into_tiles
+from .rules import Evidence, WeightRule, sum_to_one
+
+_BATCH_VALUES = 1 << 17
+
+
+@dataclass(frozen=True, eq=False)
+class Ballot:
+    """For each active voxel and atlas, which patch votes and with what weight. It can be counted many times."""
+
+    window: Window
+    tiles: list[Tile]
+    rows: Array
+    """(z, y, x): the voxel's row in `matches` and `weights`, or -1 where it is not active."""
+    matches: Array
+    """Indices into the window's search offsets."""
+    weights: Array
+
+    @classmethod
+    def blank(cls, active: Array, window: Window, atlases: int) -> Ballot:
+        tiles, rows, count = split_into_tiles(active, window), np.full(active.shape, -1, np.int32), 0
+        for tile in tiles:
+            size = int(active[tile.box].sum())
+            tile.write(rows, np.arange(count, count + size))
+            count += size
+        return cls(window, tiles, rows, np.zeros((count, atlases), np.int16), np.zeros((count, atlases), np.float32))
+
+
+def fixed_ballot(labels: Sequence[Array], weights: Array, active: Array, missing: int) -> Ballot:
+    """Plain voting: each set of soft labels votes for its own voxel alone, with one weight everywhere."""
+    ballot = Ballot.blank(active, POINT, len(labels))
+    for tile in ballot.tiles:
+        present = np.stack([tile.read(soft[..., 0]) != missing for soft in labels], axis=1)
+        ballot.weights[tile.read(ballot.rows)] = sum_to_one(present * weights)
+    return ballot
+
+
+def weigh(
+    target: Array,
+    atlases: Sequence[AlignedAtlas],
+    *,
+    active: Array,
+    missing: int,
+    window: Window,
+    rule: WeightRule,
+    kernels: ModuleType,
+    job: Job,
+) -> Ballot:
+    """Find each atlas's best patch at every active voxel, and let the rule weigh them."""
+    ballot = Ballot.blank(active, window, len(atlases))
+    radius = np.array(window.patch)
+    batch = max(1, _BATCH_VALUES // len(atlases) ** 2)
+
+    def weigh_tile(tile: Tile) -> None:
+        images = np.array(
+            [[tile.block(channel) for channel in image] for image in (target, *(a.image for a in atlases))]
+        )
+        statistics = kernels.patch_statistics(images.reshape(-1, images.shape[2]), tile.steps, radius)
+        mean, scale = (values.reshape(images.shape) for values in statistics)
+        for atlas, means in zip(atlases, mean[1:], strict=True):
+            np.copyto(means, np.nan, where=tile.block(atlas.labels[..., 0], missing) == missing)
+        voxels, rows = tile.voxels(), tile.read(ballot.rows)
+        ballot.matches[rows] = matches = kernels.search(images, mean, scale, tile.steps, radius, tile.shifts, voxels)
+        for start in range(0, len(voxels), batch):
+            part = slice(start, start + batch)
+            products = kernels.error_products(images, mean, scale, tile.patch, tile.shifts, voxels[part], matches[part])
+            ballot.weights[rows[part]] = rule(Evidence(products, matches[part] != NO_MATCH, kernels.solve))
+
+    job.in_threads(weigh_tile, ballot.tiles)
+    return ballot

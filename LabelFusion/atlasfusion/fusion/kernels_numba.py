@@ -1,0 +1,221 @@
+"""The fusion kernels in numba. `kernels_numpy` documents them and gives the same results.
+
+Indices in the hot loops are unsigned: numba then omits its check for negative ones, and LLVM
+vectorises. Nothing that feeds the patch search uses fastmath, so both twins find the same patches.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import uint64 as u
+
+from ..geometry.grid import Array
+from ..geometry.soft_labels import WHOLE
+from ..jit import kernel
+from .patches import FLAT, NO_MATCH
+
+
+@kernel()
+def _sum_taps(out: Array, source: Array, step: int, taps: int, count: int) -> None:
+    s = u(step)
+    if taps == 5:
+        for i in range(u(count)):
+            out[i] = source[i] + source[i + s] + source[i + u(2) * s] + source[i + u(3) * s] + source[i + u(4) * s]
+        return
+    for i in range(u(count)):
+        out[i] = source[i]
+    for tap in range(1, taps):
+        shift = u(tap * step)
+        for i in range(u(count)):
+            out[i] += source[i + shift]
+
+
+@kernel()
+def _sum_products(out: Array, a: Array, at: int, b: Array, bt: int, step: int, taps: int, count: int) -> None:
+    s, p, q = u(step), u(at), u(bt)
+    if taps == 5:
+        for i in range(u(count)):
+            out[i] = (
+                a[p + i] * b[q + i]
+                + a[p + i + s] * b[q + i + s]
+                + a[p + i + u(2) * s] * b[q + i + u(2) * s]
+                + a[p + i + u(3) * s] * b[q + i + u(3) * s]
+                + a[p + i + u(4) * s] * b[q + i + u(4) * s]
+            )
+        return
+    for i in range(u(count)):
+        out[i] = a[p + i] * b[q + i]
+    for tap in range(1, taps):
+        shift = u(tap * step)
+        for i in range(u(count)):
+            out[i] += a[p + i + shift] * b[q + i + shift]
+
+
+@kernel()
+def patch_statistics(images: Array, steps: Array, radius: Array) -> tuple[Array, Array]:
+    mean, scale = np.zeros_like(images), np.zeros_like(images)
+    size, taps = images.shape[1], 2 * radius + 1
+    n = taps[0] * taps[1] * taps[2]
+    reach = (steps * radius).sum()
+    sums, scratch = np.empty((2, size)), np.empty(size)
+    for k in range(len(images)):
+        image, total, squares = images[k], sums[0], sums[1]
+        for i in range(size):
+            value = np.float64(image[i])
+            total[i], squares[i] = value, value * value
+        for moment in (total, squares):
+            count = size - 2 * radius[0] * steps[0]
+            _sum_taps(scratch, moment, steps[0], taps[0], count)
+            count -= 2 * radius[1] * steps[1]
+            _sum_taps(moment, scratch, steps[1], taps[1], count)
+            _sum_taps(scratch, moment, 1, taps[2], size - 2 * reach)
+            for i in range(size - 2 * reach):
+                moment[i] = scratch[i]
+        means, scales = mean[k, reach:], scale[k, reach:]
+        for i in range(size - 2 * reach):
+            centre = total[i] * (1.0 / n)
+            variance = np.float32((squares[i] - total[i] * centre) * (1.0 / max(n - 1, 1)))
+            means[i] = centre
+            scales[i] = np.float32(1) / np.sqrt(variance) if variance > np.float32(FLAT**2) else np.float32(0)
+    return mean, scale
+
+
+@kernel()
+def search(
+    images: Array, mean: Array, scale: Array, steps: Array, radius: Array, shifts: Array, voxels: Array
+) -> Array:
+    atlases, channels = len(images) - 1, images.shape[1]
+    matches = np.empty((len(voxels), atlases), np.int16)
+    taps, plane = 2 * radius + 1, steps[0]
+    n = np.float32(taps[0] * taps[1] * taps[2])
+    reach, skirt = (steps * radius).sum(), radius[1] * steps[1] + radius[2]
+    one, two, score = np.empty(plane, np.float32), np.empty(plane, np.float32), np.empty(plane, np.float32)
+    best, chosen = np.empty(plane, np.float32), np.empty(plane, np.int32)
+    target_sum = mean[0] * n
+    first = 0
+    while first < len(voxels):  # one plane at a time, so that everything stays in the cache
+        last = np.searchsorted(voxels, (voxels[first] // plane + 1) * plane)
+        start = voxels[first]
+        count = voxels[last - 1] - start + 1
+        for atlas in range(1, atlases + 1):
+            best[:], chosen[:] = -np.inf, NO_MATCH
+            for k in range(len(shifts)):
+                p, q = u(start), u(start + shifts[k])
+                for c in range(channels):
+                    corner = start - reach
+                    _sum_products(
+                        one,
+                        images[0, c],
+                        corner,
+                        images[atlas, c],
+                        corner + shifts[k],
+                        plane,
+                        taps[0],
+                        count + 2 * skirt,
+                    )
+                    _sum_taps(two, one, steps[1], taps[1], count + 2 * radius[2])
+                    _sum_taps(one, two, 1, taps[2], count)
+                    sums, means, scales, own = target_sum[c], mean[atlas, c], scale[atlas, c], scale[0, c]
+                    if c == 0:
+                        for i in range(u(count)):
+                            score[i] = (one[i] - sums[p + i] * means[q + i]) * scales[q + i] * own[p + i]
+                    else:
+                        for i in range(u(count)):
+                            score[i] += (one[i] - sums[p + i] * means[q + i]) * scales[q + i] * own[p + i]
+                index = np.int32(k)
+                for i in range(u(count)):
+                    better = score[i] > best[i]
+                    chosen[i] = index if better else chosen[i]
+                    best[i] = score[i] if better else best[i]
+            for v in range(first, last):
+                matches[v, atlas - 1] = chosen[voxels[v] - start]
+        first = last
+    return matches
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def error_products(
+    images: Array, mean: Array, scale: Array, patch: Array, shifts: Array, voxels: Array, matches: Array
+) -> Array:
+    atlases, channels, n = len(images) - 1, images.shape[1], len(patch)
+    products = np.empty((len(voxels), atlases, atlases), np.float32)
+    length = -(-channels * n // 32) * 32  # whole vectors, with no remainder loop
+    errors, target = np.zeros((atlases, length), np.float32), np.empty(n, np.float32)
+    norm = np.float32(1 / max(n - 1, 1) / channels)
+    for v in range(len(voxels)):
+        for c in range(channels):
+            at = voxels[v]
+            for p in range(n):
+                target[p] = (images[0, c, u(at + patch[p])] - mean[0, c, at]) * scale[0, c, at]
+            for a in range(atlases):
+                if matches[v, a] == NO_MATCH:
+                    errors[a] = 0
+                    continue
+                at = voxels[v] + shifts[matches[v, a]]
+                centre, factor = mean[a + 1, c, at], scale[a + 1, c, at]
+                for p in range(n):
+                    errors[a, u(c * n + p)] = abs((images[a + 1, c, u(at + patch[p])] - centre) * factor - target[p])
+        for a in range(atlases):
+            for b in range(a + 1):
+                total = np.float32(0)
+                for p in range(length):
+                    total += errors[a, p] * errors[b, p]
+                products[v, a, b] = products[v, b, a] = total * norm
+    return products
+
+
+@kernel(fastmath={"contract"})
+def solve(matrices: Array, right: Array) -> Array:
+    count, n = right.shape
+    solution = np.empty((count, n))
+    lanes = 32  # the systems are solved side by side, which is what vectorises
+    m, x, factor = np.ones((n, n, lanes)), np.ones((n, lanes)), np.empty(lanes)
+    for start in range(0, count, lanes):
+        width = min(lanes, count - start)
+        for v in range(width):
+            for i in range(n):
+                x[i, v] = right[start + v, i]
+                for j in range(i, n):
+                    m[i, j, v] = matrices[start + v, i, j]
+        for k in range(n):
+            for i in range(k + 1, n):
+                for v in range(width):
+                    factor[v] = m[k, i, v] / m[k, k, v]
+                    x[i, v] -= factor[v] * x[k, v]
+                for j in range(i, n):
+                    for v in range(width):
+                        m[i, j, v] -= factor[v] * m[k, j, v]
+        for k in range(n - 1, -1, -1):
+            for j in range(k + 1, n):
+                for v in range(width):
+                    x[k, v] -= m[k, j, v] * x[j, v]
+            for v in range(width):
+                x[k, v] /= m[k, k, v]
+                solution[start + v, k] = x[k, v]
+    return solution
+
+
+@kernel()
+def vote(
+    soft: Array, rows: Array, matches: Array, weights: Array, patch: Array, shifts: Array, voxels: Array, labels: int
+) -> Array:
+    votes = np.empty((len(voxels), labels), np.float32)
+    banks = np.zeros((4, labels + 1), np.float32)  # consecutive atlases do not wait for one another's sums
+    for v in range(len(voxels)):
+        at = voxels[v]
+        for p in range(len(patch)):
+            row = rows[u(at + patch[p])]
+            if row < 0:
+                continue
+            for a in range(len(soft)):
+                source = u(at + shifts[u(max(matches[u(row), a], 0))])
+                weight, share = weights[u(row), a], soft[a, source, 2]
+                if share:
+                    second = weight * np.float32(share) * np.float32(1 / WHOLE)
+                    banks[a & 3, soft[a, source, 1]] += second
+                    weight -= second
+                banks[a & 3, soft[a, source, 0]] += weight
+        for label in range(labels):
+            votes[v, label] = banks[0, label] + banks[1, label] + banks[2, label] + banks[3, label]
+        banks[:] = 0
+    return votes

@@ -1,0 +1,55 @@
+"""What else a ballot can give: each atlas's weight map, and the fused intensity image."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ..geometry.grid import Array
+from ..jobs.job import Job
+from ..registration.atlas import AlignedAtlas
+from .engine import Ballot
+from .patches import Tile
+
+
+def weight_maps(ballot: Ballot) -> list[Array]:
+    """Each atlas's mean weight over the patches that cover a voxel; zero where nothing was fused."""
+    active, size = ballot.rows >= 0, [2 * r + 1 for r in ballot.window.patch]
+
+    def spread(values: Array) -> Array:
+        volume = np.zeros(active.shape)
+        volume[active] = values[ballot.rows[active]]
+        return np.asarray(ndimage.uniform_filter(volume, size, mode="constant"))
+
+    total = spread(ballot.weights.sum(axis=1))
+    voted = active & (total > 1e-6)
+    return [
+        np.divide(spread(weights), total, out=np.zeros(active.shape), where=voted).astype(np.float32)
+        for weights in ballot.weights.T
+    ]
+
+
+def fused_intensity(ballot: Ballot, atlases: Sequence[AlignedAtlas], missing: int, job: Job) -> Array:
+    """The atlases' matched patches, averaged with their weights: (channels, z, y, x)."""
+    fused = np.zeros(atlases[0].image.shape, np.float32)
+
+    def fuse_tile(tile: Tile) -> None:
+        voxels, rows = tile.voxels(), tile.block(ballot.rows, -1)
+        total, weight_sum = np.zeros((len(fused), len(voxels))), np.zeros(len(voxels))
+        for k, atlas in enumerate(atlases):
+            image = np.stack([tile.block(channel) for channel in atlas.image])
+            seen = tile.block(atlas.labels[..., 0], missing) != missing
+            for offset in tile.patch:
+                row = rows[voxels + offset]
+                source = voxels + tile.shifts[ballot.matches[row, k]]
+                weight = ballot.weights[row, k] * ((row >= 0) & seen[source])
+                total += weight * image[:, source]
+                weight_sum += weight
+        np.divide(total, weight_sum, out=total, where=weight_sum > 1e-6)
+        for channel, values in zip(fused, total, strict=True):
+            tile.write(channel, values)
+
+    job.in_threads(fuse_tile, ballot.tiles)
+    return fused

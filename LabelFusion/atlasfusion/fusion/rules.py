@@ -1,0 +1,69 @@
+"""Weight rules: how the matched patches' errors become voting weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..geometry.grid import Array
+
+_ERROR_FLOOR = 1e-3
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a rule knows about a batch of voxels."""
+
+    products: Array
+    """`d_i . d_j / (N - 1)`, as (voxels, atlases, atlases); zero for an absent atlas."""
+    present: Array
+    """(voxels, atlases): whether the atlas has a patch within its field of view."""
+    solve: Callable[[Array, Array], Array]
+    """Solves a batch of symmetric systems."""
+
+
+class WeightRule(Protocol):
+    def __call__(self, evidence: Evidence) -> Array:
+        """(voxels, atlases) weights that sum to one, and are zero for absent atlases."""
+
+
+def sum_to_one(weights: Array) -> Array:
+    total = weights.sum(axis=1, keepdims=True)
+    return np.divide(weights, total, out=np.zeros_like(weights), where=total != 0)
+
+
+@dataclass(frozen=True)
+class JointRule:
+    """Joint label fusion (Wang et al., IEEE TPAMI 2013).
+
+    `M = products ** beta + alpha I` and `w = M^-1 1 / (1' M^-1 1)`, so atlases that make the same
+    errors share one atlas's weight.
+    """
+
+    alpha: float
+    beta: float
+    nonnegative: bool = False
+
+    def dependency(self, products: Array) -> Array:
+        matrix = products.astype(np.float64)
+        matrix **= self.beta
+        np.einsum("vii->vi", matrix)[...] += self.alpha
+        return matrix
+
+    def __call__(self, evidence: Evidence) -> Array:
+        weights = evidence.solve(self.dependency(evidence.products), evidence.present.astype(np.float64))
+        return sum_to_one(np.maximum(weights, 0) if self.nonnegative else weights)
+
+
+@dataclass(frozen=True)
+class LocalRule:
+    """Locally weighted voting: `w_i` is proportional to the atlas's own squared error to the power `-beta`."""
+
+    beta: float
+
+    def __call__(self, evidence: Evidence) -> Array:
+        errors = np.einsum("vii->vi", evidence.products).astype(np.float64)
+        return sum_to_one(evidence.present * (errors + _ERROR_FLOOR) ** -self.beta)

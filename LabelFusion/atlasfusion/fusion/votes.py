@@ -1,0 +1,93 @@
+"""Counting a ballot: labels, their confidence, and on request the posteriors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+from scipy import ndimage
+
+from ..consensus.ties import TIE, Ties
+from ..geometry.grid import Array
+from ..geometry.soft_labels import WHOLE, from_hard
+from ..jobs.job import Job
+from .engine import Ballot
+from .patches import Tile
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    soft: Array
+    """The winner and the runner-up, as soft labels."""
+    confidence: Array
+    """The winner's posterior."""
+    ties: Ties
+    posteriors: Array | None
+    """(ballot rows, labels), if they were asked for."""
+
+    @property
+    def labels(self) -> Array:
+        return self.soft[..., 0]
+
+
+def contested(labels: Sequence[Array], missing: int, margin: Sequence[int]) -> tuple[Array, Array]:
+    """Where the atlases hold more than one label within the margin, and their common label elsewhere."""
+    lowest = np.full(labels[0].shape[:3], missing, np.uint16)
+    highest = np.zeros_like(lowest)
+    for soft in labels:
+        first, second = soft[..., 0], soft[..., 1]
+        np.minimum(lowest, np.minimum(first, second), out=lowest)
+        np.maximum(highest, np.maximum(first, second), out=highest, where=first != missing)
+    size = [2 * m + 1 for m in margin]
+    return ndimage.maximum_filter(highest, size) > ndimage.minimum_filter(lowest, size), highest
+
+
+def count_votes(
+    ballot: Ballot,
+    labels: Sequence[Array],
+    *,
+    agreed: Array,
+    label_count: int,
+    exclusions: Mapping[int, Array],
+    keep_posteriors: bool,
+    kernels: ModuleType,
+    job: Job,
+) -> Tally:
+    """Spread the weights over their patches. Voxels that are not active take the label in `agreed`."""
+    soft, confidence = from_hard(agreed), np.ones(agreed.shape, np.float32)
+    kept = np.zeros((len(ballot.weights), label_count), np.float32) if keep_posteriors else None
+
+    def count_tile(tile: Tile) -> tuple[Array, Array]:
+        blocks = np.stack([tile.block(atlas, (label_count, label_count, 0)) for atlas in labels])
+        rows = tile.block(ballot.rows, -1)
+        votes = kernels.vote(
+            blocks, rows, ballot.matches, ballot.weights, tile.patch, tile.shifts, tile.voxels(), label_count
+        )
+        np.maximum(votes, 0, out=votes)
+        for label, excluded in exclusions.items():
+            votes[tile.read(excluded), label] = 0
+        total = votes.sum(axis=1, keepdims=True)
+        np.divide(votes, total, out=votes, where=total > 0)
+        if kept is not None:
+            kept[tile.read(ballot.rows)] = votes
+            kept[tile.read(ballot.rows)[total[:, 0] == 0], 0] = 1
+        each, first = np.arange(len(votes)), votes.argmax(axis=1)
+        top = votes[each, first]
+        votes[each, first] = 0
+        second = votes.argmax(axis=1)
+        rival = votes[each, second]
+        share = np.round(WHOLE * rival / np.maximum(top + rival, TIE))
+        tile.write(soft, np.stack([first, np.where(share > 0, second, first), share], axis=1))
+        tile.write(confidence, top)
+        votes[each, first] = top
+        tied = np.flatnonzero((top - rival < TIE) & (top > 0))
+        which, candidates = np.nonzero(votes[tied] > top[tied, None] - TIE)
+        return tile.read(ballot.rows)[tied][which], candidates
+
+    found = job.in_threads(count_tile, ballot.tiles) or [(np.zeros(0, int), np.zeros(0, int))]
+    tied_rows, candidates = (np.concatenate(column) for column in zip(*found, strict=True))
+    positions = np.flatnonzero(ballot.rows >= 0)
+    position_of_row = positions[np.argsort(ballot.rows.ravel()[positions])]
+    return Tally(soft, confidence, Ties(position_of_row[tied_rows], candidates), kept)

@@ -1,0 +1,1 @@
+"""Voxel grids in space, and resampling between them."""

@@ -1,0 +1,94 @@
+"""Between SimpleITK images and volumes in one standard orientation."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import SimpleITK as sitk
+
+from .grid import Array, Grid, translation
+
+
+def stored_grid(image: sitk.Image) -> Grid:
+    """An image's grid with its axes as they are stored. A 2D image is one slice, 1 mm thick."""
+    n = image.GetDimension()
+    affine = np.eye(4)
+    affine[:n, :n] = np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing()
+    affine[:n, 3] = image.GetOrigin()
+    order = [2, 1, 0, 3]
+    return Grid((*image.GetSize(), 1)[:3][::-1], affine[np.ix_(order, order)])
+
+
+def image_on(array: Array, grid: Grid, dimension: int = 3) -> sitk.Image:
+    """The inverse of `stored_grid`."""
+    image = sitk.GetImageFromArray(array.reshape(grid.shape[-dimension:]), isVector=False)
+    direction = (grid.affine[:3, :3] / grid.spacing)[::-1, ::-1]
+    image.SetDirection(direction[:dimension, :dimension].ravel().tolist())
+    image.SetSpacing(grid.spacing[::-1][:dimension].tolist())
+    image.SetOrigin(grid.affine[2::-1, 3][:dimension].tolist())
+    return image
+
+
+def stored_array(image: sitk.Image) -> Array:
+    """A copy of a scalar image's voxels, with three axes."""
+    return sitk.GetArrayFromImage(image).reshape(stored_grid(image).shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """How one image's storage order relates to the standard orientation.
+
+    All work is done with the axes permuted and flipped to lie nearest to S, P and L, so that a result
+    cannot depend on how a scan was stored. A single slice is turned into the plane z = 0.
+    """
+
+    stored: Grid
+    grid: Grid
+    dimension: int
+    order: tuple[int, ...]
+    flips: tuple[int, ...]
+
+    @classmethod
+    def of(cls, image: sitk.Image) -> Frame:
+        stored = stored_grid(image)
+        cosines = stored.affine[:3, :3] / stored.spacing
+        nearest = max(itertools.permutations(range(3)), key=lambda p: np.abs(cosines[range(3), p]).sum())
+        world = sorted(range(3), key=lambda axis: stored.shape[nearest[axis]] > 1)
+        order = [nearest[axis] for axis in world]
+        shape = tuple(stored.shape[axis] for axis in order)
+        affine = stored.affine[np.ix_([*world, 3], [*order, 3])]
+        flips = tuple(axis for axis in range(3) if affine[axis, axis] < 0)
+        for axis in flips:
+            along = np.eye(3)[axis]
+            affine = affine @ translation(along * (shape[axis] - 1)) @ np.diag([*(1 - 2 * along), 1])
+        if shape[0] == 1:
+            affine = _flatten(affine)
+        return cls(stored, Grid(shape, affine), image.GetDimension(), tuple(order), flips)
+
+    @property
+    def voxel_volume(self) -> float:
+        """In cubic millimetres."""
+        return float(abs(np.linalg.det(self.stored.affine[:3, :3])))
+
+    def standard(self, array: Array) -> Array:
+        """Turn an array on the stored grid to the standard orientation."""
+        return np.ascontiguousarray(np.flip(array.transpose(self.order), self.flips))
+
+    def unoriented(self, array: Array) -> Array:
+        """The inverse of `standard`."""
+        return np.flip(array, self.flips).transpose(np.argsort(self.order))
+
+    def image(self, array: Array) -> sitk.Image:
+        """Turn an array in the standard orientation into an image on the stored grid."""
+        return image_on(self.unoriented(array), self.stored, self.dimension)
+
+
+def _flatten(affine: Array) -> Array:
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    left, _, right = np.linalg.svd(affine[1:3, 1:3] / spacing[1:])
+    flat = np.eye(4)
+    flat[1:3, 1:3] = left @ right * spacing[1:]
+    flat[1:3, 3] = affine[1:3, 3]
+    return flat

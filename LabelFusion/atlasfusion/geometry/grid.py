@@ -1,0 +1,139 @@
+"""Grids and volumes as the numerics see them: always three axes, in array order (z, y, x)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Box = tuple[slice, ...]
+
+# Headers are often stored in single precision or rounded by other programs.
+_SAME_PLACE_IN_VOXELS = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`affine` takes a (z, y, x) index to millimetres, in the order (S, P, L)."""
+
+    shape: tuple[int, ...]
+    affine: Array
+
+    @property
+    def spacing(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def planar(self) -> bool:
+        return self.shape[0] == 1
+
+    @property
+    def axes(self) -> Array:
+        """Which axes have any extent."""
+        return np.array([not self.planar, True, True])
+
+    @property
+    def centre(self) -> Array:
+        return transform_points(self.affine, (np.array(self.shape) - 1) / 2)
+
+    def corners(self) -> Array:
+        """The centres of the corner voxels in millimetres, as (3, 8)."""
+        indices = np.array(list(itertools.product(*[(0, n - 1) for n in self.shape]))).T
+        return transform_points(self.affine, indices)
+
+    def crop(self, box: Box) -> Grid:
+        start = translation([s.start for s in box])
+        return Grid(tuple(s.stop - s.start for s in box), self.affine @ start)
+
+    def same_as(self, other: Grid) -> bool:
+        distance = np.abs(self.corners() - other.corners()).max()
+        return self.shape == other.shape and distance <= _SAME_PLACE_IN_VOXELS * self.spacing.min()
+
+    def box_around(self, points: Array) -> Box:
+        """The voxels that cover (3, n) points in millimetres; it may be empty."""
+        indices = transform_points(np.linalg.inv(self.affine), points)
+        low = np.clip(np.floor(indices.min(axis=1) + 1e-6), 0, self.shape).astype(int)
+        high = np.clip(np.ceil(indices.max(axis=1) - 1e-6) + 1, low, self.shape).astype(int)
+        return tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
+
+    def with_spacing(self, millimetres: float) -> Grid:
+        """The same field of view in nearly cubic voxels; this very grid if it is close to that."""
+        if np.allclose(self.spacing[self.axes], millimetres, rtol=0.1):
+            return self
+        wanted = np.maximum(np.round(self.shape * self.spacing / millimetres), 4)
+        shape = np.where(self.axes, wanted, 1).astype(int)
+        step = np.array(self.shape) / shape
+        return Grid(tuple(shape.tolist()), self.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]))
+
+    def spacing_for(self, voxels: float) -> float:
+        """The cubic voxel size that gives about this many voxels, but no more than there are."""
+        extent = float(np.prod((self.shape * self.spacing)[self.axes]))
+        return float((extent / min(voxels, self.size)) ** (1 / self.axes.sum()))
+
+    def radii(self, radius: int) -> tuple[int, ...]:
+        """A radius in voxels of the finest axis, as the nearest whole radius along each axis."""
+        scaled = np.floor(radius * self.spacing[self.axes].min() / self.spacing + 0.5)
+        return tuple(np.where(self.axes, scaled, 0).astype(int).tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """Values on a grid. Channels, if any, are the leading axis."""
+
+    array: Array
+    grid: Grid
+
+    def crop(self, box: Box) -> Volume:
+        return Volume(self.array[(..., *box)], self.grid.crop(box))
+
+    def channel(self, index: int) -> Volume:
+        return Volume(self.array[index], self.grid)
+
+
+def translation(shift: Sequence[float] | Array) -> Array:
+    matrix = np.eye(4)
+    matrix[:3, 3] = shift
+    return matrix
+
+
+def transform_points(matrix: Array, points: Array) -> Array:
+    """Apply a 4 x 4 matrix to points whose first axis holds the three coordinates."""
+    return np.stack([m[0] * points[0] + m[1] * points[1] + m[2] * points[2] + m[3] for m in matrix[:3].tolist()])
+
+
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, n) for n in shape)
+
+
+def bounding_box(mask: Array) -> Box:
+    """The smallest box around the non-zero voxels; empty if there are none."""
+    rows = mask.any(axis=2)
+    hits = [np.flatnonzero(line) for line in (rows.any(axis=1), rows.any(axis=0), mask.any(axis=(0, 1)))]
+    return tuple(slice(int(h[0]), int(h[-1]) + 1) if h.size else slice(0, 0) for h in hits)
+
+
+def is_empty(box: Box) -> bool:
+    return any(s.stop <= s.start for s in box)
+
+
+def grow(box: Box, margin: int | Sequence[int] | Array, shape: Sequence[int]) -> Box:
+    margins = np.broadcast_to(margin, 3).tolist()
+    return tuple(slice(max(0, s.start - m), min(n, s.stop + m)) for s, m, n in zip(box, margins, shape, strict=True))
+
+
+def union(boxes: Iterable[Box]) -> Box:
+    sides = list(zip(*(box for box in boxes if not is_empty(box)), strict=True)) or [(slice(0, 0),)] * 3
+    return tuple(slice(min(s.start for s in side), max(s.stop for s in side)) for side in sides)
+
+
+def intersection(first: Box, second: Box) -> Box:
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))

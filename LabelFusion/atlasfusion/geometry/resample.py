@@ -1,0 +1,63 @@
+"""Resampling of intensities, labels and coordinate fields."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from .grid import Array, Grid, Volume, transform_points
+
+IDENTITY = np.eye(4)
+
+
+def index_matrix(source: Grid, target: Grid, matrix: Array = IDENTITY) -> Array:
+    """From indices of `target` to indices of `source`; `matrix` does the same in millimetres."""
+    return np.linalg.inv(source.affine) @ matrix @ target.affine
+
+
+def index_field(source: Grid, target: Grid, matrix: Array = IDENTITY) -> Array:
+    """For each voxel of `target`, its (fractional) index in `source`: (3, z, y, x)."""
+    indices = np.indices(target.shape, dtype=np.float32)
+    return transform_points(index_matrix(source, target, matrix), indices)
+
+
+def inside(indices: Array, shape: tuple[int, ...]) -> Array:
+    """Where an index field falls within the field of view."""
+    return np.logical_and.reduce([(i >= -0.5) & (i <= n - 0.5) for i, n in zip(indices, shape, strict=True)])
+
+
+def sample(array: Array, indices: Array) -> Array:
+    """Linear interpolation. Beyond the edge, the edge's value goes on: there is no black fill."""
+    if array.ndim == 4:
+        return np.stack([sample(channel, indices) for channel in array])
+    return np.asarray(ndimage.map_coordinates(array, indices, np.float32, order=1, mode="nearest"))
+
+
+def smoothed(volume: Volume, millimetres: float | Array) -> Volume:
+    """Blur a one-channel volume just enough for it to be sampled at this spacing."""
+    ratio = np.where(volume.grid.axes, millimetres / volume.grid.spacing, 1)
+    sigma = 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)) * (ratio > 1.2)
+    if not sigma.any():
+        return volume
+    return Volume(ndimage.gaussian_filter(volume.array, sigma, mode="nearest", truncate=3), volume.grid)
+
+
+def resample(volume: Volume, grid: Grid, matrix: Array = IDENTITY) -> Volume:
+    """A one-channel volume on another grid, without aliasing."""
+    if grid is volume.grid and matrix is IDENTITY:
+        return volume
+    blurred = smoothed(volume, grid.spacing[grid.axes].min())
+    return Volume(sample(blurred.array, index_field(volume.grid, grid, matrix)), grid)
+
+
+def resample_nearest(volume: Volume, grid: Grid) -> Array:
+    """Labels on another grid; zero where the volume does not reach."""
+    if volume.grid.same_as(grid):
+        return volume.array
+    # The nudge settles centres that fall exactly between two voxels the same way everywhere.
+    matrix = index_matrix(volume.grid, grid)
+    return np.asarray(
+        ndimage.affine_transform(
+            volume.array, matrix[:3, :3], matrix[:3, 3] + 1e-6, grid.shape, order=0, mode="grid-constant"
+        )
+    )

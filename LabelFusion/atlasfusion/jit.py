@@ -1,0 +1,30 @@
+"""Compilation of the numba kernels. Only modules that are reached through `kernels` import this."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from .system import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(**flags: Any) -> Callable[[Function], Function]:
+    """Compile on first call, release the GIL, and cache outside the package, which may be read-only."""
+
+    def decorate(function: Function) -> Function:
+        compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
+        configuration: Any = numba.config
+        theirs = configuration.CACHE_DIR
+        configuration.CACHE_DIR = theirs or str(cache_folder() / "kernels")
+        # With no writable folder at all the kernels still work; they are compiled on every run.
+        with contextlib.suppress(RuntimeError):
+            compiled.enable_caching()
+        configuration.CACHE_DIR = theirs
+        return cast(Function, compiled)
+
+    return decorate

@@ -1,0 +1,1 @@
+"""Progress, cancellation and parallel work, shared by every method."""

@@ -1,0 +1,7 @@
+"""The `atlasfusion library` commands as functions."""
+
+from .methods.add import add
+from .methods.check import check
+from .methods.validate import validate
+
+__all__ = ["add", "check", "validate"]

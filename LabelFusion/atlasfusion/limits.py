@@ -1,0 +1,7 @@
+"""The largest inputs accepted. They are far above real use, and stop a damaged header from filling the memory."""
+
+MOST_VOXELS = 2**31 - 1
+MOST_CHANNELS = 16
+MOST_LABELS = 4000
+LARGEST_LABEL = 2**31 - 1
+MOST_TABLE_BYTES = 50_000_000

@@ -1,0 +1,1 @@
+"""The methods: images and libraries in, results out."""

@@ -1,0 +1,179 @@
+"""One scan, from atlases to a finished case."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from scipy import ndimage
+
+from ..files.atlases import Library
+from ..files.outputs import Case
+from ..findings import plain
+from ..fusion.decide import Decision, Voters
+from ..fusion.engine import Ballot, fixed_ballot, weigh
+from ..fusion.maps import fused_intensity, weight_maps
+from ..fusion.patches import Window
+from ..fusion.rules import JointRule, LocalRule
+from ..fusion.votes import contested
+from ..geometry.grid import Array, Volume
+from ..geometry.intensity import intensity_range
+from ..jobs.job import Job
+from ..kernels import load_kernels
+from ..options import FusionOptions, SegmentOptions
+from ..registration.alignment import Alignment, register, take_as_registered
+from ..registration.atlas import Atlas
+from ..registration.screening import pairwise_overlap
+from .cases import make_case, pasted
+from .target import Target
+
+_POOR_SIMILARITY = 0.45
+_POOR_OVERLAP = 0.45
+
+
+@dataclass(frozen=True, eq=False)
+class Fused:
+    alignment: Alignment
+    decision: Decision
+    ballot: Ballot | None = None
+
+
+def segment_target(
+    target: Target, library: Library, atlases: Sequence[Atlas], options: SegmentOptions, job: Job
+) -> Case:
+    image, missing = target.scan.normalised(), library.label_count
+    if options.registered:
+        alignment = take_as_registered(image, atlases, target.mask, missing, options, options.fused_image)
+    else:
+        alignment = register(image, atlases, target.mask, missing, options, options.fused_image, job.part(0, 0.9))
+    job = job.part(0 if options.registered else 0.9, 1, "Fusing labels")
+    fused = fuse(target, image, alignment, missing, options, job.part(0, 0.9))
+    return finish_case(target, image, fused, library, atlases, _maps(target, fused, library, options, job.part(0.9, 1)))
+
+
+def window_for(image: Volume, options: FusionOptions) -> Window:
+    return Window(image.grid.radii(options.patch_radius), image.grid.radii(options.search_radius))
+
+
+def fuse(target: Target, image: Volume, alignment: Alignment, missing: int, options: SegmentOptions, job: Job) -> Fused:
+    region, atlases = alignment.region, list(alignment.atlases.values())
+    voters = Voters([atlas.labels for atlas in atlases], missing, image.grid.crop(region), options.kernels)
+    equal = np.ones(len(atlases))
+    if options.method in ("staple", "shape"):
+        return Fused(alignment, voters.by_labels(options.method, equal, job))
+
+    active, agreed = contested(voters.labels, missing, image.grid.axes.astype(int).tolist())
+    exclusions = {label: excluded[region] for label, excluded in target.exclusions.items()}
+    for label, excluded in exclusions.items():
+        active |= excluded & (agreed == label)
+    if options.everywhere or options.fused_image:
+        active = covered(alignment, missing)
+    if target.mask is not None:
+        active &= target.mask[region]
+    if options.method == "vote":
+        ballot = fixed_ballot(voters.labels, equal, active, missing)
+    else:
+        joint = JointRule(options.alpha, options.beta, options.nonnegative)
+        ballot = weigh(
+            image.crop(region).array,
+            atlases,
+            active=active,
+            missing=missing,
+            window=window_for(image, options),
+            rule=joint if options.method == "joint" else LocalRule(options.beta),
+            kernels=load_kernels("fusion", options.kernels),
+            job=job.part(0, 0.75),
+        )
+    return Fused(alignment, voters.by_ballot(ballot, agreed, job.part(0.75, 1), exclusions, options.posteriors), ballot)
+
+
+def covered(alignment: Alignment, missing: int) -> Array:
+    """The voxels of the region that lie in some atlas's field of view."""
+    return functools.reduce(np.logical_or, (atlas.labels[..., 0] != missing for atlas in alignment.atlases.values()))
+
+
+def finish_case(
+    target: Target,
+    image: Volume,
+    fused: Fused,
+    library: Library,
+    atlases: Sequence[Atlas],
+    maps: dict[str, dict[str, Callable[[], sitk.Image]]] | None = None,
+) -> Case:
+    alignment, shape = fused.alignment, image.grid.shape
+    labels = pasted(fused.decision.labels, alignment.region, shape)
+    confidence = pasted(fused.decision.confidence, alignment.region, shape, 1)
+    if target.mask is not None:
+        labels[~target.mask], confidence[~target.mask] = 0, 1
+    return make_case(
+        target.scan.name,
+        target.scan.frame,
+        layers=labels[None],
+        confidence=confidence,
+        grey=image.array[0],
+        structures=library.structures,
+        warnings=_doubts(alignment, labels, library.label_count),
+        maps=maps,
+        ties=fused.decision.ties,
+        scan_hash=target.scan.hash,
+        atlases=[_use(atlas.name, alignment) for atlas in atlases],
+    )
+
+
+def _use(name: str, alignment: Alignment) -> dict[str, Any]:
+    unused = f"left out: {alignment.failed[name]}" if name in alignment.failed else "not among the most similar"
+    use = "used" if name in alignment.atlases else unused
+    return {"name": name, "similarity": plain(alignment.similarity.get(name)), "use": use}
+
+
+def _doubts(alignment: Alignment, labels: Array, missing: int) -> list[str]:
+    doubts = [f"Atlas {name} was left out: {reason}." for name, reason in alignment.failed.items()]
+    similarity = np.median([alignment.similarity[name] for name in alignment.atlases])
+    overlap = np.median(list(pairwise_overlap(alignment.atlases, missing).values()))
+    if similarity < _POOR_SIMILARITY or overlap < _POOR_OVERLAP:
+        doubts.insert(
+            0,
+            f"The atlases do not fit this scan (similarity {similarity:.2f}, Dice among them {overlap:.2f}). It may "
+            "show other anatomy, or have another contrast or orientation: do not trust the labels unchecked.",
+        )
+    unseen = ~covered(alignment, missing)
+    if unseen.any() and labels[alignment.region][ndimage.maximum_filter(unseen, 3)].any():
+        doubts.append("The labels reach the edge of the atlases' fields of view, so a structure may be cut short.")
+    return doubts
+
+
+def _maps(
+    target: Target, fused: Fused, library: Library, options: SegmentOptions, job: Job
+) -> dict[str, dict[str, Callable[[], sitk.Image]]]:
+    maps: dict[str, dict[str, Callable[[], sitk.Image]]] = {}
+    ballot, region, frame = fused.ballot, fused.alignment.region, target.scan.frame
+    if ballot is None:
+        return maps
+
+    def on_scan(values: Array, fill: float = 0) -> sitk.Image:
+        full = pasted(values.astype(np.float32), region, frame.grid.shape, fill)
+        return frame.image(full if target.mask is None else np.where(target.mask, full, np.float32(fill)))
+
+    def posterior(index: int) -> sitk.Image:
+        assert fused.decision.posteriors is not None
+        values = (fused.decision.labels == index).astype(np.float32)
+        values[ballot.rows >= 0] = fused.decision.posteriors[ballot.rows[ballot.rows >= 0], index]
+        return on_scan(values, index == 0)
+
+    if options.posteriors:
+        maps["posteriors"] = {str(v): functools.partial(posterior, k) for k, v in enumerate([0, *library.structures])}
+    if options.weight_maps:
+        weights = zip(fused.alignment.atlases, weight_maps(ballot), strict=True)
+        maps["weights"] = {name: functools.partial(on_scan, values) for name, values in weights}
+    if options.fused_image:
+        rebuilt = fused_intensity(ballot, list(fused.alignment.atlases.values()), library.label_count, job)
+        ranges = [intensity_range(channel) for channel in target.scan.values]
+        channels = [
+            on_scan(low + (high - low) * values, low) for values, (low, high) in zip(rebuilt, ranges, strict=True)
+        ]
+        maps["fused"] = {"image": lambda: channels[0] if len(channels) == 1 else sitk.Compose(channels)}
+    return maps

@@ -1,0 +1,103 @@
+"""Segmenting scans from an atlas library."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import bad_input
+from ..files.atlases import LibrarySource, read_library
+from ..files.images import ImageSource
+from ..files.outputs import open_output
+from ..files.paths import PathLike, image_suffix
+from ..files.scans import Scans, find_scans, is_one_scan
+from ..files.segmentations import check_format
+from ..jobs.job import ProgressCallback, start_job
+from ..options import SegmentOptions
+from ..results import Result, Results
+from .fusing import segment_target
+from .runs import case_key, flag_outliers, require_some_readable, skipping_failure, start_library_run
+from .target import Limits, read_target
+
+_EXTRA_MAPS = ("posteriors", "weight_maps", "fused_image")
+
+
+def segment(
+    scans: Scans,
+    *,
+    atlases: LibrarySource,
+    output: PathLike | None = None,
+    mask: ImageSource | None = None,
+    exclusions: Mapping[int, ImageSource] | None = None,
+    leave_out: Collection[str] = (),
+    progress: ProgressCallback | None = None,
+    **options: Any,
+) -> Result | Results:
+    """Register the atlases to each scan, and fuse their labels.
+
+    By default this is joint label fusion (Wang et al., IEEE TPAMI 2013). At each voxel every atlas
+    offers its best matching patch, and votes with the weight `w = M^-1 1 / (1' M^-1 1)`, where
+    `M_ij` says how alike the errors of atlases i and j are.
+
+    Args:
+        scans: A file or SimpleITK image, which gives a `Result`; or a folder or list, which gives
+            `Results`. There a bad scan does not raise, but is listed in `failures`.
+        atlases: A library's folder or table, or a list of (image, labels) pairs.
+        output: A file with an image suffix for the labels alone, or a folder for everything.
+        mask: Only its non-zero voxels get a label.
+        exclusions: By label value, a map that is non-zero where that label must not be.
+        leave_out: Names of atlases not to use.
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+        **options: `preset`, `method`, `patch_radius` and the others in docs/reference.md.
+
+    Raises:
+        InputError: Before any registration, if an input, an option or the output is unusable.
+
+    Example:
+        >>> result = segment("scan.nii.gz", atlases="library", preset="fast")  # doctest: +SKIP
+        >>> result.volumes[1]  # cubic millimetres  # doctest: +SKIP
+    """
+    settings = SegmentOptions.resolve(**options)
+    _check_requests(settings, bool(exclusions), output)
+    with start_job(settings.threads, progress) as job:
+        job.part(0, 0, "Reading the library").report(0)
+        library = read_library(atlases, leave_out)
+        sources, limits = find_scans(scans, library.channels), Limits.read(mask, exclusions or {}, library)
+        if output is not None:
+            check_format(
+                Path(output), layered=False, largest=max(library.structures), planar=library.scans[0].grid.planar
+            )
+        inputs = [mask, *(exclusions or {}).values()]
+        run = start_library_run("segment", settings, library, sources, [settings.method], *inputs)
+        run["input_hashes"].update(limits.hashes())
+        alone = is_one_scan(scans) or (output is not None and bool(image_suffix(output)))
+        with open_output(output, run, len(sources)) as results:
+            waiting = []
+            for source in sources:
+                job.part(0, 0, f"Checking {source.name}").report(0)
+                with skipping_failure(run, source, alone):
+                    key = case_key(run, read_target(source, library, settings.registered, limits).scan.hash)
+                    if not results.reuse(source.name, key):
+                        waiting.append((source, key))
+            require_some_readable(run, len(sources))
+            for (source, key), part in zip(waiting, job.each([s.name * (not alone) for s, _ in waiting]), strict=True):
+                with skipping_failure(run, source, alone):
+                    target = read_target(source, library, settings.registered, limits)
+                    case = segment_target(target, library, library.atlases, settings, part)
+                    case.record["key"] = key
+                    results.add(case)
+            order = {source.name: number for number, source in enumerate(sources)}
+            run["cases"].sort(key=lambda case: order[case["name"]])
+            flag_outliers(run)
+    every = Results({case["name"]: results.cases[case["name"]] for case in run["cases"]}, run)
+    return every[sources[0].name] if is_one_scan(scans) else every
+
+
+def _check_requests(options: SegmentOptions, exclusions: bool, output: PathLike | None) -> None:
+    asked = [name.replace("_", " ") for name in _EXTRA_MAPS if getattr(options, name)]
+    if asked and output is not None and image_suffix(output):
+        raise bad_input(output, f"one file cannot hold the {asked[0]} too", "Give a folder as the output")
+    asked += ["exclusion maps"] * exclusions
+    if asked and options.method in ("staple", "shape"):
+        raise bad_input(f"Method {options.method}", f"it has no {asked[0]}", "Choose joint, weighted or vote")

@@ -1,0 +1,182 @@
+"""Every option, declared once. Flags, CLI modules, panels and the reference page are made from these."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import numbers
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from .errors import InputError, bad_input
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    default: Any
+    label: str
+    help: str
+    unit: str = ""
+    choices: tuple[str, ...] = ()
+    limits: tuple[float, float] = (0, 0)
+
+    @property
+    def type(self) -> type:
+        return type(self.default)
+
+    @property
+    def allowed(self) -> str:
+        if self.choices:
+            return "one of " + ", ".join(self.choices)
+        if self.type is bool:
+            return "True or False"
+        kind = "a whole number" if self.type is int else "a number"
+        return f"{kind} from {self.limits[0]:g} to {self.limits[1]:g}"
+
+    def checked(self, value: Any) -> Any:
+        if self.choices:
+            fits = value in self.choices
+        elif self.type is bool:
+            fits = value in (True, False)
+        else:
+            kind = numbers.Integral if self.type is int else numbers.Real
+            fits = isinstance(value, kind) and not isinstance(value, bool)
+            fits = fits and self.limits[0] <= value <= self.limits[1]
+        if not fits:
+            raise bad_input(f"Option {self.name.replace('_', '-')}", f"got {value!r}", f"Give {self.allowed}")
+        return self.type(value)
+
+
+def option(default: Any, label: str, help: str, **details: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"label": label, "help": help, **details})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What every long command takes."""
+
+    PRESETS: ClassVar[dict[str, dict[str, Any]]] = {}
+
+    threads: int = option(0, "Threads", "Cores to use; 0 means all. It never changes the result.", limits=(0, 1024))
+    kernels: str = option(
+        "auto",
+        "Kernels",
+        "numba is several times as fast as numpy, with the same result; auto takes it if it is installed.",
+        choices=("auto", "numba", "numpy"),
+    )
+
+    @classmethod
+    def declared(cls) -> list[Option]:
+        """The options, with the technical ones last."""
+        options = [Option(f.name, f.default, **f.metadata) for f in dataclasses.fields(cls)]
+        return sorted(options, key=lambda o: o.name in ("registration", "kernels", "threads"))
+
+    @classmethod
+    def resolve(cls, **given: Any) -> Self:
+        """The preset's values, overridden by those given. None counts as not given."""
+        declared = {o.name: o for o in cls.declared()}
+        for name in given.keys() - declared.keys():
+            close = difflib.get_close_matches(name, declared, 1) or list(declared)
+            raise InputError(f"There is no option {name!r}. Use {', '.join(close)}.")
+        values = {name: declared[name].checked(value) for name, value in given.items() if value is not None}
+        preset = cls.PRESETS.get(values.get("preset", "standard"), {})
+        return cls(**{**{name: value for name, value in preset.items() if name in declared}, **values})
+
+    def deciding(self) -> dict[str, Any]:
+        """The options that can change a result."""
+        return {name: value for name, value in dataclasses.asdict(self).items() if name != "threads"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegistrationOptions(Options):
+    PRESETS: ClassVar[dict[str, dict[str, Any]]] = {
+        "fast": {"effort": "low", "max_atlases": 8, "search_radius": 1},
+        "standard": {},
+        "accurate": {"effort": "high", "max_atlases": 40, "search_radius": 3},
+    }
+
+    preset: str = option(
+        "standard",
+        "Preset",
+        "Trades time for accuracy by setting the other options; any that you set yourself win.",
+        choices=("fast", "standard", "accurate"),
+    )
+    effort: str = option(
+        "medium",
+        "Registration effort",
+        "How finely, and for how many iterations, each atlas is deformed onto the scan.",
+        choices=("low", "medium", "high"),
+    )
+    registration: str = option(
+        "auto",
+        "Registration program",
+        "greedy is the more accurate; auto takes it if picsl-greedy is installed.",
+        choices=("auto", "greedy", "simpleitk"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FusionOptions(RegistrationOptions):
+    registered: bool = option(
+        False, "Already registered", "The atlases already lie on the scan's grid: skip registration."
+    )
+    max_atlases: int = option(
+        20,
+        "Most atlases",
+        "Of a larger library, use this many: those most like the scan.",
+        unit="atlases",
+        limits=(1, 10000),
+    )
+    patch_radius: int = option(
+        2,
+        "Patch radius",
+        "Half the width of the patches that are compared and that vote.",
+        unit="voxels",
+        limits=(1, 10),
+    )
+    search_radius: int = option(
+        2, "Search radius", "How far each atlas may look for a better matching patch.", unit="voxels", limits=(0, 10)
+    )
+    alpha: float = option(
+        0.1, "Alpha", "Regularisation: larger values make the weights more equal.", limits=(0.0001, 1000)
+    )
+    beta: float = option(2.0, "Beta", "Larger values favour the best matching atlases more sharply.", limits=(0.1, 6))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodOptions(FusionOptions):
+    method: str = option(
+        "joint",
+        "Method",
+        "Joint label fusion, locally weighted voting, majority voting, STAPLE, or shape-based averaging.",
+        choices=("joint", "weighted", "vote", "staple", "shape"),
+    )
+    nonnegative: bool = option(
+        False, "Non-negative weights", "Set negative joint fusion weights to zero, as ANTs does."
+    )
+    everywhere: bool = option(
+        False, "Fuse everywhere", "Also fuse where all atlases agree. Slower, and it rarely changes a label."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SegmentOptions(MethodOptions):
+    posteriors: bool = option(False, "Posteriors", "Also give each label's probability map.")
+    weight_maps: bool = option(False, "Weight maps", "Also give each atlas's voting weight at every voxel.")
+    fused_image: bool = option(
+        False, "Fused image", "Also give the scan as rebuilt from the atlases' patches. This fuses everywhere."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CombineOptions(Options):
+    method: str = option(
+        "shape", "Method", "Shape-based averaging, voting, or STAPLE.", choices=("shape", "vote", "staple")
+    )
+    average: str = option(
+        "mean",
+        "Average",
+        "How shape-based averaging averages distances. The trimmed mean and the median resist an outlying input.",
+        choices=("mean", "trimmed", "median"),
+    )

@@ -1,0 +1,34 @@
+"""How alike two aligned images are, whatever their bias and gain."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from ..geometry.grid import Array
+
+_NOISE = 0.02
+
+
+def local_contrast(image: Array, scale: float) -> Array:
+    """An image in 0..1 less its local mean, over its local standard deviation."""
+    size = 2 * round(scale) + 1
+    centred = image - ndimage.uniform_filter(image, size)
+    return np.asarray(centred / np.sqrt(np.abs(ndimage.uniform_filter(centred**2, size)) + (2 * _NOISE) ** 2))
+
+
+def similarity(fixed: Array, moving: Array, seen: Array, region: Array | None = None) -> float:
+    """The mean local correlation, over the voxels of the region where either image has a pattern.
+
+    1 is a perfect match, and unrelated images give about 0.
+    """
+
+    def mean(values: Array) -> Array:
+        return np.asarray(ndimage.uniform_filter(values, 5))
+
+    f, m = mean(fixed), mean(moving)
+    f_variance, m_variance = np.abs(mean(fixed**2) - f**2), np.abs(mean(moving**2) - m**2)
+    correlation = (mean(fixed * moving) - f * m) / np.sqrt(f_variance * m_variance + 1e-10)
+    pattern = np.maximum(f_variance, m_variance)
+    weight = pattern / (pattern + _NOISE**2) * (seen if region is None else seen & region)
+    return float((correlation * weight).sum(dtype=np.float64) / max(weight.sum(dtype=np.float64), 1.0))

@@ -1,0 +1,33 @@
+"""Registration by picsl-greedy. It prints to stdout, so call it only in a worker process."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import picsl_greedy
+
+from ..geometry.grid import Array
+from .backends import Problem
+
+
+def _run(problem: Problem, iterations: Sequence[int], arguments: str) -> Any:
+    greedy = picsl_greedy.GreedyFloat2D() if problem.dimension == 2 else picsl_greedy.GreedyFloat3D()
+    fixed, moving, seen = problem.images()
+    radius, levels = "x".join("2" * problem.dimension), "x".join(map(str, iterations))
+    command = f"-threads 1 -seed 1 -V 0 -i fixed moving -mm seen -m WNCC {radius} -n {levels} {arguments} -o result"
+    greedy.execute(command, fixed=fixed, moving=moving, seen=seen, result=None)
+    return greedy["result"]
+
+
+def affine(problem: Problem, iterations: Sequence[int], rigid: bool = False) -> Array:
+    n = problem.dimension
+    to_ras = np.diag([-1, -1, *[1] * (n - 1)])
+    matrix = to_ras @ np.asarray(_run(problem, iterations, f"-a -ia-identity -dof {6 if rigid else 12}")) @ to_ras
+    return problem.matrix(matrix[:n, :n], matrix[:n, n])
+
+
+def deform(problem: Problem, iterations: Sequence[int]) -> Array:
+    return problem.displacement(_run(problem, iterations, "-wp 0 " + os.environ.get("GX", "")))

@@ -1,0 +1,61 @@
+"""Registration by SimpleITK alone: an affine by correlation, then demons."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import SimpleITK as sitk
+
+from ..geometry.grid import Array
+from .backends import Problem
+from .similarity import local_contrast
+
+_SAMPLES = 8000
+
+
+def _contrast(problem: Problem, scale: float) -> list[sitk.Image]:
+    """Both metrics assume equal intensities, which holds once bias and gain are taken out locally."""
+    return Problem(local_contrast(problem.fixed, scale), local_contrast(problem.moving, scale), problem.seen).images()
+
+
+def affine(problem: Problem, iterations: Sequence[int], rigid: bool = False) -> Array:
+    n = problem.dimension
+    fixed, moving, seen = _contrast(problem, 6)
+    centre = (np.array(fixed.GetSize()) - 1) / 2
+    transform = (sitk.Euler2DTransform() if n == 2 else sitk.Euler3DTransform()) if rigid else sitk.AffineTransform(n)
+    transform.SetCenter(centre.tolist())
+    factors = [2**level for level in range(len(iterations) - 1, -1, -1)]
+    method = sitk.ImageRegistrationMethod()
+    method.SetMetricAsCorrelation()
+    method.SetMetricMovingMask(seen > 0)
+    method.SetMetricSamplingStrategy(method.RANDOM)
+    method.SetMetricSamplingPercentagePerLevel([min(1, _SAMPLES * f**n / problem.fixed.size) for f in factors], seed=1)
+    method.SetInterpolator(sitk.sitkLinear)
+    method.SetOptimizerAsRegularStepGradientDescent(1.0, 0.01, max(iterations), 0.6, 1e-7)
+    method.SetOptimizerScalesFromPhysicalShift()
+    method.SetShrinkFactorsPerLevel(factors)
+    method.SetSmoothingSigmasPerLevel([f / 2 for f in factors])
+    method.SetInitialTransform(transform, inPlace=True)
+    method.Execute(fixed, moving)
+    linear = np.reshape(transform.GetMatrix(), (n, n))
+    return problem.matrix(linear, np.array(transform.GetTranslation()) + centre - linear @ centre)
+
+
+def deform(problem: Problem, iterations: Sequence[int]) -> Array:
+    field = None
+    for level, count in enumerate(iterations):
+        factor = 2 ** (len(iterations) - 1 - level)
+        fixed, moving, seen = _contrast(problem, 4 * factor)
+        moving = moving * seen + fixed * (1 - seen)  # no force from outside the field of view
+        fixed, moving = (sitk.BinShrink(image, [factor] * problem.dimension) for image in (fixed, moving))
+        if field is None:
+            field = sitk.Image(fixed.GetSize(), sitk.sitkVectorFloat64)
+        field = sitk.Resample(field, fixed, useNearestNeighborExtrapolator=True)
+        if count:
+            demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
+            demons.SetNumberOfIterations(count)
+            demons.SetStandardDeviations(1.3)
+            field = demons.Execute(fixed, moving, field)
+    assert field is not None
+    return problem.displacement(field)

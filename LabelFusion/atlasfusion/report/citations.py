@@ -1,0 +1,15 @@
+"""The papers behind each method and program."""
+
+CITATIONS = {
+    "joint": "Wang H, Suh JW, Das SR, Pluta JB, Craige C, Yushkevich PA. Multi-atlas segmentation with joint "
+    "label fusion. IEEE TPAMI, 2013.",
+    "weighted": "Artaechevarria X, Muñoz-Barrutia A, Ortiz-de-Solórzano C. Combination strategies in multi-atlas "
+    "image segmentation: application to brain MR data. IEEE TMI, 2009.",
+    "vote": "Rohlfing T, Brandt R, Menzel R, Maurer CR. Evaluation of atlas selection strategies for atlas-based "
+    "image segmentation with application to confocal microscopy images of bee brains. NeuroImage, 2004.",
+    "staple": "Warfield SK, Zou KH, Wells WM. Simultaneous truth and performance level estimation (STAPLE). "
+    "IEEE TMI, 2004.",
+    "shape": "Rohlfing T, Maurer CR. Shape-based averaging for combination of multiple segmentations. MICCAI, 2005.",
+    "greedy": "Registration: greedy, by Yushkevich PA and colleagues, https://github.com/pyushkevich/greedy.",
+    "simpleitk": "Registration: SimpleITK, https://simpleitk.org.",
+}

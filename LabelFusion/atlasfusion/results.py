@@ -1,0 +1,162 @@
+"""What the functions return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import SimpleITK as sitk
+
+from .files.outputs import Case, save_cases
+from .files.paths import PathLike
+from .findings import Table
+from .structures import Structure
+
+
+class Result:
+    """One scan's segmentation, on that scan's own grid."""
+
+    def __init__(self, case: Case, run: dict[str, Any]) -> None:
+        self._case, self._run = case, run
+
+    def __repr__(self) -> str:
+        return f"<Result {self.name}: {len(self.volumes)} structures>"
+
+    @property
+    def name(self) -> str:
+        """The file name that the labels get in an output folder."""
+        return str(self._case.record["name"])
+
+    @property
+    def labels(self) -> sitk.Image:
+        """With the library's label values. If combined segments overlap, it has one component per layer."""
+        return self._case.labels
+
+    @property
+    def confidence(self) -> sitk.Image:
+        """The share of the vote that each voxel's label won, from 0 to 1."""
+        return self._case.confidence
+
+    @property
+    def volumes(self) -> dict[int, float]:
+        """Cubic millimetres by label value."""
+        return {int(value): volume for value, volume in self._case.record["volumes"].items()}
+
+    @property
+    def structures(self) -> dict[int, Structure]:
+        """Names, colours and terminology by label value."""
+        return dict(self._case.structures)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to check this result."""
+        return [*self._run["warnings"], *self._case.record["warnings"]]
+
+    @property
+    def notes(self) -> list[str]:
+        """The fallbacks that were taken."""
+        return list(self._run["notes"])
+
+    @property
+    def atlases(self) -> Table:
+        """Each atlas's similarity to the scan, and whether it was used."""
+        rows = ([atlas["name"], atlas["similarity"], atlas["use"]] for atlas in self._case.record["atlases"])
+        return Table.of("Atlases", ["atlas", "similarity", "use"], rows)
+
+    @property
+    def ties(self) -> int:
+        """The number of voxels that were tied, and were settled by shape."""
+        return int(self._case.record["ties"])
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        """What else the method measured, by the name of its CSV file."""
+        return _tables(self._run)
+
+    @property
+    def posteriors(self) -> Mapping[int, sitk.Image]:
+        """By label value, 0 included, if they were asked for."""
+        maps = self._case.maps.get("posteriors", {})
+        return OnDemand({int(value): make for value, make in maps.items()})
+
+    @property
+    def weight_maps(self) -> Mapping[str, sitk.Image]:
+        """By atlas name, if they were asked for."""
+        return OnDemand(self._case.maps.get("weights", {}))
+
+    @property
+    def fused_image(self) -> sitk.Image | None:
+        """The scan as rebuilt from the atlases, on the scan's intensity scale, if it was asked for."""
+        return OnDemand(self._case.maps.get("fused", {})).get("image")
+
+    def save(self, output: PathLike) -> None:
+        """Write the labels to a file with an image suffix, or everything to a folder."""
+        save_cases(output, self._run, {self.name: lambda: self._case})
+
+
+class OnDemand(Mapping[Any, Any]):
+    """Makes each value when it is asked for, so that only one need be in memory."""
+
+    def __init__(self, makers: Mapping[Any, Callable[[], Any]]) -> None:
+        self._makers = makers
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._makers[key]()
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._makers
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+
+@dataclass(frozen=True, eq=False)
+class Results(Mapping[str, Result]):
+    """Several scans' results, by name. Those written to a folder are read back when asked for."""
+
+    _cases: Mapping[str, Callable[[], Case]] = field(repr=False)
+    _run: dict[str, Any] = field(repr=False)
+
+    def __getitem__(self, name: str) -> Result:
+        return Result(self._cases[name](), self._run)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cases)
+
+    def __len__(self) -> int:
+        return len(self._cases)
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """Why each of the other scans has no result."""
+        return dict(self._run["failures"])
+
+    @property
+    def volumes(self) -> dict[str, dict[int, float]]:
+        """Cubic millimetres by scan and label value."""
+        return {case["name"]: {int(v): size for v, size in case["volumes"].items()} for case in self._run["cases"]}
+
+    @property
+    def warnings(self) -> list[str]:
+        own = [f"{case['name']}: {warning}" for case in self._run["cases"] for warning in case["warnings"]]
+        return [*self._run["warnings"], *own]
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self._run["notes"])
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        return _tables(self._run)
+
+    def save(self, output: PathLike) -> None:
+        """Write everything to a folder."""
+        save_cases(output, self._run, self._cases)
+
+
+def _tables(run: dict[str, Any]) -> dict[str, Table]:
+    return {name: Table(**table) for name, table in run["tables"].items()}

@@ -1,0 +1,21 @@
+"""What a label value stands for."""
+
+from __future__ import annotations
+
+import colorsys
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A structure's name, its colour as red, green and blue in 0..1, and Slicer's terminology entry."""
+
+    name: str
+    color: tuple[float, ...]
+    terminology: str = ""
+
+
+def default_structure(value: int) -> Structure:
+    """Hues a golden angle apart keep neighbouring values distinct."""
+    color = colorsys.hsv_to_rgb((value * 0.618034 + 0.45) % 1, 0.75, 0.95)
+    return Structure(f"Label {value}", tuple(round(channel, 4) for channel in color))

@@ -1,0 +1,55 @@
+"""ANTs' side of the benchmarks. It runs in its own environment, and prints its result as JSON.
+
+ANTs gets the care that it needs: intensities on one scale in the hundreds, no black fill outside an
+atlas's field of view, and labels shifted by one, since it never returns 0 inside its mask.
+"""
+
+import json
+import sys
+import time
+
+import ants
+import numpy as np
+from scipy import ndimage
+
+
+def read_scaled(path):
+    image = ants.image_read(str(path))
+    low, high = np.percentile(image.numpy(), [0.5, 99.5])
+    return (image - low) * (500 / (high - low))
+
+
+def joint_fusion(target, images, labels, mask, output):
+    shifted = [label + 1 for label in labels]
+    start = time.perf_counter()
+    fused = ants.joint_label_fusion(
+        target, mask, images, label_list=shifted, beta=2, rho=0.1, usecor=True, rad=2, r_search=3
+    )
+    seconds = time.perf_counter() - start
+    result = np.where(mask.numpy() > 0, fused["segmentation"].numpy() - 1, labels[0].numpy())
+    ants.image_write(target.new_image_like(result.astype("float32")), output)
+    return seconds
+
+
+def fuse(target, atlases, mask, output):
+    images, labels = [read_scaled(i) for i, _ in atlases], [ants.image_read(label) for _, label in atlases]
+    return joint_fusion(read_scaled(target), images, labels, ants.image_read(mask), output)
+
+
+def segment(target, atlases, output):
+    start, fixed, images, labels = time.perf_counter(), read_scaled(target), [], []
+    for image, label in atlases:
+        moving = read_scaled(image)
+        transforms = ants.registration(fixed, moving, "SyN", random_seed=1)["fwdtransforms"]
+        warped = ants.apply_transforms(fixed, moving, transforms, defaultvalue=-1e6).numpy()
+        nearest = ndimage.distance_transform_edt(warped < -1e5, return_distances=False, return_indices=True)
+        images.append(fixed.new_image_like(warped[tuple(nearest)]))
+        labels.append(ants.apply_transforms(fixed, ants.image_read(label), transforms, "genericLabel"))
+    stack = np.array([label.numpy() for label in labels])
+    mask = ndimage.maximum_filter((stack != stack[0]).any(axis=0), 3)
+    joint_fusion(fixed, images, labels, fixed.new_image_like(mask.astype("float32")), output)
+    return time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    print(json.dumps({"fuse": fuse, "segment": segment}[sys.argv[1]](**json.loads(sys.argv[2]))))

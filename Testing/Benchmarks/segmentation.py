@@ -1,0 +1,81 @@
+"""Accuracy and speed of `segment` against ANTs on the hippocampus set, and accuracy on the chest set."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import ants, data, dice_by_label, images, labels_of, library, ours, show, show_machine
+from fusion_alone import ants_fusion, our_fusion, write_registered
+
+
+def dice_in(folder, scans):
+    return np.mean([list(dice_by_label(folder / scan.name, labels_of(scan)).values()) for scan in scans], axis=0)
+
+
+def scan_to_labels(folder, count):
+    scans, atlases = images("hippocampus", "targets")[:count], data("hippocampus", "atlases")
+    seconds, _ = ours("segment", *scans, "--atlases", atlases, "--output", folder / "ours", "--threads", 2)
+    dice = dice_in(folder / "ours" / "labels", scans)
+    show(
+        "ours: Dice anterior, posterior, mean; seconds a scan",
+        f"{dice.round(4)} {dice.mean():.4f} {seconds / count:.2f}",
+    )
+    pairs = library("hippocampus", "atlases")
+    theirs = sum(ants("segment", 2, target=scan, atlases=pairs, output=folder / scan.name) for scan in scans)
+    dice = dice_in(folder, scans)
+    show(
+        "ANTs: Dice anterior, posterior, mean; seconds a scan",
+        f"{dice.round(4)} {dice.mean():.4f} {theirs / count:.2f}",
+    )
+    show("scan to labels, two cores each: times as fast", f"{theirs / seconds:.1f}")
+
+
+def fusion(folder, count):
+    rows = []
+    for scan in images("hippocampus", "targets")[:count]:
+        files = write_registered(scan, data("hippocampus", "atlases"), folder)
+        labels, seconds = our_fusion(*files)
+        rows.append([seconds, our_fusion(*files, kernels="numpy", repeats=1)[1], *ants_fusion(*files, labels)])
+    numba, numpy, theirs, agreement = np.mean(rows, axis=0)
+    show(f"fusion alone, {count} scans: seconds for ANTs, numba, numpy", f"{theirs:.1f} {numba:.3f} {numpy:.2f}")
+    show("fusion alone: times as fast, numba and numpy", f"{theirs / numba:.0f} {theirs / numpy:.1f}")
+    show("Dice with ANTs' labels within the mask", f"{agreement:.4f}")
+
+
+def variants(folder, count):
+    scans = images("hippocampus", "targets")[:count]
+    for flags in (
+        ["--preset", "fast"],
+        ["--preset", "accurate"],
+        ["--registration", "simpleitk", "--kernels", "numpy"],
+    ):
+        output = folder / "-".join(flags)
+        seconds, _ = ours("segment", *scans, "--atlases", data("hippocampus", "atlases"), "--output", output, *flags)
+        show(
+            f"{' '.join(flags)}: Dice, seconds a scan",
+            f"{dice_in(output / 'labels', scans).mean():.4f} {seconds / count:.2f}",
+        )
+
+
+def chest(folder, _):
+    scans = images("chest", "targets")
+    seconds, peak = ours("segment", *scans, "--atlases", data("chest", "atlases"), "--output", folder / "chest")
+    left, right, cord = dice_in(folder / "chest" / "labels", scans)
+    show(
+        "chest: Dice of lungs, of cord; seconds a scan; GB",
+        f"{(left + right) / 2:.4f} {cord:.4f} {seconds / 2:.0f} {peak:.2f}",
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (scan_to_labels, fusion, variants, chest)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--targets", type=int, default=20)
+    parser.add_argument("--fusion-targets", type=int, default=3, help="ANTs takes over a minute for each")
+    arguments = parser.parse_args()
+    show_machine()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in arguments.only:
+            parts[name](Path(scratch), arguments.fusion_targets if name == "fusion" else arguments.targets)

@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import pytest
+import SimpleITK as sitk
+from hypothesis import HealthCheck, settings
+
+from atlasfusion.files.label_names import write_color_table
+from atlasfusion.phantom import STRUCTURES, phantom
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ATLASFUSION_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "ATLASFUSION_DATA" not in os.environ:
+        pytest.skip("needs real scans: set ATLASFUSION_DATA")
+    folder = Path(os.environ["ATLASFUSION_DATA"]).absolute()
+    assert (folder / "hippocampus").is_dir(), f"ATLASFUSION_DATA names {folder}, which does not hold the scans"
+    return folder
+
+
+@pytest.fixture(scope="session")
+def phantoms(tmp_path_factory):
+    """Coarse phantoms: a library `atlases` of four, and a library `targets` of three. Do not change them."""
+    folder = tmp_path_factory.mktemp("phantoms")
+    for name, seeds in (("atlases", range(1, 5)), ("targets", range(5, 8))):
+        for seed in seeds:
+            for kind, image in zip(("images", "labels"), phantom(seed, spacing=4), strict=True):
+                (folder / name / kind).mkdir(parents=True, exist_ok=True)
+                sitk.WriteImage(image, folder / name / kind / f"p{seed}.nii.gz")
+        write_color_table(folder / name / "labels.ctbl", STRUCTURES)
+    return folder
