@@ -139,9 +139,15 @@ class FusionOptions(RegistrationOptions):
         2, "Search radius", "How far each atlas may look for a better matching patch.", unit="voxels", limits=(0, 10)
     )
     alpha: float = option(
-        0.1, "Alpha", "Regularisation: larger values make the weights more equal.", limits=(0.0001, 1000)
+        0.05, "Alpha", "Regularisation: larger values make the weights more equal.", limits=(0.0001, 1000)
     )
     beta: float = option(2.0, "Beta", "Larger values favour the best matching atlases more sharply.", limits=(0.1, 6))
+    brightness: float = option(
+        1.0,
+        "Brightness weight",
+        "How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone, as ANTs does.",
+        limits=(0, 10),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,7 @@ ANTS_SETTINGS = {
     "search_radius": 3,
     "alpha": 0.1,
     "beta": 2,
+    "brightness": 0,
     "nonnegative": True,
     "everywhere": True,
 }

@@ -5,12 +5,28 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import SimpleITK as sitk
 from common import ants, data, dice_by_label, images, labels_of, library, ours, show, show_machine
 from fusion_alone import ants_fusion, our_fusion, write_registered
+from scipy import ndimage, stats
 
 
 def dice_in(folder, scans):
     return np.mean([list(dice_by_label(folder / scan.name, labels_of(scan)).values()) for scan in scans], axis=0)
+
+
+def show_confidence(output, scans):
+    """How well confidence, and nearness to the boundary, rank the wrong voxels within 2 mm of that boundary."""
+    columns = []
+    for scan in scans:
+        paths = (output / "labels" / scan.name, output / "confidence" / scan.name, labels_of(scan))
+        labels, confidence, truth = (sitk.GetArrayFromImage(sitk.ReadImage(path)) for path in paths)
+        spacing = sitk.ReadImage(scan).GetSpacing()[::-1]
+        distance = sum(ndimage.distance_transform_edt(labels == value, spacing) for value in np.unique(labels))
+        columns.append([values[distance <= 2] for values in (labels != truth, confidence, distance)])
+    wrong, *scores = (np.concatenate(column) for column in zip(*columns, strict=True))
+    areas = [stats.mannwhitneyu(s[~wrong], s[wrong]).statistic / wrong.sum() / (~wrong).sum() for s in scores]
+    show("AUC for wrong voxels: by confidence, by distance alone", np.round(areas, 3))
 
 
 def scan_to_labels(folder, count):
@@ -21,6 +37,7 @@ def scan_to_labels(folder, count):
         "ours: Dice anterior, posterior, mean; seconds a scan",
         f"{dice.round(4)} {dice.mean():.4f} {seconds / count:.2f}",
     )
+    show_confidence(folder / "ours", scans)
     pairs = library("hippocampus", "atlases")
     theirs = sum(ants("segment", 2, target=scan, atlases=pairs, output=folder / scan.name) for scan in scans)
     dice = dice_in(folder, scans)

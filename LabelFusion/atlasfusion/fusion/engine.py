@@ -16,6 +16,10 @@ from .rules import Evidence, WeightRule, sum_to_one
 
 _BATCH_VALUES = 1 << 17
 
+# Bias fields and scanners move a patch's mean by up to this share of the intensity range; beyond it, each
+# such share counts as an error of one standard deviation.
+_BRIGHTNESS_TOLERANCE = 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Ballot:
@@ -56,6 +60,7 @@ def weigh(
     missing: int,
     window: Window,
     rule: WeightRule,
+    brightness: float = 0.0,
     kernels: ModuleType,
     job: Job,
 ) -> Ballot:
@@ -77,7 +82,18 @@ def weigh(
         for start in range(0, len(voxels), batch):
             part = slice(start, start + batch)
             products = kernels.error_products(images, mean, scale, tile.patch, tile.shifts, voxels[part], matches[part])
+            if brightness:
+                _add_brightness_errors(products, mean, voxels[part], tile.shifts[matches[part]], brightness)
             ballot.weights[rows[part]] = rule(Evidence(products, matches[part] != NO_MATCH, kernels.solve))
 
     job.in_threads(weigh_tile, ballot.tiles)
     return ballot
+
+
+def _add_brightness_errors(products: Array, mean: Array, voxels: Array, shifts: Array, weight: float) -> None:
+    """z-scored patches cannot tell even lung from even liver, so a gross difference of means is an error too."""
+    for means in mean.swapaxes(0, 1):
+        matched = means[np.arange(1, len(means)), voxels[:, None] + shifts]
+        excess = np.fmax(np.abs(matched - means[0, voxels, None]) / _BRIGHTNESS_TOLERANCE - 1, 0)
+        some = np.flatnonzero(excess.any(axis=1))
+        products[some] += weight / mean.shape[1] * excess[some, :, None] * excess[some, None, :]

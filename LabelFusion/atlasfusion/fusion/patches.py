@@ -16,7 +16,7 @@ FLAT = 1e-3
 
 NO_MATCH = -1
 
-_TILE = (24, 24, 48)
+_TILE = (32, 14, 40)
 _PLANAR_TILE = (1, 64, 64)
 
 

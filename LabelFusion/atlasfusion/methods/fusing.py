@@ -85,6 +85,7 @@ def fuse(target: Target, image: Volume, alignment: Alignment, missing: int, opti
             missing=missing,
             window=window_for(image, options),
             rule=joint if options.method == "joint" else LocalRule(options.beta),
+            brightness=options.brightness,
             kernels=load_kernels("fusion", options.kernels),
             job=job.part(0, 0.75),
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +12,10 @@ from .backends import Problem, RegistrationError, load_backend
 from .similarity import similarity
 from .start import starting_points
 
-_AFFINE_VOXELS = int(os.environ.get("AV", 48**3))
+_AFFINE_VOXELS = 48**3
 _PLAUSIBLE_SCALES = (0.5, 2.0)
-_LEAST_SIDE = 8
+_AFFINE_ITERATIONS = (40, 30, 0)
+_LEAST_SIDE = 12
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class Effort:
 
 
 EFFORTS = {
-    "low": Effort(400_000, (40, 30, 5)),
-    "medium": Effort(int(os.environ.get("DV", 1_200_000)), eval(os.environ.get("IT", "(60, 40, 15)"))),
-    "high": Effort(4_000_000, (80, 60, 30)),
+    "low": Effort(400_000, (50, 20, 4)),
+    "medium": Effort(1_200_000, (100, 30, 12)),
+    "high": Effort(4_000_000, (100, 60, 25)),
 }
 
 
@@ -80,7 +80,7 @@ def _refine(fixed: Volume, moving: Volume, part: Grid, start: Array, backend: st
     grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_AFFINE_VOXELS))
     target, moving = resample(fixed, grid), smoothed(moving, grid.spacing[grid.axes].min())
     problem = _problem(target, moving, index_field(moving.grid, grid, start))
-    step = _solve(backend, "affine", problem, _levels(grid, eval(os.environ.get("AIT", "(40, 30, 0)"))), rigid)
+    step = _solve(backend, "affine", problem, _levels(grid, _AFFINE_ITERATIONS), rigid)
     matrix = start @ grid.affine @ step @ np.linalg.inv(grid.affine)
     scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
     if np.linalg.det(matrix) <= 0 or not _PLAUSIBLE_SCALES[0] < scales[-1] <= scales[0] < _PLAUSIBLE_SCALES[1]:
@@ -110,9 +110,7 @@ def _problem(fixed: Volume, moving: Volume, indices: Array) -> Problem:
 def _levels(grid: Grid, iterations: tuple[int, ...]) -> tuple[int, ...]:
     """As many pyramid levels as leave the coarsest a usable size; further ones repeat the first count."""
     sides = np.array(grid.shape)[grid.axes]
-    count = 1 + int(
-        max(0, min(np.log2(sides.min() / 4), np.log2(np.median(sides) / int(os.environ.get("LS", _LEAST_SIDE)))))
-    )
+    count = 1 + int(max(0, min(np.log2(sides.min() / 4), np.log2(np.median(sides) / _LEAST_SIDE))))
     levels = (iterations[0],) * count + iterations
     return levels[-count:] if count > 1 else (max(iterations),)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..geometry.grid import Array
 from .atlas import AlignedAtlas
 
-_NO_MATCH = 0.15
+_NO_MATCH = 0.25
 _WORSE_THAN_OTHERS = 0.6
 _LESS_OVERLAP_THAN_OTHERS = 0.4
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,4 +29,5 @@ def affine(problem: Problem, iterations: Sequence[int], rigid: bool = False) -> 
 
 
 def deform(problem: Problem, iterations: Sequence[int]) -> Array:
-    return problem.displacement(_run(problem, iterations, "-wp 0 " + os.environ.get("GX", "")))
+    # greedy's default smoothing of the whole field, at every step, holds large deformations back.
+    return problem.displacement(_run(problem, iterations, "-wp 0 -s 2vox 0.25vox"))

@@ -1,0 +1,35 @@
+cmake_minimum_required(VERSION 3.16.3...3.19.7 FATAL_ERROR)
+
+project(AtlasFusion)
+
+# The Extensions Index wants web addresses; see "Releasing" in CONTRIBUTING.md.
+set(AtlasFusion_URL "file://${CMAKE_CURRENT_SOURCE_DIR}" CACHE STRING "Where this repository's files are served")
+
+set(EXTENSION_HOMEPAGE "${AtlasFusion_URL}/README.md")
+set(EXTENSION_CATEGORY "Segmentation")
+set(EXTENSION_CONTRIBUTORS "The AtlasFusion developers")
+set(EXTENSION_DESCRIPTION "Segments medical scans from a few labelled examples (atlases), in seconds to minutes and without a GPU.")
+set(EXTENSION_ICONURL "${AtlasFusion_URL}/Resources/Icons/AtlasFusion.png")
+set(EXTENSION_SCREENSHOTURLS "${AtlasFusion_URL}/Resources/Screenshots/LabelFusion.png")
+set(EXTENSION_DEPENDS "NA")
+set(EXTENSION_LICENSE_FILE "${CMAKE_CURRENT_SOURCE_DIR}/LICENSE")
+set(EXTENSION_README_FILE "${CMAKE_CURRENT_SOURCE_DIR}/README.md")
+
+find_package(Slicer REQUIRED)
+include(${Slicer_USE_FILE})
+
+# A module's entry file, every Python file of the given packages, and the batch modules in its CLI folder.
+function(atlasfusion_module name)
+  list(TRANSFORM ARGN APPEND "/*.py" OUTPUT_VARIABLE patterns)
+  file(GLOB_RECURSE scripts CONFIGURE_DEPENDS RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" ${patterns})
+  slicerMacroBuildScriptedModule(NAME ${name} SCRIPTS ${name}.py ${scripts})
+  add_subdirectory(CLI)
+endfunction()
+
+add_subdirectory(LabelFusion)
+
+file(GLOB icons CONFIGURE_DEPENDS RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" Resources/Icons/*.png)
+slicerMacroBuildScriptedModule(NAME AtlasFusionIcons RESOURCES ${icons})
+
+include(${Slicer_EXTENSION_GENERATE_CONFIG})
+include(${Slicer_EXTENSION_CPACK})

@@ -1,0 +1,238 @@
+<?xml version="1.0" encoding="utf-8"?>
+<executable>
+  <category>Segmentation.AtlasFusion batch</category>
+  <title>Label Fusion (batch)</title>
+  <description>Segment one scan, or a folder of scans, from a library of labelled examples (atlases).</description>
+  <version>0.1.0</version>
+  <license>Apache-2.0</license>
+  <contributor>The AtlasFusion developers</contributor>
+  <parameters>
+    <label>Inputs and outputs</label>
+    <description>Inputs and outputs</description>
+    <directory>
+      <name>atlases</name>
+      <longflag>atlases</longflag>
+      <label>Atlas library</label>
+      <description>A folder with images/ and labels/. From a shell, a table too.</description>
+      <channel>input</channel>
+    </directory>
+    <image>
+      <name>scan</name>
+      <longflag>scan</longflag>
+      <label>Scan</label>
+      <description>The scan to segment.</description>
+      <channel>input</channel>
+    </image>
+    <image type="label" fileExtensions=".seg.nrrd" reference="scan">
+      <name>labels</name>
+      <longflag>labels</longflag>
+      <label>Output segmentation</label>
+      <description>The result for that scan.</description>
+      <channel>output</channel>
+    </image>
+    <directory>
+      <name>scans</name>
+      <longflag>scans</longflag>
+      <label>Or: folder of scans</label>
+      <description>Segment every scan in this folder, into the output folder.</description>
+      <channel>input</channel>
+    </directory>
+    <directory>
+      <name>output</name>
+      <longflag>output</longflag>
+      <label>Output folder</label>
+      <description>Gets labels, confidence maps, volumes and a report.</description>
+      <channel>input</channel>
+    </directory>
+    <image type="label" fileExtensions=".seg.nrrd">
+      <name>mask</name>
+      <longflag>mask</longflag>
+      <label>Mask</label>
+      <description>Label only where this is not zero.</description>
+      <channel>input</channel>
+    </image>
+    <string-enumeration>
+      <name>preset</name>
+      <longflag>preset</longflag>
+      <label>Preset</label>
+      <description>Trades time for accuracy by setting the other options; any that you set yourself win.</description>
+      <default>standard</default>
+      <element>fast</element>
+      <element>standard</element>
+      <element>accurate</element>
+    </string-enumeration>
+    <string-enumeration>
+      <name>method</name>
+      <longflag>method</longflag>
+      <label>Method</label>
+      <description>Joint label fusion, locally weighted voting, majority voting, STAPLE, or shape-based averaging.</description>
+      <default>joint</default>
+      <element>joint</element>
+      <element>weighted</element>
+      <element>vote</element>
+      <element>staple</element>
+      <element>shape</element>
+    </string-enumeration>
+  </parameters>
+  <parameters advanced="true">
+    <label>Advanced</label>
+    <description>Advanced</description>
+    <string-enumeration>
+      <name>effort</name>
+      <longflag>effort</longflag>
+      <label>Registration effort</label>
+      <description>How finely, and for how many iterations, each atlas is deformed onto the scan. With preset, the preset decides.</description>
+      <default>preset</default>
+      <element>preset</element>
+      <element>low</element>
+      <element>medium</element>
+      <element>high</element>
+    </string-enumeration>
+    <boolean>
+      <name>registered</name>
+      <longflag>registered</longflag>
+      <label>Already registered</label>
+      <description>The atlases already lie on the scan's grid: skip registration.</description>
+      <default>false</default>
+    </boolean>
+    <integer>
+      <name>max_atlases</name>
+      <longflag>max_atlases</longflag>
+      <label>Most atlases (atlases)</label>
+      <description>Of a larger library, use this many: those most like the scan. With -1, the preset decides.</description>
+      <default>-1</default>
+      <constraints>
+        <minimum>-1</minimum>
+        <maximum>10000</maximum>
+        <step>1</step>
+      </constraints>
+    </integer>
+    <integer>
+      <name>patch_radius</name>
+      <longflag>patch_radius</longflag>
+      <label>Patch radius (voxels)</label>
+      <description>Half the width of the patches that are compared and that vote.</description>
+      <default>2</default>
+      <constraints>
+        <minimum>1</minimum>
+        <maximum>10</maximum>
+        <step>1</step>
+      </constraints>
+    </integer>
+    <integer>
+      <name>search_radius</name>
+      <longflag>search_radius</longflag>
+      <label>Search radius (voxels)</label>
+      <description>How far each atlas may look for a better matching patch. With -1, the preset decides.</description>
+      <default>-1</default>
+      <constraints>
+        <minimum>-1</minimum>
+        <maximum>10</maximum>
+        <step>1</step>
+      </constraints>
+    </integer>
+    <double>
+      <name>alpha</name>
+      <longflag>alpha</longflag>
+      <label>Alpha</label>
+      <description>Regularisation: larger values make the weights more equal.</description>
+      <default>0.05</default>
+      <constraints>
+        <minimum>0.0001</minimum>
+        <maximum>1000</maximum>
+        <step>0.0001</step>
+      </constraints>
+    </double>
+    <double>
+      <name>beta</name>
+      <longflag>beta</longflag>
+      <label>Beta</label>
+      <description>Larger values favour the best matching atlases more sharply.</description>
+      <default>2.0</default>
+      <constraints>
+        <minimum>0.1</minimum>
+        <maximum>6</maximum>
+        <step>0.1</step>
+      </constraints>
+    </double>
+    <double>
+      <name>brightness</name>
+      <longflag>brightness</longflag>
+      <label>Brightness weight</label>
+      <description>How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone, as ANTs does.</description>
+      <default>1.0</default>
+      <constraints>
+        <minimum>0</minimum>
+        <maximum>10</maximum>
+        <step>1</step>
+      </constraints>
+    </double>
+    <boolean>
+      <name>nonnegative</name>
+      <longflag>nonnegative</longflag>
+      <label>Non-negative weights</label>
+      <description>Set negative joint fusion weights to zero, as ANTs does.</description>
+      <default>false</default>
+    </boolean>
+    <boolean>
+      <name>everywhere</name>
+      <longflag>everywhere</longflag>
+      <label>Fuse everywhere</label>
+      <description>Also fuse where all atlases agree. Slower, and it rarely changes a label.</description>
+      <default>false</default>
+    </boolean>
+    <boolean>
+      <name>posteriors</name>
+      <longflag>posteriors</longflag>
+      <label>Posteriors</label>
+      <description>Also give each label's probability map.</description>
+      <default>false</default>
+    </boolean>
+    <boolean>
+      <name>weight_maps</name>
+      <longflag>weight_maps</longflag>
+      <label>Weight maps</label>
+      <description>Also give each atlas's voting weight at every voxel.</description>
+      <default>false</default>
+    </boolean>
+    <boolean>
+      <name>fused_image</name>
+      <longflag>fused_image</longflag>
+      <label>Fused image</label>
+      <description>Also give the scan as rebuilt from the atlases' patches. This fuses everywhere.</description>
+      <default>false</default>
+    </boolean>
+    <integer>
+      <name>threads</name>
+      <longflag>threads</longflag>
+      <label>Threads</label>
+      <description>Cores to use; 0 means all. It never changes the result.</description>
+      <default>0</default>
+      <constraints>
+        <minimum>0</minimum>
+        <maximum>1024</maximum>
+        <step>1</step>
+      </constraints>
+    </integer>
+    <string-enumeration>
+      <name>kernels</name>
+      <longflag>kernels</longflag>
+      <label>Kernels</label>
+      <description>numba is several times as fast as numpy, with the same result; auto takes it if it is installed.</description>
+      <default>auto</default>
+      <element>auto</element>
+      <element>numba</element>
+      <element>numpy</element>
+    </string-enumeration>
+    <string-enumeration>
+      <name>registration</name>
+      <longflag>registration</longflag>
+      <label>Registration program</label>
+      <description>greedy is the more accurate; auto takes it if picsl-greedy is installed.</description>
+      <default>auto</default>
+      <element>auto</element>
+      <element>greedy</element>
+      <element>simpleitk</element>
+    </string-enumeration>
+  </parameters>
+</executable>

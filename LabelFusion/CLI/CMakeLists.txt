@@ -1,0 +1,2 @@
+SlicerMacroBuildScriptedCLI(NAME AtlasFusionSegment)
+SlicerMacroBuildScriptedCLI(NAME AtlasFusionCombine)

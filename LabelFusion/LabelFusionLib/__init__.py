@@ -1,0 +1,1 @@
+"""The LabelFusion module's logic and panel, and what all AtlasFusion modules share."""

@@ -1,0 +1,85 @@
+"""What the LabelFusion panel decides, in plain Python: whether it is ready, and what Apply does."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from atlasfusion.errors import InputError
+from atlasfusion.options import CombineOptions, MethodOptions, SegmentOptions
+
+from .scene.atlas_choice import AtlasChoice
+from .scene.module_logic import atlas_nodes, check_output
+from .scene.settings import Row, Settings
+from .scene.task import Task
+
+
+class LabelFusionChoices:
+    def __init__(self, scene: Any, settings: Settings) -> None:
+        self._scene, self._settings = scene, settings
+        self.atlases = AtlasChoice(settings)
+
+    @property
+    def combining(self) -> bool:
+        return bool(self._settings.get("mode") == "combine")
+
+    def missing(self) -> str:
+        """Why Apply is disabled; empty if it is not."""
+        settings = self._settings
+        if self.combining:
+            inputs = [row.nodes[0] for row in self._inputs()]
+            if len(inputs) < 2:
+                return "Add at least two segmentations of one scan, or press Load sample data."
+            if self._weights() is None:
+                return "Each weight must be a positive number."
+        elif not settings.node("scan"):
+            return "Choose the scan to segment, or press Load sample data."
+        elif problem := self.atlases.missing():
+            return problem
+        else:
+            inputs = [settings.node("region"), *atlas_nodes(self.atlases.keywords()["atlases"])]
+        try:
+            check_output(settings.node("output"), inputs)
+        except InputError as error:
+            return str(error)
+        return ""
+
+    def apply(self) -> Task:
+        from .tasks import start_combine, start_segment
+
+        settings, scan, output = self._settings, self._settings.node("scan"), self._settings.node("output")
+        if self.combining:
+            nodes, weights = [row.nodes[0] for row in self._inputs()], self._weights() or []
+            options = {
+                **settings.chosen("combine_options", CombineOptions),
+                "weights": weights if len(set(weights)) > 1 else None,
+            }
+            return start_combine(self._scene, nodes, output=output, reference=scan, **options)
+        options = {**settings.chosen("options", SegmentOptions), **self.atlases.keywords()}
+        return start_segment(self._scene, scan, output=output, region=settings.node("region"), **options)
+
+    def validate(self) -> Task:
+        from .tasks import start_validate
+
+        return start_validate(self._scene, **self.atlases.keywords(), **self._settings.chosen("options", MethodOptions))
+
+    def load_sample(self) -> None:
+        from .scene.sample import sample_library, sample_scan, sample_tracings
+
+        self._settings.set_node("scan", sample_scan(self._scene))
+        self._settings.set_node("region", None)
+        self._settings.set_node("output", None)
+        if self.combining:
+            self._settings.set_rows("inputs", [Row((node,), text="1") for node in sample_tracings(self._scene)])
+        else:
+            self._settings.set("atlas_source", "library")
+            self.atlases.choose_library(str(sample_library()))
+
+    def _inputs(self) -> list[Row]:
+        return [row for row in self._settings.rows("inputs") if row.used]
+
+    def _weights(self) -> list[float] | None:
+        try:
+            weights = [float(row.text.replace(",", ".") or 1) for row in self._inputs()]
+        except ValueError:
+            return None
+        return weights if all(0 < weight < float("inf") for weight in weights) else None

@@ -1,0 +1,57 @@
+"""The LabelFusion module in the Python console."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .scene.module_logic import Atlases, ModuleLogic
+from .scene.task import Node
+
+Progress = Callable[[float, str], object] | None
+
+
+class LabelFusionLogic(ModuleLogic):
+    """Each call waits for its result. `progress` gets the fraction done and the step; raise from it to cancel.
+
+    The numerics are imported by the first call, not when Slicer starts.
+    """
+
+    def segment(self, volume: Node, /, *, atlases: Atlases, progress: Progress = None, **options: Any) -> Node:
+        """Segment a volume node, and return the segmentation node.
+
+        Args:
+            volume: The scan.
+            atlases: A library's folder or table, or a list of (volume node, segmentation node) pairs.
+            **options: `output`, a segmentation node to replace; `region`, an ROI or segmentation node to stay
+                within; `exclusions`, such nodes by the label value to keep out of them; `leave_out`; and
+                the options of `atlasfusion.segment`.
+        """
+        from .tasks import start_segment
+
+        return start_segment(self.scene, volume, atlases=atlases, **options).wait(progress)
+
+    def combine(self, segmentations: Sequence[Node], /, *, progress: Progress = None, **options: Any) -> Node:
+        """Combine segmentation nodes of one scan, and return the consensus node.
+
+        Args:
+            segmentations: Two or more.
+            **options: `output`, a segmentation node to replace; `reference`, the scan's volume node;
+                `weights`; and the options of `atlasfusion.combine`.
+        """
+        from .tasks import start_combine
+
+        return start_combine(self.scene, segmentations, **options).wait(progress)
+
+    def validate(self, *, atlases: Atlases, progress: Progress = None, **options: Any) -> Node:
+        """Segment each atlas from the others, and return a table node of the Dice to expect per structure."""
+        from .tasks import start_validate
+
+        return start_validate(self.scene, atlases=atlases, **options).wait(progress)
+
+    def add_to_library(self, library: str | os.PathLike[str], volume: Node, segmentation: Node, /) -> None:
+        """Copy a scan and its segmentation into a library folder."""
+        from .tasks import start_add
+
+        start_add(self.scene, library, volume, segmentation).wait()

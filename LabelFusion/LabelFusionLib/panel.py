@@ -1,0 +1,57 @@
+"""The LabelFusion panel."""
+
+from __future__ import annotations
+
+from atlasfusion.options import CombineOptions, SegmentOptions
+
+from .choices import LabelFusionChoices
+from .logic import LabelFusionLogic
+from .widgets.atlas_list import AtlasList
+from .widgets.form import Widget, button, group
+from .widgets.panel import Panel
+from .widgets.tables import NodeList
+
+_SEGMENTATION = "vtkMRMLSegmentationNode"
+
+
+class LabelFusionWidget(Panel):
+    Logic = LabelFusionLogic
+    Choices = LabelFusionChoices
+
+    def add_inputs(self, form: Widget) -> None:
+        controls = self.controls
+        modes = {"segment": "Segment a scan from atlases", "combine": "Combine segmentations"}
+        form.addRow("Task:", controls.choice("mode", modes, "What to do."))
+        tip = "The scan to segment. When combining it is optional, and gives the result its grid."
+        form.addRow("Scan:", controls.node("scan", ["vtkMRMLScalarVolumeNode", "vtkMRMLVectorVolumeNode"], tip))
+
+        segmenting, combining = self._by_mode(form)
+        self.atlas_list = AtlasList(controls, segmenting, self.choices.atlases)
+        tip = "Segment each atlas from the others: shows the Dice to expect, and atlases that look mislabelled."
+        validate = button(
+            "validate", "Validate the atlases", tip, lambda: self.runner.start(self.choices.validate, self.show_outcome)
+        )
+        controls.on_refresh(lambda: validate.setEnabled(not self.choices.atlases.missing(least=2)))
+        segmenting.addRow(validate)
+        tip = "Label only within this box (made in the Markups module) or segmentation."
+        segmenting.addRow(
+            "Region:", controls.node("region", ["vtkMRMLMarkupsROINode", _SEGMENTATION], tip, "The whole scan")
+        )
+        controls.options(segmenting, "options", SegmentOptions, only=["preset"])
+
+        NodeList(controls, combining, "inputs", {"Segmentation": _SEGMENTATION}, text=("Weight", "1"))
+        controls.options(combining, "combine_options", CombineOptions, only=["method"])
+
+        tip = "If you choose an existing segmentation, its segments are replaced."
+        form.addRow("Output:", controls.node("output", [_SEGMENTATION], tip, "A new segmentation"))
+
+    def add_advanced(self, form: Widget) -> None:
+        segmenting, combining = self._by_mode(form)
+        self.controls.options(segmenting, "options", SegmentOptions, but=["preset"])
+        self.controls.options(combining, "combine_options", CombineOptions, but=["method"])
+
+    def _by_mode(self, form: Widget) -> tuple[Widget, Widget]:
+        (first, segmenting), (second, combining) = group(form), group(form)
+        self.controls.shown_when(first, lambda: not self.choices.combining)
+        self.controls.shown_when(second, lambda: self.choices.combining)
+        return segmenting, combining

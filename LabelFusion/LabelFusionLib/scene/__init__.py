@@ -1,0 +1,1 @@
+"""The logic layer that all modules share: MRML nodes in, MRML nodes out, and no widgets."""

@@ -1,0 +1,138 @@
+"""Nodes into files for the worker. The nodes themselves are never changed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+import slicer
+import vtk
+from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+
+from atlasfusion.errors import AtlasFusionError, bad_input
+from atlasfusion.geometry.frame import image_on
+from atlasfusion.geometry.grid import Array, Grid, transform_points
+
+from .space import Space, grid_of, ijk_to_ras, to_array
+from .task import Node, Task
+
+LABELMAP = "Binary labelmap"
+
+
+def require(node: Node, kind: str, wanted: str) -> None:
+    if not (hasattr(node, "IsA") and node.IsA(kind)):
+        name = node.GetName() if hasattr(node, "GetName") else repr(node)
+        raise bad_input(name, f"it is not {wanted}", f"Give {wanted} of the scene")
+
+
+def voxels(image: Any) -> Array:
+    """A view of VTK image data as (z, y, x, components)."""
+    return vtk_to_numpy(image.GetPointData().GetScalars()).reshape(*image.GetDimensions()[::-1], -1)
+
+
+def volume_grid(volume: Node) -> Grid:
+    require(volume, "vtkMRMLScalarVolumeNode", "a volume node")
+    image, matrix = volume.GetImageData(), vtk.vtkMatrix4x4()
+    if not image or not image.GetPointData().GetScalars():
+        raise bad_input(volume.GetName(), "the volume is empty", "Load the scan again")
+    volume.GetIJKToRASMatrix(matrix)
+    start = np.eye(4)
+    start[:3, 3] = image.GetExtent()[::2]
+    return grid_of(Space.of(volume).from_node @ to_array(matrix) @ start, image.GetDimensions()[::-1])
+
+
+def export_volume(task: Task, volume: Node) -> Path:
+    grid = volume_grid(volume)
+    channels = [image_on(channel, grid) for channel in np.moveaxis(voxels(volume.GetImageData()), -1, 0)]
+    return _write(task, volume, channels[0] if len(channels) == 1 else sitk.Compose(channels))
+
+
+def export_segmentation(task: Task, segmentation: Node, space: Space, volume: Node = None) -> Path:
+    """As Slicer itself saves it, from a copy that is moved into `space`."""
+    require(segmentation, "vtkMRMLSegmentationNode", "a segmentation node")
+    scratch = slicer.vtkMRMLScene()
+    copy = scratch.AddNewNodeByClass("vtkMRMLSegmentationNode")
+    segments = copy.GetSegmentation()
+    segments.DeepCopy(segmentation.GetSegmentation())
+    if not segments.GetNumberOfSegments():
+        raise bad_input(segmentation.GetName(), "it has no segments", "Choose another segmentation")
+    geometry = slicer.vtkSegmentationConverter.GetReferenceImageGeometryParameterName()
+    if volume is not None and not segments.GetConversionParameter(geometry):
+        copy.SetReferenceImageGeometryParameterFromVolumeNode(volume)
+    copy.CreateBinaryLabelmapRepresentation()
+    segments.SetSourceRepresentationName(LABELMAP)
+    if segmentation.GetParentTransformNode() or space.parent:
+        transform, linear = space.transform_from(segmentation.GetParentTransformNode()), vtk.vtkTransform()
+        if segmentation.GetParentTransformNode() is space.parent:
+            linear.SetMatrix(space.from_node.ravel().tolist())
+            transform = linear
+        copy.ApplyTransform(transform)
+    path, storage = (
+        task.file_for(segmentation, ".seg.nrrd"),
+        scratch.AddNewNodeByClass("vtkMRMLSegmentationStorageNode"),
+    )
+    storage.SetFileName(str(path))
+    if not storage.WriteData(copy):
+        raise AtlasFusionError(
+            f"{segmentation.GetName()} could not be copied to {task.folder}. Check that the disk has room."
+        )
+    return path
+
+
+def export_region(task: Task, region: Node, volume: Node) -> Path:
+    """A region of interest box, or a segmentation, as a mask for a volume."""
+    grid, space = volume_grid(volume), Space.of(volume)
+    if hasattr(region, "IsA") and region.IsA("vtkMRMLSegmentationNode"):
+        return export_segmentation(task, region, space, volume)
+    require(region, "vtkMRMLMarkupsROINode", "an ROI or segmentation node")
+    to_region, to_box = (
+        space.transform_from(region.GetParentTransformNode()).GetInverse(),
+        np.linalg.inv(to_array(region.GetObjectToNodeMatrix())),
+    )
+    mask, half = np.zeros(grid.shape, np.uint8), np.array(region.GetSize())[:, None] / 2
+    y, x = np.indices(grid.shape[1:]).reshape(2, -1)
+    linear = vtk.vtkTransform()
+    is_linear = slicer.vtkMRMLTransformNode.IsGeneralTransformLinear(to_region, linear)
+    for z, plane in enumerate(mask):
+        points = transform_points(ijk_to_ras(grid), np.array([x, y, np.full_like(x, z)]))
+        points = (
+            transform_points(to_array(linear.GetMatrix()), points) if is_linear else _transformed(to_region, points)
+        )
+        plane.flat = (np.abs(transform_points(to_box, points)) <= half).all(axis=0)
+    if not mask.any():
+        raise bad_input(region.GetName(), f"it lies outside {volume.GetName()}", "Move it over the structures")
+    return _write(task, region, image_on(mask, grid))
+
+
+def export_atlases(task: Task, atlases: str | os.PathLike[str] | Sequence[tuple[Node, Node]]) -> Any:
+    """A library on disk stays where it is."""
+    if isinstance(atlases, str | os.PathLike):
+        return Path(atlases).absolute()
+    pairs = []
+    for volume, segmentation in atlases:
+        image = export_volume(task, volume)
+        labels = export_segmentation(task, segmentation, Space.of(volume), volume)
+        pairs.append((image, labels))
+    return pairs
+
+
+def _transformed(transform: Any, points: Array) -> Array:
+    before, after = vtk.vtkPoints(), vtk.vtkPoints()
+    before.SetData(numpy_to_vtk(np.ascontiguousarray(points.T), deep=True))
+    transform.TransformPoints(before, after)
+    return vtk_to_numpy(after.GetData()).T.copy()
+
+
+def _write(task: Task, node: Node, image: sitk.Image) -> Path:
+    path = task.file_for(node, ".nrrd")
+    try:
+        sitk.WriteImage(image, str(path))
+    except RuntimeError:
+        raise AtlasFusionError(
+            f"{node.GetName()} could not be copied to {task.folder}. Check that the disk has room."
+        ) from None
+    return path

@@ -1,0 +1,156 @@
+"""A worker's results into the scene."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+import slicer
+import vtk
+from vtk.util.numpy_support import numpy_to_vtk
+
+from atlasfusion.files.images import components
+from atlasfusion.files.outputs import Case, load_case
+from atlasfusion.files.runs import read_record
+from atlasfusion.findings import Table
+from atlasfusion.geometry.frame import stored_grid
+from atlasfusion.geometry.grid import Array, transform_points
+from atlasfusion.structures import Structure
+
+from .export import LABELMAP, voxels
+from .result import VALUE_TAG, SceneResult
+from .space import Space, to_array, to_vtk
+from .tables import fill_table
+from .task import Node
+
+_DOUBT_COLORS = "vtkMRMLColorTableNodeWarm1"
+_DOUBTFUL_BELOW = 0.85
+_WARPED = (
+    "The scan is under a non-linear transform. It was segmented, and the volumes measured, without that transform."
+)
+
+
+def load_result(
+    scene: Any, folder: Path, space: Space, name: str, scan: Node, output: Node = None, index: int = 0
+) -> Node:
+    """One case of an output folder as a segmentation node, with its confidence map and tables attached."""
+    run = read_record(folder / "run.json")
+    case = load_case(folder, run, run["cases"][index])
+    node = output or scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name))
+    result, name = SceneResult(node), node.GetName()
+    fill_segmentation(node, case.labels, case.structures, space)
+    kind = "agreement" if run["command"] == "combine" else "confidence"
+    confidence = fill_volume(
+        result.companion("confidence", "vtkMRMLScalarVolumeNode", f"{name} {kind}"), case.confidence, space
+    )
+    _show_as_doubt(confidence)
+    result.link("scan", scan)
+    for key, table in run["tables"].items() if len(run["cases"]) == 1 else ():
+        fill_table(result.companion(key, "vtkMRMLTableNode", f"{name} {key}"), Table(**table))
+    _load_maps(result, case, space)
+    places = np.reshape(case.record["least_certain"], (-1, 3)).T
+    result.describe(
+        command=run["command"],
+        options=run["options"],
+        versions=run["versions"],
+        warnings=run["warnings"] + case.record["warnings"] + [_WARPED] * space.warped,
+        notes=run["notes"] + [f"{case.record['ties']} tied voxels were settled by shape."] * bool(case.record["ties"]),
+        atlases=case.record["atlases"],
+        tables=list(run["tables"]) if len(run["cases"]) == 1 else [],
+        least_certain=transform_points(np.linalg.inv(space.from_node), places).T.tolist(),
+    )
+    measure(result)
+    return node
+
+
+def fill_segmentation(node: Node, labels: sitk.Image, structures: Mapping[int, Structure], space: Space) -> None:
+    segments, layers = node.GetSegmentation(), components(labels)
+    images = [_image_data(slicer.vtkOrientedImageData(), layer[None]) for layer in layers]
+    for image in images:
+        image.SetGeometryFromImageToWorldMatrix(to_vtk(space.to_node(stored_grid(labels))))
+    node.CreateDefaultDisplayNodes()
+    state = node.StartModify()
+    segments.RemoveAllSegments()
+    segments.SetSourceRepresentationName(LABELMAP)
+    converter = slicer.vtkSegmentationConverter
+    segments.SetConversionParameter(
+        converter.GetReferenceImageGeometryParameterName(), converter.SerializeImageGeometry(images[0])
+    )
+    for value, structure in structures.items():
+        segment = slicer.vtkSegment()
+        segment.SetName(structure.name)
+        segment.SetColor(*structure.color)
+        segment.SetLabelValue(value)
+        segment.SetTag(VALUE_TAG, str(value))
+        if structure.terminology:
+            segment.SetTag(slicer.vtkSegment.GetTerminologyEntryTagName(), structure.terminology)
+        layer = next((k for k in range(1, len(layers)) if (layers[k] == value).any()), 0)
+        segment.AddRepresentation(LABELMAP, images[layer])
+        segments.AddSegment(segment, f"Segment_{value}")
+    _put_under(node, space)
+    node.EndModify(state)
+
+
+def fill_volume(node: Node, image: sitk.Image, space: Space) -> Node:
+    node.SetIJKToRASMatrix(to_vtk(space.to_node(stored_grid(image))))
+    node.SetAndObserveImageData(_image_data(vtk.vtkImageData(), components(image)))
+    _put_under(node, space)
+    node.CreateDefaultDisplayNodes()
+    return node
+
+
+def measure(result: SceneResult) -> None:
+    """Fill the volumes table from the segments as they are now, so that it follows the user's corrections."""
+    node, rows, counted = result.node, [], {}
+    segments, scale = node.GetSegmentation(), abs(np.linalg.det(Space.of(node).from_node))
+    for segment in map(segments.GetNthSegment, range(segments.GetNumberOfSegments())):
+        image, volume, tag = segment.GetRepresentation(LABELMAP), 0.0, vtk.reference("")
+        if image and not image.IsEmpty():
+            if image not in counted:
+                array = voxels(image)
+                counted[image] = dict(zip(*np.unique(array[array != 0], return_counts=True), strict=True))
+            matrix = vtk.vtkMatrix4x4()
+            image.GetImageToWorldMatrix(matrix)
+            volume = counted[image].get(segment.GetLabelValue(), 0) * abs(np.linalg.det(to_array(matrix))) * scale
+        segment.GetTag(VALUE_TAG, tag)
+        rows.append([str(tag), segment.GetName(), float(volume)])
+    table = Table.of("Volumes", ["label", "name", "volume_mm3"], rows)
+    fill_table(result.companion("volumes", "vtkMRMLTableNode", f"{node.GetName()} volumes"), table)
+
+
+def _load_maps(result: SceneResult, case: Case, space: Space) -> None:
+    for kind, maps in case.maps.items():
+        for key, make in maps.items():
+            image, name = make(), f"{result.node.GetName()} {kind} {key}"
+            vector = image.GetNumberOfComponentsPerPixel() > 1
+            fill_volume(
+                result.companion(f"{kind}.{key}", f"vtkMRML{'Vector' if vector else 'Scalar'}VolumeNode", name),
+                image,
+                space,
+            )
+
+
+def _show_as_doubt(confidence: Node) -> None:
+    """Sure voxels are transparent; doubtful ones go from yellow to red."""
+    display = confidence.GetDisplayNode()
+    if confidence.GetScene().GetNodeByID(_DOUBT_COLORS):
+        display.SetAndObserveColorNodeID(_DOUBT_COLORS)
+    display.AutoWindowLevelOff()
+    display.SetWindowLevelMinMax(0.5, _DOUBTFUL_BELOW)
+    display.SetThreshold(-1, _DOUBTFUL_BELOW)
+    display.ApplyThresholdOn()
+    display.InterpolateOff()
+
+
+def _image_data(image: Any, channels: Array) -> Any:
+    image.SetDimensions(*channels.shape[:0:-1])
+    image.GetPointData().SetScalars(numpy_to_vtk(np.moveaxis(channels, 0, -1).reshape(-1, len(channels)), deep=True))
+    return image
+
+
+def _put_under(node: Node, space: Space) -> None:
+    present = space.parent is not None and node.GetScene().IsNodePresent(space.parent)
+    node.SetAndObserveTransformNodeID(space.parent.GetID() if present else None)

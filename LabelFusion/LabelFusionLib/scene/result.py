@@ -1,0 +1,46 @@
+"""A result in the scene: a node, the nodes that go with it, and what the run said. All is saved with the scene."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from .task import Node
+
+FORMAT_VERSION = 1
+VALUE_TAG = "AtlasFusion.LabelValue"
+_RECORD = "AtlasFusion.Record"
+
+
+class SceneResult:
+    def __init__(self, node: Node) -> None:
+        self.node = node
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return json.loads(self.node.GetAttribute(_RECORD) or "{}")
+
+    def describe(self, **facts: Any) -> None:
+        # MRML separates a node's attributes with semicolons, and escapes with percent signs.
+        text = json.dumps({"format_version": FORMAT_VERSION, **facts})
+        self.node.SetAttribute(_RECORD, text.replace(";", "\\u003b").replace("%", "\\u0025"))
+
+    def linked(self, role: str) -> Node:
+        return self.node.GetNodeReference(_reference(role))
+
+    def link(self, role: str, node: Node) -> None:
+        self.node.SetNodeReferenceID(_reference(role), node.GetID() if node else None)
+
+    def companion(self, role: str, kind: str, name: str) -> Node:
+        """The node that has this role, which is made if there is none."""
+        if not self.linked(role):
+            scene = self.node.GetScene()
+            self.link(role, scene.AddNewNodeByClass(kind, scene.GenerateUniqueName(name)))
+        return self.linked(role)
+
+    def tables(self) -> list[Node]:
+        return list(filter(None, map(self.linked, ["volumes", *self.record.get("tables", [])])))
+
+
+def _reference(role: str) -> str:
+    return f"AtlasFusion.{role if role.isascii() and role.isidentifier() else role.encode().hex()}"

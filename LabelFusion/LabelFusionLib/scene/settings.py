@@ -1,0 +1,90 @@
+"""A panel's settings, kept in a parameter node so that they are saved with the scene."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from atlasfusion.options import Options
+
+from .task import Node
+
+FORMAT_VERSION = 1
+AnyOptions = TypeVar("AnyOptions", bound=Options)
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of a list of nodes, such as an atlas's scan and segmentation."""
+
+    nodes: tuple[Node, ...]
+    used: bool = True
+    text: str = ""
+
+
+class Settings:
+    """Values are stored as JSON and nodes as references. Reading never adds a node to the scene."""
+
+    def __init__(self, scene: Any, module: str, changed: Callable[[], None] = lambda: None) -> None:
+        self._scene, self._module, self._changed = scene, module, changed
+
+    def get(self, key: str, default: Any = None) -> Any:
+        text = self._stored() and self._stored().GetParameter(key)
+        return json.loads(text) if text else default
+
+    def set(self, key: str, value: Any) -> None:
+        self._writable().SetParameter(key, json.dumps(value))
+        self._changed()
+
+    def node(self, key: str) -> Node:
+        return self._stored().GetNodeReference(key) if self._stored() else None
+
+    def set_node(self, key: str, node: Node) -> None:
+        self._writable().SetNodeReferenceID(key, node.GetID() if node else None)
+        self._changed()
+
+    def rows(self, key: str) -> list[Row]:
+        """Without those that have lost a node."""
+        rows = [
+            Row(tuple(self.node(f"{key}.{n}.{k}") for k in range(row["nodes"])), row["used"], row["text"])
+            for n, row in enumerate(self.get(key, []))
+        ]
+        return [row for row in rows if all(row.nodes)]
+
+    def set_rows(self, key: str, rows: list[Row]) -> None:
+        for n, stored in enumerate(self.get(key, [])):
+            for k in range(stored["nodes"]):
+                self._writable().RemoveNodeReferenceIDs(f"{key}.{n}.{k}")
+        for n, row in enumerate(rows):
+            for k, node in enumerate(row.nodes):
+                self._writable().SetNodeReferenceID(f"{key}.{n}.{k}", node.GetID())
+        self.set(key, [{"nodes": len(row.nodes), "used": row.used, "text": row.text} for row in rows])
+
+    def options(self, key: str, kind: type[AnyOptions]) -> AnyOptions:
+        return kind.resolve(**self.chosen(key, kind))
+
+    def chosen(self, key: str, kind: type[Options]) -> dict[str, Any]:
+        """The options of that kind which the user has set."""
+        names = {option.name for option in kind.declared()}
+        return {name: value for name, value in self.get(key, {}).items() if name in names}
+
+    def set_option(self, key: str, kind: type[Options], name: str, value: Any) -> None:
+        """Choosing a preset hands back to it the options that presets set."""
+        reset = {other for preset in kind.PRESETS.values() for other in preset} if name == "preset" else set()
+        self.set(key, {**{k: v for k, v in self.get(key, {}).items() if k not in reset}, name: value})
+
+    def _stored(self) -> Node:
+        return self._scene.GetSingletonNode(self._module, "vtkMRMLScriptedModuleNode")
+
+    def _writable(self) -> Node:
+        if not self._stored():
+            node = self._scene.CreateNodeByClass("vtkMRMLScriptedModuleNode")
+            node.UnRegister(None)
+            node.SetSingletonTag(self._module)
+            node.SetName(self._module)
+            self._scene.AddNode(node)
+        self._stored().SetAttribute("ModuleName", self._module)
+        self._stored().SetParameter("format_version", str(FORMAT_VERSION))
+        return self._stored()

@@ -1,0 +1,68 @@
+"""Between MRML's geometry (RAS, with parent transforms) and the core's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import slicer
+import vtk
+
+from atlasfusion.geometry.grid import Array, Grid
+
+from .task import Node
+
+_REVERSE = np.eye(4)[[2, 1, 0, 3]]
+_SPL_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0]) @ _REVERSE
+
+
+def to_array(matrix: Any) -> Array:
+    return np.array([[matrix.GetElement(row, column) for column in range(4)] for row in range(4)])
+
+
+def to_vtk(array: Array) -> Any:
+    matrix = vtk.vtkMatrix4x4()
+    matrix.DeepCopy(array.ravel().tolist())
+    return matrix
+
+
+def grid_of(ijk_to_ras: Array, shape: tuple[int, ...]) -> Grid:
+    return Grid(shape, _SPL_TO_RAS.T @ ijk_to_ras @ _REVERSE)
+
+
+def ijk_to_ras(grid: Grid) -> Array:
+    return _SPL_TO_RAS @ grid.affine @ _REVERSE
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The coordinates in which a node is handed to the core.
+
+    They are world coordinates if the node's parent transform is linear, and else the node's own. Either
+    way a result goes back under the same parent, and so overlays the node exactly.
+    """
+
+    parent: Node
+    from_node: Array
+    warped: bool = False
+
+    @classmethod
+    def of(cls, node: Node) -> Space:
+        parent, matrix = node.GetParentTransformNode(), vtk.vtkMatrix4x4()
+        if parent and parent.IsTransformToWorldLinear():
+            parent.GetMatrixTransformToWorld(matrix)
+        return cls(parent, to_array(matrix), bool(parent) and not parent.IsTransformToWorldLinear())
+
+    def transform_from(self, parent: Node) -> Any:
+        """From under another parent transform (None for the world) into this space."""
+        between, transform = vtk.vtkGeneralTransform(), vtk.vtkGeneralTransform()
+        slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(parent, self.parent, between)
+        transform.PostMultiply()
+        transform.Concatenate(between)
+        transform.Concatenate(to_vtk(self.from_node))
+        return transform
+
+    def to_node(self, grid: Grid) -> Array:
+        """A result's IJK-to-RAS matrix under the parent."""
+        return np.linalg.inv(self.from_node) @ ijk_to_ras(grid)

@@ -1,0 +1,91 @@
+"""One piece of work, from the scene to a worker and back."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from atlasfusion.errors import AtlasFusionError
+from atlasfusion.files.paths import safe_name
+
+from .worker import Worker
+
+Node = Any
+"""A MRML node."""
+
+
+class Task:
+    """Used as a context while it is set up; from then on `poll` or `wait` it, and `close` it.
+
+    The scene is changed only by `finish`, so a cancelled or failed task leaves it as it was.
+    """
+
+    def __init__(self, scene: Any) -> None:
+        self.scene = scene
+        self._directory = tempfile.TemporaryDirectory(prefix="atlasfusion-", ignore_cleanup_errors=True)
+        self.folder = Path(self._directory.name)
+        self.worker: Worker | None = None
+        self.log = ""
+        self.report = ""
+        """The finished run's HTML report."""
+        self.outcome: Any = None
+        self._needed: list[Node] = []
+        self._finish: Callable[[], Any] = lambda: None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if error:
+            self.close()
+        if isinstance(error, AtlasFusionError):  # the user knows the nodes, not their temporary files
+            error.args = (re.sub(re.escape(str(self.folder)) + r"[\\/]\w+[\\/](.*?)(\.seg)?\.nrrd", r"\1", str(error)),)
+
+    def needs(self, *nodes: Node) -> None:
+        """The task is void if one of these leaves the scene."""
+        self._needed += [node for node in nodes if node is not None]
+
+    def file_for(self, node: Node, suffix: str) -> Path:
+        """A new place for a node's copy, named after the node."""
+        return Path(tempfile.mkdtemp(dir=self.folder), safe_name(node.GetName() or "") + suffix)
+
+    def start(self, function: str, arguments: dict[str, Any], finish: Callable[[], Any]) -> Self:
+        self.worker, self._finish = Worker(function, arguments, self.folder), finish
+        return self
+
+    def poll(self) -> bool:
+        """Whether it is done, and `outcome` is set. Done or failed, it is closed."""
+        assert self.worker
+        with self:
+            for node in self._needed:
+                if not self.scene.IsNodePresent(node):
+                    raise AtlasFusionError(f"Stopped, because {node.GetName()} was removed from the scene.")
+            if not self.worker.poll():
+                return False
+            self.outcome = self._finish()
+            report = self.folder / "output" / "report.html"
+            self.report = report.read_text("utf-8") if report.exists() else ""
+        self.close()
+        return True
+
+    def wait(self, progress: Callable[[float, str], object] | None = None) -> Any:
+        with self:
+            while not self.poll():
+                if progress and self.worker:
+                    progress(self.worker.fraction, self.worker.step)
+                time.sleep(0.05)
+        return self.outcome
+
+    def close(self) -> None:
+        """Stop the worker, and remove the copies of the user's scans."""
+        if self.worker:
+            self.worker.stop()
+            self.log, self.worker = self.worker.log, None
+        self._directory.cleanup()

@@ -1,0 +1,112 @@
+"""The LabelFusion module's tasks. The logic waits for them; the panel polls them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from atlasfusion.errors import bad_input
+from atlasfusion.files.runs import read_record
+from atlasfusion.findings import Table
+from atlasfusion.options import CombineOptions, MethodOptions, SegmentOptions
+
+from .scene.export import export_atlases, export_region, export_segmentation, export_volume, require
+from .scene.load import load_result
+from .scene.module_logic import Atlases, atlas_nodes, check_output
+from .scene.result import SceneResult
+from .scene.space import Space
+from .scene.tables import fill_table
+from .scene.task import Node, Task
+
+
+def start_segment(
+    scene: Any,
+    volume: Node,
+    *,
+    atlases: Atlases,
+    output: Node = None,
+    region: Node = None,
+    exclusions: Mapping[int, Node] | None = None,
+    leave_out: Collection[str] = (),
+    **options: Any,
+) -> Task:
+    SegmentOptions.resolve(**options)
+    check_output(output, [region, *(exclusions or {}).values(), *atlas_nodes(atlases)])
+    with Task(scene) as task:
+        scan, space, folder = export_volume(task, volume), Space.of(volume), task.folder / "output"
+        task.needs(volume, output)
+        arguments = {
+            "scans": scan,
+            "atlases": export_atlases(task, atlases),
+            "mask": None if region is None else export_region(task, region, volume),
+            "exclusions": {value: export_region(task, node, volume) for value, node in (exclusions or {}).items()},
+            "leave_out": [leave_out] if isinstance(leave_out, str) else list(leave_out),
+            "output": folder,
+        }
+        name = f"{volume.GetName()} segmentation"
+        return task.start(
+            "segment", arguments | options, lambda: load_result(scene, folder, space, name, volume, output)
+        )
+
+
+def start_combine(
+    scene: Any,
+    segmentations: Sequence[Node],
+    *,
+    output: Node = None,
+    reference: Node = None,
+    weights: Sequence[float] | None = None,
+    **options: Any,
+) -> Task:
+    CombineOptions.resolve(**options)
+    check_output(output, segmentations)
+    if len(segmentations) < 2:
+        raise bad_input("Segmentations", f"got {len(segmentations)}", "Give at least two to combine")
+    for node in segmentations:
+        require(node, "vtkMRMLSegmentationNode", "a segmentation node")
+    with Task(scene) as task:
+        scan, folder = None if reference is None else export_volume(task, reference), task.folder / "output"
+        space = Space.of(reference or segmentations[0])
+        task.needs(reference, output, *segmentations)
+        files = [export_segmentation(task, node, space, reference) for node in segmentations]
+        arguments = {"segmentations": files, "reference": scan, "weights": weights, "output": folder}
+        return task.start(
+            "combine", arguments | options, lambda: load_result(scene, folder, space, "Consensus", reference, output)
+        )
+
+
+def start_validate(scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), **options: Any) -> Task:
+    MethodOptions.resolve(**options)
+    with Task(scene) as task:
+        folder = task.folder / "output"
+        arguments = {"library": export_atlases(task, atlases), "leave_out": list(leave_out), "output": folder}
+        return task.start("library.validate", arguments | options, lambda: _load_validation(scene, folder))
+
+
+def _load_validation(scene: Any, folder: Path) -> Node:
+    run = read_record(folder / "run.json")
+    result = SceneResult(scene.AddNewNodeByClass("vtkMRMLTableNode", scene.GenerateUniqueName("Library validation")))
+    fill_table(result.node, Table(**run["tables"]["structures"]))
+    result.link("structures", result.node)
+    fill_table(
+        result.companion("atlases", "vtkMRMLTableNode", f"{result.node.GetName()} atlases"),
+        Table(**run["tables"]["atlases"]),
+    )
+    suspects = [f"{row[0]}: {row[-1]}" for row in run["tables"]["atlases"]["rows"] if row[-1]]
+    failures = [f"{name}: {reason}" for name, reason in run["failures"].items()]
+    result.describe(
+        command=run["command"],
+        warnings=run["warnings"] + suspects + failures,
+        notes=run["notes"],
+        tables=["structures", "atlases"],
+    )
+    return result.node
+
+
+def start_add(scene: Any, library: str | os.PathLike[str], volume: Node, segmentation: Node) -> Task:
+    with Task(scene) as task:
+        ((scan, labels),) = export_atlases(task, [(volume, segmentation)])
+        arguments = {"library": Path(library).absolute(), "scan": scan, "labels": labels}
+        return task.start("library.add", arguments, lambda: None)

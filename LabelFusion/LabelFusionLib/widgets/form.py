@@ -1,0 +1,168 @@
+"""Controls that are tied to settings: a change is stored at once, and `refresh` shows what is stored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import ctk
+import qt
+import slicer
+
+from atlasfusion.options import Option, Options
+
+from ..scene.settings import Settings
+
+Widget = Any
+
+_TITLES = {
+    "joint": "Joint label fusion",
+    "weighted": "Locally weighted voting",
+    "vote": "Majority voting",
+    "staple": "STAPLE",
+    "shape": "Shape-based averaging",
+    "simpleitk": "SimpleITK",
+}
+
+
+class Controls:
+    """Makes one panel's controls. Each is named, which is how tests find it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._updates: list[Callable[[], object]] = []
+        self.refreshing = False
+
+    def on_refresh(self, update: Callable[[], object]) -> None:
+        self._updates.append(update)
+
+    def refresh(self) -> None:
+        if self.refreshing or slicer.mrmlScene.IsBatchProcessing():
+            return
+        self.refreshing = True
+        try:
+            for update in self._updates:
+                update()
+        finally:
+            self.refreshing = False
+
+    def on_edit(self, widget: Widget, signal: str, store: Callable[..., object]) -> None:
+        """Only the user's own changes are stored, not those of a refresh or of a scene that opens or closes."""
+        widget.connect(signal, lambda *value: self.refreshing or slicer.mrmlScene.IsBatchProcessing() or store(*value))
+
+    def shown_when(self, widget: Widget, condition: Callable[[], bool]) -> Widget:
+        self.on_refresh(lambda: widget.setVisible(condition()))
+        return widget
+
+    def node(self, key: str, kinds: list[str], tip: str, none: str = "None") -> Widget:
+        box = node_selector(key, kinds, tip, none)
+        # Not currentNodeChanged: when the chosen node is deleted the box moves on to another by itself.
+        self.on_edit(box, "nodeActivated(vtkMRMLNode*)", lambda node: self.settings.set_node(key, node))
+        self.on_refresh(lambda: box.setCurrentNode(self.settings.node(key)))
+        return box
+
+    def choice(self, key: str, titles: Mapping[str, str], tip: str) -> Widget:
+        """The first is the default."""
+        box, values = named(qt.QComboBox(), key, tip), list(titles)
+        box.addItems(list(titles.values()))
+        self.on_edit(box, "currentIndexChanged(int)", lambda index: self.settings.set(key, values[index]))
+        self.on_refresh(lambda: box.setCurrentIndex(values.index(self.settings.get(key, values[0]))))
+        return box
+
+    def path(self, key: str, tip: str, store: Callable[[str], object] | None = None) -> Widget:
+        edit = named(ctk.ctkPathLineEdit(), key, tip)
+        edit.filters, edit.showHistoryButton = ctk.ctkPathLineEdit.Dirs, False
+        edit.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
+        self.on_edit(edit, "currentPathChanged(QString)", store or (lambda path: self.settings.set(key, path)))
+        self.on_refresh(
+            lambda: edit.currentPath == self.settings.get(key, "") or edit.setCurrentPath(self.settings.get(key, ""))
+        )
+        return edit
+
+    def options(
+        self, form: Widget, key: str, kind: type[Options], only: Collection[str] = (), but: Collection[str] = ()
+    ) -> None:
+        for option in kind.declared():
+            if option.name in only or not (only or option.name in but):
+                form.addRow(f"{option.label}:", self._option(key, kind, option))
+
+    def _option(self, key: str, kind: type[Options], option: Option) -> Widget:
+        def store(value: Any) -> None:
+            self.settings.set_option(key, kind, option.name, option.choices[value] if option.choices else value)
+
+        if option.choices:
+            widget, signal = qt.QComboBox(), "currentIndexChanged(int)"
+            widget.addItems([_TITLES.get(choice, choice.capitalize()) for choice in option.choices])
+            show = lambda value: widget.setCurrentIndex(option.choices.index(value))  # noqa: E731
+        elif option.type is bool:
+            widget, signal = qt.QCheckBox(), "toggled(bool)"
+            show = widget.setChecked
+        else:
+            whole = option.type is int
+            widget, signal = (
+                (qt.QSpinBox(), "valueChanged(int)") if whole else (qt.QDoubleSpinBox(), "valueChanged(double)")
+            )
+            if not whole:
+                widget.decimals, widget.stepType = 4, qt.QAbstractSpinBox.AdaptiveDecimalStepType
+            widget.setRange(*option.limits)
+            widget.suffix, widget.keyboardTracking = f" {option.unit}" * bool(option.unit), False
+            show = widget.setValue
+        self.on_edit(widget, signal, store)
+        self.on_refresh(lambda: show(getattr(self.settings.options(key, kind), option.name)))
+        return named(widget, f"{key}.{option.name}", option.help)
+
+
+def named(widget: Widget, name: str, tip: str = "") -> Widget:
+    widget.objectName, widget.toolTip = name, tip
+    return widget
+
+
+def button(name: str, text: str, tip: str, action: Callable[[], object]) -> Widget:
+    widget = named(qt.QPushButton(text), name, tip)
+    widget.connect("clicked()", action)
+    return widget
+
+
+def node_selector(name: str, kinds: list[str], tip: str, none: str = "None") -> Widget:
+    box = named(slicer.qMRMLNodeComboBox(), name, tip)
+    box.nodeTypes, box.showChildNodeTypes = kinds, False
+    box.noneEnabled, box.noneDisplay = True, none
+    box.addEnabled = box.removeEnabled = box.selectNodeUponCreation = False
+    box.setMRMLScene(slicer.mrmlScene)
+    return box
+
+
+def text_label(name: str) -> Widget:
+    """For messages, which hold names from users' files and so must never be read as markup."""
+    label = named(qt.QLabel(), name)
+    label.textFormat, label.wordWrap, label.textInteractionFlags = qt.Qt.PlainText, True, qt.Qt.TextSelectableByMouse
+    label.setMinimumWidth(1)
+    return label
+
+
+def side_by_side(*widgets: Widget) -> Widget:
+    holder = qt.QWidget()
+    layout = qt.QHBoxLayout(holder)
+    layout.setContentsMargins(0, 0, 0, 0)
+    for widget in widgets:
+        layout.addWidget(widget)
+    return holder
+
+
+def group(parent: Widget, title: str = "", collapsed: bool = False) -> tuple[Widget, Widget]:
+    """A widget with a form, added to a layout: a collapsible section if it has a title."""
+    holder = ctk.ctkCollapsibleButton() if title else qt.QWidget()
+    form = qt.QFormLayout(holder)
+    if title:
+        holder.text, holder.collapsed, holder.objectName = title, collapsed, title
+    else:
+        form.setContentsMargins(0, 0, 0, 0)
+    (parent.addRow if isinstance(parent, qt.QFormLayout) else parent.addWidget)(holder)
+    return holder, form
+
+
+def align_labels(section: Widget) -> None:
+    """Nested forms each choose their own label width."""
+    labels = [label for label in section.findChildren(qt.QLabel) if label.text.endswith(":")]
+    for label in labels:
+        label.setMinimumWidth(max(other.sizeHint.width() for other in labels))

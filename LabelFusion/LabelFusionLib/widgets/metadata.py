@@ -1,0 +1,20 @@
+"""What every module says about itself."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import qt
+
+
+def describe_module(module: Any, title: str, summary: str) -> None:
+    parent = module.parent
+    parent.title, parent.categories = title, ["Segmentation"]
+    parent.dependencies, parent.contributors = ["Segmentations", "Tables"], ["The AtlasFusion developers"]
+    parent.helpText = f"{summary} To try it, press <b>Load sample data</b> and then <b>Apply</b>."
+    parent.acknowledgementText = "Research software, not a medical device. Each result's report says what to cite."
+    # In a checkout the icons are at the top; once installed they are where the base class has found them.
+    icon = Path(parent.path).parents[1] / "Resources" / "Icons" / f"{module.moduleName}.png"
+    if icon.exists():
+        parent.icon = qt.QIcon(str(icon))

@@ -1,0 +1,138 @@
+"""What every AtlasFusion panel is: sample data, inputs, Advanced, Apply, and the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import qt
+import slicer
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
+
+from atlasfusion.errors import AtlasFusionError
+
+from ..scene.atlas_choice import AtlasChoice
+from ..scene.module_logic import ModuleLogic
+from ..scene.result import SceneResult
+from ..scene.settings import Settings
+from ..scene.task import Task
+from . import views
+from .atlas_list import AtlasList
+from .form import Controls, Widget, align_labels, button, group
+from .installer import offer_packages
+from .result_view import ResultView
+from .runner import Runner
+
+
+class Choices(Protocol):
+    """A module's decisions, which need no widgets."""
+
+    atlases: AtlasChoice
+
+    def missing(self) -> str: ...
+
+    def apply(self) -> Task: ...
+
+    def load_sample(self) -> None: ...
+
+
+class Panel(ScriptedLoadableModuleWidget):
+    Logic: Callable[[], ModuleLogic]
+    Choices: Callable[[Any, Settings], Choices]
+    atlas_list: AtlasList
+
+    def add_inputs(self, form: Widget) -> None:
+        """Fill the Inputs section, and set `atlas_list`."""
+        raise NotImplementedError
+
+    def add_advanced(self, form: Widget) -> None:
+        raise NotImplementedError
+
+    def setup(self) -> None:
+        super().setup()
+        scene = slicer.mrmlScene
+        self.settings = Settings(scene, self.moduleName, self._on_change)
+        self.controls, self.logic = Controls(self.settings), type(self).Logic()
+        self.choices: Any = type(self).Choices(scene, self.settings)
+        sample = button("sample", "Load sample data", "Try the module on a synthetic phantom.", self._on_sample)
+        self.layout.addWidget(sample)
+        inputs, form = group(self.layout, "Inputs")
+        self.add_inputs(form)
+        align_labels(inputs)
+        advanced, form = group(self.layout, "Advanced", collapsed=True)
+        self.add_advanced(form)
+        form.addRow(button("install", "Install optional packages...", "For speed and accuracy.", self._on_install))
+        self.runner = Runner(self.controls, self.layout, self.choices.missing, self._on_apply)
+        self.results = ResultView(self.controls, self.layout, self._add_to_library)
+        self.layout.addStretch(1)
+        self.controls.on_refresh(lambda: [part.setEnabled(not self.runner.busy) for part in (sample, inputs, advanced)])
+
+        # Refreshing waits for the event loop: in the middle of a scene event, references are half updated.
+        self._soon = qt.QTimer()
+        self._soon.setSingleShot(True)
+        self._soon.connect("timeout()", self._on_scene_changed)
+        events = (scene.NodeRemovedEvent, scene.EndBatchProcessEvent)
+        self._observers = [scene.AddObserver(event, lambda *_: self._soon.start(0)) for event in events]
+        self._observers.append(scene.AddObserver(scene.StartCloseEvent, lambda *_: self.runner.cancel("")))
+        self.controls.refresh()
+
+    def enter(self) -> None:
+        self.atlas_list.recall()
+        self.results.measure_again()
+        self.controls.refresh()
+
+    def cleanup(self) -> None:
+        self.runner.cancel()
+        self._soon.stop()
+        for observer in self._observers:
+            slicer.mrmlScene.RemoveObserver(observer)
+
+    def show_outcome(self, task: Task) -> None:
+        self.results.show(task.outcome, task.report)
+
+    def _on_change(self) -> None:
+        self.runner.dismiss()
+        self.controls.refresh()
+
+    def _on_scene_changed(self) -> None:
+        if self.parent.isEntered and self.settings.get("library") is None:
+            self.atlas_list.recall()
+        self.controls.refresh()
+
+    def _on_apply(self) -> None:
+        self.runner.start(self.choices.apply, self.show_outcome)
+
+    def _on_sample(self) -> None:
+        try:
+            with slicer.util.WaitCursor():
+                self.choices.load_sample()
+        except AtlasFusionError as error:
+            self.runner.fail(error)
+        if scan := self.settings.node("scan"):
+            views.show_scan(scan)
+
+    def _on_install(self) -> None:
+        from ..scene.packages import missing_packages
+
+        self.runner.say(offer_packages(again=True) if missing_packages() else "All optional packages are installed.")
+
+    def _add_to_library(self, result: SceneResult) -> None:
+        from ..tasks import start_add
+
+        scan, library = result.linked("scan"), self.choices.atlases.growing_library()
+        if not library:
+            library = qt.QFileDialog.getExistingDirectory(
+                self.parent, "Choose a library, or an empty folder for a new one"
+            )
+        elif not slicer.util.confirmOkCancelDisplay(
+            f"Add {scan.GetName()} with {result.node.GetName()} to the library {library}?\n\n"
+            "Check and correct the segmentation first: its errors will be passed on to later results."
+        ):
+            return
+
+        def done(_: Task) -> None:
+            self.choices.atlases.forget_listing()
+            self.runner.say(f"Added {scan.GetName()} to {library}.")
+
+        if library:
+            self.runner.start(lambda: start_add(slicer.mrmlScene, library, scan, result.node), done, packages=False)

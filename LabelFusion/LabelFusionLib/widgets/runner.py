@@ -1,0 +1,118 @@
+"""The Apply button, which turns into Cancel; the progress bar; and what went wrong."""
+
+from __future__ import annotations
+
+import logging
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import qt
+import slicer
+
+from atlasfusion.errors import AtlasFusionError
+
+from ..scene.task import Task
+from .form import Controls, Widget, button, named, text_label
+from .installer import offer_packages
+
+_POLL_MILLISECONDS = 100
+
+
+class Runner:
+    def __init__(
+        self, controls: Controls, layout: Widget, missing: Callable[[], str], apply: Callable[[], None]
+    ) -> None:
+        self.task: Task | None = None
+        self._controls, self._missing = controls, missing
+        self._done: Callable[[Task], object] = lambda _: None
+        self._message, self._log, self._starting = "", "", False
+        self._apply = button("apply", "Apply", "", lambda: self.cancel() if self.task else apply())
+        self._apply.setMinimumHeight(2 * qt.QFontMetrics(self._apply.font).height())
+        self._bar, self._status = named(qt.QProgressBar(), "progress"), text_label("status")
+        self._show_log = button("log", "Show log", "What the computation printed.", self._on_show_log)
+        for widget in (self._apply, self._bar, self._status, self._show_log):
+            layout.addWidget(widget)
+        self._timer = qt.QTimer()
+        self._timer.setInterval(_POLL_MILLISECONDS)
+        self._timer.connect("timeout()", self._poll)
+        controls.on_refresh(self._refresh)
+
+    @property
+    def busy(self) -> bool:
+        return self._starting or self.task is not None
+
+    def start(self, begin: Callable[[], Task], done: Callable[[Task], object], packages: bool = True) -> None:
+        if self.busy:
+            return
+        self._starting, self._done, self._log = True, done, ""
+        try:
+            self.say("Preparing...")
+            self._message = offer_packages() if packages else ""
+            self._status.repaint()
+            with slicer.util.WaitCursor():
+                self.task = begin()
+            self._timer.start()
+        except Exception as error:
+            self.fail(error)
+        finally:
+            self._starting = False
+            self._controls.refresh()
+
+    def cancel(self, message: str = "Cancelled.") -> None:
+        if self.task:
+            self._end()
+            self.say(message)
+
+    def say(self, message: str) -> None:
+        self._message = message
+        self._controls.refresh()
+
+    def dismiss(self) -> None:
+        """The last message no longer applies."""
+        if not self.busy:
+            self._message = self._log = ""
+
+    def fail(self, error: Exception, log: str = "") -> None:
+        expected = isinstance(error, AtlasFusionError)
+        if not expected:
+            logging.exception("AtlasFusion failed")
+        self._log = log + ("" if expected else traceback.format_exc())
+        self.say(str(error) if expected else f"Something went wrong ({type(error).__name__}). The log says more.")
+
+    def _poll(self) -> None:
+        task = self.task
+        assert task
+        self._timer.stop()  # loading a result may process events
+        try:
+            if not task.poll():
+                self._timer.start()
+                self._refresh()
+                return
+        except Exception as error:
+            self._end()
+            self.fail(error, task.log)
+            return
+        message = self._message
+        self._end()
+        self._done(task)
+        self.say(self._message or message)
+
+    def _end(self) -> None:
+        self._timer.stop()
+        if self.task:
+            self.task.close()
+        self.task = None
+
+    def _refresh(self) -> None:
+        worker: Any = self.task and self.task.worker
+        missing = "" if self.busy else self._missing()
+        self._apply.text = "Cancel" if self.task else "Apply"
+        self._apply.enabled = bool(self.task) or not (missing or self._starting)
+        self._apply.toolTip = "Stop, and leave the scene as it was." if self.task else missing or "Start."
+        self._bar.visible, self._bar.value = bool(worker), round(100 * worker.fraction) if worker else 0
+        self._status.text = "\n".join(filter(None, [self._message, worker.status if worker else missing]))
+        self._status.visible, self._show_log.visible = bool(self._status.text), bool(self._log)
+
+    def _on_show_log(self) -> None:
+        slicer.util.infoDisplay(self._message, "AtlasFusion", detailedText=self._log)

@@ -1,0 +1,159 @@
+"""Inside Slicer: a user's hands and eyes."""
+
+import contextlib
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import qt
+import SimpleITK as sitk
+import slicer
+
+FOLDER = Path(os.environ["SCENARIO_FOLDER"])
+ROOT = Path(__file__).parents[2]
+
+
+def wait_until(condition, seconds=90):
+    """Gives the longest time for which the application did not answer."""
+    start, longest = time.monotonic(), 0
+    while True:
+        before = time.monotonic()
+        slicer.app.processEvents()
+        if condition():
+            return longest
+        longest = max(longest, time.monotonic() - before)
+        assert time.monotonic() - start < seconds, "timed out"
+        time.sleep(0.02)
+
+
+def settle():
+    start = time.monotonic()
+    wait_until(lambda: time.monotonic() - start > 0.15)
+
+
+@contextlib.contextmanager
+def answering(*answers):
+    """Press these buttons in the dialogs that open, or give a path to a file dialog. Yields the questions."""
+    waiting, asked = list(answers), []
+
+    def answer():
+        dialog = qt.QApplication.activeModalWidget()
+        if isinstance(dialog, qt.QFileDialog) and waiting:
+            dialog.findChild(qt.QLineEdit, "fileNameEdit").setText(str(waiting.pop(0)))
+            dialog.accept()
+        elif dialog and dialog.inherits("QMessageBox") and waiting:
+            asked.append(dialog.text)
+            wanted = waiting.pop(0)
+            next(b for b in dialog.buttons() if b.text.replace("&", "") == wanted).click()
+
+    timer = qt.QTimer()
+    timer.connect("timeout()", answer)
+    timer.start(50)
+    try:
+        yield asked
+    finally:
+        timer.stop()
+    assert not waiting, f"no dialog asked for {waiting}"
+
+
+class Panel:
+    def __init__(self, module):
+        slicer.util.mainWindow().resize(1500, 1100)
+        slicer.app.layoutManager().setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)
+        slicer.util.selectModule(module)
+        self.widget = slicer.util.getModuleWidget(module)
+        settle()
+
+    def __getitem__(self, name):
+        return slicer.util.findChild(self.widget.parent, name)
+
+    def press(self, name):
+        assert self[name].enabled and self[name].visible, f"{name} cannot be pressed: {self['status'].text}"
+        self[name].click()
+        settle()
+
+    def pick(self, name, text):
+        """Choose an entry as the keyboard or the mouse would."""
+        box = self[name] if isinstance(self[name], qt.QComboBox) else self[name].findChild(qt.QComboBox)
+        index = box.findText(text)
+        assert index >= 0, f"{name} does not offer {text}"
+        box.setCurrentIndex(index)
+        box.activated(index)
+        settle()
+
+    def finish(self):
+        longest = wait_until(lambda: self["apply"].text == "Apply")
+        settle()
+        return longest
+
+    def apply(self):
+        before = self.result
+        self.press("apply")
+        self.finish()
+        assert self.result is not None and (self.result is not before or self.widget.settings.node("output")), self[
+            "status"
+        ].text
+        return self.result
+
+    @property
+    def result(self):
+        return self.widget.settings.node("result")
+
+    def column(self, table, column):
+        return [self[table].item(row, column).text() for row in range(self[table].rowCount)]
+
+
+def new_scene(module):
+    slicer.mrmlScene.Clear()
+    settle()
+    return Panel(module)
+
+
+def decline_packages():
+    slicer.app.revisionUserSettings().setValue("AtlasFusion/PackagesOffered", "numba picsl-greedy")
+
+
+def labels_on(segmentation, volume):
+    """Label values on a volume's grid, as Slicer itself resamples each segment."""
+    labels = np.zeros(slicer.util.arrayFromVolume(volume).shape, int)
+    for name in segmentation.GetSegmentation().GetSegmentIDs():
+        inside = slicer.util.arrayFromSegmentBinaryLabelmap(segmentation, name, volume) > 0
+        labels[inside] = int(name.split("_")[1])
+    return labels
+
+
+def read(path):
+    return sitk.GetArrayFromImage(sitk.ReadImage(str(path)))
+
+
+def dice(a, b):
+    return np.mean([2 * ((a == v) & (b == v)).sum() / ((a == v).sum() + (b == v).sum()) for v in np.unique(b)[1:]])
+
+
+def data_nodes():
+    kinds = ("vtkMRMLVolumeNode", "vtkMRMLSegmentationNode", "vtkMRMLTableNode")
+    return sorted(node.GetID() for kind in kinds for node in slicer.util.getNodesByClass(kind))
+
+
+def console_example(page, **replacements):
+    """Run a manual page's console example, with its example paths and names replaced."""
+    code = (ROOT / "docs" / page).read_text().split("```python\n")[1].split("```")[0]
+    for old, new in replacements.items():
+        assert f'"{old}"' in code
+        code = code.replace(f'"{old}"', repr(str(new)))
+    names = {"slicer": slicer, "getNode": slicer.util.getNode}
+    exec(code, names)
+    return names
+
+
+def screenshot(name):
+    slicer.util.setDataProbeVisible(False)
+    slicer.util.setApplicationLogoVisible(False)
+    slicer.util.setPythonConsoleVisible(False)
+    slicer.util.mainWindow().resizeDocks(
+        [slicer.util.findChild(slicer.util.mainWindow(), "PanelDockWidget")], [480], qt.Qt.Horizontal
+    )
+    settle()
+    slicer.util.forceRenderAllViews()
+    slicer.util.mainWindow().grab().save(str(Path(os.environ.get("ATLASFUSION_SCREENSHOTS", FOLDER), f"{name}.png")))

@@ -1,0 +1,113 @@
+"""Shape-based averaging: the paper's experiment against voting, and speed against CMTK's `sba`."""
+
+import argparse
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import SimpleITK as sitk
+from common import images, labels_of, measured, ours, show, show_machine
+
+import atlasfusion
+
+# The paper moves control points by 10 and 20 mm, but does not say how far apart they lie.
+SIGMAS, CONTROL_SPACING = (10, 20), 80
+
+
+def deformed(truth, sigma, seed):
+    """The labels under a B-spline deformation whose control points are moved at random."""
+    mesh = [
+        max(1, round(n * size / CONTROL_SPACING)) for n, size in zip(truth.GetSize(), truth.GetSpacing(), strict=True)
+    ]
+    spline = sitk.BSplineTransformInitializer(truth, mesh)
+    spline.SetParameters(np.random.default_rng(seed).normal(0, sigma, spline.GetNumberOfParameters()).tolist())
+    coarse = sitk.Shrink(truth, [4] * 3)  # the spline is smooth, and far quicker to interpolate than to evaluate
+    coarse = sitk.ConstantPad(coarse, [1] * 3, [1] * 3)
+    field = sitk.TransformToDisplacementField(
+        spline, sitk.sitkVectorFloat64, coarse.GetSize(), coarse.GetOrigin(), coarse.GetSpacing(), coarse.GetDirection()
+    )
+    return sitk.Resample(truth, sitk.DisplacementFieldTransform(field), sitk.sitkNearestNeighbor)
+
+
+def recognition(labels, truth):
+    return float((sitk.GetArrayViewFromImage(labels) == sitk.GetArrayViewFromImage(truth)).mean())
+
+
+def fragments(labels):
+    """Face-connected pieces of the structures."""
+    pieces = sitk.GetArrayFromImage(sitk.ScalarConnectedComponent(labels, labels > 0, 0.0))
+    return len(np.unique(pieces)) - 1
+
+
+def brains(count):
+    return [sitk.ReadImage(labels_of(scan), sitk.sitkUInt8) for scan in images("brain", "atlases")[:count]]
+
+
+def experiment(arguments):
+    truths = [sitk.Shrink(truth, [arguments.shrink] * 3) for truth in brains(arguments.brains)]
+    figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), sharex=True, layout="constrained")
+    counts = range(2, 11)
+    for sigma, (top, bottom) in zip(SIGMAS, axes.T, strict=True):
+        inputs = [[deformed(truth, sigma, [sigma, n, k]) for k in range(10)] for n, truth in enumerate(truths)]
+        alone = 100 * np.mean(
+            [recognition(one, truth) for truth, some in zip(truths, inputs, strict=True) for one in some]
+        )
+        show(
+            f"sigma {sigma}: one input, % recognised; fragments of the truth",
+            f"{alone:.1f} {np.mean([*map(fragments, truths)]):.0f}",
+        )
+        top.axhline(alone, color="grey", linestyle="--", label="one input")
+        for method, name in (("shape", "shape-based averaging"), ("vote", "voting")):
+            results = [[atlasfusion.combine(some[:count], method=method).labels for some in inputs] for count in counts]
+            rates = [100 * np.mean([*map(recognition, row, truths)]) for row in results]
+            pieces = [np.mean([*map(fragments, row)]) for row in results]
+            show(f"sigma {sigma}, {method}: % recognised, 2 to 10 inputs", np.round(rates, 1))
+            show(f"sigma {sigma}, {method}: fragments", np.round(pieces).astype(int))
+            top.plot(counts, rates, "o-", label=name)
+            bottom.plot(counts, pieces, "o-")
+        top.set(title=f"Control points moved by {sigma} mm (SD)", ylabel="voxels labelled correctly (%)")
+        bottom.set(xlabel="inputs", ylabel="fragments", ylim=0)
+    axes[0, 0].legend()
+    figure.savefig(arguments.plot, dpi=90)
+
+
+def speed(arguments):
+    if not shutil.which("cmtk"):
+        sys.exit("Install CMTK (Debian's package cmtk).")
+    (truth,) = brains(1)
+    with tempfile.TemporaryDirectory() as scratch:
+        files = [Path(scratch, f"input{k}.nii") for k in range(5)]
+        for k, file in enumerate(files):
+            sitk.WriteImage(deformed(truth, SIGMAS[0] / 2, k), file)
+        mine, theirs = Path(scratch, "ours.nii"), Path(scratch, "cmtk.nii")
+        ours("combine", *files[:2], "--output", mine)  # compiles the kernels
+        seconds, peak = ours("combine", *files, "--output", mine, "--threads", 2)
+        show(
+            "ours: seconds, GB, % recognised",
+            f"{seconds:.1f} {peak:.2f} {100 * recognition(sitk.ReadImage(mine), truth):.2f}",
+        )
+        slow, peak = ours("combine", *files, "--output", mine, "--threads", 2, "--kernels", "numpy")
+        show("ours without numba: seconds, GB", f"{slow:.1f} {peak:.2f}")
+        labels = int(sitk.GetArrayViewFromImage(truth).max()) + 1
+        peer, peak = measured("cmtk", "sba", "--threads", 2, "-n", labels, "-o", theirs, *files, threads=2)
+        found = sitk.ReadImage(next(Path(scratch).glob("cmtk.nii*")))
+        show("CMTK: seconds, GB, % recognised", f"{peer:.1f} {peak:.2f} {100 * recognition(found, truth):.2f}")
+        show("times as fast, two threads each", f"{peer / seconds:.0f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (experiment, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--brains", type=int, default=3)
+    parser.add_argument(
+        "--shrink", type=int, default=2, help="the experiment takes every so many voxels along each axis"
+    )
+    parser.add_argument("--plot", default="consensus.png")
+    arguments = parser.parse_args()
+    show_machine()
+    for name in arguments.only:
+        parts[name](arguments)

@@ -1,0 +1,147 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from support import array, dice
+
+import atlasfusion
+from atlasfusion.commands.cli_modules import MODULES
+from atlasfusion.commands.main import main
+from atlasfusion.errors import AtlasFusionError
+from atlasfusion.jobs.job import start_job
+
+ROOT = Path(__file__).parents[3]
+
+
+def test_a_bad_scan_is_skipped_and_named_and_the_rest_are_measured(phantoms, tmp_path, capsys):
+    scans = shutil.copytree(phantoms / "targets/images", tmp_path / "scans")
+    (scans / "p6.nii.gz").write_text("broken")
+    flags = ["--atlases", str(phantoms / "atlases"), "--output", str(tmp_path / "out"), "--preset", "fast"]
+    assert main(["segment", str(scans), *flags]) == 1
+    assert "Skipped p6.nii.gz" in capsys.readouterr().err
+    assert main(["evaluate", str(tmp_path / "out"), str(phantoms / "targets"), "--json"]) == 0
+    measured = json.loads(capsys.readouterr().out)
+    expected = [
+        dice(tmp_path / "out/labels" / name, phantoms / "targets/labels" / name) for name in ("p5.nii.gz", "p7.nii.gz")
+    ]
+    assert measured["mean"]["dice"] == pytest.approx(np.mean(expected), abs=1e-5) and min(expected) > 0.85
+    assert measured["unmatched"] == ["p6"] and measured["rows"][0]["name"] == "Left ventricle"
+
+
+def test_combine_and_library_commands(phantoms, tmp_path, capsys):
+    labels, scan = (str(phantoms / f"targets/{kind}/p5.nii.gz") for kind in ("labels", "images"))
+    assert (
+        main(["combine", labels, labels, "--weights", "1", "2", "--reference", scan, "--output", str(tmp_path / "c")])
+        == 0
+    )
+    assert np.array_equal(array(tmp_path / "c/labels/consensus.nii.gz"), array(labels))
+    assert (
+        main(["library", "add", str(tmp_path / "new"), scan, labels])
+        == main(["library", "check", str(tmp_path / "new")])
+        == 0
+    )
+    assert main(["library", "validate", str(tmp_path / "new")]) == 2
+    assert "needs at least two" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name == "nt", reason="signals")
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_path, how):
+    arguments = [
+        "segment",
+        phantoms / "targets/images",
+        "--atlases",
+        phantoms / "atlases",
+        "--output",
+        tmp_path / "out",
+    ]
+    process = psutil.Popen(
+        [sys.executable, "-m", "atlasfusion", *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not (children := process.children()):
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.send_signal(how)
+    messages = process.communicate(timeout=20)[1]
+    assert process.returncode == 1 and "Stopped" in messages and "Traceback" not in messages
+    assert not psutil.wait_procs(children, 2)[1] and not list(tmp_path.iterdir())
+
+
+def test_a_worker_that_dies_is_reported():
+    with pytest.raises(AtlasFusionError, match=r"ended unexpectedly \(exit code 7\)"), start_job(1) as job:
+        job.in_processes(os._exit, [7])
+
+
+def test_without_the_optional_packages_it_falls_back_and_says_so(phantoms, tmp_path):
+    hide = "import sys; sys.modules.update(numba=None, picsl_greedy=None, tqdm=None); import atlasfusion.__main__"
+    arguments = [phantoms / "targets/images/p5.nii.gz", "--atlases", phantoms / "atlases", "--output", tmp_path / "out"]
+    ran = subprocess.run(
+        [sys.executable, "-c", hide, "segment", *arguments], capture_output=True, text=True, check=True
+    )
+    assert "numba is not available" in ran.stderr and "picsl-greedy is not installed" in ran.stderr
+    assert json.loads((tmp_path / "out/run.json").read_text())["options"]["registration"] == "simpleitk"
+    assert dice(tmp_path / "out/labels/p5.nii.gz", phantoms / "targets/labels/p5.nii.gz") > 0.88
+
+
+def test_kernels_are_cached_outside_the_package(phantoms, tmp_path):
+    labels = sorted((phantoms / "atlases/labels").iterdir())[:2]
+    environment = {**os.environ, "ATLASFUSION_CACHE": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
+    command = [sys.executable, "-m", "atlasfusion", "combine", *labels, "--output", tmp_path / "out.nii.gz"]
+    cold, warm = (
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout for _ in range(2)
+    )
+    assert f"data saved to '{tmp_path / 'cache'}" in cold.replace("\\\\", "\\")
+    assert "data loaded" in warm and "saved" not in warm
+    assert not list(Path(atlasfusion.__file__).parent.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_cli_modules_xml_is_up_to_date(name):
+    (script,) = ROOT.glob(f"*/CLI/{name}.py")
+    assert script.with_suffix(".xml").read_text() == MODULES[name].xml(), f"run: python {script} --xml > {name}.xml"
+
+
+def test_the_cli_module_from_a_shell(phantoms, tmp_path):
+    scan = phantoms / "targets/images/p5.nii.gz"
+    flags = [
+        "--scan",
+        scan,
+        "--atlases",
+        phantoms / "atlases",
+        "--labels",
+        tmp_path / "out.nrrd",
+        "--preset",
+        "fast",
+        "--search_radius",
+        "-1",
+    ]
+    ran = subprocess.run(
+        [sys.executable, ROOT / "LabelFusion/CLI/AtlasFusionSegment.py", *flags],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert all(line.startswith("<filter-") for line in ran.stdout.splitlines()) and "<filter-progress>1.0" in ran.stdout
+    expected = atlasfusion.segment(scan, atlases=phantoms / "atlases", preset="fast").labels
+    assert np.array_equal(array(tmp_path / "out.nrrd"), array(expected))
+
+
+def test_importing_the_package_loads_no_numerics():
+    code = "import sys, atlasfusion, atlasfusion.commands.main; assert 'numpy' not in sys.modules"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_misspelt_option_names_the_right_one():
+    with pytest.raises(atlasfusion.InputError, match="patch_radius"):
+        atlasfusion.segment("scan.nii.gz", atlases="library", patchradius=1)

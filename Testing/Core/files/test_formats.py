@@ -1,0 +1,187 @@
+"""Whatever form a library comes in, the result is that of the clean one."""
+
+import json
+import shutil
+
+import numpy as np
+import openpyxl
+import pytest
+import SimpleITK as sitk
+from hypothesis import given
+from hypothesis import strategies as st
+from support import array, image, registered_case, same_geometry, write_library, write_segments
+
+import atlasfusion
+from atlasfusion.files.label_names import find_label_names, read_label_names
+from atlasfusion.files.layouts import list_library
+
+SCAN, TRUTH, ATLASES = registered_case(1, count=3)
+
+
+def fused(atlases, scan=SCAN, **options):
+    return atlasfusion.segment(scan, atlases=atlases, registered=True, **options)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return array(fused(ATLASES).labels)
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd", ".hdr"])
+def test_image_formats(tmp_path, suffix, expected):
+    folder = tmp_path / "étude 1"
+    library = write_library(folder / "library", ATLASES, suffix)
+    for litter in ("._a0.nii.gz", ".DS_Store", "Thumbs.db"):
+        (library / "images" / litter).write_text("litter")
+    sitk.WriteImage(SCAN, folder / f"scan{suffix}")
+    fused(library, folder / f"scan{suffix}", output=folder / "out")
+    assert np.array_equal(array(folder / f"out/labels/scan{suffix}"), expected)
+
+
+def test_upper_case_suffixes_and_a_fourth_axis(tmp_path, expected):
+    sitk.WriteImage(sitk.JoinSeries(SCAN), tmp_path / "scan.nii.gz")
+    fused(ATLASES, (tmp_path / "scan.nii.gz").rename(tmp_path / "SCAN.NII.GZ"), output=tmp_path / "out")
+    assert np.array_equal(array((tmp_path / "out/labels/SCAN.NII.GZ").rename(tmp_path / "x.nii.gz")), expected)
+
+
+@pytest.mark.parametrize("suffix", [".nii.gz", ".nrrd", ".seg.nrrd", ".mha"])
+def test_an_oblique_result_keeps_the_scans_geometry(tmp_path, suffix):
+    members = [sitk.Image(member) for member in (SCAN, *ATLASES[0])]
+    for member in members:
+        member.SetDirection(sitk.Euler3DTransform((0, 0, 0), 0.3, 2.0, -1).GetMatrix())
+        member.SetSpacing((0.5, 0.6, 2))
+        member.SetOrigin((1, -20, 3))
+    fused([members[1:]], members[0], output=tmp_path / f"out{suffix}")
+    assert same_geometry(sitk.ReadImage(tmp_path / f"out{suffix}"), members[0])
+
+
+def test_an_origin_off_by_rounding_is_accepted(expected):
+    labels = sitk.Image(ATLASES[0][1])
+    labels.SetOrigin((1e-4, 0, -1e-4))
+    assert np.array_equal(array(fused([(ATLASES[0][0], labels), *ATLASES[1:]]).labels), expected)
+
+
+def test_cropped_and_layered_segmentations_with_their_own_numbering(tmp_path, expected):
+    library = write_library(tmp_path, ATLASES)
+    for k, (_, drawn) in enumerate(ATLASES):
+        (library / f"labels/a{k}.nii.gz").unlink()
+        padded, values = np.pad(array(drawn), k), np.roll([1, 2, 3], k)
+        layers = [np.select([padded == 1, padded == 2], values[:2]), (padded == 3) * values[2]]
+        segments = [("one", 0, values[0]), ("two", 0, values[1]), ("three", 1, values[2])]
+        write_segments(library / f"labels/a{k}.seg.nrrd", layers, segments, origin=(-k, -k, -k))
+    result = fused(library)
+    assert np.array_equal(array(result.labels), expected)
+    assert [(s.name, s.color) for s in result.structures.values()] == [
+        (n, (0.2, 0.4, 0.6)) for n in ("one", "two", "three")
+    ]
+
+
+def test_nnunet_and_flat_folders(tmp_path, expected):
+    library, flat = write_library(tmp_path / "nnunet", ATLASES), tmp_path / "flat"
+    flat.mkdir()
+    for k in range(3):
+        shutil.copy(library / f"images/a{k}.nii.gz", flat)
+        shutil.copy(library / f"labels/a{k}.nii.gz", flat / f"a{k}_seg.nii.gz")
+        (library / f"images/a{k}.nii.gz").rename(library / f"images/a{k}_0000.nii.gz")
+    (library / "images").rename(library / "imagesTr")
+    (library / "labels").rename(library / "labelsTr")
+    (library / "dataset.json").write_text(json.dumps({"labels": {"background": 0, "core": 2, "all": [1, 2]}}))
+    assert np.array_equal(array(fused(flat).labels), expected) and np.array_equal(
+        array(fused(library).labels), expected
+    )
+    assert fused(library).structures[2].name == "core"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "separator", "slash", "head"),
+    [
+        ("utf-8", ",", "/", "image,labels"),
+        ("utf-8-sig", ";", "\\", "My atlases\r\n\r\n Image ;LABELS"),
+        ("utf-16", "\t", "/", "scan\tsegmentation"),
+    ],
+)
+def test_tables(tmp_path, expected, encoding, separator, slash, head):
+    write_library(tmp_path / "données", ATLASES)
+    rows = [
+        separator.join(slash.join(["données", kind, f"a{k}.nii.gz"]) for kind in ("images", "labels")) for k in range(3)
+    ]
+    (tmp_path / "labels.csv").write_bytes("\r\n".join([head, *rows, separator, ""]).encode(encoding))
+    assert np.array_equal(array(fused(tmp_path / "labels.csv").labels), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("labels.ctbl", "# Slicer\n0 Background 0 0 0 0\n2035 Left_insula 255 0 51 255\n"),
+        ("FreeSurferColorLUT.txt", "#No. Name R G B A\n\n2035   Left_insula     255 0   51  0\n"),
+        ("snap.label", '# ITK-SnAP\n 2035  255 0 51   1  1  1    "Left insula"\n'),
+        ("dseg.tsv", "index\tname\tcolor\n2035\tLeft insula\t#ff0033\n"),
+        ("colours.csv", "LabelValue,Name,Color_R,Color_G,Color_B\n2035,Left insula,255,0,51\n"),
+    ],
+)
+def test_colour_tables(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    assert find_label_names(tmp_path) == {2035: atlasfusion.Structure("Left insula", (1.0, 0.0, 0.2))}
+
+
+def test_an_excel_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Our labels"], [], ["Label", "Name"], [8.0, "Cerebellum"]):
+        book.active.append(row)
+    book.save(tmp_path / "labels.xlsx")
+    assert find_label_names(tmp_path)[8].name == "Cerebellum"
+
+
+def test_an_old_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "labels.csv").write_bytes("label,name\n1,Hémisphère\n".encode("cp1252"))
+    with pytest.raises(atlasfusion.InputError, match=r"line 2.*UTF-8"):
+        find_label_names(tmp_path)
+
+
+def test_the_brain_challenges_tables(data):
+    names = find_label_names(data / "brain")
+    assert names[23].name == "Right Accumbens Area" and names[207].name == "Left TTG transverse temporal gyrus"
+
+
+PIECES = [
+    b"image",
+    b"labels",
+    b"name",
+    b"label",
+    b",",
+    b";",
+    b"\n",
+    b'"',
+    b"1",
+    b" 0",
+    b"\xff\xfe",
+    b"\0",
+    b"{",
+    b"}",
+    b":",
+    b"#",
+    b"\xe9",
+]
+
+
+@given(
+    st.lists(st.sampled_from(PIECES) | st.binary(max_size=3), max_size=25),
+    st.sampled_from([".csv", ".ctbl", ".json", ".xlsx"]),
+)
+def test_no_table_makes_a_parser_crash(tmp_path_factory, pieces, suffix):
+    path = tmp_path_factory.getbasetemp() / f"fuzzed{suffix}"
+    for head in (b"", b"image,labels,label,name\n"):
+        path.write_bytes(head + b"".join(pieces))
+        for parse in (read_label_names, list_library):
+            try:
+                parse(path)
+            except atlasfusion.InputError as error:
+                assert path.name in str(error)
+
+
+def test_pixel_types():
+    whole = [(image(array(scan).round().clip(0, 255)), labels) for scan, labels in [(SCAN, None), *ATLASES]]
+    expected = array(fused(whole[1:], whole[0][0]).labels)
+    for kind in (sitk.sitkUInt8, sitk.sitkInt16, sitk.sitkUInt32, sitk.sitkInt64, sitk.sitkFloat64):
+        atlases = [(sitk.Cast(scan, kind), sitk.Cast(labels, kind)) for scan, labels in whole[1:]]
+        assert np.array_equal(array(fused(atlases, sitk.Cast(whole[0][0], kind)).labels), expected)

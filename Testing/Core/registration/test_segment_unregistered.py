@@ -1,0 +1,111 @@
+"""Registration, through the public function."""
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from support import array, dice, image, same_geometry
+
+import atlasfusion
+from atlasfusion.phantom import phantom
+
+BOTH = pytest.mark.parametrize("registration", ["greedy", "simpleitk"])
+
+
+@pytest.fixture(scope="module")
+def atlases():
+    return [phantom(seed, spacing=4) for seed in (1, 2, 3)]
+
+
+@BOTH
+def test_storage_order_and_threads_change_nothing(atlases, registration):
+    scan, truth = phantom(5, spacing=4)
+    base = atlasfusion.segment(scan, atlases=atlases, registration=registration, threads=2)
+    assert dice(base.labels, truth) > 0.88 and not base.warnings
+    turned = sitk.DICOMOrient(scan, "AIR")
+    result = atlasfusion.segment(
+        turned, atlases=[(sitk.DICOMOrient(a, "SRP"), b) for a, b in atlases], registration=registration, threads=1
+    )
+    assert same_geometry(result.labels, turned) and turned.GetSize() != scan.GetSize()
+    assert np.array_equal(array(sitk.DICOMOrient(result.labels, "LPS")), array(base.labels))
+
+
+@BOTH
+def test_a_far_origin_a_tilted_head_thick_slices_and_a_cut_field_of_view(atlases, registration):
+    scan, truth = (member[:, 6:, 8:50:2] for member in phantom(5))
+    for member in (scan, truth):
+        member.SetOrigin((500, -300, 800))
+        member.SetDirection(sitk.Euler3DTransform((0, 0, 0), 0.25, -0.1, 0.15).GetMatrix())
+    assert dice(atlasfusion.segment(scan, atlases=atlases, registration=registration).labels, truth) > 0.85
+
+
+@BOTH
+@pytest.mark.parametrize("slab", [False, True])
+def test_two_dimensions(registration, slab):
+    (scan, truth), *atlases = (
+        [m[:, :, 28:29] if slab else m[:, :, 28] for m in phantom(seed)] for seed in (5, 1, 2, 3)
+    )
+    result = atlasfusion.segment(scan, atlases=atlases, registration=registration)
+    assert same_geometry(result.labels, scan) and dice(result.labels, truth) > 0.85
+
+
+def test_small_atlases_are_found_in_a_large_scan():
+    scan, truth = phantom(5)
+    crops = []
+    for scanned, labels in map(phantom, (1, 2, 3)):
+        crops.append([member[30:58, 16:58, 8:34] for member in (scanned, labels == 17)])
+        for member in crops[-1]:
+            member.SetOrigin((0, 0, 0))
+    assert dice(atlasfusion.segment(scan, atlases=crops).labels, truth == 17) > 0.88
+
+
+def test_a_small_structure_costs_a_small_region():
+    scan, truth = phantom(5)
+    atlases = [(scanned, labels == 10) for scanned, labels in map(phantom, (1, 2))]
+    result = atlasfusion.segment(scan, atlases=atlases, weight_maps=True, everywhere=True)
+    assert dice(result.labels, truth == 10) > 0.9
+    assert (array(result.weight_maps["atlas_1"]) != 0).mean() < 0.125
+
+
+@BOTH
+def test_a_failed_atlas_is_left_out_and_named(atlases, registration):
+    scan, truth = phantom(5, spacing=4)
+    noise = image(np.random.default_rng(0).random(array(scan).shape, np.float32), like=atlases[0][0])
+    elsewhere = image(np.roll(array(atlases[0][1]), 14, axis=1), like=atlases[0][1])
+    result = atlasfusion.segment(
+        scan, atlases=[*atlases, (noise, atlases[0][1]), (atlases[0][0], elsewhere)], registration=registration
+    )
+    assert [use == "used" for use in result.atlases.column("use")] == [True, True, True, False, False]
+    assert sorted(warning.split(" was left out")[0] for warning in result.warnings) == [
+        "Atlas atlas_4",
+        "Atlas atlas_5",
+    ]
+    assert dice(result.labels, truth) > 0.88
+
+
+def test_a_scan_that_no_atlas_fits_is_an_error(atlases):
+    noise = image(np.random.default_rng(0).random((28, 36, 30), np.float32), spacing=(4, 4, 4))
+    with pytest.raises(atlasfusion.AtlasFusionError, match="No atlas could be registered"):
+        atlasfusion.segment(noise, atlases=atlases)
+
+
+def test_real_hippocampi(data):
+    scans = sorted((data / "hippocampus/tuning/images").iterdir())[:2]
+    results = atlasfusion.segment(scans, atlases=data / "hippocampus/atlases")
+    assert np.mean([dice(results[s.name].labels, s.parents[1] / "labels" / s.name) for s in scans]) > 0.83
+    assert not results.warnings
+
+
+@pytest.mark.parametrize("wrong", ["chest", "cortex", "upside down"])
+def test_the_wrong_anatomy_is_flagged(data, wrong):
+    if wrong == "upside down":
+        scan = sitk.ReadImage(sorted((data / "hippocampus/tuning/images").iterdir())[0])
+        scan = image(array(scan)[::-1, ::-1], like=scan)
+    elif wrong == "cortex":
+        scan = sitk.ReadImage(data / "brain/atlases/images/1000.nii.gz")[40:76, 60:110, 105:141]
+    else:
+        scan = sitk.ReadImage(data / "chest/atlases/images/LUNG1-001.nii.gz")[40:130, 50:120, 40:90]
+    try:
+        message = " ".join(atlasfusion.segment(scan, atlases=data / "hippocampus/atlases").warnings)
+    except atlasfusion.AtlasFusionError as error:
+        message = str(error)
+    assert "do not fit this scan" in message or "No atlas could be registered" in message

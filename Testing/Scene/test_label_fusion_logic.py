@@ -1,0 +1,156 @@
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from scipy.spatial.transform import Rotation
+from support import array, dice, registered_case, write_library, write_segments
+
+import atlasfusion
+from atlasfusion.phantom import STRUCTURES
+
+TERM = "Segmentation category and type - 3D Slicer General Anatomy list~SCT^123037004^Anatomical Structure~SCT^10200004^Liver~^^~Anatomic codes - DICOM master list~^^~^^"
+
+
+@pytest.fixture
+def logic(scene):
+    from LabelFusionLib.logic import LabelFusionLogic
+
+    return LabelFusionLogic(scene)
+
+
+def rigid(degrees, shift, scale=1):
+    matrix = np.eye(4)
+    matrix[:3, :3], matrix[:3, 3] = scale * Rotation.from_euler("xyz", degrees, degrees=True).as_matrix(), shift
+    return matrix
+
+
+def as_labels(masks):
+    return sum(value * masks[structure.name] for value, structure in STRUCTURES.items())
+
+
+def test_an_oblique_volume_is_overlaid_exactly(logic, nodes, phantoms, tmp_path):
+    scan = sitk.ReadImage(phantoms / "targets/images/p5.nii.gz")
+    scan.SetDirection(rigid((12, -8, 10), 0)[:3, :3].ravel())
+    sitk.WriteImage(scan, tmp_path / "scan.nrrd")
+    volume = nodes.load(tmp_path / "scan.nrrd")
+    node = logic.segment(volume, atlases=phantoms / "atlases")
+    expected = atlasfusion.segment(tmp_path / "scan.nrrd", atlases=phantoms / "atlases")
+    assert np.array_equal(as_labels(nodes.segments_on(node, volume)), array(expected.labels))
+    assert node.GetSegmentation().GetSegment("Segment_17").GetColor() == pytest.approx(STRUCTURES[17].color, abs=0.005)
+    table = node.GetNodeReference("AtlasFusion.volumes").GetTable()
+    assert [table.GetValue(row, 2).ToDouble() for row in range(6)] == pytest.approx(list(expected.volumes.values()))
+
+
+def test_a_parent_transform_counts_and_is_shared(logic, nodes, phantoms, tmp_path):
+    """The scan is stored upside down and too small; only its transform puts it right."""
+    scan, truth = sitk.ReadImage(phantoms / "targets/images/p5.nii.gz"), array(phantoms / "targets/labels/p5.nii.gz")
+    scan.SetDirection((1, 0, 0, 0, -1, 0, 0, 0, -1))
+    scan.SetSpacing((1, 1, 1))
+    sitk.WriteImage(scan, tmp_path / "scan.nrrd")
+    volume = nodes.load(tmp_path / "scan.nrrd")
+    parent = nodes.transform(rigid((180, 0, 0), (40, 50, -60), scale=4), volume)
+    node = logic.segment(volume, atlases=phantoms / "atlases")
+    labels = as_labels(nodes.segments_on(node, volume))
+    assert node.GetParentTransformNode() is parent and dice(labels, truth) > 0.88
+    assert node.GetNodeReference("AtlasFusion.volumes").GetTable().GetValue(0, 2).ToDouble() == pytest.approx(
+        64 * (labels == 4).sum()
+    )
+
+
+def test_a_non_linear_parent_is_shared_and_warned_of(logic, nodes, scene, tmp_path):
+    import vtk
+
+    from LabelFusionLib.scene.result import SceneResult
+
+    scan, _, atlases = registered_case(1)
+    sitk.WriteImage(scan, tmp_path / "scan.nrrd")
+    volume, parent = nodes.load(tmp_path / "scan.nrrd"), scene.AddNewNodeByClass("vtkMRMLTransformNode")
+    parent.SetAndObserveTransformToParent(vtk.vtkThinPlateSplineTransform())
+    volume.SetAndObserveTransformNodeID(parent.GetID())
+    node = logic.segment(volume, atlases=write_library(tmp_path / "library", atlases), registered=True)
+    assert node.GetParentTransformNode() is parent and "non-linear" in SceneResult(node).record["warnings"][-1]
+    for member in (node, volume):
+        member.SetAndObserveTransformNodeID(None)
+    expected = array(atlasfusion.segment(scan, atlases=atlases, registered=True).labels)
+    assert np.array_equal(nodes.segments_on(node, volume)["Label 2"], expected == 2)
+
+
+def test_atlases_from_the_scene_bring_names_colours_and_terminology(logic, nodes, tmp_path):
+    import vtk
+
+    scan, _, atlases = registered_case(2, count=3)
+    sitk.WriteImage(scan, tmp_path / "scan.nrrd")
+    pairs = []
+    for k, (scanned, drawn) in enumerate(atlases):
+        sitk.WriteImage(scanned, tmp_path / f"a{k}.nrrd")
+        values = np.roll([1, 2, 3], k)
+        segments = [(["liver", "Leber", "foie"][k], 0, values[0], TERM), ("b", 0, values[1]), ("c", 0, values[2])]
+        path = write_segments(
+            tmp_path / f"a{k}.seg.nrrd", [np.array([0, *values])[array(drawn)]], segments, origin=(10 * k, 0, 0)
+        )
+        pairs.append((nodes.load(tmp_path / f"a{k}.nrrd"), nodes.load(path, "Segmentation")))
+        nodes.transform(rigid((0, 0, 0), (10 * k, 0, 0)), pairs[-1][1])  # back over its image
+    before, volume = [node.GetSegmentation().GetMTime() for _, node in pairs], nodes.load(tmp_path / "scan.nrrd")
+    node = logic.segment(volume, atlases=pairs, registered=True)
+    masks, expected = (
+        nodes.segments_on(node, volume),
+        array(atlasfusion.segment(scan, atlases=atlases, registered=True).labels),
+    )
+    assert np.array_equal(masks["liver"] + 2 * masks["b"] + 3 * masks["c"], expected)
+    liver, entry = node.GetSegmentation().GetNthSegment(0), vtk.reference("")
+    assert (
+        liver.GetTag("TerminologyEntry", entry) and entry == TERM and liver.GetColor() == pytest.approx((0.2, 0.4, 0.6))
+    )
+    assert before == [node.GetSegmentation().GetMTime() for _, node in pairs]
+
+
+def test_a_turned_region_of_interest_limits_the_result(logic, nodes, scene, tmp_path):
+    scan, truth, _ = registered_case(3)
+    sitk.WriteImage(scan, tmp_path / "scan.nrrd")
+    volume, region = nodes.load(tmp_path / "scan.nrrd"), scene.AddNewNodeByClass("vtkMRMLMarkupsROINode")
+    region.SetSize(5.3, 11.1, 7.7)
+    nodes.transform(rigid((0, 0, 30), (-8, -8, 7)), region)
+    library = write_library(tmp_path / "library", [(scan, sitk.GetImageFromArray(np.ones_like(truth)))])
+    node = logic.segment(volume, atlases=library, registered=True, region=region)
+    expected = [region.IsPointInROIWorld([-x, -y, z]) for z, y, x in np.ndindex(truth.shape)]
+    assert 100 < sum(expected) < truth.size / 2 and np.array_equal(
+        nodes.segments_on(node, volume)["Label 1"].ravel(), expected
+    )
+
+
+def test_only_a_chosen_output_is_overwritten_and_a_failure_changes_nothing(logic, nodes, scene, tmp_path):
+    scan, _, atlases = registered_case(4)
+    sitk.WriteImage(scan, tmp_path / "scan.nrrd")
+    volume, options = (
+        nodes.load(tmp_path / "scan.nrrd"),
+        {"atlases": write_library(tmp_path / "library", atlases), "registered": True},
+    )
+    first, second = logic.segment(volume, **options), logic.segment(volume, **options)
+    assert first is not second and logic.segment(volume, output=first, method="vote", **options) is first
+    assert not np.array_equal(*(nodes.segments_on(node, volume)["Label 1"] for node in (first, second)))
+    assert (
+        scene.GetNumberOfNodesByClass("vtkMRMLSegmentationNode")
+        == scene.GetNumberOfNodesByClass("vtkMRMLTableNode")
+        == 2
+    )
+    count = scene.GetNumberOfNodes()
+    volume.GetImageData().SetScalarComponentFromFloat(1, 1, 1, 0, np.nan)
+    with pytest.raises(atlasfusion.InputError, match=r"^scan: 1 voxel"):
+        logic.segment(volume, **options)
+    with pytest.raises(atlasfusion.InputError, match="both an input and the output"):
+        logic.segment(volume, atlases=[(volume, first)], output=first)
+    assert scene.GetNumberOfNodes() == count
+
+
+def test_combining_keeps_overlaps_and_slicer_opens_our_files(logic, nodes, data, tmp_path):
+    path = data / "slicer_files/SegmentationOverlapping.seg.nrrd"
+    volume, inputs = (
+        nodes.load(data / "slicer_files/CTChest4.nrrd"),
+        [nodes.load(path, "Segmentation") for _ in range(2)],
+    )
+    atlasfusion.combine([path, path], output=tmp_path / "ours.seg.nrrd")
+    expected = nodes.segments_on(inputs[0], volume)
+    for node in (logic.combine(inputs, reference=volume), nodes.load(tmp_path / "ours.seg.nrrd", "Segmentation")):
+        found = nodes.segments_on(node, volume)
+        assert list(found) == list(expected) and all(np.array_equal(found[name], expected[name]) for name in expected)
+        theirs, ours = (n.GetSegmentation().GetNthSegment(4) for n in (inputs[0], node))
+        assert ours.GetTerminology() == theirs.GetTerminology() and ours.GetColor() == pytest.approx(theirs.GetColor())

@@ -1,0 +1,70 @@
+"""What the panels decide, without any widget."""
+
+import importlib.metadata
+import shutil
+from pathlib import Path
+
+import pytest
+
+from atlasfusion.options import SegmentOptions
+from LabelFusionLib.choices import LabelFusionChoices
+from LabelFusionLib.scene import packages
+from LabelFusionLib.scene.settings import Row, Settings
+
+
+@pytest.fixture
+def settings(scene):
+    return Settings(scene, "LabelFusion")
+
+
+def test_what_is_missing_step_by_step(scene, settings, phantoms, tmp_path):
+    choices = LabelFusionChoices(scene, settings)
+    assert "Choose the scan" in choices.missing() and scene.GetNumberOfNodesByClass("vtkMRMLScriptedModuleNode") == 0
+    settings.set_node("scan", scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode"))
+    assert "Choose an atlas library" in choices.missing()
+    choices.atlases.choose_library(str(tmp_path))
+    assert "holds no atlases" in choices.missing()
+    library = shutil.copytree(phantoms / "atlases", tmp_path / "library")
+    choices.atlases.choose_library(str(library))
+    assert choices.missing() == "" and choices.atlases.growing_library() == str(library)
+    for name in ("p1", "p2", "p3", "p4"):
+        choices.atlases.switch(name, False)
+    assert choices.missing() == "Switch on at least 1 atlas."
+    choices.atlases.switch("p2", True)
+    assert choices.atlases.keywords() == {"atlases": str(library), "leave_out": ["p1", "p3", "p4"]}
+    (library / "labels/p1.nii.gz").unlink()
+    choices.atlases.forget_listing()
+    assert "p1.nii.gz: this image has no labels" in choices.missing()
+
+
+def test_a_preset_takes_back_only_the_options_that_presets_set(settings):
+    for name, value in (("search_radius", 5), ("alpha", 0.5), ("preset", "fast")):
+        settings.set_option("options", SegmentOptions, name, value)
+    options = settings.options("options", SegmentOptions)
+    assert (options.search_radius, options.alpha, options.effort) == (1, 0.5, "low")
+
+
+def test_settings_are_saved_with_the_scene_and_rows_lose_deleted_nodes(scene, settings, tmp_path):
+    first, second = (scene.AddNewNodeByClass("vtkMRMLSegmentationNode", name) for name in ("first", "second"))
+    settings.set_rows("inputs", [Row((first,)), Row((second,), used=False, text="2")])
+    settings.set("library", odd := 'C:\\Données; "a" <b> & 50%3B')
+    scene.Commit(str(tmp_path / "scene.mrml"))
+    other = type(scene)()
+    other.SetURL(str(tmp_path / "scene.mrml"))
+    other.Import()
+    loaded = Settings(other, "LabelFusion")
+    other.RemoveNode(other.GetFirstNodeByName("first"))
+    assert loaded.get("library") == odd
+    assert [(row.nodes[0].GetName(), row.used, row.text) for row in loaded.rows("inputs")] == [("second", False, "2")]
+
+
+def test_installing_pins_slicers_own_packages_and_survives_a_failure():
+    pins = []
+
+    def pip_install(arguments):
+        pins.append(Path(arguments[-1]).read_text())
+        if arguments[0] == "numba":
+            raise OSError("offline")
+
+    assert packages.install(["numba", "picsl-greedy"], pip_install) == ["numba"]
+    assert all(f"{name}=={importlib.metadata.version(name)}\n" in pins[1] for name in ("numpy", "scipy", "SimpleITK"))
