@@ -18,18 +18,18 @@ set(EXTENSION_README_FILE "${CMAKE_CURRENT_SOURCE_DIR}/README.md")
 find_package(Slicer REQUIRED)
 include(${Slicer_USE_FILE})
 
-# A module's entry file, every Python file of the given packages, and the batch modules in its CLI folder.
+# A module's entry file, every Python file of the given packages, its icon, and the batch modules in its CLI folder.
 function(atlasfusion_module name)
   list(TRANSFORM ARGN APPEND "/*.py" OUTPUT_VARIABLE patterns)
   file(GLOB_RECURSE scripts CONFIGURE_DEPENDS RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" ${patterns})
   slicerMacroBuildScriptedModule(NAME ${name} SCRIPTS ${name}.py ${scripts})
+  set(icon "${AtlasFusion_SOURCE_DIR}/Resources/Icons/${name}.png")
+  configure_file("${icon}" "${CMAKE_BINARY_DIR}/${Slicer_QTSCRIPTEDMODULES_LIB_DIR}/Resources/Icons/${name}.png" COPYONLY)
+  install(FILES "${icon}" DESTINATION "${Slicer_INSTALL_QTSCRIPTEDMODULES_LIB_DIR}/Resources/Icons" COMPONENT RuntimeLibraries)
   add_subdirectory(CLI)
 endfunction()
 
 add_subdirectory(LabelFusion)
-
-file(GLOB icons CONFIGURE_DEPENDS RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" Resources/Icons/*.png)
-slicerMacroBuildScriptedModule(NAME AtlasFusionIcons RESOURCES ${icons})
 
 include(${Slicer_EXTENSION_GENERATE_CONFIG})
 include(${Slicer_EXTENSION_CPACK})
