@@ -30,6 +30,7 @@ function(atlasfusion_module name)
 endfunction()
 
 add_subdirectory(LabelFusion)
+add_subdirectory(GroupwiseSeg)
 
 include(${Slicer_EXTENSION_GENERATE_CONFIG})
 include(${Slicer_EXTENSION_CPACK})

@@ -92,9 +92,20 @@
       <name>registered</name>
       <longflag>registered</longflag>
       <label>Already registered</label>
-      <description>The atlases already lie on the scan's grid: skip registration.</description>
+      <description>The atlases and scans already lie on one grid: skip registration.</description>
       <default>false</default>
     </boolean>
+    <string-enumeration>
+      <name>prepared</name>
+      <longflag>prepared</longflag>
+      <label>Prepared library</label>
+      <description>template registers the atlases once to a cached template, and then each scan only to that; refined adds a short registration per atlas; no registers each atlas to each scan in full. With preset, the preset decides.</description>
+      <default>preset</default>
+      <element>preset</element>
+      <element>no</element>
+      <element>template</element>
+      <element>refined</element>
+    </string-enumeration>
     <integer>
       <name>max_atlases</name>
       <longflag>max_atlases</longflag>
@@ -136,7 +147,7 @@
       <longflag>alpha</longflag>
       <label>Alpha</label>
       <description>Regularisation: larger values make the weights more equal.</description>
-      <default>0.05</default>
+      <default>0.015</default>
       <constraints>
         <minimum>0.0001</minimum>
         <maximum>1000</maximum>

@@ -10,7 +10,7 @@ from atlasfusion.options import CombineOptions, MethodOptions, SegmentOptions
 from .scene.atlas_choice import AtlasChoice
 from .scene.module_logic import atlas_nodes, check_output
 from .scene.settings import Row, Settings
-from .scene.task import Task
+from .scene.task import Node, Task
 
 
 class LabelFusionChoices:
@@ -62,8 +62,8 @@ class LabelFusionChoices:
 
         return start_validate(self._scene, **self.atlases.keywords(), **self._settings.chosen("options", MethodOptions))
 
-    def load_sample(self) -> None:
-        from .scene.sample import sample_library, sample_scan, sample_tracings
+    def load_sample(self) -> Node:
+        from .scene.sample import sample_scan, sample_tracings
 
         self._settings.set_node("scan", sample_scan(self._scene))
         self._settings.set_node("region", None)
@@ -71,8 +71,8 @@ class LabelFusionChoices:
         if self.combining:
             self._settings.set_rows("inputs", [Row((node,), text="1") for node in sample_tracings(self._scene)])
         else:
-            self._settings.set("atlas_source", "library")
-            self.atlases.choose_library(str(sample_library()))
+            self.atlases.choose_sample()
+        return self._settings.node("scan")
 
     def _inputs(self) -> list[Row]:
         return [row for row in self._settings.rows("inputs") if row.used]

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from .scene.module_logic import Atlases, ModuleLogic
+from .scene.module_logic import Atlases, ModuleLogic, Progress
 from .scene.task import Node
-
-Progress = Callable[[float, str], object] | None
 
 
 class LabelFusionLogic(ModuleLogic):

@@ -7,7 +7,7 @@ from atlasfusion.options import CombineOptions, SegmentOptions
 from .choices import LabelFusionChoices
 from .logic import LabelFusionLogic
 from .widgets.atlas_list import AtlasList
-from .widgets.form import Widget, button, group
+from .widgets.form import Widget, button, side_by_side
 from .widgets.panel import Panel
 from .widgets.tables import NodeList
 
@@ -32,7 +32,7 @@ class LabelFusionWidget(Panel):
             "validate", "Validate the atlases", tip, lambda: self.runner.start(self.choices.validate, self.show_outcome)
         )
         controls.on_refresh(lambda: validate.setEnabled(not self.choices.atlases.missing(least=2)))
-        segmenting.addRow(validate)
+        segmenting.addRow(side_by_side(validate, self.prepare_button()))
         tip = "Label only within this box (made in the Markups module) or segmentation."
         segmenting.addRow(
             "Region:", controls.node("region", ["vtkMRMLMarkupsROINode", _SEGMENTATION], tip, "The whole scan")
@@ -51,7 +51,5 @@ class LabelFusionWidget(Panel):
         self.controls.options(combining, "combine_options", CombineOptions, but=["method"])
 
     def _by_mode(self, form: Widget) -> tuple[Widget, Widget]:
-        (first, segmenting), (second, combining) = group(form), group(form)
-        self.controls.shown_when(first, lambda: not self.choices.combining)
-        self.controls.shown_when(second, lambda: self.choices.combining)
-        return segmenting, combining
+        group_when = self.controls.group_when
+        return group_when(form, lambda: not self.choices.combining), group_when(form, lambda: self.choices.combining)

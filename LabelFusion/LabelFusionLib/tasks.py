@@ -35,7 +35,7 @@ def start_segment(
     SegmentOptions.resolve(**options)
     check_output(output, [region, *(exclusions or {}).values(), *atlas_nodes(atlases)])
     with Task(scene) as task:
-        scan, space, folder = export_volume(task, volume), Space.of(volume), task.folder / "output"
+        scan, space, folder = export_volume(task, volume), Space.of(volume), task.output
         task.needs(volume, output)
         arguments = {
             "scans": scan,
@@ -67,7 +67,7 @@ def start_combine(
     for node in segmentations:
         require(node, "vtkMRMLSegmentationNode", "a segmentation node")
     with Task(scene) as task:
-        scan, folder = None if reference is None else export_volume(task, reference), task.folder / "output"
+        scan, folder = None if reference is None else export_volume(task, reference), task.output
         space = Space.of(reference or segmentations[0])
         task.needs(reference, output, *segmentations)
         files = [export_segmentation(task, node, space, reference) for node in segmentations]
@@ -80,7 +80,7 @@ def start_combine(
 def start_validate(scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), **options: Any) -> Task:
     MethodOptions.resolve(**options)
     with Task(scene) as task:
-        folder = task.folder / "output"
+        folder = task.output
         arguments = {"library": export_atlases(task, atlases), "leave_out": list(leave_out), "output": folder}
         return task.start("library.validate", arguments | options, lambda: _load_validation(scene, folder))
 
@@ -103,6 +103,12 @@ def _load_validation(scene: Any, folder: Path) -> Node:
         tables=["structures", "atlases"],
     )
     return result.node
+
+
+def start_prepare(scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), **options: Any) -> Task:
+    with Task(scene) as task:
+        arguments = {"library": export_atlases(task, atlases), "leave_out": list(leave_out)}
+        return task.start("library.prepare", arguments | options, lambda: None)
 
 
 def start_add(scene: Any, library: str | os.PathLike[str], volume: Node, segmentation: Node) -> Task:

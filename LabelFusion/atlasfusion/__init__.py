@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from .methods.combine import combine
     from .methods.demo import demo
     from .methods.evaluate import Evaluation, evaluate
+    from .methods.groupwise import groupwise
+    from .methods.latent import latent
     from .methods.segment import segment
+    from .methods.suggest import suggest
     from .results import Result, Results
     from .structures import Structure
 
@@ -34,8 +37,11 @@ __all__ = [
     "combine",
     "demo",
     "evaluate",
+    "groupwise",
+    "latent",
     "library",
     "segment",
+    "suggest",
 ]
 
 _HOMES = {

@@ -89,9 +89,19 @@ class Options:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegistrationOptions(Options):
+class ProgramOptions(Options):
+    registration: str = option(
+        "auto",
+        "Registration program",
+        "greedy is the more accurate; auto takes it if picsl-greedy is installed.",
+        choices=("auto", "greedy", "simpleitk"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegistrationOptions(ProgramOptions):
     PRESETS: ClassVar[dict[str, dict[str, Any]]] = {
-        "fast": {"effort": "low", "max_atlases": 8, "search_radius": 1},
+        "fast": {"effort": "low", "max_atlases": 8, "search_radius": 1, "prepared": "template"},
         "standard": {},
         "accurate": {"effort": "high", "max_atlases": 40, "search_radius": 3},
     }
@@ -108,18 +118,19 @@ class RegistrationOptions(Options):
         "How finely, and for how many iterations, each atlas is deformed onto the scan.",
         choices=("low", "medium", "high"),
     )
-    registration: str = option(
-        "auto",
-        "Registration program",
-        "greedy is the more accurate; auto takes it if picsl-greedy is installed.",
-        choices=("auto", "greedy", "simpleitk"),
+    registered: bool = option(
+        False, "Already registered", "The atlases and scans already lie on one grid: skip registration."
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class FusionOptions(RegistrationOptions):
-    registered: bool = option(
-        False, "Already registered", "The atlases already lie on the scan's grid: skip registration."
+    prepared: str = option(
+        "no",
+        "Prepared library",
+        "template registers the atlases once to a cached template, and then each scan only to that; "
+        "refined adds a short registration per atlas; no registers each atlas to each scan in full.",
+        choices=("no", "template", "refined"),
     )
     max_atlases: int = option(
         20,
@@ -139,7 +150,7 @@ class FusionOptions(RegistrationOptions):
         2, "Search radius", "How far each atlas may look for a better matching patch.", unit="voxels", limits=(0, 10)
     )
     alpha: float = option(
-        0.05, "Alpha", "Regularisation: larger values make the weights more equal.", limits=(0.0001, 1000)
+        0.015, "Alpha", "Regularisation: larger values make the weights more equal.", limits=(0.0001, 1000)
     )
     beta: float = option(2.0, "Beta", "Larger values favour the best matching atlases more sharply.", limits=(0.1, 6))
     brightness: float = option(
@@ -186,3 +197,52 @@ class CombineOptions(Options):
         "How shape-based averaging averages distances. The trimmed mean and the median resist an outlying input.",
         choices=("mean", "trimmed", "median"),
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupwiseOptions(FusionOptions):
+    cohort_weight: float = option(
+        -1.0,
+        "Cohort weight (lambda)",
+        "The share of the vote that the other scans hold together, from 0 to 0.99. -1 lets it follow the number of atlases.",
+        limits=(-1, 0.99),
+    )
+    neighbours: int = option(
+        12,
+        "Neighbours",
+        "Each scan draws on this many of the most similar scans; 0 means all.",
+        unit="scans",
+        limits=(0, 10000),
+    )
+    rounds: int = option(3, "Most rounds", "It stops earlier when no label changes.", unit="rounds", limits=(1, 50))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatentOptions(RegistrationOptions):
+    fixed_atlas: bool = option(
+        False, "Fixed atlas", "Keep the example as the atlas, instead of learning one from the cohort."
+    )
+    iterations: int = option(
+        5,
+        "Most iterations",
+        "It stops earlier when no label changes. 0 gives the registered example.",
+        limits=(0, 500),
+    )
+    intensity_weight: float = option(
+        1.0,
+        "Intensity weight",
+        "How much intensities count against the atlas; at 1 the two are balanced.",
+        limits=(0, 100),
+    )
+    length_weight: float = option(
+        1.0,
+        "Length weight",
+        "Larger values give smoother outlines, and shrink thin parts.",
+        limits=(0, 100),
+    )
+
+
+def method_options(options: FusionOptions) -> SegmentOptions:
+    """The options with which `segment` does what these ask of fusion."""
+    shared = {field.name for field in dataclasses.fields(SegmentOptions)}
+    return SegmentOptions(**{name: value for name, value in dataclasses.asdict(options).items() if name in shared})

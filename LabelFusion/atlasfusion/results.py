@@ -92,7 +92,7 @@ class Result:
 
     def save(self, output: PathLike) -> None:
         """Write the labels to a file with an image suffix, or everything to a folder."""
-        save_cases(output, self._run, {self.name: lambda: self._case})
+        save_cases(output, self._run, {self.name: lambda: self._case}, {})
 
 
 class OnDemand(Mapping[Any, Any]):
@@ -120,6 +120,8 @@ class Results(Mapping[str, Result]):
 
     _cases: Mapping[str, Callable[[], Case]] = field(repr=False)
     _run: dict[str, Any] = field(repr=False)
+    images: Mapping[str, sitk.Image] = field(default_factory=dict, repr=False)
+    """Images of the whole cohort, such as a learned atlas."""
 
     def __getitem__(self, name: str) -> Result:
         return Result(self._cases[name](), self._run)
@@ -155,7 +157,7 @@ class Results(Mapping[str, Result]):
 
     def save(self, output: PathLike) -> None:
         """Write everything to a folder."""
-        save_cases(output, self._run, self._cases)
+        save_cases(output, self._run, self._cases, self.images)
 
 
 def _tables(run: dict[str, Any]) -> dict[str, Table]:

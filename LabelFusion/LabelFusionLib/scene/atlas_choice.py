@@ -39,6 +39,15 @@ class AtlasChoice:
             self._settings.set("leave_out", [])
             self._settings.set("library", path)
 
+    def choose_sample(self, count: int | None = None) -> None:
+        """The phantom library, with its first few atlases switched on."""
+        from .sample import sample_library
+
+        self._settings.set("atlas_source", "library")
+        self.choose_library(str(sample_library()))
+        self.forget_listing()
+        self._settings.set("leave_out", list(self.library_atlases())[count:] if count else [])
+
     def forget_listing(self) -> None:
         """Look at the disk again."""
         self._listed = None

@@ -34,11 +34,11 @@ _WARPED = (
 
 
 def load_result(
-    scene: Any, folder: Path, space: Space, name: str, scan: Node, output: Node = None, index: int = 0
+    scene: Any, folder: Path, space: Space, name: str, scan: Node, output: Node = None, index: int | None = None
 ) -> Node:
     """One case of an output folder as a segmentation node, with its confidence map and tables attached."""
     run = read_record(folder / "run.json")
-    case = load_case(folder, run, run["cases"][index])
+    case = load_case(folder, run, run["cases"][index or 0])
     node = output or scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name))
     result, name = SceneResult(node), node.GetName()
     fill_segmentation(node, case.labels, case.structures, space)
@@ -48,7 +48,9 @@ def load_result(
     )
     _show_as_doubt(confidence)
     result.link("scan", scan)
-    for key, table in run["tables"].items() if len(run["cases"]) == 1 else ():
+    # A cohort's own table shows what belongs to the whole run.
+    tables, notes, warnings = (run["tables"], run["notes"], run["warnings"]) if index is None else ({}, [], [])
+    for key, table in tables.items():
         fill_table(result.companion(key, "vtkMRMLTableNode", f"{name} {key}"), Table(**table))
     _load_maps(result, case, space)
     places = np.reshape(case.record["least_certain"], (-1, 3)).T
@@ -56,10 +58,10 @@ def load_result(
         command=run["command"],
         options=run["options"],
         versions=run["versions"],
-        warnings=run["warnings"] + case.record["warnings"] + [_WARPED] * space.warped,
-        notes=run["notes"] + [f"{case.record['ties']} tied voxels were settled by shape."] * bool(case.record["ties"]),
+        warnings=warnings + case.record["warnings"] + [_WARPED] * space.warped,
+        notes=notes + [f"{case.record['ties']} tied voxels were settled by shape."] * bool(case.record["ties"]),
         atlases=case.record["atlases"],
-        tables=list(run["tables"]) if len(run["cases"]) == 1 else [],
+        tables=list(tables),
         least_certain=transform_points(np.linalg.inv(space.from_node), places).T.tolist(),
     )
     measure(result)

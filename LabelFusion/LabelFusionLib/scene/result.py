@@ -9,6 +9,7 @@ from .task import Node
 
 FORMAT_VERSION = 1
 VALUE_TAG = "AtlasFusion.LabelValue"
+ROLE = "AtlasFusion.Role"
 _RECORD = "AtlasFusion.Record"
 
 
@@ -36,7 +37,12 @@ class SceneResult:
         if not self.linked(role):
             scene = self.node.GetScene()
             self.link(role, scene.AddNewNodeByClass(kind, scene.GenerateUniqueName(name)))
+            self.linked(role).SetAttribute(ROLE, _reference(role))
         return self.linked(role)
+
+    def cases(self) -> list[Node]:
+        """Of a cohort, the segmentations that are in the scene."""
+        return list(filter(None, (self.linked(f"case_{index}") for index in range(len(self.record["cases"])))))
 
     def tables(self) -> list[Node]:
         return list(filter(None, map(self.linked, ["volumes", *self.record.get("tables", [])])))

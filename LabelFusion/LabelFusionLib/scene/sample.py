@@ -5,8 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from atlasfusion.methods.demo import write_sample
 from atlasfusion.phantom import STRUCTURES, phantom, simulated_tracing
 
@@ -15,7 +13,6 @@ from .module_logic import sample_folder
 from .space import Space
 from .task import Node
 
-_WORLD = Space(None, np.eye(4))
 _SEED = 6
 
 
@@ -26,7 +23,7 @@ def sample_library() -> Path:
 
 def sample_scan(scene: Any, seed: int = _SEED) -> Node:
     node = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", scene.GenerateUniqueName("Phantom"))
-    return fill_volume(node, phantom(seed)[0], _WORLD)
+    return fill_volume(node, phantom(seed)[0], Space.world())
 
 
 def sample_tracings(scene: Any) -> list[Node]:
@@ -35,6 +32,6 @@ def sample_tracings(scene: Any) -> list[Node]:
         nodes.append(
             scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(f"Simulated tracing {number}"))
         )
-        fill_segmentation(nodes[-1], simulated_tracing(phantom(_SEED)[1], number), STRUCTURES, _WORLD)
+        fill_segmentation(nodes[-1], simulated_tracing(phantom(_SEED)[1], number), STRUCTURES, Space.world())
         nodes[-1].GetDisplayNode().SetVisibility2DFill(False)
     return nodes

@@ -54,6 +54,10 @@ class Space:
             parent.GetMatrixTransformToWorld(matrix)
         return cls(parent, to_array(matrix), bool(parent) and not parent.IsTransformToWorldLinear())
 
+    @classmethod
+    def world(cls) -> Space:
+        return cls(None, np.eye(4))
+
     def transform_from(self, parent: Node) -> Any:
         """From under another parent transform (None for the world) into this space."""
         between, transform = vtk.vtkGeneralTransform(), vtk.vtkGeneralTransform()

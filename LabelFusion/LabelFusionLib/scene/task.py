@@ -29,6 +29,8 @@ class Task:
         self.scene = scene
         self._directory = tempfile.TemporaryDirectory(prefix="atlasfusion-", ignore_cleanup_errors=True)
         self.folder = Path(self._directory.name)
+        self.output = self.folder / "output"
+        """Where the worker writes its results."""
         self.worker: Worker | None = None
         self.log = ""
         self.report = ""
@@ -70,7 +72,7 @@ class Task:
             if not self.worker.poll():
                 return False
             self.outcome = self._finish()
-            report = self.folder / "output" / "report.html"
+            report = self.output / "report.html"
             self.report = report.read_text("utf-8") if report.exists() else ""
         self.close()
         return True

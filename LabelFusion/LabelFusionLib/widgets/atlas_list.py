@@ -7,7 +7,7 @@ import qt
 from atlasfusion.findings import Table
 
 from ..scene.atlas_choice import AtlasChoice
-from .form import Controls, Widget, group
+from .form import Controls, Widget
 from .tables import NodeList, show_table, table_widget
 
 _LAST_LIBRARY = "AtlasFusion/LastLibrary"
@@ -21,8 +21,7 @@ class AtlasList:
             "Atlases from:", controls.choice("atlas_source", sources, "Atlases are scans that are already labelled.")
         )
 
-        holder, rows = group(form)
-        controls.shown_when(holder, lambda: not choice.from_scene)
+        rows = controls.group_when(form, lambda: not choice.from_scene)
         tip = "A folder with images/ and labels/ that hold files of the same names. A table's path can be typed."
         rows.addRow("Library:", controls.path("library", tip, self.choose_library))
         self._view = table_widget("library_atlases")
@@ -30,8 +29,7 @@ class AtlasList:
         controls.on_edit(self._view, "cellChanged(int,int)", self._on_tick)
         controls.on_refresh(self._refresh)
 
-        holder, rows = group(form)
-        controls.shown_when(holder, lambda: choice.from_scene)
+        rows = controls.group_when(form, lambda: choice.from_scene)
         NodeList(
             controls, rows, "atlases", {"Scan": "vtkMRMLScalarVolumeNode", "Segmentation": "vtkMRMLSegmentationNode"}
         )

@@ -54,6 +54,12 @@ class Controls:
         self.on_refresh(lambda: widget.setVisible(condition()))
         return widget
 
+    def group_when(self, parent: Widget, condition: Callable[[], bool]) -> Widget:
+        """A form within a form, which is shown only while the condition holds."""
+        holder, form = group(parent)
+        self.shown_when(holder, condition)
+        return form
+
     def node(self, key: str, kinds: list[str], tip: str, none: str = "None") -> Widget:
         box = node_selector(key, kinds, tip, none)
         # Not currentNodeChanged: when the chosen node is deleted the box moves on to another by itself.

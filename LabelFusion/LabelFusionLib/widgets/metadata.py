@@ -11,7 +11,7 @@ import qt
 def describe_module(module: Any, title: str, summary: str) -> None:
     parent = module.parent
     parent.title, parent.categories = title, ["Segmentation"]
-    parent.dependencies, parent.contributors = ["Segmentations", "Tables"], ["The AtlasFusion developers"]
+    parent.dependencies, parent.contributors = ["Segmentations", "Tables", "Plots"], ["The AtlasFusion developers"]
     parent.helpText = f"{summary} To try it, press <b>Load sample data</b> and then <b>Apply</b>."
     parent.acknowledgementText = "Research software, not a medical device. Each result's report says what to cite."
     # In a checkout the icons are at the top; once installed they are where the base class has found them.

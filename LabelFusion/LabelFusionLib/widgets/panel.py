@@ -10,14 +10,16 @@ import slicer
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 
 from atlasfusion.errors import AtlasFusionError
+from atlasfusion.options import ProgramOptions
 
 from ..scene.atlas_choice import AtlasChoice
 from ..scene.module_logic import ModuleLogic
 from ..scene.result import SceneResult
 from ..scene.settings import Settings
-from ..scene.task import Task
+from ..scene.task import Node, Task
 from . import views
 from .atlas_list import AtlasList
+from .cohort_view import CohortView
 from .form import Controls, Widget, align_labels, button, group
 from .installer import offer_packages
 from .result_view import ResultView
@@ -33,7 +35,8 @@ class Choices(Protocol):
 
     def apply(self) -> Task: ...
 
-    def load_sample(self) -> None: ...
+    def load_sample(self) -> Node:
+        """Gives the scan to show."""
 
 
 class Panel(ScriptedLoadableModuleWidget):
@@ -63,6 +66,7 @@ class Panel(ScriptedLoadableModuleWidget):
         self.add_advanced(form)
         form.addRow(button("install", "Install optional packages...", "For speed and accuracy.", self._on_install))
         self.runner = Runner(self.controls, self.layout, self.choices.missing, self._on_apply)
+        self.cohort = CohortView(self.controls, self.layout, lambda node: self.results.show(node), self.runner.fail)
         self.results = ResultView(self.controls, self.layout, self._add_to_library)
         self.layout.addStretch(1)
         self.controls.on_refresh(lambda: [part.setEnabled(not self.runner.busy) for part in (sample, inputs, advanced)])
@@ -87,8 +91,26 @@ class Panel(ScriptedLoadableModuleWidget):
         for observer in self._observers:
             slicer.mrmlScene.RemoveObserver(observer)
 
+    def prepare_button(self) -> Widget:
+        def start() -> Task:
+            from ..tasks import start_prepare
+
+            options = self.settings.chosen("options", ProgramOptions)
+            return start_prepare(slicer.mrmlScene, **self.choices.atlases.keywords(), **options)
+
+        tip = "Register the atlases to a template now. The preset Fast otherwise does this on first use."
+        prepare = button(
+            "prepare",
+            "Prepare the atlases",
+            tip,
+            lambda: self.runner.start(start, lambda _: self.runner.say("The atlases are prepared.")),
+        )
+        self.controls.on_refresh(lambda: prepare.setEnabled(not self.choices.atlases.missing()))
+        return prepare
+
     def show_outcome(self, task: Task) -> None:
-        self.results.show(task.outcome, task.report)
+        view = self.cohort if "cases" in SceneResult(task.outcome).record else self.results
+        view.show(task.outcome, task.report)
 
     def _on_change(self) -> None:
         self.runner.dismiss()
@@ -105,11 +127,11 @@ class Panel(ScriptedLoadableModuleWidget):
     def _on_sample(self) -> None:
         try:
             with slicer.util.WaitCursor():
-                self.choices.load_sample()
+                scan = self.choices.load_sample()
         except AtlasFusionError as error:
             self.runner.fail(error)
-        if scan := self.settings.node("scan"):
-            views.show_scan(scan)
+            return
+        views.show_scan(scan)
 
     def _on_install(self) -> None:
         from ..scene.packages import missing_packages

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import slicer
 
 from ..scene.result import SceneResult
+from ..scene.tables import table_of
 from ..scene.task import Node
 
 _SURFACE = "Closed surface"
@@ -19,17 +20,16 @@ def show_scan(scan: Node) -> None:
 
 def show_result(result: SceneResult, previous: SceneResult | None) -> None:
     """Overlay a segmentation on its scan, in place of the previous result, and centre the views on it."""
-    if previous and previous.node is not result.node and previous.node.IsA("vtkMRMLSegmentationNode"):
+    if previous and previous.node is not result.node:
         previous.node.SetDisplayVisibility(False)
         if shows_confidence(previous):
             show_confidence(previous, False)
     result.node.SetDisplayVisibility(True)
     if (scan := result.linked("scan")) and not _in_slices("GetBackgroundVolumeID", scan):
         show_scan(scan)
-    table, segments = result.linked("volumes").GetTable(), result.node.GetSegmentation()
-    sizes = [table.GetValue(row, 2).ToDouble() for row in range(table.GetNumberOfRows())]
-    if any(sizes):
-        jump_to(result.node.GetSegmentCenterRAS(segments.GetNthSegmentID(sizes.index(max(sizes)))), mark=False)
+    sizes = table_of(result.linked("volumes")).column("volume_mm3") if result.linked("volumes") else []
+    if any(sizes) and (largest := result.node.GetSegmentation().GetNthSegmentID(sizes.index(max(sizes)))):
+        jump_to(result.node.GetSegmentCenterRAS(largest), mark=False)
 
 
 def jump_to(position: Sequence[float], mark: bool) -> None:

@@ -1,15 +1,14 @@
-"""The batch CLI modules, by name. `python -m atlasfusion.commands.cli_modules NAME --xml` prints one's XML."""
+"""The batch CLI modules, by name."""
 
 from __future__ import annotations
 
-import sys
 from argparse import Namespace
 from typing import Any
 
 import atlasfusion
 
 from ..errors import bad_input
-from ..options import CombineOptions, SegmentOptions
+from ..options import CombineOptions, GroupwiseOptions, LatentOptions, SegmentOptions
 from .cli_module import CliModule, Parameter
 
 # A segmentation node gets its names and colours only through this format; label map nodes accept it too.
@@ -19,6 +18,7 @@ _ATLASES = Parameter(
     "atlases", "directory", "Atlas library", "A folder with images/ and labels/. From a shell, a table too."
 )
 _OUTPUT = Parameter("output", "directory", "Output folder", "Gets labels, confidence maps, volumes and a report.")
+_SCANS = Parameter("scans", "directory", "Folder of scans", "The cohort.")
 
 
 def _folder(value: str) -> str | None:
@@ -61,12 +61,32 @@ def _segment(arguments: Namespace, keywords: dict[str, Any]) -> Any:
 
 def _combine(arguments: Namespace, keywords: dict[str, Any]) -> Any:
     inputs = [*(getattr(arguments, f"segmentation{n}") for n in _INPUTS), _folder(arguments.segmentations)]
-    try:
-        weights = [float(weight) for weight in arguments.weights.replace(",", " ").split()] or None
-    except ValueError:
-        raise bad_input("Weights", f"got {arguments.weights!r}", "Give numbers, as in 1, 1, 2") from None
-    keywords.update(weights=weights, reference=arguments.reference or None)
+    keywords.update(weights=_numbers(arguments.weights, "Weights"), reference=arguments.reference or None)
     return _deliver(atlasfusion.combine, list(filter(None, inputs)), arguments, **keywords)
+
+
+def _cohort(arguments: Namespace) -> dict[str, str]:
+    return {
+        "scans": _required(_folder(arguments.scans), "Folder of scans", "Choose it"),
+        "output": _required(_folder(arguments.output), "Output folder", "Choose it"),
+    }
+
+
+def _groupwise(arguments: Namespace, keywords: dict[str, Any]) -> Any:
+    atlases = _required(_folder(arguments.atlases), "Atlas library", "Choose its folder")
+    return atlasfusion.groupwise(**_cohort(arguments), atlases=atlases, **keywords)
+
+
+def _latent(arguments: Namespace, keywords: dict[str, Any]) -> Any:
+    sphere = _numbers(arguments.sphere, "Sphere")
+    return atlasfusion.latent(**_cohort(arguments), atlases=_folder(arguments.atlases), sphere=sphere, **keywords)
+
+
+def _numbers(text: str, name: str) -> list[float] | None:
+    try:
+        return [float(number) for number in text.replace(",", " ").split()] or None
+    except ValueError:
+        raise bad_input(name, f"got {text!r}", "Give numbers with a decimal point, separated by commas") from None
 
 
 MODULES = {
@@ -115,7 +135,23 @@ MODULES = {
         CombineOptions,
         _combine,
     ),
+    "AtlasFusionGroupwise": CliModule(
+        "Groupwise Fusion (batch)",
+        "Segment a folder of scans together, so that they help each other. One atlas is enough.",
+        [_SCANS, _ATLASES, _OUTPUT],
+        GroupwiseOptions,
+        _groupwise,
+    ),
+    "AtlasFusionLatent": CliModule(
+        "Latent Atlas (batch)",
+        "Segment a folder of scans with an atlas that is learned from them, from one example or a sphere.",
+        [
+            _SCANS,
+            _ATLASES,
+            Parameter("sphere", "string", "Or: sphere", "R, A, S and radius in mm, on the first scan by name."),
+            _OUTPUT,
+        ],
+        LatentOptions,
+        _latent,
+    ),
 }
-
-if __name__ == "__main__":
-    sys.exit(MODULES[sys.argv[1]].main(sys.argv[2:]))

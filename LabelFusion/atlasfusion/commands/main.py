@@ -47,6 +47,9 @@ def _run(arguments: dict[str, Any]) -> int:
         result = public_function(name)(**arguments, progress=progress)
     if name == "evaluate":
         return _show_evaluation(result, as_json)
+    if name == "library.prepare":
+        print(f"The preparation is in {result}")
+        return DONE
     if name == "demo":
         _show_evaluation(result.evaluation, as_json)
         result, arguments["output"] = result.result, result.folder / "output"

@@ -6,7 +6,16 @@ import argparse
 from typing import Any
 
 from .. import __version__
-from ..options import CombineOptions, MethodOptions, Option, Options, SegmentOptions
+from ..options import (
+    CombineOptions,
+    GroupwiseOptions,
+    LatentOptions,
+    MethodOptions,
+    Option,
+    Options,
+    ProgramOptions,
+    SegmentOptions,
+)
 
 _LIBRARY = "a folder with images/ and labels/, or a table with the columns image and labels"
 _FILE_OR_FOLDER = "a file with an image suffix for the labels alone, or a folder for everything"
@@ -61,7 +70,40 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     _threads_only(evaluate)
 
-    library = commands.add_parser("library", help="Check, grow or validate an atlas library.", allow_abbrev=False)
+    _add_cohort_commands(commands)
+    _add_library_commands(commands)
+    return parser
+
+
+def _add_cohort_commands(commands: Any) -> None:
+    groupwise = _command(commands, "groupwise", "Segment a cohort together, so that its scans help each other.")
+    latent = _command(
+        commands, "latent", "Segment a cohort with an atlas that is learned from it, from one example or a sphere."
+    )
+    suggest = _command(commands, "suggest", "Rank a cohort's scans by how much tracing each would help.")
+    start = latent.add_mutually_exclusive_group(required=True)
+    for parser, atlases in ((groupwise, groupwise), (latent, start), (suggest, suggest)):
+        parser.add_argument("scans", nargs="+", metavar="SCAN", help="an image file, or a folder of them")
+        atlases.add_argument("--atlases", required=parser is groupwise, metavar="LIBRARY", help=_LIBRARY)
+        if parser is latent:
+            start.add_argument(
+                "--sphere",
+                nargs=4,
+                type=float,
+                metavar=("X", "Y", "Z", "RADIUS"),
+                help="start from this sphere on the first scan, in RAS millimetres as Slicer shows them",
+            )
+        _leave_out(parser)
+        parser.add_argument("--output", required=parser is not suggest, metavar="FOLDER", help="where the results go")
+    add_options(groupwise, GroupwiseOptions)
+    add_options(latent, LatentOptions)
+    add_options(suggest, ProgramOptions)
+
+
+def _add_library_commands(commands: Any) -> None:
+    library = commands.add_parser(
+        "library", help="Check, grow, prepare or validate an atlas library.", allow_abbrev=False
+    )
     actions = library.add_subparsers(title="commands", metavar="COMMAND", required=True)
     check = _command(actions, "library.check", "List every problem of a library, without registering.")
     check.add_argument("library", metavar="LIBRARY", help=_LIBRARY)
@@ -77,7 +119,10 @@ def build_parser() -> argparse.ArgumentParser:
     validate.add_argument("--output", metavar="FOLDER", help="also write the results, the tables and the report")
     _leave_out(validate)
     add_options(validate, MethodOptions)
-    return parser
+    prepare = _command(actions, "library.prepare", "Register the atlases to a template now, rather than on first use.")
+    prepare.add_argument("library", metavar="LIBRARY", help=_LIBRARY)
+    _leave_out(prepare)
+    add_options(prepare, ProgramOptions)
 
 
 def _command(commands: Any, function: str, summary: str) -> argparse.ArgumentParser:

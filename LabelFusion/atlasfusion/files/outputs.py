@@ -25,7 +25,7 @@ from .segmentations import write_segmentation
 from .tables import write_table
 
 _STATE = ".atlasfusion"
-_OURS = ("labels", "confidence", "posteriors", "weights", "fused", "volumes.csv", "report.html", "run.json")
+_OURS = ("labels", "confidence", "posteriors", "weights", "fused", "atlas", "volumes.csv", "report.html", "run.json")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Output:
     def __init__(self, run: dict[str, Any]) -> None:
         self.run = run
         self.cases: dict[str, Callable[[], Case]] = {}
+        self.images: dict[str, sitk.Image] = {}
 
     def reuse(self, name: str, key: str) -> bool:
         """Take over the result that an earlier run made from the same inputs and options, if there is one."""
@@ -56,7 +57,9 @@ class Output:
         self._keep(case.record, lambda: case)
 
     def add_image(self, name: str, image: sitk.Image) -> None:
-        """An image that belongs to the whole run."""
+        """An image that belongs to the whole run. `name` is its path in an output folder, without the suffix."""
+        self.images[name] = image
+        self.run["images"] = list(self.images)
 
     def finish(self) -> None:
         """Write what describes the whole run."""
@@ -119,7 +122,8 @@ class _Folder(Output):
         self._keep(record, functools.partial(load_case, self._folder, self.run, record))
 
     def add_image(self, name: str, image: sitk.Image) -> None:
-        write_image(self._folder / name, image)
+        write_image(self._folder / f"{name}.nrrd", image)
+        super().add_image(name, image)
 
     def finish(self) -> None:
         run, structures = self.run, structures_of(self.run)
@@ -233,7 +237,11 @@ def _check(path: Path, inputs: list[Path], scans: int) -> None:
     require_writable(path, path)
 
 
-def save_cases(output: PathLike, run: Mapping[str, Any], cases: Mapping[str, Callable[[], Case]]) -> None:
-    with open_output(output, {**run, "cases": []}, len(cases)) as target:
+def save_cases(
+    output: PathLike, run: Mapping[str, Any], cases: Mapping[str, Callable[[], Case]], images: Mapping[str, sitk.Image]
+) -> None:
+    with open_output(output, {**run, "cases": [], "images": []}, len(cases)) as target:
         for load in cases.values():
             target.add(load())
+        for name, image in images.items():
+            target.add_image(name, image)

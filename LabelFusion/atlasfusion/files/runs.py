@@ -37,6 +37,8 @@ def new_run(
         "warnings": [],
         "citations": [],
         "tables": {},
+        "plots": {},
+        "images": [],
         "cases": [],
         "failures": {},
     }

@@ -43,6 +43,7 @@ class Scan:
     values: Array
     """(channels, z, y, x) as they were stored, in the standard orientation."""
     hash: str
+    files: list[str]
 
     @property
     def grid(self) -> Grid:
@@ -100,4 +101,5 @@ def read_scan(source: ScanSource) -> Scan:
                 raise bad_input(name, "all its voxels have the same value", "Check that it is the right file")
             values.append(frame.standard(component))
     digest = hashlib.sha256("".join(map(content_hash, images)).encode()).hexdigest()
-    return Scan(source.name, source.origin, frames[0], np.stack(values), digest)
+    files = [str(Path(channel).absolute()) for channel in source.channels if not isinstance(channel, sitk.Image)]
+    return Scan(source.name, source.origin, frames[0], np.stack(values), digest, files)

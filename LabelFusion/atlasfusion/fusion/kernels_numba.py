@@ -14,8 +14,10 @@ from ..geometry.soft_labels import WHOLE
 from ..jit import kernel
 from .patches import FLAT, NO_MATCH
 
+_VECTOR = 16
 
-@kernel()
+
+@kernel(_nrt=False)
 def _sum_taps(out: Array, source: Array, step: int, taps: int, count: int) -> None:
     s = u(step)
     if taps == 5:
@@ -30,25 +32,25 @@ def _sum_taps(out: Array, source: Array, step: int, taps: int, count: int) -> No
             out[i] += source[i + shift]
 
 
-@kernel()
-def _sum_products(out: Array, a: Array, at: int, b: Array, bt: int, step: int, taps: int, count: int) -> None:
+@kernel(_nrt=False)
+def _sum_products(out: Array, a: Array, at: int, bt: int, step: int, taps: int, count: int) -> None:
     s, p, q = u(step), u(at), u(bt)
     if taps == 5:
         for i in range(u(count)):
             out[i] = (
-                a[p + i] * b[q + i]
-                + a[p + i + s] * b[q + i + s]
-                + a[p + i + u(2) * s] * b[q + i + u(2) * s]
-                + a[p + i + u(3) * s] * b[q + i + u(3) * s]
-                + a[p + i + u(4) * s] * b[q + i + u(4) * s]
+                a[p + i] * a[q + i]
+                + a[p + i + s] * a[q + i + s]
+                + a[p + i + u(2) * s] * a[q + i + u(2) * s]
+                + a[p + i + u(3) * s] * a[q + i + u(3) * s]
+                + a[p + i + u(4) * s] * a[q + i + u(4) * s]
             )
         return
     for i in range(u(count)):
-        out[i] = a[p + i] * b[q + i]
+        out[i] = a[p + i] * a[q + i]
     for tap in range(1, taps):
         shift = u(tap * step)
         for i in range(u(count)):
-            out[i] += a[p + i + shift] * b[q + i + shift]
+            out[i] += a[p + i + shift] * a[q + i + shift]
 
 
 @kernel()
@@ -84,53 +86,68 @@ def patch_statistics(images: Array, steps: Array, radius: Array) -> tuple[Array,
 def search(
     images: Array, mean: Array, scale: Array, steps: Array, radius: Array, shifts: Array, voxels: Array
 ) -> Array:
-    atlases, channels = len(images) - 1, images.shape[1]
+    atlases, channels, size = len(images) - 1, images.shape[1], images.shape[2]
     matches = np.empty((len(voxels), atlases), np.int16)
     taps, plane = 2 * radius + 1, steps[0]
-    n = np.float32(taps[0] * taps[1] * taps[2])
-    reach, skirt = (steps * radius).sum(), radius[1] * steps[1] + radius[2]
-    one, two, score = np.empty(plane, np.float32), np.empty(plane, np.float32), np.empty(plane, np.float32)
-    best, chosen = np.empty(plane, np.float32), np.empty(plane, np.int32)
-    target_sum = mean[0] * n
+    scratch = np.zeros((4, plane + 4 * _VECTOR), np.float32)
+    one, two, score, best = scratch[0], scratch[1], scratch[2], scratch[3]
+    chosen = np.empty(plane + 4 * _VECTOR, np.int32)
+    sums = mean[0].ravel() * np.float32(taps[0] * taps[1] * taps[2])
+    values, means, scales = images.ravel(), mean.ravel(), scale.ravel()
+    room = size - (steps * radius).sum() - shifts.max() - 2 * _VECTOR
     first = 0
     while first < len(voxels):  # one plane at a time, so that everything stays in the cache
         last = np.searchsorted(voxels, (voxels[first] // plane + 1) * plane)
-        start = voxels[first]
-        count = voxels[last - 1] - start + 1
-        for atlas in range(1, atlases + 1):
+        start, count = voxels[first], voxels[last - 1] - voxels[first] + 1
+        # Where the block has room, loops run on to a whole number of vectors, which spares their scalar ends.
+        unit = _VECTOR if start + count <= room else 1
+        for atlas in range(atlases):
             best[:], chosen[:] = -np.inf, NO_MATCH
-            for k in range(len(shifts)):
-                p, q = u(start), u(start + shifts[k])
-                for c in range(channels):
-                    corner = start - reach
-                    _sum_products(
-                        one,
-                        images[0, c],
-                        corner,
-                        images[atlas, c],
-                        corner + shifts[k],
-                        plane,
-                        taps[0],
-                        count + 2 * skirt,
-                    )
-                    _sum_taps(two, one, steps[1], taps[1], count + 2 * radius[2])
-                    _sum_taps(one, two, 1, taps[2], count)
-                    sums, means, scales, own = target_sum[c], mean[atlas, c], scale[atlas, c], scale[0, c]
-                    if c == 0:
-                        for i in range(u(count)):
-                            score[i] = (one[i] - sums[p + i] * means[q + i]) * scales[q + i] * own[p + i]
-                    else:
-                        for i in range(u(count)):
-                            score[i] += (one[i] - sums[p + i] * means[q + i]) * scales[q + i] * own[p + i]
-                index = np.int32(k)
-                for i in range(u(count)):
-                    better = score[i] > best[i]
-                    chosen[i] = index if better else chosen[i]
-                    best[i] = score[i] if better else best[i]
+            _search_plane(
+                values, means, scales, sums, steps, radius, shifts, start, count, unit,
+                (atlas + 1) * channels * size, channels, size, one, two, score, best, chosen,
+            )  # fmt: skip
             for v in range(first, last):
-                matches[v, atlas - 1] = chosen[voxels[v] - start]
+                matches[v, atlas] = chosen[voxels[v] - start]
         first = last
     return matches
+
+
+@kernel(_nrt=False)
+def _search_plane(
+    values: Array, means: Array, scales: Array, sums: Array, steps: Array, radius: Array, shifts: Array,
+    start: int, count: int, unit: int, atlas: int, channels: int, size: int,
+    one: Array, two: Array, score: Array, best: Array, chosen: Array,
+) -> None:  # fmt: skip
+    """Without reference counting, which would cost as much as these short loops."""
+    rz, ry, rx = radius[0], radius[1], radius[2]
+    reach = rz * steps[0] + ry * steps[1] + rx
+    count = -(-count // unit) * unit
+    row_count = -(-(count + 2 * rx) // unit) * unit
+    plane_count = -(-(count + 2 * rx + 2 * ry * steps[1]) // unit) * unit
+    for k in range(len(shifts)):
+        index = np.int32(k)
+        for c in range(channels):
+            own = c * size + start
+            other = atlas + own + shifts[k]
+            _sum_products(one, values, own - reach, other - reach, steps[0], 2 * rz + 1, plane_count)
+            _sum_taps(two, one, steps[1], 2 * ry + 1, row_count)
+            p, q = u(own), u(other)
+            if channels == 1 and rx == 2:  # the usual case, in one pass
+                for i in range(u(count)):
+                    cross = two[i] + two[i + u(1)] + two[i + u(2)] + two[i + u(3)] + two[i + u(4)]
+                    found = (cross - sums[p + i] * means[q + i]) * scales[q + i] * scales[p + i]
+                    chosen[i] = max(chosen[i], index if found > best[i] else np.int32(NO_MATCH))
+                    best[i] = max(best[i], found)
+                continue
+            _sum_taps(one, two, 1, 2 * rx + 1, count)
+            for i in range(u(count)):
+                found = (one[i] - sums[p + i] * means[q + i]) * scales[q + i] * scales[p + i]
+                score[i] = score[i] + found if c else found
+            if c == channels - 1:
+                for i in range(u(count)):
+                    chosen[i] = max(chosen[i], index if score[i] > best[i] else np.int32(NO_MATCH))
+                    best[i] = max(best[i], score[i])
 
 
 @kernel(fastmath={"reassoc", "contract"})

@@ -67,3 +67,27 @@ class LocalRule:
     def __call__(self, evidence: Evidence) -> Array:
         errors = np.einsum("vii->vi", evidence.products).astype(np.float64)
         return sum_to_one(evidence.present * (errors + _ERROR_FLOOR) ** -self.beta)
+
+
+@dataclass(frozen=True)
+class GroupwiseRule:
+    """Groupwise joint label fusion (Wang and Yushkevich, MICCAI 2013).
+
+    The first `atlases` voters are atlases; the rest are the cohort, whose weights must sum to `share`.
+    With c and d marking the two groups, `w = M^-1 (mu_c c + mu_d d)`, and the two sums fix the two `mu`.
+    """
+
+    joint: JointRule
+    atlases: int
+    share: float
+
+    def __call__(self, evidence: Evidence) -> Array:
+        matrix, is_atlas = self.joint.dependency(evidence.products), np.arange(evidence.present.shape[1]) < self.atlases
+        c, d = (1.0 * (evidence.present & group) for group in (is_atlas, ~is_atlas))
+        for_c, for_d = evidence.solve(matrix, c), evidence.solve(matrix, d)
+        cc, cd, dd = (c * for_c).sum(axis=1), (c * for_d).sum(axis=1), (d * for_d).sum(axis=1)
+        mu_c, mu_d = dd * (1 - self.share) - cd * self.share, cc * self.share - cd * (1 - self.share)
+        # Where one group is outside its field of view, this is plain fusion of the other.
+        alone = ~(c.any(axis=1) & d.any(axis=1))
+        mu_c[alone] = mu_d[alone] = 1
+        return sum_to_one(mu_c[:, None] * for_c + mu_d[:, None] * for_d)

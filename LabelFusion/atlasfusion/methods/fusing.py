@@ -18,21 +18,23 @@ from ..fusion.decide import Decision, Voters
 from ..fusion.engine import Ballot, fixed_ballot, weigh
 from ..fusion.maps import fused_intensity, weight_maps
 from ..fusion.patches import Window
-from ..fusion.rules import JointRule, LocalRule
+from ..fusion.rules import JointRule, LocalRule, WeightRule
 from ..fusion.votes import contested
 from ..geometry.grid import Array, Volume
 from ..geometry.intensity import intensity_range
 from ..jobs.job import Job
 from ..kernels import load_kernels
 from ..options import FusionOptions, SegmentOptions
-from ..registration.alignment import Alignment, register, take_as_registered
-from ..registration.atlas import Atlas
+from ..registration.alignment import Alignment
+from ..registration.atlas import AlignedAtlas, Atlas
 from ..registration.screening import pairwise_overlap
+from .aligning import Aligner
 from .cases import make_case, pasted
 from .target import Target
 
 _POOR_SIMILARITY = 0.45
 _POOR_OVERLAP = 0.45
+_POOR_ROUGH_SIMILARITY = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +44,34 @@ class Fused:
     ballot: Ballot | None = None
 
 
-def segment_target(
-    target: Target, library: Library, atlases: Sequence[Atlas], options: SegmentOptions, job: Job
-) -> Case:
-    image, missing = target.scan.normalised(), library.label_count
-    if options.registered:
-        alignment = take_as_registered(image, atlases, target.mask, missing, options, options.fused_image)
-    else:
-        alignment = register(image, atlases, target.mask, missing, options, options.fused_image, job.part(0, 0.9))
-    job = job.part(0 if options.registered else 0.9, 1, "Fusing labels")
-    fused = fuse(target, image, alignment, missing, options, job.part(0, 0.9))
+def segment_target(target: Target, aligner: Aligner, atlases: Sequence[Atlas], job: Job) -> Case:
+    library, options, image = aligner.library, aligner.options, target.scan.normalised()
+    alignment = aligner.align(target, image, atlases, job.part(0, aligner.share))
+    job = job.part(aligner.share, 1, "Fusing labels")
+    fused = fuse(target, image, alignment, library.label_count, options, job.part(0, 0.9))
     return finish_case(target, image, fused, library, atlases, _maps(target, fused, library, options, job.part(0.9, 1)))
 
 
-def window_for(image: Volume, options: FusionOptions) -> Window:
-    return Window(image.grid.radii(options.patch_radius), image.grid.radii(options.search_radius))
+def weigh_with(
+    rule: WeightRule,
+    image: Volume,
+    atlases: Sequence[AlignedAtlas],
+    active: Array,
+    missing: int,
+    options: FusionOptions,
+    job: Job,
+) -> Ballot:
+    return weigh(
+        image.array,
+        atlases,
+        active=active,
+        missing=missing,
+        window=Window(image.grid.radii(options.patch_radius), image.grid.radii(options.search_radius)),
+        rule=rule,
+        brightness=options.brightness,
+        kernels=load_kernels("fusion", options.kernels),
+        job=job,
+    )
 
 
 def fuse(target: Target, image: Volume, alignment: Alignment, missing: int, options: SegmentOptions, job: Job) -> Fused:
@@ -78,17 +93,8 @@ def fuse(target: Target, image: Volume, alignment: Alignment, missing: int, opti
         ballot = fixed_ballot(voters.labels, equal, active, missing)
     else:
         joint = JointRule(options.alpha, options.beta, options.nonnegative)
-        ballot = weigh(
-            image.crop(region).array,
-            atlases,
-            active=active,
-            missing=missing,
-            window=window_for(image, options),
-            rule=joint if options.method == "joint" else LocalRule(options.beta),
-            brightness=options.brightness,
-            kernels=load_kernels("fusion", options.kernels),
-            job=job.part(0, 0.75),
-        )
+        rule = joint if options.method == "joint" else LocalRule(options.beta)
+        ballot = weigh_with(rule, image.crop(region), atlases, active, missing, options, job.part(0, 0.75))
     return Fused(alignment, voters.by_ballot(ballot, agreed, job.part(0.75, 1), exclusions, options.posteriors), ballot)
 
 
@@ -121,6 +127,7 @@ def finish_case(
         maps=maps,
         ties=fused.decision.ties,
         scan_hash=target.scan.hash,
+        scan_files=target.scan.files,
         atlases=[_use(atlas.name, alignment) for atlas in atlases],
     )
 
@@ -131,16 +138,25 @@ def _use(name: str, alignment: Alignment) -> dict[str, Any]:
     return {"name": name, "similarity": plain(alignment.similarity.get(name)), "use": use}
 
 
-def _doubts(alignment: Alignment, labels: Array, missing: int) -> list[str]:
-    doubts = [f"Atlas {name} was left out: {reason}." for name, reason in alignment.failed.items()]
+def poor_fit(alignment: Alignment, missing: int) -> list[str]:
+    """A warning, if the atlases as a whole do not fit the scan."""
     similarity = np.median([alignment.similarity[name] for name in alignment.atlases])
     overlap = np.median(list(pairwise_overlap(alignment.atlases, missing).values()))
-    if similarity < _POOR_SIMILARITY or overlap < _POOR_OVERLAP:
-        doubts.insert(
-            0,
-            f"The atlases do not fit this scan (similarity {similarity:.2f}, Dice among them {overlap:.2f}). It may "
-            "show other anatomy, or have another contrast or orientation: do not trust the labels unchecked.",
-        )
+    if (
+        similarity >= _POOR_SIMILARITY
+        and overlap >= _POOR_OVERLAP
+        and alignment.rough_similarity >= _POOR_ROUGH_SIMILARITY
+    ):
+        return []
+    return [
+        f"The atlases do not fit this scan (similarity {similarity:.2f}, Dice among them {overlap:.2f}). It may "
+        "show other anatomy, or have another contrast or orientation: do not trust the labels unchecked."
+    ]
+
+
+def _doubts(alignment: Alignment, labels: Array, missing: int) -> list[str]:
+    doubts = poor_fit(alignment, missing)
+    doubts += [f"Atlas {name} was left out: {reason}." for name, reason in alignment.failed.items()]
     unseen = ~covered(alignment, missing)
     if unseen.any() and labels[alignment.region][ndimage.maximum_filter(unseen, 3)].any():
         doubts.append("The labels reach the edge of the atlases' fields of view, so a structure may be cut short.")

@@ -14,10 +14,10 @@ from ..errors import AtlasFusionError, InputError
 from ..files.atlases import Library
 from ..files.runs import fingerprint, new_run
 from ..files.scans import ScanSource
-from ..findings import Table
+from ..findings import Plot, Table
 from ..kernels import resolve_kernels
 from ..measures.doubt import outliers
-from ..options import Options, RegistrationOptions
+from ..options import Options, ProgramOptions
 from ..registration.backends import resolve_backend
 from ..report.citations import CITATIONS
 from ..structures import Structure
@@ -31,7 +31,7 @@ def start_run(
     run = new_run(command, used, structures, [Path(i) for i in inputs if isinstance(i, str | Path)])
     if options.kernels == "auto" and used["kernels"] == "numpy":
         run["notes"].append("numba is not available, so the slower numpy kernels were used. The result is the same.")
-    if isinstance(options, RegistrationOptions) and not used.get("registered"):
+    if isinstance(options, ProgramOptions) and not used.get("registered"):
         run["options"]["registration"] = backend = resolve_backend(options.registration)
         cite = [*cite, backend]
         if options.registration == "auto" and backend != "greedy":
@@ -59,6 +59,10 @@ def case_key(run: Mapping[str, Any], *hashes: str) -> str:
 
 def add_table(run: dict[str, Any], name: str, table: Table) -> None:
     run["tables"][name] = dataclasses.asdict(table)
+
+
+def add_plot(run: dict[str, Any], name: str, plot: Plot) -> None:
+    run["plots"][name] = dataclasses.asdict(plot)
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ from ..files.segmentations import check_format
 from ..jobs.job import ProgressCallback, start_job
 from ..options import SegmentOptions
 from ..results import Result, Results
+from .aligning import Aligner
 from .fusing import segment_target
 from .runs import case_key, flag_outliers, require_some_readable, skipping_failure, start_library_run
 from .target import Limits, read_target
@@ -81,10 +82,14 @@ def segment(
                     if not results.reuse(source.name, key):
                         waiting.append((source, key))
             require_some_readable(run, len(sources))
-            for (source, key), part in zip(waiting, job.each([s.name * (not alone) for s, _ in waiting]), strict=True):
+            aligner, work = Aligner.start(library, settings, run, job, len(waiting))
+            parts = work.each([source.name * (not alone) for source, _ in waiting])
+            for number, (source, key) in enumerate(waiting):
                 with skipping_failure(run, source, alone):
-                    target = read_target(source, library, settings.registered, limits)
-                    case = segment_target(target, library, library.atlases, settings, part)
+                    coming = (read_target(s, library, settings.registered, limits) for s, _ in waiting[number:])
+                    case = segment_target(
+                        aligner.next_of(coming, parts[number]), aligner, library.atlases, parts[number]
+                    )
                     case.record["key"] = key
                     results.add(case)
             order = {source.name: number for number, source in enumerate(sources)}

@@ -19,8 +19,9 @@ from ..geometry.frame import stored_array
 from ..geometry.grid import Array
 from ..jobs.job import ProgressCallback, start_job
 from ..measures.overlap import confusion, dice
-from ..options import MethodOptions, SegmentOptions
+from ..options import MethodOptions, method_options
 from ..results import Results
+from .aligning import Aligner
 from .fusing import segment_target
 from .runs import add_table, case_key, skipping_failure, start_library_run
 from .target import Target, require_registered
@@ -50,7 +51,7 @@ def validate(
         Results whose `tables["structures"]` holds the Dice to expect, and whose `tables["atlases"]`
         lists the atlases, worst first. `warnings` names those that look mislabelled.
     """
-    settings = SegmentOptions(**dataclasses.asdict(MethodOptions.resolve(**options)))
+    settings = method_options(MethodOptions.resolve(**options))
     with start_job(settings.threads, progress) as job:
         job.part(0, 0, "Reading the library").report(0)
         atlases = read_library(library, leave_out)
@@ -61,15 +62,14 @@ def validate(
         run = start_library_run("library validate", settings, atlases, [], [settings.method])
         scores: dict[str, Array] = {}
         with open_output(output, run, len(atlases.atlases)) as results:
+            aligner, job = Aligner.start(atlases, settings, run, job, len(atlases.atlases))
             parts = job.each([atlas.name for atlas in atlases.atlases])
             for atlas, scan, part in zip(atlases.atlases, atlases.scans, parts, strict=True):
                 name, key = f"{atlas.name}.nii.gz", case_key(run, atlas.name)
                 with skipping_failure(run, ScanSource(name, ()), alone=False):
                     if not results.reuse(name, key):
                         others = [other for other in atlases.atlases if other is not atlas]
-                        case = segment_target(
-                            Target(dataclasses.replace(scan, name=name)), atlases, others, settings, part
-                        )
+                        case = segment_target(Target(dataclasses.replace(scan, name=name)), aligner, others, part)
                         case.record["key"] = key
                         results.add(case)
                     found = scan.frame.standard(_indices(results.cases[name](), atlases))

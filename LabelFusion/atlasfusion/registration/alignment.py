@@ -28,6 +28,8 @@ class Alignment:
     similarity: dict[str, float] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
     """The reason, for each atlas whose registration failed."""
+    rough_similarity: float = 1.0
+    """The median after the affine stage. Deformation can make unrelated anatomy look alike; this cannot."""
 
     def add(self, name: str, outcome: tuple[AlignedAtlas, float] | str) -> None:
         if isinstance(outcome, str):
@@ -98,15 +100,14 @@ def register(
 ) -> Alignment:
     """Align every atlas roughly, then deform the most similar ones over the region that their labels reach."""
     fixed, backend, alignment = target.channel(0), resolve_backend(options.registration), Alignment()
-    rough = job.part(0, 0.2, "Aligning atlases").in_processes(
-        functools.partial(_align_roughly, fixed, backend), atlases
-    )
+    rough = job.part(0, 0.2, "Aligning atlases").in_processes(functools.partial(align_roughly, fixed, backend), atlases)
     affines = {atlas.name: found for atlas, found in zip(atlases, rough, strict=True) if isinstance(found, Affine)}
     alignment.failed = {
         atlas.name: found for atlas, found in zip(atlases, rough, strict=True) if isinstance(found, str)
     }
     alignment.require_any(len(affines))
     names = most_similar({name: affine.similarity for name, affine in affines.items()}, options.max_atlases)
+    alignment.rough_similarity = float(np.median([affines[name].similarity for name in names]))
     chosen = [(atlas, affines[atlas.name].matrix) for atlas in atlases if atlas.name in names]
 
     region = union(footprint(fixed.grid, atlas.labels.grid.crop(atlas.focus()), matrix) for atlas, matrix in chosen)
@@ -120,7 +121,7 @@ def register(
     return alignment
 
 
-def _align_roughly(fixed: Volume, backend: str, atlas: Atlas) -> Affine | str:
+def align_roughly(fixed: Volume, backend: str, atlas: Atlas) -> Affine | str:
     try:
         return find_affine(fixed, atlas.image.channel(0), atlas.focus(), backend)
     except RegistrationError as error:
@@ -136,7 +137,7 @@ def _deform(
         return "its field of view misses the region"
     atlas = atlas.crop(with_margin(reached, atlas.image.grid))
     try:
-        indices = deform(fixed, atlas.image.channel(0), matrix, backend, EFFORTS[effort])
+        warp = deform(fixed, atlas.image.channel(0), matrix, backend, EFFORTS[effort])
     except RegistrationError as error:
         return str(error)
-    return judged(fixed.array, atlas.warped(indices, missing), missing)
+    return judged(fixed.array, atlas.warped(warp.indices(fixed.grid, atlas.image.grid), missing), missing)

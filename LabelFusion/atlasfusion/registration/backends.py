@@ -62,5 +62,5 @@ def resolve_backend(choice: str) -> str:
 
 
 def load_backend(name: str) -> ModuleType:
-    """A module with `affine(problem, iterations, rigid)` and `deform(problem, iterations)`."""
+    """A module with `affine(problem, iterations, rigid)` and `deform(problem, iterations, stiff)`."""
     return importlib.import_module(f"{__package__}.with_{name}")

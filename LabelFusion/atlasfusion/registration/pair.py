@@ -11,10 +11,11 @@ from ..geometry.resample import index_field, inside, resample, sample, smoothed
 from .backends import Problem, RegistrationError, load_backend
 from .similarity import similarity
 from .start import starting_points
+from .warp import Warp
 
 _AFFINE_VOXELS = 48**3
 _PLAUSIBLE_SCALES = (0.5, 2.0)
-_AFFINE_ITERATIONS = (40, 30, 0)
+_AFFINE_ITERATIONS = (40, 30, 10)
 _LEAST_SIDE = 12
 
 
@@ -28,8 +29,8 @@ class Effort:
 
 EFFORTS = {
     "low": Effort(400_000, (50, 20, 4)),
-    "medium": Effort(1_200_000, (100, 30, 12)),
-    "high": Effort(4_000_000, (100, 60, 25)),
+    "medium": Effort(1_200_000, (100, 25, 20)),
+    "high": Effort(4_000_000, (100, 60, 40)),
 }
 
 
@@ -50,7 +51,7 @@ def find_affine(fixed: Volume, moving: Volume, focus: Box, backend: str, rigid: 
     found, failure = [], None
     for start in starting_points(coarse_fixed, coarse_moving):
         try:
-            found.append(_refine(coarse_fixed, coarse_moving, moving.grid, start, backend, rigid))
+            found.append(refine_affine(coarse_fixed, coarse_moving, moving.grid, start, backend, rigid))
         except RegistrationError as error:
             failure = error
     if not found:
@@ -59,7 +60,7 @@ def find_affine(fixed: Volume, moving: Volume, focus: Box, backend: str, rigid: 
     best = max(found, key=lambda affine: affine.similarity)
     part = moving.grid.crop(focus)
     if part.size < moving.grid.size / 8:
-        best = _refine(fixed, moving, part, best.matrix, backend, rigid)
+        best = refine_affine(fixed, moving, part, best.matrix, backend, rigid)
     return best
 
 
@@ -72,7 +73,8 @@ def footprint(fixed: Grid, part: Grid, matrix: Array) -> Box:
     return fixed.box_around(transform_points(np.linalg.inv(matrix), part.corners()))
 
 
-def _refine(fixed: Volume, moving: Volume, part: Grid, start: Array, backend: str, rigid: bool) -> Affine:
+def refine_affine(fixed: Volume, moving: Volume, part: Grid, start: Array, backend: str, rigid: bool = False) -> Affine:
+    """Improve a matrix, judging by a part of the moving image."""
     box = footprint(fixed.grid, part, start)
     if is_empty(box) or (fixed.grid.crop(box).planar and not fixed.grid.planar):
         raise RegistrationError("its labels fall outside the scan")
@@ -89,18 +91,21 @@ def _refine(fixed: Volume, moving: Volume, part: Grid, start: Array, backend: st
     return Affine(matrix, similarity(problem.fixed, problem.moving, problem.seen) * float(problem.seen.mean()) ** 0.5)
 
 
-def deform(fixed: Volume, moving: Volume, matrix: Array, backend: str, effort: Effort) -> Array:
-    """For each voxel of the fixed image, its index in the moving image."""
+def deform(fixed: Volume, moving: Volume, matrix: Array, backend: str, effort: Effort, stiff: bool = False) -> Warp:
+    """A supple warp is noisy, which averages out over many atlases. One that they all share must be `stiff`."""
     grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels))
     blurred = smoothed(moving, grid.spacing[grid.axes].min())
     problem = _problem(resample(fixed, grid), blurred, index_field(moving.grid, grid, matrix))
-    shift = _solve(backend, "deform", problem, _levels(grid, effort.iterations))
-    to_moving = np.linalg.inv(moving.grid.affine) @ matrix @ grid.affine
-    to_moving[:3, 3] = 0
-    shift = transform_points(to_moving, shift)
-    if grid is not fixed.grid:
-        shift = sample(shift, index_field(grid, fixed.grid))
-    return index_field(moving.grid, fixed.grid, matrix) + shift
+    return Warp(matrix, _solve(backend, "deform", problem, _levels(grid, effort.iterations), stiff), grid)
+
+
+def touch_up(fixed: Volume, moving: Volume, indices: Array, backend: str, effort: Effort) -> Array:
+    """Improve an index field that is nearly right, by a few iterations at the finest level."""
+    grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels))
+    start = indices if grid is fixed.grid else sample(indices, index_field(fixed.grid, grid))
+    problem = _problem(resample(fixed, grid), smoothed(moving, grid.spacing[grid.axes].min()), start)
+    warp = Warp(np.eye(4), _solve(backend, "deform", problem, (max(3, effort.iterations[-1] // 3),), True), grid)
+    return sample(indices, warp.indices(fixed.grid, fixed.grid))
 
 
 def _problem(fixed: Volume, moving: Volume, indices: Array) -> Problem:

@@ -28,6 +28,8 @@ def affine(problem: Problem, iterations: Sequence[int], rigid: bool = False) -> 
     return problem.matrix(matrix[:n, :n], matrix[:n, n])
 
 
-def deform(problem: Problem, iterations: Sequence[int]) -> Array:
-    # greedy's default smoothing of the whole field, at every step, holds large deformations back.
-    return problem.displacement(_run(problem, iterations, "-wp 0 -s 2vox 0.25vox"))
+def deform(problem: Problem, iterations: Sequence[int], stiff: bool) -> Array:
+    # The second width smooths the whole field at every step, which holds large deformations back.
+    return problem.displacement(
+        _run(problem, iterations, "-wp 0 -s " + ("1.4vox 0.8vox -e 0.5" if stiff else "2vox 0.25vox"))
+    )

@@ -42,7 +42,7 @@ def affine(problem: Problem, iterations: Sequence[int], rigid: bool = False) -> 
     return problem.matrix(linear, np.array(transform.GetTranslation()) + centre - linear @ centre)
 
 
-def deform(problem: Problem, iterations: Sequence[int]) -> Array:
+def deform(problem: Problem, iterations: Sequence[int], stiff: bool) -> Array:
     field = None
     for level, count in enumerate(iterations):
         factor = 2 ** (len(iterations) - 1 - level)
@@ -55,7 +55,7 @@ def deform(problem: Problem, iterations: Sequence[int]) -> Array:
         if count:
             demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
             demons.SetNumberOfIterations(count)
-            demons.SetStandardDeviations(1.3)
+            demons.SetStandardDeviations(1.6 if stiff else 1.3)
             field = demons.Execute(fixed, moving, field)
     assert field is not None
     return problem.displacement(field)

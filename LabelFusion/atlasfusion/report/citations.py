@@ -10,6 +10,9 @@ CITATIONS = {
     "staple": "Warfield SK, Zou KH, Wells WM. Simultaneous truth and performance level estimation (STAPLE). "
     "IEEE TMI, 2004.",
     "shape": "Rohlfing T, Maurer CR. Shape-based averaging for combination of multiple segmentations. MICCAI, 2005.",
+    "groupwise": "Wang H, Yushkevich PA. Groupwise segmentation with multi-atlas joint label fusion. MICCAI, 2013.",
+    "latent": "Riklin Raviv T, Van Leemput K, Wells WM, Golland P. Joint segmentation of image ensembles via latent "
+    "atlases. MICCAI, 2009.",
     "greedy": "Registration: greedy, by Yushkevich PA and colleagues, https://github.com/pyushkevich/greedy.",
     "simpleitk": "Registration: SimpleITK, https://simpleitk.org.",
 }

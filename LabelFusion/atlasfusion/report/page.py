@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
-from ..findings import Table
+from ..findings import Plot, Table
+from .chart import chart
 from .markup import bullets, table, tag
 
 _STYLE = """
@@ -46,6 +47,7 @@ def render_report(run: Mapping[str, Any], pictures: Mapping[str, bytes]) -> str:
         tag("p", f"{run['date']}. Research software, not a medical device: check every result.", class_="note"),
         bullets(problems + run["warnings"], class_="warnings"),
         _overview(cases) if len(cases) > 1 else None,
+        *(tag("section", tag("h2", plot["title"]), chart(Plot(**plot))) for plot in run["plots"].values()),
         *(tag("section", tag("h2", t["title"]), table(Table(**t))) for t in run["tables"].values()),
         *(_case(number, case, run["structures"], pictures.get(case["name"])) for number, case in enumerate(cases)),
         _settings(run),

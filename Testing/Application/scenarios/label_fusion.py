@@ -77,8 +77,8 @@ def step_sample_data_and_apply_without_the_packages():
     screenshot("running")
     assert panel.finish() < 1, "the application froze"
     assert dice(labels_on(panel.result, slicer.util.getNode("Phantom")), TRUTH) > 0.93
-    assert panel.column("table.0", 1)[0] == "Left ventricle"
-    assert all(name in panel["notes"].text for name in packages.missing_packages())
+    assert panel.column("result.0", 1)[0] == "Left ventricle"
+    assert all(name in panel["result.notes"].text for name in packages.missing_packages())
 
 
 def step_result_buttons():
@@ -107,14 +107,14 @@ def step_result_buttons():
 
 def step_correct_in_segment_editor_and_add_to_a_library():
     panel, scan = Panel("LabelFusion"), slicer.util.getNode("Phantom")
-    before = float(panel.column("table.0", 2)[0])
+    before = float(panel.column("result.0", 2)[0])
     panel.press("edit")
     assert slicer.util.getModuleWidget("SegmentEditor").editor.segmentationNode() is panel.result
     drawn = slicer.util.arrayFromSegmentBinaryLabelmap(panel.result, "Segment_4", scan)
     drawn[2:4, 2:4, 2:4] = 1
     slicer.util.updateSegmentBinaryLabelmapFromArray(drawn, panel.result, "Segment_4", scan)
     panel = Panel("LabelFusion")
-    assert float(panel.column("table.0", 2)[0]) == before + 8 * 8
+    assert float(panel.column("result.0", 2)[0]) == before + 8 * 8
 
     shutil.copytree(panel["library"].currentPath, FOLDER / "mine")
     panel["library"].currentPath = str(FOLDER / "mine")
@@ -133,14 +133,14 @@ def step_settings_and_result_survive_saving_the_scene():
     panel["library_atlases"].item(1, 0).setCheckState(qt.Qt.Unchecked)
     first, second = panel.apply(), panel.apply()
     assert first is not second and first.GetSegmentation().GetNumberOfSegments() == 6
-    labels, notes = labels_on(second, slicer.util.getNode("Phantom")), panel["notes"].text
+    labels, notes = labels_on(second, slicer.util.getNode("Phantom")), panel["result.notes"].text
     assert slicer.util.saveScene(str(FOLDER / "scene.mrb"))
     assert not new_scene("LabelFusion")["Result"].visible
     slicer.util.loadScene(str(FOLDER / "scene.mrb"))
     settle()
     assert (panel["options.preset"].currentText, panel["options.patch_radius"].value) == ("Fast", 1)
     assert panel["library_atlases"].item(1, 0).checkState() == qt.Qt.Unchecked
-    assert panel["apply"].enabled and panel["least_certain"].enabled and panel["notes"].text == notes
+    assert panel["apply"].enabled and panel["least_certain"].enabled and panel["result.notes"].text == notes
     assert np.array_equal(labels_on(panel.result, panel["scan"].currentNode()), labels)
     panel["Advanced"].collapsed = False
     screenshot("advanced")
@@ -234,12 +234,23 @@ def step_validate_the_library_and_save_the_report():
         panel["library_atlases"].item(row, 0).setCheckState(qt.Qt.Unchecked)
     panel.press("validate")
     panel.finish()
-    assert all(float(score) > 0.85 for score in panel.column("table.0", 2)) and panel["table.0"].rowCount == 6
-    assert sorted(panel.column("table.1", 0)) == ["phantom_01", "phantom_02", "phantom_03"]
+    assert all(float(score) > 0.85 for score in panel.column("result.0", 2)) and panel["result.0"].rowCount == 6
+    assert sorted(panel.column("result.1", 0)) == ["phantom_01", "phantom_02", "phantom_03"]
     screenshot("validate")
     with answering(FOLDER / "validation.html"):
-        panel.press("report")
+        panel.press("result.report")
     assert "The Dice to expect" in (FOLDER / "validation.html").read_text()
+
+
+def step_prepare_the_library():
+    panel = quick_panel()
+    for row in (0, 1, 2):
+        panel["library_atlases"].item(row, 0).setCheckState(qt.Qt.Unchecked)
+    before = set(Path(os.environ["ATLASFUSION_CACHE"]).glob("libraries/*"))
+    panel.press("prepare")
+    panel.finish()
+    assert panel["status"].text == "The atlases are prepared."
+    assert len(set(Path(os.environ["ATLASFUSION_CACHE"]).glob("libraries/*")) - before) == 1
 
 
 def step_combine_segmentations():
@@ -250,8 +261,8 @@ def step_combine_segmentations():
     scan, inputs = slicer.util.getNode("Phantom"), slicer.util.getNodesByClass("vtkMRMLSegmentationNode")
     best_input = max(dice(labels_on(node, scan), TRUTH) for node in inputs)
     assert dice(labels_on(panel.apply(), scan), TRUTH) > best_input
-    assert panel["table.1"].rowCount == 3 * 6 and panel["confidence"].text == "Show disagreement"
-    panel["tables"].currentIndex = 1
+    assert panel["result.1"].rowCount == 3 * 6 and panel["confidence"].text == "Show disagreement"
+    panel["result.tables"].currentIndex = 1
     panel.press("confidence")
     screenshot("Combine")
     panel["inputs"].item(0, 1).setText("heavy")

@@ -6,10 +6,10 @@ import struct
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from support import array, image, registered_case, write_library
 
 from atlasfusion.commands.main import main
-from atlasfusion.methods import fusing
+from atlasfusion.methods import aligning
+from support import array, image, registered_case, write_library
 
 
 def change(path, how):
@@ -70,7 +70,7 @@ def refusal(tmp_path, monkeypatch, capsys):
     write_library(tmp_path / "library", atlases)
     sitk.WriteImage(scan, tmp_path / SCAN)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(fusing, "register", lambda *_: pytest.fail("registration started"))
+    monkeypatch.setattr(aligning, "register", lambda *_: pytest.fail("registration started"))
 
     def run(*flags):
         before = sorted(tmp_path.rglob("*"))

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from support import array, dice
 
 import atlasfusion
 from atlasfusion.commands.cli_modules import MODULES
 from atlasfusion.commands.main import main
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.jobs.job import start_job
+from support import array, dice
 
 ROOT = Path(__file__).parents[3]
 

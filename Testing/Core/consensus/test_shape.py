@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
-from support import array, ball, blobs, image
 
 import atlasfusion
 from atlasfusion.consensus.distance import Shapes
 from atlasfusion.kernels import load_kernels
+from support import array, ball, blobs, image
 
 spacings = st.tuples(*[st.floats(0.4, 3)] * 3)
 kernel_names = st.sampled_from(["numba", "numpy"])

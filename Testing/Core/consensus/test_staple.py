@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from support import array, ball, blobs, image
 
 import atlasfusion
 from atlasfusion.phantom import simulated_tracing
+from support import array, ball, blobs, image
 
 
 def tracings(seed, labels, count):

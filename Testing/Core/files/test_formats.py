@@ -9,11 +9,11 @@ import pytest
 import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
-from support import array, image, registered_case, same_geometry, write_library, write_segments
 
 import atlasfusion
 from atlasfusion.files.label_names import find_label_names, read_label_names
 from atlasfusion.files.layouts import list_library
+from support import array, image, registered_case, same_geometry, write_library, write_segments
 
 SCAN, TRUTH, ATLASES = registered_case(1, count=3)
 

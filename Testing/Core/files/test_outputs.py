@@ -7,10 +7,10 @@ import shutil
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from support import array, registered_case, write_library
 
 import atlasfusion
 from atlasfusion.files import images
+from support import array, registered_case, write_library
 
 
 @pytest.fixture

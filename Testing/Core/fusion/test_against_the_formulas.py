@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import blobs
 
 from atlasfusion.fusion import patches
 from atlasfusion.fusion.decide import Voters
@@ -19,6 +18,7 @@ from atlasfusion.geometry.soft_labels import WHOLE
 from atlasfusion.jobs.job import start_job
 from atlasfusion.kernels import load_kernels
 from atlasfusion.registration.atlas import AlignedAtlas
+from support import blobs
 
 LABELS = 3
 

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
-from support import array, blobs, image, same_geometry
 
 from atlasfusion.geometry.frame import Frame, stored_array
 from atlasfusion.geometry.grid import Grid, transform_points
 from atlasfusion.geometry.soft_labels import WHOLE, warp_labels
+from support import array, blobs, image, same_geometry
 
 
 @given(st.integers(0, 10**6), st.tuples(*[st.integers(2, 5)] * 3))

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from support import array, ball, dice, image, same_geometry, write_segments
 
 import atlasfusion
 from atlasfusion.files.segmentations import read_segmentation
+from support import array, ball, dice, image, same_geometry, write_segments
 
 SHAPE = (16, 20, 30)
 LEFT, RIGHT = ball(SHAPE, (8, 10, 8), 5), ball(SHAPE, (8, 10, 22), 4)

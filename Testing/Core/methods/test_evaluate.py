@@ -4,9 +4,9 @@ import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
-from support import ball, blobs, image
 
 import atlasfusion
+from support import ball, blobs, image
 
 
 def surface(mask, spacing):

@@ -3,9 +3,9 @@ import shutil
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from support import array, dice, image, registered_case, write_library, write_segments
 
 import atlasfusion
+from support import array, dice, image, registered_case, write_library, write_segments
 
 
 def test_validation_equals_segmenting_each_from_the_others(tmp_path):

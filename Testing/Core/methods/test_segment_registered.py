@@ -5,9 +5,9 @@ import pytest
 import SimpleITK as sitk
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import array, dice, image, registered_case, write_library
 
 import atlasfusion
+from support import array, dice, image, registered_case, write_library
 
 
 def fused(scan, atlases, **options):

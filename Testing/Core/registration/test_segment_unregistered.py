@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from support import array, dice, image, same_geometry
 
 import atlasfusion
 from atlasfusion.phantom import phantom
+from support import array, dice, image, same_geometry
 
 BOTH = pytest.mark.parametrize("registration", ["greedy", "simpleitk"])
 

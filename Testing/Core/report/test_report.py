@@ -6,11 +6,11 @@ import shutil
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from support import ball, image, registered_case, write_library
 
 import atlasfusion
 from atlasfusion.geometry.grid import Grid
 from atlasfusion.report.snapshot import snapshot
+from support import ball, image, registered_case, write_library
 
 MARKUP = "<img src=x onerror=\"document.title='run'\"> & <b>bold</b>"
 

@@ -1,0 +1,2 @@
+SlicerMacroBuildScriptedCLI(NAME AtlasFusionGroupwise)
+SlicerMacroBuildScriptedCLI(NAME AtlasFusionLatent)

@@ -1,0 +1,1 @@
+"""The GroupwiseSeg module's logic and panel."""

@@ -1,0 +1,95 @@
+"""What the GroupwiseSeg panel decides, in plain Python."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from atlasfusion.options import GroupwiseOptions, LatentOptions, ProgramOptions
+from LabelFusionLib.scene.atlas_choice import AtlasChoice
+from LabelFusionLib.scene.result import ROLE
+from LabelFusionLib.scene.settings import Row, Settings
+from LabelFusionLib.scene.task import Node, Task
+
+_SAMPLE_SEEDS = (6, 7, 8, 9)
+
+
+class GroupwiseSegChoices:
+    def __init__(self, scene: Any, settings: Settings) -> None:
+        self._scene, self._settings = scene, settings
+        self.atlases = AtlasChoice(settings)
+
+    @property
+    def latent(self) -> bool:
+        return bool(self._settings.get("method") == "latent")
+
+    @property
+    def from_sphere(self) -> bool:
+        return self.latent and self._settings.get("start") == "sphere"
+
+    @property
+    def from_folder(self) -> bool:
+        return bool(self._settings.get("cohort_source") == "folder")
+
+    def missing_cohort(self) -> str:
+        if self.from_folder:
+            return "" if self._scans() and Path(self._scans()).is_dir() else "Choose the folder of scans."
+        return "" if len(self._scans()) > 1 else "Add at least two scans, or press Load sample data."
+
+    def missing(self) -> str:
+        """Why Apply is disabled; empty if it is not."""
+        if problem := self.missing_cohort():
+            return problem
+        if self.from_folder and not self._settings.get("results_folder"):
+            return "Choose a folder for the results."
+        if self.from_sphere and not self._sphere():
+            return "Place a line on the first scan, from one side of the structure to the other, and choose it as the sphere."
+        return "" if self.from_sphere else self.atlases.missing()
+
+    def apply(self) -> Task:
+        from .tasks import start_cohort
+
+        function, kind = ("latent", LatentOptions) if self.latent else ("groupwise", GroupwiseOptions)
+        start = {"sphere": self._sphere()} if self.from_sphere else self.atlases.keywords()
+        options = {**start, **self._settings.chosen("options", kind)}
+        return start_cohort(
+            self._scene, function, self._scans(), folder=self._settings.get("results_folder"), **options
+        )
+
+    def suggest(self) -> Task:
+        from .tasks import start_cohort
+
+        atlases = {} if self.from_sphere or self.atlases.missing() else self.atlases.keywords()
+        return start_cohort(
+            self._scene, "suggest", self._scans(), **atlases, **self._settings.chosen("options", ProgramOptions)
+        )
+
+    def add_all_volumes(self) -> None:
+        """Every scan in the scene that is not in the cohort, an atlas, or a result's map."""
+        rows, nodes = self._settings.rows("scans"), self._scene.GetNodesByClass("vtkMRMLScalarVolumeNode")
+        nodes.UnRegister(None)
+        taken = [row.nodes[0] for row in rows + self._settings.rows("atlases")]
+        plain = [n for n in nodes if n.GetClassName() == "vtkMRMLScalarVolumeNode" and not n.GetAttribute(ROLE)]
+        self._settings.set_rows("scans", rows + [Row((node,)) for node in plain if node not in taken])
+
+    def load_sample(self) -> Node:
+        from LabelFusionLib.scene.sample import sample_scan
+
+        scans = [sample_scan(self._scene, seed) for seed in _SAMPLE_SEEDS]
+        self._settings.set("cohort_source", "scene")
+        self._settings.set_rows("scans", [Row((scan,)) for scan in scans])
+        self.atlases.choose_sample(1)
+        return scans[0]
+
+    def _scans(self) -> Any:
+        if self.from_folder:
+            return self._settings.get("scans_folder")
+        return [row.nodes[0] for row in self._settings.rows("scans") if row.used]
+
+    def _sphere(self) -> list[float]:
+        """The chosen line is its diameter."""
+        line = self._settings.node("sphere")
+        if not line or line.GetNumberOfDefinedControlPoints() < 2 or not line.GetLineLengthWorld():
+            return []
+        ends = zip(line.GetNthControlPointPositionWorld(0), line.GetNthControlPointPositionWorld(1), strict=True)
+        return [*((a + b) / 2 for a, b in ends), line.GetLineLengthWorld() / 2]

@@ -1,0 +1,32 @@
+"""The GroupwiseSeg module in the Python console."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from LabelFusionLib.scene.module_logic import Atlases, ModuleLogic, Progress, segmentations_of
+from LabelFusionLib.scene.task import Node
+
+
+class GroupwiseSegLogic(ModuleLogic):
+    """Each call takes volume nodes and waits for its result. For a folder of scans, call `atlasfusion` itself."""
+
+    def groupwise(
+        self, volumes: Sequence[Node], /, *, atlases: Atlases, progress: Progress = None, **options: Any
+    ) -> list[Node]:
+        """Groupwise fusion. Returns each volume's segmentation node, or None where it failed, with a warning."""
+        return segmentations_of(self._run("groupwise", volumes, progress, atlases=atlases, **options), volumes)
+
+    def latent(self, volumes: Sequence[Node], /, *, progress: Progress = None, **options: Any) -> list[Node]:
+        """A latent atlas, from `atlases` or from `sphere=(r, a, s, radius)` on the first volume. Returns as `groupwise`."""
+        return segmentations_of(self._run("latent", volumes, progress, **options), volumes)
+
+    def suggest(self, volumes: Sequence[Node], /, *, progress: Progress = None, **options: Any) -> Node:
+        """Which scan to trace next, with or without `atlases`. Returns a table node, best first."""
+        return self._run("suggest", volumes, progress, **options)
+
+    def _run(self, function: str, volumes: Sequence[Node], progress: Progress, **options: Any) -> Node:
+        from .tasks import start_cohort
+
+        return start_cohort(self.scene, function, list(volumes), **options).wait(progress)

@@ -1,0 +1,86 @@
+"""The GroupwiseSeg panel."""
+
+from __future__ import annotations
+
+import slicer
+
+from atlasfusion.options import GroupwiseOptions, LatentOptions, RegistrationOptions
+from LabelFusionLib.widgets.atlas_list import AtlasList
+from LabelFusionLib.widgets.form import Widget, button, side_by_side
+from LabelFusionLib.widgets.panel import Panel
+from LabelFusionLib.widgets.tables import NodeList
+from LabelFusionLib.widgets.views import show_scan
+
+from .choices import GroupwiseSegChoices
+from .logic import GroupwiseSegLogic
+
+
+class GroupwiseSegWidget(Panel):
+    Logic = GroupwiseSegLogic
+    Choices = GroupwiseSegChoices
+
+    def add_inputs(self, form: Widget) -> None:
+        controls, choices = self.controls, self.choices
+        methods = {"groupwise": "Groupwise fusion", "latent": "Latent atlas"}
+        tip = "Groupwise fusion suits most tasks. A latent atlas suits structures of even intensity, and needs no tracing."
+        form.addRow("Method:", controls.choice("method", methods, tip))
+        sources = {"scene": "Scans in the scene", "folder": "A folder of scans"}
+        form.addRow(
+            "Cohort:",
+            controls.choice("cohort_source", sources, "The scans to segment. A large cohort is best left in a folder."),
+        )
+        scans = NodeList(
+            controls,
+            controls.group_when(form, lambda: not choices.from_folder),
+            "scans",
+            {"Scan": "vtkMRMLScalarVolumeNode"},
+        )
+        scans.buttons.layout().insertWidget(
+            2, button("add_all", "Add all", "Add every scan in the scene.", choices.add_all_volumes)
+        )
+        folders = controls.group_when(form, lambda: choices.from_folder)
+        folders.addRow("Scans:", controls.path("scans_folder", "Every image file in it is a scan."))
+        folders.addRow(
+            "Results:", controls.path("results_folder", "A new or empty folder for labels, volumes and the report.")
+        )
+        tip = "Rank the scans by how much tracing each would help. It works without atlases too."
+        suggest = button(
+            "suggest",
+            "Which scan should I trace next?",
+            tip,
+            lambda: self.runner.start(choices.suggest, self.show_outcome),
+        )
+        controls.on_refresh(lambda: suggest.setEnabled(not choices.missing_cohort()))
+        form.addRow(suggest)
+
+        starts = {"atlases": "A labelled scan", "sphere": "A sphere on the first scan"}
+        controls.group_when(form, lambda: choices.latent).addRow(
+            "Start from:", controls.choice("start", starts, "What the atlas starts as.")
+        )
+        line = controls.node(
+            "sphere", ["vtkMRMLMarkupsLineNode"], "A line across the structure: the sphere's diameter."
+        )
+        place = button("place", "Place", "Click on two opposite edges of the structure.", self._on_place)
+        controls.group_when(form, lambda: choices.from_sphere).addRow("Sphere:", side_by_side(line, place))
+        self.atlas_list = AtlasList(
+            controls, controls.group_when(form, lambda: not choices.from_sphere), choices.atlases
+        )
+        controls.options(form, "options", GroupwiseOptions, only=["preset"])
+
+    def add_advanced(self, form: Widget) -> None:
+        controls, shared = self.controls, [option.name for option in RegistrationOptions.declared()]
+        groupwise = controls.group_when(form, lambda: not self.choices.latent)
+        controls.options(groupwise, "options", GroupwiseOptions, but=shared)
+        groupwise.addRow(self.prepare_button())
+        controls.options(controls.group_when(form, lambda: self.choices.latent), "options", LatentOptions, but=shared)
+        controls.options(form, "options", RegistrationOptions, but=["preset"])
+
+    def _on_place(self) -> None:
+        if not self.choices.from_folder and (rows := [row for row in self.settings.rows("scans") if row.used]):
+            show_scan(rows[0].nodes[0])
+        line = slicer.mrmlScene.AddNewNodeByClass(
+            "vtkMRMLMarkupsLineNode", slicer.mrmlScene.GenerateUniqueName("Sphere")
+        )
+        self.settings.set_node("sphere", line)
+        slicer.modules.markups.logic().SetActiveListID(line)
+        slicer.app.applicationLogic().GetInteractionNode().SwitchToSinglePlaceMode()

@@ -1,0 +1,117 @@
+"""Many scans' results in the scene: a table of cases, from which each can be opened."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from atlasfusion.errors import bad_input
+from atlasfusion.files.images import read_image
+from atlasfusion.files.paths import stem
+from atlasfusion.files.runs import fingerprint, read_record
+from atlasfusion.files.scans import ScanSource, find_scans, read_scan
+from atlasfusion.findings import Plot, Table
+
+from .export import LABELMAP, export_volume
+from .load import fill_volume, load_result
+from .plots import fill_chart
+from .result import SceneResult
+from .space import Space
+from .tables import fill_table
+from .task import Node, Task
+
+_AS_LOADED = "AtlasFusion.AsLoaded"
+_MOST_COLUMNS = 12
+
+Sources = dict[str, tuple[Node, Space]]
+"""Scans from the scene, by the names that their results get."""
+
+
+def export_cohort(task: Task, volumes: Sequence[Node]) -> tuple[list[Path], Sources]:
+    files = [export_volume(task, volume) for volume in volumes]
+    task.needs(*volumes)
+    return files, {source.name: (v, Space.of(v)) for source, v in zip(find_scans(files), volumes, strict=True)}
+
+
+def load_cohort(scene: Any, folder: Path, title: str, sources: Sources) -> Node:
+    """The table of cases. Scans that are in the scene get their results now; the others when they are opened."""
+    run = read_record(folder / "run.json")
+    result = SceneResult(scene.AddNewNodeByClass("vtkMRMLTableNode", scene.GenerateUniqueName(title)))
+    names = {name: volume.GetName() for name, (volume, _) in sources.items()}
+    tables = {"cases": _cases(run, names)} if run["cases"] else {}
+    tables.update({key: Table(**table) for key, table in run["tables"].items()})
+    result.link(next(iter(tables)), result.node)
+    for key, table in tables.items():
+        rows = [[names.get(cell, cell) if isinstance(cell, str) else cell for cell in row] for row in table.rows]
+        fill_table(result.companion(key, "vtkMRMLTableNode", f"{title} {key}"), Table(table.title, table.columns, rows))
+    for plot in run["plots"].values():
+        fill_chart(result, Plot(**plot))
+    for index, case in enumerate(run["cases"] if sources else []):
+        volume, space = sources[case["name"]]
+        node = load_result(scene, folder, space, f"{volume.GetName()} segmentation", volume, index=index)
+        node.SetDisplayVisibility(False)
+        result.link(f"case_{index}", node)
+    for name in run["images"]:
+        node = result.companion(name, "vtkMRMLScalarVolumeNode", f"{title} {name.replace('/', ' ')}")
+        fill_volume(node, read_image(folder / f"{name}.nrrd"), Space.world())
+    result.describe(
+        command=run["command"],
+        warnings=run["warnings"]
+        + [f"{names.get(name, name)} has no result. {why}" for name, why in run["failures"].items()],
+        notes=run["notes"],
+        tables=list(tables),
+        folder="" if sources else str(folder),
+        cases=[[case["name"], case["scan_hash"]] for case in run["cases"]],
+    )
+    return result.node
+
+
+def open_case(cohort: SceneResult, index: int) -> Node:
+    """A case's segmentation. One that is read from disk replaces those read before, unless they were corrected."""
+    if node := cohort.linked(f"case_{index}"):
+        return node
+    (name, digest), scene = cohort.record["cases"][index], cohort.node.GetScene()
+    if not cohort.record["folder"]:
+        raise bad_input(stem(name), "its result was deleted from the scene", "Run the module again")
+    folder = Path(cohort.record["folder"])
+    run = read_record(folder / "run.json")
+    if [case["scan_hash"] for case in run["cases"][index : index + 1]] != [digest]:
+        raise bad_input(folder, "another run has replaced these results", "Run the module again")
+    scan = read_scan(ScanSource(name, tuple(run["cases"][index]["scan_files"])))
+    if scan.hash != digest:
+        raise bad_input(scan.origin, "it has changed since it was segmented", "Run the module again")
+    for other in map(SceneResult, cohort.cases()):
+        if other.node.GetAttribute(_AS_LOADED) == _state(other.node):
+            for node in filter(None, [*map(other.linked, ("scan", "confidence", "volumes")), other.node]):
+                scene.RemoveNode(node)
+    volume = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", scene.GenerateUniqueName(stem(name)))
+    fill_volume(volume, scan.frame.image(scan.values[0]), Space.world())
+    node = load_result(scene, folder, Space.world(), f"{volume.GetName()} segmentation", volume, index=index)
+    node.SetAttribute(_AS_LOADED, _state(node))
+    cohort.link(f"case_{index}", node)
+    return node
+
+
+def _state(node: Node) -> str:
+    """It changes with any edit of the segments."""
+    segments = map(node.GetSegmentation().GetNthSegment, range(node.GetSegmentation().GetNumberOfSegments()))
+    images = [(segment.GetName(), segment.GetRepresentation(LABELMAP)) for segment in segments]
+    return fingerprint([(name, image and image.GetMTime()) for name, image in images])
+
+
+def _cases(run: dict[str, Any], names: dict[str, str]) -> Table:
+    structures = run["structures"] if len(run["structures"]) <= _MOST_COLUMNS else {}
+    columns = ["scan", "check", "confidence", "total_mm3", *(f"{s['name']} mm3" for s in structures.values()), "why"]
+    rows = [
+        [
+            names.get(case["name"], stem(case["name"])),
+            "⚠" * bool(case["warnings"]),
+            case["confidence"],
+            sum(case["volumes"].values()),
+            *(case["volumes"][value] for value in structures),
+            " ".join(case["warnings"]),
+        ]
+        for case in run["cases"]
+    ]
+    return Table.of("Cases", columns, rows)

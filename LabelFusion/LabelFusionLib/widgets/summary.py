@@ -1,0 +1,81 @@
+"""A section that shows what a run found: warnings, tables, notes, and a way to save its report."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import qt
+import slicer
+
+from atlasfusion.errors import AtlasFusionError
+from atlasfusion.files.paths import write_text
+
+from ..scene.result import SceneResult
+from ..scene.tables import table_of
+from ..scene.task import Node
+from .form import Controls, Widget, button, group, named, text_label
+from .tables import show_table, table_widget
+
+
+class Summary:
+    """It follows the node that the setting `key` refers to, and is hidden without one."""
+
+    def __init__(self, controls: Controls, layout: Widget, title: str, key: str) -> None:
+        self._settings, self._key = controls.settings, key
+        self._report: tuple[Node, str] = (None, "")
+        self._section, self._form = group(layout, title)
+        self._warnings, self._notes = text_label(f"{key}.warnings"), text_label(f"{key}.notes")
+        self._warnings.styleSheet = "background: #fff3dc; color: #402c00; border-left: 3px solid #e08a00; padding: 4px"
+        self._save = button(
+            f"{key}.report",
+            "Save report...",
+            "A page with pictures, volumes, settings and what to cite.",
+            self._on_save,
+        )
+        self._tabs, self.tables = (
+            named(qt.QTabWidget(), f"{key}.tables"),
+            [table_widget(f"{key}.{k}") for k in range(3)],
+        )
+        self._tabs.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Maximum)
+        for table in self.tables:
+            self._tabs.addTab(table, "")
+        controls.on_refresh(self._refresh)
+
+    def finish(self, buttons: Sequence[Widget]) -> None:
+        for widget in (self._warnings, self._tabs, *buttons, self._save, self._notes):
+            self._form.addRow(widget)
+
+    @property
+    def result(self) -> SceneResult | None:
+        node = self._settings.node(self._key)
+        return SceneResult(node) if node else None
+
+    def show(self, node: Node, report: str) -> None:
+        self._report = (node, report)
+        self._settings.set_node(self._key, node)
+
+    def _refresh(self) -> None:
+        self._section.visible = bool(result := self.result)
+        if not result:
+            return
+        for label, kind in ((self._warnings, "warnings"), (self._notes, "notes")):
+            label.text = "\n".join(result.record.get(kind, []))
+            label.visible = bool(label.text)
+        tables = [table_of(node) for node in result.tables()]
+        if self._tabs.count != len(tables):
+            self._tabs.clear()
+            for view in self.tables[: len(tables)]:
+                self._tabs.addTab(view, "")
+        for index, (view, table) in enumerate(zip(self.tables, tables, strict=False)):
+            show_table(view, table)
+            self._tabs.setTabText(index, table.title)
+        self._save.visible = self._report[0] is result.node and bool(self._report[1])
+
+    def _on_save(self) -> None:
+        if path := qt.QFileDialog.getSaveFileName(self._section, "Save the report", "report.html", "Web page (*.html)"):
+            try:
+                write_text(Path(path), self._report[1])
+                qt.QDesktopServices.openUrl(qt.QUrl.fromLocalFile(path))
+            except AtlasFusionError as error:
+                slicer.util.errorDisplay(str(error))

@@ -1,0 +1,1 @@
+"""Segmentation by level sets with a latent atlas."""

@@ -1,0 +1,48 @@
+"""Preparing a library."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ..files.atlases import Library, LibrarySource, read_library
+from ..files.paths import require_writable
+from ..files.preparations import load_preparation, preparation_path, save_preparation
+from ..jobs.job import Job, ProgressCallback, start_job
+from ..options import ProgramOptions
+from ..registration.backends import resolve_backend
+from ..registration.template import Template, build_template
+
+
+def prepare(
+    library: LibrarySource, *, leave_out: Collection[str] = (), progress: ProgressCallback | None = None, **options: Any
+) -> Path:
+    """Register a library's atlases to their average, and keep that in the cache.
+
+    Runs with the option `prepared`, as the preset Fast sets it, otherwise do this on first use.
+
+    Args:
+        library: A library's folder or table, or a list of (image, labels) pairs. It is not changed.
+        leave_out: Names of atlases not to use.
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+        **options: `registration` and `threads`.
+
+    Returns:
+        The file in the cache.
+    """
+    settings = ProgramOptions.resolve(**options)
+    backend = resolve_backend(settings.registration)
+    with start_job(settings.threads, progress) as job:
+        job.part(0, 0, "Reading the library").report(0)
+        atlases = read_library(library, leave_out)
+        path = preparation_path(atlases.atlases, backend)
+        if not load_preparation(path):
+            require_writable(path.parent, path)
+            save_preparation(path, new_template(atlases, backend, job))
+    return path
+
+
+def new_template(library: Library, backend: str, job: Job) -> Template:
+    """At one effort for every preset, so that one preparation serves them all."""
+    return build_template(library.atlases, {}, backend, "medium", job.part(0, 1, "Preparing the library"))

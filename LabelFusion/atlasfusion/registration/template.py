@@ -1,0 +1,166 @@
+"""An average image of several scans, with each one's warp from it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import AtlasFusionError
+from ..geometry.grid import Array, Grid, Volume, is_empty, union
+from ..geometry.resample import index_field, inside, sample, smoothed
+from ..jobs.job import Job
+from .alignment import align_roughly
+from .atlas import Atlas, with_margin
+from .backends import RegistrationError
+from .pair import EFFORTS, Affine, deform, footprint
+from .similarity import similarity
+from .warp import Warp
+
+_CONTEXT_VOXELS = 2_000_000
+_WORSE_THAN_OTHERS = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    context: Volume
+    """The affine average over the whole field of view, by which a new scan is found."""
+    image: Volume
+    """The deformable average around the labels, in the same space."""
+    warps: dict[str, Warp]
+    """From the template to each scan."""
+    similarity: float
+    """How well its own scans typically match it."""
+    failed: dict[str, str]
+
+    def fits(self, score: float) -> bool:
+        return score >= _WORSE_THAN_OTHERS * self.similarity
+
+
+def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
+    """By how near the labelled volume is to the median. Their order in the library plays no part."""
+    sizes = [np.count_nonzero(a.labels.array) * np.prod(a.labels.grid.spacing) for a in atlases]
+    return [
+        a
+        for _, a in sorted(zip(np.abs(sizes - np.median(sizes)), atlases, strict=True), key=lambda p: (p[0], p[1].hash))
+    ]
+
+
+def to_reference(
+    images: Mapping[str, Volume], reference: Atlas, backend: str, job: Job
+) -> tuple[dict[str, Affine], dict[str, str]]:
+    """Each image's affine into the reference, and the reasons for those that have none."""
+    outcomes = job.in_processes(functools.partial(_onto, reference, backend), list(images.values()))
+    found = dict(zip(images, outcomes, strict=True))
+    return {n: a for n, a in found.items() if isinstance(a, Affine)}, {
+        n: a for n, a in found.items() if isinstance(a, str)
+    }
+
+
+def _onto(reference: Atlas, backend: str, image: Volume) -> Affine | str:
+    return align_roughly(image, backend, reference)
+
+
+def build_template(
+    atlases: Sequence[Atlas], others: Mapping[str, Volume], backend: str, effort: str, job: Job
+) -> Template:
+    """Average after affine alignment, deform everything onto that, average again, and deform once more."""
+    images = {**{atlas.name: atlas.image.channel(0) for atlas in atlases}, **others}
+    for reference in typical_first(atlases)[:3]:
+        affines, failed = to_reference(images, reference, backend, job.part(0, 0.15, "Aligning"))
+        if len(affines) > len(failed) and any(atlas.name in affines for atlas in atlases):
+            break
+    else:
+        name, reason = next(iter(failed.items()))
+        raise AtlasFusionError(
+            f"Most images could not be aligned ({name}: {reason}). Check that they show the same anatomy."
+        )
+    matrices = {name: np.linalg.inv(affine.matrix) for name, affine in affines.items()}
+    whole = reference.image.grid
+    grid = whole.crop(
+        union(footprint(whole, a.labels.grid.crop(a.focus()), matrices[a.name]) for a in atlases if a.name in matrices)
+    )
+
+    def affine_mean(on: Grid) -> Volume:
+        return _mean(
+            on,
+            [(images[n], functools.partial(index_field, images[n].grid, on, m)) for n, m in matrices.items()],
+            job.part(0.15, 0.15),
+        )
+
+    context, image = (
+        affine_mean(whole.with_spacing(whole.spacing_for(_CONTEXT_VOXELS)) if whole.size > _CONTEXT_VOXELS else whole),
+        affine_mean(grid),
+    )
+    members = {name: (images[name], matrix) for name, matrix in matrices.items()}
+    warps, _ = _deform_all(image, members, backend, "low", {}, job.part(0.15, 0.45, "Building the template"))
+    sources = [(images[name], functools.partial(warp.indices, grid, images[name].grid)) for name, warp in warps.items()]
+    image = _mean(grid, sources, job.part(0.45, 0.45)) if sources else image
+    warps, usual = _deform_all(
+        image, members, backend, effort, failed, job.part(0.45, 1, "Registering to the template")
+    )
+    if not any(atlas.name in warps for atlas in atlases):
+        raise AtlasFusionError(
+            f"No atlas could be registered ({atlases[0].name}: {failed[atlases[0].name]}). Check that all show the same anatomy."
+        )
+    return Template(context, image, warps, usual, failed)
+
+
+def _deform_all(
+    image: Volume,
+    members: Mapping[str, tuple[Volume, Array]],
+    backend: str,
+    effort: str,
+    failed: dict[str, str],
+    job: Job,
+) -> tuple[dict[str, Warp], float]:
+    """The warps that came out well, and their usual similarity. The others are noted in `failed`."""
+    outcomes = job.in_processes(functools.partial(_deform_onto, image, backend, effort), list(members.values()))
+    usual = float(np.median([outcome[1] for outcome in outcomes if not isinstance(outcome, str)] or [0]))
+    warps = {}
+    for name, outcome in zip(members, outcomes, strict=True):
+        if isinstance(outcome, str):
+            failed[name] = outcome
+        elif outcome[1] < _WORSE_THAN_OTHERS * usual and len(members) > 2:
+            failed[name] = f"it does not match the others (similarity {outcome[1]:.2f}; usually {usual:.2f})"
+        else:
+            warps[name] = outcome[0]
+    return warps, usual
+
+
+def _deform_onto(template: Volume, backend: str, effort: str, task: tuple[Volume, Array]) -> tuple[Warp, float] | str:
+    image, matrix = task
+    reached = footprint(image.grid, template.grid, np.linalg.inv(matrix))
+    if is_empty(reached):
+        return "its field of view misses the region"
+    return matched(template, image.crop(with_margin(reached, image.grid)), matrix, backend, effort)
+
+
+def matched(fixed: Volume, moving: Volume, matrix: Array, backend: str, effort: str) -> tuple[Warp, float] | str:
+    """A warp and how well it makes the images match, or the reason why there is none."""
+    try:
+        warp = deform(fixed, moving, matrix, backend, EFFORTS[effort], stiff=True)
+    except RegistrationError as error:
+        return str(error)
+    indices = warp.indices(fixed.grid, moving.grid)
+    return warp, similarity(
+        fixed.array.clip(0, 1), sample(moving.array, indices).clip(0, 1), inside(indices, moving.grid.shape)
+    )
+
+
+def _mean(grid: Grid, members: Sequence[tuple[Volume, functools.partial[Array]]], job: Job) -> Volume:
+    """Each voxel is the mean of the images that see it; where none does, of their edges."""
+
+    def weighted(member: tuple[Volume, functools.partial[Array]]) -> Array:
+        image, indices = member[0], member[1]()
+        values = sample(smoothed(image, grid.spacing[grid.axes].min()).array, indices).clip(0, 1)
+        weight = inside(indices, image.grid.shape) + np.float32(1e-3)
+        return np.stack([values * weight, weight])
+
+    sums = np.zeros((2, *grid.shape))
+    for start in range(0, len(members), job.threads):
+        for one in job.in_threads(weighted, members[start : start + job.threads]):
+            sums += one
+    return Volume((sums[0] / sums[1]).astype(np.float32), grid)

@@ -1,0 +1,104 @@
+"""Registering a prepared library: the scan once to the template, and from there on to every atlas."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ..geometry.grid import Array, Box, Grid, Volume, is_empty, whole
+from ..geometry.resample import resample
+from ..jobs.job import Job
+from ..options import FusionOptions
+from .alignment import Alignment, judged, limited_to, most_similar
+from .atlas import AlignedAtlas, Atlas
+from .backends import RegistrationError, resolve_backend
+from .pair import EFFORTS, find_affine, footprint, touch_up
+from .template import Template, matched
+from .warp import Warp
+
+_RANKING_VOXELS = 30_000
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A scan's warp to the template, over the region that the template reaches."""
+
+    region: Box
+    warp: Warp
+
+
+def place(
+    template: Template, options: FusionOptions, everything: bool, scan: tuple[Volume, Array | None]
+) -> Placement | None:
+    """None if the scan does not fit the template. Since all atlases would then err alike, it must not be used."""
+    (fixed, mask), backend = scan, resolve_backend(options.registration)
+    try:
+        focus = template.context.grid.box_around(template.image.grid.corners())
+        matrix = find_affine(fixed, template.context, focus, backend).matrix
+    except RegistrationError:
+        return None
+    region = whole(fixed.grid.shape) if everything else footprint(fixed.grid, template.image.grid, matrix)
+    if is_empty(region):
+        return None
+    region = limited_to(region, mask, fixed)
+    outcome = matched(fixed.crop(region), template.image, matrix, backend, options.effort)
+    return None if isinstance(outcome, str) or not template.fits(outcome[1]) else Placement(region, outcome[0])
+
+
+def without_warps(template: Template) -> Template:
+    """All that `place` needs, and so all that a worker is sent."""
+    return replace(template, warps={})
+
+
+def register_through(
+    target: Volume,
+    atlases: Sequence[Atlas],
+    template: Template,
+    placement: Placement,
+    missing: int,
+    options: FusionOptions,
+    job: Job,
+) -> Alignment:
+    fixed, alignment = target.channel(0).crop(placement.region), Alignment(placement.region)
+    alignment.failed = {atlas.name: template.failed[atlas.name] for atlas in atlases if atlas.name in template.failed}
+    usable = [atlas for atlas in atlases if atlas.name in template.warps]
+    alignment.require_any(len(usable))
+    shared: Grid = template.warps[usable[0].name].grid
+
+    def carried(on: Volume, in_template: Array, atlas: Atlas) -> tuple[AlignedAtlas, float]:
+        indices = template.warps[atlas.name].carry(in_template, atlas.image.grid)
+        return judged(on.array, atlas.warped(indices, missing), missing)
+
+    if len(usable) > options.max_atlases:
+        coarse = resample(fixed, fixed.grid.with_spacing(fixed.grid.spacing_for(_RANKING_VOXELS)))
+        rank = functools.partial(carried, coarse, placement.warp.indices(coarse.grid, shared))
+        scores = job.part(0, 0.1, "Choosing atlases").in_threads(lambda atlas: rank(atlas)[1], usable)
+        names = most_similar(dict(zip((atlas.name for atlas in usable), scores, strict=True)), options.max_atlases)
+        usable = [atlas for atlas in usable if atlas.name in names]
+    in_template, job = placement.warp.indices(fixed.grid, shared), job.part(0.1, 1, "Warping atlases")
+    outcomes: Sequence[tuple[AlignedAtlas, float] | str]
+    if options.prepared == "refined":
+        refine = functools.partial(
+            _refined, fixed, in_template, missing, resolve_backend(options.registration), options.effort
+        )
+        outcomes = job.in_processes(refine, [(atlas, template.warps[atlas.name]) for atlas in usable])
+    else:
+        outcomes = job.in_threads(functools.partial(carried, fixed, in_template), usable)
+    for atlas, outcome in zip(usable, outcomes, strict=True):
+        alignment.add(atlas.name, outcome)
+    alignment.screen(missing)
+    return alignment
+
+
+def _refined(
+    fixed: Volume, in_template: Array, missing: int, backend: str, effort: str, task: tuple[Atlas, Warp]
+) -> tuple[AlignedAtlas, float] | str:
+    atlas, warp = task
+    try:
+        indices = touch_up(
+            fixed, atlas.image.channel(0), warp.carry(in_template, atlas.image.grid), backend, EFFORTS[effort]
+        )
+    except RegistrationError as error:
+        return str(error)
+    return judged(fixed.array, atlas.warped(indices, missing), missing)

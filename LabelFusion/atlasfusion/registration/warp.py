@@ -1,0 +1,43 @@
+"""The outcome of a deformable registration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.grid import Array, Grid, transform_points
+from ..geometry.resample import index_field, index_matrix, sample
+
+_INVERSION_STEPS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """A point of the fixed image is moved by `shift`, and then taken by `matrix` into the moving image."""
+
+    matrix: Array
+    shift: Array
+    """(3, z, y, x), in voxels of `grid`. Beyond the grid, its edge's shift goes on."""
+    grid: Grid
+
+    def indices(self, fixed: Grid, moving: Grid) -> Array:
+        """For each voxel of a grid in the fixed image's space, its index in a grid in the moving image's."""
+        to_moving = index_matrix(moving, self.grid, self.matrix)
+        to_moving[:3, 3] = 0
+        shift = transform_points(to_moving, self.shift)
+        if self.grid is not fixed:
+            shift = sample(shift, index_field(self.grid, fixed))
+        return index_field(moving, fixed, self.matrix) + shift
+
+    def carry(self, indices: Array, moving: Grid) -> Array:
+        """Take indices of `grid` to indices of a grid in the moving image's space."""
+        return transform_points(index_matrix(moving, self.grid, self.matrix), indices + sample(self.shift, indices))
+
+    def inverse_indices(self, moving: Grid, fixed: Grid) -> Array:
+        """For each voxel of a grid in the moving image's space, its index in a grid in the fixed image's."""
+        wanted = index_field(self.grid, moving, np.linalg.inv(self.matrix))
+        indices = wanted.copy()
+        for _ in range(_INVERSION_STEPS):  # half steps converge wherever space is stretched less than fourfold
+            indices += 0.5 * (wanted - indices - sample(self.shift, indices))
+        return transform_points(index_matrix(fixed, self.grid), indices)
