@@ -137,7 +137,7 @@
       <name>brightness</name>
       <longflag>brightness</longflag>
       <label>Brightness weight</label>
-      <description>How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone, as ANTs does.</description>
+      <description>How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone.</description>
       <default>1.0</default>
       <constraints>
         <minimum>0</minimum>
@@ -149,7 +149,7 @@
       <name>cohort_weight</name>
       <longflag>cohort_weight</longflag>
       <label>Cohort weight (lambda)</label>
-      <description>The share of the vote that the other scans hold together, from 0 to 0.99. -1 lets it follow the number of atlases.</description>
+      <description>The other scans' share of the vote, from 0 to 0.99. With -1 it follows the number of atlases.</description>
       <default>-1.0</default>
       <constraints>
         <minimum>-1</minimum>

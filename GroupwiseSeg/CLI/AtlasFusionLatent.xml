@@ -91,7 +91,7 @@
       <name>intensity_weight</name>
       <longflag>intensity_weight</longflag>
       <label>Intensity weight</label>
-      <description>How much intensities count against the atlas; at 1 the two are balanced.</description>
+      <description>How much intensities count against the atlas, relative to a balance found from the data.</description>
       <default>1.0</default>
       <constraints>
         <minimum>0</minimum>

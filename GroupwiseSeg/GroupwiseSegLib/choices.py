@@ -43,7 +43,7 @@ class GroupwiseSegChoices:
         if self.from_folder and not self._settings.get("results_folder"):
             return "Choose a folder for the results."
         if self.from_sphere and not self._sphere():
-            return "Place a line on the first scan, from one side of the structure to the other, and choose it as the sphere."
+            return "Place a line across the structure on the first scan: it is the sphere's diameter."
         return "" if self.from_sphere else self.atlases.missing()
 
     def apply(self) -> Task:

@@ -19,7 +19,7 @@ class GroupwiseSegLogic(ModuleLogic):
         return segmentations_of(self._run("groupwise", volumes, progress, atlases=atlases, **options), volumes)
 
     def latent(self, volumes: Sequence[Node], /, *, progress: Progress = None, **options: Any) -> list[Node]:
-        """A latent atlas, from `atlases` or from `sphere=(r, a, s, radius)` on the first volume. Returns as `groupwise`."""
+        """As `groupwise`, with a latent atlas from `atlases` or `sphere=(r, a, s, radius)` on the first volume."""
         return segmentations_of(self._run("latent", volumes, progress, **options), volumes)
 
     def suggest(self, volumes: Sequence[Node], /, *, progress: Progress = None, **options: Any) -> Node:

@@ -18,11 +18,12 @@ from .logic import GroupwiseSegLogic
 class GroupwiseSegWidget(Panel):
     Logic = GroupwiseSegLogic
     Choices = GroupwiseSegChoices
+    _watched = None
 
     def add_inputs(self, form: Widget) -> None:
         controls, choices = self.controls, self.choices
         methods = {"groupwise": "Groupwise fusion", "latent": "Latent atlas"}
-        tip = "Groupwise fusion suits most tasks. A latent atlas suits structures of even intensity, and needs no tracing."
+        tip = "Groupwise fusion suits most tasks. A latent atlas suits structures of even intensity."
         form.addRow("Method:", controls.choice("method", methods, tip))
         sources = {"scene": "Scans in the scene", "folder": "A folder of scans"}
         form.addRow(
@@ -62,6 +63,7 @@ class GroupwiseSegWidget(Panel):
         )
         place = button("place", "Place", "Click on two opposite edges of the structure.", self._on_place)
         controls.group_when(form, lambda: choices.from_sphere).addRow("Sphere:", side_by_side(line, place))
+        controls.on_refresh(self._watch_sphere)
         self.atlas_list = AtlasList(
             controls, controls.group_when(form, lambda: not choices.from_sphere), choices.atlases
         )
@@ -74,6 +76,13 @@ class GroupwiseSegWidget(Panel):
         groupwise.addRow(self.prepare_button())
         controls.options(controls.group_when(form, lambda: self.choices.latent), "options", LatentOptions, but=shared)
         controls.options(form, "options", RegistrationOptions, but=["preset"])
+
+    def _watch_sphere(self) -> None:
+        """Apply waits for the line's second point."""
+        line = self.settings.node("sphere")
+        if line and line is not self._watched:
+            self._watched = line
+            line.AddObserver(line.PointPositionDefinedEvent, lambda *_: self.refresh_soon())
 
     def _on_place(self) -> None:
         if not self.choices.from_folder and (rows := [row for row in self.settings.rows("scans") if row.used]):

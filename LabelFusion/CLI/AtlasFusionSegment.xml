@@ -170,7 +170,7 @@
       <name>brightness</name>
       <longflag>brightness</longflag>
       <label>Brightness weight</label>
-      <description>How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone, as ANTs does.</description>
+      <description>How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone.</description>
       <default>1.0</default>
       <constraints>
         <minimum>0</minimum>

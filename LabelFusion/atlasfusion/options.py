@@ -156,7 +156,7 @@ class FusionOptions(RegistrationOptions):
     brightness: float = option(
         1.0,
         "Brightness weight",
-        "How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone, as ANTs does.",
+        "How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone.",
         limits=(0, 10),
     )
 
@@ -204,7 +204,7 @@ class GroupwiseOptions(FusionOptions):
     cohort_weight: float = option(
         -1.0,
         "Cohort weight (lambda)",
-        "The share of the vote that the other scans hold together, from 0 to 0.99. -1 lets it follow the number of atlases.",
+        "The other scans' share of the vote, from 0 to 0.99. With -1 it follows the number of atlases.",
         limits=(-1, 0.99),
     )
     neighbours: int = option(
@@ -231,7 +231,7 @@ class LatentOptions(RegistrationOptions):
     intensity_weight: float = option(
         1.0,
         "Intensity weight",
-        "How much intensities count against the atlas; at 1 the two are balanced.",
+        "How much intensities count against the atlas, relative to a balance found from the data.",
         limits=(0, 100),
     )
     length_weight: float = option(

@@ -7,7 +7,10 @@ import atlasfusion
 from atlasfusion.phantom import STRUCTURES
 from support import array, dice, registered_case, write_library, write_segments
 
-TERM = "Segmentation category and type - 3D Slicer General Anatomy list~SCT^123037004^Anatomical Structure~SCT^10200004^Liver~^^~Anatomic codes - DICOM master list~^^~^^"
+TERM = (
+    "Segmentation category and type - 3D Slicer General Anatomy list~SCT^123037004^Anatomical Structure~"
+    "SCT^10200004^Liver~^^~Anatomic codes - DICOM master list~^^~^^"
+)
 
 
 @pytest.fixture

@@ -24,7 +24,10 @@ def missing_packages() -> list[str]:
 
 def offer(packages: list[str]) -> str:
     lines = "".join(f"\n  • {package}: {OPTIONAL[package][1]}" for package in packages)
-    return f"Download and install these free packages into Slicer?\n{lines}\n\nAtlasFusion works without them too. No scan leaves this computer."
+    return (
+        f"Download and install these free packages into Slicer?\n{lines}\n\n"
+        "AtlasFusion works without them too. No scan leaves this computer."
+    )
 
 
 def install(packages: list[str], pip_install: Callable[[list[str]], object]) -> list[str]:

@@ -95,5 +95,5 @@ def _plain(value: Any) -> Any:
 
 def _crash(code: int) -> str:
     if code == -9:  # SIGKILL, which is how the system ends a process when memory is full
-        return "The system ended the computation, most likely because memory ran out. Try the preset Fast, or fewer threads."
+        return "The system ended the computation, probably for lack of memory. Try the preset Fast, or fewer threads."
     return f"The computation crashed (exit code {code}). Your scene is unchanged. The log may say why."

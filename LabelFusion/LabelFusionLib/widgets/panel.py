@@ -71,14 +71,17 @@ class Panel(ScriptedLoadableModuleWidget):
         self.layout.addStretch(1)
         self.controls.on_refresh(lambda: [part.setEnabled(not self.runner.busy) for part in (sample, inputs, advanced)])
 
-        # Refreshing waits for the event loop: in the middle of a scene event, references are half updated.
         self._soon = qt.QTimer()
         self._soon.setSingleShot(True)
         self._soon.connect("timeout()", self._on_scene_changed)
         events = (scene.NodeRemovedEvent, scene.EndBatchProcessEvent)
-        self._observers = [scene.AddObserver(event, lambda *_: self._soon.start(0)) for event in events]
+        self._observers = [scene.AddObserver(event, lambda *_: self.refresh_soon()) for event in events]
         self._observers.append(scene.AddObserver(scene.StartCloseEvent, lambda *_: self.runner.cancel("")))
         self.controls.refresh()
+
+    def refresh_soon(self) -> None:
+        """From the event loop: in the middle of a scene event, references are half updated."""
+        self._soon.start(0)
 
     def enter(self) -> None:
         self.atlas_list.recall()

@@ -65,7 +65,7 @@ def _combine(arguments: Namespace, keywords: dict[str, Any]) -> Any:
     return _deliver(atlasfusion.combine, list(filter(None, inputs)), arguments, **keywords)
 
 
-def _cohort(arguments: Namespace) -> dict[str, str]:
+def _cohort(arguments: Namespace) -> dict[str, Any]:
     return {
         "scans": _required(_folder(arguments.scans), "Folder of scans", "Choose it"),
         "output": _required(_folder(arguments.output), "Output folder", "Choose it"),

@@ -83,7 +83,7 @@ class _Contest:
         voxels = np.ravel_multi_index(tuple(points.T), self._shapes.shape)
         if not len(points):
             return voxels, np.zeros(0)
-        having = np.flatnonzero(self._has[:, label])
+        having = np.flatnonzero(self._has[:, label]).tolist()
         distances = np.array([self._shapes.signed_distance(k, label, points, self._extents[k][label]) for k in having])
         weights = np.repeat(self._weights[having, None], len(points), axis=1)
         if not self._has[:, self._kept].all():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import SimpleITK as sitk
@@ -15,7 +16,7 @@ from ..limits import MOST_CHANNELS, MOST_VOXELS
 from .nifti import non_finite_voxels
 from .paths import PathLike, image_suffix, require_file, written_whole
 
-ImageSource = PathLike | sitk.Image
+ImageSource: TypeAlias = PathLike | sitk.Image
 
 _PROGRAMS = {
     "NiftiImageIO": (".nii", ".nii.gz", ".hdr"),

@@ -79,12 +79,13 @@ def _from_folder(folder: Path) -> Listing:
 
 def _paired(images: list[Path], labels: list[Path], folder: Path) -> Listing:
     problems = [
-        f"{next(p for p in files if stem(p) == name)}: another file beside it is also called {name!r}. Keep one of them."
+        f"{next(p for p in files if stem(p) == name)}: another file is also called {name!r}. Keep one of them."
         for files in (images, labels)
         for name, count in Counter(map(stem, files)).items()
         if count > 1
     ]
-    by_stem, atlases = {stem(path): path for path in images}, []
+    by_stem = {stem(path): path for path in images}
+    atlases: list[AtlasFiles] = []
     for path in labels:
         short = _LABEL_ENDING.sub("", stem(path))
         name = next((n for n in (stem(path), short) if n in by_stem or f"{n}_0000" in by_stem), None)

@@ -55,7 +55,7 @@ def match_structures(
                     segmentation.origin, f"two of its segments count as {known[new].name!r}", "Rename or merge them"
                 )
             if new != old and not (names and new in names) and plain & {old, new}:
-                cause = f"{structure.name!r} is label {old} here but {new} elsewhere, so the plain label maps cannot be matched"
+                cause = f"{structure.name!r} is label {old} here but {new} elsewhere, so plain maps cannot be matched"
                 raise bad_input(segmentation.origin, cause, "Save all of them as .seg.nrrd with named segments")
             if new not in seen or (code and not _code(known[new])):
                 known[new] = structure

@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import SimpleITK as sitk
@@ -19,7 +20,7 @@ from .images import ImageSource, components, content_hash, describe, read_image
 from .layouts import channel_files, distinct_names
 from .paths import image_files, image_suffix
 
-Scans = ImageSource | Sequence[ImageSource]
+Scans: TypeAlias = ImageSource | Sequence[ImageSource]
 
 
 @dataclass(frozen=True, eq=False)

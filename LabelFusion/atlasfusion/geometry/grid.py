@@ -29,6 +29,11 @@ class Grid:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
+    def extent(self) -> Array:
+        """In millimetres along each axis."""
+        return self.spacing * self.shape
+
+    @property
     def size(self) -> int:
         return int(np.prod(self.shape))
 
@@ -69,14 +74,14 @@ class Grid:
         """The same field of view in nearly cubic voxels; this very grid if it is close to that."""
         if np.allclose(self.spacing[self.axes], millimetres, rtol=0.1):
             return self
-        wanted = np.maximum(np.round(self.shape * self.spacing / millimetres), 4)
+        wanted = np.maximum(np.round(self.extent / millimetres), 4)
         shape = np.where(self.axes, wanted, 1).astype(int)
         step = np.array(self.shape) / shape
         return Grid(tuple(shape.tolist()), self.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]))
 
     def spacing_for(self, voxels: float) -> float:
         """The cubic voxel size that gives about this many voxels, but no more than there are."""
-        extent = float(np.prod((self.shape * self.spacing)[self.axes]))
+        extent = float(np.prod(self.extent[self.axes]))
         return float((extent / min(voxels, self.size)) ** (1 / self.axes.sum()))
 
     def radii(self, radius: int) -> tuple[int, ...]:
@@ -93,7 +98,7 @@ class Volume:
     grid: Grid
 
     def crop(self, box: Box) -> Volume:
-        return Volume(self.array[(..., *box)], self.grid.crop(box))
+        return Volume(self.array[..., box[0], box[1], box[2]], self.grid.crop(box))
 
     def channel(self, index: int) -> Volume:
         return Volume(self.array[index], self.grid)
@@ -116,7 +121,7 @@ def whole(shape: Sequence[int]) -> Box:
 
 def bounding_box(mask: Array) -> Box:
     """The smallest box around the non-zero voxels; empty if there are none."""
-    rows = mask.any(axis=2)
+    rows = np.asarray(mask.any(axis=2))
     hits = [np.flatnonzero(line) for line in (rows.any(axis=1), rows.any(axis=0), mask.any(axis=(0, 1)))]
     return tuple(slice(int(h[0]), int(h[-1]) + 1) if h.size else slice(0, 0) for h in hits)
 

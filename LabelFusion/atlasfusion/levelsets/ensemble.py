@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from ..geometry.grid import Array, Grid
 from ..jobs.job import Job
@@ -20,9 +20,10 @@ from .length import boundary_length
 _EPSILON_VOXELS = 1.0
 _EXAMPLE_BLUR_VOXELS = 0.35
 _STEPS = 3
-_STEP_SIZE = 2.0
+# A traced example is nearly right, and short steps keep the outlines soft enough to average. A sphere has far to go.
+_STEP_SIZE, _ROUGH_STEP_SIZE = 0.3, 4.0
 _PSEUDO_COUNT = 1e-3
-_LENGTH = 0.2
+_INTENSITY, _LENGTH = 1.35, 0.4
 
 
 @dataclass(eq=False)
@@ -36,25 +37,6 @@ def softmax(level_sets: Array) -> Array:
     return odds / odds.sum(axis=0)
 
 
-def _with_volumes(mean: Array, volumes: Array) -> Array:
-    """Of the atlases with these total probabilities, the one nearest to `mean` in cross-entropy.
-
-    It is `mean / (a + b)`, with a Lagrange multiplier `a` for each voxel and `b` for each label.
-    """
-    flat = mean.reshape(len(mean), -1).astype(np.float64)
-
-    def atlas_for(multipliers: Array) -> Array:
-        b = np.concatenate([[0], multipliers])[:, None]
-        a = (flat - b).max(axis=0)  # from here, Newton's steps rise to the root without passing it
-        for _ in range(12):
-            atlas = flat / (a + b)
-            a += (atlas.sum(axis=0) - 1) / (atlas / (a + b)).sum(axis=0)
-        return flat / (a + b)
-
-    solved = optimize.root(lambda b: atlas_for(b).sum(axis=1)[1:] / volumes[1:] - 1, np.zeros(len(mean) - 1), tol=1e-6)
-    return atlas_for(solved.x).reshape(mean.shape).astype(np.float32)
-
-
 class Ensemble:
     """Minimises `E = beta E_intensity + E_atlas + gamma E_length` by turns over each of its parts."""
 
@@ -66,13 +48,9 @@ class Ensemble:
         intensity: float,
         length: float,
         learn: bool,
-        keep_volumes: bool,
+        rough_start: bool,
     ) -> None:
-        """`images` come with their fields of view, and `example` is (labels, z, y, x) probabilities.
-
-        With `keep_volumes` the atlas learns shapes but keeps the example's sizes. Otherwise it and the outlines
-        drive each other into any neighbouring tissue of like intensity.
-        """
+        """`images` come with their fields of view, and `example` is (labels, z, y, x) probabilities."""
         self._spacing, self._learn = grid.spacing / grid.spacing[grid.axes].min(), learn
         start = np.array([self._depth(example.argmax(axis=0) == label) for label in range(len(example))])
         start = ((start + example - 0.5) / (2 * _EPSILON_VOXELS)).astype(np.float32)
@@ -81,13 +59,16 @@ class Ensemble:
         self.atlas = self._smoothed(
             ndimage.gaussian_filter(example, (0, *(_EXAMPLE_BLUR_VOXELS / self._spacing)), mode="nearest")
         )
-        self._volumes = self.atlas.sum(axis=(1, 2, 3), dtype=np.float64) if keep_volumes else None
+        self._step_size = _ROUGH_STEP_SIZE if rough_start else _STEP_SIZE
         for member in self._members:
             member.appearance.fit(example)
         # Balance the terms by how hard each pulls near the example's boundary, and then hold the weights fixed.
         atlas = self._pull(-np.log(self._smoothed(self._example)))
         self._beta = (
-            intensity * atlas / np.median([self._pull(m.appearance.cost().clip(max=10)) for m in self._members])
+            _INTENSITY
+            * intensity
+            * atlas
+            / np.median([self._pull(m.appearance.cost().clip(max=10)) for m in self._members])
         )
         self._gamma = _LENGTH * length * atlas
 
@@ -101,8 +82,6 @@ class Ensemble:
         if self._learn:
             mean = np.asarray(sum(map(self.memberships, range(len(self._members))))) / len(self._members)
             self.atlas = self._smoothed(mean)
-            if self._volumes is not None:
-                self.atlas = _with_volumes(self.atlas, self._volumes)
         return changed
 
     def energy(self) -> float:
@@ -112,7 +91,7 @@ class Ensemble:
 
     def _evolve(self, member: _Member, prior: Array) -> int:
         before, memberships = member.level_sets.argmax(axis=0), softmax(member.level_sets)
-        cost, size = np.float32(self._beta) * member.appearance.cost() + prior, _STEP_SIZE
+        cost, size = np.float32(self._beta) * member.appearance.cost() + prior, self._step_size
         energy, slope = self._energy(memberships, cost)
         for _ in range(_STEPS):
             force = (memberships * (slope - (memberships * slope).sum(axis=0))).clip(-0.5, 0.5)

@@ -10,7 +10,7 @@ _FLAT = 0.05
 
 
 def boundary_length(memberships: Array, spacing: Array) -> tuple[float, Array]:
-    """`sum |grad p| / 2` over all labels, since each boundary belongs to two; `spacing` is in voxels of the finest axis."""
+    """`sum |grad p| / 2` over all labels, since each boundary belongs to two. The finest `spacing` is 1."""
     axes = [axis for axis in (1, 2, 3) if memberships.shape[axis] > 1]
     slopes = []
     for axis in axes:

@@ -188,4 +188,4 @@ def _doubts(
             yield f"{name} lacks {', '.join(lacking[:8])}{' and others' * (len(lacking) > 8)}."
         scores = [row[-1] for row in table.rows if row[0] == name and row[-1] is not None]
         if scores and np.mean(scores) < _POOR_DICE:
-            yield f"{name} hardly agrees with the consensus (Dice {np.mean(scores):.2f}): check that it is of the same scan."
+            yield f"{name} hardly agrees with the consensus (Dice {np.mean(scores):.2f}). Is it of the same scan?"

@@ -34,7 +34,7 @@ def covering_frame(segmentations: Sequence[Segmentation]) -> Frame:
 
 
 def require_within(segmentation: Segmentation, frame: Frame, reference: str) -> None:
-    box = bounding_box(segmentation.layers.any(axis=0))
+    box = bounding_box(segmentation.layers.max(axis=0))
     if not is_empty(box) and is_empty(frame.stored.box_around(segmentation.frame.stored.crop(box).corners())):
         raise bad_input(segmentation.origin, f"it lies outside {reference}", "Give segmentations of that scan")
 

@@ -66,7 +66,7 @@ def latent(
         else:
             library = _sphere_as_library(read_scan(find_scans(scans)[0]), list(sphere or ()))
         if len(library.structures) > _MOST_STRUCTURES:
-            cause = f"they have {len(library.structures)} structures, and the limit for a latent atlas is {_MOST_STRUCTURES}"
+            cause = f"they have {len(library.structures)} structures; a latent atlas takes up to {_MOST_STRUCTURES}"
             raise bad_input("The atlases", cause, "Use groupwise fusion")
         sources = find_scans(scans, library.channels)
         run = start_library_run("latent", settings, library, sources, ["latent"])
@@ -93,7 +93,7 @@ def latent(
                 space.grid,
                 *weights,
                 learn=not settings.fixed_atlas,
-                keep_volumes=sphere is None,
+                rough_start=sphere is not None,
             )
             changes: list[list[float]] = []
             for part in job.part(share, 0.95).each([f"Iteration {n + 1}" for n in range(settings.iterations)]):

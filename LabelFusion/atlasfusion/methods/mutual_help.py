@@ -122,10 +122,10 @@ class MutualHelp:
                 own.image.array[0], other.warped(self._indices(name, other.name, usable[other.name]), missing), missing
             )
 
-        for other, outcome in zip(
+        for helper, outcome in zip(
             usable, job.part(0.9, 0.9).in_threads(carried, [o for o in others if o.name in usable]), strict=True
         ):
-            helpers.add(other, outcome)
+            helpers.add(helper, outcome)
         if helpers.atlases and (doubts := poor_fit(helpers, missing)):
             self.doubts[name] += doubts
             return

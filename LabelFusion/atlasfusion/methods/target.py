@@ -66,5 +66,6 @@ def read_target(source: ScanSource, library: Library, registered: bool, limits: 
 def require_registered(scan: Scan, library: Library) -> None:
     for atlas in library.scans:
         if not atlas.grid.same_as(scan.grid):
-            cause = f"it is said to be registered, but is not on the grid of {scan.origin}: {mismatch(atlas.frame, scan.frame)}"
+            cause = f"it is said to be registered, but is not on the grid of {scan.origin}: "
+            cause += mismatch(atlas.frame, scan.frame)
             raise bad_input(atlas.origin, cause, "Turn 'registered' off, or resample the atlases onto the scan")

@@ -89,7 +89,9 @@ def _indices(case: Case, library: Library) -> Array:
 def _summarise(run: dict[str, Any], scores: dict[str, Array], library: Library) -> None:
     table, names = np.ma.masked_invalid(list(scores.values())), [s.name for s in library.structures.values()]
     summary = np.ma.array([table.mean(axis=0), table.std(axis=0, ddof=1), table.min(axis=0)]).filled(np.nan).T
-    rows = [[value, name, *row] for value, name, row in zip(library.structures, names, summary, strict=True)]
+    rows: list[list[Any]] = [
+        [value, name, *row] for value, name, row in zip(library.structures, names, summary, strict=True)
+    ]
     columns = ["label", "name", "mean_dice", "standard_deviation", "lowest_dice"]
     add_table(run, "structures", Table.of("The Dice to expect, by structure", columns, rows))
 

@@ -21,8 +21,8 @@ def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], missing: int) -> dict[
 
     def overlap(a: Array, b: Array) -> float:
         seen = (a != missing) & (b != missing)
-        total = np.count_nonzero(seen & (a > 0)) + np.count_nonzero(seen & (b > 0))
-        return 2 * np.count_nonzero(seen & (a > 0) & (a == b)) / max(total, 1)
+        total = int(np.count_nonzero(seen & (a > 0)) + np.count_nonzero(seen & (b > 0)))
+        return 2 * int(np.count_nonzero(seen & (a > 0) & (a == b))) / max(total, 1)
 
     return {
         name: float(np.median([overlap(a, b) for b in maps[:21] if b is not a] or [1.0]))

@@ -41,7 +41,7 @@ class Template:
 
 def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
     """By how near the labelled volume is to the median. Their order in the library plays no part."""
-    sizes = [np.count_nonzero(a.labels.array) * np.prod(a.labels.grid.spacing) for a in atlases]
+    sizes = np.array([np.count_nonzero(a.labels.array) * np.prod(a.labels.grid.spacing) for a in atlases])
     return [
         a
         for _, a in sorted(zip(np.abs(sizes - np.median(sizes)), atlases, strict=True), key=lambda p: (p[0], p[1].hash))
@@ -103,7 +103,8 @@ def build_template(
     )
     if not any(atlas.name in warps for atlas in atlases):
         raise AtlasFusionError(
-            f"No atlas could be registered ({atlases[0].name}: {failed[atlases[0].name]}). Check that all show the same anatomy."
+            f"No atlas could be registered ({atlases[0].name}: {failed[atlases[0].name]}). "
+            "Check that all show the same anatomy."
         )
     return Template(context, image, warps, usual, failed)
 

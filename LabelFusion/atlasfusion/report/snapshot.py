@@ -15,10 +15,10 @@ _DOUBT = np.array([1.0, 0.45, 0.0])
 
 def snapshot(grey: Array, layers: Array, confidence: Array, grid: Grid, colors: Sequence[Sequence[float]]) -> Array:
     """An RGB picture in radiological orientation. `layers` count from 1 through `colors`; `grey` is in 0..1."""
-    labelled = layers.any(axis=0)
+    labelled = layers.max(axis=0) > 0
     box = bounding_box(labelled)
     box = whole(grid.shape) if is_empty(box) else grow(box, max(s.stop - s.start for s in box) // 10 + 6, grid.shape)
-    pixel = float((grid.crop(box).shape * grid.spacing)[grid.axes].max()) / _SIDE
+    pixel = float(grid.crop(box).extent[grid.axes].max()) / _SIDE
     palette = np.array([(0, 0, 0), *colors])
     views = []
     for axis in range(1 if grid.planar else 3):

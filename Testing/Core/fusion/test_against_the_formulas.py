@@ -177,3 +177,22 @@ def test_numba_and_numpy_find_the_same_patches(seed, shape, patch, search, count
     np.testing.assert_array_equal(first.matches, second.matches)
     np.testing.assert_allclose(one.posteriors, other.posteriors, atol=5e-5)
     np.testing.assert_allclose(one.posteriors.sum(axis=1), 1, atol=1e-5)
+
+
+def test_a_far_brighter_atlas_loses_its_vote_only_with_the_brightness_weight():
+    target = np.random.default_rng(0).random((1, 5, 6, 7), np.float32) / 10
+    atlases = [AlignedAtlas(target + offset, np.zeros((5, 6, 7, 3), np.uint16)) for offset in np.float32([0.1, 0.45])]
+    keywords = {
+        "active": np.ones((5, 6, 7), bool),
+        "missing": LABELS,
+        "window": Window((1, 1, 1), (0, 0, 0)),
+        "rule": JointRule(0.1, 2),
+    }
+    with start_job(1) as job:
+        plain, weighed = (
+            weigh(target, atlases, brightness=b, kernels=load_kernels("fusion", "numpy"), job=job, **keywords)
+            for b in (0, 1)
+        )
+    np.testing.assert_allclose(plain.weights, 0.5, atol=1e-4)
+    error = (0.45 / 0.15 - 1) ** 4
+    np.testing.assert_allclose(weighed.weights[:, 1], 0.1 / (error + 0.2), atol=1e-4)

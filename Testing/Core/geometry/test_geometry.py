@@ -63,3 +63,15 @@ def test_stored_arrays_are_copies():
     original = sitk.Image(3, 3, 3, sitk.sitkUInt8)
     stored_array(original)[...] = 1
     assert not array(original).any()
+
+
+@given(st.integers(0, 1000))
+def test_soft_labels_are_warped_with_their_shares(seed):
+    random = np.random.default_rng(seed)
+    soft = np.stack(
+        [blobs(seed, (5, 5, 5), 3, 1), random.integers(0, 3, (5, 5, 5)), random.integers(0, WHOLE // 2, (5, 5, 5))], -1
+    )
+    share, points = soft[..., 2] / WHOLE, random.uniform(0, 4, (3, 4, 4, 4)).astype(np.float32)
+    maps = [(soft[..., 0] == v) * (1 - share) + (soft[..., 1] == v) * share for v in range(3)]
+    expected = np.argmax([ndimage.map_coordinates(values, points, order=1) for values in maps], axis=0)
+    assert np.array_equal(warp_labels(soft.astype(np.uint16), points, 3)[..., 0], expected)

@@ -109,3 +109,9 @@ def test_the_wrong_anatomy_is_flagged(data, wrong):
     except atlasfusion.AtlasFusionError as error:
         message = str(error)
     assert "do not fit this scan" in message or "No atlas could be registered" in message
+
+
+def test_the_wrong_anatomy_is_flagged_with_a_single_atlas(data):
+    atlas = [(data / "hippocampus/atlases" / kind / "hippocampus_014.nii.gz") for kind in ("images", "labels")]
+    cortex = sitk.ReadImage(data / "brain/atlases/images/1000.nii.gz")[40:76, 60:110, 105:141]
+    assert "do not fit this scan" in atlasfusion.segment(cortex, atlases=[atlas]).warnings[0]

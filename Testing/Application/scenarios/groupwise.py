@@ -1,0 +1,147 @@
+"""The GroupwiseSeg panel and its batch modules."""
+
+import numpy as np
+import SimpleITK as sitk
+import slicer
+from user import (
+    FOLDER,
+    Panel,
+    console_example,
+    data_nodes,
+    decline_packages,
+    dice,
+    labels_on,
+    new_scene,
+    read,
+    screenshot,
+    settle,
+    wait_until,
+)
+
+from atlasfusion.phantom import phantom
+
+SEEDS = (6, 7, 8, 9)
+TRUTHS = [sitk.GetArrayFromImage(phantom(seed)[1]) for seed in SEEDS]
+
+
+def sample():
+    decline_packages()
+    panel = new_scene("GroupwiseSeg")
+    assert not panel["apply"].enabled and "at least two scans" in panel["status"].text
+    panel.press("sample")
+    return panel
+
+
+def click_case(panel, row):
+    """Gives the labels that the slice views then show."""
+    panel["cohort.0"].setCurrentCell(row, 0)
+    settle()
+    scan = slicer.app.layoutManager().sliceWidget("Red").sliceLogic().GetBackgroundLayer().GetVolumeNode()
+    (shown,) = [node for node in slicer.util.getNodesByClass("vtkMRMLSegmentationNode") if node.GetDisplayVisibility()]
+    return labels_on(shown, scan)
+
+
+def write_cohort():
+    (FOLDER / "scans").mkdir(exist_ok=True)
+    for seed in SEEDS[:2]:
+        sitk.WriteImage(phantom(seed)[0], str(FOLDER / "scans" / f"p{seed}.nii.gz"))
+    return str(FOLDER / "scans")
+
+
+def step_sample_data_apply_and_click_through_the_cases():
+    panel = sample()
+    panel.apply()
+    assert panel.column("cohort.0", 0) == ["Phantom", "Phantom_1", "Phantom_2", "Phantom_3"]
+    for row in (2, 1):
+        assert dice(click_case(panel, row), TRUTHS[row]) > 0.9
+    chart = slicer.app.layoutManager().plotWidget(0).mrmlPlotViewNode().GetPlotChartNode()
+    assert chart.GetTitle() == "Convergence" and chart.GetNthPlotSeriesNode(0).GetTableNode().GetNumberOfRows() == 3
+    panel["Inputs"].collapsed = True
+    screenshot("GroupwiseSeg")
+    panel["Inputs"].collapsed = False
+
+
+def step_the_cohort_survives_saving_the_scene():
+    assert slicer.util.saveScene(str(FOLDER / "scene.mrb"))
+    panel = new_scene("GroupwiseSeg")
+    slicer.util.loadScene(str(FOLDER / "scene.mrb"))
+    settle()
+    assert panel["apply"].enabled and dice(click_case(panel, 3), TRUTHS[3]) > 0.9
+
+
+def step_cancel():
+    panel = sample()
+    before = data_nodes()
+    panel.press("apply")
+    folder = panel.widget.runner.task.folder
+    wait_until(lambda: panel["progress"].value > 0)
+    panel.press("apply")
+    assert data_nodes() == before and panel["status"].text == "Cancelled." and not folder.exists()
+
+
+def step_which_scan_to_trace_next():
+    panel = sample()
+    panel["scans"].selectAll()
+    panel.press("scans.remove")
+    panel.press("add_all")
+    panel.press("suggest")
+    panel.finish()
+    assert sorted(panel.column("cohort.0", 1)) == ["Phantom", "Phantom_1", "Phantom_2", "Phantom_3"], panel[
+        "status"
+    ].text
+    screenshot("suggest")
+
+
+def step_a_latent_atlas_from_a_sphere():
+    panel = sample()
+    panel.pick("method", "Latent atlas")
+    panel.pick("start", "A sphere on the first scan")
+    assert "Place a line" in panel["status"].text
+    panel.press("place")
+    statistics = sitk.LabelShapeStatisticsImageFilter()
+    statistics.Execute(phantom(6)[1])
+    for side in (-10, 10):
+        panel["sphere"].currentNode().AddControlPointWorld(
+            np.array(statistics.GetCentroid(10)) * (-1, -1, 1) + (side, 0, 0)
+        )
+    settle()
+    panel.apply()
+    assert dice(click_case(panel, 1), TRUTHS[1] == 10) > 0.8 and slicer.util.getNode("Latent atlas atlas 1")
+    screenshot("latent")
+
+
+def step_a_folder_equals_the_batch_module_and_stays_on_disk():
+    library = sample()["library"].currentPath
+    panel = new_scene("GroupwiseSeg")
+    panel.pick("cohort_source", "A folder of scans")
+    panel.pick("options.preset", "Fast")
+    for name, path in (
+        ("library", library),
+        ("scans_folder", write_cohort()),
+        ("results_folder", str(FOLDER / "panel")),
+    ):
+        panel[name].currentPath = path
+    panel.apply()
+    shown = click_case(panel, 1)
+    assert len(slicer.util.getNodesByClass("vtkMRMLSegmentationNode")) == 1
+    parameters = {"scans": write_cohort(), "atlases": library, "preset": "fast"}
+    for module, name in (
+        (slicer.modules.atlasfusiongroupwise, "groupwise"),
+        (slicer.modules.atlasfusionlatent, "latent"),
+    ):
+        node = slicer.cli.runSync(module, None, {**parameters, "output": str(FOLDER / name)})
+        assert node.GetStatusString() == "Completed", node.GetErrorText()
+        assert dice(read(FOLDER / name / "labels" / "p7.nii.gz"), TRUTHS[1]) > 0.88
+    assert np.array_equal(shown, read(FOLDER / "groupwise" / "labels" / "p7.nii.gz"))
+
+
+def step_the_console_example():
+    library = sample()["library"].currentPath
+    names = console_example("groupwise.md", **{"Case 1": "Phantom", "Case 2": "Phantom_1", "/data/library": library})
+    assert dice(labels_on(names["segmentations"][1], slicer.util.getNode("Phantom_1")), TRUTHS[1]) > 0.9
+
+
+def step_reload_and_test():
+    Panel("GroupwiseSeg").widget.onReload()
+    slicer.selfTests["GroupwiseSeg"](msec=1)
+    assert Panel("GroupwiseSeg")["apply"].enabled

@@ -1,0 +1,89 @@
+import shutil
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+import atlasfusion
+from atlasfusion.fusion.rules import Evidence, GroupwiseRule, JointRule
+from atlasfusion.kernels import load_kernels
+from atlasfusion.methods import mutual_help
+from support import array, dice, image, registered_case
+
+
+@given(
+    st.integers(0, 1000),
+    st.integers(1, 4),
+    st.integers(1, 5),
+    st.floats(0.01, 0.99),
+    st.sampled_from(["numba", "numpy"]),
+)
+def test_the_weights_equal_a_constrained_solvers(seed, atlases, cohort, share, kernels):
+    errors = np.random.default_rng(seed).random((atlases + cohort, 27))
+    products, is_atlas = errors @ errors.T / 26, np.arange(atlases + cohort) < atlases
+    evidence = Evidence(products[None], np.ones((1, len(errors)), bool), load_kernels("fusion", kernels).solve)
+    matrix, sums = products**2 + 0.1 * np.eye(len(errors)), [1 - share, share]
+    constraint = optimize.LinearConstraint(1.0 * np.array([is_atlas, ~is_atlas]), sums, sums)
+    solved = optimize.minimize(
+        lambda w: w @ matrix @ w, np.zeros(len(errors)), jac=lambda w: 2 * matrix @ w, constraints=constraint, tol=1e-14
+    )
+    np.testing.assert_allclose(GroupwiseRule(JointRule(0.1, 2), atlases, share)(evidence)[0], solved.x, atol=1e-5)
+
+
+def test_where_the_cohort_is_out_of_view_it_is_plain_fusion():
+    errors = np.random.default_rng(0).random((4, 27)) * [[1], [1], [0], [0]]
+    evidence = Evidence(
+        (errors @ errors.T)[None], np.array([[True, True, False, False]]), load_kernels("fusion", "numpy").solve
+    )
+    np.testing.assert_allclose(GroupwiseRule(JointRule(0.1, 2), 2, 0.5)(evidence), JointRule(0.1, 2)(evidence))
+
+
+def test_lambda_zero_and_a_cohort_of_one_equal_segment(phantoms):
+    scans, keywords = (
+        sorted((phantoms / "targets/images").iterdir())[:2],
+        {"atlases": phantoms / "atlases", "effort": "low"},
+    )
+    alone = atlasfusion.segment(scans, **keywords)
+    for results in (
+        atlasfusion.groupwise(scans, cohort_weight=0, **keywords),
+        atlasfusion.groupwise(scans[:1], **keywords),
+    ):
+        assert results
+        for name, result in results.items():
+            assert np.array_equal(array(result.labels), array(alone[name].labels))
+            assert np.array_equal(array(result.confidence), array(alone[name].confidence))
+
+
+def test_the_cohort_helps_and_weights_are_solved_once(monkeypatch):
+    atlas, *cohort = registered_case(1, count=9)[2]
+    scans, calls, weigh = [scan for scan, _ in cohort], [], mutual_help.weigh_with
+    monkeypatch.setattr(mutual_help, "weigh_with", lambda *arguments: calls.append(1) or weigh(*arguments))
+    results = [
+        method(scans, atlases=[atlas], registered=True) for method in (atlasfusion.segment, atlasfusion.groupwise)
+    ]
+    alone, together = (
+        np.mean([dice(r.labels, truth) for r, (_, truth) in zip(found.values(), cohort, strict=True)])
+        for found in results
+    )
+    assert together > alone + 0.003 and len(calls) == len(scans)
+    threaded = atlasfusion.groupwise(scans, atlases=[atlas], registered=True, threads=1)
+    assert all(np.array_equal(array(threaded[name].labels), array(results[1][name].labels)) for name in threaded)
+
+
+@pytest.mark.parametrize("method", ["groupwise", "latent"])
+def test_bad_scans_are_reported_and_spoil_nothing(phantoms, tmp_path, method):
+    scans = shutil.copytree(phantoms / "targets/images", tmp_path / "scans")
+    (scans / "broken.nii.gz").write_text("broken")
+    sitk.WriteImage(
+        image(np.random.default_rng(0).random((28, 36, 30), np.float32), spacing=(4, 4, 4)), scans / "noise.nii.gz"
+    )
+    options = {"neighbours": 1} if method == "groupwise" else {}
+    results = getattr(atlasfusion, method)(
+        scans, atlases=phantoms / "atlases", leave_out=["p2", "p3", "p4"], output=tmp_path / "out", **options
+    )
+    assert sorted(results.failures) == ["broken.nii.gz", "noise.nii.gz"] and len(results) == 3
+    assert min(dice(result.labels, phantoms / "targets/labels" / name) for name, result in results.items()) > 0.85
+    assert "<polyline" in (tmp_path / "out/report.html").read_text("utf-8")

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import atlasfusion
+from atlasfusion.geometry.grid import Grid
+from atlasfusion.jobs.job import start_job
+from atlasfusion.levelsets.ensemble import Ensemble
+from atlasfusion.levelsets.length import boundary_length
+from atlasfusion.phantom import phantom
+from support import array, ball, dice, image, registered_case
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000), st.integers(2, 4), st.booleans(), st.booleans())
+def test_the_energy_does_not_rise(seed, labels, learn, rough):
+    _, truth, cohort = registered_case(seed, count=3, labels=labels)
+    images = [(array(scan) / array(scan).max(), np.ones(truth.shape, bool)) for scan, _ in cohort]
+    example = np.array([truth == label for label in range(labels)], np.float32)
+    ensemble = Ensemble(images, example, Grid(truth.shape, np.diag([2, 1, 1, 1])), 1, 1, learn, rough)
+    energies = [ensemble.energy()]
+    with start_job(2) as job:
+        for _ in range(6):
+            ensemble.iterate(job)
+            energies.append(ensemble.energy())
+    assert (np.diff(energies) <= 1e-6 * np.abs(energies).max()).all() and energies[-1] < energies[0]
+
+
+def test_the_length_terms_derivative_equals_finite_differences():
+    random, spacing = np.random.default_rng(0), np.array([2, 1, 1.5])
+    values, direction = random.random((2, 4, 5, 6)), random.normal(size=(2, 4, 5, 6))
+    change = (
+        boundary_length(values + 1e-6 * direction, spacing)[0] - boundary_length(values - 1e-6 * direction, spacing)[0]
+    )
+    assert (boundary_length(values, spacing)[1] * direction).sum() == pytest.approx(change / 2e-6, rel=1e-4)
+
+
+def test_the_atlas_is_learned_from_the_cohort(tmp_path):
+    random, shape = np.random.default_rng(0), (40, 40)
+    truths = [ball(shape, (20, 20), radius) for radius in (8.5, 9, 9.5, 9)]
+    scans = [image((truth + random.normal(0, 0.2, shape)).astype(np.float32)) for truth in truths]
+    keywords = {"atlases": [(scans[0], image(ball(shape, (20, 22), 8)))], "registered": True}
+    runs = [
+        atlasfusion.latent(scans, **keywords, **o)
+        for o in ({"iterations": 0}, {"fixed_atlas": True}, {"output": tmp_path})
+    ]
+    start, fixed, learned = (
+        np.mean([dice(r.labels, t) for r, t in zip(run.values(), truths, strict=True)]) for run in runs
+    )
+    assert start < fixed < learned
+    atlases = [
+        sitk.Resample(found, scans[0]) > 0.5
+        for found in (runs[1].images["atlas/1"], sitk.ReadImage(tmp_path / "atlas/1.nrrd"))
+    ]
+    assert dice(atlases[0], truths[1]) + 0.03 < dice(atlases[1], truths[1])
+
+
+def test_a_sphere_grows_into_the_structure():
+    cohort = [phantom(seed, spacing=3) for seed in (1, 2, 3)]
+    statistics = sitk.LabelShapeStatisticsImageFilter()
+    statistics.Execute(cohort[0][1])
+    left, posterior, superior = statistics.GetCentroid(10)
+    keywords = {"sphere": (-left, -posterior, superior, 9), "effort": "low"}
+    runs = [atlasfusion.latent([scan for scan, _ in cohort], **keywords, iterations=count) for count in (0, None)]
+    start, end = (
+        np.mean([dice(r.labels, truth == 10) for r, (_, truth) in zip(run.values(), cohort, strict=True)])
+        for run in runs
+    )
+    assert start < 0.7 and end > 0.85
+    with pytest.raises(atlasfusion.InputError, match="lies outside it"):
+        atlasfusion.latent([cohort[0][0]], sphere=(900, 0, 0, 5))

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+import atlasfusion
+from GroupwiseSegLib.choices import GroupwiseSegChoices
+from GroupwiseSegLib.logic import GroupwiseSegLogic
+from LabelFusionLib.scene.result import SceneResult
+from LabelFusionLib.scene.settings import Settings
+from support import array, registered_case, write_library
+
+
+@pytest.fixture
+def study(tmp_path):
+    atlases = registered_case(1, count=4)[2]
+    write_library(tmp_path / "library", atlases[:1])
+    write_library(tmp_path / "cohort", atlases[1:])
+    return tmp_path
+
+
+@pytest.mark.parametrize("method", ["groupwise", "latent"])
+def test_the_logic_equals_the_core_even_for_nodes_of_one_name(scene, nodes, study, method):
+    volumes = [nodes.load(path) for path in sorted((study / "cohort/images").iterdir())]
+    volumes[1].SetName(volumes[0].GetName())
+    keywords = {"atlases": study / "library", "registered": True}
+    found, expected = (
+        getattr(GroupwiseSegLogic(scene), method)(volumes, **keywords),
+        getattr(atlasfusion, method)(study / "cohort/images", **keywords),
+    )
+    for node, volume, result in zip(found, volumes, expected.values(), strict=True):
+        assert np.array_equal(nodes.segments_on(node, volume)["Label 2"], array(result.labels) == 2)
+
+
+def test_a_folders_cases_are_loaded_one_at_a_time_and_corrections_stay(scene, study):
+    from LabelFusionLib.scene.cohort import open_case
+
+    settings = Settings(scene, "GroupwiseSeg")
+    choices = GroupwiseSegChoices(scene, settings)
+    assert "at least two scans" in choices.missing()
+    for key, value, missing in (
+        ("cohort_source", "folder", "folder of scans"),
+        ("scans_folder", str(study / "cohort/images"), "for the results"),
+        ("results_folder", str(study / "out"), "atlas library"),
+        ("library", str(study / "library"), ""),
+        ("options", {"registered": True}, ""),
+    ):
+        settings.set(key, value)
+        assert missing in choices.missing() and bool(missing) == bool(choices.missing())
+    cohort = SceneResult(choices.apply().wait())
+    assert cohort.node.GetNumberOfRows() == 3 and not scene.GetNumberOfNodesByClass("vtkMRMLVolumeNode")
+    open_case(cohort, 0)
+    corrected = open_case(cohort, 1)
+    assert cohort.cases() == [corrected] and scene.GetNumberOfNodesByClass("vtkMRMLVolumeNode") == 2
+    corrected.GetSegmentation().GetNthSegment(0).GetRepresentation("Binary labelmap").Modified()
+    assert [open_case(cohort, 2), corrected][::-1] == cohort.cases()
+    sitk.WriteImage(registered_case(2)[0], study / "cohort/images/a0.nii.gz")
+    with pytest.raises(atlasfusion.InputError, match="has changed"):
+        open_case(cohort, 0)

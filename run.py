@@ -1,0 +1,56 @@
+"""Set up an environment in .venv, and run the demo or the tests in it. It needs only Python.
+
+python run.py demo [FOLDER]
+python run.py test [pytest's arguments]
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+
+
+def environment(extras: str) -> Path:
+    """Gives the folder of programs. It installs again only when pyproject.toml has changed."""
+    folder = Path(os.environ.get("ATLASFUSION_VENV", ROOT / ".venv"))
+    programs = folder / ("Scripts" if os.name == "nt" else "bin")
+    stamp = folder / f"installed{extras}-{hashlib.sha256((ROOT / 'pyproject.toml').read_bytes()).hexdigest()[:12]}"
+    if not stamp.exists():
+        print(f"Installing into {folder} ...", flush=True)
+        venv.create(folder, with_pip=True)
+        subprocess.run(
+            [programs / "python", "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extras}"], check=True
+        )
+        stamp.touch()
+    return programs
+
+
+def main(arguments: list[str]) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        print("AtlasFusion needs Python 3.11 or later.", file=sys.stderr)
+        return 2
+    if arguments[:1] == ["demo"]:
+        return subprocess.call([environment("") / "atlasfusion", *arguments])
+    if arguments[:1] == ["test"]:
+        programs = environment("[test]")
+        checks = [
+            ["ruff", "check"],
+            ["ruff", "format", "--check"],
+            ["mypy"],
+            ["lint-imports"],
+            ["pytest", *arguments[1:]],
+        ]
+        modules = os.pathsep.join(str(path.parent) for path in ROOT.glob("*/CMakeLists.txt"))
+        variables = {"lint-imports": {**os.environ, "PYTHONPATH": modules}}
+        codes = [subprocess.call([programs / name, *rest], cwd=ROOT, env=variables.get(name)) for name, *rest in checks]
+        return int(any(codes))
+    print(__doc__, file=sys.stderr)
+    return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
