@@ -17,11 +17,11 @@ from ..jobs.job import Job
 from .appearance import Appearance
 from .length import boundary_length
 
-_EPSILON_VOXELS = 1.0
+_EPSILON_VOXELS, _ROUGH_EPSILON_VOXELS = 1.0, 1.5
 _EXAMPLE_BLUR_VOXELS = 0.35
 _STEPS = 3
 # A traced example is nearly right, and short steps keep the outlines soft enough to average. A sphere has far to go.
-_STEP_SIZE, _ROUGH_STEP_SIZE = 0.3, 4.0
+_STEP_SIZE, _ROUGH_STEP_SIZE = 0.3, 2.0
 _PSEUDO_COUNT = 1e-3
 _INTENSITY, _LENGTH = 1.35, 0.4
 
@@ -53,23 +53,21 @@ class Ensemble:
         """`images` come with their fields of view, and `example` is (labels, z, y, x) probabilities."""
         self._spacing, self._learn = grid.spacing / grid.spacing[grid.axes].min(), learn
         start = np.array([self._depth(example.argmax(axis=0) == label) for label in range(len(example))])
-        start = ((start + example - 0.5) / (2 * _EPSILON_VOXELS)).astype(np.float32)
+        start = ((start + example - 0.5) / (2 * (_ROUGH_EPSILON_VOXELS if rough_start else _EPSILON_VOXELS))).astype(
+            np.float32
+        )
         self._members = [_Member(start.copy(), Appearance(*image)) for image in images]
         self._example = softmax(start)
-        self.atlas = self._smoothed(
-            ndimage.gaussian_filter(example, (0, *(_EXAMPLE_BLUR_VOXELS / self._spacing)), mode="nearest")
-        )
+        blurred = ndimage.gaussian_filter(example, (0, *(_EXAMPLE_BLUR_VOXELS / self._spacing)), mode="nearest")
+        self.atlas = self._smoothed(self._example if rough_start else blurred)
         self._step_size = _ROUGH_STEP_SIZE if rough_start else _STEP_SIZE
         for member in self._members:
             member.appearance.fit(example)
         # Balance the terms by how hard each pulls near the example's boundary, and then hold the weights fixed.
         atlas = self._pull(-np.log(self._smoothed(self._example)))
-        self._beta = (
-            _INTENSITY
-            * intensity
-            * atlas
-            / np.median([self._pull(m.appearance.cost().clip(max=10)) for m in self._members])
-        )
+        pulls = [self._pull(member.appearance.cost().clip(max=10)) for member in self._members]
+        # A sphere's boundary lies anywhere, so the pull there says nothing; the likelihood then counts as it is.
+        self._beta = intensity * (1.0 if rough_start else _INTENSITY * atlas / float(np.median(pulls)))
         self._gamma = _LENGTH * length * atlas
 
     def memberships(self, index: int) -> Array:

@@ -23,9 +23,12 @@ from .runs import add_plot, flag_outliers, skipping_failure, start_library_run
 from .target import Target, read_target
 
 
-def default_share(atlases: int) -> float:
-    """The fewer atlases there are, the more the cohort has to add."""
-    return round(min(0.8, 0.9 / atlases**0.5), 2)
+def default_share(atlases: int, neighbours: int) -> float:
+    """The fewer atlases there are, the more the cohort has to add.
+
+    But a neighbour counts at most half an atlas: the errors of a few scans do not cancel, and grow with every round.
+    """
+    return round(min(0.8, 0.9 / atlases**0.5, neighbours / (neighbours + 2 * atlases)), 2)
 
 
 def groupwise(
@@ -59,17 +62,16 @@ def groupwise(
         library = read_library(atlases, leave_out)
         sources, used = find_scans(scans, library.channels), min(len(library.atlases), settings.max_atlases)
         run = start_library_run("groupwise", settings, library, sources, ["groupwise", "joint"])
-        share = run["options"]["cohort_weight"] = (
-            default_share(used) if settings.cohort_weight < 0 else settings.cohort_weight
-        )
 
         def read(source: ScanSource) -> Target:
             return read_target(source, library, settings.registered)
 
         with open_output(output, run, len(sources)) as results:
             sources = readable(sources, read, run, job)
-            helpers = min(settings.neighbours or len(sources), len(sources) - 1) * (share > 0)
-            first = 0.9 * used / (used + helpers)
+            helpers = min(settings.neighbours or len(sources), len(sources) - 1)
+            share = default_share(used, helpers) if settings.cohort_weight < 0 else settings.cohort_weight
+            run["options"]["cohort_weight"] = share
+            first = 0.9 * used / (used + helpers / 2 * (share > 0))
             aligner, work = Aligner.start(library, method_options(settings), run, job.part(0, first), len(sources))
             cohort = MutualHelp(library, settings, share, shelf)
             for number, part in enumerate(work.each([source.name for source in sources])):

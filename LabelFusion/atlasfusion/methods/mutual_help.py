@@ -9,7 +9,8 @@ import numpy as np
 
 from ..files.atlases import Library
 from ..files.shelf import Shelf
-from ..fusion.decide import Decision, Voters
+from ..fusion.balance import fit_gains, label_volumes, with_gains
+from ..fusion.decide import Voters
 from ..fusion.engine import Ballot
 from ..fusion.rules import GroupwiseRule, JointRule
 from ..fusion.votes import contested
@@ -76,8 +77,20 @@ class MutualHelp:
     def iterate(self, job: Job) -> list[int]:
         """Update one scan at a time. Gives the number of voxels that changed in each round."""
         changes: list[int] = []
+        if not self.neighbours:
+            return changes
+        sizes = {name: float(abs(np.linalg.det(self._grids[name].affine))) for name in self.neighbours}
+        wanted = np.sum(
+            [label_volumes(self._shelf[n, "decision"], size, self._missing) for n, size in sizes.items()], axis=0
+        )
         for this_round in job.each([f"Round {n + 1}" for n in range(self._options.rounds)]):
-            changes.append(sum(map(self._update, self.neighbours, this_round.each(list(self.neighbours)))))
+            for name, part in zip(sizes, this_round.each(list(sizes)), strict=True):
+                self._update(name, part)
+            gains = fit_gains(((self._shelf[name, "decision"], size) for name, size in sizes.items()), wanted)
+            changes.append(0)
+            for name in sizes:
+                self._shelf[name, "decision"] = decision = with_gains(self._shelf[name, "decision"], gains)
+                changes[-1] += int(np.count_nonzero(decision.labels != self._shelf[name, "before"]))
             if not changes[-1]:
                 break
         return changes
@@ -147,7 +160,7 @@ class MutualHelp:
         fixed, moving = self._grids[name], self._grids[other]
         return warp.indices(fixed, moving) if warp else index_field(moving, fixed)
 
-    def _update(self, name: str, job: Job) -> int:
+    def _update(self, name: str, job: Job) -> None:
         election: _Election = self._shelf[name, "election"]
 
         def current(other: str) -> Array:
@@ -158,9 +171,8 @@ class MutualHelp:
 
         labels = election.atlas_labels + job.part(0, 0.5).in_threads(current, list(election.warps))
         voters = Voters(labels, self._missing, self._grids[name], self._options.kernels)
-        before: Decision = self._shelf[name, "decision"]
-        self._shelf[name, "decision"] = after = voters.by_ballot(election.ballot, election.agreed, job.part(0.5, 1))
-        return int(np.count_nonzero(before.labels != after.labels))
+        self._shelf[name, "before"] = self._shelf[name, "decision"].labels
+        self._shelf[name, "decision"] = voters.by_ballot(election.ballot, election.agreed, job.part(0.5, 1))
 
 
 def _register(own: Atlas, backend: str, effort: str, other: Atlas) -> Warp | str:

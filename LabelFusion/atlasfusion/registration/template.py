@@ -41,6 +41,8 @@ class Template:
 
 def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
     """By how near the labelled volume is to the median. Their order in the library plays no part."""
+    if not atlases:
+        return []
     sizes = np.array([np.count_nonzero(a.labels.array) * np.prod(a.labels.grid.spacing) for a in atlases])
     return [
         a

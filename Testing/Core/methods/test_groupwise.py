@@ -85,5 +85,18 @@ def test_bad_scans_are_reported_and_spoil_nothing(phantoms, tmp_path, method):
         scans, atlases=phantoms / "atlases", leave_out=["p2", "p3", "p4"], output=tmp_path / "out", **options
     )
     assert sorted(results.failures) == ["broken.nii.gz", "noise.nii.gz"] and len(results) == 3
-    assert min(dice(result.labels, phantoms / "targets/labels" / name) for name, result in results.items()) > 0.85
+    clean = getattr(atlasfusion, method)(
+        phantoms / "targets/images", atlases=phantoms / "atlases", leave_out=["p2", "p3", "p4"], **options
+    )
+    spoilt, unspoilt = (
+        [dice(r.labels, phantoms / "targets/labels" / name) for name, r in run.items()] for run in (results, clean)
+    )
+    assert spoilt == pytest.approx(unspoilt, abs=0.02) and min(unspoilt) > 0.8
     assert "<polyline" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+def test_thin_structures_keep_their_volume(phantoms):
+    scans, keywords = phantoms / "targets/images", {"atlases": phantoms / "atlases", "max_atlases": 1, "effort": "low"}
+    runs = atlasfusion.segment(scans, **keywords), atlasfusion.groupwise(scans, cohort_weight=0.8, rounds=4, **keywords)
+    alone, together = (np.sum([list(case.values()) for case in run.volumes.values()], axis=0) for run in runs)
+    assert together == pytest.approx(alone, rel=0.03) and runs[0].volumes != runs[1].volumes

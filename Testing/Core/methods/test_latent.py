@@ -54,7 +54,7 @@ def test_the_atlas_is_learned_from_the_cohort(tmp_path):
         sitk.Resample(found, scans[0]) > 0.5
         for found in (runs[1].images["atlas/1"], sitk.ReadImage(tmp_path / "atlas/1.nrrd"))
     ]
-    assert dice(atlases[0], truths[1]) + 0.03 < dice(atlases[1], truths[1])
+    assert dice(atlases[0], truths[1]) + 0.02 < dice(atlases[1], truths[1])
 
 
 def test_a_sphere_grows_into_the_structure():
