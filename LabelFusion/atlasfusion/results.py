@@ -126,6 +126,9 @@ class Results(Mapping[str, Result]):
     def __getitem__(self, name: str) -> Result:
         return Result(self._cases[name](), self._run)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._cases
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._cases)
 

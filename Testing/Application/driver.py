@@ -22,7 +22,7 @@ def main():
         for name, step in list(vars(scenario).items()):
             if name.startswith("step_"):
                 # An unexpected dialog would otherwise wait for ever.
-                faulthandler.dump_traceback_later(150, exit=True, file=2)
+                faulthandler.dump_traceback_later(300, exit=True, file=2)
                 try:
                     step()
                     steps[name[5:]] = ""

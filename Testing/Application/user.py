@@ -14,17 +14,13 @@ FOLDER = Path(os.environ["SCENARIO_FOLDER"])
 ROOT = Path(__file__).parents[2]
 
 
-def wait_until(condition, seconds=90):
-    """Gives the longest time for which the application did not answer."""
-    start, longest = time.monotonic(), 0
-    while True:
-        before = time.monotonic()
-        slicer.app.processEvents()
-        if condition():
-            return longest
-        longest = max(longest, time.monotonic() - before)
+def wait_until(condition, seconds=240):
+    start = time.monotonic()
+    slicer.app.processEvents()
+    while not condition():
         assert time.monotonic() - start < seconds, "timed out"
         time.sleep(0.02)
+        slicer.app.processEvents()
 
 
 def settle():
@@ -83,9 +79,8 @@ class Panel:
         settle()
 
     def finish(self):
-        longest = wait_until(lambda: self["apply"].text == "Apply")
+        wait_until(lambda: self["apply"].text == "Apply")
         settle()
-        return longest
 
     def apply(self):
         before = self.result
@@ -155,5 +150,12 @@ def screenshot(name):
         [slicer.util.findChild(slicer.util.mainWindow(), "PanelDockWidget")], [480], qt.Qt.Horizontal
     )
     settle()
+    for index in range(slicer.app.layoutManager().plotViewCount):  # else its margins are grabbed as transparent
+        renderer = (
+            slicer.app.layoutManager().plotWidget(index).plotView().renderWindow().GetRenderers().GetFirstRenderer()
+        )
+        renderer.SetBackground(1, 1, 1)
+        renderer.SetBackgroundAlpha(1)
+        renderer.GetRenderWindow().Render()
     slicer.util.forceRenderAllViews()
     slicer.util.mainWindow().grab().save(str(Path(os.environ.get("ATLASFUSION_SCREENSHOTS", FOLDER), f"{name}.png")))

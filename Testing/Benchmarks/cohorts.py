@@ -50,7 +50,16 @@ def groupwise(_, arguments):
 def scaling(folder, _):
     scans, per_scan = images(*TARGETS) + images("hippocampus", "tuning"), []
     for count in (20, 90):
-        flags = ["--atlases", first_atlas(folder), "--output", folder / str(count), "--neighbours", 4]
+        flags = [
+            "--atlases",
+            first_atlas(folder),
+            "--output",
+            folder / str(count),
+            "--neighbours",
+            4,
+            "--effort",
+            "low",
+        ]
         seconds, peak = ours("groupwise", *scans[:count], *flags)
         per_scan.append([seconds / count, peak / count])
         show(

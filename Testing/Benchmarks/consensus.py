@@ -102,7 +102,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (experiment, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--brains", type=int, default=3)
+    parser.add_argument("--brains", type=int, default=2)
     parser.add_argument(
         "--shrink", type=int, default=2, help="the experiment takes every so many voxels along each axis"
     )

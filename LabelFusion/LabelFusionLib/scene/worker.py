@@ -44,7 +44,8 @@ class Worker:
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
-                env={**os.environ, **worker_environment()},
+                # Its own temporary files then go with ours, even when it is killed.
+                env={**os.environ, **worker_environment(), "TMPDIR": str(folder)},
                 start_new_session=True,
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )

@@ -18,7 +18,7 @@ class CohortView:
     def __init__(
         self, controls: Controls, layout: Widget, show: Callable[[Node], None], fail: Callable[[Exception], None]
     ) -> None:
-        self._show, self._fail = show, fail
+        self._settings, self._show, self._fail = controls.settings, show, fail
         self._summary = Summary(controls, layout, "Cohort", "cohort")
         self._summary.tables[0].selectionMode = qt.QAbstractItemView.SingleSelection
         self._summary.tables[0].toolTip = "Click a line to see that scan with its result."
@@ -27,6 +27,15 @@ class CohortView:
         self._summary.finish(
             [controls.shown_when(plot, lambda: bool((cohort := self._summary.result) and cohort.linked("chart")))]
         )
+
+        controls.on_refresh(self._mark_the_shown_case)
+
+    def _mark_the_shown_case(self) -> None:
+        cohort, shown = self._summary.result, self._settings.node("result")
+        rows = range(len(cohort.record["cases"])) if cohort and shown else ()
+        row = next((row for row in rows if cohort and cohort.linked(f"case_{row}") is shown), -1)
+        if self._summary.tables[0].currentRow() != row:
+            self._summary.tables[0].setCurrentCell(row, 0)
 
     def show(self, node: Node, report: str) -> None:
         self._summary.show(node, report)

@@ -119,7 +119,8 @@ def _group(label: str, members: Sequence[Element], **attributes: str) -> Element
 
 
 def _progress(fraction: float, step: str) -> None:
+    step = escape(step).encode("ascii", "xmlcharrefreplace").decode()  # a pipe may have any encoding
     print(
-        f"<filter-comment>{escape(step)}</filter-comment>\n<filter-progress>{fraction:.4f}</filter-progress>",
+        f"<filter-comment>{step}</filter-comment>\n<filter-progress>{fraction:.4f}</filter-progress>",
         flush=True,
     )

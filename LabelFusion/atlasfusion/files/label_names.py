@@ -45,17 +45,24 @@ def read_label_names(path: Path) -> dict[int, Structure]:
     entries = _from_json if suffix == ".json" else _from_table if suffix in TABLE_SUFFIXES else _from_color_table
     names: dict[int, Structure] = {}
     for where, text, name, color in entries(path):
-        if not (whole := re.fullmatch(r"\+?(\d{1,10})([.,]0{1,2})?", text)):
+        value, channels = _whole(text), [_whole(part) for part in color]
+        if value < 0:
             raise bad_input(where, f"the label value {text!r} is not a whole number", "Correct it")
-        if not all(re.fullmatch(r"\d{1,3}", part) and int(part) < 256 for part in color):
+        if not all(0 <= channel < 256 for channel in channels):
             raise bad_input(where, f"the colour {' '.join(color)} is not three numbers from 0 to 255", "Correct it")
-        value, default = int(whole[1]), default_structure(int(whole[1]))
-        structure = Structure(
-            " ".join(name.split()) or default.name, tuple(int(c) / 255 for c in color) or default.color
-        )
+        default, name = default_structure(value), " ".join(re.sub(r"[\x00-\x1f]", " ", name).split())
+        structure = Structure(name or default.name, tuple(channel / 255 for channel in channels) or default.color)
         if names.setdefault(value, structure) != structure:
             raise bad_input(where, f"label {value} is listed twice", "Keep one of its lines")
     return {value: structure for value, structure in names.items() if value}
+
+
+def _whole(text: str) -> int:
+    """-1 unless it is a whole number. 2.000 is not taken for one, since it may mean two thousand."""
+    if not re.fullmatch(r"\+?\d{1,10}([.,]0{1,2}|(\.\d+)?[eE]\+?0?\d)?", text):
+        return -1
+    number = float(text.replace(",", "."))
+    return int(number) if number.is_integer() else -1
 
 
 def _from_table(path: Path) -> Iterator[_Entry]:

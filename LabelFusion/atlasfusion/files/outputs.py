@@ -97,9 +97,6 @@ class _Folder(Output):
         name = case.record["name"]
         earlier = self._earlier(name)
         self._record_path(name).unlink(missing_ok=True)
-        for file in _files(earlier) if earlier else []:
-            if (self._folder / file).resolve().is_relative_to(self._folder.resolve()):
-                (self._folder / file).unlink(missing_ok=True)
         # Maps are in the scan's format if that can hold fractions.
         suffix = {".seg.nrrd": ".nrrd", ".png": ".nrrd"}.get(image_suffix(name), name[len(stem(name)) :])
         files: dict[str, Any] = {
@@ -118,6 +115,9 @@ class _Folder(Output):
         write_segmentation(self._folder / files["labels"], case.labels, case.structures)
         digest = file_hash(self._folder / files["labels"])
         record = {**case.record, "format_version": FORMAT_VERSION, "files": files, "labels_sha256": digest}
+        for file in set(_files(earlier or record)) - set(_files(record)):
+            if (self._folder / file).resolve().is_relative_to(self._folder.resolve()):
+                (self._folder / file).unlink(missing_ok=True)
         write_record(self._record_path(name), record)
         self._keep(record, functools.partial(load_case, self._folder, self.run, record))
 
@@ -179,6 +179,8 @@ def _files(record: Mapping[str, Any]) -> list[str]:
 
 def load_case(folder: Path, run: Mapping[str, Any], record: dict[str, Any]) -> Case:
     files = record["files"]
+    if (path := folder / files["labels"]).is_file() and file_hash(path) != record["labels_sha256"]:
+        raise bad_input(path, "it has changed since this run wrote it", "Open the file itself")
     maps: dict[str, dict[str, Callable[[], sitk.Image]]] = {
         kind: {key: functools.partial(read_image, folder / file) for key, file in named.items()}
         for kind, named in files["maps"].items()

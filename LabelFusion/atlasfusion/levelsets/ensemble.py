@@ -53,9 +53,8 @@ class Ensemble:
         """`images` come with their fields of view, and `example` is (labels, z, y, x) probabilities."""
         self._spacing, self._learn = grid.spacing / grid.spacing[grid.axes].min(), learn
         start = np.array([self._depth(example.argmax(axis=0) == label) for label in range(len(example))])
-        start = ((start + example - 0.5) / (2 * (_ROUGH_EPSILON_VOXELS if rough_start else _EPSILON_VOXELS))).astype(
-            np.float32
-        )
+        epsilon = _ROUGH_EPSILON_VOXELS if rough_start else _EPSILON_VOXELS
+        start = ((start + example - 0.5) / (2 * epsilon)).astype(np.float32)
         self._members = [_Member(start.copy(), Appearance(*image)) for image in images]
         self._example = softmax(start)
         blurred = ndimage.gaussian_filter(example, (0, *(_EXAMPLE_BLUR_VOXELS / self._spacing)), mode="nearest")

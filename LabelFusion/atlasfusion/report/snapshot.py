@@ -38,7 +38,7 @@ def snapshot(grey: Array, layers: Array, confidence: Array, grid: Grid, colors: 
         outlined = plain.copy()
         for layer in layers:
             labels = shown(layer, 0)
-            edge = (ndimage.maximum_filter(labels, 3) != ndimage.minimum_filter(labels, 3)) & (labels > 0)
+            edge = (ndimage.maximum_filter(labels, 5) != ndimage.minimum_filter(labels, 5)) & (labels > 0)
             outlined[edge] = palette[labels[edge]]
         doubt = (2 * shown(1 - confidence, 0)).clip(0, 1)[..., None]
         views.append(np.pad(np.vstack([outlined, plain * (1 - doubt) + _DOUBT * doubt]), ((0, 0), (2, 2), (0, 0))))

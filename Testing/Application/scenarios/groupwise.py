@@ -74,7 +74,7 @@ def step_cancel():
     before = data_nodes()
     panel.press("apply")
     folder = panel.widget.runner.task.folder
-    wait_until(lambda: panel["progress"].value > 0)
+    wait_until(lambda: list(folder.glob("atlasfusion-*/0")))  # the worker's own temporary files
     panel.press("apply")
     assert data_nodes() == before and panel["status"].text == "Cancelled." and not folder.exists()
 
@@ -122,6 +122,7 @@ def step_a_folder_equals_the_batch_module_and_stays_on_disk():
     ):
         panel[name].currentPath = path
     panel.apply()
+    assert panel["cohort.0"].currentRow() == 0, "the marked line is the case that is shown"
     shown = click_case(panel, 1)
     assert len(slicer.util.getNodesByClass("vtkMRMLSegmentationNode")) == 1
     parameters = {"scans": write_cohort(), "atlases": library, "preset": "fast"}

@@ -115,6 +115,7 @@ def test_tables(tmp_path, expected, encoding, separator, slash, head):
         ("labels.ctbl", "# Slicer\n0 Background 0 0 0 0\n2035 Left_insula 255 0 51 255\n"),
         ("FreeSurferColorLUT.txt", "#No. Name R G B A\n\n2035   Left_insula     255 0   51  0\n"),
         ("snap.label", '# ITK-SnAP\n 2035  255 0 51   1  1  1    "Left insula"\n'),
+        ("labels.csv", "label;name;r;g;b\n2.035E+03;Left insula\0;255,0;0.0;51\n"),
         ("dseg.tsv", "index\tname\tcolor\n2035\tLeft insula\t#ff0033\n"),
         ("colours.csv", "LabelValue,Name,Color_R,Color_G,Color_B\n2035,Left insula,255,0,51\n"),
     ],

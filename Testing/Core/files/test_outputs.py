@@ -122,3 +122,13 @@ def test_a_full_disk_leaves_no_part_of_a_file(study, monkeypatch):
             study / "cohort/images/a0.nii.gz", atlases=study / "library", registered=True, output=study / "out.nii.gz"
         )
     assert (study / "out.nii.gz").read_bytes() == b"an earlier result" and len(list(study.iterdir())) == 3
+
+
+def test_results_on_disk_can_be_saved_in_place_and_notice_a_later_run(study):
+    first, _ = run(study, posteriors=True)
+    first.save(study / "out")
+    assert array(first["a0.nii.gz"].posteriors[1]).max() == 1
+    run(study, method="vote")
+    assert not list((study / "out/posteriors").rglob("*.gz"))
+    with pytest.raises(atlasfusion.InputError, match="has changed since"):
+        first["a0.nii.gz"]
