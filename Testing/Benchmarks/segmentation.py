@@ -29,27 +29,27 @@ def show_confidence(output, scans):
     show("AUC for wrong voxels: by confidence, by distance alone", np.round(areas, 3))
 
 
-def scan_to_labels(folder, count):
-    scans, atlases = images("hippocampus", "targets")[:count], data("hippocampus", "atlases")
+def scan_to_labels(folder, arguments):
+    scans, atlases = images("hippocampus", "targets"), data("hippocampus", "atlases")
     seconds, _ = ours("segment", *scans, "--atlases", atlases, "--output", folder / "ours", "--threads", 2)
-    dice = dice_in(folder / "ours" / "labels", scans)
+    dice, seconds = dice_in(folder / "ours" / "labels", scans), seconds / len(scans)
     show(
         "ours: Dice anterior, posterior, mean; seconds a scan",
-        f"{dice.round(4)} {dice.mean():.4f} {seconds / count:.2f}",
+        f"{dice.round(4)} {dice.mean():.4f} {seconds:.2f}",
     )
     show_confidence(folder / "ours", scans)
-    pairs = library("hippocampus", "atlases")
-    theirs = sum(ants("segment", 2, target=scan, atlases=pairs, output=folder / scan.name) for scan in scans)
+    pairs, scans = library("hippocampus", "atlases"), scans[: arguments.ants_targets]
+    theirs = np.mean([ants("segment", 2, target=scan, atlases=pairs, output=folder / scan.name) for scan in scans])
     dice = dice_in(folder, scans)
     show(
         "ANTs: Dice anterior, posterior, mean; seconds a scan",
-        f"{dice.round(4)} {dice.mean():.4f} {theirs / count:.2f}",
+        f"{dice.round(4)} {dice.mean():.4f} {theirs:.2f}",
     )
     show("scan to labels, two cores each: times as fast", f"{theirs / seconds:.1f}")
 
 
-def fusion(folder, count):
-    rows = []
+def fusion(folder, arguments):
+    rows, count = [], arguments.fusion_targets
     for scan in images("hippocampus", "targets")[:count]:
         files = write_registered(scan, data("hippocampus", "atlases"), folder)
         labels, seconds = our_fusion(*files)
@@ -60,8 +60,8 @@ def fusion(folder, count):
     show("Dice with ANTs' labels within the mask", f"{agreement:.4f}")
 
 
-def variants(folder, count):
-    scans = images("hippocampus", "targets")[:count]
+def variants(folder, _):
+    scans = images("hippocampus", "targets")
     for flags in (
         ["--preset", "fast"],
         ["--preset", "accurate"],
@@ -71,7 +71,7 @@ def variants(folder, count):
         seconds, _ = ours("segment", *scans, "--atlases", data("hippocampus", "atlases"), "--output", output, *flags)
         show(
             f"{' '.join(flags)}: Dice, seconds a scan",
-            f"{dice_in(output / 'labels', scans).mean():.4f} {seconds / count:.2f}",
+            f"{dice_in(output / 'labels', scans).mean():.4f} {seconds / len(scans):.2f}",
         )
 
 
@@ -89,10 +89,10 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (scan_to_labels, fusion, variants, chest)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--targets", type=int, default=20)
-    parser.add_argument("--fusion-targets", type=int, default=3, help="ANTs takes over a minute for each")
+    parser.add_argument("--ants-targets", type=int, default=20, help="how many of the targets ANTs segments")
+    parser.add_argument("--fusion-targets", type=int, default=2)
     arguments = parser.parse_args()
     show_machine()
     with tempfile.TemporaryDirectory() as scratch:
         for name in arguments.only:
-            parts[name](Path(scratch), arguments.fusion_targets if name == "fusion" else arguments.targets)
+            parts[name](Path(scratch), arguments)

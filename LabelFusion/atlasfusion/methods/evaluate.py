@@ -15,7 +15,7 @@ from ..errors import bad_input
 from ..files.images import ImageSource, describe
 from ..files.label_names import find_label_names
 from ..files.matching import match_structures
-from ..files.paths import PathLike, image_files, image_suffix, require_writable, stem
+from ..files.paths import PathLike, image_files, require_writable, stem
 from ..files.segmentations import lookup, mismatch, read_segmentation
 from ..files.tables import write_table
 from ..findings import Table, plain
@@ -95,7 +95,7 @@ def _files(source: ImageSource) -> dict[str, Path] | None:
 def _pairs(result: ImageSource, reference: ImageSource) -> tuple[dict[str, tuple[ImageSource, ImageSource]], list[str]]:
     results, references = _files(result), _files(reference)
     name = describe(result, "result")
-    sources: dict[str, ImageSource] = dict(results or {stem(name) if image_suffix(name) else name: result})
+    sources: dict[str, ImageSource] = {**results} if results else {stem(name): result}
     if references is None:
         if len(sources) > 1:
             raise bad_input(
