@@ -150,12 +150,5 @@ def screenshot(name):
         [slicer.util.findChild(slicer.util.mainWindow(), "PanelDockWidget")], [480], qt.Qt.Horizontal
     )
     settle()
-    for index in range(slicer.app.layoutManager().plotViewCount):  # else its margins are grabbed as transparent
-        renderer = (
-            slicer.app.layoutManager().plotWidget(index).plotView().renderWindow().GetRenderers().GetFirstRenderer()
-        )
-        renderer.SetBackground(1, 1, 1)
-        renderer.SetBackgroundAlpha(1)
-        renderer.GetRenderWindow().Render()
     slicer.util.forceRenderAllViews()
     slicer.util.mainWindow().grab().save(str(Path(os.environ.get("ATLASFUSION_SCREENSHOTS", FOLDER), f"{name}.png")))
