@@ -70,7 +70,7 @@ def write_segments(path, layers, segments, origin=(0, 0, 0)):
     result = result if len(layers) > 1 else sitk.VectorIndexSelectionCast(result, 0)
     result.SetOrigin([float(x) for x in origin])
     for number, (name, layer, value, *terminology) in enumerate(segments):
-        fields = {"Name": name, "Layer": layer, "LabelValue": value, "Color": "0.2 0.4 0.6"}
+        fields = {"ID": f"S{number}", "Name": name, "Layer": layer, "LabelValue": value, "Color": "0.2 0.4 0.6"}
         for key, field in {**fields, "Tags": "".join(f"TerminologyEntry:{t}|" for t in terminology) or "|"}.items():
             result.SetMetaData(f"Segment{number}_{key}", str(field))
     sitk.WriteImage(result, path)
