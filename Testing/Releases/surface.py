@@ -2,11 +2,16 @@
 
 import argparse
 import ast
+import contextlib
+import dataclasses
 import inspect
+import io
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
 import atlasfusion
+from atlasfusion.commands.main import main
 from atlasfusion.commands.parser import build_parser
 
 ROOT = Path(atlasfusion.__file__).parents[2]
@@ -19,12 +24,34 @@ def names(module, prefix=""):
         if inspect.ismodule(thing):
             yield from names(thing, f"{name}.")
         elif inspect.isclass(thing):
-            members = {*vars(thing), *getattr(thing, "__dataclass_fields__", ())}
-            yield from (f"{name}.{member}" for member in members if member[0] != "_")
+            yield from members(thing, name)
         else:
-            for place, p in enumerate(inspect.signature(thing).parameters.values()):
-                at = f" at {place}" * (p.kind == p.POSITIONAL_OR_KEYWORD)
-                yield f"{prefix}{name}({p.name}){at}"
+            yield from arguments(thing, prefix + name)
+            yield from returned(thing, prefix + name)
+
+
+def members(kind, name):
+    for member in {*vars(kind), *getattr(kind, "__dataclass_fields__", ())}:
+        if member[0] != "_":
+            yield f"{name}.{member}"
+            if inspect.isroutine(method := getattr(kind, member, None)):
+                yield from arguments(method, f"{name}.{member}")
+    for base in kind.__mro__[1:]:
+        if base.__name__ in ("Mapping", "Exception", *atlasfusion.__all__):
+            yield f"{name} is a {base.__name__}"
+
+
+def arguments(function, name):
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        at = f" at {place}" if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else ""
+        yield f"{name}({parameter.name}){at}"
+
+
+def returned(function, name):
+    """The members of what it returns, where that class has no public name."""
+    kind = eval(function.__annotations__["return"], function.__globals__)
+    if dataclasses.is_dataclass(kind) and kind.__name__ not in atlasfusion.__all__:
+        yield from members(kind, f"{name}()")
 
 
 def flags(parser, command):
@@ -37,20 +64,40 @@ def flags(parser, command):
                 yield from (f"{command} {flag} {choice}".strip() for choice in action.choices or [""])
 
 
+def ants_flags():
+    """That command parses its own."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        main(["ants", "--help"])
+    for spellings in re.findall(r"(?m)^  (-\w, )?(--[\w-]+)", printed.getvalue()):
+        yield from (f"atlasfusion ants {flag.strip(', ')}" for flag in spellings if flag)
+
+
 def modules():
     for path in ROOT.glob("*/CLI/*.xml"):
         for parameter in ElementTree.parse(path).findall("parameters/*[name]"):
             yield f"{path.stem}: {parameter.findtext('name')} is {parameter.tag}"
+            for spelling in ("longflag", "flag", "index", "element"):
+                for element in parameter.findall(spelling):
+                    yield f"{path.stem}: {parameter.findtext('name')} has the {spelling} {element.text}"
     for path in ROOT.glob("*/*Lib/logic.py"):
         for logic in (node for node in ast.parse(path.read_text("utf-8")).body if isinstance(node, ast.ClassDef)):
+            yield from (f"{logic.name}.{node.target.id}" for node in logic.body if isinstance(node, ast.AnnAssign))
             for method in (node for node in logic.body if isinstance(node, ast.FunctionDef) and node.name[0] != "_"):
                 start = f"{logic.name}.{method.name}"
                 yield from (f"{start}({a.arg}) at {place}" for place, a in enumerate(method.args.args))
                 yield from (f"{start}({a.arg})" for a in method.args.kwonlyargs)
 
 
+def task_keywords():
+    """A logic's method hands its `**options` on to a task, whose keywords are thereby public."""
+    for path in ROOT.glob("*/*Lib/tasks.py"):
+        for task in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(task, ast.FunctionDef) and task.name.startswith("start_"):
+                yield from (f"{path.parent.name} takes {a.arg}" for a in task.args.kwonlyargs)
+
+
 def surface():
-    return {*names(atlasfusion), *flags(build_parser(), "atlasfusion"), *modules()}
+    return {*names(atlasfusion), *flags(build_parser(), "atlasfusion"), *ants_flags(), *modules(), *task_keywords()}
 
 
 if __name__ == "__main__":

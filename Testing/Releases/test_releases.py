@@ -1,31 +1,160 @@
-"""Each release's folder holds what surface.py printed for it, and a library and an output folder that it wrote."""
+"""Today's code against each release's public surface, and against the files that it stored.
 
+What was stored must open with exactly its values. New work with it is judged against the phantom's true labels.
+"""
+
+import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import atlasfusion
+from atlasfusion.commands.main import main
+from atlasfusion.files.images import read_image
+from atlasfusion.files.models import load_model
 from atlasfusion.files.outputs import load_case
+from atlasfusion.files.preparations import load_preparation
 from atlasfusion.files.runs import read_record
+from Releases.conftest import RELEASES
+from Releases.contents import DATES, holds, of_results
 from Releases.surface import surface
 from support import array, dice
 
-RELEASES = pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("[0-9]*")), ids=lambda path: path.name)
+SLICE, SLICES, SLICE_TRUTH = "2d/targets/images/p5.nii.gz", "2d/targets/images", "2d/targets/labels/p5.nii.gz"
+VOLUME, VOLUME_TRUTH = "3d/targets/images/p5.nii.gz", "3d/targets/labels/p5.nii.gz"
+LIBRARY = "--atlases 2d/library"
+COMMANDS = {
+    "segment": (f"segment {SLICE} {LIBRARY}", "p5.nii.gz", SLICE_TRUTH),
+    "combine": ("combine 3d/tracings", "consensus.nii.gz", VOLUME_TRUTH),
+    "groupwise": (f"groupwise {SLICES} {LIBRARY}", "p5.nii.gz", SLICE_TRUTH),
+    "latent": (f"latent {SLICES} {LIBRARY}", "p5.nii.gz", SLICE_TRUTH),
+    "suggest": (f"suggest {SLICES} {LIBRARY}", None, None),
+    "longitudinal": (f"longitudinal 2d/visits/images {LIBRARY} --dates {' '.join(DATES)}", "v0.nii.gz", SLICE_TRUTH),
+    "validate": ("library validate 2d/library", "p1.nii.gz", "2d/library/labels/p1.nii.gz"),
+    "raters_agreement": ("raters agreement --atlases 2d/raters", None, None),
+    "raters_segment": (
+        f"raters segment {SLICE} --atlases 2d/raters --model models/raters.npz",
+        "Generous/p5.nii.gz",
+        SLICE_TRUTH,
+    ),
+}
+"""By output folder: a command that writes it, one of its label maps, and the truth for that."""
 
 
-@RELEASES
+def open_results(folder):
+    """An output folder, read as the panels read it."""
+    run = read_record(folder / "run.json")
+    cases = {record["name"]: lambda record=record: load_case(folder, run, record) for record in run["cases"]}
+    return atlasfusion.Results(cases, run, {name: read_image(folder / f"{name}.nrrd") for name in run["images"]})
+
+
+def arrays_in(path):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    return json.loads(arrays.pop("record").item()), arrays
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 def test_nothing_public_is_gone(release):
     assert set((release / "surface.txt").read_text().splitlines()) - surface() == set()
 
 
-@RELEASES
-def test_what_it_stored_opens_and_can_be_carried_on(release, tmp_path):
-    folder = shutil.copytree(release, tmp_path / "copy")
-    output, run = folder / "results", read_record(folder / "results/run.json")
-    old = atlasfusion.Result(load_case(output, run, run["cases"][0]), run)
+def test_the_first_releases_output_opens_and_can_be_carried_on(tmp_path):
+    folder = shutil.copytree(RELEASES[0], tmp_path / "copy")
+    output = folder / "results"
+    old = open_results(output)["scan.nii.gz"]
     assert old.volumes == {value: (array(old.labels) == value).sum() for value in (1, 2, 3)}
     assert old.atlases.column("use") == ["used"] * 3
     assert atlasfusion.evaluate(output, output / "labels").mean["dice"] == 1
     new = atlasfusion.segment(folder / "scan.nii.gz", atlases=folder / "library", output=output, registered=True)
     assert dice(new.labels, old.labels) > 0.995
+
+
+@pytest.mark.parametrize("method", COMMANDS)
+def test_an_output_folder_opens_whole_and_can_be_saved_again(stored, method):
+    old, copy = Path("outputs", method), Path("saved")
+    assert holds(of_results(open_results(old)), stored["outputs"][method])
+    open_results(old).save(copy)
+    assert holds(of_results(open_results(copy)), stored["outputs"][method])
+    assert (copy / "report.html").is_file()
+
+
+@pytest.mark.parametrize("method", COMMANDS)
+def test_a_command_can_run_again_into_its_old_output_folder(stored, method):
+    command, labels, truth = COMMANDS[method]
+    output = Path("outputs", method)
+    assert main([*command.split(), "--output", str(output), "--threads", "1", "--quiet"]) == 0
+    assert json.loads((output / "run.json").read_text())["versions"]["atlasfusion"] == atlasfusion.__version__
+    assert set(open_results(output).tables) >= set(stored["outputs"][method]["tables"])
+    if labels:
+        assert dice(output / "labels" / labels, truth) > 0.8
+
+
+def test_labels_that_were_edited_in_an_old_output_folder_are_not_overwritten(stored):
+    shutil.copyfile(SLICE_TRUTH, "outputs/segment/labels/p5.nii.gz")
+    with pytest.raises(atlasfusion.InputError, match="edited"):
+        atlasfusion.segment(SLICE, atlases="2d/library", output="outputs/segment")
+
+
+def test_an_old_output_folder_evaluates_to_the_same_json(stored, capsys):
+    assert main(["evaluate", "outputs/groupwise", "2d/targets", "--json"]) == 0
+    found, expected = json.loads(capsys.readouterr().out), json.loads(Path("evaluation.json").read_text())
+    for found_row, expected_row in zip(found.pop("rows"), expected.pop("rows"), strict=True):
+        assert holds(found_row, expected_row)
+    assert holds(found, expected)
+
+
+def test_a_run_that_was_interrupted_is_finished(stored):
+    kept = Path("interrupted/.atlasfusion/work")
+    assert any(kept.iterdir())
+    result = atlasfusion.segment(SLICE, atlases="2d/library", output="interrupted", threads=1)
+    assert dice(result.labels, SLICE_TRUTH) > 0.85
+    assert not kept.exists()
+
+
+@pytest.mark.parametrize("kind", ["correction", "raters"])
+def test_a_model_opens_whole(stored, kind):
+    path = Path("models", f"{kind}.npz")
+    model = load_model(path)
+    record, arrays = arrays_in(path)
+    assert [[*key, len(forest.leaves)] for key, forest in model.forests.items()] == record["forests"] != []
+    for name, values in arrays.items():
+        assert np.array_equal(np.concatenate([getattr(forest, name) for forest in model.forests.values()]), values)
+    assert model.structures == {"4": "Left ventricle", "10": "Left thalamus"}
+    assert (model.settings, model.spacing) == (record["settings"], record["spacing"])
+
+
+def test_a_correction_model_corrects(stored):
+    plain = atlasfusion.segment(VOLUME, atlases="3d/library", threads=1)
+    corrected = atlasfusion.segment(VOLUME, atlases="3d/library", model="models/correction.npz", threads=1)
+    assert not np.array_equal(array(corrected.confidence), array(plain.confidence))
+    assert dice(corrected.labels, VOLUME_TRUTH) > 0.85
+
+
+def test_a_raters_model_keeps_each_raters_habit(stored):
+    results = atlasfusion.raters.segment(SLICE, atlases="2d/raters", model="models/raters.npz", threads=1)
+    generous, shifted = (results[f"{rater}/p5.nii.gz"] for rater in ("Generous", "Shifted"))
+    assert sum(generous.volumes.values()) > 1.1 * sum(shifted.volumes.values())
+    assert dice(results["consensus/p5.nii.gz"].labels, SLICE_TRUTH) > 0.8
+
+
+def test_a_prepared_library_opens_whole_and_serves_a_scan(stored, tmp_path, monkeypatch):
+    """Its name in the cache holds the release that made it, so it is put under the name that today's code looks for."""
+    monkeypatch.setenv("ATLASFUSION_CACHE", str(tmp_path / "cache"))
+    record, arrays = arrays_in("prepared.npz")
+    template = load_preparation(Path("prepared.npz").rename(f"{record['key']}.npz"))
+    assert list(template.warps) == ["p1", "p2", "p3"]
+    assert np.array_equal(template.image.array, arrays["image"])
+    assert np.array_equal(template.context.array, arrays["context"])
+    assert np.array_equal([warp.matrix for warp in template.warps.values()], arrays["matrices"])
+    assert np.array_equal([warp.shift for warp in template.warps.values()], arrays["shifts"])
+
+    path = atlasfusion.library.prepare("3d/library", threads=1)
+    np.savez(path, record=json.dumps({**record, "key": path.stem}), **arrays)
+    before = path.read_bytes()
+    result = atlasfusion.segment(VOLUME, atlases="3d/library", prepared="template", threads=1)
+    assert path.read_bytes() == before, "it was made again"
+    assert not any("template" in note for note in result.notes)
+    assert dice(result.labels, VOLUME_TRUTH) > 0.85
