@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .results import Result, Results
     from .structures import Structure
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AtlasFusionError",

@@ -3,7 +3,7 @@
   <category>Segmentation.AtlasFusion batch</category>
   <title>Longitudinal Fusion (batch)</title>
   <description>Segment one person's visits together, or those of every person in a study, and measure the change.</description>
-  <version>0.2.0</version>
+  <version>0.3.0</version>
   <license>Apache-2.0</license>
   <contributor>The AtlasFusion developers</contributor>
   <parameters>
