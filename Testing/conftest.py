@@ -5,9 +5,9 @@ import pytest
 import SimpleITK as sitk
 from hypothesis import HealthCheck, settings
 
-from atlasfusion.files.label_names import write_color_table
+from atlasfusion.io.formats.label_names import write_color_table
 from atlasfusion.phantom import STRUCTURES, phantom
-from atlasfusion.system import cache_folder
+from atlasfusion.runtime.system import cache_folder
 from support import registered_case, write_library
 
 settings.register_profile(

@@ -5,7 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from atlasfusion.options import GroupwiseOptions, LatentOptions, ProgramOptions
+from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
+from atlasfusion.options.pipeline import ProgramOptions
 from LabelFusionLib.scene.atlas_choice import AtlasChoice
 from LabelFusionLib.scene.settings import Row, Settings
 from LabelFusionLib.scene.task import Node, Task

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import slicer
 
-from atlasfusion.options import GroupwiseOptions, LatentOptions, ProgramOptions, RegistrationOptions
+from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
+from atlasfusion.options.pipeline import ProgramOptions, RegistrationOptions
 from LabelFusionLib.widgets.atlas_list import AtlasList
 from LabelFusionLib.widgets.form import Widget, button, side_by_side
 from LabelFusionLib.widgets.node_list import ScanList

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import InputError
-from atlasfusion.options import CombineOptions, MethodOptions, SegmentOptions
+from atlasfusion.options.methods import CombineOptions
+from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
 
 from .scene.atlas_choice import AtlasChoice
 from .scene.module_logic import atlas_nodes, check_output, missing_model

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import qt
 
-from atlasfusion.options import CombineOptions, SegmentOptions
+from atlasfusion.options.methods import CombineOptions
+from atlasfusion.options.pipeline import SegmentOptions
 
 from .choices import LabelFusionChoices
 from .logic import LabelFusionLogic

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import bad_input
-from atlasfusion.files.runs import read_record
-from atlasfusion.findings import Table
-from atlasfusion.options import CombineOptions, MethodOptions, SegmentOptions
+from atlasfusion.io.outputs.records import read_run
+from atlasfusion.options.methods import CombineOptions
+from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
 
 from .scene.export import export_atlases, export_region, export_segmentation, export_volume, require
 from .scene.load import load_result
@@ -88,20 +88,20 @@ def start_validate(scene: Any, *, atlases: Atlases, leave_out: Collection[str] =
 
 
 def _load_validation(scene: Any, folder: Path) -> Node:
-    run = read_record(folder / "run.json")
+    run = read_run(folder / "run.json")
     result = SceneResult(scene.AddNewNodeByClass("vtkMRMLTableNode", scene.GenerateUniqueName("Library validation")))
-    fill_table(result.node, Table(**run["tables"]["structures"]))
+    fill_table(result.node, run.tables["structures"])
     result.link("structures", result.node)
     fill_table(
         result.companion("atlases", "vtkMRMLTableNode", f"{result.node.GetName()} atlases"),
-        Table(**run["tables"]["atlases"]),
+        run.tables["atlases"],
     )
-    suspects = [f"{row[0]}: {row[-1]}" for row in run["tables"]["atlases"]["rows"] if row[-1]]
-    failures = [f"{name}: {reason}" for name, reason in run["failures"].items()]
+    suspects = [f"{row[0]}: {row[-1]}" for row in run.tables["atlases"].rows if row[-1]]
+    failures = [f"{name}: {reason}" for name, reason in run.failures.items()]
     result.describe(
-        command=run["command"],
-        warnings=run["warnings"] + suspects + failures,
-        notes=run["notes"],
+        command=run.command,
+        warnings=run.warnings + suspects + failures,
+        notes=run.notes,
         tables=["structures", "atlases"],
     )
     return result.node

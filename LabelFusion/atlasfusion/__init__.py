@@ -13,19 +13,19 @@ from .errors import AtlasFusionError, InputError
 
 if TYPE_CHECKING:
     from . import library, raters
-    from .findings import Table
+    from .data.structure import Structure
+    from .data.table import Table
     from .methods.ants import ants
     from .methods.combine import combine
     from .methods.demo import demo
     from .methods.evaluate import Evaluation, evaluate
-    from .methods.groupwise import groupwise
-    from .methods.latent import latent
-    from .methods.longitudinal import longitudinal
+    from .methods.groupwise.groupwise import groupwise
+    from .methods.latent.latent import latent
+    from .methods.longitudinal.longitudinal import longitudinal
     from .methods.segment import segment
     from .methods.suggest import suggest
     from .methods.train import train
     from .results import Result, Results
-    from .structures import Structure
 
 __version__ = "0.3.0"
 
@@ -55,8 +55,11 @@ _HOMES = {
     "Evaluation": "methods.evaluate",
     "Result": "results",
     "Results": "results",
-    "Structure": "structures",
-    "Table": "findings",
+    "Structure": "data.structure",
+    "Table": "data.table",
+    "groupwise": "methods.groupwise.groupwise",
+    "latent": "methods.latent.latent",
+    "longitudinal": "methods.longitudinal.longitudinal",
 }
 
 

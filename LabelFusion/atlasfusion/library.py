@@ -1,8 +1,8 @@
 """The `atlasfusion library` commands as functions."""
 
-from .methods.add import add
-from .methods.check import check
-from .methods.prepare import prepare
-from .methods.validate import validate
+from .methods.library.add import add
+from .methods.library.check import check
+from .methods.library.prepare import prepare
+from .methods.library.validate import validate
 
 __all__ = ["add", "check", "prepare", "validate"]

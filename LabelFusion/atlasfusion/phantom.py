@@ -9,8 +9,8 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from .data.structure import Structure
 from .geometry.grid import Array
-from .structures import Structure
 
 STRUCTURES = {
     4: Structure("Left ventricle", (0.35, 0.55, 0.95)),

@@ -8,16 +8,18 @@ from typing import Any
 
 import SimpleITK as sitk
 
-from .files.outputs import Case, save_cases
-from .files.paths import PathLike
-from .findings import Table
-from .structures import Structure
+from .data.case import Case
+from .data.run import Run
+from .data.structure import Structure
+from .data.table import Table
+from .io.outputs.opening import save_cases
+from .io.paths import PathLike
 
 
 class Result:
     """One scan's segmentation, on that scan's own grid."""
 
-    def __init__(self, case: Case, run: dict[str, Any]) -> None:
+    def __init__(self, case: Case, run: Run) -> None:
         self._case, self._run = case, run
 
     def __repr__(self) -> str:
@@ -26,7 +28,7 @@ class Result:
     @property
     def name(self) -> str:
         """The file name that the labels get in an output folder."""
-        return str(self._case.record["name"])
+        return self._case.record.name
 
     @property
     def labels(self) -> sitk.Image:
@@ -41,7 +43,7 @@ class Result:
     @property
     def volumes(self) -> dict[int, float]:
         """Cubic millimetres by label value."""
-        return {int(value): volume for value, volume in self._case.record["volumes"].items()}
+        return dict(self._case.record.volumes)
 
     @property
     def structures(self) -> dict[int, Structure]:
@@ -51,28 +53,27 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         """Reasons to check this result."""
-        return [*self._run["warnings"], *self._case.record["warnings"]]
+        return [*self._run.warnings, *self._case.record.warnings]
 
     @property
     def notes(self) -> list[str]:
         """The fallbacks that were taken."""
-        return list(self._run["notes"])
+        return list(self._run.notes)
 
     @property
     def atlases(self) -> Table:
         """Each atlas's similarity to the scan, and whether it was used."""
-        rows = ([atlas["name"], atlas["similarity"], atlas["use"]] for atlas in self._case.record["atlases"])
-        return Table.of("Atlases", ["atlas", "similarity", "use"], rows)
+        return self._case.record.atlas_table()
 
     @property
     def ties(self) -> int:
         """The number of voxels that were tied, and were settled by shape."""
-        return int(self._case.record["ties"])
+        return self._case.record.ties
 
     @property
     def tables(self) -> dict[str, Table]:
         """What else the method measured, by the name of its CSV file."""
-        return _tables(self._run)
+        return dict(self._run.tables)
 
     @property
     def posteriors(self) -> Mapping[int, sitk.Image]:
@@ -129,7 +130,7 @@ class Results(Mapping[str, Result]):
     """Several scans' results, by name. Those written to a folder are read back when asked for."""
 
     _cases: Mapping[str, Callable[[], Case]] = field(repr=False)
-    _run: dict[str, Any] = field(repr=False)
+    _run: Run = field(repr=False)
     images: Mapping[str, sitk.Image] = field(default_factory=dict, repr=False)
     """Images of the whole cohort, such as a learned atlas."""
 
@@ -148,30 +149,26 @@ class Results(Mapping[str, Result]):
     @property
     def failures(self) -> dict[str, str]:
         """Why each of the other scans has no result."""
-        return dict(self._run["failures"])
+        return dict(self._run.failures)
 
     @property
     def volumes(self) -> dict[str, dict[int, float]]:
         """Cubic millimetres by scan and label value."""
-        return {case["name"]: {int(v): size for v, size in case["volumes"].items()} for case in self._run["cases"]}
+        return {case.name: dict(case.volumes) for case in self._run.cases}
 
     @property
     def warnings(self) -> list[str]:
-        own = [f"{case['name']}: {warning}" for case in self._run["cases"] for warning in case["warnings"]]
-        return [*self._run["warnings"], *own]
+        own = [f"{case.name}: {warning}" for case in self._run.cases for warning in case.warnings]
+        return [*self._run.warnings, *own]
 
     @property
     def notes(self) -> list[str]:
-        return list(self._run["notes"])
+        return list(self._run.notes)
 
     @property
     def tables(self) -> dict[str, Table]:
-        return _tables(self._run)
+        return dict(self._run.tables)
 
     def save(self, output: PathLike) -> None:
         """Write everything to a folder."""
         save_cases(output, self._run, self._cases, self.images)
-
-
-def _tables(run: dict[str, Any]) -> dict[str, Table]:
-    return {name: Table(**table) for name, table in run["tables"].items()}

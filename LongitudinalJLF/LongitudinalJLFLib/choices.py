@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from atlasfusion.errors import InputError
-from atlasfusion.options import LongitudinalOptions
+from atlasfusion.options.methods import LongitudinalOptions
 from LabelFusionLib.scene.atlas_choice import AtlasChoice
 from LabelFusionLib.scene.settings import Row, Settings
 from LabelFusionLib.scene.task import Node, Task

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from atlasfusion.errors import bad_input
-from atlasfusion.files.dates import read_when
+from atlasfusion.io.inputs.dates import read_when
 
 
 def checked_dates(dates: Sequence[object] | None, visits: Sequence[str]) -> list[str] | None:

@@ -12,9 +12,10 @@ import numpy as np
 import SimpleITK as sitk
 import slicer
 
-from atlasfusion.files.images import read_image
-from atlasfusion.files.runs import read_record
-from atlasfusion.methods.visits import GAINED, LOST, SWAPPED
+from atlasfusion.data.case import CaseRecord
+from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.outputs.records import read_run
+from atlasfusion.methods.longitudinal.visits import GAINED, LOST, SWAPPED
 from LabelFusionLib.scene.cohort import load_findings
 from LabelFusionLib.scene.load import fill_volume, load_result
 from LabelFusionLib.scene.result import CHANGE, CONFIDENCE, SceneResult
@@ -38,19 +39,19 @@ class Visit(NamedTuple):
 
 def load_visits(scene: Any, folder: Path, known: dict[str, Visit]) -> Node:
     """The table of visits, which refers to the browser and to the segmentation node that shows each visit in turn."""
-    run = read_record(folder / "run.json")
-    first = run["cases"][0]["name"]
-    for case in run["cases"]:  # the worker knows the first visit only by its temporary file
-        case["warnings"] = [text.replace(first, known[first].name) for text in case["warnings"]]
+    run = read_run(folder / "run.json")
+    first = run.cases[0].name
+    for case in run.cases:  # the worker knows the first visit only by its temporary file
+        case.warnings = [text.replace(first, known[first].name) for text in case.warnings]
     visits = load_findings(scene, run, "Visits", {key: str(visit) for key, visit in known.items()}, _FIRST_COLUMNS)
     # A doubt about any one visit is a doubt about the change.
-    doubts = [f"{known[case['name']].name}: {text}" for case in run["cases"] for text in case["warnings"]]
+    doubts = [f"{known[case.name].name}: {text}" for case in run.cases for text in case.warnings]
     visits.amend(warnings=visits.record["warnings"] + doubts)
     name = visits.node.GetName()
     shown = SceneResult(visits.companion("segmentation", "vtkMRMLSegmentationNode", f"{name} segmentation"))
     sequences: dict[Node, Node] = {}
-    for index, case in enumerate(run["cases"]):
-        for proxy in _show_visit(shown, name, folder, case, index, known[case["name"]]):
+    for index, case in enumerate(run.cases):
+        for proxy in _show_visit(shown, name, folder, case, index, known[case.name]):
             if proxy not in sequences:
                 sequences[proxy] = _new_sequence(scene, f"{proxy.GetName()} sequence")
             sequences[proxy].SetDataNodeAtValue(proxy, str(index + 1))
@@ -64,21 +65,21 @@ def load_visits(scene: Any, folder: Path, known: dict[str, Visit]) -> Node:
         browser.AddSynchronizedSequenceNode(sequence)
         browser.AddProxyNode(proxy, sequence, False)
         browser.SetSaveChanges(sequence, True)
-    browser.SetSelectedItemNumber(len(run["cases"]) - 1)  # which is the one that the proxies hold
+    browser.SetSelectedItemNumber(len(run.cases) - 1)  # which is the one that the proxies hold
     browser.SetPlaybackRateFps(1)
     browser.SetIndexDisplayFormat("%.0f")
     browser.EndModify(state)
     return visits.node
 
 
-def _show_visit(
-    shown: SceneResult, name: str, folder: Path, case: dict[str, Any], index: int, visit: Visit
-) -> list[Node]:
+def _show_visit(shown: SceneResult, name: str, folder: Path, case: CaseRecord, index: int, visit: Visit) -> list[Node]:
     """Fill the nodes with one visit, and give them."""
-    image, scene = read_image(Path(case["scan_files"][0])), shown.node.GetScene()
+    assert case.scan_files
+    image = read_image(Path(case.scan_files[0]))
+    scene = shown.node.GetScene()
     alignment = shown.companion("alignment", "vtkMRMLLinearTransformNode", f"{name} alignment")
     # The core turns a single slice into a plane of its own, so its motion is not one of the scene.
-    motion = case.get("to_baseline") if min(image.GetSize()) > 1 else None
+    motion = case.to_baseline if min(image.GetSize()) > 1 else None
     alignment.SetMatrixTransformToParent(to_vtk(motion_in_ras(np.array(motion)) if motion else np.eye(4)))
     space = Space(alignment, np.eye(4), visit.warped)
     kind = "Vector" if image.GetNumberOfComponentsPerPixel() > 1 else "Scalar"
@@ -87,8 +88,8 @@ def _show_visit(
     unchanged.CopyInformation(image)
     fill_volume(shown.companion(CHANGE, "vtkMRMLLabelMapVolumeNode", f"{name} change map"), unchanged, space)
     load_result(scene, folder, space, "", scan, shown.node, index)
-    added = shown.record["warnings"][len(case["warnings"]) :]
-    shown.amend(visit=visit.name, warnings=case["warnings"] + added)
+    added = shown.record["warnings"][len(case.warnings) :]
+    shown.amend(visit=visit.name, warnings=case.warnings + added)
     return [scan, shown.node, shown.linked(CONFIDENCE), shown.linked(CHANGE), alignment]
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import vtk
 
-from atlasfusion.findings import Table
-from atlasfusion.options import LongitudinalOptions
+from atlasfusion.data.table import Table
+from atlasfusion.options.methods import LongitudinalOptions
 from LabelFusionLib.scene.result import CHANGE
 from LabelFusionLib.widgets.atlas_list import AtlasList
 from LabelFusionLib.widgets.form import Widget

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from atlasfusion.errors import bad_input
-from atlasfusion.options import LongitudinalOptions
+from atlasfusion.options.methods import LongitudinalOptions
 from LabelFusionLib.scene.cohort import export_cohort
 from LabelFusionLib.scene.export import export_atlases, require
 from LabelFusionLib.scene.module_logic import Atlases, names

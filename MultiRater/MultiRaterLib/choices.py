@@ -5,7 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from atlasfusion.options import FusionOptions, RatersOptions
+from atlasfusion.options.methods import RatersOptions
+from atlasfusion.options.pipeline import FusionOptions
 from LabelFusionLib.scene.atlas_choice import AtlasChoice
 from LabelFusionLib.scene.module_logic import missing_model, sample_folder
 from LabelFusionLib.scene.settings import Settings

@@ -6,11 +6,11 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from atlasfusion.files.outputs import load_case
-from atlasfusion.files.runs import read_record
-from atlasfusion.findings import Table
-from atlasfusion.methods.tracers import CONSENSUS
-from atlasfusion.structures import default_structure
+from atlasfusion.data.structure import default_structure
+from atlasfusion.data.table import Table
+from atlasfusion.io.outputs.folder import load_case
+from atlasfusion.io.outputs.records import read_run
+from atlasfusion.methods.raters.tracings import CONSENSUS
 from LabelFusionLib.scene.cohort import load_findings
 from LabelFusionLib.scene.load import fill_segmentation, load_result, voxel_counts
 from LabelFusionLib.scene.result import SceneResult
@@ -25,14 +25,14 @@ _COLORS = [(0.84, 0.37, 0.0), (0.0, 0.45, 0.7), (0.0, 0.62, 0.45), (0.8, 0.47, 0
 
 def load_agreement(scene: Any, folder: Path) -> Node:
     """The table of overlaps, which refers to the other tables and the plots."""
-    return load_findings(scene, read_record(folder / "run.json"), "Rater agreement", {}, _FIRST_COLUMNS).node
+    return load_findings(scene, read_run(folder / "run.json"), "Rater agreement", {}, _FIRST_COLUMNS).node
 
 
 def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
     """The consensus, filled. It refers to each rater's result, which is an outline in that rater's colour."""
-    run = read_record(folder / "run.json")
-    cases = {case["name"].partition("/")[0]: case for case in run["cases"] if case["name"].count("/") == 1}
-    index = run["cases"].index(consensus := cases.pop(CONSENSUS))
+    run = read_run(folder / "run.json")
+    cases = {case.name.partition("/")[0]: case for case in run.cases if case.name.count("/") == 1}
+    index = run.cases.index(consensus := cases.pop(CONSENSUS))
     result = SceneResult(load_result(scene, folder, space, f"{scan.GetName()} consensus", scan, index=index))
     result.node.GetDisplayNode().SetVisibility2DOutline(False)
     colors = itertools.chain(_COLORS, (default_structure(number).color for number in itertools.count()))
@@ -42,19 +42,17 @@ def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
             "vtkMRMLSegmentationNode", scene.GenerateUniqueName(f"{scan.GetName()} as {rater}")
         )
         fill_segmentation(node, case.labels, case.structures, space)
-        SceneResult(node).describe(command=run["command"], rater=rater, color=color, voxels=voxel_counts(node))
+        SceneResult(node).describe(command=run.command, rater=rater, color=color, voxels=voxel_counts(node))
         _outline(node, color)
         result.link_all("outlines", [node])
     rows = [
-        [structure["name"], *(case["volumes"][value] for case in cases.values())]
-        for value, structure in run["structures"].items()
+        [structure.name, *(case.volumes[value] for case in cases.values())]
+        for value, structure in run.structures.items()
     ]
     table = Table.of("Volumes by rater", ["name", *(f"{rater} mm3" for rater in cases)], rows)
     fill_table(result.companion("raters", "vtkMRMLTableNode", f"{result.node.GetName()} raters"), table)
-    own = [
-        f"{r}: {text}" for r, case in cases.items() for text in case["warnings"] if text not in consensus["warnings"]
-    ]
-    warnings, notes = run["warnings"] + result.record["warnings"] + own, run["notes"] + result.record["notes"]
+    own = [f"{r}: {text}" for r, case in cases.items() for text in case.warnings if text not in consensus.warnings]
+    warnings, notes = run.warnings + result.record["warnings"] + own, run.notes + result.record["notes"]
     result.amend(warnings=warnings, notes=notes, tables=["raters"])
     return result.node
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import slicer
 
-from atlasfusion.options import FusionOptions, RatersOptions
+from atlasfusion.options.methods import RatersOptions
+from atlasfusion.options.pipeline import FusionOptions
 from LabelFusionLib.scene.result import DISAGREEMENT
 from LabelFusionLib.scene.task import Task
 from LabelFusionLib.widgets.atlas_list import AtlasList

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from atlasfusion.options import RatersOptions
+from atlasfusion.options.methods import RatersOptions
 from LabelFusionLib.scene.export import export_atlases, export_volume
 from LabelFusionLib.scene.module_logic import Tracings, names
 from LabelFusionLib.scene.space import Space

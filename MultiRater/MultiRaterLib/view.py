@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import qt
 
-from atlasfusion.findings import Table
+from atlasfusion.data.table import Table
 from LabelFusionLib.scene.result import SceneResult
 from LabelFusionLib.scene.task import Node
 from LabelFusionLib.widgets.cohort_view import CohortView

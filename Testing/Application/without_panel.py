@@ -6,7 +6,7 @@ from pathlib import Path
 
 import slicer
 
-from atlasfusion.system import interpreter, worker_environment
+from atlasfusion.runtime.system import interpreter, worker_environment
 
 ROOT = Path(__file__).parents[2]
 

@@ -9,17 +9,10 @@ from common import data, images, labels_of, ours, run_parts, show
 from fusion_alone import ants_fusion, our_fusion, write_registered
 
 import atlasfusion
-from atlasfusion.files.atlases import read_library
-from atlasfusion.files.scans import find_scans
-from atlasfusion.jobs.job import start_job
-from atlasfusion.methods.aligning import Aligner
-from atlasfusion.methods.cases import pasted
-from atlasfusion.methods.fusing import fuse
-from atlasfusion.methods.learning import cached_correction
-from atlasfusion.methods.models import corrected
-from atlasfusion.methods.runs import start_library_run
-from atlasfusion.methods.target import read_target
-from atlasfusion.options import SegmentOptions
+from atlasfusion.io.inputs.scans import find_scans
+from atlasfusion.options.pipeline import SegmentOptions
+from atlasfusion.pipeline.session import open_session
+from atlasfusion.pipeline.steps import Pipeline
 
 ATLASES, TARGETS = ("brain", "atlases"), ("brain", "targets")
 BLOCK = 28
@@ -45,18 +38,15 @@ def scorer():
 
 def accuracy(*_):
     """With 15 atlases, Accurate is Standard and then the correction, so one fusion serves both."""
-    library, options, score = read_library(data(*ATLASES)), SegmentOptions.resolve(preset="accurate"), scorer()
-    values, rows = np.array([0, *library.structures], np.uint16), []
-    with start_job() as job:
-        model, _ = cached_correction(library, options, start_library_run("segment", options, library, [], []), job, 1)
+    options, score, rows = SegmentOptions.resolve(preset="accurate"), scorer(), []
+    with open_session("segment", options, data(*ATLASES)) as session:
+        pipeline, job = Pipeline(session.library, options), session.job
+        pipeline.prepare(session, scans=1)
         for scan in images(*TARGETS):
-            target = read_target(find_scans(scan)[0], library, False)
-            image = target.scan.normalised()
-            alignment = Aligner(library, options, None).align(target, image, library.atlases, job)
-            standard = fuse(target, image, alignment, library.label_count, options, job).decision
-            accurate = corrected(standard, image.crop(alignment.region), model, {}, job)
-            found = [pasted(values[d.labels], alignment.region, image.grid.shape) for d in (standard, accurate)]
-            rows.append([score(sitk.GetArrayFromImage(target.scan.frame.image(f)), scan) for f in found])
+            target = pipeline.read(find_scans(scan)[0])
+            standard = pipeline.fuse(target, pipeline.align(target, job), job)
+            cases = [pipeline.finish(target, fused) for fused in (standard, pipeline.correct(target, standard, job))]
+            rows.append([score(sitk.GetArrayFromImage(case.labels), scan) for case in cases])
             show(f"{scan.name}: Dice Standard, Accurate", np.round(rows[-1], 4))
     show("mean Dice Standard, Accurate", np.mean(rows, axis=0).round(4))
 

@@ -6,11 +6,11 @@ import SimpleITK as sitk
 from common import data, dice_by_label, images, labels_of, library, mean_dice, ours, run_parts, show, timed
 
 import atlasfusion
-from atlasfusion.files.atlases import read_library
 from atlasfusion.geometry.frame import image_on
-from atlasfusion.jobs.job import start_job
-from atlasfusion.methods.common_space import CommonSpace
-from atlasfusion.options import LatentOptions
+from atlasfusion.io.inputs.library import read_library
+from atlasfusion.methods.latent.common_space import CommonSpace
+from atlasfusion.options.methods import LatentOptions
+from atlasfusion.runtime.job import start_job
 
 TARGETS = ("hippocampus", "targets")
 

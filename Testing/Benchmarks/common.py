@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 import atlasfusion
-from atlasfusion.system import cache_folder, usable_cores
+from atlasfusion.runtime.system import cache_folder, usable_cores
 
 HERE = Path(__file__).parent
 

@@ -5,14 +5,14 @@ import SimpleITK as sitk
 from common import ants, dice_by_label, timed
 from scipy import ndimage
 
-from atlasfusion.files.atlases import read_library
-from atlasfusion.files.scans import find_scans
 from atlasfusion.geometry.frame import image_on
-from atlasfusion.jobs.job import start_job
-from atlasfusion.methods.fusing import fuse
-from atlasfusion.methods.target import Limits, read_target
-from atlasfusion.options import SegmentOptions
+from atlasfusion.io.inputs.library import read_library
+from atlasfusion.io.inputs.scans import find_scans
+from atlasfusion.options.pipeline import SegmentOptions
+from atlasfusion.pipeline.fuse import fuse
+from atlasfusion.pipeline.read import Masks, read_target
 from atlasfusion.registration.alignment import register, take_as_registered
+from atlasfusion.runtime.job import start_job
 
 ANTS_SETTINGS = {
     "patch_radius": 2,
@@ -41,7 +41,7 @@ def write_registered(scan, atlases, folder, box=None, **options):
         sitk.WriteImage(image_on(array, image.grid), folder / f"{name}.nii.gz")
         return folder / f"{name}.nii.gz"
 
-    stack = np.array([atlas.labels[..., 0] % missing for atlas in alignment.atlases.values()])
+    stack = np.array([atlas.labels.winner % missing for atlas in alignment.atlases.values()])
     disputed = ndimage.maximum_filter((stack != stack[0]).any(axis=0), 3)
     pairs = [
         (write(name, atlas.image[0]), write(f"{name}_labels", labels))
@@ -54,11 +54,10 @@ def write_registered(scan, atlases, folder, box=None, **options):
 def our_fusion(target, pairs, mask, threads=1, kernels="numba", repeats=3):
     """Labels, and the median seconds from images in memory to labels in memory, once warm."""
     library, options = read_library(pairs), SegmentOptions.resolve(**ANTS_SETTINGS, kernels=kernels)
-    target = read_target(find_scans(target)[0], library, True, Limits.read(mask, {}, library))
-    image = target.scan.normalised()
-    alignment = take_as_registered(image, library.atlases, None, library.label_count, options, True)
+    target = read_target(find_scans(target)[0], library, True, Masks.read(mask, {}, library))
+    alignment = take_as_registered(target.image, library.atlases, None, library.label_count, options, True)
     with start_job(threads) as job:
-        runs = [timed(fuse, target, image, alignment, library.label_count, options, job) for _ in range(repeats + 1)]
+        runs = [timed(fuse, target, alignment, library.label_count, options, job) for _ in range(repeats + 1)]
     values = np.array([0, *library.structures], np.uint16)
     return target.scan.frame.image(values[runs[0][0].decision.labels]), float(np.median([s for _, s in runs[1:]]))
 

@@ -9,13 +9,13 @@ from common import images, labels_of, run_parts, show, timed
 from scipy import ndimage, stats
 
 import atlasfusion
-from atlasfusion.files.atlases import read_library
-from atlasfusion.files.scans import find_scans
-from atlasfusion.jobs.job import start_job
-from atlasfusion.methods.aligning import Aligner
-from atlasfusion.methods.target import read_target
-from atlasfusion.methods.visits import Visits
-from atlasfusion.options import LongitudinalOptions, method_options
+from atlasfusion.io.inputs.library import read_library
+from atlasfusion.io.inputs.scans import find_scans
+from atlasfusion.methods.longitudinal.visits import Visits
+from atlasfusion.options.methods import LongitudinalOptions
+from atlasfusion.pipeline.read import read_target
+from atlasfusion.pipeline.steps import Pipeline
+from atlasfusion.runtime.job import start_job
 
 HIPPOCAMPI = (47, 48)
 # Accumbens, amygdala, caudate, hippocampus, pallidum, putamen, thalamus and ventral diencephalon.
@@ -95,20 +95,20 @@ class Study:
     """Runs several methods on pairs of scans. Each scan's registrations are made once, as they do not differ."""
 
     def __init__(self, atlases, methods, job):
-        self.library, self.methods, self.job = read_library(atlases).traced(), methods, job
-        self.aligner, aligned = Aligner(self.library, method_options(LongitudinalOptions()), None), {}
-        align = self.aligner.align
+        self.library, self.methods, self.job = read_library(atlases).keeping_warps(), methods, job
+        self.pipeline, aligned = Pipeline(self.library, LongitudinalOptions()), {}
+        align = self.pipeline.align
 
         def once(target, *arguments):
             if target.scan.hash not in aligned:
                 aligned[target.scan.hash] = align(target, *arguments)
             return aligned[target.scan.hash]
 
-        self.aligner.align = once
+        self.pipeline.align = once
 
     def run(self, scans):
         """Each method's cases."""
-        visits = Visits([read_target(s, self.library, False) for s in find_scans(scans)], self.aligner, self.job)
+        visits = Visits([read_target(s, self.library, False) for s in find_scans(scans)], self.pipeline, self.job)
         return {m: visits.segment(LongitudinalOptions(**self.methods[m]), self.job) for m in self.methods}
 
     def compare(self, title, pairs):
@@ -122,7 +122,7 @@ class Study:
                 truth = (dice(a.labels, first_truth) + dice(b.labels, second_truth)) / 2
                 rows[method].append([between, 100 * np.abs(sizes[0] - sizes[1]) / sizes.mean(axis=0), truth])
         alone = np.concatenate(rows["independent"], axis=1)
-        warned = sum("same person" in " ".join(run["independent"][1].record["warnings"]) for run in runs)
+        warned = sum("same person" in " ".join(run["independent"][1].record.warnings) for run in runs)
         show(f"{title}: warned that they are not one person", f"{warned} of {len(runs)}")
         for method, found in rows.items():
             between, difference, truth = np.concatenate(found, axis=1)
@@ -145,7 +145,7 @@ class Study:
 
 
 def volumes(case, labels):
-    return np.array([case.record["volumes"][str(label)] for label in labels])
+    return np.array([case.record.volumes[label] for label in labels])
 
 
 def atlases_and_pairs(calibrate):

@@ -4,7 +4,7 @@ import argparse
 
 from atlasfusion import options
 from atlasfusion.commands.parser import build_parser
-from atlasfusion.options import SegmentOptions
+from atlasfusion.options.pipeline import SegmentOptions
 
 KINDS = {
     name: getattr(options, f"{name}Options")

@@ -12,11 +12,11 @@ import pytest
 
 import atlasfusion
 from atlasfusion.commands.main import main
-from atlasfusion.files.images import read_image
-from atlasfusion.files.models import load_model
-from atlasfusion.files.outputs import load_case
-from atlasfusion.files.preparations import load_preparation
-from atlasfusion.files.runs import read_record
+from atlasfusion.io.cache.preparations import load_preparation
+from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.formats.models import load_model
+from atlasfusion.io.outputs.folder import load_case
+from atlasfusion.io.outputs.records import read_run
 from Releases.conftest import RELEASES
 from Releases.contents import DATES, holds, of_results
 from Releases.surface import surface
@@ -45,9 +45,9 @@ COMMANDS = {
 
 def open_results(folder):
     """An output folder, read as the panels read it."""
-    run = read_record(folder / "run.json")
-    cases = {record["name"]: lambda record=record: load_case(folder, run, record) for record in run["cases"]}
-    return atlasfusion.Results(cases, run, {name: read_image(folder / f"{name}.nrrd") for name in run["images"]})
+    run = read_run(folder / "run.json")
+    cases = {record.name: lambda record=record: load_case(folder, run, record) for record in run.cases}
+    return atlasfusion.Results(cases, run, {name: read_image(folder / f"{name}.nrrd") for name in run.images})
 
 
 def arrays_in(path):

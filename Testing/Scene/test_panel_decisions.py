@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from atlasfusion.options import SegmentOptions
+from atlasfusion.options.pipeline import SegmentOptions
 from LabelFusionLib.choices import LabelFusionChoices
 from LabelFusionLib.scene import packages
 from LabelFusionLib.scene.settings import Row, Settings

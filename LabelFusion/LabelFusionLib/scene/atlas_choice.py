@@ -16,7 +16,7 @@ _SEVERAL_RATERS = "This library has several raters. Open it in the Multi-Rater F
 
 class _Listing(NamedTuple):
     library: str
-    tracers: dict[str, list[str]]
+    rater_trials: dict[str, list[str]]
     """Who has traced each atlas. In a library without raters, that is one nameless tracer."""
     problem: str = ""
 
@@ -64,10 +64,10 @@ class AtlasChoice:
 
     def library_atlases(self) -> dict[str, bool]:
         """Whether each is switched on, by name."""
-        return {name: name not in self._settings.get("leave_out", []) for name in self._listing().tracers}
+        return {name: name not in self._settings.get("leave_out", []) for name in self._listing().rater_trials}
 
     def tracers_of(self, atlas: str) -> list[str]:
-        return self._listing().tracers[atlas]
+        return self._listing().rater_trials[atlas]
 
     def switch(self, name: str, used: bool) -> None:
         self._settings.set("leave_out", [n for n, on in {**self.library_atlases(), name: used}.items() if not on])
@@ -111,18 +111,18 @@ class AtlasChoice:
         return self._listed
 
     def _list(self) -> _Listing:
-        from atlasfusion.files.layouts import list_library
+        from atlasfusion.io.inputs.layouts import list_library
 
         try:
             listing = list_library(self.library, self.raters)
         except InputError as error:
             return _Listing(self.library, {}, str(error))
-        tracers: dict[str, list[str]] = {}
+        rater_trials: dict[str, list[str]] = {}
         for atlas in listing.atlases:
-            tracers.setdefault(atlas.name, []).append(atlas.tracer)
-        several = len({atlas.tracer for atlas in listing.atlases}) > 1
+            rater_trials.setdefault(atlas.name, []).append(atlas.rater_trial)
+        several = len({atlas.rater_trial for atlas in listing.atlases}) > 1
         other_kind = _ONE_RATER if self.raters else _SEVERAL_RATERS
-        return _Listing(self.library, tracers, next(iter(listing.problems), other_kind * (several != self.raters)))
+        return _Listing(self.library, rater_trials, next(iter(listing.problems), other_kind * (several != self.raters)))
 
 
 def _tracer(row: Row) -> tuple[str, ...]:

@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from atlasfusion.data.run import Run
+from atlasfusion.data.table import Table
 from atlasfusion.errors import bad_input
-from atlasfusion.files.images import read_image
-from atlasfusion.files.paths import stem
-from atlasfusion.files.runs import fingerprint, read_record
-from atlasfusion.files.scans import ScanSource, find_scans, read_scan
-from atlasfusion.findings import Plot, Table
+from atlasfusion.io.cache.keys import fingerprint
+from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.inputs.scans import ScanSource, find_scans, read_scan
+from atlasfusion.io.outputs.records import read_run
+from atlasfusion.io.paths import stem
 
 from .export import LABELMAP, export_volume
 from .load import fill_volume, load_result, segments_of
@@ -35,45 +37,42 @@ def export_cohort(task: Task, volumes: Sequence[Node]) -> tuple[list[Path], Sour
 
 def load_cohort(scene: Any, folder: Path, title: str, sources: Sources) -> Node:
     """The table of cases. Scans that are in the scene get their results now; the others when they are opened."""
-    run = read_record(folder / "run.json")
+    run = read_run(folder / "run.json")
     result = load_findings(scene, run, title, {name: volume.GetName() for name, (volume, _) in sources.items()})
-    for index, case in enumerate(run["cases"] if sources else []):
-        volume, space = sources[case["name"]]
+    for index, case in enumerate(run.cases if sources else []):
+        volume, space = sources[case.name]
         node = load_result(scene, folder, space, f"{volume.GetName()} segmentation", volume, index=index)
         node.SetDisplayVisibility(False)
         result.link(f"case_{index}", node)
-    for name in run["images"]:
+    for name in run.images:
         node = result.companion(name, "vtkMRMLScalarVolumeNode", f"{title} {name.replace('/', ' ')}")
         fill_volume(node, read_image(folder / f"{name}.nrrd"), Space.world())
     result.amend(folder="" if sources else str(folder))
     return result.node
 
 
-def load_findings(
-    scene: Any, run: dict[str, Any], title: str, names: Mapping[str, str], first: Sequence[str] = ()
-) -> SceneResult:
+def load_findings(scene: Any, run: Run, title: str, names: Mapping[str, str], first: Sequence[str] = ()) -> SceneResult:
     """What belongs to a whole run: its table of cases, its other tables with these columns `first`, and its plots.
 
     `names` are what the user knows the cases as.
     """
     result = SceneResult(scene.AddNewNodeByClass("vtkMRMLTableNode", scene.GenerateUniqueName(title)))
-    tables = {"cases": _cases(run, names)} if run["cases"] else {}
-    for key, stored in run["tables"].items():
-        if (table := Table(**stored)).rows:
+    tables = {"cases": _cases(run, names)} if run.cases else {}
+    for key, table in run.tables.items():
+        if table.rows:
             tables[key] = rearranged(table, first) if first else table
     result.link(next(iter(tables)), result.node)
     for key, table in tables.items():
         rows = [[names.get(cell, cell) if isinstance(cell, str) else cell for cell in row] for row in table.rows]
         fill_table(result.companion(key, "vtkMRMLTableNode", f"{title} {key}"), Table(table.title, table.columns, rows))
-    colors = {structure["name"]: structure["color"] for structure in run["structures"].values()}
-    add_charts(result, [Plot(**plot) for plot in run["plots"].values()], colors)
+    colors = {structure.name: structure.color for structure in run.structures.values()}
+    add_charts(result, list(run.plots.values()), colors)
     result.describe(
-        command=run["command"],
-        warnings=run["warnings"]
-        + [f"{names.get(name, name)} has no result. {why}" for name, why in run["failures"].items()],
-        notes=run["notes"],
+        command=run.command,
+        warnings=run.warnings + [f"{names.get(name, name)} has no result. {why}" for name, why in run.failures.items()],
+        notes=run.notes,
         tables=list(tables),
-        cases=[[case["name"], case["scan_hash"]] for case in run["cases"]],
+        cases=[[case.name, case.scan_hash] for case in run.cases],
     )
     return result
 
@@ -86,10 +85,10 @@ def open_case(cohort: SceneResult, index: int) -> Node:
     if not cohort.record["folder"]:
         raise bad_input(stem(name), "its result was deleted from the scene", "Run the module again")
     folder = Path(cohort.record["folder"])
-    run = read_record(folder / "run.json")
-    if [case["scan_hash"] for case in run["cases"][index : index + 1]] != [digest]:
+    run = read_run(folder / "run.json")
+    if [case.scan_hash for case in run.cases[index : index + 1]] != [digest]:
         raise bad_input(folder, "another run has replaced these results", "Run the module again")
-    scan = read_scan(ScanSource(name, tuple(run["cases"][index]["scan_files"])))
+    scan = read_scan(ScanSource(name, tuple(run.cases[index].scan_files or ())))
     if scan.hash != digest:
         raise bad_input(scan.origin, "it has changed since it was segmented", "Run the module again")
     for other in map(SceneResult, cohort.cases()):
@@ -110,18 +109,18 @@ def _state(node: Node) -> str:
     return fingerprint([(name, image and image.GetMTime()) for name, image in images])
 
 
-def _cases(run: dict[str, Any], names: Mapping[str, str]) -> Table:
-    structures = run["structures"] if len(run["structures"]) <= _MOST_COLUMNS else {}
-    columns = ["scan", "check", "confidence", "total_mm3", *(f"{s['name']} mm3" for s in structures.values()), "why"]
+def _cases(run: Run, names: Mapping[str, str]) -> Table:
+    structures = run.structures if len(run.structures) <= _MOST_COLUMNS else {}
+    columns = ["scan", "check", "confidence", "total_mm3", *(f"{s.name} mm3" for s in structures.values()), "why"]
     rows = [
         [
-            names.get(case["name"], stem(case["name"])),
-            "⚠" * bool(case["warnings"]),
-            case["confidence"],
-            sum(case["volumes"].values()),
-            *(case["volumes"][value] for value in structures),
-            " ".join(case["warnings"]),
+            names.get(case.name, stem(case.name)),
+            "⚠" * bool(case.warnings),
+            case.confidence,
+            case.total_volume,
+            *(case.volumes[value] for value in structures),
+            " ".join(case.warnings),
         ]
-        for case in run["cases"]
+        for case in run.cases
     ]
     return Table.of("Cases", columns, rows)

@@ -13,9 +13,9 @@ import vtk
 from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 from atlasfusion.errors import AtlasFusionError, bad_input
-from atlasfusion.files.itk_io import itk_name
 from atlasfusion.geometry.frame import image_on
 from atlasfusion.geometry.grid import Array, Grid, transform_points
+from atlasfusion.io.formats.itk_io import itk_name
 
 from .module_logic import Tracings
 from .space import Space, grid_of, ijk_to_ras, to_array
@@ -114,10 +114,12 @@ def export_atlases(task: Task, atlases: Tracings) -> Any:
     if isinstance(atlases, str | os.PathLike):
         return Path(atlases).absolute()
     entries, images = [], dict[Node, Path]()
-    for volume, segmentation, *tracer in map(list[Any], atlases):
-        if not (tracer and volume in images):
+    for volume, segmentation, *rater_trial in map(list[Any], atlases):
+        if not (rater_trial and volume in images):
             images[volume] = export_volume(task, volume)
-        entries.append((images[volume], export_segmentation(task, segmentation, Space.of(volume), volume), *tracer))
+        entries.append(
+            (images[volume], export_segmentation(task, segmentation, Space.of(volume), volume), *rater_trial)
+        )
     return entries
 
 

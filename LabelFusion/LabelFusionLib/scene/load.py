@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,15 @@ import slicer
 import vtk
 from vtk.util.numpy_support import numpy_to_vtk
 
-from atlasfusion.files.images import components
-from atlasfusion.files.outputs import Case, load_case
-from atlasfusion.files.runs import read_record
-from atlasfusion.findings import Table
+from atlasfusion.data.case import Case
+from atlasfusion.data.structure import Structure
+from atlasfusion.data.table import Table
 from atlasfusion.geometry.frame import stored_grid
 from atlasfusion.geometry.grid import Array, transform_points
+from atlasfusion.io.formats.images import components
+from atlasfusion.io.outputs.folder import load_case
+from atlasfusion.io.outputs.records import read_run
 from atlasfusion.measures.doubt import least_certain_places
-from atlasfusion.structures import Structure
 
 from .export import LABELMAP, voxels
 from .result import CHANGE, DISAGREEMENT, VALUE_TAG, SceneResult
@@ -39,35 +41,35 @@ def load_result(
     scene: Any, folder: Path, space: Space, name: str, scan: Node, output: Node = None, index: int | None = None
 ) -> Node:
     """One case of an output folder as a segmentation node, with its confidence map and tables attached."""
-    run = read_record(folder / "run.json")
-    case = load_case(folder, run, run["cases"][index or 0])
+    run = read_run(folder / "run.json")
+    case = load_case(folder, run, run.cases[index or 0])
     node = output or scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name))
     result, name = SceneResult(node), node.GetName()
     fill_segmentation(node, case.labels, case.structures, space)
-    kind = "agreement" if run["command"] == "combine" else "confidence"
+    kind = "agreement" if run.command == "combine" else "confidence"
     confidence = fill_volume(
         result.companion("confidence", "vtkMRMLScalarVolumeNode", f"{name} {kind}"), case.confidence, space
     )
     _show_as_doubt(confidence, _RED_TO_YELLOW, (0.5, _DOUBTFUL_BELOW), (-1, _DOUBTFUL_BELOW))
     result.link("scan", scan)
     # A cohort's own table shows what belongs to the whole run.
-    tables, notes, warnings = (run["tables"], run["notes"], run["warnings"]) if index is None else ({}, [], [])
-    declined = any("correction was not applied" in warning for warning in case.record["warnings"])
-    notes = notes + [_CORRECTED] * (run["options"].get("correction") == "learned" and index is None and not declined)
+    tables, notes, warnings = (run.tables, run.notes, run.warnings) if index is None else ({}, [], [])
+    declined = any("correction was not applied" in warning for warning in case.record.warnings)
+    notes = notes + [_CORRECTED] * (run.options.get("correction") == "learned" and index is None and not declined)
     for key, table in tables.items():
-        fill_table(result.companion(key, "vtkMRMLTableNode", f"{name} {key}"), Table(**table))
+        fill_table(result.companion(key, "vtkMRMLTableNode", f"{name} {key}"), table)
     _load_maps(result, case, space)
     if disagreement := result.linked(DISAGREEMENT):
         _show_as_doubt(disagreement, _YELLOW_TO_RED, (0, 0.5), (0.01, 2))
-    places = np.reshape(case.record["least_certain"] or _most_disputed(case), (-1, 3)).T
-    ties = case.record["ties"]
+    places = np.reshape(case.record.least_certain or _most_disputed(case), (-1, 3)).T
+    ties = case.record.ties
     result.describe(
-        command=run["command"],
-        options=run["options"],
-        versions=run["versions"],
-        warnings=warnings + case.record["warnings"] + [_WARPED] * space.warped,
+        command=run.command,
+        options=run.options,
+        versions=run.versions,
+        warnings=warnings + case.record.warnings + [_WARPED] * space.warped,
         notes=notes + [f"{ties} tied {'voxel was' if ties == 1 else 'voxels were'} settled by shape."] * bool(ties),
-        atlases=case.record["atlases"],
+        atlases=list(map(dataclasses.asdict, case.record.atlases)),
         tables=list(tables),
         voxels=voxel_counts(node),
         least_certain=transform_points(np.linalg.inv(space.from_node), places).T.tolist(),

@@ -11,7 +11,7 @@ from typing import Any
 import slicer
 
 from atlasfusion.errors import bad_input
-from atlasfusion.system import cache_folder
+from atlasfusion.runtime.system import cache_folder
 
 from .result import SceneResult
 from .task import Node, Task

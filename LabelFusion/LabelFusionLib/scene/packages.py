@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from atlasfusion.system import is_installed
+from atlasfusion.runtime.system import is_installed
 
 
 class Package(NamedTuple):

@@ -6,8 +6,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from atlasfusion.findings import Plot, Table
-from atlasfusion.structures import default_structure
+from atlasfusion.data.structure import default_structure
+from atlasfusion.data.table import Plot, Table
 
 from .result import SceneResult
 from .tables import fill_table

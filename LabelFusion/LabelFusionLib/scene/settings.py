@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from atlasfusion.options import Options
+from atlasfusion.options.declaration import Options
 
 from .task import Node
 

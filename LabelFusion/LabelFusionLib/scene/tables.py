@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import vtk
 
-from atlasfusion.findings import Table
+from atlasfusion.data.table import Table
 
 from .task import Node
 

@@ -11,7 +11,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from atlasfusion.errors import AtlasFusionError
-from atlasfusion.files.paths import safe_name
+from atlasfusion.io.paths import safe_name
 
 from .worker import Worker
 

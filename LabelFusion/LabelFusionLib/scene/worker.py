@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import AtlasFusionError, InputError
-from atlasfusion.jobs.clock import time_left
-from atlasfusion.system import interpreter, worker_environment
+from atlasfusion.runtime.clock import time_left
+from atlasfusion.runtime.system import interpreter, worker_environment
 
 _BAD_INPUT = 2
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import qt
 
-from atlasfusion.findings import Table
+from atlasfusion.data.table import Table
 
 from ..scene.atlas_choice import AtlasChoice
 from .form import Controls, Widget

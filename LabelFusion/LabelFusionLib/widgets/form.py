@@ -10,7 +10,7 @@ import ctk
 import qt
 import slicer
 
-from atlasfusion.options import Option, Options
+from atlasfusion.options.declaration import Option, Options
 
 from ..scene.settings import Settings
 from .watch import Watch

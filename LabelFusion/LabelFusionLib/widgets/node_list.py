@@ -8,7 +8,7 @@ import functools
 import qt
 import slicer
 
-from atlasfusion.findings import Table
+from atlasfusion.data.table import Table
 
 from ..scene.scan_list import add_all_scans
 from ..scene.settings import Row

@@ -10,7 +10,7 @@ import slicer
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 
 from atlasfusion.errors import AtlasFusionError
-from atlasfusion.options import ProgramOptions
+from atlasfusion.options.pipeline import ProgramOptions
 
 from ..scene.atlas_choice import AtlasChoice
 from ..scene.module_logic import ModuleLogic

@@ -9,7 +9,7 @@ import qt
 import slicer
 
 from atlasfusion.errors import AtlasFusionError
-from atlasfusion.files.paths import write_text
+from atlasfusion.io.paths import write_text
 
 from ..scene.result import SceneResult
 from ..scene.tables import table_of

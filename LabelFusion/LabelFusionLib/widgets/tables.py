@@ -8,7 +8,7 @@ from typing import Any
 
 import qt
 
-from atlasfusion.findings import Table, cell_text
+from atlasfusion.data.table import Table, cell_text
 
 from .form import Widget, named
 

@@ -40,7 +40,7 @@ def run_ants(words: Sequence[str]) -> int:
         for key, (name, text) in _FLAGS.items():
             print(f"  {f'-{key}, ' * (key != name) + '--' + name:<30}{text}")
         return DONE
-    from ..files.ants_outputs import AntsOutputs
+    from ..io.outputs.ants import AntsOutputs
 
     given = _parse(words)
     keywords = _keywords(given)

@@ -15,8 +15,8 @@ from xml.etree.ElementTree import Element, indent, tostring
 from xml.sax.saxutils import escape
 
 from .. import __version__
-from ..options import Option, Options
-from ..report.markup import tag
+from ..io.outputs.report.markup import tag
+from ..options.declaration import Option, Options
 from .outcome import conclude, run_command
 
 # A CLI module's panel passes every value, so these stand for "as the preset has it".

@@ -8,17 +8,9 @@ from typing import Any
 import atlasfusion
 
 from ..errors import bad_input
-from ..options import (
-    CombineOptions,
-    FusionOptions,
-    GroupwiseOptions,
-    LatentOptions,
-    LongitudinalOptions,
-    MethodOptions,
-    Options,
-    RatersOptions,
-    SegmentOptions,
-)
+from ..options.declaration import Options
+from ..options.methods import CombineOptions, GroupwiseOptions, LatentOptions, LongitudinalOptions, RatersOptions
+from ..options.pipeline import FusionOptions, MethodOptions, SegmentOptions
 from .cli_module import CliModule, Parameter
 
 # A segmentation node gets its names and colours only through this format; label map nodes accept it too.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from ..options import Option, Options
+from ..options.declaration import Option, Options
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:

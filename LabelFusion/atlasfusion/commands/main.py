@@ -12,8 +12,8 @@ from typing import Any
 
 import atlasfusion
 
+from ..data.table import Table
 from ..errors import bad_input
-from ..findings import Table
 from .ants import run_ants
 from .outcome import BAD_INPUT, DONE, conclude, run_command, say
 from .parser import build_parser

@@ -6,18 +6,9 @@ import argparse
 from typing import Any
 
 from .. import __version__
-from ..options import (
-    CombineOptions,
-    FusionOptions,
-    GroupwiseOptions,
-    LatentOptions,
-    LongitudinalOptions,
-    MethodOptions,
-    Options,
-    ProgramOptions,
-    RatersOptions,
-    SegmentOptions,
-)
+from ..options.declaration import Options
+from ..options.methods import CombineOptions, GroupwiseOptions, LatentOptions, LongitudinalOptions, RatersOptions
+from ..options.pipeline import FusionOptions, MethodOptions, ProgramOptions, SegmentOptions
 from .flags import add_options, add_threads
 
 _LIBRARY = "a folder with images/ and labels/, or a table with the columns image and labels"

@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from ..jobs.clock import time_left
+from ..runtime.clock import time_left
 from .outcome import say
 
 _SECONDS_BETWEEN_LINES = 5

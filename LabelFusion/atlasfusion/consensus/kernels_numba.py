@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..geometry.grid import Array
-from ..jit import kernel
+from ..runtime.jit import kernel
 
 
 @kernel()

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry.grid import Array, Box, bounding_box, grow, is_empty, union
-from ..jobs.job import Job
+from ..runtime.job import Job
 from .distance import Shapes
 from .ties import TIE_MM, Ties, settle_evenly
 
@@ -31,10 +31,10 @@ def shape_average(shapes: Shapes, label_count: int, weights: Array, average: str
     if not disputed.any():
         return result, 0
     contest = _Contest(shapes, label_count, weights, TRIMS[average], disputed)
-    found = job.part(0, 0.8).in_threads(contest.score_where_proposed, contest.labels)
+    found = job.step(share=0.8).in_threads(contest.score_where_proposed, contest.labels)
     voxels, scores = (np.concatenate(column) for column in zip(*found, strict=True))
     contest.bound(voxels, scores)
-    found += job.part(0.8, 1).in_threads(contest.score_nearby, contest.labels)
+    found += job.in_threads(contest.score_nearby, contest.labels)
     labels = np.repeat(contest.labels * 2, [len(part) for part, _ in found])
     voxels, scores = (np.concatenate(column) for column in zip(*found, strict=True))
     ties = Ties(voxels, labels).lowest(scores, TIE_MM, result)

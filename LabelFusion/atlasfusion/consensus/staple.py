@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.grid import Array
-from ..jobs.job import Job
+from ..runtime.job import Job
 from .distance import Shapes
 from .ties import TIE, Ties, settle_by_shape
 

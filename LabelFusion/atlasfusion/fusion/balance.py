@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.soft_labels import WHOLE, SoftLabels
 from ..geometry.grid import Array
-from ..geometry.soft_labels import WHOLE
 from .decide import Decision
 
 _BINS = 256
@@ -29,7 +29,7 @@ def fit_gains(decisions: Iterable[tuple[Decision, float]], wanted: Array) -> Arr
     count, volumes, keys, sizes = len(wanted), np.zeros(len(wanted)), [], []
     for decision, voxel_volume in decisions:
         volumes += label_volumes(decision, voxel_volume, count)
-        first, second, share = decision.soft[decision.soft[..., 2] > 0].T.astype(np.int64)
+        first, second, share = decision.soft.packed[decision.soft.runner_up_share > 0].T.astype(np.int64)
         found, voxels = np.unique(
             (first * count + second) * _BINS + (share - 1) * 2 * _BINS // WHOLE, return_counts=True
         )
@@ -51,7 +51,11 @@ def fit_gains(decisions: Iterable[tuple[Decision, float]], wanted: Array) -> Arr
 
 
 def with_gains(decision: Decision, gains: Array) -> Decision:
-    soft, confidence, open_voxels = decision.soft.copy(), decision.confidence.copy(), decision.soft[..., 2] > 0
+    soft, confidence, open_voxels = (
+        decision.soft.packed.copy(),
+        decision.confidence.copy(),
+        decision.soft.runner_up_share > 0,
+    )
     first, second, share = soft[open_voxels].T
     odds = share / (WHOLE - share)
     weighted = odds * gains[second] / gains[first]
@@ -59,4 +63,4 @@ def with_gains(decision: Decision, gains: Array) -> Decision:
     rival = np.round(WHOLE * np.minimum(weighted, 1) / (1 + weighted))
     soft[open_voxels] = np.stack([np.where(turned, second, first), np.where(turned, first, second), rival], axis=1)
     confidence[open_voxels] *= np.where(turned, odds, 1).astype(np.float32)
-    return replace(decision, soft=soft, confidence=confidence)
+    return replace(decision, soft=SoftLabels(soft), confidence=confidence)

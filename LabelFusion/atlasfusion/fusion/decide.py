@@ -12,18 +12,18 @@ from ..consensus.distance import Shapes
 from ..consensus.shape import shape_average
 from ..consensus.staple import staple
 from ..consensus.ties import settle_by_shape
+from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array, Grid
-from ..geometry.soft_labels import from_hard
-from ..jobs.job import Job
-from ..kernels import load_kernels
-from ..spill import streamed
+from ..runtime.job import Job
+from ..runtime.kernels import load_kernels
+from ..runtime.spill import streamed
 from .engine import Ballot, fixed_ballot
 from .votes import contested, count_votes
 
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    soft: Array
+    soft: SoftLabels
     """The winner and the runner-up, as soft labels."""
     confidence: Array
     ties: int
@@ -33,14 +33,14 @@ class Decision:
 
     @property
     def labels(self) -> Array:
-        return self.soft[..., 0]
+        return self.soft.winner
 
 
 @dataclass(frozen=True, eq=False)
 class Voters:
     """Soft labels on one grid."""
 
-    labels: Sequence[Array]
+    labels: Sequence[SoftLabels]
     label_count: int
     grid: Grid
     kernels: str
@@ -73,7 +73,7 @@ class Voters:
     def by_labels(self, method: str, weights: Array, job: Job, average: str = "mean") -> Decision:
         """Voting, STAPLE or shape-based averaging. The confidence is the share of the inputs that agree."""
         fallback = None
-        if method == "vote" or any((soft[..., 0] == self.label_count).any() for soft in self.labels):
+        if method == "vote" or any((soft.winner == self.label_count).any() for soft in self.labels):
             active, agreed = contested(self.labels, self.label_count, (0, 0, 0))
             voted = self.by_ballot(fixed_ballot(self.labels, weights, active, self.label_count), agreed, job)
             if method == "vote":
@@ -88,11 +88,11 @@ class Voters:
         dissent = np.zeros(labels.shape, np.float32)
         for drawn, share in zip(shapes.maps, weights / weights.sum(), strict=True):
             dissent[drawn != labels] += share
-        return Decision(from_hard(labels), np.maximum(1 - dissent, 0), ties, confusion=confusion)
+        return Decision(SoftLabels.from_hard(labels), np.maximum(1 - dissent, 0), ties, confusion=confusion)
 
     def _shapes(self, fallback: Array | None) -> Shapes:
         """Hard labels. Outside its field of view, an input goes along with `fallback`."""
-        maps = [soft[..., 0].copy() for soft in streamed(self.labels)]
+        maps = [soft.winner.copy() for soft in streamed(self.labels)]
         if fallback is not None:
             for labels in maps:
                 np.copyto(labels, fallback, where=labels == self.label_count)

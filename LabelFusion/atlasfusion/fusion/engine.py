@@ -8,9 +8,10 @@ from types import ModuleType
 
 import numpy as np
 
+from ..data.atlas import AlignedAtlas
+from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array
-from ..jobs.job import Job
-from ..registration.atlas import AlignedAtlas
+from ..runtime.job import Job
 from .patches import NO_MATCH, POINT, Tile, Window, split_into_tiles
 from .rules import Evidence, WeightRule, sum_to_one
 
@@ -43,11 +44,11 @@ class Ballot:
         return cls(window, tiles, rows, np.zeros((count, atlases), np.int16), np.zeros((count, atlases), np.float32))
 
 
-def fixed_ballot(labels: Sequence[Array], weights: Array, active: Array, missing: int) -> Ballot:
+def fixed_ballot(labels: Sequence[SoftLabels], weights: Array, active: Array, label_count: int) -> Ballot:
     """Plain voting: each set of soft labels votes for its own voxel alone, with one weight everywhere."""
     ballot = Ballot.blank(active, POINT, len(labels))
     for tile in ballot.tiles:
-        present = np.stack([tile.read(soft[..., 0]) != missing for soft in labels], axis=1)
+        present = np.stack([tile.read(soft.winner) != label_count for soft in labels], axis=1)
         ballot.weights[tile.read(ballot.rows)] = sum_to_one(present * weights)
     return ballot
 
@@ -57,7 +58,7 @@ def weigh(
     atlases: Sequence[AlignedAtlas],
     *,
     active: Array,
-    missing: int,
+    label_count: int,
     window: Window,
     rule: WeightRule,
     brightness: float = 0.0,
@@ -83,7 +84,7 @@ def weigh(
         statistics = kernels.patch_statistics(images.reshape(-1, images.shape[2]), tile.steps, radius)
         mean, scale = (values.reshape(images.shape) for values in statistics)
         for atlas, means in zip(atlases, mean[1:], strict=False):
-            np.copyto(means, np.nan, where=tile.block(atlas.labels[..., 0], missing) == missing)
+            np.copyto(means, np.nan, where=tile.block(atlas.labels.winner, label_count) == label_count)
         voxels, rows = tile.voxels(), tile.read(ballot.rows)
         matches = np.zeros((len(voxels), len(against)), np.int16)  # visits are compared where they lie
         searched = (images, *(_for_least_squares(mean, scale, len(tile.patch)) if least_squares else (mean, scale)))

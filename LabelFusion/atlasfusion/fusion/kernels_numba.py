@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numpy import uint64 as u
 
+from ..data.soft_labels import WHOLE
 from ..geometry.grid import Array
-from ..geometry.soft_labels import WHOLE
-from ..jit import kernel
+from ..runtime.jit import kernel
 from .patches import FLAT, NO_MATCH
 
 _VECTOR = 16
@@ -215,9 +215,9 @@ def solve(matrices: Array, right: Array) -> Array:
 
 
 @kernel()
-def renumber(soft: Array, missing: int) -> Array:
-    occurs, voxels = np.zeros(missing + 1, np.bool_), soft.reshape(-1, 3)
-    occurs[0] = occurs[missing] = True
+def renumber(soft: Array, label_count: int) -> Array:
+    occurs, voxels = np.zeros(label_count + 1, np.bool_), soft.reshape(-1, 3)
+    occurs[0] = occurs[label_count] = True
     for i in range(len(voxels)):
         occurs[voxels[i, 0]] = occurs[voxels[i, 1]] = True
     rank = np.cumsum(occurs) - 1

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.soft_labels import WHOLE
 from ..geometry.grid import Array
-from ..geometry.soft_labels import WHOLE
 from .patches import FLAT, NO_MATCH
 
 
@@ -85,10 +85,10 @@ def solve(matrices: Array, right: Array) -> Array:
     return np.linalg.solve(matrices.astype(np.float64), right[..., None].astype(np.float64))[..., 0]
 
 
-def renumber(soft: Array, missing: int) -> Array:
+def renumber(soft: Array, label_count: int) -> Array:
     """The labels that occur, with the background and without `missing`. In `soft`, each is replaced by its rank."""
-    occurs = np.zeros(missing + 1, bool)
-    occurs[[0, missing]] = occurs[soft[..., :2]] = True
+    occurs = np.zeros(label_count + 1, bool)
+    occurs[[0, label_count]] = occurs[soft[..., :2]] = True
     soft[..., :2] = (np.cumsum(occurs) - 1)[soft[..., :2]]
     return np.flatnonzero(occurs)[:-1]
 

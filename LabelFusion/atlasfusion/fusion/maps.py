@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from ..data.atlas import AlignedAtlas
 from ..geometry.grid import Array
-from ..jobs.job import Job
-from ..registration.atlas import AlignedAtlas
+from ..runtime.job import Job
 from .engine import Ballot
 from .patches import Tile
 
@@ -28,7 +28,7 @@ def weight_map(ballot: Ballot, atlas: int) -> Array:
     return np.divide(spread(ballot.weights[:, atlas]), total, out=np.zeros(active.shape), where=voted)
 
 
-def fused_intensity(ballot: Ballot, atlases: Sequence[AlignedAtlas], missing: int, job: Job) -> Array:
+def fused_intensity(ballot: Ballot, atlases: Sequence[AlignedAtlas], label_count: int, job: Job) -> Array:
     """The atlases' matched patches, averaged with their weights: (channels, z, y, x)."""
     fused = np.zeros(atlases[0].image.shape, np.float32)
 
@@ -37,7 +37,7 @@ def fused_intensity(ballot: Ballot, atlases: Sequence[AlignedAtlas], missing: in
         total, weight_sum = np.zeros((len(fused), len(voxels))), np.zeros(len(voxels))
         for k, atlas in enumerate(atlases):
             image = np.stack([tile.block(channel) for channel in atlas.image])
-            seen = tile.block(atlas.labels[..., 0], missing) != missing
+            seen = tile.block(atlas.labels.winner, label_count) != label_count
             for offset in tile.patch:
                 row = rows[voxels + offset]
                 source = voxels + tile.shifts[ballot.matches[row, k]]

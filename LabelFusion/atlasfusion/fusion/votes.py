@@ -10,17 +10,17 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from ..consensus.ties import TIE, Ties
+from ..data.soft_labels import WHOLE, SoftLabels
 from ..geometry.grid import Array
-from ..geometry.soft_labels import WHOLE, from_hard
-from ..jobs.job import Job
-from ..spill import streamed
+from ..runtime.job import Job
+from ..runtime.spill import streamed
 from .engine import Ballot
 from .patches import Tile
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    soft: Array
+    soft: SoftLabels
     """The winner and the runner-up, as soft labels."""
     confidence: Array
     """The winner's posterior."""
@@ -30,24 +30,24 @@ class Tally:
 
     @property
     def labels(self) -> Array:
-        return self.soft[..., 0]
+        return self.soft.winner
 
 
-def contested(labels: Sequence[Array], missing: int, margin: Sequence[int]) -> tuple[Array, Array]:
+def contested(labels: Sequence[SoftLabels], label_count: int, margin: Sequence[int]) -> tuple[Array, Array]:
     """Where the atlases hold more than one label within the margin, and their common label elsewhere."""
-    lowest = np.full(labels[0].shape[:3], missing, np.uint16)
+    lowest = np.full(labels[0].shape, label_count, np.uint16)
     highest = np.zeros_like(lowest)
     for soft in streamed(labels):
-        first, second = soft[..., 0], soft[..., 1]
+        first, second = soft.winner, soft.runner_up
         np.minimum(lowest, np.minimum(first, second), out=lowest)
-        np.maximum(highest, np.maximum(first, second), out=highest, where=first != missing)
+        np.maximum(highest, np.maximum(first, second), out=highest, where=first != label_count)
     size = [2 * m + 1 for m in margin]
     return ndimage.maximum_filter(highest, size) > ndimage.minimum_filter(lowest, size), highest
 
 
 def count_votes(
     ballot: Ballot,
-    labels: Sequence[Array],
+    labels: Sequence[SoftLabels],
     *,
     agreed: Array,
     label_count: int,
@@ -57,11 +57,11 @@ def count_votes(
     job: Job,
 ) -> Tally:
     """Spread the weights over their patches. Voxels that are not active take the label in `agreed`."""
-    soft, confidence = from_hard(agreed), np.ones(agreed.shape, np.float32)
+    soft, confidence = SoftLabels.from_hard(agreed), np.ones(agreed.shape, np.float32)
     kept = [(np.zeros(0, np.float32), np.zeros(0, np.int32), np.zeros(0, np.int32))]
 
     def count_tile(tile: Tile) -> tuple[Array, Array]:
-        blocks = np.stack([tile.block(atlas, (label_count, label_count, 0)) for atlas in labels])
+        blocks = np.stack([tile.block(atlas.packed, (label_count, label_count, 0)) for atlas in labels])
         # Only the few labels that occur here get a column, so that the library's number of them costs nothing.
         here = kernels.renumber(blocks, label_count)
         around, rows = tile.block(ballot.rows, -1), tile.read(ballot.rows)
@@ -84,7 +84,7 @@ def count_votes(
         second = votes.argmax(axis=1)
         rival = votes[each, second]
         share = np.round(WHOLE * rival / np.maximum(top + rival, TIE))
-        tile.write(soft, np.stack([here[first], here[np.where(share > 0, second, first)], share], axis=1))
+        tile.write(soft.packed, np.stack([here[first], here[np.where(share > 0, second, first)], share], axis=1))
         tile.write(confidence, top)
         votes[each, first] = top
         tied = np.flatnonzero((top - rival < TIE) & (top > 0))

@@ -142,3 +142,9 @@ def union(boxes: Iterable[Box]) -> Box:
 
 def intersection(first: Box, second: Box) -> Box:
     return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+
+
+def pasted(values: Array, region: Box, shape: Sequence[int], fill: float = 0) -> Array:
+    full = np.full(shape, fill, values.dtype)
+    full[region] = values
+    return full

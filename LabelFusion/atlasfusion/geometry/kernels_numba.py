@@ -6,7 +6,7 @@ import numpy as np
 from numpy import float32 as f
 from numpy import uint64 as u
 
-from ..jit import kernel
+from ..runtime.jit import kernel
 from .grid import Array
 
 

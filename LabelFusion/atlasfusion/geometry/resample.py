@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..kernels import load_kernels, numba_works
+from ..runtime.kernels import load_kernels, numba_works
 from .grid import Array, Grid, Volume, transform_points
 
 IDENTITY = np.eye(4)

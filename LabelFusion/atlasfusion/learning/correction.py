@@ -8,19 +8,20 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from ..data.model import Forest
+from ..data.soft_labels import WHOLE, SoftLabels
 from ..geometry.grid import Array
-from ..geometry.soft_labels import WHOLE
-from ..jobs.job import Job
-from ..spill import Spill
+from ..runtime.job import Job
+from ..runtime.spill import Spill
 from .features import Features, Site
-from .forest import Forest, grow_forest
+from .forest import forest_probability, grow_forest
 
 Key = TypeVar("Key", bound=Hashable)
 _MOST_EXAMPLES, _MOST_PER_CLASSIFIER, _LEAST_PER_CLASSIFIER = 2_400_000, 200_000, 5_000
 _BATCH = 4096
 
 
-class Lessons(Generic[Key]):
+class TrainingSet(Generic[Key]):
     """Collects examples, from one scan after another, for a number of classifiers."""
 
     def __init__(self, classifiers: int, scans: int) -> None:
@@ -48,23 +49,23 @@ def probability(forest: Forest | None, site: Site) -> Array:
     if forest and site.band.any():
         features = Features(site)
         batches = np.array_split(features.voxels, 1 + len(features.voxels) // _BATCH)
-        found[site.band] = np.concatenate([forest.probability(features.at(batch)) for batch in batches])
+        found[site.band] = np.concatenate([forest_probability(forest, features.at(batch)) for batch in batches])
     return found
 
 
 def decide(
     scores: Iterable[tuple[int, tuple[slice, ...], Array]], shape: tuple[int, ...], exclusions: Mapping[int, Array]
-) -> tuple[Array, Array]:
+) -> tuple[SoftLabels, Array]:
     """Soft labels and their confidence, from each label's scores in its box. Elsewhere is background."""
-    soft, reached = np.zeros((*shape, 3), np.uint16), np.zeros(shape, bool)
+    soft, reached = SoftLabels(np.zeros((*shape, 3), np.uint16)), np.zeros(shape, bool)
     top, rival, total = np.zeros((3, *shape), np.float32)
     for label, box, score in scores:
         score = score * ~exclusions[label][box] if label in exclusions else score
-        first, second, wins, places = soft[box][..., 0], soft[box][..., 1], score > top[box], score > rival[box]
+        first, second, wins, places = soft.winner[box], soft.runner_up[box], score > top[box], score > rival[box]
         second[...] = np.where(wins, first, np.where(places, label, second))
         first[wins] = label
         rival[box] = np.where(wins, top[box], np.maximum(rival[box], score))
         top[box], total[box], reached[box] = np.maximum(top[box], score), total[box] + score, True
-    soft[..., 2] = np.round(WHOLE * rival / np.maximum(top + rival, 1e-12))
-    np.copyto(soft[..., 1], soft[..., 0], where=soft[..., 2] == 0)
+    soft.runner_up_share[...] = np.round(WHOLE * rival / np.maximum(top + rival, 1e-12))
+    np.copyto(soft.runner_up, soft.winner, where=soft.runner_up_share == 0)
     return soft, np.where(reached, top / np.maximum(total, 1e-12), np.float32(1))

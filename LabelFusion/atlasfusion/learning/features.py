@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array, Box, Grid, grow, union
-from ..geometry.soft_labels import WHOLE
 
 _BAND = 2
 _MARGIN = _BAND + 6
@@ -32,29 +32,24 @@ class Site:
     """The voxels that may be corrected: those near the label's boundary."""
 
 
-def share_of(soft: Array, label: int) -> Array:
-    second = soft[..., 2] * np.float32(1 / WHOLE)
-    return (soft[..., 0] == label) * (1 - second) + (soft[..., 1] == label) * second
-
-
 def label_boxes(labels: Array, label_count: int) -> dict[int, Box]:
     """Around each label that occurs. The background's is around all the others."""
     boxes = {label: box for label, box in enumerate(ndimage.find_objects(labels, label_count - 1), 1) if box}
     return {0: union(boxes.values()), **boxes} if boxes else {}
 
 
-def site_of(label: int, box: Box, soft: Array, grid: Grid, image: Array | None) -> Site:
+def site_of(label: int, box: Box, soft: SoftLabels, grid: Grid, image: Array | None) -> Site:
     box = grow(box, _MARGIN * grid.axes, grid.shape)
-    soft, size = soft[box], 2 * _BAND * grid.axes + 1
-    inside = soft[..., 0] == label
+    soft, size = soft.crop(box), 2 * _BAND * grid.axes + 1
+    inside = soft.winner == label
     band = ndimage.maximum_filter(inside, size) & ~ndimage.minimum_filter(inside, size)
     cut = None if image is None else image[(slice(None), *box)]
-    return Site(box, grid.axes, cut, share_of(soft, label), 1 - share_of(soft, 0), band)
+    return Site(box, grid.axes, cut, soft.share_of(label), 1 - soft.share_of(0), band)
 
 
-def seen_by(site: Site, label: int, others: Sequence[Array]) -> Site:
+def seen_by(site: Site, label: int, others: Sequence[SoftLabels]) -> Site:
     """The same place, described by the mean of other raters' soft labels, and without the image."""
-    share, background = (np.mean([share_of(soft[site.box], k) for soft in others], axis=0) for k in (label, 0))
+    share, background = (np.mean([soft.crop(site.box).share_of(k) for soft in others], axis=0) for k in (label, 0))
     return replace(site, image=None, share=share, labelled=1 - background)
 
 
@@ -67,10 +62,6 @@ def _ball(radius: int, step: int, reach: float) -> Array:
 _SHARE, _FAR, _PATCH = np.vstack([_ball(1, 1, 2), _ball(1, 2, 1.5)]), _ball(1, 4, 1.5), _ball(2, 1, 2.5)
 _LABELLED = np.vstack([_ball(1, 1, 1), _ball(1, 3, 1)])
 _REACH = 4
-
-
-def feature_count(channels: int) -> int:
-    return len(_SHARE) + len(_FAR) + len(_LABELLED) + channels * (len(_PATCH) + len(_FAR)) + 3
 
 
 class Features:

@@ -2,40 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from ..data.model import SPLITS, TREE_DEPTH, Forest
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array
 
-DEPTH = 5
-SPLITS = 2**DEPTH - 1
 _TREES = 80
 _LEAST_OF_EACH_CLASS = 40
 
 
-@dataclass(frozen=True, eq=False)
-class Forest:
-    """Complete binary trees. Node n leads to 2n + 1, or to 2n + 2 if its feature is above its threshold."""
-
-    features: Array
-    """(trees, SPLITS)."""
-    thresholds: Array
-    leaves: Array
-    """(trees, SPLITS + 1): log-odds, which add up."""
-
-    def probability(self, examples: Array) -> Array:
-        values, starts = examples.ravel(), np.arange(len(examples)) * examples.shape[1]
-        total = np.zeros(len(examples))
-        for features, thresholds, leaves in zip(self.features, self.thresholds, self.leaves, strict=True):
-            node = 1 + (examples[:, features[0]] > thresholds[:1])
-            for _ in range(DEPTH - 1):
-                node = 2 * node + 1 + (values.take(starts + features.take(node)) > thresholds.take(node))
-            total += leaves.take(node - SPLITS)
-        return special.expit(total).astype(np.float32)
+def forest_probability(forest: Forest, examples: Array) -> Array:
+    """For each row of features, the logistic function of the sum of the leaves that it reaches."""
+    values = examples.ravel()
+    starts = np.arange(len(examples)) * examples.shape[1]
+    total = np.zeros(len(examples))
+    for features, thresholds, leaves in zip(forest.features, forest.thresholds, forest.leaves, strict=True):
+        node = 1 + (examples[:, features[0]] > thresholds[:1])
+        for _ in range(TREE_DEPTH - 1):
+            node = 2 * node + 1 + (values.take(starts + features.take(node)) > thresholds.take(node))
+        total += leaves.take(node - SPLITS)
+    return special.expit(total).astype(np.float32)
 
 
 def grow_forest(lesson: tuple[list[Array], list[Array]]) -> Forest | None:
@@ -47,7 +37,7 @@ def grow_forest(lesson: tuple[list[Array], list[Array]]) -> Forest | None:
         return None
     classifier = HistGradientBoostingClassifier(
         max_iter=_TREES,
-        max_depth=DEPTH,
+        max_depth=TREE_DEPTH,
         learning_rate=0.15,
         max_leaf_nodes=None,
         min_samples_leaf=min(80, len(answers) // 20),
@@ -60,7 +50,7 @@ def grow_forest(lesson: tuple[list[Array], list[Array]]) -> Forest | None:
     # scikit-learn has no public view of these trees, so the copy is checked against the original.
     try:
         forest, some = _copied(classifier), examples[:: 1 + len(examples) // 500]
-        if np.allclose(forest.probability(some), classifier.predict_proba(some)[:, 1], atol=1e-5):
+        if np.allclose(forest_probability(forest, some), classifier.predict_proba(some)[:, 1], atol=1e-5):
             return forest
     except (AttributeError, KeyError, ValueError, IndexError):
         pass

@@ -6,61 +6,64 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..data.model import Classifier, Forest
+from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array, Volume, union
-from ..geometry.soft_labels import from_hard
-from ..jobs.job import Job
+from ..runtime.job import Job
 from .correction import decide, probability
 from .features import Site, label_boxes, seen_by, site_of
-from .forest import Forest
 
 
 class JointEstimate:
-    """Each tracer's labels: first from the image alone, then again and again in the light of the others'."""
+    """Each rater's labels: first from the image alone, then again and again in the light of the others'."""
 
     def __init__(
         self,
-        hosts: Mapping[str, Array],
+        hosts: Mapping[str, SoftLabels],
         image: Volume,
-        forests: Mapping[tuple[str, str, int], Forest],
+        forests: Mapping[Classifier, Forest],
         label_count: int,
         job: Job,
     ) -> None:
         self._forests, self._shape = forests, image.grid.shape
         self._sites: dict[str, dict[int, Site]] = {
-            tracer: {
+            trial: {
                 k: site_of(k, box, soft, image.grid, image.array)
-                for k, box in label_boxes(soft[..., 0], label_count).items()
+                for k, box in label_boxes(soft.winner, label_count).items()
             }
-            for tracer, soft in hosts.items()
+            for trial, soft in hosts.items()
         }
 
-        def alone(tracer: str) -> dict[int, Array]:
-            return {k: probability(forests.get((tracer, "image", k)), site) for k, site in self._sites[tracer].items()}
+        def alone(trial: str) -> dict[int, Array]:
+            return {
+                k: probability(forests.get(Classifier(trial, "image", k)), site)
+                for k, site in self._sites[trial].items()
+            }
 
         self._alone = dict(zip(hosts, job.in_threads(alone, list(hosts)), strict=True))
         self._scores = dict(self._alone)
-        self._soft = {tracer: self.decision([tracer])[0] for tracer in hosts}
+        self._soft = {trial: self.decision([trial])[0] for trial in hosts}
 
     def iterate(self, job: Job) -> int:
-        """Update all tracers at once, so that their order plays no part. Gives the number of voxels that changed."""
-        given = {t: from_hard(soft[..., 0]) for t, soft in self._soft.items()}
+        """Update all raters at once, so that their order plays no part. Gives the number of voxels that changed."""
+        given = {t: SoftLabels.from_hard(soft.winner) for t, soft in self._soft.items()}
 
-        def update(tracer: str) -> Array:
-            others, scores = [soft for other, soft in given.items() if other != tracer], dict(self._alone[tracer])
-            for label, site in self._sites[tracer].items():
-                if others and (forest := self._forests.get((tracer, "raters", label))):
+        def update(trial: str) -> SoftLabels:
+            others, scores = [soft for other, soft in given.items() if other != trial], dict(self._alone[trial])
+            for label, site in self._sites[trial].items():
+                if others and (forest := self._forests.get(Classifier(trial, "raters", label))):
                     scores[label] = scores[label] * probability(forest, seen_by(site, label, others))
-            self._scores[tracer] = scores
-            return self.decision([tracer])[0]
+            self._scores[trial] = scores
+            return self.decision([trial])[0]
 
         before, self._soft = self._soft, dict(zip(given, job.in_threads(update, list(given)), strict=True))
-        return sum(int(np.count_nonzero(before[t][..., 0] != self._soft[t][..., 0])) for t in before)
+        return sum(int(np.count_nonzero(before[t].winner != self._soft[t].winner)) for t in before)
 
-    def decision(self, tracers: Sequence[str]) -> tuple[Array, Array]:
-        """Soft labels and confidence, from the sum of these tracers' scores."""
+    def decision(self, trials: Sequence[str]) -> tuple[SoftLabels, Array]:
+        """Soft labels and confidence, from the sum of these trials' scores."""
         scores = []
-        for label in sorted({label for tracer in tracers for label in self._sites[tracer]}):
-            parts = [(self._sites[t][label].box, self._scores[t][label]) for t in tracers if label in self._sites[t]]
+        for label in sorted({label for trial in trials for label in self._sites[trial]}):
+            parts = [(self._sites[t][label].box, self._scores[t][label]) for t in trials if label in self._sites[t]]
             box = union(part for part, _ in parts)
             total = np.zeros([side.stop - side.start for side in box], np.float32)
             for part, score in parts:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry.grid import Array, Grid
-from ..jobs.job import Job
+from ..runtime.job import Job
 from .appearance import Appearance
 from .length import boundary_length
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
+from ..data.table import Plot, plain
 from ..geometry.grid import Array
 
 _UPPER = 0.975
@@ -46,3 +47,13 @@ def limits_of_agreement(differences: Array) -> tuple[float, float, float]:
     """Bland and Altman's mean difference, and the limits 1.96 standard deviations below and above it."""
     half = 1.96 * differences.std(ddof=1)
     return differences.mean(), differences.mean() - half, differences.mean() + half
+
+
+def bland_altman_plot(title: str, first: Array, second: Array) -> Plot:
+    """Two measurements' difference against their mean, in cubic millimetres, with the limits of agreement."""
+    means = (first + second) / 2
+    differences = first - second
+    series = {"scans": [[plain(x), plain(y)] for x, y in zip(means, differences, strict=True)]}
+    for name, level in zip(("bias", "lower limit", "upper limit"), limits_of_agreement(differences), strict=True):
+        series[name] = [[plain(x), plain(level)] for x in (means.min(), means.max())]
+    return Plot(title, "mean, mm³", "difference, mm³", series, dots=["scans"])

@@ -1,1 +1,1 @@
-"""The methods: images and libraries in, results out."""
+"""What a user can ask for: one module or one folder each."""

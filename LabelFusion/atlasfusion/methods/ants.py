@@ -9,30 +9,32 @@ from typing import Any
 
 import numpy as np
 
+from ..data.atlas import AlignedAtlas
+from ..data.library import Library
+from ..data.scan import Scan
+from ..data.soft_labels import SoftLabels
+from ..data.structure import default_structure
 from ..errors import bad_input
-from ..files.atlases import Library
-from ..files.images import ImageSource
-from ..files.scans import Scan, ScanSource, read_scan
-from ..files.segmentations import lookup, mismatch, read_segmentation
 from ..fusion.decide import Voters
 from ..fusion.engine import weigh
 from ..fusion.patches import Window
 from ..fusion.rules import ConstrainedRule, JointRule
 from ..geometry.grid import Array, whole
 from ..geometry.intensity import intensity_range
-from ..geometry.soft_labels import from_hard
-from ..jobs.job import ProgressCallback, start_job
-from ..kernels import load_kernels
-from ..options import AntsOptions
+from ..geometry.labels import lookup
+from ..io.formats.images import ImageSource
+from ..io.formats.segmentations import mismatch, read_segmentation
+from ..io.inputs.scans import ScanSource, read_scan
+from ..options.methods import AntsOptions
+from ..pipeline.maps import MapMaker
+from ..pipeline.read import Masks, read_target
+from ..pipeline.session import start_run
+from ..pipeline.write import make_case
 from ..registration.alignment import Alignment
-from ..registration.atlas import AlignedAtlas
 from ..results import Result
-from ..spill import Spill, streamed
-from ..structures import default_structure
-from .cases import make_case
-from .maps import MapMaker
-from .runs import start_run
-from .target import Limits, read_target
+from ..runtime.job import ProgressCallback, start_job
+from ..runtime.kernels import load_kernels
+from ..runtime.spill import Spill, streamed
 
 Channels = ImageSource | Sequence[ImageSource]
 _LARGEST_RADIUS = 10
@@ -73,13 +75,16 @@ def ants(
         cause = f"there are {len(atlas_images)} images and {len(atlas_segmentations)} segmentations"
         raise bad_input("The atlases", cause, "Give at least two images, and a segmentation for each or for none")
     with start_job(settings.threads, progress) as job:
-        job.part(0, 0, "Reading the atlases").report(0)
-        source, spill = _source(target_image, "target.nii.gz"), Spill()
+        job.announce("Reading the atlases")
+        source = _source(target_image, "target.nii.gz")
+        spill = Spill()
         scans, labels = _read(read_scan(source), atlas_images, atlas_segmentations, spill)
         values = functools.reduce(np.union1d, map(np.unique, streamed(labels)), np.zeros(1, int)).tolist()
-        library = Library([], {value: default_structure(value) for value in values[1:]}, scans, [], [])
-        target = read_target(source, library, False, Limits.read(mask_image, exclusion_images or {}, library))
-        scan, missing, indices = target.scan, library.label_count, {value: k for k, value in enumerate(values)}
+        library = Library.without_atlases(scans, {value: default_structure(value) for value in values[1:]})
+        target = read_target(source, library, False, Masks.read(mask_image, exclusion_images or {}, library))
+        scan = target.scan
+        label_count = library.label_count
+        indices = {value: index for index, value in enumerate(values)}
         window = Window(_radii(patch_radius, scan, "patch", 1), _radii(search_radius, scan, "search", 0))
         least_squares = settings.patch_metric == "msq"
 
@@ -91,7 +96,7 @@ def ants(
             return ((np.nan_to_num(own.values) - low) / (high - low)).astype(np.float32)
 
         atlases = [
-            AlignedAtlas(scaled(own), from_hard(lookup(drawn, indices))).spilled(spill)
+            AlignedAtlas(scaled(own), SoftLabels.from_hard(lookup(drawn, indices))).spilled(spill)
             for own, drawn in streamed(zip(scans, labels, strict=True))
         ]
         active = np.ones(scan.grid.shape, bool) if target.mask is None else target.mask
@@ -101,33 +106,35 @@ def ants(
             scaled(scan),
             atlases,
             active=active,
-            missing=missing,
+            label_count=label_count,
             window=window,
             rule=ConstrainedRule(joint) if settings.constrain_nonnegative else joint,
             least_squares=least_squares,
             kernels=load_kernels("fusion", settings.kernels),
-            job=job.part(0, 0.7, "Weighing patches"),
+            job=job.step("Weighing patches", share=0.7),
         )
-        voters = Voters([atlas.labels for atlas in atlases], missing, scan.grid, settings.kernels)
+        voters = Voters([atlas.labels for atlas in atlases], label_count, scan.grid, settings.kernels)
         count = functools.partial(voters.by_ballot, ballot, np.zeros(active.shape, np.uint16), ties_by_shape=False)
-        free = count(job.part(0.7, 0.85, "Voting"), posteriors=True)  # ANTs' posteriors ignore the exclusions
-        decision = count(job.part(0.85, 0.9, "Voting"), target.exclusions) if target.exclusions else free
+        free = count(job.step("Voting", share=0.5), posteriors=True)  # ANTs' posteriors ignore the exclusions
+        decision = count(job.step("Voting", share=0.3), target.exclusions) if target.exclusions else free
         raw = {str(k + 1): replace(atlas, image=scans[k].values) for k, atlas in enumerate(atlases)}
-        maker = MapMaker(target, Alignment(whole(scan.grid.shape), raw), ballot, missing)
+        maker = MapMaker(target, Alignment(whole(scan.grid.shape), raw), ballot, label_count)
         maps = maker.posteriors(free, library.structures) | maker.weights()
         if fused_image:
-            maps |= maker.fused_image([(0, 1)] * library.channels, job.part(0.9, 1, "Fusing intensities"))
+            maps |= maker.fused_image([(0, 1)] * library.channels, job.step("Fusing intensities"))
     case = make_case(
         scan.name,
         scan.frame,
         layers=decision.labels[None],
         confidence=decision.confidence,
-        grey=scan.normalised().array[0],
+        grey=target.image.array[0],
         structures=library.structures,
         maps=maps,
     )
-    inputs = [*scan.files, *(file for own in scans for file in own.files), *atlas_segmentations, mask_image]
-    return Result(case, start_run("ants", settings, library.structures, inputs, ["joint"]))
+    run = start_run("ants", settings, library.structures)
+    run.add_inputs(*scan.files, *(file for own in scans for file in own.files), *atlas_segmentations, mask_image)
+    run.cite("joint")
+    return Result(case, run)
 
 
 def _source(channels: Channels, name: str) -> ScanSource:

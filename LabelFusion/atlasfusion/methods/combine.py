@@ -10,26 +10,28 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
+from ..data.soft_labels import SoftLabels
+from ..data.structure import Structure
+from ..data.table import Table
 from ..errors import bad_input
-from ..files.images import ImageSource, describe
-from ..files.layouts import distinct_names
-from ..files.matching import match_structures
-from ..files.outputs import open_output
-from ..files.paths import PathLike, image_files, image_suffix
-from ..files.scans import ScanSource, read_scan
-from ..files.segmentations import Segmentation, check_format, lookup, read_segmentation
-from ..findings import Table
 from ..fusion.decide import Voters
 from ..geometry.frame import Frame
 from ..geometry.grid import Array
-from ..jobs.job import Job, ProgressCallback, start_job
+from ..geometry.labels import lookup
+from ..io.formats.images import ImageSource, describe
+from ..io.formats.segmentations import Segmentation, check_format, read_segmentation
+from ..io.inputs.matching import match_structures
+from ..io.inputs.naming import distinct_names
+from ..io.inputs.scans import ScanSource, read_scan
+from ..io.outputs.opening import open_output
+from ..io.paths import PathLike, image_files, image_suffix
 from ..measures.overlap import confusion, dice, sensitivity_and_specificity
-from ..options import CombineOptions
+from ..options.methods import CombineOptions
+from ..pipeline.common_grid import covering_frame, require_within, soft_on
+from ..pipeline.session import start_run
+from ..pipeline.write import make_case
 from ..results import Result
-from ..structures import Structure
-from .cases import make_case
-from .common_grid import covering_frame, require_within, soft_on
-from .runs import add_table, start_run
+from ..runtime.job import Job, ProgressCallback, start_job
 
 _COLUMNS = ("input", "label", "name", "sensitivity", "specificity", "dice")
 _POOR_DICE = 0.5
@@ -61,11 +63,13 @@ def combine(
         A result whose `confidence` is the share of the inputs that agree with it, and whose
         `tables["performance"]` holds each input's sensitivity, specificity and Dice.
     """
-    settings, sources = CombineOptions.resolve(**options), _sources(segmentations)
+    settings = CombineOptions.resolve(**options)
+    sources = _sources(segmentations)
     shares = _shares(weights, len(sources), settings)
     with start_job(settings.threads, progress) as job:
-        job.part(0, 0, "Reading the segmentations").report(0)
-        inputs, structures = match_structures([read_segmentation(s, f"input_{n}") for n, s in enumerate(sources, 1)])
+        job.announce("Reading the segmentations")
+        read = [read_segmentation(source, f"input_{number}") for number, source in enumerate(sources, 1)]
+        inputs, structures = match_structures(read)
         if not structures:
             raise bad_input(inputs[0].origin, "nothing is labelled in it, or in the others", "Check the files")
         names = distinct_names([Path(segmentation.origin) for segmentation in inputs])
@@ -76,20 +80,19 @@ def combine(
         layered = any(segmentation.overlaps() for segmentation in inputs)
         if output is not None and image_suffix(output):
             check_format(Path(output), layered=layered, largest=max(structures), planar=frame.dimension == 2)
-        run = start_run("combine", settings, structures, [*sources, reference], [settings.method])
-        run["options"]["weights"] = shares.tolist()
-        run["input_hashes"] = {name: segmentation.hash for name, segmentation in zip(names, inputs, strict=True)}
-        # A cropped file ends at its segments; without background around them, they would seem to go on.
-        pad = (
-            not scan and all(s.structures for s in inputs) and not all(s.frame.grid.same_as(frame.grid) for s in inputs)
-        )
+
+        run = start_run("combine", settings, structures)
+        run.add_inputs(*sources, reference)
+        run.cite(settings.method)
+        run.options["weights"] = shares.tolist()
+        run.input_hashes = {name: segmentation.hash for name, segmentation in zip(names, inputs, strict=True)}
         with open_output(output, run, 1) as results:
-            consensus = _Consensus(inputs, names, structures, frame, pad)
+            consensus = _Consensus(inputs, names, structures, frame, pad=not scan and _are_cropped(inputs, frame))
             groups = [[value] for value in structures] if layered else [list(structures)]
-            for group, part in zip(groups, job.part(0, 1, "Combining").each([""] * len(groups)), strict=True):
-                consensus.add(group, shares, settings, part)
+            for group, step in job.step("Combining").over(groups):
+                consensus.add(group, shares, settings, step)
             table = Table.of("How each input agrees with the consensus", _COLUMNS, consensus.rows)
-            add_table(run, "performance", table)
+            run.tables["performance"] = table
             case = make_case(
                 "consensus.seg.nrrd" if any(s.structures for s in inputs) else "consensus.nii.gz",
                 frame,
@@ -97,11 +100,17 @@ def combine(
                 confidence=consensus.confidence,
                 grey=scan.normalised().array[0] if scan else np.float32(0.3) * np.any(consensus.layers, axis=0),
                 structures=structures,
-                warnings=list(_doubts(inputs, names, structures, table)),
-                ties=consensus.ties,
+                warnings=list(_warnings(inputs, names, structures, table)),
             )
+            case.record.ties = consensus.ties
             results.add(case)
     return Result(case, run)
+
+
+def _are_cropped(inputs: Sequence[Segmentation], frame: Frame) -> bool:
+    """A cropped file ends at its segments; without background around them, they would seem to go on."""
+    from_slicer = all(segmentation.structures for segmentation in inputs)
+    return from_slicer and not all(segmentation.frame.grid.same_as(frame.grid) for segmentation in inputs)
 
 
 class _Consensus:
@@ -115,7 +124,10 @@ class _Consensus:
         frame: Frame,
         pad: bool,
     ) -> None:
-        self._inputs, self._names, self._structures, self._frame = inputs, names, structures, frame
+        self._inputs = inputs
+        self._names = names
+        self._structures = structures
+        self._frame = frame
         self._pad = (frame.grid.axes * pad).tolist()
         self.layers: list[Array] = []
         self.confidence = np.ones(frame.grid.shape, np.float32)
@@ -123,23 +135,26 @@ class _Consensus:
         self.rows: list[list[Any]] = []
 
     def add(self, values: list[int], weights: Array, options: CombineOptions, job: Job) -> None:
-        indices, count = {value: index for index, value in enumerate(values, 1)}, len(values) + 1
+        """Combine these structures, and put them into the first layer that has room."""
+        indices = {value: index for index, value in enumerate(values, 1)}
+        count = len(values) + 1
         # As in shape-based averaging: if most inputs have a segment, those that lack it have no say on it.
         voting = np.array([len(values) > 1 or values[0] in s.values for s in self._inputs])
         if 2 * weights[voting].sum() < weights.sum() or options.method != "shape":
             voting[:] = True
         labels = []
         for segmentation in self._inputs:
-            own = lookup(segmentation.layers, {value: indices.get(value, 0) for value in segmentation.values}).max(
-                axis=0
-            )
+            in_group = {value: indices.get(value, 0) for value in segmentation.values}
+            own = lookup(segmentation.layers, in_group).max(axis=0)
             soft = soft_on(self._frame, own, segmentation.frame)
-            labels.append(np.pad(soft, [(p, p) for p in (*self._pad, 0)]) if any(self._pad) else soft)
+            if any(self._pad):
+                soft = SoftLabels(np.pad(soft.packed, [(p, p) for p in (*self._pad, 0)]))
+            labels.append(soft)
         voters = Voters([labels[k] for k in np.flatnonzero(voting)], count, self._frame.grid, options.kernels)
         decision = voters.by_labels(options.method, weights[voting], job, options.average)
 
         for k, name in enumerate(self._names):
-            counts = confusion(labels[k][..., 0], decision.labels, count)
+            counts = confusion(labels[k].winner, decision.labels, count)
             rates = sensitivity_and_specificity(counts if decision.confusion is None else decision.confusion[k])
             measures = np.transpose([*rates, dice(counts)])[1:]
             self.rows += [[name, v, self._structures[v].name, *row] for v, row in zip(values, measures, strict=True)]
@@ -180,12 +195,12 @@ def _shares(weights: Sequence[float] | None, count: int, options: CombineOptions
     return np.array(weights, float)
 
 
-def _doubts(
+def _warnings(
     inputs: Sequence[Segmentation], names: list[str], structures: dict[int, Structure], table: Table
 ) -> Iterator[str]:
     for name, segmentation in zip(names, inputs, strict=True):
         if lacking := [structure.name for value, structure in structures.items() if value not in segmentation.values]:
-            yield f"{name} lacks {', '.join(lacking[:8])}{' and others' * (len(lacking) > 8)}."
+            yield f"{name} lacks {', '.join(lacking[:8])}{' and others' if len(lacking) > 8 else ''}."
         scores = [row[-1] for row in table.rows if row[0] == name and row[-1] is not None]
         if scores and np.mean(scores) < _POOR_DICE:
             yield f"{name} hardly agrees with the consensus (Dice {np.mean(scores):.2f}). Is it of the same scan?"

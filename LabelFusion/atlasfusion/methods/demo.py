@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import bad_input
-from ..files.images import write_image
-from ..files.label_names import write_color_table
-from ..files.paths import PathLike, require_writable, visible, write_text
-from ..jobs.job import ProgressCallback
+from ..io.formats.images import write_image
+from ..io.formats.label_names import write_color_table
+from ..io.paths import PathLike, require_writable, visible, write_text
 from ..phantom import RATERS, STRUCTURES, phantom, simulated_rater
 from ..results import Result
+from ..runtime.job import ProgressCallback
 from .evaluate import Evaluation, evaluate
 from .segment import segment
 

@@ -11,20 +11,21 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
+from ..data.structure import Structure
+from ..data.table import Table, plain
 from ..errors import bad_input
-from ..files.images import ImageSource, describe
-from ..files.label_names import find_label_names
-from ..files.matching import match_structures
-from ..files.paths import PathLike, image_files, require_writable, stem
-from ..files.segmentations import lookup, mismatch, read_segmentation
-from ..files.tables import write_table
-from ..findings import Table, plain
 from ..geometry.grid import bounding_box, union
-from ..jobs.job import ProgressCallback, start_job
+from ..geometry.labels import lookup
+from ..io.formats.images import ImageSource, describe
+from ..io.formats.label_names import find_label_names
+from ..io.formats.segmentations import mismatch, read_segmentation
+from ..io.formats.tables import write_table
+from ..io.inputs.matching import match_structures
+from ..io.paths import PathLike, image_files, require_writable, stem
 from ..measures.overlap import surface_distances
-from ..options import Options
-from ..structures import Structure
-from .common_grid import covering_frame, soft_on
+from ..options.declaration import Options
+from ..pipeline.common_grid import covering_frame, soft_on
+from ..runtime.job import ProgressCallback, start_job
 
 _MEASURES = (
     "dice",
@@ -76,9 +77,7 @@ def evaluate(
         if isinstance(source, str | os.PathLike) and Path(source, "labels").is_dir():
             names = names or find_label_names(Path(source))
     with start_job(Options.resolve(threads=threads).threads, progress) as job:
-        found = job.part(0, 1, "Measuring").in_threads(
-            lambda name: list(_measure(name, *pairs[name], names)), list(pairs)
-        )
+        found = job.step("Measuring").in_threads(lambda name: list(_measure(name, *pairs[name], names)), list(pairs))
     rows = [row for rows in found for row in rows]
     return Evaluation(Table.of("Agreement with the reference", ("case", "label", "name", *_MEASURES), rows), unmatched)
 
@@ -121,8 +120,7 @@ def _measure(
         raise bad_input(drawn.origin, cause, "Compare segmentations of one scan, on one grid")
     frame, indices = covering_frame([truth, drawn]), {value: index for index, value in enumerate(structures, 1)}
     layers = [
-        np.array([soft_on(frame, lookup(layer, indices), s.frame)[..., 0] for layer in s.layers])
-        for s in (drawn, truth)
+        np.array([soft_on(frame, lookup(layer, indices), s.frame).winner for layer in s.layers]) for s in (drawn, truth)
     ]
     for value, index in indices.items():
         masks = [(labels == index).any(axis=0) for labels in layers]

@@ -7,28 +7,23 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..data.case import Case
 from ..errors import bad_input
-from ..files.atlases import LibrarySource, read_library
-from ..files.images import ImageSource
-from ..files.models import Model
-from ..files.outputs import Case, open_output
-from ..files.paths import PathLike, file_hash, image_suffix
-from ..files.scans import Scans, find_scans, is_one_scan
-from ..files.segmentations import check_format
-from ..jobs.cluster import Scheduler
-from ..jobs.job import Job, ProgressCallback, start_job
-from ..options import SegmentOptions
+from ..io.formats.images import ImageSource
+from ..io.formats.segmentations import check_format
+from ..io.inputs.library import LibrarySource
+from ..io.inputs.scans import Scans, is_one_scan
+from ..io.paths import PathLike, image_suffix
+from ..options.pipeline import SegmentOptions
+from ..pipeline.assess import flag_outliers
+from ..pipeline.batch import Batch, Group
+from ..pipeline.learn import read_model
+from ..pipeline.read import Masks
+from ..pipeline.session import Session, open_session
+from ..pipeline.steps import Pipeline
 from ..results import Result, Results
-from .aligning import Aligner
-from .batch import Batch, Group
-from .fusing import segment_target
-from .learning import cached_correction, why_no_correction
-from .models import model_for
-from .runs import (
-    flag_outliers,
-    start_library_run,
-)
-from .target import Limits, read_target
+from ..runtime.cluster import Scheduler
+from ..runtime.job import Job, ProgressCallback
 
 _EXTRA_MAPS = ("posteriors", "weight_maps", "fused_image")
 
@@ -74,46 +69,42 @@ def segment(
     """
     settings = SegmentOptions.resolve(**options)
     _check_requests(settings, bool(exclusions), output)
-    with start_job(settings.threads, progress, scheduler) as job:
-        job.part(0, 0, "Reading the library").report(0)
-        library = read_library(atlases, leave_out)
-        sources, limits = find_scans(scans, library.channels), Limits.read(mask, exclusions or {}, library)
+    with open_session("segment", settings, atlases, leave_out, progress, scheduler) as session:
+        library = session.library
+        sources = session.find_scans(scans)
+        masks = _read_masks(session, mask, exclusions or {})
+        learned = read_model(session, model, settings)
+        session.run.cite(settings.method)
         if output is not None:
-            check_format(
-                Path(output), layered=False, largest=max(library.structures), planar=library.scans[0].grid.planar
-            )
-        learned = None if model is None else model_for(Path(model), library, settings)
-        correcting = bool(learned) or (settings.correction == "learned" and not why_no_correction(library))
-        inputs, cite = [mask, model, *(exclusions or {}).values()], [settings.method, *["correction"] * correcting]
-        run = start_library_run("segment", settings, library, sources, cite, *inputs)
-        run["options"]["correction"] = "learned" if correcting else "no"
-        run["input_hashes"].update({} if model is None else {"model": file_hash(Path(model))})
-        run["input_hashes"].update(limits.hashes())
-        alone = is_one_scan(scans) or (output is not None and bool(image_suffix(output)))
-        with open_output(output, run, len(sources), job) as results:
-            batch = Batch(run, results, library, settings, alone)
-            waiting = batch.check(
-                [[s] for s in sources], lambda s: read_target(s, library, settings.registered, limits), job
-            )
-            if settings.correction == "learned" and not learned:
-                learned, job = cached_correction(library, settings, run, job, len(waiting))
-            aligner, job = Aligner.start(library, settings, run, job, len(waiting))
-            batch.run(functools.partial(_segment_scan, aligner, limits, learned), waiting, job)
-            flag_outliers(run)
-    return batch.results()[sources[0].name] if is_one_scan(scans) else batch.results()
+            check_format(Path(output), layered=False, largest=max(library.structures), planar=library.planar)
+        session.write_to(output, len(sources))
+
+        pipeline = Pipeline(library, settings, masks, learned)
+        alone = is_one_scan(scans) or bool(output and image_suffix(output))
+        batch = Batch(session, pipeline, [Group([source]) for source in sources], alone)
+        batch.run(functools.partial(_segment_scan, pipeline))
+        flag_outliers(session.run.cases)
+    results = session.results()
+    return results[sources[0].name] if is_one_scan(scans) else results
 
 
-def _segment_scan(
-    aligner: Aligner, limits: Limits, model: Model | None, group: Group, coming: Group, job: Job
-) -> list[Case]:
-    targets = (read_target(source, aligner.library, aligner.options.registered, limits) for source in [*group, *coming])
-    return [segment_target(aligner.next_of(targets, job), aligner, aligner.library.atlases, job, model)]
+def _segment_scan(pipeline: Pipeline, group: Group, job: Job) -> list[Case]:
+    target = pipeline.read_first([*group.scans, *group.coming], job)
+    return [pipeline.segment(target, job)]
+
+
+def _read_masks(session: Session, mask: ImageSource | None, exclusions: Mapping[int, ImageSource]) -> Masks:
+    masks = Masks.read(mask, exclusions, session.library)
+    session.run.add_inputs(mask, *exclusions.values())
+    session.run.input_hashes.update(masks.hashes())
+    return masks
 
 
 def _check_requests(options: SegmentOptions, exclusions: bool, output: PathLike | None) -> None:
     asked = [name.replace("_", " ") for name in _EXTRA_MAPS if getattr(options, name)]
     if asked and output is not None and image_suffix(output):
         raise bad_input(output, f"one file cannot hold the {asked[0]} too", "Give a folder as the output")
-    asked += ["exclusion maps"] * exclusions
+    if exclusions:
+        asked.append("exclusion maps")
     if asked and options.method in ("staple", "shape"):
         raise bad_input(f"Method {options.method}", f"it has no {asked[0]}", "Choose joint, weighted or vote")

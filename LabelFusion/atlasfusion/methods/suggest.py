@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..errors import bad_input
-from ..files.atlases import LibrarySource, read_library
-from ..files.outputs import open_output
-from ..files.paths import PathLike
-from ..files.scans import Scans, find_scans
-from ..findings import Table
-from ..geometry.grid import Volume
-from ..jobs.job import ProgressCallback, start_job
-from ..options import ProgramOptions
-from ..registration.atlas import Atlas
+from ..data.atlas import Atlas
+from ..data.library import Library
+from ..data.table import Table
+from ..errors import InputError, bad_input
+from ..geometry.grid import Array, Volume
+from ..io.inputs.library import LibrarySource
+from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
+from ..io.outputs.checks import require_folder
+from ..io.paths import PathLike
+from ..options.pipeline import ProgramOptions
+from ..pipeline.read import read_target
+from ..pipeline.session import Session, open_session
+from ..pipeline.thumbnails import thumbnails
+from ..registration.backends import resolve_backend
 from ..registration.likeness import likeness, worth_tracing
 from ..registration.template import typical_first
 from ..results import Results
-from .cohort import first_as_library, readable, require_folder, require_some_left, thumbnails
-from .runs import add_table, start_library_run
-from .target import read_target
+from ..runtime.job import ProgressCallback
 
 
 def suggest(
@@ -50,50 +53,63 @@ def suggest(
     """
     settings = ProgramOptions.resolve(**options)
     require_folder(output)
-    with start_job(settings.threads, progress) as job:
-        library = None if atlases is None else read_library(atlases, leave_out)
-        sources = find_scans(scans, library.channels if library else 1)
+    library = _first_as_library(find_scans(scans)) if atlases is None else atlases
+    with open_session("suggest", settings, library, leave_out, progress) as session:
+        sources = session.find_scans(scans)
         if len(sources) < 2:
             raise bad_input(sources[0].origin, "it is the only scan", "Give a cohort to choose from")
-        known = library.atlases if library else []
-        kinds = library or first_as_library(sources)
-        run = start_library_run("suggest", settings, kinds, sources, [])
-        with open_output(output, run, len(sources), job) as results:
-            by_name = {s.name: s for s in readable(sources, lambda source: read_target(source, kinds, False), run, job)}
-            traced = {f"/{atlas.name}": atlas for atlas in known}  # no scan's name has a slash
+        session.write_to(output, len(sources))
+        sources = session.readable(sources, lambda source: read_target(source, session.library, registered=False))
 
-            def load(name: str) -> Volume:
-                return (
-                    traced[name].image if name in traced else read_target(by_name[name], kinds, False).scan.normalised()
-                ).channel(0)
+        found = _thumbnails(session, sources, resolve_backend(settings.registration))
+        names = [source.name for source in session.not_failed(sources)]
+        session.run.tables["suggestions"] = _ranking(names, likeness(list(found.values())), atlases is not None)
+    return session.results()
 
-            references = typical_first(known)[:3] or (_unlabelled(name, load(name)) for name in list(by_name)[:3])
-            for reference in references:  # another, if most scans do not fit this one
-                found, failed = thumbnails(
-                    [*by_name, *traced],
-                    load,
-                    reference,
-                    run["options"]["registration"],
-                    job.part(0, 1, "Comparing scans"),
-                )
-                if len(found) > len(failed):
-                    break
-            run["failures"].update(
-                {name: f"It could not be aligned: {why}." for name, why in failed.items() if name in by_name}
-            )
-            names = [name for name in found if name in by_name]
-            require_some_left(run, len(names))
-            alike, count = likeness(list(found.values())), len(names)
-            served = alike[:count, count:].max(axis=1, initial=0)
-            ranking = worth_tracing(alike[:count, :count], served)
-            rows = [
-                [rank, names[k], gain, helped, served[k] if known else None]
-                for rank, (k, gain, helped) in enumerate(ranking, 1)
-            ]
-            columns = ["rank", "scan", "gain", "scans_helped", "likeness_to_atlases"]
-            add_table(run, "suggestions", Table.of("Which scan to trace next", columns, rows))
-    return Results(results.cases, run)
+
+def _thumbnails(session: Session, sources: Sequence[ScanSource], backend: str) -> dict[str, Array]:
+    """Of the scans and then the atlases. A scan that cannot be aligned is noted as a failure."""
+    library = session.library
+    scans = {source.name: source for source in sources}
+    atlases = {f"/{atlas.name}": atlas for atlas in library.atlases}  # no scan's name has a slash
+
+    def load(name: str) -> Volume:
+        if name in atlases:
+            return atlases[name].image.channel(0)
+        return read_target(scans[name], library, registered=False).image.channel(0)
+
+    references = typical_first(library.atlases)[:3] or (_unlabelled(name, load(name)) for name in list(scans)[:3])
+    for reference in references:  # another, if most scans do not fit this one
+        step = session.job.step("Comparing scans", share=0.9)
+        found, failed = thumbnails([*scans, *atlases], load, reference, backend, step)
+        if len(found) > len(failed):
+            break
+    for name, reason in failed.items():
+        if name in scans:
+            session.run.failures[name] = f"It could not be aligned: {reason}."
+    return found
+
+
+def _ranking(names: list[str], alike: Array, has_atlases: bool) -> Table:
+    """`alike` is the likeness of every pair, among the scans and then the atlases."""
+    count = len(names)
+    to_nearest_atlas = alike[:count, count:].max(axis=1, initial=0)
+    rows = [
+        [rank, names[scan], gain, helped, to_nearest_atlas[scan] if has_atlases else None]
+        for rank, (scan, gain, helped) in enumerate(worth_tracing(alike[:count, :count], to_nearest_atlas), 1)
+    ]
+    return Table.of("Which scan to trace next", ["rank", "scan", "gain", "scans_helped", "likeness_to_atlases"], rows)
+
+
+def _first_as_library(sources: Sequence[ScanSource]) -> Library:
+    """Where there are no atlases, the first readable scan says what kind of image the others must be."""
+    for source in sources[:-1]:
+        with contextlib.suppress(InputError):
+            return Library.without_atlases([read_scan(source)])
+    return Library.without_atlases([read_scan(sources[-1])])
 
 
 def _unlabelled(name: str, image: Volume) -> Atlas:
-    return Atlas(name, Volume(image.array[None], image.grid), Volume(np.ones(image.grid.shape, np.uint8), image.grid))
+    """A scan as a reference, all of which counts."""
+    everything = Volume(np.ones(image.grid.shape, np.uint8), image.grid)
+    return Atlas(name, Volume(image.array[None], image.grid), everything)

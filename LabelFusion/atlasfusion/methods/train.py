@@ -7,17 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..data.model import Model
 from ..errors import InputError, bad_input
-from ..files.atlases import Library, LibrarySource, read_library
-from ..files.models import Model, load_model, save_model
-from ..files.paths import PathLike, require_writable
-from ..jobs.cluster import Scheduler
-from ..jobs.job import Job, ProgressCallback, start_job
-from ..options import MethodOptions, SegmentOptions, method_options
-from .learning import learn_correction, why_no_correction
-from .memory import require_memory
-from .runs import start_library_run
-from .target import require_registered
+from ..io.formats.models import load_model, save_model
+from ..io.inputs.library import LibrarySource
+from ..io.paths import PathLike, require_writable
+from ..options.pipeline import MethodOptions, SegmentOptions, segment_options
+from ..pipeline.learn import learn_correction, why_no_correction
+from ..pipeline.memory import require_memory
+from ..pipeline.read import require_registered
+from ..pipeline.session import Session, open_session
+from ..runtime.cluster import Scheduler
+from ..runtime.job import Job, ProgressCallback
 
 
 @dataclass(frozen=True)
@@ -47,32 +48,31 @@ def train(
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: As for `segment`, which must then use the same fusion settings.
     """
-    settings = method_options(MethodOptions.resolve(**options))
-    with start_job(settings.threads, progress, scheduler) as job:
-        job.part(0, 0, "Reading the library").report(0)
-        return train_into(Path(output), learn_correction, read_library(atlases, leave_out), settings, job)
+    settings = segment_options(MethodOptions.resolve(**options))
+    with open_session("train", settings, atlases, leave_out, progress, scheduler) as session:
+        return train_into(Path(output), learn_correction, session, settings)
 
 
 def train_into(
-    path: Path,
-    learn: Callable[[Library, SegmentOptions, dict[str, Any], Job], Model],
-    library: Library,
-    options: SegmentOptions,
-    job: Job,
+    path: Path, learn: Callable[[Session, SegmentOptions, Job], Model], session: Session, options: SegmentOptions
 ) -> Training:
+    """Check everything that could go wrong afterwards, then learn, and write the model."""
+    library = session.library
     if reason := why_no_correction(library):
         raise bad_input("Training", reason, "Install it" if "scikit" in reason else "Trace more scans")
-    if path.exists():
-        try:
-            load_model(path)
-        except InputError:
-            raise bad_input(
-                path, "it exists, and is not a model", "Give another file name, such as model.npz"
-            ) from None
+    if path.exists() and not _is_model(path):
+        raise bad_input(path, "it exists, and is not a model", "Give another file name, such as model.npz")
     require_writable(path.parent, path)
     if options.registered:
         require_registered(library.scans[0], library)
-    require_memory(library.scans[0], library, options, job)
-    run = start_library_run("train", options, library, [], [])
-    save_model(path, learn(library, options, run, job))
-    return Training(path, run["warnings"], run["notes"])
+    require_memory(library.scans[0], library, options, session.job)
+    save_model(path, learn(session, options, session.job))
+    return Training(path, session.run.warnings, session.run.notes)
+
+
+def _is_model(path: Path) -> bool:
+    try:
+        load_model(path)
+    except InputError:
+        return False
+    return True

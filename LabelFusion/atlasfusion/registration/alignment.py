@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
+from ..data.atlas import AlignedAtlas, Atlas, with_margin
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array, Box, Volume, bounding_box, intersection, is_empty, union, whole
-from ..jobs.job import Job
-from ..options import FusionOptions
-from ..spill import Spill, streamed
-from .atlas import AlignedAtlas, Atlas, with_margin
+from ..options.pipeline import FusionOptions
+from ..runtime.job import Job
+from ..runtime.spill import Spill, streamed
 from .backends import RegistrationError, resolve_backend
 from .pair import EFFORTS, Affine, deform, find_affine, footprint
 from .screening import failed_matches
@@ -45,9 +45,9 @@ class Alignment:
         else:
             self.atlases[name], self.similarity[name] = outcome
 
-    def screen(self, missing: int) -> None:
+    def screen(self, label_count: int) -> None:
         """Leave out the atlases that came to rest in the wrong place."""
-        for name, reason in failed_matches(self.atlases, self.similarity, missing).items():
+        for name, reason in failed_matches(self.atlases, self.similarity, label_count).items():
             self.failed[name] = reason
             del self.atlases[name]
         self.require_any(len(self.atlases))
@@ -77,12 +77,12 @@ def limited_to(region: Box, mask: Array | None, target: Volume) -> Box:
     return region
 
 
-def judged(target: Array, aligned: AlignedAtlas, missing: int) -> tuple[AlignedAtlas, float]:
+def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> tuple[AlignedAtlas, float]:
     """With its similarity to the target, near its labels."""
     some = (slice(None, None, 1 + (target.size > _MOST_JUDGED_VOXELS)),) * 3
-    labels = aligned.labels[..., 0][some]
-    near = ndimage.maximum_filter((labels > 0) & (labels != missing), 7)
-    return aligned, similarity(target[some].clip(0, 1), aligned.image[0][some].clip(0, 1), labels != missing, near)
+    labels = aligned.labels.winner[some]
+    near = ndimage.maximum_filter((labels > 0) & (labels != label_count), 7)
+    return aligned, similarity(target[some].clip(0, 1), aligned.image[0][some].clip(0, 1), labels != label_count, near)
 
 
 def spilling() -> Callable[[Outcome], Outcome]:
@@ -92,13 +92,18 @@ def spilling() -> Callable[[Outcome], Outcome]:
 
 
 def take_as_registered(
-    target: Volume, atlases: Sequence[Atlas], mask: Array | None, missing: int, options: FusionOptions, everything: bool
+    target: Volume,
+    atlases: Sequence[Atlas],
+    mask: Array | None,
+    label_count: int,
+    options: FusionOptions,
+    everything: bool,
 ) -> Alignment:
     region = whole(target.grid.shape) if everything else union(atlas.focus() for atlas in atlases)
     alignment = Alignment(limited_to(region, mask, target))
     fixed, spilled = target.crop(alignment.region).array[0], spilling()
     for atlas in streamed(atlases):
-        alignment.add(atlas.name, spilled(judged(fixed, atlas.unmoved(alignment.region), missing)))
+        alignment.add(atlas.name, spilled(judged(fixed, atlas.unmoved(alignment.region), label_count)))
     alignment.atlases = {
         name: alignment.atlases[name] for name in most_similar(alignment.similarity, options.max_atlases)
     }
@@ -109,14 +114,14 @@ def register(
     target: Volume,
     atlases: Sequence[Atlas],
     mask: Array | None,
-    missing: int,
+    label_count: int,
     options: FusionOptions,
     everything: bool,
     job: Job,
 ) -> Alignment:
     """Align every atlas roughly, then deform the most similar ones over the region that their labels reach."""
     fixed, backend, alignment = target.channel(0), resolve_backend(options.registration), Alignment()
-    rough = job.part(0, 0.2, "Aligning atlases").in_processes(functools.partial(align_roughly, fixed, backend), atlases)
+    rough = job.step("Aligning atlases", 0.2).in_processes(functools.partial(align_roughly, fixed, backend), atlases)
     affines = {atlas.name: found for atlas, found in zip(atlases, rough, strict=True) if isinstance(found, Affine)}
     alignment.failed = {
         atlas.name: found for atlas, found in zip(atlases, rough, strict=True) if isinstance(found, str)
@@ -128,12 +133,12 @@ def register(
 
     region = union(footprint(fixed.grid, atlas.labels.grid.crop(atlas.focus()), matrix) for atlas, matrix in chosen)
     alignment.region = limited_to(whole(fixed.grid.shape) if everything else region, mask, target)
-    deform_one = functools.partial(_deform, fixed.crop(alignment.region), missing, backend, options.effort)
+    deform_one = functools.partial(_deform, fixed.crop(alignment.region), label_count, backend, options.effort)
     for name, outcome in zip(
-        names, job.part(0.2, 1, "Deforming atlases").in_processes(deform_one, chosen, spilling()), strict=True
+        names, job.step("Deforming atlases").in_processes(deform_one, chosen, spilling()), strict=True
     ):
         alignment.add(name, outcome)
-    alignment.screen(missing)
+    alignment.screen(label_count)
     return alignment
 
 
@@ -144,7 +149,7 @@ def align_roughly(fixed: Volume, backend: str, atlas: Atlas) -> Affine | str:
         return str(error)
 
 
-def _deform(fixed: Volume, missing: int, backend: str, effort: str, task: tuple[Atlas, Array]) -> Outcome:
+def _deform(fixed: Volume, label_count: int, backend: str, effort: str, task: tuple[Atlas, Array]) -> Outcome:
     atlas, matrix = task
     reached = footprint(atlas.image.grid, fixed.grid, np.linalg.inv(matrix))
     if is_empty(reached):
@@ -154,4 +159,4 @@ def _deform(fixed: Volume, missing: int, backend: str, effort: str, task: tuple[
         warp = deform(fixed, atlas.image.channel(0), matrix, backend, EFFORTS[effort])
     except RegistrationError as error:
         return str(error)
-    return judged(fixed.array, atlas.warped(warp.indices(fixed.grid, atlas.image.grid), missing), missing)
+    return judged(fixed.array, atlas.warped(warp.indices(fixed.grid, atlas.image.grid), label_count), label_count)

@@ -12,8 +12,8 @@ import SimpleITK as sitk
 
 from ..errors import bad_input
 from ..geometry.grid import Array
-from ..kernels import numba_works
-from ..system import is_installed
+from ..runtime.kernels import numba_works
+from ..runtime.system import is_installed
 
 Manner = Literal["supple", "stiff", "slight", "slight on coarse voxels"]
 """A supple warp may be noisy, which averages out over many atlases. One that all share must be stiff. A slight one,

@@ -9,7 +9,7 @@ from numpy import float32 as f
 from numpy import uint64 as u
 
 from ..geometry.grid import Array
-from ..jit import kernel
+from ..runtime.jit import kernel
 
 _FLAT_VARIANCE = 1e-5
 

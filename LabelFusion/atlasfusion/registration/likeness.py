@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.atlas import Atlas
 from ..geometry.grid import Array, Grid, Volume
 from ..geometry.resample import index_field, inside, resample
-from .atlas import Atlas
 from .similarity import local_contrast
 
 _THUMBNAIL_VOXELS = 20_000

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points
 from ..geometry.resample import index_field, inside, resample, sample, smoothed
+from ..geometry.warp import Warp
 from .backends import Manner, Problem, RegistrationError, load_backend
 from .similarity import similarity
 from .start import starting_points
-from .warp import Warp
 
 _AFFINE_VOXELS = 48**3
 _PLAUSIBLE_SCALES = (0.5, 2.0)

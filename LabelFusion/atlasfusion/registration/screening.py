@@ -6,22 +6,22 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..data.atlas import AlignedAtlas
 from ..geometry.grid import Array
-from ..spill import streamed
-from .atlas import AlignedAtlas
+from ..runtime.spill import streamed
 
 _NO_MATCH = 0.25
 _WORSE_THAN_OTHERS = 0.6
 _LESS_OVERLAP_THAN_OTHERS = 0.4
 
 
-def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], missing: int) -> dict[str, float]:
+def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], label_count: int) -> dict[str, float]:
     """Each atlas's median Dice with the others, over all structures and within both fields of view."""
     step = 1 + 2 * (next(iter(atlases.values())).image[0].size // 400_000)
-    maps = [atlas.labels.reshape(-1, 3)[::step, 0].copy() for atlas in streamed(atlases.values())]
+    maps = [atlas.labels.packed.reshape(-1, 3)[::step, 0].copy() for atlas in streamed(atlases.values())]
 
     def overlap(a: Array, b: Array) -> float:
-        seen = (a != missing) & (b != missing)
+        seen = (a != label_count) & (b != label_count)
         total = int(np.count_nonzero(seen & (a > 0)) + np.count_nonzero(seen & (b > 0)))
         return 2 * int(np.count_nonzero(seen & (a > 0) & (a == b))) / max(total, 1)
 
@@ -32,12 +32,12 @@ def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], missing: int) -> dict[
 
 
 def failed_matches(
-    atlases: Mapping[str, AlignedAtlas], similarity: Mapping[str, float], missing: int
+    atlases: Mapping[str, AlignedAtlas], similarity: Mapping[str, float], label_count: int
 ) -> dict[str, str]:
     """The atlases to leave out, with reasons. Each is judged against the rest, since organs differ."""
     if not atlases:
         return {}
-    scores, overlaps = [similarity[name] for name in atlases], pairwise_overlap(atlases, missing)
+    scores, overlaps = [similarity[name] for name in atlases], pairwise_overlap(atlases, label_count)
     # With two atlases, one of them possibly the scan itself, there is no telling which is typical.
     usual = float(np.median(scores)) if len(scores) > 2 else 0.0
     usual_overlap = float(np.median(list(overlaps.values())))

@@ -4,39 +4,22 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.atlas import Atlas, with_margin
+from ..data.template import WORSE_THAN_OTHERS, Template
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array, Grid, Volume, is_empty, union
 from ..geometry.resample import index_field, inside, sample, smoothed
-from ..jobs.job import Job
+from ..geometry.warp import Warp
+from ..runtime.job import Job
 from .alignment import align_roughly
-from .atlas import Atlas, with_margin
 from .backends import RegistrationError
 from .pair import EFFORTS, Affine, deform, footprint
 from .similarity import similarity
-from .warp import Warp
 
 _CONTEXT_VOXELS = 2_000_000
-_WORSE_THAN_OTHERS = 0.75
-
-
-@dataclass(frozen=True, eq=False)
-class Template:
-    context: Volume
-    """The affine average over the whole field of view, by which a new scan is found."""
-    image: Volume
-    """The deformable average around the labels, in the same space."""
-    warps: dict[str, Warp]
-    """From the template to each scan."""
-    similarity: float
-    """How well its own scans typically match it."""
-    failed: dict[str, str]
-
-    def fits(self, score: float) -> bool:
-        return score >= _WORSE_THAN_OTHERS * self.similarity
 
 
 def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
@@ -71,7 +54,7 @@ def build_template(
     """Average after affine alignment, deform everything onto that, average again, and deform once more."""
     images = {**{atlas.name: atlas.image.channel(0) for atlas in atlases}, **others}
     for reference in typical_first(atlases)[:3]:
-        affines, failed = to_reference(images, reference, backend, job.part(0, 0.15, "Aligning"))
+        affines, failed = to_reference(images, reference, backend, job.step("Aligning", 0.15))
         if len(affines) > len(failed) and any(atlas.name in affines for atlas in atlases):
             break
     else:
@@ -89,7 +72,7 @@ def build_template(
         return _mean(
             on,
             [(images[n], functools.partial(index_field, images[n].grid, on, m)) for n, m in matrices.items()],
-            job.part(0.15, 0.15),
+            job.step(share=0),
         )
 
     context, image = (
@@ -97,12 +80,10 @@ def build_template(
         affine_mean(grid),
     )
     members = {name: (images[name], matrix) for name, matrix in matrices.items()}
-    warps, _ = _deform_all(image, members, backend, "low", {}, job.part(0.15, 0.45, "Building the template"))
+    warps, _ = _deform_all(image, members, backend, "low", {}, job.step("Building the template", 0.35))
     sources = [(images[name], functools.partial(warp.indices, grid, images[name].grid)) for name, warp in warps.items()]
-    image = _mean(grid, sources, job.part(0.45, 0.45)) if sources else image
-    warps, usual = _deform_all(
-        image, members, backend, effort, failed, job.part(0.45, 1, "Registering to the template")
-    )
+    image = _mean(grid, sources, job.step(share=0)) if sources else image
+    warps, usual = _deform_all(image, members, backend, effort, failed, job.step("Registering to the template"))
     if not any(atlas.name in warps for atlas in atlases):
         raise AtlasFusionError(
             f"No atlas could be registered ({atlases[0].name}: {failed[atlases[0].name]}). "
@@ -126,7 +107,7 @@ def _deform_all(
     for name, outcome in zip(members, outcomes, strict=True):
         if isinstance(outcome, str):
             failed[name] = outcome
-        elif outcome[1] < _WORSE_THAN_OTHERS * usual and len(members) > 2:
+        elif outcome[1] < WORSE_THAN_OTHERS * usual and len(members) > 2:
             failed[name] = f"it does not match the others (similarity {outcome[1]:.2f}; usually {usual:.2f})"
         else:
             warps[name] = outcome[0]

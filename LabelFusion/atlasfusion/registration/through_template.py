@@ -8,16 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.atlas import AlignedAtlas, Atlas
+from ..data.template import Template
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, whole
 from ..geometry.resample import resample
-from ..jobs.job import Job
-from ..options import FusionOptions
+from ..geometry.warp import Warp
+from ..options.pipeline import FusionOptions
+from ..runtime.job import Job
 from .alignment import Alignment, Outcome, judged, limited_to, most_similar, spilling
-from .atlas import AlignedAtlas, Atlas
 from .backends import RegistrationError, resolve_backend
 from .pair import EFFORTS, find_affine, footprint, touch_up
-from .template import Template, deform_onto
-from .warp import Warp
+from .template import deform_onto
 
 _RANKING_VOXELS = 30_000
 
@@ -61,7 +62,7 @@ def register_through(
     atlases: Sequence[Atlas],
     template: Template,
     placement: Placement,
-    missing: int,
+    label_count: int,
     options: FusionOptions,
     job: Job,
 ) -> Alignment:
@@ -73,31 +74,31 @@ def register_through(
 
     def carried(on: Volume, in_template: Array, atlas: Atlas) -> tuple[AlignedAtlas, float]:
         indices = template.warps[atlas.name].carry(in_template, atlas.image.grid)
-        return judged(on.array, atlas.warped(indices, missing), missing)
+        return judged(on.array, atlas.warped(indices, label_count), label_count)
 
     if len(usable) > options.max_atlases:
         coarse = resample(fixed, fixed.grid.with_spacing(fixed.grid.spacing_for(_RANKING_VOXELS)))
         rank = functools.partial(carried, coarse, placement.warp.indices(coarse.grid, shared))
-        scores = job.part(0, 0.1, "Choosing atlases").in_threads(lambda atlas: rank(atlas)[1], usable)
+        scores = job.step("Choosing atlases", 0.1).in_threads(lambda atlas: rank(atlas)[1], usable)
         names = most_similar(dict(zip((atlas.name for atlas in usable), scores, strict=True)), options.max_atlases)
         usable = [atlas for atlas in usable if atlas.name in names]
-    in_template, job = placement.warp.indices(fixed.grid, shared), job.part(0.1, 1, "Warping atlases")
+    in_template, job = placement.warp.indices(fixed.grid, shared), job.step("Warping atlases")
     spilled = spilling()
     if options.prepared == "refined":
         refine = functools.partial(
-            _refined, fixed, in_template, missing, resolve_backend(options.registration), options.effort
+            _refined, fixed, in_template, label_count, resolve_backend(options.registration), options.effort
         )
         outcomes = job.in_processes(refine, [(atlas, template.warps[atlas.name]) for atlas in usable], spilled)
     else:
         outcomes = job.in_threads(lambda atlas: spilled(carried(fixed, in_template, atlas)), usable)
     for atlas, outcome in zip(usable, outcomes, strict=True):
         alignment.add(atlas.name, outcome)
-    alignment.screen(missing)
+    alignment.screen(label_count)
     return alignment
 
 
 def _refined(
-    fixed: Volume, in_template: Array, missing: int, backend: str, effort: str, task: tuple[Atlas, Warp]
+    fixed: Volume, in_template: Array, label_count: int, backend: str, effort: str, task: tuple[Atlas, Warp]
 ) -> Outcome:
     atlas, warp = task
     try:
@@ -106,4 +107,4 @@ def _refined(
         )
     except RegistrationError as error:
         return str(error)
-    return judged(fixed.array, atlas.warped(indices, missing), missing)
+    return judged(fixed.array, atlas.warped(indices, label_count), label_count)

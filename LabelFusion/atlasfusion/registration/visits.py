@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.atlas import AlignedAtlas, Atlas
 from ..geometry.grid import Array, Box, Grid, Volume
 from ..geometry.resample import index_field, inside, sample
-from ..spill import Spill
-from .atlas import AlignedAtlas, Atlas
+from ..geometry.warp import Warp
+from ..runtime.spill import Spill
 from .backends import Manner, RegistrationError
 from .pair import EFFORTS, Effort, deform, find_affine
 from .similarity import similarity
-from .warp import Warp
 
 _ITERATIONS = (9,)
 _COARSE_MM = 1.6
@@ -58,14 +58,16 @@ def link_visits(
 class Carrier:
     """Brings the atlases that were registered to another visit onto this one, interpolating each only once."""
 
-    def __init__(self, link: Link, here: Grid, other: Volume, region: Box, missing: int, compare_there: bool) -> None:
+    def __init__(
+        self, link: Link, here: Grid, other: Volume, region: Box, label_count: int, compare_there: bool
+    ) -> None:
         there = other.crop(region)
-        self._indices, self._missing, self._spill = link.indices(here, there.grid), missing, Spill()
+        self._indices, self._label_count, self._spill = link.indices(here, there.grid), label_count, Spill()
         self._unseen = ~inside(self._indices, there.grid.shape)
         self._visit = sample(other.array, link.indices(here, other.grid)) if compare_there else None
 
     def carry(self, atlas: Atlas, aligned: AlignedAtlas) -> AlignedAtlas:
         assert aligned.positions is not None
-        carried = atlas.warped(atlas.indices_at(sample(aligned.positions, self._indices)), self._missing)
-        carried.labels[self._unseen] = (self._missing, self._missing, 0)
+        carried = atlas.warped(atlas.indices_at(sample(aligned.positions, self._indices)), self._label_count)
+        carried.labels.mark_unseen(self._unseen, self._label_count)
         return replace(carried, positions=None, visit=self._visit).spilled(self._spill)

@@ -8,7 +8,7 @@ import pytest
 import SimpleITK as sitk
 
 from atlasfusion.commands.main import main
-from atlasfusion.methods import aligning
+from atlasfusion.pipeline import align
 from support import array, image, registered_case, write_library
 
 
@@ -70,7 +70,7 @@ def refusal(tmp_path, monkeypatch, capsys):
     write_library(tmp_path / "library", atlases)
     sitk.WriteImage(scan, tmp_path / SCAN)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(aligning, "register", lambda *_: pytest.fail("registration started"))
+    monkeypatch.setattr(align, "register", lambda *_: pytest.fail("registration started"))
 
     def run(*flags):
         before = sorted(tmp_path.rglob("*"))

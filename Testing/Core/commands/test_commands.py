@@ -15,7 +15,7 @@ import atlasfusion
 from atlasfusion.commands.cli_modules import MODULES
 from atlasfusion.commands.main import main
 from atlasfusion.errors import AtlasFusionError
-from atlasfusion.jobs.job import start_job
+from atlasfusion.runtime.job import start_job
 from support import array, dice
 
 ROOT = Path(__file__).parents[3]

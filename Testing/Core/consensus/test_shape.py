@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import atlasfusion
 from atlasfusion.consensus.distance import Shapes
-from atlasfusion.kernels import load_kernels
+from atlasfusion.runtime.kernels import load_kernels
 from support import array, ball, blobs, image
 
 spacings = st.tuples(*[st.floats(0.4, 3)] * 3)

@@ -7,6 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from atlasfusion.data.atlas import AlignedAtlas
+from atlasfusion.data.soft_labels import WHOLE, SoftLabels
 from atlasfusion.fusion import patches
 from atlasfusion.fusion.decide import Voters
 from atlasfusion.fusion.engine import weigh
@@ -14,10 +16,8 @@ from atlasfusion.fusion.maps import fused_intensity, weight_map
 from atlasfusion.fusion.patches import Window
 from atlasfusion.fusion.rules import JointRule, LocalRule
 from atlasfusion.geometry.grid import Grid
-from atlasfusion.geometry.soft_labels import WHOLE
-from atlasfusion.jobs.job import start_job
-from atlasfusion.kernels import load_kernels
-from atlasfusion.registration.atlas import AlignedAtlas
+from atlasfusion.runtime.job import start_job
+from atlasfusion.runtime.kernels import load_kernels
 from support import blobs
 
 LABELS = 3
@@ -55,7 +55,7 @@ def transcription(target, atlases, active, window, rule):
         return all(0 <= p < n for p, n in zip(point, shape, strict=True))
 
     def seen(atlas, point):
-        return within(point) and atlas.labels[(*point, 0)] != LABELS
+        return within(point) and atlas.labels.winner[point] != LABELS
 
     for x in np.argwhere(active):
         wanted, offers = z_scored_patch(target, x, window.patch), []
@@ -79,7 +79,7 @@ def transcription(target, atlases, active, window, rule):
             for y in filter(within, x + box(window.patch)):
                 weight_sums[(k, *y)] += weight
                 if seen(atlases[k], y + offset):
-                    first, second, share = atlases[k].labels[tuple(y + offset)]
+                    first, second, share = atlases[k].labels.packed[tuple(y + offset)]
                     votes[(*y, first)] += weight * (1 - share / WHOLE)
                     votes[(*y, second)] += weight * share / WHOLE
                     intensity[(slice(None), *y)] += weight * atlases[k].image[(slice(None), *(y + offset))]
@@ -113,7 +113,7 @@ def random_case(seed, shape, count, channels):
         soft[..., 2] *= random.random(shape) < 0.5
         if k == 0:
             soft[:, -3:] = (LABELS, LABELS, 0)
-        atlases.append(AlignedAtlas(image(), soft))
+        atlases.append(AlignedAtlas(image(), SoftLabels(soft)))
     return image(), atlases, random.random(shape) < 0.6
 
 
@@ -123,7 +123,7 @@ def engine(target, atlases, active, window, rule, kernels):
             target,
             atlases,
             active=active,
-            missing=LABELS,
+            label_count=LABELS,
             window=window,
             rule=rule,
             kernels=load_kernels("fusion", kernels),
@@ -183,7 +183,9 @@ def test_numba_and_numpy_find_the_same_patches(seed, shape, patch, search, count
 
 def test_a_far_brighter_atlas_loses_its_vote_only_with_the_brightness_weight():
     target = np.random.default_rng(0).random((1, 5, 6, 7), np.float32) / 10
-    atlases = [AlignedAtlas(target + offset, np.zeros((5, 6, 7, 3), np.uint16)) for offset in np.float32([0.1, 0.45])]
+    atlases = [
+        AlignedAtlas(target + offset, SoftLabels.from_hard(np.zeros((5, 6, 7)))) for offset in np.float32([0.1, 0.45])
+    ]
     keywords = {
         "active": np.ones((5, 6, 7), bool),
         "missing": LABELS,

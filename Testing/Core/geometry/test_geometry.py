@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from atlasfusion.data.soft_labels import WHOLE, SoftLabels, warp_labels
 from atlasfusion.geometry.frame import Frame, stored_array
 from atlasfusion.geometry.grid import Grid, transform_points
-from atlasfusion.geometry.soft_labels import WHOLE, warp_labels
 from support import array, blobs, image, same_geometry
 
 
@@ -51,7 +51,7 @@ def test_warped_labels_hold_the_two_largest_interpolated_shares(seed):
         blobs(seed, (6, 7, 8), 4, 0.8),
         np.random.default_rng(seed).uniform(-1, 7, (3, 5, 5, 5)).astype(np.float32),
     )
-    soft = warp_labels(labels, points, 4)
+    soft = warp_labels(labels, points, 4).packed
     shares = np.array([ndimage.map_coordinates(1.0 * (labels == v), points, order=1, mode="nearest") for v in range(4)])
     outside = ((points < -0.5) | (points > np.reshape(labels.shape, (3, 1, 1, 1)) - 0.5)).any(axis=0)
     second, first = np.sort(shares, axis=0)[-2:]
@@ -74,4 +74,4 @@ def test_soft_labels_are_warped_with_their_shares(seed):
     share, points = soft[..., 2] / WHOLE, random.uniform(0, 4, (3, 4, 4, 4)).astype(np.float32)
     maps = [(soft[..., 0] == v) * (1 - share) + (soft[..., 1] == v) * share for v in range(3)]
     expected = np.argmax([ndimage.map_coordinates(values, points, order=1) for values in maps], axis=0)
-    assert np.array_equal(warp_labels(soft.astype(np.uint16), points, 3)[..., 0], expected)
+    assert np.array_equal(warp_labels(SoftLabels(soft.astype(np.uint16)), points, 3).winner, expected)

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import atlasfusion
 from atlasfusion import InputError
 from atlasfusion.commands.main import main
-from atlasfusion.files.models import load_model
+from atlasfusion.io.formats.models import load_model
 from atlasfusion.learning.correction import decide
-from atlasfusion.methods import learning
+from atlasfusion.pipeline import learn
 from support import array, dice, image, registered_case, write_library
 
 SHAPE = (48, 56)
@@ -66,12 +66,12 @@ def test_accurate_trains_once_to_the_same_model_and_notices_damage(trained, tmp_
 
 @pytest.mark.parametrize("large", [False, True])
 def test_only_a_large_library_learns_through_its_template(trained, tmp_path, monkeypatch, large):
-    def stop(_, options, *rest):
+    def stop(_, options):
         raise LookupError(f"prepared: {options.prepared}")
 
-    monkeypatch.setattr(learning.Aligner, "start", stop)
+    monkeypatch.setattr(learn, "Aligner", stop)
     if large:
-        monkeypatch.setattr(learning, "_MOST_PAIRED_VOXELS", 1000)
+        monkeypatch.setattr(learn, "_MOST_PAIRED_VOXELS", 1000)
     with pytest.raises(LookupError, match="prepared: template" if large else "prepared: no"):
         atlasfusion.train(atlases=trained[0] / "library", output=tmp_path / "model.npz")
 
@@ -79,7 +79,7 @@ def test_only_a_large_library_learns_through_its_template(trained, tmp_path, mon
 def test_accurate_says_why_it_does_not_correct(trained, monkeypatch):
     few = segment(trained[0], preset="accurate", leave_out=["a0", "a1", "a2"])
     assert few.notes == ["The learned correction was skipped: it takes at least 3 atlases."]
-    monkeypatch.setattr(learning, "is_installed", lambda name: name != "sklearn")
+    monkeypatch.setattr(learn, "is_installed", lambda name: name != "sklearn")
     result = segment(trained[0], preset="accurate")
     assert "scikit-learn is not installed" in result.notes[0]
     assert np.array_equal(array(result.labels), array(segment(trained[0]).labels))
@@ -154,7 +154,7 @@ def test_the_highest_score_wins_among_many_labels(seed, count):
         scores.append((label, box, dense[label][box]))
     soft, confidence = decide(scores, dense.shape[1:], {})
     reached = dense.any(axis=0)
-    assert np.array_equal(soft[..., 0], dense.argmax(axis=0))
+    assert np.array_equal(soft.winner, dense.argmax(axis=0))
     np.testing.assert_allclose(confidence[reached], dense.max(axis=0)[reached] / dense.sum(axis=0)[reached], atol=1e-5)
 
 

@@ -3,7 +3,7 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.files.segmentations import read_segmentation
+from atlasfusion.io.formats.segmentations import read_segmentation
 from support import array, ball, dice, image, same_geometry, write_segments
 
 SHAPE = (16, 20, 30)

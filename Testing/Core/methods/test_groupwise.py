@@ -9,8 +9,8 @@ from scipy import optimize
 
 import atlasfusion
 from atlasfusion.fusion.rules import Evidence, GroupwiseRule, JointRule
-from atlasfusion.kernels import load_kernels
-from atlasfusion.methods import mutual_help
+from atlasfusion.methods.groupwise import cohort_fusion
+from atlasfusion.runtime.kernels import load_kernels
 from support import array, dice, image, registered_case
 
 
@@ -59,8 +59,8 @@ def test_lambda_zero_and_a_cohort_of_one_equal_segment(phantoms):
 
 def test_the_cohort_helps_and_weights_are_solved_once(monkeypatch):
     atlas, *cohort = registered_case(1, count=9)[2]
-    scans, calls, weigh = [scan for scan, _ in cohort], [], mutual_help.weigh_with
-    monkeypatch.setattr(mutual_help, "weigh_with", lambda *arguments: calls.append(1) or weigh(*arguments))
+    scans, calls, weigh = [scan for scan, _ in cohort], [], cohort_fusion.weigh_with
+    monkeypatch.setattr(cohort_fusion, "weigh_with", lambda *arguments: calls.append(1) or weigh(*arguments))
     results = [
         method(scans, atlases=[atlas], registered=True) for method in (atlasfusion.segment, atlasfusion.groupwise)
     ]

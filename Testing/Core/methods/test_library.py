@@ -85,7 +85,7 @@ def test_an_add_that_fails_leaves_the_library_as_it_was(tmp_path, monkeypatch):
     def cancel(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("atlasfusion.methods.add.write_segmentation", cancel)
+    monkeypatch.setattr("atlasfusion.methods.library.add.write_segmentation", cancel)
     with pytest.raises(KeyboardInterrupt):
         atlasfusion.library.add(library, scan, image(truth))
     assert sorted(library.rglob("*")) == before

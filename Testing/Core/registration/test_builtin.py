@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from atlasfusion.data.soft_labels import WHOLE, warp_labels
 from atlasfusion.geometry.resample import sample
-from atlasfusion.geometry.soft_labels import WHOLE, warp_labels
 from atlasfusion.registration import kernels_numba, with_builtin
 from atlasfusion.registration.backends import Problem
 
@@ -39,7 +39,7 @@ def test_warped_labels_keep_their_two_largest_shares(seed, shape):
     shares = [ndimage.map_coordinates(1.0 * (labels == k), indices, order=1, mode="nearest") for k in range(4)]
     second, first = np.sort(shares, axis=0)[-2:]
     for precision in (np.float32, np.float64):  # numba's kernel, and numpy's
-        soft = warp_labels(labels, indices.astype(precision), 4)
+        soft = warp_labels(labels, indices.astype(precision), 4).packed
         seen = soft[..., 0] != 4
         np.testing.assert_allclose(np.choose(soft[..., 0] % 4, shares)[seen], first[seen], atol=1e-4)
         np.testing.assert_allclose(soft[seen, 2] / WHOLE, (second / (first + second))[seen], atol=1e-3)

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 import atlasfusion
 from atlasfusion.geometry.grid import Grid, translation
+from atlasfusion.geometry.warp import Warp
 from atlasfusion.phantom import phantom
-from atlasfusion.registration.warp import Warp
 from support import array, dice, image
 
 

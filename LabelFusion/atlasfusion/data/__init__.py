@@ -1,0 +1,1 @@
+"""The nouns that every layer speaks: scans, atlases, libraries, labels, cases, runs and models."""

@@ -1,0 +1,55 @@
+"""The record of a run: what was done, with what, and what came of it."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..runtime.system import versions
+from .case import CaseRecord
+from .citations import CITATIONS
+from .structure import Structure
+from .table import Plot, Table
+
+Setting = str | int | float | bool | list[float] | None
+
+
+def _now() -> str:
+    return datetime.datetime.now().astimezone().isoformat(sep=" ", timespec="minutes")
+
+
+@dataclass(kw_only=True)
+class Run:
+    command: str
+    date: str = field(default_factory=_now)
+    versions: dict[str, str] = field(default_factory=lambda: dict(versions()))
+    options: dict[str, Setting]
+    """Those that can change a result, as they were really used."""
+    structures: dict[int, Structure]
+    input_files: list[str] = field(default_factory=list)
+    input_hashes: dict[str, str | dict[str, str]] = field(default_factory=dict)
+    """Of everything that a result depends on, other than its own scan."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    citations: list[str] = field(default_factory=list)
+    tables: dict[str, Table] = field(default_factory=dict)
+    """By the name of their CSV file."""
+    plots: dict[str, Plot] = field(default_factory=dict)
+    images: list[str] = field(default_factory=list)
+    """The names of images that belong to the whole run, such as a learned atlas."""
+    cases: list[CaseRecord] = field(default_factory=list)
+    failures: dict[str, str] = field(default_factory=dict)
+    """By scan, why it has no result."""
+
+    def note(self, *notes: str) -> None:
+        """Add those that are new."""
+        self.notes = list(dict.fromkeys([*self.notes, *notes]))
+
+    def add_inputs(self, *inputs: object) -> None:
+        """Record those that are files, so that no output replaces one."""
+        self.input_files += [str(Path(file).absolute()) for file in inputs if isinstance(file, str | Path)]
+
+    def cite(self, *topics: str) -> None:
+        """Add papers, by their keys in `CITATIONS`."""
+        self.citations = list(dict.fromkeys([*self.citations, *(CITATIONS[topic] for topic in topics)]))

@@ -1,0 +1,59 @@
+"""Tables and plots as plain data, which a CSV file, the report and Slicer each show in their own way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: list[str]
+    rows: list[list[Any]]
+    """Cells are text, numbers, or None where there is no value."""
+
+    @classmethod
+    def of(cls, title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+        return cls(title, list(columns), [[plain(cell) for cell in row] for row in rows])
+
+    def column(self, name: str) -> list[Any]:
+        return [row[self.columns.index(name)] for row in self.rows]
+
+    def __str__(self) -> str:
+        lines = [self.columns, *([cell_text(cell) for cell in row] for row in self.rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    x_label: str
+    y_label: str
+    series: dict[str, list[list[float]]]
+    """Named lists of [x, y]."""
+    dots: Sequence[str] = ()
+    """The series whose points are not joined by lines."""
+
+
+def convergence_plot(step: str, changes: Sequence[int]) -> Plot:
+    """The number of voxels that changed in each round or iteration."""
+    points = [[float(number), float(count)] for number, count in enumerate(changes, 1)]
+    return Plot("Convergence", step, "voxels that changed", {"changed": points})
+
+
+def plain(cell: Any) -> Any:
+    """A value that JSON and CSV can hold."""
+    cell = cell.item() if hasattr(cell, "item") else cell
+    if isinstance(cell, float):
+        return round(cell, 6) if math.isfinite(cell) else None
+    return cell
+
+
+def cell_text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.3f}" if abs(cell) < 10 else f"{cell:.1f}"
+    return "" if cell is None else str(cell)

@@ -1,0 +1,24 @@
+"""Label maps as arrays of whole numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .grid import Array
+
+
+def label_type(largest: int) -> type[np.integer]:
+    return np.uint8 if largest < 256 else np.uint16 if largest < 65536 else np.int32
+
+
+def lookup(array: Array, table: Mapping[int, int]) -> Array:
+    """Replace values by a table that lists every non-zero one."""
+    old = np.array(sorted({0, *table}))
+    new = np.array([table.get(value, 0) for value in old.tolist()], label_type(max(table.values(), default=0)))
+    if old[-1] >= 65536:
+        return new[np.searchsorted(old, array)]
+    dense = np.zeros(old[-1] + 1, new.dtype)
+    dense[old] = new
+    return dense[array]

@@ -1,0 +1,1 @@
+"""What is kept in the per-user cache, named after what it was made from."""

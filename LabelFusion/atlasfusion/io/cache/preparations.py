@@ -1,0 +1,68 @@
+"""Prepared libraries in the cache: plain arrays, named after what they were made from."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ... import __version__
+from ...data.atlas import Atlas
+from ...data.template import Template
+from ...geometry.grid import Grid, Volume
+from ...geometry.warp import Warp
+from ...runtime.system import cache_folder, versions
+from ..paths import written_whole
+from .keys import fingerprint
+
+FORMAT_VERSION = 1
+
+
+def preparation_path(atlases: Sequence[Atlas], backend: str) -> Path:
+    """Any change to an atlas, or to the programs that register, gives another path."""
+    programs = [__version__, backend, *map(versions().get, ("SimpleITK", "picsl_greedy", "numba"))]
+    return cache_folder() / "libraries" / f"{fingerprint([(a.name, a.hash) for a in atlases], programs)}.npz"
+
+
+def save_preparation(path: Path, template: Template) -> None:
+    warps = list(template.warps.values())
+    record = {"format_version": FORMAT_VERSION, "key": path.stem, "atlases": list(template.warps)}
+    with written_whole(path) as draft, draft.open("wb") as file:
+        draft.chmod(0o600)  # the template is made from scans
+        np.savez(
+            file,
+            record=json.dumps({**record, "similarity": template.similarity, "failed": template.failed}),
+            context=template.context.array,
+            image=template.image.array,
+            affines=[template.context.grid.affine, template.image.grid.affine, warps[0].grid.affine],
+            matrices=[warp.matrix for warp in warps],
+            shifts=[warp.shift for warp in warps],
+        )
+
+
+def load_preparation(path: Path) -> Template | None:
+    """None if it is missing, damaged (every array has a checksum), or not what its name says."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            record = json.loads(stored["record"].item())
+            if (record["format_version"], record["key"]) != (FORMAT_VERSION, path.stem):
+                return None
+            arrays = {name: stored[name] for name in ("context", "image", "affines", "matrices", "shifts")}
+        context, image = (
+            Volume(arrays[name], Grid(arrays[name].shape, arrays["affines"][k]))
+            for k, name in enumerate(("context", "image"))
+        )
+        grid = Grid(arrays["shifts"].shape[2:], arrays["affines"][2])
+        parts = zip(record["atlases"], arrays["matrices"], arrays["shifts"], strict=True)
+        return Template(
+            context,
+            image,
+            {name: Warp(m, shift, grid) for name, m, shift in parts},
+            record["similarity"],
+            record["failed"],
+        )
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        return None

@@ -1,0 +1,215 @@
+"""Label maps and Slicer's .seg.nrrd files."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from ...data.structure import Structure, default_structure
+from ...errors import bad_input
+from ...geometry.frame import Frame, metadata, stored_grid
+from ...geometry.grid import Array, Volume, transform_points
+from ...geometry.labels import label_type, lookup
+from ...geometry.resample import index_matrix, inside, resample_nearest
+from ...limits import LARGEST_LABEL, MOST_LABELS
+from ..paths import image_suffix
+from .images import ImageSource, channels_of, components, content_hash, describe, read_image, write_image
+from .mgh import MGH_SUFFIXES, require_nibabel
+from .pictures import PICTURE_SUFFIXES
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """Label values on their stored grid. Overlapping segments are in separate layers; no value is in two."""
+
+    origin: str
+    frame: Frame
+    layers: Array
+    values: list[int]
+    structures: dict[int, Structure]
+    """Only a .seg.nrrd names its values. Such a file may be cropped, and its values are arbitrary."""
+    hash: str
+
+    def renumbered(self, new: Mapping[int, int]) -> Segmentation:
+        layers = lookup(self.layers, {value: new[value] for value in self.values})
+        structures = {new[value]: structure for value, structure in self.structures.items()}
+        return replace(self, layers=layers, values=sorted({new[v] for v in self.values}), structures=structures)
+
+    def overlaps(self) -> bool:
+        return len(self.layers) > 1 and bool((np.count_nonzero(self.layers, axis=0) > 1).any())
+
+    def flat(self) -> Array:
+        """One layer. Where segments overlap the smaller one wins, so that none vanishes."""
+        if len(self.layers) == 1:
+            return np.asarray(self.layers[0])
+        flat = np.zeros_like(self.layers[0])
+        for value in sorted(self.values, key=lambda value: -np.count_nonzero(self.layers == value)):
+            flat[(self.layers == value).any(axis=0)] = value
+        return flat
+
+    def over(self, frame: Frame, image: str) -> Array:
+        """The flat labels on an image's grid, in its standard orientation."""
+        flat, stored = self.flat(), self.frame.stored
+        if self.frame.grid.same_as(frame.grid):
+            return self.frame.standard(flat)
+        if self.structures:
+            points = transform_points(index_matrix(frame.stored, stored), np.array(np.nonzero(flat)))
+            if not points.size or inside(points, frame.stored.shape).mean() > 0.99:
+                return frame.standard(resample_nearest(Volume(flat, stored), frame.stored))
+        raise bad_input(
+            self.origin,
+            f"it does not lie over {image}: {mismatch(self.frame, frame)}",
+            "Check that the two belong together, and export the labels with the image as their reference geometry",
+        )
+
+
+def mismatch(first: Frame, second: Frame) -> str:
+    doubt = first.warning or second.warning
+    return _difference(first, second) + f" (of one of them: {doubt.rstrip('.')})" * bool(doubt)
+
+
+def _difference(first: Frame, second: Frame) -> str:
+    def text(values: Array | tuple[int, ...]) -> str:
+        return " x ".join(f"{value:.4g}" for value in values[::-1])
+
+    if first.grid.shape != second.grid.shape:
+        return f"{text(first.stored.shape)} voxels against {text(second.stored.shape)}"
+    if not np.allclose(first.grid.spacing, second.grid.spacing, rtol=1e-4):
+        return f"voxels of {text(first.stored.spacing)} mm against {text(second.stored.spacing)} mm"
+    distance = np.linalg.norm(first.grid.corners() - second.grid.corners(), axis=0).max()
+    return f"their origins or orientations differ, by up to {distance:.3g} mm"
+
+
+def read_segmentation(source: ImageSource, role: str = "The segmentation") -> Segmentation:
+    image, name = read_image(source, role), describe(source, role)
+    layers, segments = _whole_numbers(channels_of(image, source), name), _segments(image, name)
+    if len(layers) > 1 and not segments:
+        raise bad_input(
+            name,
+            f"it has {len(layers)} values per voxel",
+            "Give one whole number per voxel; save a picture as greyscale",
+        )
+    structures: dict[int, Structure] = {}
+    tables: list[dict[int, int]] = [dict.fromkeys(_present(layer), 0) for layer in layers]
+    spare = max([value for _, value, _ in segments], default=0)
+    for layer, value, structure in segments:
+        if not 0 <= layer < len(layers):
+            raise bad_input(
+                name, f"segment {structure.name!r} is in a layer that the file lacks", "Save it again from Slicer"
+            )
+        if tables[layer].get(value):
+            raise bad_input(
+                name, f"two of its segments have the value {value} in one layer", "Save it again from Slicer"
+            )
+        spare += value in structures
+        tables[layer][value] = unique = spare if value in structures else value
+        structures[unique] = structure
+    if segments:
+        if unlisted := [old for table in tables for old, new in table.items() if not new]:
+            raise bad_input(
+                name, f"it holds the value {unlisted[0]}, which is none of its segments", "Save it again from Slicer"
+            )
+        layers = np.stack([lookup(layer, table) for layer, table in zip(layers, tables, strict=True)])
+    values = _present(layers) if segments else list(tables[0])
+    if len(values) > MOST_LABELS:
+        raise bad_input(name, f"it holds {len(values)} different values, like a scan", "Give a label map")
+    digest = hashlib.sha256((content_hash(image) + repr(segments)).encode()).hexdigest()
+    return Segmentation(name, Frame.of(image), layers, values, structures, digest)
+
+
+def _present(array: Array) -> list[int]:
+    values = np.flatnonzero(np.bincount(array.ravel())) if array.itemsize <= 2 else np.unique(array)
+    return [value for value in values.tolist() if value]
+
+
+def _whole_numbers(array: Array, name: str) -> Array:
+    if array.dtype.kind == "f":
+        rounded = np.round(array)
+        with np.errstate(invalid="ignore"):
+            odd = array[~(np.abs(array - rounded) < 1e-3)]
+        if odd.size:
+            cause = f"its labels are not whole numbers (for example {odd[0]:g})"
+            raise bad_input(name, cause, "Give a label map; resample labels only with nearest-neighbour interpolation")
+        array = rounded
+    if array.min() < 0 or float(array.max()) > LARGEST_LABEL:
+        cause = f"its values run from {array.min():g} to {array.max():g}"
+        raise bad_input(name, cause, f"Give a label map with 0 for background and labels up to {LARGEST_LABEL}")
+    return array.astype(label_type(int(array.max())), copy=False)
+
+
+def _segments(image: sitk.Image, name: str) -> list[tuple[int, int, Structure]]:
+    """Each segment's layer, value and description."""
+    fields: dict[int, dict[str, str]] = {}
+    for key in image.GetMetaDataKeys():
+        if match := re.fullmatch(r"Segment(\d{1,9})_(\w+)", key, re.ASCII):
+            fields.setdefault(int(match[1]), {})[match[2]] = metadata(image, key)
+    segments = []
+    for number, field in sorted(fields.items()):
+        try:
+            # Before Slicer 4.11 each segment had a layer of its own, with the value 1.
+            layer, value = int(field.get("Layer", number)), int(field.get("LabelValue", 1))
+            red, green, blue = [
+                min(1.0, max(0.0, float(c))) for c in field.get("Color", "").split()
+            ] or default_structure(value).color
+        except ValueError:
+            value = 0
+        if not 0 < value <= LARGEST_LABEL:
+            raise bad_input(name, f"the description of segment {number} is damaged", "Save it again from Slicer")
+        tags = dict(tag.partition(":")[::2] for tag in field.get("Tags", "").split("|"))
+        title = field.get("Name") or default_structure(value).name
+        segments.append((layer, value, Structure(title, (red, green, blue), tags.get("TerminologyEntry", ""))))
+    return segments
+
+
+def described(labels: sitk.Image, structures: Mapping[int, Structure]) -> sitk.Image:
+    """The labels with the header fields that make an NRRD file a Slicer segmentation."""
+    image = sitk.Image(labels)
+    image.MakeUnique()
+    layers = components(image)
+    layer_of = {value: k for k, layer in enumerate(layers) for value in _present(layer)} if len(layers) > 1 else {}
+    extent = " ".join(f"0 {n - 1}" for n in stored_grid(image).shape[::-1])
+    for number, (value, structure) in enumerate(structures.items()):
+        fields = {
+            "ID": f"Segment_{value}",
+            "Name": " ".join(structure.name.splitlines()),
+            "Color": " ".join(f"{channel:.6g}" for channel in structure.color),
+            "LabelValue": value,
+            "Layer": layer_of.get(value, 0),
+            "Extent": extent,
+            "Tags": f"TerminologyEntry:{structure.terminology}|" if structure.terminology else "|",
+            "NameAutoGenerated": 0,
+            "ColorAutoGenerated": 0,
+        }
+        for key, field in fields.items():
+            image.SetMetaData(f"Segment{number}_{key}", str(field))
+    image.SetMetaData("Segmentation_MasterRepresentation", "Binary labelmap")
+    image.SetMetaData("Segmentation_ContainedRepresentationNames", "Binary labelmap|")
+    image.SetMetaData("Segmentation_ReferenceImageExtentOffset", "0 0 0")
+    return image
+
+
+def check_format(path: Path, *, layered: bool, largest: int, planar: bool) -> None:
+    """Refuse a format that would lose part of the labels."""
+    suffix = image_suffix(path)
+    if layered and suffix not in (".seg.nrrd", ".nrrd"):
+        raise bad_input(
+            path, "the segments overlap, which this format cannot hold", "Use a name that ends in .seg.nrrd"
+        )
+    if suffix in MGH_SUFFIXES:
+        require_nibabel(path)
+    if suffix in PICTURE_SUFFIXES and (largest > 65535 or not planar):
+        raise bad_input(path, "this format holds only 2D labels up to 65535", "Use a name that ends in .nii.gz")
+
+
+def write_segmentation(path: Path, labels: sitk.Image, structures: Mapping[int, Structure]) -> None:
+    layered, planar = labels.GetNumberOfComponentsPerPixel() > 1, labels.GetDimension() == 2
+    check_format(path, layered=layered, largest=max(structures, default=0), planar=planar)
+    if image_suffix(path) == ".seg.nrrd" and planar:  # Slicer's segmentations are always 3D
+        labels = sitk.JoinSeries(labels)
+    write_image(path, described(labels, structures) if image_suffix(path).endswith(".nrrd") else labels)

@@ -1,0 +1,95 @@
+"""Finding the scans, label maps and session dates of a BIDS folder."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ...errors import bad_input
+from ..formats.tables import Row, read_table
+from ..paths import full_path, image_files, stem, visible
+
+_NOT_SCANS = ("dseg", "probseg", "mask", "defacemask")
+
+
+def _folders(parent: Path, prefix: str) -> list[Path]:
+    return [path for path in visible(parent) if path.name.startswith(prefix) and path.is_dir()]
+
+
+def is_bids(folder: Path) -> bool:
+    return folder.is_dir() and bool(_anatomy(folder))
+
+
+def _anatomy(root: Path) -> list[Path]:
+    subjects = [root] if full_path(root).name.startswith("sub-") else _folders(root, "sub-")
+    places = [place / "anat" for subject in subjects for place in (subject, *_folders(subject, "ses-"))]
+    return [path for place in places if place.is_dir() for path in image_files(place)]
+
+
+def _kind(path: Path) -> str:
+    return stem(path).rpartition("_")[2]
+
+
+def entities(path: Path) -> dict[str, str]:
+    return dict(part.split("-", 1) for part in stem(path).split("_") if "-" in part)
+
+
+def scans(root: Path) -> list[Path]:
+    """The anatomical scans of the one contrast that there is, or else the T1-weighted ones."""
+    files = [path for path in _anatomy(root) if _kind(path) not in _NOT_SCANS]
+    kinds = sorted(set(map(_kind, files)))
+    if len(kinds) > 1 and "T1w" not in kinds:
+        raise bad_input(root, f"it holds several contrasts ({', '.join(kinds)})", "List the scans to use in a table")
+    return [path for path in files if len(kinds) == 1 or _kind(path) == "T1w"]
+
+
+def label_maps(root: Path) -> tuple[list[Path], Path]:
+    """The `_dseg` files, beside the scans or in one folder of derivatives; and that folder."""
+    derived = root / "derivatives"
+    places = [root, *([derived, *_folders(derived, "")] if derived.is_dir() else [])]
+    found = {
+        place: [p for p in _anatomy(place) if _kind(p) == "dseg"]
+        for place in places
+        if place is root or not place.name.startswith("sub-")
+    }
+    holding = [place for place, files in found.items() if files]
+    if len(holding) > 1:
+        cause = f"it has _dseg files in several places ({', '.join(place.name for place in holding)})"
+        raise bad_input(root, cause, "List the atlases to use in a table")
+    return (found[holding[0]], holding[0]) if holding else ([], root)
+
+
+def scans_for(labels: Path, candidates: list[Path]) -> list[Path]:
+    """Those whose name parts, such as subject, session and run, do not contradict the label map's."""
+    own = {key: value for key, value in entities(labels).items() if key != "desc"}  # that describes the file itself
+    contrasts = {part for part in stem(labels).split("_")[:-1] if "-" not in part}  # as in sub-01_T2w_dseg
+    return [
+        scan
+        for scan in candidates
+        if all(own.get(key, value) == value for key, value in entities(scan).items())
+        and all(entities(scan).get(key) == own.get(key) for key in ("sub", "ses", "space"))
+        and (not contrasts or _kind(scan) in contrasts)
+    ]
+
+
+def session_of(scan: Path) -> tuple[Path, Path | None]:
+    """The subject's folder, and the session's if there is one."""
+    place = full_path(scan).parents[1]
+    return (place.parent, place) if place.name.startswith("ses-") else (place, None)
+
+
+def session_rows(subject: Path) -> dict[str, Row]:
+    """By session folder name, in the table's order."""
+    path, rows = subject / f"{subject.name}_sessions.tsv", dict[str, Row]()
+    for row in read_table(path, {"session_id": ("session",)}) if path.is_file() else ():
+        if not row.cells["sessionid"]:
+            raise bad_input(row.where, "the session is missing", "Fill it in on every line")
+        if rows.setdefault("ses-" + row.cells["sessionid"].removeprefix("ses-"), row) is not row:
+            raise bad_input(row.where, "this session is listed twice", "Remove one of its lines")
+    return rows
+
+
+def scan_row(scan: Path) -> Row | None:
+    subject, session = session_of(scan)
+    if not session or not (path := session / f"{subject.name}_{session.name}_scans.tsv").is_file():
+        return None
+    return next((row for row in read_table(path, {"filename": ()}) if row.cells["filename"].endswith(scan.name)), None)

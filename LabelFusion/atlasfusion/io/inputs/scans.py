@@ -1,0 +1,107 @@
+"""Scans: finding them, and reading their channels into the standard orientation."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import SimpleITK as sitk
+
+from ...data.scan import Scan
+from ...errors import bad_input
+from ...geometry.frame import Frame
+from ..formats.dicom.folders import is_series, scan_files, series_below
+from ..formats.images import ImageSource, channels_of, content_hash, describe, read_image
+from ..formats.pictures import is_stack
+from ..paths import image_files, image_suffix
+from . import bids
+from .layouts import channel_files
+from .naming import distinct_names
+
+Scans: TypeAlias = ImageSource | Sequence[ImageSource]
+
+
+@dataclass(frozen=True, eq=False)
+class ScanSource:
+    """A scan that has not been read yet."""
+
+    name: str
+    """The file name that its results get."""
+    channels: tuple[ImageSource, ...]
+
+    @property
+    def origin(self) -> str:
+        return describe(self.channels[0], self.name)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A cluster's workers start in other folders."""
+        return ScanSource, (
+            self.name,
+            tuple(c if isinstance(c, sitk.Image) else Path(c).absolute() for c in self.channels),
+        )
+
+
+def is_one_scan(scans: Scans) -> bool:
+    if isinstance(scans, str | os.PathLike):
+        return not Path(scans).is_dir() or is_series(Path(scans))
+    return isinstance(scans, sitk.Image)
+
+
+def find_scans(scans: Scans, channels: int = 1) -> list[ScanSource]:
+    """Expand folders, and group `_0000`, `_0001` files where the library has several channels."""
+    items: list[ImageSource] = []
+    for item in [scans] if isinstance(scans, str | os.PathLike | sitk.Image) else scans:
+        if isinstance(item, sitk.Image) or is_one_scan(item):
+            items.append(item if isinstance(item, sitk.Image) else Path(item))
+        elif found := _scans_in(Path(item)):
+            items += found
+        else:
+            raise bad_input(item, "the folder holds no scans", "Give the folder that holds the image files themselves")
+    if not items:
+        raise bad_input("scans", "the list is empty", "Give at least one scan")
+    groups = [channel_files(i) if isinstance(i, Path) and channels > 1 and i.exists() else (i,) for i in items]
+    later = {channel for group in groups for channel in group[1:] if isinstance(channel, Path)}
+    groups = [group for group in groups if not (isinstance(group[0], Path) and group[0] in later)]
+    paths = [_named(group, f"scan_{n}" if len(groups) > 1 else "scan") for n, group in enumerate(groups, 1)]
+    names = distinct_names(paths)
+    return [ScanSource(name + _suffix(path), group) for name, path, group in zip(names, paths, groups, strict=True)]
+
+
+def _scans_in(folder: Path) -> list[Path]:
+    if image_files(folder):
+        return scan_files(folder)
+    return bids.scans(folder) if bids.is_bids(folder) else list(series_below(folder))
+
+
+def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:
+    if not isinstance(first := group[0], Path):
+        return Path(otherwise)
+    return first.with_name("".join(first.name.rsplit("_0000", 1))) if len(group) > 1 else first
+
+
+def _suffix(path: Path) -> str:
+    """The scan's own, if a result can be written in that format."""
+    return path.name[-len(image_suffix(path)) :] if image_suffix(path) and not is_stack(path) else ".nii.gz"
+
+
+def read_scan(source: ScanSource) -> Scan:
+    images = [read_image(channel, source.name) for channel in source.channels]
+    frames = [Frame.of(image) for image in images]
+    values = []
+    for channel, image, frame in zip(source.channels, images, frames, strict=True):
+        name = describe(channel, source.name)
+        if not frame.grid.same_as(frames[0].grid):
+            raise bad_input(name, f"this channel is not on the grid of {source.origin}", "Resample it onto that grid")
+        for component in channels_of(image, channel):
+            finite = component if component.dtype.kind != "f" else component[np.isfinite(component)]
+            if not finite.size or finite.min() == finite.max():
+                raise bad_input(name, "all its voxels have the same value", "Check that it is the right file")
+            values.append(frame.standard(component))
+    digest = hashlib.sha256("".join(map(content_hash, images)).encode()).hexdigest()
+    files = [str(Path(channel).absolute()) for channel in source.channels if not isinstance(channel, sitk.Image)]
+    return Scan(source.name, source.origin, frames[0], np.stack(values), digest, files)

@@ -1,0 +1,1 @@
+"""What a run leaves: the output folder, its records and its report."""

@@ -1,0 +1,67 @@
+"""Choosing the output that a path asks for, and closing it well however the run ends."""
+
+from __future__ import annotations
+
+import contextlib
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import SimpleITK as sitk
+
+from ...data.case import Case
+from ...data.run import Run
+from ...runtime.job import Job
+from ..paths import PathLike, image_suffix
+from .checks import STATE, check_output
+from .folder import FolderOutput
+from .lock import locked
+from .output import FileOutput, Output
+
+
+@contextlib.contextmanager
+def open_output(output: PathLike | None, run: Run, scans: int, job: Job | None = None) -> Iterator[Output]:
+    """Check the output before any work, and describe the run in it when the block ends well.
+
+    A folder also keeps the job's finished registrations until their case is written.
+    """
+    if output is None:
+        yield Output(run)
+        return
+    path = Path(output)
+    check_output(path, [Path(file) for file in run.input_files], scans, run.command)
+    if image_suffix(path):
+        yield FileOutput(run, path)
+        return
+    was_there = path.exists()
+    (path / STATE).mkdir(parents=True, exist_ok=True)
+    folder = FolderOutput(run, path)
+    unused = False
+    try:
+        with locked(path / STATE / "lock", path):
+            for leftover in list(path.glob("**/.writing-*")):
+                shutil.rmtree(leftover, ignore_errors=True)
+            if job:
+                job.resources.checkpoints = folder.checkpoints
+            try:
+                yield folder
+            except BaseException:
+                folder.abandon()
+                unused = [entry.name for entry in path.iterdir()] == [STATE] and not folder.checkpoints.any()
+                raise
+            folder.finish()
+    finally:
+        if unused:  # only now, since Windows and NFS cannot remove the lock while it is open
+            shutil.rmtree(path / STATE if was_there else path, ignore_errors=True)
+
+
+def save_cases(
+    output: PathLike, run: Run, cases: Mapping[str, Callable[[], Case]], images: Mapping[str, sitk.Image]
+) -> None:
+    """Write finished results to another output."""
+    with open_output(output, replace(run, cases=[], images=[]), len(cases)) as target:
+        for load in cases.values():
+            target.add(load())
+        for name, image in images.items():
+            target.add_image(name, image)

@@ -1,1 +1,0 @@
-"""Progress, cancellation and parallel work, shared by every method."""

@@ -1,0 +1,1 @@
+"""Groupwise joint label fusion."""

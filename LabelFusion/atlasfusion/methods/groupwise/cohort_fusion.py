@@ -1,0 +1,218 @@
+"""The scans of a cohort as each other's atlases (Wang and Yushkevich, MICCAI 2013)."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ...data.atlas import AlignedAtlas, Atlas
+from ...data.case import Case
+from ...data.soft_labels import SoftLabels, warp_labels
+from ...fusion.balance import fit_gains, label_volumes, with_gains
+from ...fusion.decide import Decision, Voters
+from ...fusion.engine import Ballot
+from ...fusion.rules import GroupwiseRule, JointRule
+from ...fusion.votes import contested
+from ...geometry.grid import Array, Grid, Volume, bounding_box, translation
+from ...geometry.resample import index_field
+from ...geometry.warp import Warp
+from ...options.methods import GroupwiseOptions
+from ...pipeline.assess import poor_fit
+from ...pipeline.fuse import Fused, weigh_with
+from ...pipeline.read import Target
+from ...pipeline.steps import Pipeline
+from ...pipeline.thumbnails import thumbnails
+from ...pipeline.write import NOTHING_LABELLED
+from ...registration.alignment import Alignment, judged
+from ...registration.backends import RegistrationError, resolve_backend
+from ...registration.likeness import likeness
+from ...registration.pair import EFFORTS, deform, refine_affine
+from ...registration.screening import failed_matches
+from ...registration.template import typical_first
+from ...runtime.job import Job
+from ...runtime.scratch import OnDisk
+
+# There are many neighbours, and their errors average out.
+_NEIGHBOUR_EFFORT = {"low": "low", "medium": "low", "high": "medium"}
+
+
+@dataclass(frozen=True, eq=False)
+class _Weights:
+    """What does not change between rounds: the weights depend on the images, and not on the labels."""
+
+    ballot: Ballot
+    agreed: Array
+    atlas_labels: list[SoftLabels]
+    warps: dict[str, Warp | None]
+    """To each neighbour; None if the scans are registered already."""
+
+
+class CohortFusion:
+    """Call `add` for every scan, then `weigh_neighbours`, then `iterate`. Each scan's arrays wait on disk."""
+
+    def __init__(self, pipeline: Pipeline, options: GroupwiseOptions, scratch: Path) -> None:
+        self._pipeline = pipeline
+        self._options = options
+        self._label_count = pipeline.library.label_count
+        self._grids: dict[str, Grid] = {}
+        self._warnings: dict[str, list[str]] = {}
+        self._neighbours: dict[str, list[str]] = {}
+        self._images = OnDisk[Volume](scratch)
+        self._alignments = OnDisk[Alignment](scratch)
+        self._weights = OnDisk[_Weights](scratch)
+        self._decisions = OnDisk[Decision](scratch)
+        self._labels_before = OnDisk[Array](scratch)
+
+    def add(self, target: Target, job: Job) -> None:
+        """Segment a scan from the atlases alone."""
+        name = target.scan.name
+        alignment = self._pipeline.align(target, job.step(share=self._pipeline.aligner.time_share))
+        decision = self._pipeline.fuse(target, alignment, job).decision
+        self._images[name] = target.image.crop(alignment.region)
+        self._alignments[name] = alignment
+        self._decisions[name] = decision
+        self._grids[name] = target.scan.grid.crop(alignment.region)
+        self._warnings[name] = poor_fit(alignment, self._label_count)
+        if not decision.labels.any():
+            self._warnings[name].append(NOTHING_LABELLED)
+
+    def weigh_neighbours(self, job: Job) -> None:
+        """Register each scan's neighbours to it and weigh them, once. A doubtful scan neither helps nor is helped."""
+        sound = [name for name, warnings in self._warnings.items() if not warnings]
+        if self._options.cohort_weight == 0 or len(sound) < 2:
+            return
+        candidates = self._most_similar(sound, job.step("Finding similar scans", share=0.05))
+        for name, step in job.over(sound, title=str):
+            self._weigh(name, candidates[name], step)
+
+    def iterate(self, job: Job) -> list[int]:
+        """Update one scan at a time. Gives the number of voxels that changed in each round."""
+        changes: list[int] = []
+        names = list(self._neighbours)
+        if not names:
+            return changes
+        voxel_volumes = {name: float(abs(np.linalg.det(self._grids[name].affine))) for name in names}
+        first_volumes = [label_volumes(self._decisions[name], voxel_volumes[name], self._label_count) for name in names]
+        totals = np.sum(first_volumes, axis=0)
+        for this_round in job.rounds(self._options.rounds):
+            for name, step in this_round.over(names, title=str):
+                self._vote(name, step)
+            gains = fit_gains(((self._decisions[name], voxel_volumes[name]) for name in names), totals)
+            changes.append(0)
+            for name in names:
+                self._decisions[name] = decision = with_gains(self._decisions[name], gains)
+                changes[-1] += int(np.count_nonzero(decision.labels != self._labels_before[name]))
+            if not changes[-1]:
+                break
+        return changes
+
+    def case(self, target: Target) -> Case:
+        """A scan's result as it stands."""
+        name = target.scan.name
+        fused = Fused(self._alignments[name], self._decisions[name], warnings=self._warnings[name])
+        case = self._pipeline.finish(target, fused)
+        case.record.neighbours = self._neighbours.get(name, [])
+        return case
+
+    def _as_atlas(self, name: str) -> Atlas:
+        return Atlas(name, self._images[name], Volume(self._decisions[name].labels, self._grids[name]))
+
+    def _most_similar(self, names: list[str], job: Job) -> dict[str, list[str]]:
+        """For each scan, the others that may become its neighbours."""
+        count = self._options.neighbours
+        if not 0 < count < len(names) - 1:
+            return {name: [other for other in names if other != name] for name in names}
+        reference = typical_first([self._as_atlas(name) for name in names[:9]])[0]
+        backend = resolve_backend(self._options.registration)
+        found, _ = thumbnails(names, lambda name: self._images[name].channel(0), reference, backend, job)
+        blank = np.zeros_like(next(iter(found.values()), np.zeros(1)))
+        alike = likeness([found.get(name, blank) for name in names])
+        np.fill_diagonal(alike, -np.inf)
+        ranked = np.argsort(-alike, axis=1, kind="stable")
+        return {name: [names[k] for k in row[:count]] for name, row in zip(names, ranked, strict=True)}
+
+    def _weigh(self, name: str, candidates: list[str], job: Job) -> None:
+        """Keep the weights of a scan's atlases and neighbours, or a warning on why it has no neighbours."""
+        options = self._options
+        neighbours, warps = self._align_neighbours(name, candidates, job.step(share=0.9))
+        if neighbours.atlases and (warnings := poor_fit(neighbours, self._label_count)):
+            self._warnings[name] += warnings
+            return
+        for failed in failed_matches(neighbours.atlases, neighbours.similarity, self._label_count):
+            del neighbours.atlases[failed]
+            del warps[failed]
+        if not warps:
+            self._warnings[name].append("No other scan could be registered to it, so only the atlases were used.")
+            return
+
+        image = self._images[name]
+        atlases = list(self._alignments[name].atlases.values())
+        voters = [*atlases, *neighbours.atlases.values()]
+        # Labels move between rounds, so the margin is wider than in plain fusion.
+        margin = (2 * image.grid.axes).tolist()
+        active, agreed = contested([voter.labels for voter in voters], self._label_count, margin)
+        rule = GroupwiseRule(JointRule(options.alpha, options.beta), len(atlases), options.cohort_weight)
+        # Labels pass through a patch vote in every round, and each blurs them, so the patches are smaller.
+        finer = replace(options, patch_radius=max(1, options.patch_radius - 1))
+        ballot = weigh_with(rule, image, voters, active, self._label_count, finer, job.step("Weighing patches"))
+        self._weights[name] = _Weights(ballot, agreed, [atlas.labels for atlas in atlases], warps)
+        self._neighbours[name] = list(warps)
+
+    def _align_neighbours(self, name: str, candidates: list[str], job: Job) -> tuple[Alignment, dict[str, Warp | None]]:
+        """Those that could be registered, on the scan's grid, and their warps."""
+        own = self._as_atlas(name)
+        others = {other: self._as_atlas(other) for other in candidates}
+        warps: dict[str, Warp | None] = dict.fromkeys(others)
+        if not self._options.registered:
+            backend = resolve_backend(self._options.registration)
+            register = functools.partial(_register, own, backend, _NEIGHBOUR_EFFORT[self._options.effort])
+            outcomes = job.step("Registering neighbours").in_processes(register, list(others.values()))
+            warps = {other: warp for other, warp in zip(others, outcomes, strict=True) if warp}
+
+        def carried(other: str) -> tuple[AlignedAtlas, float]:
+            aligned = others[other].warped(self._indices(name, other, warps[other]), self._label_count)
+            return judged(own.image.array[0], aligned, self._label_count)
+
+        neighbours = Alignment()
+        for other, outcome in zip(warps, job.in_threads(carried, list(warps)), strict=True):
+            neighbours.add(other, outcome)
+        return neighbours, warps
+
+    def _indices(self, name: str, other: str, warp: Warp | None) -> Array:
+        """Where each voxel of a scan lies in its neighbour."""
+        fixed = self._grids[name]
+        moving = self._grids[other]
+        return warp.indices(fixed, moving) if warp else index_field(moving, fixed)
+
+    def _vote(self, name: str, job: Job) -> None:
+        """Count a scan's ballot again, with its neighbours' current labels."""
+        weights = self._weights[name]
+
+        def current_labels(other: str) -> SoftLabels:
+            # The winner with the runner-up's share: hard labels would pass on more certainty than there is.
+            indices = self._indices(name, other, weights.warps[other])
+            return warp_labels(self._decisions[other].soft, indices, self._label_count)
+
+        labels = weights.atlas_labels + job.step(share=0.5).in_threads(current_labels, list(weights.warps))
+        voters = Voters(labels, self._label_count, self._grids[name], self._options.kernels)
+        self._labels_before[name] = self._decisions[name].labels
+        self._decisions[name] = voters.by_ballot(weights.ballot, weights.agreed, job)
+
+
+def _register(own: Atlas, backend: str, effort: str, other: Atlas) -> Warp | None:
+    """None if it fails. Both have labels already, whose centres say where to start."""
+    fixed = own.image.channel(0)
+    moving = other.image.channel(0)
+    start = translation(_centre_of_labels(other) - _centre_of_labels(own))
+    try:
+        affine = refine_affine(fixed, moving, moving.grid, start, backend)
+        return deform(fixed, moving, affine.matrix, backend, EFFORTS[effort])
+    except RegistrationError:
+        return None
+
+
+def _centre_of_labels(atlas: Atlas) -> Array:
+    return atlas.labels.grid.crop(bounding_box(atlas.labels.array)).centre

@@ -1,0 +1,104 @@
+"""Groupwise joint label fusion."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ...data.table import convergence_plot
+from ...errors import bad_input
+from ...io.inputs.library import LibrarySource
+from ...io.inputs.scans import Scans, ScanSource
+from ...io.outputs.checks import require_folder
+from ...io.paths import PathLike
+from ...options.methods import GroupwiseOptions
+from ...pipeline.assess import flag_outliers
+from ...pipeline.memory import require_memory
+from ...pipeline.session import open_session
+from ...pipeline.steps import Pipeline
+from ...results import Results
+from ...runtime.cluster import Scheduler
+from ...runtime.job import ProgressCallback
+from ...runtime.scratch import scratch_folder
+from .cohort_fusion import CohortFusion
+
+
+def default_cohort_weight(atlases: int, neighbours: int) -> float:
+    """The fewer atlases there are, the more the cohort has to add.
+
+    But a neighbour counts at most half an atlas: the errors of a few scans do not cancel, and grow with every round.
+    """
+    return round(min(0.8, 0.9 / atlases**0.5, neighbours / (neighbours + 2 * atlases)), 2)
+
+
+def groupwise(
+    scans: Scans,
+    *,
+    atlases: LibrarySource,
+    output: PathLike | None = None,
+    leave_out: Collection[str] = (),
+    scheduler: Scheduler = None,
+    progress: ProgressCallback | None = None,
+    **options: Any,
+) -> Results:
+    """Segment a cohort together (Wang and Yushkevich, MICCAI 2013).
+
+    Each scan is first segmented from the atlases. Then its most similar scans, with their current
+    labels, join the atlases and hold a share lambda of the vote. That is repeated, one scan at a time.
+
+    Args:
+        scans: A folder, or a list of files or SimpleITK images. A bad scan is listed in `failures`.
+        atlases: A library's folder or table, or a list of (image, labels) pairs. One atlas is enough.
+        output: A folder for the results and the report.
+        leave_out: Names of atlases not to use.
+        scheduler: A Dask scheduler's address or a client, to spread the registrations over a cluster.
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+        **options: `cohort_weight`, `neighbours`, `rounds` and the others in docs/reference.md.
+    """
+    settings = GroupwiseOptions.resolve(**options)
+    if -1 < settings.cohort_weight < 0:
+        raise bad_input("Option cohort-weight", f"got {settings.cohort_weight}", "Give a number from 0 to 0.99, or -1")
+    require_folder(output)
+    with (
+        open_session("groupwise", settings, atlases, leave_out, progress, scheduler) as session,
+        scratch_folder() as scratch,
+    ):
+        sources = session.find_scans(scans)
+        session.run.cite("groupwise", "joint")
+        session.write_to(output, len(sources))
+        pipeline = Pipeline(session.library, settings)
+        atlas_count = min(len(session.library.atlases), settings.max_atlases)
+
+        def check(source: ScanSource) -> None:
+            voters_per_atlas = 1 + _neighbour_count(settings, sources) / atlas_count
+            require_memory(pipeline.read(source).scan, session.library, settings, session.job, voters_per_atlas)
+
+        sources = session.readable(sources, check)
+        neighbours = _neighbour_count(settings, sources)
+        if settings.cohort_weight < 0:
+            settings = replace(settings, cohort_weight=default_cohort_weight(atlas_count, neighbours))
+        session.run.options["cohort_weight"] = settings.cohort_weight
+        pipeline.prepare(session, len(sources))
+
+        cohort = CohortFusion(pipeline, settings, scratch)
+        neighbours_cost = neighbours / 2 if settings.cohort_weight else 0  # in registrations of an atlas
+        first_pass = session.job.step(share=0.9 * atlas_count / (atlas_count + neighbours_cost))
+        for number, (source, step) in enumerate(first_pass.over(sources, lambda source: source.name)):
+            with session.skipping_failure(source.name):
+                cohort.add(pipeline.read_first(sources[number:], step), step)
+        sources = session.not_failed(sources)
+        cohort.weigh_neighbours(session.job.step(share=0.8 if neighbours_cost else 0))
+        changes = cohort.iterate(session.job.step(share=0.7))
+
+        for source, step in session.job.step("Writing").over(sources):
+            step.announce()
+            with session.skipping_failure(source.name):
+                session.output.add(cohort.case(pipeline.read(source)))
+        session.run.plots["convergence"] = convergence_plot("round", changes)
+        flag_outliers(session.run.cases)
+    return session.results()
+
+
+def _neighbour_count(options: GroupwiseOptions, cohort: Sequence[ScanSource]) -> int:
+    return min(options.neighbours or len(cohort), len(cohort) - 1)

@@ -1,0 +1,1 @@
+"""Segmenting a cohort with a latent atlas."""

@@ -1,0 +1,78 @@
+"""A cohort's common space."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import SimpleITK as sitk
+
+from ...data.case import Case
+from ...data.library import Library
+from ...data.structure import Structure
+from ...geometry.frame import image_on
+from ...geometry.grid import Array, Volume, pasted, union
+from ...geometry.resample import index_field, inside, sample
+from ...geometry.warp import Warp
+from ...options.methods import LatentOptions
+from ...pipeline.read import Target
+from ...pipeline.write import scan_case
+from ...registration.backends import resolve_backend
+from ...registration.pair import footprint
+from ...registration.template import build_template
+from ...runtime.job import Job
+
+
+class CommonSpace:
+    """The cohort's average anatomy around the example's labels, and the way there and back."""
+
+    def __init__(self, library: Library, images: dict[str, Volume], options: LatentOptions, job: Job) -> None:
+        # No scan's name has a slash.
+        self._atlases = [dataclasses.replace(atlas, name=f"/{atlas.name}") for atlas in library.atlases]
+        self._label_count = library.label_count
+        self._warps: dict[str, Warp] = {}
+        self.failed: dict[str, str] = {}
+        if options.registered:
+            self.grid = self._atlases[0].labels.grid.crop(union(atlas.focus() for atlas in self._atlases))
+        else:
+            template = build_template(self._atlases, images, resolve_backend(options.registration), options.effort, job)
+            self.grid = template.image.grid
+            self._warps = template.warps
+            self.failed = template.failed
+
+    def carried(self, name: str, volume: Volume) -> tuple[Array, Array]:
+        """A scan's values here, and its field of view."""
+        warp = self._warps.get(name)
+        indices = warp.indices(self.grid, volume.grid) if warp else index_field(volume.grid, self.grid)
+        return sample(volume.array, indices), inside(indices, volume.grid.shape)
+
+    def example(self) -> Array:
+        """The atlases' mean labels here, as probabilities."""
+        total = np.zeros((self._label_count, *self.grid.shape), np.float32)
+        total[0] = 1e-3
+        for atlas in self._atlases:
+            if atlas.name not in self.failed:
+                masks = np.array([atlas.labels.array == label for label in range(self._label_count)], np.float32)
+                total += np.multiply(*self.carried(atlas.name, Volume(masks, atlas.labels.grid)))
+        return total / total.sum(axis=0)
+
+    def image(self, values: Array) -> sitk.Image:
+        return image_on(values, self.grid, 2 if self.grid.planar else 3)
+
+    def case(self, target: Target, memberships: Array, structures: dict[int, Structure]) -> Case:
+        """Carry each label's probability back to a scan, where the likeliest wins."""
+        whole_grid = target.scan.grid
+        warp = self._warps.get(target.scan.name)
+        region = footprint(whole_grid, self.grid, np.linalg.inv(warp.matrix) if warp else np.eye(4))
+        grid = whole_grid.crop(region)
+        indices = warp.inverse_indices(grid, self.grid) if warp else index_field(self.grid, grid)
+        probabilities = sample(memberships, indices)
+        reached = inside(indices, self.grid.shape)
+        labels = np.where(reached, probabilities.argmax(axis=0), 0).astype(np.uint16)
+        confidence = np.where(reached, probabilities.max(axis=0), np.float32(1))
+        return scan_case(
+            target,
+            pasted(labels, region, whole_grid.shape),
+            pasted(confidence, region, whole_grid.shape, fill=1),
+            structures,
+        )

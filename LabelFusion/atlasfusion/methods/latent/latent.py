@@ -1,0 +1,139 @@
+"""Segmenting a cohort with a latent atlas."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...data.atlas import Atlas
+from ...data.library import Library
+from ...data.scan import Scan
+from ...data.structure import default_structure
+from ...data.table import convergence_plot
+from ...errors import bad_input
+from ...geometry.grid import Volume, transform_points
+from ...io.inputs.library import LibrarySource
+from ...io.inputs.scans import Scans, ScanSource, find_scans, read_scan
+from ...io.outputs.checks import require_folder
+from ...io.paths import PathLike
+from ...levelsets.ensemble import Ensemble
+from ...options.methods import LatentOptions
+from ...pipeline.assess import flag_outliers
+from ...pipeline.memory import require_memory_for_latent
+from ...pipeline.read import Target, read_target
+from ...pipeline.session import open_session
+from ...results import Results
+from ...runtime.job import Job, ProgressCallback
+from .common_space import CommonSpace
+
+_MOST_STRUCTURES = 20
+
+
+def latent(
+    scans: Scans,
+    *,
+    atlases: LibrarySource | None = None,
+    sphere: Sequence[float] | None = None,
+    output: PathLike | None = None,
+    leave_out: Collection[str] = (),
+    progress: ProgressCallback | None = None,
+    **options: Any,
+) -> Results:
+    """Segment a cohort by level sets, with an atlas that is learned from it (Riklin Raviv et al., MICCAI 2009).
+
+    Each scan's outline follows its own intensities, is kept smooth, and is drawn to the mean of all
+    the outlines, which is the latent atlas. It suits structures of even intensity.
+
+    Args:
+        scans: A folder, or a list of files or SimpleITK images. A bad scan is listed in `failures`.
+        atlases: The labelled example to start from: a library, usually of one.
+        sphere: Instead of `atlases`: (x, y, z, radius) on the first scan, in RAS millimetres as Slicer shows them.
+        output: A folder for the results and the report.
+        leave_out: Names of atlases not to use.
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+        **options: `fixed_atlas`, `iterations` and the others in docs/reference.md.
+
+    Returns:
+        Results whose `images` hold the learned atlas: "atlas/template", and "atlas/<label value>" probabilities.
+    """
+    settings = LatentOptions.resolve(**options)
+    if (atlases is None) == (sphere is None):
+        raise bad_input("The start", "got both or neither of atlases and a sphere", "Give one of them")
+    require_folder(output)
+    start = _sphere_as_library(read_scan(find_scans(scans)[0]), list(sphere or ())) if atlases is None else atlases
+    with open_session("latent", settings, start, leave_out, progress) as session:
+        library = session.library
+        if len(library.structures) > _MOST_STRUCTURES:
+            cause = f"they have {len(library.structures)} structures; a latent atlas takes up to {_MOST_STRUCTURES}"
+            raise bad_input("The atlases", cause, "Use groupwise fusion")
+        sources = session.find_scans(scans)
+        session.run.cite("latent")
+        session.run.options["sphere"] = None if sphere is None else [float(number) for number in sphere]
+        if library.channels > 1:
+            session.run.note("A latent atlas uses the first channel only.")
+        session.write_to(output, len(sources))
+
+        def read(source: ScanSource) -> Target:
+            return read_target(source, library, settings.registered)
+
+        sources = session.readable(sources, read)
+        require_memory_for_latent(read(sources[0]).scan, len(sources), library, session.job)
+        images = {source.name: read(source).image.channel(0) for source in sources}
+        space = CommonSpace(library, images, settings, session.job.step(share=0 if settings.registered else 0.8))
+        for name, reason in space.failed.items():
+            if name in images:
+                session.run.failures[name] = f"It could not be registered: {reason}."
+        sources = session.not_failed(sources)
+
+        aligned = [space.carried(source.name, images.pop(source.name)) for source in sources]
+        ensemble = Ensemble(
+            aligned,
+            space.example(),
+            space.grid,
+            settings.intensity_weight,
+            settings.length_weight,
+            learn=not settings.fixed_atlas,
+            rough_start=sphere is not None,
+        )
+        changes = _iterate(ensemble, settings.iterations, session.job.step(share=0.8))
+
+        for index, (source, step) in enumerate(session.job.step("Writing").over(sources)):
+            step.announce()
+            with session.skipping_failure(source.name):
+                session.output.add(space.case(read(source), ensemble.memberships(index), library.structures))
+        session.output.add_image("atlas/template", space.image(np.mean([image for image, _ in aligned], axis=0)))
+        for value, probability in zip(library.structures, ensemble.atlas[1:], strict=True):
+            session.output.add_image(f"atlas/{value}", space.image(probability))
+        session.run.plots["convergence"] = convergence_plot("iteration", changes)
+        flag_outliers(session.run.cases)
+    return session.results()
+
+
+def _iterate(ensemble: Ensemble, most: int, job: Job) -> list[int]:
+    """Until no label changes. Gives the number of voxels that changed each time."""
+    changes = []
+    for step in job.rounds(most, "Iteration"):
+        changes.append(ensemble.iterate(step))
+        if not changes[-1]:
+            break
+    return changes
+
+
+def _sphere_as_library(scan: Scan, sphere: list[float]) -> Library:
+    """The scan as the only atlas, with the sphere as its label."""
+    if len(sphere) != 4 or not np.isfinite(sphere).all() or sphere[3] <= 0:
+        raise bad_input("The sphere", f"got {sphere}", "Give x, y, z and a positive radius, in millimetres")
+    right, anterior, superior, radius = sphere
+    stored = scan.frame.stored
+    offsets = transform_points(stored.affine, np.indices(stored.shape, dtype=np.float32))
+    offsets -= np.reshape([superior, -anterior, -right], (3, 1, 1, 1)).astype(np.float32)
+    labels = scan.frame.standard(np.linalg.norm(offsets, axis=0) <= radius).astype(np.uint8)
+    if not labels.any() or labels.all():
+        cause = f"the sphere {'covers all of it' if labels.any() else 'lies outside it'}"
+        raise bad_input(
+            scan.origin, cause, "Give RAS coordinates as Slicer shows them, and a radius that fits the structure"
+        )
+    atlas = Atlas("sphere", scan.normalised(), Volume(labels, scan.grid), scan.hash)
+    return Library([atlas], {1: default_structure(1)}, [scan], paths=[], warnings=[])

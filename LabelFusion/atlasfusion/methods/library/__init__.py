@@ -1,0 +1,1 @@
+"""Checking, growing, preparing and validating a library."""

@@ -1,0 +1,160 @@
+"""Growing a library by one atlas."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from ...data.library import Library
+from ...data.scan import Scan
+from ...data.structure import Structure
+from ...errors import bad_input
+from ...io.formats.dicom.folders import scan_files
+from ...io.formats.images import ImageSource, write_image
+from ...io.formats.mgh import MGH_SUFFIXES
+from ...io.formats.pictures import PICTURE_SUFFIXES
+from ...io.formats.segmentations import Segmentation, read_segmentation, write_segmentation
+from ...io.inputs.bids import is_bids
+from ...io.inputs.layouts import AtlasFiles, library_folders, list_library
+from ...io.inputs.library import atlas_labels, read_library, require_kind
+from ...io.inputs.matching import match_structures
+from ...io.inputs.naming import scan_name
+from ...io.inputs.scans import find_scans, is_one_scan, read_scan
+from ...io.paths import PathLike, folded, image_suffix, require_writable, safe_name, stem, visible
+from ...runtime.job import ProgressCallback
+
+
+def add(
+    library: PathLike,
+    scan: ImageSource,
+    labels: ImageSource,
+    *,
+    name: str | None = None,
+    progress: ProgressCallback | None = None,
+) -> str:
+    """Copy a scan and its labels into a library folder, in the library's own numbering and formats.
+
+    Args:
+        library: A folder with `images/` and `labels/`, or a new or empty one.
+        scan: An image, or a DICOM series' folder.
+        labels: Its label map or .seg.nrrd. It may only hold structures that the library has.
+        name: The atlas's name; by default the scan's. No file is ever replaced.
+        progress: Called with the fraction done and the current step.
+
+    Returns:
+        The atlas's name.
+    """
+    folder = Path(library)
+    if progress:
+        progress(0.0, "Checking the library")
+    images, label_maps = _folders(folder)
+    listed = list_library(folder).atlases if images.is_dir() and scan_files(images) else []
+    if any(atlas.rater_trial for atlas in listed):
+        raise bad_input(
+            folder, "its labels are kept by rater", "Copy the scan into images/, and each tracing into labels/<rater>/"
+        )
+    existing = read_library(folder) if listed else None
+    if not is_one_scan(scan):
+        raise bad_input(scan, "it is a folder, but not of one DICOM series", "Add one scan at a time")
+    (source,) = find_scans(scan, existing.channels if existing else 1)
+    endings = (
+        [path.name[len(stem(path)) - 5 * _is_channel(listed[0]) :] for path in listed[0].images] if listed else [""]
+    )
+    own = "atlas" if isinstance(scan, sitk.Image) else stem(source.name)
+    name = safe_name(name or (own.removesuffix("_0000") if endings[0].startswith("_0000") else own))
+    image, segmentation = read_scan(replace(source, name=name)), read_segmentation(labels, "The labels")
+    if existing:
+        _require_new(name, image, existing, listed)
+    segmentation, structures = _in_numbering(segmentation, existing.structures if existing else None)
+    on_scan = image.frame.image(atlas_labels(image, segmentation))
+    require_writable(images, folder)
+    require_writable(label_maps, folder)
+
+    channels = [image.frame.image(channel) for channel in image.values]
+    if len(endings) < len(channels):
+        channels = [sitk.Compose(channels)]
+    paths = [images / (name + _lossless(ending, channel)) for ending, channel in zip(endings, channels, strict=True)]
+    paths.append(label_maps / (name + _lossless(image_suffix(listed[0].labels) if listed else ".seg.nrrd", on_scan)))
+    with _all_or_none(paths):
+        for path, channel in zip(paths, channels, strict=False):
+            write_image(path, channel)
+        write_segmentation(paths[-1], on_scan, structures)
+    return name
+
+
+def _folders(folder: Path) -> tuple[Path, Path]:
+    folders = library_folders(folder) if folder.is_dir() else None
+    if folder.exists() and not folders and (not folder.is_dir() or visible(folder)):
+        if is_bids(folder):
+            raise bad_input(
+                folder, "it is a BIDS folder", "Copy the scan and its _dseg file into their subject's folder"
+            )
+        raise bad_input(
+            folder, "it is not a folder with images/ and labels/", "Add the files by hand, or choose a new folder"
+        )
+    return folders or (folder / "images", folder / "labels")
+
+
+def _is_channel(atlas: AtlasFiles) -> bool:
+    return scan_name(atlas.images[0]) != atlas.name
+
+
+def _require_new(name: str, image: Scan, existing: Library, listed: list[AtlasFiles]) -> None:
+    require_kind(image, existing.channels, existing.scans[0].grid.planar)
+    for atlas, other in zip(listed, existing.scans, strict=True):
+        if folded(name) in (folded(atlas.name), folded(stem(atlas.labels)), folded(stem(atlas.images[0]))):
+            raise bad_input(atlas.labels, f"the library already has an atlas {name!r}", "Give the scan another name")
+        if other.values.shape == image.values.shape and np.array_equal(other.values, image.values, equal_nan=True):
+            raise bad_input(atlas.images[0], "this is the same scan", "Remove that atlas first, to replace it")
+
+
+def _in_numbering(
+    segmentation: Segmentation, known: dict[int, Structure] | None
+) -> tuple[Segmentation, dict[int, Structure]]:
+    (segmentation,), structures = match_structures([segmentation], known)
+    for value in structures.keys() - (known or structures).keys():
+        names = ", ".join(structure.name for structure in list((known or {}).values())[:12])
+        raise bad_input(
+            f"Structure {structures[value].name!r}",
+            "the library has no such structure",
+            f"Remove it, or name it one of: {names}",
+        )
+    if segmentation.overlaps():
+        raise bad_input(segmentation.origin, "its segments overlap", "Give each voxel one label at most")
+    return segmentation, structures
+
+
+def _lossless(ending: str, image: sitk.Image) -> str:
+    """The library's own ending, or NRRD where its format cannot be written, or would not hold this image."""
+    suffix, kind = image_suffix(ending), sitk.GetArrayViewFromImage(image).dtype
+    plain = image.GetDimension() == 2 and not any(image.GetOrigin()) and image.GetDirection() == (1, 0, 0, 1)
+    if suffix in PICTURE_SUFFIXES:
+        holds = plain and kind in (np.uint8, np.uint16)
+    else:
+        holds = bool(suffix) and not (suffix in MGH_SUFFIXES and kind == np.float64)
+    return ending if holds else ending[: len(ending) - len(suffix)] + ".nrrd"
+
+
+@contextlib.contextmanager
+def _all_or_none(paths: list[Path]) -> Iterator[None]:
+    """An image without labels would make the whole library unusable. Detached voxels share their header's stem."""
+
+    def files() -> list[Path]:
+        starts = [(path.parent, folded(stem(path)) + ".") for path in paths if path.parent.is_dir()]
+        return [file for folder, start in starts for file in visible(folder) if folded(file.name).startswith(start)]
+
+    before = files()
+    for file in before:
+        if image_suffix(file) and folded(stem(file)) in {folded(stem(path)) for path in paths}:
+            raise bad_input(file, "the library already has this file", "Give the scan another name")
+    try:
+        yield
+    except BaseException:
+        for file in set(files()) - set(before):
+            file.unlink()
+        raise

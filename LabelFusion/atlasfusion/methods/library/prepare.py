@@ -1,0 +1,43 @@
+"""Preparing a library."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ...io.cache.preparations import load_preparation, preparation_path, save_preparation
+from ...io.inputs.library import LibrarySource, read_library
+from ...io.paths import require_writable
+from ...options.pipeline import ProgramOptions
+from ...pipeline.align import new_template
+from ...registration.backends import resolve_backend
+from ...runtime.job import ProgressCallback, start_job
+
+
+def prepare(
+    library: LibrarySource, *, leave_out: Collection[str] = (), progress: ProgressCallback | None = None, **options: Any
+) -> Path:
+    """Register a library's atlases to their average, and keep that in the cache.
+
+    Runs with the option `prepared`, as the preset Fast sets it, otherwise do this on first use.
+
+    Args:
+        library: A library's folder or table, or a list of (image, labels) pairs. It is not changed.
+        leave_out: Names of atlases not to use.
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+        **options: `registration` and `threads`.
+
+    Returns:
+        The file in the cache.
+    """
+    settings = ProgramOptions.resolve(**options)
+    backend = resolve_backend(settings.registration)
+    with start_job(settings.threads, progress) as job:
+        job.announce("Reading the library")
+        atlases = read_library(library, leave_out)
+        path = preparation_path(atlases.atlases, backend)
+        if not load_preparation(path):
+            require_writable(path.parent, path)
+            save_preparation(path, new_template(atlases, backend, job))
+    return path

@@ -1,0 +1,1 @@
+"""Segmenting a person's visits together, and measuring change."""

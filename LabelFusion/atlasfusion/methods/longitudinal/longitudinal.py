@@ -1,0 +1,92 @@
+"""4D joint label fusion."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+from ...data.case import Case
+from ...io.inputs.library import LibrarySource
+from ...io.inputs.scans import Scans
+from ...io.inputs.studies import Person, read_study
+from ...io.outputs.checks import require_folder
+from ...io.paths import PathLike
+from ...options.methods import LongitudinalOptions
+from ...pipeline.batch import Batch, Group
+from ...pipeline.session import open_session
+from ...pipeline.steps import Pipeline
+from ...registration.backends import resolve_backend
+from ...results import Results
+from ...runtime.cluster import Scheduler
+from ...runtime.job import Job, ProgressCallback
+from .change import describe_change
+from .visits import Visits
+
+
+def longitudinal(
+    scans: Scans,
+    *,
+    atlases: LibrarySource,
+    dates: Sequence[object] | None = None,
+    output: PathLike | None = None,
+    leave_out: Collection[str] = (),
+    scheduler: Scheduler = None,
+    progress: ProgressCallback | None = None,
+    **options: Any,
+) -> Results:
+    """Segment one person's visits together, or a study of many people (Huo, Resnick and Landman, 2017).
+
+    The atlases are registered to every visit, and all of them vote on each. Where the visits differ, an atlas
+    that came by way of another visit counts for less.
+
+    Args:
+        scans: One person's visits, as a list in the order of time or a folder; or a study, as a table with the
+            columns subject, image and date or age, or a BIDS folder. In a study, a person with a bad scan is
+            listed in `failures`.
+        atlases: A library's folder or table, or a list of (image, labels) pairs.
+        dates: For one person, each visit's date or age in years. The visits are then sorted by them.
+        output: A folder for the results and the report.
+        leave_out: Names of atlases not to use.
+        scheduler: A Dask scheduler's address or a client, to spread the people over a cluster.
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+        **options: `method`, `temporal_beta` and the others in docs/reference.md.
+
+    Returns:
+        A result per visit, each with its `change` map. `tables["change"]` holds the volumes and their change
+        from baseline, and `tables["rates"]` the yearly rates where there are dates.
+    """
+    settings = LongitudinalOptions.resolve(**options)
+    require_folder(output)
+    with open_session("longitudinal", settings, atlases, leave_out, progress, scheduler) as session:
+        library = session.library
+        people = read_study(scans, dates, library.channels)
+        groups = [Group([visit.source for visit in person.visits]) for person in people]
+        sources = [source for group in groups for source in group.scans]
+        session.add_scans(sources)
+        session.run.cite("longitudinal", "joint")
+        session.run.warnings += _study_warnings(people, settings)
+        session.write_to(output, len(sources))
+
+        pipeline = Pipeline(library if settings.method == "independent" else library.keeping_warps(), settings)
+        batch = Batch(session, pipeline, groups, alone=len(people) == 1)
+        batch.run(functools.partial(_segment_person, pipeline, settings))
+        describe_change(session.run, people)
+    return session.results()
+
+
+def _segment_person(pipeline: Pipeline, options: LongitudinalOptions, visits: Group, job: Job) -> list[Case]:
+    targets = [pipeline.read(source) for source in visits.scans]
+    aligning = pipeline.aligner.time_share * (1 if options.method == "independent" else 0.7)
+    return Visits(targets, pipeline, job.step(share=aligning)).segment(options, job)
+
+
+def _study_warnings(people: Sequence[Person], options: LongitudinalOptions) -> Iterator[str]:
+    for person in people:
+        if len(person.visits) == 1:
+            yield f"{person.name or 'This person'} has only one visit."
+    if options.method == "4d" and resolve_backend(options.registration) != "builtin":
+        yield (
+            "Without the built-in registration, which needs numba, 4d can miss much of a real change. "
+            "Use that, or the method independent."
+        )

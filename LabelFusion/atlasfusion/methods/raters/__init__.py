@@ -1,0 +1,1 @@
+"""Comparing several raters, and learning each one's way of tracing."""

@@ -1,0 +1,1 @@
+"""Every option, declared once. Flags, CLI modules, panels and the reference page are made from these."""

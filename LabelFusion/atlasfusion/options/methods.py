@@ -1,0 +1,107 @@
+"""The options that belong to one method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .declaration import Options, option
+from .pipeline import FusionOptions, RegistrationOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class CombineOptions(Options):
+    method: str = option(
+        "shape", "Method", "Shape-based averaging, voting, or STAPLE.", choices=("shape", "vote", "staple")
+    )
+    average: str = option(
+        "mean",
+        "Average",
+        "How shape-based averaging averages distances. The trimmed mean and the median resist an outlying input.",
+        choices=("mean", "trimmed", "median"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupwiseOptions(FusionOptions):
+    cohort_weight: float = option(
+        -1.0,
+        "Cohort weight (lambda)",
+        "The other scans' share of the vote, from 0 to 0.99. With -1 it follows the number of atlases.",
+        limits=(-1, 0.99),
+    )
+    neighbours: int = option(
+        20,
+        "Neighbours",
+        "Each scan draws on this many of the most similar scans; 0 means all.",
+        unit="scans",
+        limits=(0, 10000),
+    )
+    rounds: int = option(3, "Most rounds", "It stops earlier when no label changes.", unit="rounds", limits=(1, 50))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatentOptions(RegistrationOptions):
+    fixed_atlas: bool = option(
+        False, "Fixed atlas", "Keep the example as the atlas, instead of learning one from the cohort."
+    )
+    iterations: int = option(
+        5,
+        "Most iterations",
+        "It stops earlier when no label changes. 0 gives the registered example.",
+        limits=(0, 500),
+    )
+    intensity_weight: float = option(
+        1.0,
+        "Intensity weight",
+        "How much intensities count against the atlas, relative to a balance found from the data.",
+        limits=(0, 100),
+    )
+    length_weight: float = option(
+        1.0,
+        "Length weight",
+        "Larger values give smoother outlines, and shrink thin parts.",
+        limits=(0, 100),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LongitudinalOptions(FusionOptions):
+    method: str = option(
+        "4d",
+        "Method",
+        "4d lets the visits help each other where they are alike; pooled shares only their registrations; "
+        "independent segments each visit alone.",
+        choices=("4d", "pooled", "independent"),
+    )
+    temporal_beta: float = option(
+        0.1,
+        "Temporal beta",
+        "Larger values shut the other visits out at smaller differences. The largest gives independent fusion.",
+        limits=(0, 1e9),
+    )
+    rigid_only: bool = option(
+        False,
+        "Rigid only",
+        "Do not deform the visits onto each other, as in the paper. Change of under a voxel is then partly hidden.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RatersOptions(FusionOptions):
+    rounds: int = option(
+        10,
+        "Most rounds",
+        "Of joint estimation. It stops earlier when no label changes; 0 estimates each rater separately.",
+        unit="rounds",
+        limits=(0, 50),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class AntsOptions(Options):
+    """With the names and defaults of antsJointFusion."""
+
+    alpha: float = option(0.1, "Alpha", "Added to the diagonal.", limits=(1e-6, 1e6))
+    beta: float = option(2.0, "Beta", "The exponent of the errors' products.", limits=(0.1, 6))
+    constrain_nonnegative: bool = option(False, "Constrain", "Solve for non-negative weights, instead of clipping.")
+    patch_metric: str = option("pc", "Patch metric", "Search by correlation or by mean squares.", choices=("pc", "msq"))

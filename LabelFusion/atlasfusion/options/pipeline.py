@@ -1,0 +1,123 @@
+"""The options of the steps that all methods share: registration, fusion and correction."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from .declaration import Options, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProgramOptions(Options):
+    registration: str = option(
+        "auto",
+        "Registration program",
+        "builtin needs numba, and leaves the affine stage to greedy or else SimpleITK. auto takes the first of "
+        "builtin, greedy and SimpleITK that can run.",
+        choices=("auto", "builtin", "greedy", "simpleitk"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegistrationOptions(ProgramOptions):
+    PRESETS: ClassVar[dict[str, dict[str, Any]]] = {
+        "fast": {"effort": "low", "max_atlases": 8, "search_radius": 1, "prepared": "template"},
+        "standard": {},
+        "accurate": {"max_atlases": 30, "correction": "learned"},
+    }
+
+    preset: str = option(
+        "standard",
+        "Preset",
+        "Trades time for accuracy by setting the other options; any that you set yourself win.",
+        choices=("fast", "standard", "accurate"),
+    )
+    effort: str = option(
+        "medium",
+        "Registration effort",
+        "How finely, and for how many iterations, each atlas is deformed onto the scan.",
+        choices=("low", "medium", "high"),
+    )
+    registered: bool = option(
+        False, "Already registered", "The atlases and scans already lie on one grid: skip registration."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FusionOptions(RegistrationOptions):
+    prepared: str = option(
+        "no",
+        "Prepared library",
+        "template registers the atlases once to a cached template, and then each scan only to that; "
+        "refined adds a short registration per atlas; no registers each atlas to each scan in full.",
+        choices=("no", "template", "refined"),
+    )
+    max_atlases: int = option(
+        20,
+        "Most atlases",
+        "Of a larger library, use this many: those most like the scan.",
+        unit="atlases",
+        limits=(1, 10000),
+    )
+    patch_radius: int = option(
+        2,
+        "Patch radius",
+        "Half the width of the patches that are compared and that vote.",
+        unit="voxels",
+        limits=(1, 10),
+    )
+    search_radius: int = option(
+        2, "Search radius", "How far each atlas may look for a better matching patch.", unit="voxels", limits=(0, 10)
+    )
+    alpha: float = option(
+        0.015, "Alpha", "Regularisation: larger values make the weights more equal.", limits=(0.0001, 1000)
+    )
+    beta: float = option(2.0, "Beta", "Larger values favour the best matching atlases more sharply.", limits=(0.1, 6))
+    brightness: float = option(
+        1.0,
+        "Brightness weight",
+        "How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone.",
+        limits=(0, 10),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodOptions(FusionOptions):
+    method: str = option(
+        "joint",
+        "Method",
+        "Joint label fusion, locally weighted voting, majority voting, STAPLE, or shape-based averaging.",
+        choices=("joint", "weighted", "vote", "staple", "shape"),
+    )
+    nonnegative: bool = option(
+        False, "Non-negative weights", "Set negative joint fusion weights to zero, as ANTs does."
+    )
+    everywhere: bool = option(
+        False, "Fuse everywhere", "Also fuse where all atlases agree. Slower, and it rarely changes a label."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SegmentOptions(MethodOptions):
+    correction: str = option(
+        "no",
+        "Correction",
+        "learned corrects the fusion's usual errors, with a model that is trained on the library on first use.",
+        choices=("no", "learned"),
+    )
+    posteriors: bool = option(False, "Posteriors", "Also give each label's probability map.")
+    weight_maps: bool = option(False, "Weight maps", "Also give each atlas's voting weight at every voxel.")
+    fused_image: bool = option(
+        False, "Fused image", "Also give the scan as rebuilt from the atlases' patches. This fuses everywhere."
+    )
+
+
+def segment_options(options: FusionOptions) -> SegmentOptions:
+    """The options with which `segment` does what these ask of fusion."""
+    if isinstance(options, SegmentOptions):
+        return options
+    # Other commands have a `method` too, with other meanings.
+    shared = MethodOptions if isinstance(options, MethodOptions) else FusionOptions
+    return SegmentOptions(**{field.name: getattr(options, field.name) for field in dataclasses.fields(shared)})

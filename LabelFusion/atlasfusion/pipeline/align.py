@@ -1,0 +1,97 @@
+"""Step 2, align: bringing the atlases onto the scan, each in full or all through a prepared template."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+
+from ..data.library import Library
+from ..data.run import Run
+from ..data.template import Template
+from ..errors import AtlasFusionError
+from ..io.cache.preparations import load_preparation, preparation_path, save_preparation
+from ..options.pipeline import SegmentOptions
+from ..registration.alignment import Alignment, register, take_as_registered
+from ..registration.backends import resolve_backend
+from ..registration.template import build_template
+from ..registration.through_template import Placement, place, register_through, without_warps
+from ..runtime.job import Job
+from .read import Target
+
+
+class Aligner:
+    """Aligns a library to one scan after another, in the way that the options ask for."""
+
+    def __init__(self, library: Library, options: SegmentOptions) -> None:
+        self._library = library
+        self._options = options
+        self._template: Template | None = None
+        self._placed: dict[str, Placement | None] = {}
+
+    @property
+    def time_share(self) -> float:
+        """About how much of a scan's time goes into aligning."""
+        if self._options.registered:
+            return 0.0
+        return 0.6 if self._template else 0.9
+
+    def prepare(self, run: Run, job: Job, scans: int) -> None:
+        """Load or make the library's template, if the options ask for one and there are scans to use it on."""
+        if self._options.registered or self._options.prepared == "no" or not scans:
+            return
+        backend = resolve_backend(self._options.registration)
+        path = preparation_path(self._library.atlases, backend)
+        self._template = load_preparation(path)
+        if self._template:
+            return
+        if path.exists():
+            run.note("The library's preparation in the cache was damaged, and was made again.")
+        atlases = len(self._library.atlases)
+        self._template = new_template(self._library, backend, job.step(share=atlases / (atlases + 2 * scans)))
+        try:
+            save_preparation(path, self._template)
+        except AtlasFusionError:
+            run.note(f"The preparation could not be kept in {path.parent}. Set ATLASFUSION_CACHE to a writable folder.")
+
+    def next_of(self, coming: Iterator[Target], job: Job) -> Target:
+        """The first target. One scan's registration to the template fills one core, so those after it go along."""
+        targets = [next(coming)]
+        if self._template and targets[0].scan.hash not in self._placed:
+            with contextlib.suppress(AtlasFusionError):  # another scan's fault is reported when its turn comes
+                targets += itertools.islice(coming, job.threads - 1)
+                self._place(targets, job)
+        return targets[0]
+
+    def align(self, target: Target, job: Job, without: str | None = None) -> Alignment:
+        """The atlases on the target's grid. `without` names one to leave out, when that is itself the target."""
+        options = self._options
+        label_count = self._library.label_count
+        atlases = [atlas for atlas in self._library.atlases if atlas.name != without]
+        if options.registered:
+            return take_as_registered(target.image, atlases, target.mask, label_count, options, options.fused_image)
+        if self._template:
+            if target.scan.hash not in self._placed:
+                self._place([target], job)
+            if placement := self._placed.pop(target.scan.hash):
+                return register_through(target.image, atlases, self._template, placement, label_count, options, job)
+        alignment = register(target.image, atlases, target.mask, label_count, options, options.fused_image, job)
+        if self._template:
+            alignment.notes.append(
+                f"{target.scan.name} does not fit the library's template, so each atlas was registered to it in full."
+            )
+        return alignment
+
+    def _place(self, targets: Sequence[Target], job: Job) -> None:
+        assert self._template
+        place_one = functools.partial(place, without_warps(self._template), self._options, self._options.fused_image)
+        scans = [(target.image.channel(0), target.mask) for target in targets]
+        placements = job.step("Registering to the template", share=0).in_processes(place_one, scans)
+        for target, placement in zip(targets, placements, strict=True):
+            self._placed[target.scan.hash] = placement
+
+
+def new_template(library: Library, backend: str, job: Job) -> Template:
+    """At one effort for every preset, so that one preparation serves them all."""
+    return build_template(library.atlases, {}, backend, "medium", job.step("Preparing the library"))

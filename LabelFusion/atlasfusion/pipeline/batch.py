@@ -1,0 +1,95 @@
+"""Many cases: checking all before any work, resuming, and carrying on past a bad one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from ..data.case import Case
+from ..errors import AtlasFusionError, InputError
+from ..io.inputs.scans import ScanSource
+from ..runtime.job import Job
+from .memory import require_memory
+from .session import Session, reason_for
+from .steps import Pipeline
+
+
+@dataclass(frozen=True)
+class Group:
+    """Scans that succeed or fail together: one scan, or one person's visits."""
+
+    scans: Sequence[ScanSource]
+    coming: Sequence[ScanSource] = ()
+    """The scans that are next in the batch, for work that idle cores can do ahead."""
+
+    @property
+    def name(self) -> str:
+        return self.scans[0].name
+
+
+Work = Callable[[Group, Job], list[Case]]
+"""It is sent to a cluster's workers, so it must pickle."""
+
+
+class Batch:
+    """Groups of scans that go through one pipeline, each on its own."""
+
+    def __init__(self, session: Session, pipeline: Pipeline, groups: Sequence[Group], alone: bool) -> None:
+        """If a group is `alone`, its failure is raised rather than noted."""
+        self._session = session
+        self._pipeline = pipeline
+        self._groups = groups
+        self._alone = alone
+        self._keys: dict[str, str] = {}
+
+    def run(self, work: Work, folders: Sequence[str] = ("",)) -> None:
+        """Check every group, prepare the pipeline, and do the groups that have no results yet.
+
+        Each scan gets one result in each of the `folders`.
+        """
+        session = self._session
+        waiting = [group for group in self._groups if self._is_waiting(group, folders)]
+        session.require_some_readable(sum(len(group.scans) for group in self._groups))
+        self._pipeline.prepare(session, scans=sum(len(group.scans) for group in waiting))
+
+        firsts = [group.scans[0] for group in waiting]
+        waiting = [replace(group, coming=firsts[k + 1 : k + session.job.threads]) for k, group in enumerate(waiting)]
+        for group, outcome in session.job.cases(work, waiting, lambda group: "" if self._alone else group.name):
+            if isinstance(outcome, BaseException):
+                self._fail(group, outcome)
+                continue
+            for case in outcome:
+                case.record.key = self._keys[group.name]
+                session.output.add(case)
+
+        names = [name for group in self._groups for name in _result_names(group, folders)]
+        order = {name: number for number, name in enumerate(names)}
+        session.run.cases.sort(key=lambda case: order[case.name])  # resumed cases came first
+
+    def _is_waiting(self, group: Group, folders: Sequence[str]) -> bool:
+        """Whether it is sound, and an earlier run has not done it already."""
+        session = self._session
+        session.job.announce(f"Checking {group.name}")
+        try:
+            hashes = []
+            for source in group.scans:
+                scan = self._pipeline.read(source).scan
+                require_memory(scan, session.library, self._pipeline.options, session.job, len(group.scans))
+                hashes.append(scan.hash)
+            self._keys[group.name] = key = session.case_key(*hashes)
+            return not session.output.reuse(_result_names(group, folders), key)
+        except (InputError, MemoryError) as error:
+            self._fail(group, error)
+            return False
+
+    def _fail(self, group: Group, error: BaseException) -> None:
+        if self._alone and isinstance(error, InputError):
+            raise error from None
+        if self._alone:
+            raise AtlasFusionError(f"{group.scans[0].origin}: {reason_for(error)}") from None
+        for source in group.scans:
+            self._session.run.failures[source.name] = reason_for(error)
+
+
+def _result_names(group: Group, folders: Sequence[str]) -> list[str]:
+    return [folder + source.name for source in group.scans for folder in folders]

@@ -1,0 +1,135 @@
+"""What every method's run has in common: its job, its library, its record and its output."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+
+from ..data.library import Library
+from ..data.run import Run
+from ..data.structure import Structure
+from ..errors import AtlasFusionError, InputError
+from ..io.cache.keys import fingerprint
+from ..io.inputs.library import LibrarySource, read_library
+from ..io.inputs.scans import Scans, ScanSource, find_scans
+from ..io.outputs.opening import open_output
+from ..io.outputs.output import Output
+from ..io.paths import PathLike
+from ..options.declaration import Options
+from ..options.pipeline import ProgramOptions
+from ..registration.backends import other_backend, resolve_backend
+from ..results import Results
+from ..runtime.cluster import Scheduler
+from ..runtime.job import Job, ProgressCallback, start_job
+from ..runtime.kernels import resolve_kernels
+
+_MOST_REASONS = 10
+
+
+class Session:
+    """One call of a method that uses a library."""
+
+    def __init__(self, run: Run, library: Library, job: Job, closing: contextlib.ExitStack) -> None:
+        self.run = run
+        self.library = library
+        self.job = job
+        self.output = Output(run)
+        self._closing = closing
+
+    def find_scans(self, scans: Scans) -> list[ScanSource]:
+        sources = find_scans(scans, self.library.channels)
+        self.add_scans(sources)
+        return sources
+
+    def add_scans(self, sources: Sequence[ScanSource]) -> None:
+        self.run.add_inputs(*(channel for source in sources for channel in source.channels))
+
+    def write_to(self, output: PathLike | None, scans: int) -> None:
+        """Check the output against the inputs so far, and send all results there."""
+        self.output = self._closing.enter_context(open_output(output, self.run, scans, self.job))
+
+    def results(self) -> Results:
+        cases = {case.name: self.output.cases[case.name] for case in self.run.cases}
+        return Results(cases, self.run, self.output.images)
+
+    def case_key(self, *hashes: str) -> str:
+        """Equal keys give equal results."""
+        run = self.run
+        return fingerprint(run.command, run.versions, run.options, run.structures, run.input_hashes, hashes)
+
+    def readable(self, sources: Sequence[ScanSource], check: Callable[[ScanSource], object]) -> list[ScanSource]:
+        """The scans that pass a check. The others are noted as failures."""
+        for source in sources:
+            self.job.announce(f"Checking {source.name}")
+            with self.skipping_failure(source.name):
+                check(source)
+        self.require_some_readable(len(sources))
+        return self.not_failed(sources)
+
+    def not_failed(self, sources: Sequence[ScanSource]) -> list[ScanSource]:
+        """The scans that are still in the run, of which there must be one."""
+        left = [source for source in sources if source.name not in self.run.failures]
+        if not left:
+            reasons = [f"{name}: {reason}" for name, reason in self.run.failures.items()]
+            raise AtlasFusionError("\n".join(reasons[:_MOST_REASONS]))
+        return left
+
+    def require_some_readable(self, scans: int) -> None:
+        if len(self.run.failures) == scans:
+            reasons = list(dict.fromkeys(self.run.failures.values()))
+            raise InputError("\n".join(reasons[:_MOST_REASONS]))
+
+    @contextlib.contextmanager
+    def skipping_failure(self, name: str) -> Iterator[None]:
+        """Note a scan's failure, and go on with the others."""
+        try:
+            yield
+        except (AtlasFusionError, MemoryError) as error:
+            self.run.failures[name] = reason_for(error)
+
+
+@contextlib.contextmanager
+def open_session(
+    command: str,
+    options: Options,
+    atlases: LibrarySource | Library,
+    leave_out: Collection[str] = (),
+    progress: ProgressCallback | None = None,
+    scheduler: Scheduler = None,
+    raters: bool = False,
+) -> Iterator[Session]:
+    """Start the job, read the library and begin the record. The output is finished when the block ends well."""
+    with start_job(options.threads, progress, scheduler) as job, contextlib.ExitStack() as closing:
+        job.announce("Reading the library")
+        library = atlases if isinstance(atlases, Library) else read_library(atlases, leave_out, raters)
+        run = start_run(command, options, library.structures)
+        run.add_inputs(*library.paths)
+        run.input_hashes["atlases"] = {atlas.name: atlas.hash for atlas in library.atlases}
+        run.warnings += library.warnings
+        yield Session(run, library, job, closing)
+
+
+def start_run(command: str, options: Options, structures: Mapping[int, Structure]) -> Run:
+    """A record that holds the options as they are really used, and a note for each fallback."""
+    run = Run(command=command, options=options.deciding(), structures=dict(structures))
+    run.options["kernels"] = kernels = resolve_kernels(options.kernels)
+    if options.kernels == "auto" and kernels == "numpy":
+        run.note("numba is not available, so the slower numpy kernels were used. The result is the same.")
+    if isinstance(options, ProgramOptions) and not run.options.get("registered"):
+        _record_registration(run, options.registration)
+    return run
+
+
+def _record_registration(run: Run, choice: str) -> None:
+    run.options["registration"] = backend = resolve_backend(choice)
+    program = other_backend() if backend == "builtin" else backend
+    run.cite(program)
+    if choice == "auto" and backend != "builtin":
+        run.note(f"numba is not available, so {backend} deformed the atlases, which is slower.")
+    if program == "simpleitk" and choice != "simpleitk":
+        run.note("picsl-greedy is not installed, so SimpleITK aligned the images, a little less accurately.")
+
+
+def reason_for(error: BaseException) -> str:
+    """A failure in the user's words."""
+    return str(error) if isinstance(error, AtlasFusionError) else "Memory ran out. Use fewer atlases or threads."

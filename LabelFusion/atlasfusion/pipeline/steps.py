@@ -1,0 +1,81 @@
+"""The steps in their order, with what they need: the library, the options, and what was prepared or learned."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ..data.case import Case, Maps
+from ..data.library import Library
+from ..data.model import Model
+from ..io.inputs.scans import ScanSource
+from ..options.pipeline import FusionOptions, segment_options
+from ..registration.alignment import Alignment
+from ..runtime.job import Job
+from .align import Aligner
+from .assess import assess
+from .correct import correct
+from .fuse import Fused, fuse
+from .learn import cached_correction
+from .maps import asked_maps
+from .read import Masks, Target, read_target
+from .session import Session
+from .write import atlas_use, on_whole_scan, scan_case
+
+
+class Pipeline:
+    """Takes scans from their files to finished cases. It is sent to a cluster's workers, so it must pickle.
+
+    `segment` runs all the steps. A method that fuses in its own way calls the others around that.
+    """
+
+    def __init__(
+        self, library: Library, options: FusionOptions, masks: Masks | None = None, model: Model | None = None
+    ) -> None:
+        self.library = library
+        self.options = segment_options(options)
+        self.masks = masks
+        self.model = model
+        self.aligner = Aligner(library, self.options)
+
+    def prepare(self, session: Session, scans: int) -> None:
+        """Do what is done once for a library, or take it from the cache: its correction, and its template."""
+        if self.options.correction == "learned" and not self.model:
+            self.model = cached_correction(session, self.options, scans)
+        self.aligner.prepare(session.run, session.job, scans)
+
+    def segment(self, target: Target, job: Job, without: str | None = None) -> Case:
+        """One scan. `without` names an atlas to leave out, when that is itself the target."""
+        alignment = self.align(target, job.step(share=self.aligner.time_share), without)
+        fused = self.fuse(target, alignment, job.step("Fusing labels", share=0.5 if self.model else 0.9))
+        corrected = self.correct(target, fused, job)
+        maps = asked_maps(target, fused, self.library, self.options, job)
+        return self.finish(target, corrected, maps, without)
+
+    def read(self, source: ScanSource) -> Target:
+        return read_target(source, self.library, self.options.registered, self.masks)
+
+    def read_first(self, sources: Iterable[ScanSource], job: Job) -> Target:
+        """The first scan. Those after it are read only if idle cores can start on them."""
+        return self.aligner.next_of(map(self.read, sources), job)
+
+    def align(self, target: Target, job: Job, without: str | None = None) -> Alignment:
+        return self.aligner.align(target, job, without)
+
+    def fuse(self, target: Target, alignment: Alignment, job: Job) -> Fused:
+        return fuse(target, alignment, self.library.label_count, self.options, job)
+
+    def correct(self, target: Target, fused: Fused, job: Job) -> Fused:
+        if not self.model:
+            return fused
+        return correct(target, fused, self.model, job.step("Correcting", share=0.8))
+
+    def finish(self, target: Target, fused: Fused, maps: Maps | None = None, without: str | None = None) -> Case:
+        """Assess the result, and make it a case."""
+        labels, confidence = on_whole_scan(target, fused)
+        warnings = assess(fused, labels, self.library.label_count)
+        case = scan_case(target, labels, confidence, self.library.structures, warnings, maps)
+        case.record.ties = fused.decision.ties
+        case.record.notes += fused.alignment.notes
+        offered = [atlas.name for atlas in self.library.atlases if atlas.name != without]
+        case.record.atlases = [atlas_use(name, fused.alignment) for name in offered]
+        return case

@@ -1,0 +1,118 @@
+"""Step 6, write: from label indices to a case on the scan's own grid, with its volumes and its picture."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import SimpleITK as sitk
+
+from ..data.case import AtlasUse, Case, CaseRecord, Maps
+from ..data.structure import Structure
+from ..data.table import plain
+from ..geometry.frame import Frame
+from ..geometry.grid import Array, pasted
+from ..geometry.labels import lookup
+from ..io.outputs.report.snapshot import snapshot
+from ..measures.doubt import least_certain_places
+from ..measures.overlap import ratio
+from ..registration.alignment import Alignment
+from .fuse import Fused
+from .read import Target
+
+NOTHING_LABELLED = "Nothing was labelled."
+
+
+def make_case(
+    name: str,
+    frame: Frame,
+    *,
+    layers: Array,
+    confidence: Array,
+    grey: Array,
+    structures: Mapping[int, Structure],
+    warnings: Sequence[str] = (),
+    maps: Maps | None = None,
+) -> Case:
+    """The same for every method, and ready for any output.
+
+    Args:
+        name: The file name of the labels.
+        frame: How the scan is stored. The arrays are in the standard orientation.
+        layers: (layers, z, y, x), counting from 1 through `structures`.
+        confidence: Each voxel's share of the vote.
+        grey: The scan from 0 to 1, for the picture.
+    """
+    label_count = len(structures) + 1
+    labelled = layers > 0
+    drawn = layers[labelled]
+    voxels = np.bincount(drawn, minlength=label_count)[1:]
+    summed_confidence = np.bincount(drawn, np.broadcast_to(confidence, layers.shape)[labelled], label_count)[1:]
+    record = CaseRecord(
+        name=name,
+        volumes=dict(zip(structures, map(plain, voxels * frame.voxel_volume), strict=True)),
+        confidence=plain(summed_confidence.sum() / max(voxels.sum(), 1)),
+        label_confidence=dict(zip(structures, map(plain, ratio(summed_confidence, voxels)), strict=True)),
+        least_certain=least_certain_places(frame.unoriented(confidence), frame.stored),
+        warnings=list(warnings),
+    )
+    if not voxels.any() and NOTHING_LABELLED not in warnings:
+        record.warnings.append(NOTHING_LABELLED)
+
+    label_values = dict(enumerate(structures, 1))
+    images = [frame.image(lookup(layer, label_values)) for layer in layers]
+    colors = [structure.color for structure in structures.values()]
+    return Case(
+        record,
+        dict(structures),
+        labels=images[0] if len(images) == 1 else sitk.Compose(images),
+        confidence=frame.image(confidence),
+        picture=snapshot(grey, layers, confidence, frame.grid, colors),
+        maps=maps or {},
+    )
+
+
+def scan_case(
+    target: Target,
+    labels: Array,
+    confidence: Array,
+    structures: Mapping[int, Structure],
+    warnings: Sequence[str] = (),
+    maps: Maps | None = None,
+) -> Case:
+    """A case that also says which scan it is of."""
+    scan = target.scan
+    case = make_case(
+        scan.name,
+        scan.frame,
+        layers=labels[None],
+        confidence=confidence,
+        grey=target.image.array[0],
+        structures=structures,
+        warnings=warnings,
+        maps=maps,
+    )
+    case.record.scan_hash = scan.hash
+    case.record.scan_files = scan.files
+    return case
+
+
+def on_whole_scan(target: Target, fused: Fused) -> tuple[Array, Array]:
+    """The labels and their confidence. Beyond the fused region, and outside the mask, is certain background."""
+    region = fused.alignment.region
+    labels = pasted(fused.decision.labels, region, target.scan.grid.shape)
+    confidence = pasted(fused.decision.confidence, region, target.scan.grid.shape, fill=1)
+    if target.mask is not None:
+        labels[~target.mask] = 0
+        confidence[~target.mask] = 1
+    return labels, confidence
+
+
+def atlas_use(name: str, alignment: Alignment) -> AtlasUse:
+    if name in alignment.atlases:
+        use = "used"
+    elif name in alignment.failed:
+        use = f"left out: {alignment.failed[name]}"
+    else:
+        use = "not among the most similar"
+    return AtlasUse(name, plain(alignment.similarity.get(name)), use)

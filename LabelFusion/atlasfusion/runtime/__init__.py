@@ -1,0 +1,1 @@
+"""What work runs on: progress, threads, processes, clusters, scratch space and compiled kernels."""

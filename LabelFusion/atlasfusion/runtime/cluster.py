@@ -1,0 +1,134 @@
+"""Work on a Dask cluster. If a worker dies, Dask gives its tasks to another."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import pickle
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, TypeAlias
+
+from ..errors import AtlasFusionError, bad_input
+from .processes import ProcessPool
+from .system import is_installed, usable_cores, versions
+
+Scheduler: TypeAlias = Any
+"""A scheduler's address, a `distributed.Client`, or None for this computer alone."""
+
+_MOST_WAITING = 64
+_CONNECT_SECONDS = 10
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        self._client, self._futures = client, set[Any]()
+        self.waiters = ThreadPoolExecutor(_MOST_WAITING)
+        """Threads that only wait for the cluster."""
+
+    def in_process(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """A function that waits while `function` runs in a process of its own beside some worker."""
+        shared = self._share(functools.partial(_in_own_process, function))
+
+        def run(item: Any) -> Any:
+            outcome = self._outcome(self._submit(shared, item))
+            if isinstance(outcome, AtlasFusionError):
+                raise outcome
+            return outcome
+
+        return run
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+        """Items with their outcomes as they finish. Only a few wait in the workers' memory at any time."""
+        from distributed import as_completed
+
+        shared, coming, running = self._share(function), iter(items), dict[Any, Any]()
+        finishing = as_completed(loop=self._client.loop)
+
+        def top_up() -> None:
+            room = 2 * sum(self._client.nthreads().values()) + 2 - len(running)
+            for item in itertools.islice(coming, max(room, 0)):
+                running[future := self._submit(shared, item)] = item
+                finishing.add(future)
+
+        top_up()
+        for future in finishing:
+            yield running.pop(future), self._outcome(future)
+            top_up()
+
+    def close(self) -> None:
+        self.waiters.shutdown(wait=False, cancel_futures=True)
+        with contextlib.suppress(OSError):
+            self._client.cancel(list(self._futures))
+
+    def _share(self, function: Callable[[Any], Any]) -> Any:
+        """As a task and not as scattered data, which would be lost with the worker that holds it."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(_Shared, pickle.dumps(function), versions(), pure=False)
+
+    def _submit(self, shared: Any, item: Any) -> Any:
+        # As bytes, since Dask would take an item's tuples and dataclasses apart.
+        future = self._client.submit(_run, shared, pickle.dumps(item), pure=False)
+        self._futures.add(future)
+        return future
+
+    def _outcome(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        try:
+            return future.result()
+        except KilledWorker:
+            return AtlasFusionError("Several workers died on it, probably for lack of memory. Give them more.")
+        except (CancelledError, OSError) as error:
+            raise AtlasFusionError(f"The cluster was lost ({error}). Run the same command to carry on.") from None
+        finally:
+            self._futures.discard(future)
+
+
+class _Shared:
+    def __init__(self, function: bytes, wanted: dict[str, str]) -> None:
+        self.function, self.wanted = function, wanted
+
+    def __sizeof__(self) -> int:
+        return len(self.function)
+
+
+def _run(shared: _Shared, item: bytes) -> Any:
+    found = versions()
+    for name in sorted({*shared.wanted, *found} - {"python"}):
+        if found.get(name) != shared.wanted.get(name):
+            cause = f"it has {name} {found.get(name)}, and this computer has {shared.wanted.get(name)}"
+            raise bad_input("A worker of the cluster", cause, "Install the same versions, or results would differ")
+    return pickle.loads(shared.function)(pickle.loads(item))
+
+
+@functools.cache
+def _workers_pool() -> ProcessPool:
+    return ProcessPool(usable_cores())
+
+
+def _in_own_process(function: Callable[[Any], Any], item: Any) -> Any:
+    return _workers_pool().call(function, item)
+
+
+@contextlib.contextmanager
+def open_cluster(scheduler: Scheduler) -> Iterator[Cluster | None]:
+    if scheduler is None:
+        yield None
+        return
+    if not is_installed("distributed"):
+        raise bad_input("The scheduler", "Dask is not installed", 'Install it with pip install "atlasfusion[cluster]"')
+    from distributed import Client
+
+    with contextlib.ExitStack() as stack:
+        if isinstance(scheduler, str) and scheduler:
+            try:
+                scheduler = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
+            except (OSError, ValueError):
+                raise bad_input(scheduler, "no Dask scheduler answers there", "Check the address") from None
+        if not isinstance(scheduler, Client):
+            raise bad_input("The scheduler", f"got {scheduler!r}", "Give its address, or a distributed.Client")
+        yield stack.enter_context(contextlib.closing(Cluster(scheduler)))
