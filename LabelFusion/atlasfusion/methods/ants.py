@@ -12,6 +12,7 @@ import numpy as np
 from ..data.atlas import AlignedAtlas
 from ..data.library import Library
 from ..data.scan import Scan
+from ..data.segmentation import mismatch
 from ..data.soft_labels import SoftLabels
 from ..data.structure import default_structure
 from ..errors import bad_input
@@ -23,7 +24,7 @@ from ..geometry.grid import Array, whole
 from ..geometry.intensity import intensity_range
 from ..geometry.labels import lookup
 from ..io.formats.images import ImageSource
-from ..io.formats.segmentations import mismatch, read_segmentation
+from ..io.formats.segmentations import read_segmentation
 from ..io.inputs.scans import ScanSource, read_scan
 from ..options.methods import AntsOptions
 from ..pipeline.maps import MapMaker

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
+from ..data.segmentation import Segmentation
 from ..data.soft_labels import SoftLabels
 from ..data.structure import Structure
 from ..data.table import Table
@@ -19,7 +20,7 @@ from ..geometry.frame import Frame
 from ..geometry.grid import Array
 from ..geometry.labels import lookup
 from ..io.formats.images import ImageSource, describe
-from ..io.formats.segmentations import Segmentation, check_format, read_segmentation
+from ..io.formats.segmentations import check_format, read_segmentation
 from ..io.inputs.matching import match_structures
 from ..io.inputs.naming import distinct_names
 from ..io.inputs.scans import ScanSource, read_scan

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
+from ..data.segmentation import mismatch
 from ..data.structure import Structure
 from ..data.table import Table, plain
 from ..errors import bad_input
@@ -18,7 +19,7 @@ from ..geometry.grid import bounding_box, union
 from ..geometry.labels import lookup
 from ..io.formats.images import ImageSource, describe
 from ..io.formats.label_names import find_label_names
-from ..io.formats.segmentations import mismatch, read_segmentation
+from ..io.formats.segmentations import read_segmentation
 from ..io.formats.tables import write_table
 from ..io.inputs.matching import match_structures
 from ..io.paths import PathLike, image_files, require_writable, stem

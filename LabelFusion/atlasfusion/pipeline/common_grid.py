@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data.segmentation import Segmentation
 from ..data.soft_labels import SoftLabels, warp_labels
 from ..errors import bad_input
 from ..geometry.frame import Frame, image_on
 from ..geometry.grid import Array, Grid, Volume, bounding_box, is_empty, transform_points, translation
 from ..geometry.resample import index_field, index_matrix, resample_nearest
-from ..io.formats.segmentations import Segmentation
 from ..limits import MOST_VOXELS
 
 

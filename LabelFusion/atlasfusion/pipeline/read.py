@@ -10,10 +10,11 @@ import numpy as np
 
 from ..data.library import Library
 from ..data.scan import Scan
+from ..data.segmentation import Segmentation, mismatch
 from ..errors import bad_input
 from ..geometry.grid import Array, Box, Volume
 from ..io.formats.images import ImageSource
-from ..io.formats.segmentations import Segmentation, mismatch, read_segmentation
+from ..io.formats.segmentations import read_segmentation
 from ..io.inputs.library import require_kind
 from ..io.inputs.scans import ScanSource, read_scan
 

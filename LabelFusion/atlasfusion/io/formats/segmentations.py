@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
+from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
 from ...geometry.frame import Frame, metadata, stored_grid
-from ...geometry.grid import Array, Volume, transform_points
+from ...geometry.grid import Array
 from ...geometry.labels import label_type, lookup
-from ...geometry.resample import index_matrix, inside, resample_nearest
 from ...limits import LARGEST_LABEL, MOST_LABELS
 from ..paths import image_suffix
 from .images import ImageSource, channels_of, components, content_hash, describe, read_image, write_image
@@ -24,69 +23,20 @@ from .mgh import MGH_SUFFIXES, require_nibabel
 from .pictures import PICTURE_SUFFIXES
 
 
-@dataclass(frozen=True, eq=False)
-class Segmentation:
-    """Label values on their stored grid. Overlapping segments are in separate layers; no value is in two."""
+def read_segmentation(
+    source: ImageSource,
+    role: str = "The segmentation",
+    on: Frame | None = None,
+    wanted: Callable[[Structure], bool] | None = None,
+) -> Segmentation:
+    """Read labels in any format.
 
-    origin: str
-    frame: Frame
-    layers: Array
-    values: list[int]
-    structures: dict[int, Structure]
-    """Only a .seg.nrrd names its values. Such a file may be cropped, and its values are arbitrary."""
-    hash: str
-
-    def renumbered(self, new: Mapping[int, int]) -> Segmentation:
-        layers = lookup(self.layers, {value: new[value] for value in self.values})
-        structures = {new[value]: structure for value, structure in self.structures.items()}
-        return replace(self, layers=layers, values=sorted({new[v] for v in self.values}), structures=structures)
-
-    def overlaps(self) -> bool:
-        return len(self.layers) > 1 and bool((np.count_nonzero(self.layers, axis=0) > 1).any())
-
-    def flat(self) -> Array:
-        """One layer. Where segments overlap the smaller one wins, so that none vanishes."""
-        if len(self.layers) == 1:
-            return np.asarray(self.layers[0])
-        flat = np.zeros_like(self.layers[0])
-        for value in sorted(self.values, key=lambda value: -np.count_nonzero(self.layers == value)):
-            flat[(self.layers == value).any(axis=0)] = value
-        return flat
-
-    def over(self, frame: Frame, image: str) -> Array:
-        """The flat labels on an image's grid, in its standard orientation."""
-        flat, stored = self.flat(), self.frame.stored
-        if self.frame.grid.same_as(frame.grid):
-            return self.frame.standard(flat)
-        if self.structures:
-            points = transform_points(index_matrix(frame.stored, stored), np.array(np.nonzero(flat)))
-            if not points.size or inside(points, frame.stored.shape).mean() > 0.99:
-                return frame.standard(resample_nearest(Volume(flat, stored), frame.stored))
-        raise bad_input(
-            self.origin,
-            f"it does not lie over {image}: {mismatch(self.frame, frame)}",
-            "Check that the two belong together, and export the labels with the image as their reference geometry",
-        )
-
-
-def mismatch(first: Frame, second: Frame) -> str:
-    doubt = first.warning or second.warning
-    return _difference(first, second) + f" (of one of them: {doubt.rstrip('.')})" * bool(doubt)
-
-
-def _difference(first: Frame, second: Frame) -> str:
-    def text(values: Array | tuple[int, ...]) -> str:
-        return " x ".join(f"{value:.4g}" for value in values[::-1])
-
-    if first.grid.shape != second.grid.shape:
-        return f"{text(first.stored.shape)} voxels against {text(second.stored.shape)}"
-    if not np.allclose(first.grid.spacing, second.grid.spacing, rtol=1e-4):
-        return f"voxels of {text(first.stored.spacing)} mm against {text(second.stored.spacing)} mm"
-    distance = np.linalg.norm(first.grid.corners() - second.grid.corners(), axis=0).max()
-    return f"their origins or orientations differ, by up to {distance:.3g} mm"
-
-
-def read_segmentation(source: ImageSource, role: str = "The segmentation") -> Segmentation:
+    Args:
+        source: A file or an image.
+        role: How messages name an image that has no file.
+        on: The frame of the scan that the labels belong to. Contours, which have no grid, are drawn on it.
+        wanted: Which structures of a DICOM file to draw. The others are left out.
+    """
     image, name = read_image(source, role), describe(source, role)
     layers, segments = _whole_numbers(channels_of(image, source), name), _segments(image, name)
     if len(layers) > 1 and not segments:

@@ -17,6 +17,7 @@ import SimpleITK as sitk
 from ...data.atlas import Atlas
 from ...data.library import Library
 from ...data.scan import Scan
+from ...data.segmentation import Segmentation
 from ...data.structure import Structure
 from ...errors import InputError, bad_input
 from ...geometry.grid import Array, Volume
@@ -25,7 +26,7 @@ from ...limits import MOST_ATLASES
 from ...runtime.spill import Spill, streamed
 from ..formats.images import ImageSource, describe
 from ..formats.label_names import find_label_names
-from ..formats.segmentations import Segmentation, read_segmentation
+from ..formats.segmentations import read_segmentation
 from ..paths import PathLike
 from .layouts import list_library
 from .library_checks import confusable_raters, mixed_masks, noting, rare_labels

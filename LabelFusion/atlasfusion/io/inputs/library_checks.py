@@ -6,9 +6,9 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from ...data.segmentation import Segmentation
 from ...data.structure import Structure
 from ...errors import InputError
-from ..formats.segmentations import Segmentation
 from ..paths import folded
 
 

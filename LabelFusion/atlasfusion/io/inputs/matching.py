@@ -6,10 +6,10 @@ import contextlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
 from ...limits import MOST_LABELS
-from ..formats.segmentations import Segmentation
 from .library_checks import noting
 
 # Slicer gives every new segment the type "Tissue", so that says nothing about what it is.

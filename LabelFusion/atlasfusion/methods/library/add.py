@@ -12,13 +12,14 @@ import SimpleITK as sitk
 
 from ...data.library import Library
 from ...data.scan import Scan
+from ...data.segmentation import Segmentation
 from ...data.structure import Structure
 from ...errors import bad_input
 from ...io.formats.dicom.folders import scan_files
 from ...io.formats.images import ImageSource, write_image
 from ...io.formats.mgh import MGH_SUFFIXES
 from ...io.formats.pictures import PICTURE_SUFFIXES
-from ...io.formats.segmentations import Segmentation, read_segmentation, write_segmentation
+from ...io.formats.segmentations import read_segmentation, write_segmentation
 from ...io.inputs.bids import is_bids
 from ...io.inputs.layouts import AtlasFiles, library_folders, list_library
 from ...io.inputs.library import atlas_labels, read_library, require_kind
