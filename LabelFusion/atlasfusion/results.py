@@ -13,6 +13,7 @@ from .data.run import Run
 from .data.structure import Structure
 from .data.table import Table
 from .io.outputs.opening import save_cases
+from .io.outputs.summary import all_notes, count_of_verdicts, structures_table, verdicts_table, worst_first
 from .io.paths import PathLike
 
 
@@ -51,14 +52,35 @@ class Result:
         return dict(self._case.structures)
 
     @property
+    def verdict(self) -> str | None:
+        """How far to trust the result: "good", "check" or "failed"."""
+        return self._case.record.verdict
+
+    @property
+    def reason(self) -> str:
+        """One sentence on why the verdict is what it is, and what to do."""
+        return self._case.record.reason
+
+    @property
+    def expected_dice(self) -> dict[int, float | None]:
+        """By label value, the Dice that a careful tracing would have with the result; None if it cannot be known."""
+        record = self._case.record
+        return {value: record.label_expected_dice.get(value) for value in record.volumes}
+
+    @property
+    def cut_by_field_of_view(self) -> list[int]:
+        """The label values of the structures that are not wholly in view, and whose volumes are too small."""
+        return list(self._case.record.cut_by_field_of_view)
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons to check this result."""
         return [*self._run.warnings, *self._case.record.warnings]
 
     @property
     def notes(self) -> list[str]:
-        """The fallbacks that were taken."""
-        return list(self._run.notes)
+        """Routine matters, such as a fallback that was taken or an atlas that was left out."""
+        return list(dict.fromkeys([*self._run.notes, *self._case.record.notes]))
 
     @property
     def atlases(self) -> Table:
@@ -157,13 +179,18 @@ class Results(Mapping[str, Result]):
         return {case.name: dict(case.volumes) for case in self._run.cases}
 
     @property
+    def verdicts(self) -> dict[str, str | None]:
+        """By scan, the worst first."""
+        return {case.name: case.verdict for case in worst_first(self._run.cases)}
+
+    @property
     def warnings(self) -> list[str]:
         own = [f"{case.name}: {warning}" for case in self._run.cases for warning in case.warnings]
         return [*self._run.warnings, *own]
 
     @property
     def notes(self) -> list[str]:
-        return list(self._run.notes)
+        return all_notes(self._run)
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -172,3 +199,16 @@ class Results(Mapping[str, Result]):
     def save(self, output: PathLike) -> None:
         """Write everything to a folder."""
         save_cases(output, self._run, self._cases, self.images)
+
+
+def printed_summary(results: Result | Results, most_scans: int) -> str:
+    """What a command prints: one scan's structures and verdict, or the worst of many scans."""
+    run = results._run
+    if len(run.cases) > 1:
+        table = verdicts_table(run.cases)
+        shown = Table("", table.columns[:-1], [row[:-1] for row in table.rows[:most_scans]])  # warnings follow
+        return f"{table.title}\n{shown}\n{len(run.cases)} results: {count_of_verdicts(run.cases)}."
+    if not run.cases:
+        return ""
+    (case,) = run.cases
+    return f"{structures_table(case, run.structures)}\nVerdict: {case.verdict}. {case.reason}"

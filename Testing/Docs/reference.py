@@ -2,13 +2,16 @@
 
 import argparse
 
-from atlasfusion import options
 from atlasfusion.commands.parser import build_parser
+from atlasfusion.options import methods
 from atlasfusion.options.pipeline import SegmentOptions
 
 KINDS = {
-    name: getattr(options, f"{name}Options")
-    for name in ["Segment", "Combine", "Groupwise", "Latent", "Longitudinal", "Raters"]
+    "Segment": SegmentOptions,
+    **{
+        name: getattr(methods, f"{name}Options")
+        for name in ["Combine", "Groupwise", "Latent", "Longitudinal", "Raters"]
+    },
 }
 DECLARED = {option.name for kind in KINDS.values() for option in kind.declared()}
 

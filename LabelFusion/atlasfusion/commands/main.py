@@ -63,10 +63,8 @@ def _run(arguments: dict[str, Any]) -> int:
     if name == "demo":
         _show_evaluation(result.evaluation, as_json)
         result, arguments["output"] = result.result, result.folder / "output"
-    elif isinstance(result, atlasfusion.Result):
-        rows = [[value, result.structures[value].name, volume] for value, volume in result.volumes.items()]
-        print(Table.of("", ["label", "name", "volume_mm3"], rows))
-        print(f"Tied voxels, settled by shape: {result.ties}\n" * bool(result.ties), end="")
+    else:
+        _show_summary(result, bool(arguments.get("output")))
     for table in result.tables.values():
         _show_table(table, bool(arguments.get("output")))
     code = conclude(result)
@@ -74,6 +72,15 @@ def _run(arguments: dict[str, Any]) -> int:
         report = Path(output, "report.html")
         print(f"Results are in {output}" + (f"; open {report} to check them." if report.is_file() else ""))
     return code
+
+
+def _show_summary(result: atlasfusion.Result | atlasfusion.Results, saved: bool) -> None:
+    from ..results import printed_summary
+
+    if summary := printed_summary(result, _MOST_ROWS if saved else sys.maxsize):
+        print(summary)
+    if isinstance(result, atlasfusion.Result) and result.ties:
+        print(f"Tied voxels, settled by shape: {result.ties}")
 
 
 def _show_table(table: Table, saved: bool) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 from ..errors import AtlasFusionError, InputError
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
+_MOST_NOTES = 10
 
 
 def say(text: str) -> None:
@@ -36,8 +37,10 @@ def run_command(command: Callable[[], int], complain: Callable[[str], None] = sa
 def conclude(result: Any) -> int:
     """Pass on a result's notes, warnings and failures."""
     failures = getattr(result, "failures", {})
-    for note in result.notes:
+    for note in result.notes[:_MOST_NOTES]:
         say(f"Note: {note}")
+    if len(result.notes) > _MOST_NOTES:
+        say(f"Note: the report has {len(result.notes) - _MOST_NOTES} more notes.")
     for warning in result.warnings:
         say(f"Warning: {warning}")
     for name, reason in failures.items():

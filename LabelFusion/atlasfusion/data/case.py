@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal
 
 import SimpleITK as sitk
 
@@ -13,6 +14,9 @@ from .table import Table
 
 Maps = dict[str, dict[str, Callable[[], sitk.Image]]]
 """Further images by folder and name. Each is made only when it is read."""
+
+Verdict = Literal["good", "check", "failed"]
+WORST_FIRST: tuple[Verdict | None, ...] = ("failed", "check", None, "good")
 
 
 @dataclass(frozen=True)
@@ -54,12 +58,23 @@ class CaseRecord:
     """The mean share of the vote that the labelled voxels won."""
     label_confidence: dict[int, float | None]
     least_certain: list[list[float]]
-    """The places to look at first, in millimetres (S, P, L)."""
+    """The places to look at first, in RAS millimetres."""
     warnings: list[str] = field(default_factory=list)
+    """Reasons to look at the result. Add one with `warn`."""
     atlases: list[AtlasUse] = field(default_factory=list)
     ties: int = 0
     """The number of voxels that were tied, and were settled by shape."""
     notes: list[str] = field(default_factory=list)
+    """Routine matters."""
+    verdict: Verdict | None = None
+    """None only in what release 0.2.0 and earlier stored."""
+    reason: str = ""
+    """One sentence on why the verdict is what it is, and what to do."""
+    expected_dice: float | None = None
+    """The mean over the structures; None where it cannot be known."""
+    label_expected_dice: dict[int, float | None] = field(default_factory=dict)
+    cut_by_field_of_view: list[int] = field(default_factory=list)
+    """The label values of the structures that are not wholly in view."""
     scan_hash: str | None = None
     scan_files: list[str] | None = None
     neighbours: list[str] | None = None
@@ -74,6 +89,28 @@ class CaseRecord:
     @property
     def total_volume(self) -> float:
         return sum(self.volumes.values())
+
+    @property
+    def rank(self) -> tuple[int, bool, float]:
+        """Sorts the worst result first."""
+        quality = self.confidence if self.expected_dice is None else self.expected_dice
+        return WORST_FIRST.index(self.verdict), not self.warnings, quality
+
+    def warn(self, *warnings: str, failed: bool = False) -> None:
+        """Add reasons to look. The first one of the gravest kind gives the verdict its sentence."""
+        for warning in warnings:
+            if failed and self.verdict != "failed":
+                self.verdict, self.reason = "failed", warning
+            elif not self.warnings:
+                self.verdict, self.reason = "check", warning
+            if warning not in self.warnings:
+                self.warnings.append(warning)
+
+    def usable_volume(self, value: int) -> float | None:
+        """A structure's volume, unless the scan failed or the structure is not wholly in view."""
+        if self.verdict == "failed" or value in self.cut_by_field_of_view:
+            return None
+        return self.volumes[value]
 
     def atlas_table(self) -> Table:
         rows = ([atlas.name, atlas.similarity, atlas.use] for atlas in self.atlases)

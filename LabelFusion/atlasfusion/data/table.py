@@ -49,11 +49,24 @@ def plain(cell: Any) -> Any:
     """A value that JSON and CSV can hold."""
     cell = cell.item() if hasattr(cell, "item") else cell
     if isinstance(cell, float):
-        return round(cell, 6) if math.isfinite(cell) else None
+        if not math.isfinite(cell):
+            return None
+        # Volumes from a microscope are far below a cubic millimetre.
+        return round(cell, 6) if abs(cell) >= 0.1 else float(f"{cell:.6g}")
     return cell
 
 
 def cell_text(cell: Any) -> str:
+    """For people to read: numbers keep at least three significant digits."""
     if isinstance(cell, float):
+        if 0 < abs(cell) < 0.1:
+            return f"{cell:.3g}"
         return f"{cell:.3f}" if abs(cell) < 10 else f"{cell:.1f}"
     return "" if cell is None else str(cell)
+
+
+def listed(names: Sequence[str], most: int = 3) -> str:
+    """Names within a sentence: "a", "a and b", or "a, b, c and 5 more"."""
+    if len(names) > most + 1:
+        return f"{', '.join(names[:most])} and {len(names) - most} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -115,9 +115,10 @@ class SegmentOptions(MethodOptions):
 
 
 def segment_options(options: FusionOptions) -> SegmentOptions:
-    """The options with which `segment` does what these ask of fusion."""
+    """The options with which `segment` does what these ask of fusion. The preset fills in those that they lack."""
     if isinstance(options, SegmentOptions):
         return options
     # Other commands have a `method` too, with other meanings.
     shared = MethodOptions if isinstance(options, MethodOptions) else FusionOptions
-    return SegmentOptions(**{field.name: getattr(options, field.name) for field in dataclasses.fields(shared)})
+    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(shared)}
+    return SegmentOptions.resolve(**given, correction=getattr(options, "correction", None))

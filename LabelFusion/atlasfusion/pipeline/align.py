@@ -78,9 +78,7 @@ class Aligner:
                 return register_through(target.image, atlases, self._template, placement, label_count, options, job)
         alignment = register(target.image, atlases, target.mask, label_count, options, options.fused_image, job)
         if self._template:
-            alignment.notes.append(
-                f"{target.scan.name} does not fit the library's template, so each atlas was registered to it in full."
-            )
+            alignment.notes.append("It does not fit the library's template, so each atlas was registered in full.")
         return alignment
 
     def _place(self, targets: Sequence[Target], job: Job) -> None:

@@ -8,6 +8,7 @@ from ..data.case import Case, Maps
 from ..data.library import Library
 from ..data.model import Model
 from ..io.inputs.scans import ScanSource
+from ..measures.norms import Norms
 from ..options.pipeline import FusionOptions, segment_options
 from ..registration.alignment import Alignment
 from ..runtime.job import Job
@@ -36,11 +37,14 @@ class Pipeline:
         self.masks = masks
         self.model = model
         self.aligner = Aligner(library, self.options)
+        self._norms = Norms.of(library.atlases, library.label_count)
 
     def prepare(self, session: Session, scans: int) -> None:
         """Do what is done once for a library, or take it from the cache: its correction, and its template."""
         if self.options.correction == "learned" and not self.model:
             self.model = cached_correction(session, self.options, scans)
+        if self.model:
+            session.run.cite("correction")
         self.aligner.prepare(session.run, session.job, scans)
 
     def segment(self, target: Target, job: Job, without: str | None = None) -> Case:
@@ -72,10 +76,9 @@ class Pipeline:
     def finish(self, target: Target, fused: Fused, maps: Maps | None = None, without: str | None = None) -> Case:
         """Assess the result, and make it a case."""
         labels, confidence = on_whole_scan(target, fused)
-        warnings = assess(fused, labels, self.library.label_count)
-        case = scan_case(target, labels, confidence, self.library.structures, warnings, maps)
+        assessment = assess(target, fused, labels, self.library.structures, self._norms.without(without))
+        case = scan_case(target, labels, confidence, self.library.structures, assessment, maps)
         case.record.ties = fused.decision.ties
-        case.record.notes += fused.alignment.notes
         offered = [atlas.name for atlas in self.library.atlases if atlas.name != without]
         case.record.atlases = [atlas_use(name, fused.alignment) for name in offered]
         return case

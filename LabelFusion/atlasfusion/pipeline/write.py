@@ -17,10 +17,11 @@ from ..io.outputs.report.snapshot import snapshot
 from ..measures.doubt import least_certain_places
 from ..measures.overlap import ratio
 from ..registration.alignment import Alignment
+from .assess import Assessment, assess_without_atlases
 from .fuse import Fused
 from .read import Target
 
-NOTHING_LABELLED = "Nothing was labelled."
+NOTHING_LABELLED = "Nothing was labelled: check that the scan shows the same anatomy as the atlases."
 
 
 def make_case(
@@ -33,6 +34,7 @@ def make_case(
     structures: Mapping[int, Structure],
     warnings: Sequence[str] = (),
     maps: Maps | None = None,
+    weakest: int | None = None,
 ) -> Case:
     """The same for every method, and ready for any output.
 
@@ -42,6 +44,7 @@ def make_case(
         layers: (layers, z, y, x), counting from 1 through `structures`.
         confidence: Each voxel's share of the vote.
         grey: The scan from 0 to 1, for the picture.
+        weakest: The index of the label that the picture should show, if one is in doubt.
     """
     label_count = len(structures) + 1
     labelled = layers > 0
@@ -54,10 +57,12 @@ def make_case(
         confidence=plain(summed_confidence.sum() / max(voxels.sum(), 1)),
         label_confidence=dict(zip(structures, map(plain, ratio(summed_confidence, voxels)), strict=True)),
         least_certain=least_certain_places(frame.unoriented(confidence), frame.stored),
-        warnings=list(warnings),
+        verdict="good",
+        reason="Nothing doubtful was found.",
     )
-    if not voxels.any() and NOTHING_LABELLED not in warnings:
-        record.warnings.append(NOTHING_LABELLED)
+    if not voxels.any():
+        record.warn(NOTHING_LABELLED, failed=True)
+    record.warn(*warnings)
 
     label_values = dict(enumerate(structures, 1))
     images = [frame.image(lookup(layer, label_values)) for layer in layers]
@@ -67,7 +72,7 @@ def make_case(
         dict(structures),
         labels=images[0] if len(images) == 1 else sitk.Compose(images),
         confidence=frame.image(confidence),
-        picture=snapshot(grey, layers, confidence, frame.grid, colors),
+        picture=snapshot(grey, layers, confidence, frame.grid, colors, weakest),
         maps=maps or {},
     )
 
@@ -77,11 +82,12 @@ def scan_case(
     labels: Array,
     confidence: Array,
     structures: Mapping[int, Structure],
-    warnings: Sequence[str] = (),
+    assessment: Assessment | None = None,
     maps: Maps | None = None,
 ) -> Case:
-    """A case that also says which scan it is of."""
+    """A case that also says which scan it is of, and how far to trust it."""
     scan = target.scan
+    assessment = assessment or assess_without_atlases(target, labels, structures)
     case = make_case(
         scan.name,
         scan.frame,
@@ -89,11 +95,12 @@ def scan_case(
         confidence=confidence,
         grey=target.image.array[0],
         structures=structures,
-        warnings=warnings,
         maps=maps,
+        weakest=assessment.weakest,
     )
     case.record.scan_hash = scan.hash
     case.record.scan_files = scan.files
+    assessment.enter_in(case.record)
     return case
 
 

@@ -23,7 +23,7 @@ from .checks import STATE, table_files
 from .output import Output
 from .records import read_case_record, write_case_record, write_run
 from .report.page import render_report
-from .volumes import volumes_table
+from .summary import volumes_table
 
 # Maps are in the scan's format, unless that cannot hold fractions.
 _MAP_SUFFIXES = {".seg.nrrd": ".nrrd", ".png": ".nrrd"}

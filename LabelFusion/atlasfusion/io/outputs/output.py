@@ -34,7 +34,6 @@ class Output:
 
     def _keep(self, record: CaseRecord, load: Callable[[], Case]) -> None:
         self.run.cases.append(record)
-        self.run.note(*record.notes)
         self.cases[record.name] = load
 
 

@@ -42,15 +42,14 @@ def read_case_record(path: Path) -> CaseRecord:
 def _case_to_json(case: CaseRecord) -> Json:
     """Fields that the case's method has no use for are left out."""
     stored = {name: value for name, value in dataclasses.asdict(case).items() if value is not None}
-    if not case.atlases and not case.notes:
-        del stored["notes"]
-    return {**stored, "format_version": FORMAT_VERSION}
+    return {**stored, "verdict": case.verdict, "expected_dice": case.expected_dice, "format_version": FORMAT_VERSION}
 
 
 def _case_from_json(stored: Json) -> CaseRecord:
     fields = _known_fields(CaseRecord, stored)
     fields["volumes"] = _by_label(stored["volumes"])
     fields["label_confidence"] = _by_label(stored["label_confidence"])
+    fields["label_expected_dice"] = _by_label(stored.get("label_expected_dice", {}))
     fields["atlases"] = [AtlasUse(**atlas) for atlas in stored["atlases"]]
     fields["files"] = CaseFiles(**stored["files"])
     return CaseRecord(**fields)

@@ -114,7 +114,7 @@ def _summarise(run: Run, scores: dict[str, Array]) -> None:
     )
     for case, atlas in zip(run.cases, scores, strict=True):
         if atlas in suspects:
-            case.warnings.insert(0, suspects[atlas])
+            case.warn(suspects[atlas])
 
 
 def _suspects(atlases: list[str], table: Array, names: list[str]) -> Iterator[tuple[str, str]]:

@@ -109,7 +109,7 @@ class Visits:
         if to_first:
             case.record.to_baseline = to_first.matrix.tolist()
         if visit:
-            case.record.warnings += self._identity_warnings(visit, to_first)
+            case.record.warn(*self._identity_warnings(visit, to_first))
         return case
 
     def _change(self, visit: int, to_first: Link, fused: Sequence[Fused]) -> sitk.Image:

@@ -7,39 +7,71 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ....geometry.grid import Array, Grid, bounding_box, grow, is_empty, whole
+from ....geometry.grid import Array, Box, Grid, bounding_box, grow, is_empty, whole
 
 _SIDE = 280
-_DOUBT = np.array([1.0, 0.45, 0.0])
+_DOUBT_COLOR = np.array([1.0, 0.45, 0.0])
 
 
-def snapshot(grey: Array, layers: Array, confidence: Array, grid: Grid, colors: Sequence[Sequence[float]]) -> Array:
-    """An RGB picture in radiological orientation. `layers` count from 1 through `colors`; `grey` is in 0..1."""
+def snapshot(
+    grey: Array,
+    layers: Array,
+    confidence: Array,
+    grid: Grid,
+    colors: Sequence[Sequence[float]],
+    weakest: int | None = None,
+) -> Array:
+    """An RGB picture in radiological orientation.
+
+    Args:
+        grey: The scan, from 0 to 1.
+        layers: The labels, which count from 1 through `colors`.
+        weakest: A label through whose most doubtful slices the views go. Without one they show the fullest.
+    """
     labelled = layers.max(axis=0) > 0
     box = bounding_box(labelled)
-    box = whole(grid.shape) if is_empty(box) else grow(box, max(s.stop - s.start for s in box) // 10 + 6, grid.shape)
-    pixel = float(grid.crop(box).extent[grid.axes].max()) / _SIDE
-    palette = np.array([(0, 0, 0), *colors])
+    if is_empty(box):
+        box = whole(grid.shape)
+    box = grow(box, max(side.stop - side.start for side in box) // 10 + 6, grid.shape)
+    interest = labelled[box].astype(np.float32)
+    if weakest is not None and (structure := (layers[(slice(None), *box)] == weakest).any(axis=0)).any():
+        interest = structure * (1.01 - confidence[box])
+
     views = []
     for axis in range(1 if grid.planar else 3):
-        plane = [other for other in range(3) if other != axis]
-        cut = list(box)
-        fullest = box[axis].start + int(labelled[box].sum(axis=tuple(plane)).argmax())
-        cut[axis] = slice(fullest, fullest + 1)
-        centred = (np.indices((_SIDE, _SIDE)) - (_SIDE - 1) / 2) * pixel
-        centred[0] *= 1 if axis == 0 else -1  # superior is up
-        at = [c / grid.spacing[a] + (box[a].stop - box[a].start - 1) / 2 for c, a in zip(centred, plane, strict=True)]
-
-        def shown(volume: Array, order: int, cut: list[slice] = cut, axis: int = axis, at: list[Array] = at) -> Array:
-            picture = volume[tuple(cut)].squeeze(axis)
-            return np.asarray(ndimage.map_coordinates(picture, at, order=order, mode="grid-constant"))
-
-        plain = np.repeat(shown(grey, 1).clip(0, 1)[..., None], 3, axis=2)
-        outlined = plain.copy()
-        for layer in layers:
-            labels = shown(layer, 0)
-            edge = (ndimage.maximum_filter(labels, 5) != ndimage.minimum_filter(labels, 5)) & (labels > 0)
-            outlined[edge] = palette[labels[edge]]
-        doubt = (2 * shown(1 - confidence, 0)).clip(0, 1)[..., None]
-        views.append(np.pad(np.vstack([outlined, plain * (1 - doubt) + _DOUBT * doubt]), ((0, 0), (2, 2), (0, 0))))
+        view = _View(grid, box, axis, interest)
+        scan = np.repeat(view.of(grey, order=1).clip(0, 1)[..., None], 3, axis=2)
+        outlined = _outlined(scan, [view.of(layer, order=0) for layer in layers], colors)
+        doubt = (2 * view.of(1 - confidence, order=0)).clip(0, 1)[..., None]
+        column = np.vstack([outlined, scan * (1 - doubt) + _DOUBT_COLOR * doubt])
+        views.append(np.pad(column, ((0, 0), (2, 2), (0, 0))))
     return (np.hstack(views) * 255).round().astype(np.uint8)
+
+
+class _View:
+    """The slice of a box that holds the most `interest`, across one axis, in square pixels."""
+
+    def __init__(self, grid: Grid, box: Box, axis: int, interest: Array) -> None:
+        plane = [other for other in range(3) if other != axis]
+        chosen = box[axis].start + int(interest.sum(axis=tuple(plane)).argmax())
+        self._slice = tuple(chosen if other == axis else box[other] for other in range(3))
+        millimetres_per_pixel = float(grid.crop(box).extent[grid.axes].max()) / _SIDE
+        offsets = (np.indices((_SIDE, _SIDE)) - (_SIDE - 1) / 2) * millimetres_per_pixel
+        if axis:
+            offsets[0] *= -1  # superior is up
+        self._indices = [
+            offset / grid.spacing[along] + (box[along].stop - box[along].start - 1) / 2
+            for offset, along in zip(offsets, plane, strict=True)
+        ]
+
+    def of(self, volume: Array, order: int) -> Array:
+        return ndimage.map_coordinates(volume[self._slice], self._indices, order=order, mode="grid-constant")
+
+
+def _outlined(scan: Array, layers: Sequence[Array], colors: Sequence[Sequence[float]]) -> Array:
+    palette = np.array([(0, 0, 0), *colors])
+    outlined = scan.copy()
+    for labels in layers:
+        edge = (ndimage.maximum_filter(labels, 5) != ndimage.minimum_filter(labels, 5)) & (labels > 0)
+        outlined[edge] = palette[labels[edge]]
+    return outlined
