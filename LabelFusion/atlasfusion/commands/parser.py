@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="keep a label out of where this image is not zero; may be repeated",
     )
     segment.add_argument("--model", metavar="FILE", help="correct the result with this model from 'atlasfusion train'")
-    _leave_out(segment)
+    _library_choices(segment)
     _scheduler(segment)
     add_options(segment, SegmentOptions)
 
@@ -97,7 +97,7 @@ def _add_cohort_commands(commands: Any) -> None:
                 metavar=("X", "Y", "Z", "RADIUS"),
                 help="start from this sphere on the first scan, in RAS millimetres as Slicer shows them",
             )
-        _leave_out(parser)
+        _library_choices(parser)
         parser.add_argument("--output", required=parser is not suggest, metavar="FOLDER", help="where the results go")
     _scheduler(groupwise)
     add_options(groupwise, GroupwiseOptions)
@@ -116,7 +116,7 @@ def _add_longitudinal(commands: Any) -> None:
     parser.add_argument("--atlases", required=True, metavar="LIBRARY", help=_LIBRARY)
     parser.add_argument("--output", required=True, metavar="FOLDER", help="where the results go")
     parser.add_argument("--dates", nargs="+", metavar="DATE", help="each visit's date (2024-03-31) or age in years")
-    _leave_out(parser)
+    _library_choices(parser)
     _scheduler(parser)
     add_options(parser, LongitudinalOptions)
 
@@ -125,7 +125,7 @@ def _add_training(commands: Any, function: str, summary: str, library: str, opti
     parser = _command(commands, function, summary)
     parser.add_argument("--atlases", required=True, metavar="LIBRARY", help=library)
     parser.add_argument("--output", required=True, metavar="FILE", help="the model, such as model.npz")
-    _leave_out(parser)
+    _library_choices(parser)
     _scheduler(parser)
     add_options(parser, options)
 
@@ -140,7 +140,7 @@ def _add_rater_commands(commands: Any) -> None:
     for parser in (agreement, segment):
         parser.add_argument("--atlases", required=True, metavar="LIBRARY", help=_RATERS)
         parser.add_argument("--output", required=True, metavar="FOLDER", help="where the results go")
-        _leave_out(parser)
+        _library_choices(parser)
     add_threads(agreement)
     _scheduler(segment)
     add_options(segment, RatersOptions)
@@ -160,11 +160,11 @@ def _add_library_commands(commands: Any) -> None:
     )
     validate.add_argument("library", metavar="LIBRARY", help=_LIBRARY)
     validate.add_argument("--output", metavar="FOLDER", help="also write the results, the tables and the report")
-    _leave_out(validate)
+    _library_choices(validate)
     add_options(validate, MethodOptions)
     prepare = _command(actions, "library.prepare", "Register the atlases to a template now, rather than on first use.")
     prepare.add_argument("library", metavar="LIBRARY", help=_LIBRARY)
-    _leave_out(prepare)
+    _library_choices(prepare)
     add_options(prepare, ProgramOptions)
 
 
@@ -181,9 +181,17 @@ def _command(commands: Any, function: str, summary: str) -> argparse.ArgumentPar
     return parser
 
 
-def _leave_out(parser: argparse.ArgumentParser) -> None:
+def _library_choices(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--leave-out", action="append", default=[], metavar="ATLAS", help="do not use this atlas; may be repeated"
+    )
+    parser.add_argument(
+        "--structure",
+        dest="structures",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="use only this of the library's structures, by name or label value; may be repeated",
     )
 
 

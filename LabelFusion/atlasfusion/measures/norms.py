@@ -40,4 +40,4 @@ class Norms:
     @property
     def always_whole(self) -> Array:
         """For each label, whether every atlas has the structure, and wholly in view."""
-        return ((self.volumes > 0) & ~self.cut).all(axis=0)
+        return np.asarray(((self.volumes > 0) & ~self.cut).all(axis=0))

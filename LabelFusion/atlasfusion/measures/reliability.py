@@ -57,3 +57,12 @@ def bland_altman_plot(title: str, first: Array, second: Array) -> Plot:
     for name, level in zip(("bias", "lower limit", "upper limit"), limits_of_agreement(differences), strict=True):
         series[name] = [[plain(x), plain(level)] for x in (means.min(), means.max())]
     return Plot(title, "mean, mm³", "difference, mm³", series, dots=["scans"])
+
+
+def slope_with_interval(x: Array, y: Array) -> tuple[float, float, float]:
+    """The least-squares slope of y on x, and its 95% interval by Student's t. It takes three points that differ."""
+    if len(x) < 3 or not np.ptp(x):
+        return np.nan, np.nan, np.nan
+    line = stats.linregress(x, y)
+    half = stats.t.ppf(_UPPER, len(x) - 2) * line.stderr
+    return line.slope, line.slope - half, line.slope + half

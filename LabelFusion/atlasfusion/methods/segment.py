@@ -37,6 +37,8 @@ def segment(
     exclusions: Mapping[int, ImageSource] | None = None,
     model: PathLike | None = None,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
+    export: Collection[str] = (),
     scheduler: Scheduler = None,
     progress: ProgressCallback | None = None,
     **options: Any,
@@ -56,6 +58,8 @@ def segment(
         exclusions: By label value, a map that is non-zero where that label must not be.
         model: A file from `train`, with which the result is corrected.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
+        export: Further forms of each result, in the output folder: "rtstruct", "seg", "masks" or "stl".
         scheduler: A Dask scheduler's address or a client, to spread the scans over a cluster.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `preset`, `method`, `patch_radius` and the others in docs/reference.md.
@@ -69,7 +73,7 @@ def segment(
     """
     settings = SegmentOptions.resolve(**options)
     _check_requests(settings, bool(exclusions), output)
-    with open_session("segment", settings, atlases, leave_out, progress, scheduler) as session:
+    with open_session("segment", settings, atlases, leave_out, structures, progress, scheduler) as session:
         library = session.library
         sources = session.find_scans(scans)
         masks = _read_masks(session, mask, exclusions or {})
@@ -77,7 +81,7 @@ def segment(
         session.run.cite(settings.method)
         if output is not None:
             check_format(Path(output), layered=False, largest=max(library.structures), planar=library.planar)
-        session.write_to(output, len(sources))
+        session.write_to(output, len(sources), export)
 
         pipeline = Pipeline(library, settings, masks, learned)
         alone = is_one_scan(scans) or bool(output and image_suffix(output))

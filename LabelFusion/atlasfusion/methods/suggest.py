@@ -34,6 +34,7 @@ def suggest(
     atlases: LibrarySource | None = None,
     output: PathLike | None = None,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
     progress: ProgressCallback | None = None,
     **options: Any,
 ) -> Results:
@@ -44,6 +45,7 @@ def suggest(
         atlases: The library so far, if there is one. Scans are then compared around its labels.
         output: A folder for the table and a report.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `registration` and `threads`.
 
@@ -54,7 +56,7 @@ def suggest(
     settings = ProgramOptions.resolve(**options)
     require_folder(output)
     library = _first_as_library(find_scans(scans)) if atlases is None else atlases
-    with open_session("suggest", settings, library, leave_out, progress) as session:
+    with open_session("suggest", settings, library, leave_out, structures, progress) as session:
         sources = session.find_scans(scans)
         if len(sources) < 2:
             raise bad_input(sources[0].origin, "it is the only scan", "Give a cohort to choose from")

@@ -34,6 +34,7 @@ def train(
     atlases: LibrarySource,
     output: PathLike,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
     scheduler: Scheduler = None,
     progress: ProgressCallback | None = None,
     **options: Any,
@@ -44,12 +45,13 @@ def train(
         atlases: A library's folder or table, or a list of (image, labels) pairs. At least three.
         output: The model file, for `segment(model=...)`. It replaces only an earlier model.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
         scheduler: A Dask scheduler's address or a client, to spread registration and training over a cluster.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: As for `segment`, which must then use the same fusion settings.
     """
     settings = segment_options(MethodOptions.resolve(**options))
-    with open_session("train", settings, atlases, leave_out, progress, scheduler) as session:
+    with open_session("train", settings, atlases, leave_out, structures, progress, scheduler) as session:
         return train_into(Path(output), learn_correction, session, settings)
 
 

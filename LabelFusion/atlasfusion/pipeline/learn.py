@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -99,10 +99,13 @@ def cached_correction(session: Session, options: SegmentOptions, scans: int) -> 
     return model
 
 
-def learn_correction(session: Session, options: SegmentOptions, job: Job) -> Model:
-    """Train a classifier for each label on what leave-one-out fusion gets wrong (Wang et al., NeuroImage 2011)."""
+def learn_correction(session: Session, options: SegmentOptions, job: Job, held_out: Sequence[Atlas] = ()) -> Model:
+    """Train a classifier for each label on what leave-one-out fusion gets wrong (Wang et al., NeuroImage 2011).
+
+    Atlases that are `held_out` vote, but nothing is learned from their own scans.
+    """
     library = session.library
-    atlases = training_atlases(library)
+    atlases = training_atlases(replace(library, atlases=[a for a in library.atlases if a not in held_out]))
     # What single atlases get wrong shows more kinds of error than a few fusions do.
     singles = 0
     if _pairs_are_affordable(library, atlases):

@@ -44,7 +44,7 @@ class Session:
     def add_scans(self, sources: Sequence[ScanSource]) -> None:
         self.run.add_inputs(*(channel for source in sources for channel in source.channels))
 
-    def write_to(self, output: PathLike | None, scans: int) -> None:
+    def write_to(self, output: PathLike | None, scans: int, export: Collection[str] = ()) -> None:
         """Check the output against the inputs so far, and send all results there."""
         self.output = self._closing.enter_context(open_output(output, self.run, scans, self.job))
 
@@ -94,6 +94,7 @@ def open_session(
     options: Options,
     atlases: LibrarySource | Library,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
     progress: ProgressCallback | None = None,
     scheduler: Scheduler = None,
     raters: bool = False,

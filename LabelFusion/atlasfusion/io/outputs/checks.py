@@ -26,7 +26,7 @@ _OURS = (
 )
 _TABLES = {
     "combine": ("performance",),
-    "library validate": ("structures", "atlases"),
+    "library validate": ("structures", "atlases", "volume_agreement"),
     "longitudinal": ("change", "rates"),
     "raters agreement": ("overlap", "bias", "icc", "tracings"),
     "suggest": ("suggestions",),

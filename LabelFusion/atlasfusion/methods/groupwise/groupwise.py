@@ -38,6 +38,8 @@ def groupwise(
     atlases: LibrarySource,
     output: PathLike | None = None,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
+    export: Collection[str] = (),
     scheduler: Scheduler = None,
     progress: ProgressCallback | None = None,
     **options: Any,
@@ -52,6 +54,8 @@ def groupwise(
         atlases: A library's folder or table, or a list of (image, labels) pairs. One atlas is enough.
         output: A folder for the results and the report.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
+        export: Further forms of each result, in the output folder: "rtstruct", "seg", "masks" or "stl".
         scheduler: A Dask scheduler's address or a client, to spread the registrations over a cluster.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `cohort_weight`, `neighbours`, `rounds` and the others in docs/reference.md.
@@ -61,12 +65,12 @@ def groupwise(
         raise bad_input("Option cohort-weight", f"got {settings.cohort_weight}", "Give a number from 0 to 0.99, or -1")
     require_folder(output)
     with (
-        open_session("groupwise", settings, atlases, leave_out, progress, scheduler) as session,
+        open_session("groupwise", settings, atlases, leave_out, structures, progress, scheduler) as session,
         scratch_folder() as scratch,
     ):
         sources = session.find_scans(scans)
         session.run.cite("groupwise", "joint")
-        session.write_to(output, len(sources))
+        session.write_to(output, len(sources), export)
         pipeline = Pipeline(session.library, settings)
         atlas_count = min(len(session.library.atlases), settings.max_atlases)
 

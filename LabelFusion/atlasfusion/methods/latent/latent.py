@@ -38,6 +38,8 @@ def latent(
     sphere: Sequence[float] | None = None,
     output: PathLike | None = None,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
+    export: Collection[str] = (),
     progress: ProgressCallback | None = None,
     **options: Any,
 ) -> Results:
@@ -52,6 +54,8 @@ def latent(
         sphere: Instead of `atlases`: (x, y, z, radius) on the first scan, in RAS millimetres as Slicer shows them.
         output: A folder for the results and the report.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
+        export: Further forms of each result, in the output folder: "rtstruct", "seg", "masks" or "stl".
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `fixed_atlas`, `iterations` and the others in docs/reference.md.
 
@@ -63,7 +67,7 @@ def latent(
         raise bad_input("The start", "got both or neither of atlases and a sphere", "Give one of them")
     require_folder(output)
     start = _sphere_as_library(read_scan(find_scans(scans)[0]), list(sphere or ())) if atlases is None else atlases
-    with open_session("latent", settings, start, leave_out, progress) as session:
+    with open_session("latent", settings, start, leave_out, structures, progress) as session:
         library = session.library
         if len(library.structures) > _MOST_STRUCTURES:
             cause = f"they have {len(library.structures)} structures; a latent atlas takes up to {_MOST_STRUCTURES}"
@@ -73,7 +77,7 @@ def latent(
         session.run.options["sphere"] = None if sphere is None else [float(number) for number in sphere]
         if library.channels > 1:
             session.run.note("A latent atlas uses the first channel only.")
-        session.write_to(output, len(sources))
+        session.write_to(output, len(sources), export)
 
         def read(source: ScanSource) -> Target:
             return read_target(source, library, settings.registered)

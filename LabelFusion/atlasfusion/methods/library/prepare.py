@@ -16,7 +16,12 @@ from ...runtime.job import ProgressCallback, start_job
 
 
 def prepare(
-    library: LibrarySource, *, leave_out: Collection[str] = (), progress: ProgressCallback | None = None, **options: Any
+    library: LibrarySource,
+    *,
+    leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
+    progress: ProgressCallback | None = None,
+    **options: Any,
 ) -> Path:
     """Register a library's atlases to their average, and keep that in the cache.
 
@@ -25,6 +30,7 @@ def prepare(
     Args:
         library: A library's folder or table, or a list of (image, labels) pairs. It is not changed.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `registration` and `threads`.
 

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...data.atlas import Atlas
+from ...data.case import Case
+from ...data.library import Library
 from ...data.run import Run
+from ...data.scan import Scan
 from ...data.table import Table
 from ...errors import AtlasFusionError, bad_input
 from ...geometry.frame import stored_array
@@ -18,13 +21,15 @@ from ...geometry.labels import lookup
 from ...io.inputs.library import LibrarySource
 from ...io.paths import PathLike
 from ...measures.overlap import confusion, dice
-from ...options.pipeline import MethodOptions, segment_options
+from ...options.pipeline import MethodOptions, SegmentOptions, segment_options
+from ...pipeline.learn import learn_correction, read_model, why_no_correction
 from ...pipeline.memory import require_memory
 from ...pipeline.read import Target, require_registered
 from ...pipeline.session import Session, open_session
 from ...pipeline.steps import Pipeline
 from ...results import Results
 from ...runtime.job import Job, ProgressCallback
+from .volume_agreement import describe_volume_agreement
 
 _LEAST_SHORTFALL = 0.12
 _SPREADS = 4.0
@@ -35,6 +40,7 @@ def validate(
     *,
     output: PathLike | None = None,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
     progress: ProgressCallback | None = None,
     **options: Any,
 ) -> Results:
@@ -44,15 +50,17 @@ def validate(
         library: A library's folder or table, or a list of (image, labels) pairs.
         output: A folder for the results, the tables and the report.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: As for `segment`.
 
     Returns:
         Results whose `tables["structures"]` holds the Dice to expect, and whose `tables["atlases"]`
-        lists the atlases, worst first. `warnings` names those that look mislabelled.
+        lists the atlases, worst first. `tables["volume_agreement"]` holds each structure's bias, slope and
+        limits of agreement. `warnings` names the atlases that look mislabelled.
     """
     settings = segment_options(MethodOptions.resolve(**options))
-    with open_session("library validate", settings, library, leave_out, progress) as session:
+    with open_session("library validate", settings, library, leave_out, structures, progress) as session:
         atlases = session.library
         if len(atlases.atlases) < 2:
             raise bad_input(atlases.scans[0].origin, "it is the only atlas", "Leave-one-out needs at least two")
@@ -62,36 +70,77 @@ def validate(
         session.run.cite(settings.method)
         session.write_to(output, len(atlases.atlases))
 
-        pipeline = Pipeline(atlases, settings)
-        pipeline.prepare(session, len(atlases.atlases))
-        scores: dict[str, Array] = {}
-        for atlas, step in session.job.over(atlases.atlases, lambda atlas: atlas.name):
-            with session.skipping_failure(_result_name(atlas)):
-                scores[atlas.name] = _dice_when_left_out(atlas, session, pipeline, step)
+        scores = _leave_each_out(session, settings)
         if not scores:
             reason = next(iter(session.run.failures.values()))
             raise AtlasFusionError(f"No atlas could be segmented from the others. {reason}")
         _summarise(session.run, scores)
+        describe_volume_agreement(session.run, _traced_volumes(atlases))
     return session.results()
+
+
+def _leave_each_out(session: Session, options: SegmentOptions) -> dict[str, Array]:
+    """Each atlas's Dice by structure.
+
+    A correction that had learned from the atlas itself would flatter it. So each half of the library is corrected
+    by a model that has learned from the other half.
+    """
+    atlases = session.library.atlases
+    read_model(session, None, options)
+    correcting = session.run.options["correction"] == "learned"
+    if options.correction == "learned" and not correcting:
+        session.run.note(f"The learned correction was skipped: {why_no_correction(session.library)}.")
+    pipeline = Pipeline(session.library, replace(options, correction="no"))
+    pipeline.prepare(session, len(atlases))
+    scores: dict[str, Array] = {}
+    for part, job in session.job.over([atlases[::2], atlases[1::2]] if correcting else [atlases]):
+        waiting = [atlas for atlas in part if not session.output.reuse([_result_name(atlas)], _key(atlas, session))]
+        if correcting and waiting:
+            pipeline.model = learn_correction(session, options, job.step(share=0.6), held_out=part)
+        for atlas, step in job.over(waiting, lambda atlas: atlas.name):
+            with session.skipping_failure(_result_name(atlas)):
+                _segment(atlas, session, pipeline, step)
+    order = {_result_name(atlas): number for number, atlas in enumerate(atlases)}
+    session.run.cases.sort(key=lambda case: order[case.name])
+    for atlas in atlases:
+        if load := session.output.cases.get(_result_name(atlas)):
+            scores[atlas.name] = _dice(load(), atlas, session.library)
+    return scores
 
 
 def _result_name(atlas: Atlas) -> str:
     return f"{atlas.name}.nii.gz"
 
 
-def _dice_when_left_out(atlas: Atlas, session: Session, pipeline: Pipeline, job: Job) -> Array:
+def _key(atlas: Atlas, session: Session) -> str:
+    return session.case_key(atlas.name)
+
+
+def _scan_of(atlas: Atlas, library: Library) -> Scan:
+    return library.scans[library.atlases.index(atlas)]
+
+
+def _segment(atlas: Atlas, session: Session, pipeline: Pipeline, job: Job) -> None:
+    target = Target(replace(_scan_of(atlas, session.library), name=_result_name(atlas)))
+    case = pipeline.segment(target, job, without=atlas.name)
+    case.record.key = _key(atlas, session)
+    session.output.add(case)
+
+
+def _dice(case: Case, atlas: Atlas, library: Library) -> Array:
     """For each structure; NaN where neither the atlas nor its result has it."""
-    library = session.library
-    scan = library.scans[library.atlases.index(atlas)]
-    name = _result_name(atlas)
-    key = session.case_key(atlas.name)
-    if not session.output.reuse([name], key):
-        case = pipeline.segment(Target(replace(scan, name=name)), job, without=atlas.name)
-        case.record.key = key
-        session.output.add(case)
     indices = {value: index for index, value in enumerate(library.structures, 1)}
-    found = scan.frame.standard(lookup(stored_array(session.output.cases[name]().labels), indices))
+    found = _scan_of(atlas, library).frame.standard(lookup(stored_array(case.labels), indices))
     return dice(confusion(found, atlas.labels.array, library.label_count))[1:]
+
+
+def _traced_volumes(library: Library) -> dict[str, Array]:
+    """By the name of each atlas's result, its structures' volumes in cubic millimetres."""
+    return {
+        _result_name(atlas): np.bincount(atlas.labels.array.ravel(), minlength=library.label_count)[1:]
+        * scan.frame.voxel_volume
+        for atlas, scan in zip(library.atlases, library.scans, strict=True)
+    }
 
 
 def _summarise(run: Run, scores: dict[str, Array]) -> None:

@@ -31,6 +31,8 @@ def longitudinal(
     dates: Sequence[object] | None = None,
     output: PathLike | None = None,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
+    export: Collection[str] = (),
     scheduler: Scheduler = None,
     progress: ProgressCallback | None = None,
     **options: Any,
@@ -48,6 +50,8 @@ def longitudinal(
         dates: For one person, each visit's date or age in years. The visits are then sorted by them.
         output: A folder for the results and the report.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
+        export: Further forms of each result, in the output folder: "rtstruct", "seg", "masks" or "stl".
         scheduler: A Dask scheduler's address or a client, to spread the people over a cluster.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `method`, `temporal_beta` and the others in docs/reference.md.
@@ -58,7 +62,7 @@ def longitudinal(
     """
     settings = LongitudinalOptions.resolve(**options)
     require_folder(output)
-    with open_session("longitudinal", settings, atlases, leave_out, progress, scheduler) as session:
+    with open_session("longitudinal", settings, atlases, leave_out, structures, progress, scheduler) as session:
         library = session.library
         people = read_study(scans, dates, library.channels)
         groups = [Group([visit.source for visit in person.visits]) for person in people]
@@ -66,7 +70,7 @@ def longitudinal(
         session.add_scans(sources)
         session.run.cite("longitudinal", "joint")
         session.run.warnings += _study_warnings(people, settings)
-        session.write_to(output, len(sources))
+        session.write_to(output, len(sources), export)
 
         pipeline = Pipeline(library if settings.method == "independent" else library.keeping_warps(), settings)
         batch = Batch(session, pipeline, groups, alone=len(people) == 1)

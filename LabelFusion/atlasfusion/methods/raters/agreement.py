@@ -38,6 +38,7 @@ def agreement(
     atlases: LibrarySource,
     output: PathLike | None = None,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
     threads: int | None = None,
     progress: ProgressCallback | None = None,
 ) -> Results:
@@ -47,6 +48,7 @@ def agreement(
         atlases: A library of several raters, as for `raters.train`.
         output: A folder for the tables and the report, which has the Bland-Altman plots.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
         threads: Cores to use; all by default.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
 
@@ -55,7 +57,7 @@ def agreement(
     """
     settings = Options.resolve(threads=threads, kernels="numpy")
     require_folder(output)
-    with open_session("raters agreement", settings, atlases, leave_out, progress, raters=True) as session:
+    with open_session("raters agreement", settings, atlases, leave_out, structures, progress, raters=True) as session:
         library = session.library
         pairs = itertools.combinations(library.tracings.values(), 2)
         if not any(first.keys() & second.keys() for first, second in pairs):

@@ -41,6 +41,8 @@ def segment(
     model: PathLike,
     output: PathLike | None = None,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
+    export: Collection[str] = (),
     scheduler: Scheduler = None,
     progress: ProgressCallback | None = None,
     **options: Any,
@@ -53,6 +55,8 @@ def segment(
         model: The file that `raters.train` wrote.
         output: A folder for the results and the report.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
+        export: Further forms of each result, in the output folder: "rtstruct", "seg", "masks" or "stl".
         scheduler: A Dask scheduler's address or a client, to spread the scans over a cluster.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `rounds`, and the fusion settings of the training.
@@ -63,12 +67,14 @@ def segment(
     """
     settings = RatersOptions.resolve(**options)
     require_folder(output)
-    with open_session("raters segment", settings, atlases, leave_out, progress, scheduler, raters=True) as session:
+    with open_session(
+        "raters segment", settings, atlases, leave_out, structures, progress, scheduler, raters=True
+    ) as session:
         session.library = with_consensus(session.library, settings.kernels, session.job)
         learned = read_model(session, model, segment_options(settings))
         sources = session.find_scans(scans)
         session.run.cite("raters", "joint")
-        session.write_to(output, len(sources))
+        session.write_to(output, len(sources), export)
 
         pipeline = _RatersPipeline(session.library, settings, model=learned)
         batch = Batch(session, pipeline, [Group([source]) for source in sources], alone=len(sources) == 1)

@@ -31,6 +31,7 @@ def train(
     atlases: LibrarySource,
     output: PathLike,
     leave_out: Collection[str] = (),
+    structures: Collection[str | int] = (),
     scheduler: Scheduler = None,
     progress: ProgressCallback | None = None,
     **options: Any,
@@ -43,12 +44,15 @@ def train(
             rater and trial.
         output: The model file, for `raters.segment`. It replaces only an earlier model.
         leave_out: Names of atlases not to use.
+        structures: Use only these of the library's structures, by name or label value.
         scheduler: A Dask scheduler's address or a client, to spread registration and training over a cluster.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `preset`, `patch_radius` and the others in docs/reference.md.
     """
     settings = segment_options(FusionOptions.resolve(**options))
-    with open_session("raters train", settings, atlases, leave_out, progress, scheduler, raters=True) as session:
+    with open_session(
+        "raters train", settings, atlases, leave_out, structures, progress, scheduler, raters=True
+    ) as session:
         session.library = with_consensus(session.library, settings.kernels, session.job)
         return train_into(Path(output), _learn_raters, session, settings)
 
