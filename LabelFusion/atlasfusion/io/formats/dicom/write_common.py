@@ -1,0 +1,256 @@
+"""What an RT Structure Set and a SEG share: the patient and study of their scan, a new series, and codes."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .... import __version__
+from ....data.structure import Structure
+from ....errors import bad_input
+from ....geometry.grid import Array, Box, Grid, Volume, is_empty
+from ....geometry.resample import resample_nearest
+from ...paths import written_whole
+from .folders import slice_files
+from .write_text import LONG_STRING, SHORT_STRING, SHORT_TEXT, clipped, one_line, printable
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
+PROGRAM = "AtlasFusion"
+_IMPLEMENTATION_UID = "2.25.276860958985075333478794544015926665320"
+_SERIES_NUMBER = 900
+_REFERRED_TO = ("SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID", "StudyInstanceUID", "FrameOfReferenceUID")
+# Type 2: they must be present, and may be empty. Anonymizers often remove them.
+_ALWAYS_COPIED = (
+    "PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyInstanceUID", "StudyDate", "StudyTime",
+    "StudyID", "AccessionNumber", "ReferringPhysicianName", "FrameOfReferenceUID", "PositionReferenceIndicator",
+)  # fmt: skip
+_COPIED_IF_PRESENT = (
+    "IssuerOfPatientID", "StudyDescription",
+    "PatientIdentityRemoved", "DeidentificationMethod", "DeidentificationMethodCodeSequence",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSlice:
+    """One file of a series, or one frame of a multi-frame file, where it was scanned."""
+
+    header: Dataset
+    frame: int | None
+    """Counted from 1, in a multi-frame file."""
+    grid: Grid
+    """One voxel thick."""
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """The structures to write. Both tables are by label value."""
+
+    structures: Mapping[int, Structure]
+    names: Mapping[int, str]
+    """Distinct, and fit for a long string."""
+    masks: Callable[[], Iterator[tuple[int, Volume]]]
+    """Of the structures that have voxels, each with background all round."""
+    edited: bool
+
+    @property
+    def algorithm_type(self) -> str:
+        return "SEMIAUTOMATIC" if self.edited else "AUTOMATIC"
+
+    def full_name(self, value: int) -> str:
+        """For a description: the structure's own name where `names` had to change it, and else nothing."""
+        name = self.structures[value].name
+        return "" if name == self.names[value] else clipped(printable(name), SHORT_TEXT)
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """The part of a structure that lies on one slice."""
+
+    index: int
+    """Of the slice in its series."""
+    box: Box
+    pixels: Array
+    """(rows, columns) within the box."""
+
+
+@dataclass(frozen=True)
+class Codes:
+    """A Slicer terminology entry as DICOM code items. A part that it lacks is None."""
+
+    category: Dataset | None = None
+    type: Dataset | None = None
+    region: Dataset | None = None
+
+
+def read_source(scan: Path) -> list[SourceSlice]:
+    """A scan's slices in spatial order, with all that an export must refer to."""
+    slices = _slices(scan)
+    for keyword in _REFERRED_TO:
+        if not all(one.header.get(keyword) for one in slices):
+            cause = f"its DICOM headers lack the {keyword}, which an RT Structure Set or a SEG must refer to"
+            raise bad_input(scan, cause, "Use the series as the archive keeps it, or export masks or stl")
+    return slices
+
+
+def _slices(scan: Path) -> list[SourceSlice]:
+    from pydicom import dcmread
+    from pydicom.errors import InvalidDicomError
+
+    slices = []
+    try:
+        for file in slice_files(scan) if scan.is_dir() else [scan]:
+            header = dcmread(file, stop_before_pixels=True)
+            across, down = np.array(header.ImageOrientationPatient, float).reshape(2, 3)
+            steps = [np.cross(across, down), down * header.PixelSpacing[0], across * header.PixelSpacing[1]]
+            affine = np.eye(4)
+            affine[:3] = np.array([*steps, header.ImagePositionPatient], float).T[::-1]
+            slices.append(SourceSlice(header, None, Grid((1, header.Rows, header.Columns), affine)))
+    except (InvalidDicomError, AttributeError, TypeError, ValueError):
+        raise bad_input(scan, "its files are not slices that each have a position", "Export masks or stl") from None
+    return sorted(slices, key=lambda one: one.grid.affine[:3, 3] @ one.grid.affine[:3, 0])
+
+
+def sections(mask: Volume, source: Sequence[SourceSlice]) -> Iterator[Section]:
+    """Each pixel of the scan's own slices takes the value of the nearest voxel.
+
+    That is an exact copy, unless the work was done on another grid, as for a tilted gantry or uneven gaps.
+    """
+    corners = mask.grid.corners()
+    for index, one in enumerate(source):
+        box = one.grid.box_around(corners)
+        if not is_empty(box):
+            pixels = resample_nearest(mask, one.grid.crop(box))[0]
+            if pixels.any():
+                yield Section(index, box, pixels)
+
+
+def item(**fields: Any) -> Dataset:
+    """A dataset with these attributes, less those that are None."""
+    from pydicom import Dataset
+
+    dataset = Dataset()
+    dataset.update({keyword: value for keyword, value in fields.items() if value is not None})
+    return dataset
+
+
+def new_uid() -> str:
+    """From a random UUID (PS3.5, annex B.2), which needs no registered root."""
+    from pydicom.uid import generate_uid
+
+    return generate_uid(prefix=None)
+
+
+def decimals(numbers: Iterable[float]) -> list[str]:
+    """Decimal strings, which may have 16 characters."""
+    return [f"{round(number, 9) + 0.0:.10g}" for number in numbers]
+
+
+def reference(one: SourceSlice) -> Dataset:
+    dataset = _file_reference(one.header)
+    if one.frame is not None:
+        dataset.ReferencedFrameNumber = one.frame
+    return dataset
+
+
+def file_references(source: Sequence[SourceSlice]) -> list[Dataset]:
+    """To each of the scan's files once."""
+    headers = {one.header.SOPInstanceUID: one.header for one in source}
+    return list(map(_file_reference, headers.values()))
+
+
+def _file_reference(header: Dataset) -> Dataset:
+    return item(ReferencedSOPClassUID=header.SOPClassUID, ReferencedSOPInstanceUID=header.SOPInstanceUID)
+
+
+def code(scheme: str, value: str, meaning: str) -> Dataset:
+    keyword = "CodeValue" if len(value.encode()) <= SHORT_STRING else "LongCodeValue"
+    return item(**{keyword: value}, CodingSchemeDesignator=scheme, CodeMeaning=clipped(meaning, LONG_STRING))
+
+
+def codes_of(structure: Structure) -> Codes:
+    """Slicer's entry is `context~category~type~modifier~context~region~modifier`, with `scheme^value^meaning`."""
+    parts = [_parsed_code(part) for part in structure.terminology.split("~")]
+    if len(parts) != 7:
+        return Codes()
+    _, category, kind, modifier, _, region, region_modifier = parts
+    if kind and modifier:
+        kind.SegmentedPropertyTypeModifierCodeSequence = [modifier]
+    if region and region_modifier:
+        region.AnatomicRegionModifierSequence = [region_modifier]
+    return Codes(category, kind, region)
+
+
+def _parsed_code(text: str) -> Dataset | None:
+    fields = [one_line(field) for field in text.split("^", 2)]
+    if len(fields) < 3 or not all(fields) or len(fields[0].encode()) > SHORT_STRING:
+        return None
+    return code(*fields)
+
+
+def new_instance(sop_class: str, modality: str, source: Sequence[SourceSlice], content: Content) -> Dataset:
+    """The only instance of a new series, in the scan's own study and frame of reference."""
+    now = datetime.datetime.now()
+    date, time = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
+    dataset = item(
+        SOPClassUID=sop_class,
+        SOPInstanceUID=new_uid(),
+        InstanceNumber=1,
+        InstanceCreationDate=date,
+        InstanceCreationTime=time,
+        Modality=modality,
+        SeriesInstanceUID=new_uid(),
+        SeriesNumber=_SERIES_NUMBER,
+        SeriesDate=date,
+        SeriesTime=time,
+        SeriesDescription=f"{PROGRAM}, {content.algorithm_type.lower()}, unapproved",
+        Manufacturer=PROGRAM,
+        ManufacturerModelName=PROGRAM,
+        DeviceSerialNumber="0",
+        SoftwareVersions=__version__,
+    )
+    header = source[0].header
+    dataset.update({keyword: "" for keyword in _ALWAYS_COPIED if keyword not in header})
+    for keyword in (*_ALWAYS_COPIED, *_COPIED_IF_PRESENT):
+        if keyword in header:
+            dataset.add(_copied(header[keyword]))
+    return dataset
+
+
+def _copied(element: Any) -> Any:
+    """As text, free of the source's character set. A value that breaks the standard stays, so that it still matches."""
+    from pydicom import DataElement, Dataset, config
+
+    value = element.value
+    if element.VR == "SQ":
+        value = [Dataset({inner.tag: _copied(inner) for inner in entry}) for entry in value]
+    elif element.VR == "PN" and element.VM == 1:
+        value = str(value)
+    return DataElement(element.tag, element.VR, value, validation_mode=config.IGNORE)
+
+
+def save(path: Path, dataset: Dataset, transfer_syntax: str) -> None:
+    from pydicom.dataset import FileMetaDataset
+
+    dataset.SpecificCharacterSet = _character_set(dataset)
+    dataset.file_meta = FileMetaDataset(
+        item(
+            TransferSyntaxUID=transfer_syntax,
+            ImplementationClassUID=_IMPLEMENTATION_UID,
+            ImplementationVersionName=PROGRAM,
+        )
+    )
+    with written_whole(path) as draft:
+        dataset.save_as(draft, enforce_file_format=True)
+
+
+def _character_set(dataset: Dataset) -> str:
+    """Latin-1 where that is enough, since some planning systems refuse UTF-8."""
+    texts = (str(element.value) for element in dataset.iterall() if element.VR in ("LO", "PN", "SH", "ST", "UC"))
+    return "ISO_IR 100" if max("".join(texts)) <= "\xff" else "ISO_IR 192"

@@ -1,0 +1,129 @@
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+
+from atlasfusion.io.outputs.exports import checks
+from atlasfusion.io.outputs.exports.checks import check_exportable, check_exports
+from atlasfusion.io.outputs.exports.kinds import EXPORTS
+from atlasfusion.io.outputs.exports.saved import export_saved
+from atlasfusion.io.outputs.exports.write import write_exports
+from atlasfusion.io.outputs.folder import load_case
+from atlasfusion.io.outputs.records import read_run
+from Core.io.outputs.exports.exporting import SHAPE, by_highdicom, write_dicom
+from Core.io.samples import refused, voted
+from support import array, ball, image, write_segments
+
+BALL = ball(SHAPE, (2, 3, 3), 2)
+CT = image(100 * BALL.astype(np.int16))
+
+
+@pytest.fixture
+def run(tmp_path):
+    """A series `ct`, segmented into `out`."""
+    voted(write_dicom(tmp_path / "ct", CT), [(CT, image(BALL))], output=tmp_path / "out")
+    return tmp_path
+
+
+def case_of(folder):
+    run = read_run(folder / "run.json")
+    return load_case(folder, run, run.cases[0])
+
+
+def test_the_kinds_are_known_without_numpy():
+    script = f"import sys; sys.path[:0] = {sys.path}; import atlasfusion.io.outputs.exports.kinds; print(*sys.modules)"
+    assert b"numpy" not in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+
+
+def test_kinds_come_once_each_in_a_fixed_order():
+    assert check_exports(["stl", "seg", "stl"], "out") == ("seg", "stl")
+    assert check_exports("masks", "out") == ("masks",)
+    assert check_exports(None, None) == check_exports([], "out.nii") == ()
+
+
+@pytest.mark.parametrize(
+    ("export", "output", "words"),
+    [
+        ("obj", "out", "'obj' is not a kind of export. Choose from rtstruct, seg, masks, stl"),
+        (True, "out", "True is not a kind"),
+        ("masks", None, "no output .* Give a folder"),
+        ("masks", "out.nii.gz", "out.nii.gz: .* Give a folder"),
+    ],
+)
+def test_what_cannot_be_exported_is_refused(export, output, words):
+    with refused(words):
+        check_exports(export, output)
+
+
+def test_a_missing_package_is_named(monkeypatch):
+    monkeypatch.setattr(checks, "is_installed", lambda module: False)
+    assert check_exports("masks", "out")
+    with refused("stl needs the package scikit-image. Install it with 'pip install scikit-image'"):
+        check_exports("stl", "out")
+
+
+def test_dicom_needs_a_dicom_scan(tmp_path):
+    sitk.WriteImage(CT, tmp_path / "ct.nii.gz")
+    scans = {"not DICOM": [tmp_path / "ct.nii.gz"], "in memory": [CT], "without one": [], "no such": [tmp_path / "x"]}
+    for words, channels in scans.items():
+        check_exportable(["masks", "stl"], channels, "scan")
+        with refused(words):
+            check_exportable(["masks", "seg"], channels, "scan")
+
+
+def test_dicom_needs_the_uids_that_it_refers_to(tmp_path):
+    scan = write_dicom(tmp_path / "ct", CT)
+    check_exportable(EXPORTS, [scan], "scan")
+    header = pydicom.dcmread(scan / "1.dcm")
+    del header.FrameOfReferenceUID
+    header.save_as(scan / "1.dcm")
+    with refused("lack the FrameOfReferenceUID"):
+        check_exportable(["rtstruct"], [scan], "scan")
+
+
+def test_a_case_named_with_a_folder_gets_every_kind(run):
+    case = case_of(run / "out")
+    case = replace(case, record=replace(case.record, name="ann/ct.1.nii.gz"))
+    files = write_exports(EXPORTS, case, run / "new")
+    assert files == [
+        "dicom/ann/ct.1.rtstruct.dcm",
+        "dicom/ann/ct.1.seg.dcm",
+        "masks/ann/ct.1/Label 1.nii.gz",
+        "surfaces/ann/ct.1/Label 1.stl",
+    ]
+    assert {file for file in (run / "new").rglob("*") if file.is_file()} == {run / "new" / file for file in files}
+
+
+def test_labels_are_not_filed_under_a_series_that_took_their_scans_place(run):
+    shutil.rmtree(run / "ct")
+    write_dicom(run / "ct", CT + 1)
+    with refused("not the scan from which ct.nii.gz was made"):
+        write_exports(EXPORTS, case_of(run / "out"), run / "new")
+    assert not (run / "new").exists()
+
+
+def test_a_saved_case_is_exported_as_its_labels_are_now(run):
+    edited = BALL.copy()
+    edited[0, 6, 8] = 7
+    for values, algorithm in ((BALL, "AUTOMATIC"), (edited, "SEMIAUTOMATIC")):
+        if values is edited:
+            sitk.WriteImage(image(edited), run / "out/labels/ct.nii.gz")
+        (file,) = export_saved("seg", run / "out", "ct.nii.gz")
+        masks = np.moveaxis(by_highdicom(run / "out" / file, run / "ct"), -1, 0)
+        assert np.array_equal(masks, [values == value for value in np.unique(values)[1:]])
+        assert pydicom.dcmread(run / "out" / file).SegmentSequence[0].SegmentAlgorithmType == algorithm
+    with refused("no result called 'mr.nii.gz'"):
+        export_saved("seg", run / "out", "mr.nii.gz")
+
+
+def test_a_cropped_segmentation_from_slicer_is_exported_onto_a_series_that_has_moved(run):
+    scan = (run / "ct").rename(run / "moved")
+    edited = write_segments(run / "edited.seg.nrrd", [BALL[:, 1:6, 1:6]], [("Tumour", 0, 1)], origin=(1, 1, 0))
+    files = export_saved(["seg", "masks"], run / "out", "ct.nii.gz", labels=edited, scan=scan, to=run / "new")
+    assert np.array_equal(by_highdicom(run / "new" / files[0], scan)[..., 0], BALL)
+    assert files[1] == "masks/ct/Tumour.nii.gz" and array(run / "new" / files[1]).sum() == BALL.sum()
