@@ -7,10 +7,11 @@ from pathlib import Path
 
 import SimpleITK as sitk
 
+from ....data.segmentation import Segmentation
 from ....data.structure import default_structure
 from ....errors import bad_input
 from ...formats.images import ImageSource
-from ...formats.segmentations import Segmentation, read_segmentation
+from ...formats.segmentations import read_segmentation
 from ...paths import PathLike, file_hash, require_writable
 from ..records import read_run
 from .checks import check_exports
