@@ -17,50 +17,72 @@ from .decide import Decision
 
 _BINS = 256
 _STEPS = 60
+_DAMPING = 0.5
+_LARGEST_LOG_STEP = 0.2
 _LARGEST_LOG_GAIN = 2.0
 
 
 def label_volumes(decision: Decision, voxel_volume: float, label_count: int) -> Array:
+    """Each label's volume in mm³, given that of one voxel."""
     return np.bincount(decision.labels.ravel(), minlength=label_count) * voxel_volume
 
 
 def fit_gains(decisions: Iterable[tuple[Decision, float]], wanted: Array) -> Array:
-    """A factor for each label's votes, with which the decisions' volumes add up to those wanted."""
-    count, volumes, keys, sizes = len(wanted), np.zeros(len(wanted)), [], []
+    """A factor for each label's votes, with which the decisions' volumes add up to those wanted.
+
+    A voxel goes to its runner-up when `log(p_winner / p_runner_up) + log(g_winner / g_runner_up) < 0`. The log gains
+    are found by damped Newton steps on a histogram of the first term. The background's gain stays 1.
+
+    Args:
+        decisions: Each scan's decision, with its voxel volume in mm³.
+        wanted: The cohort's total volume of each label, in mm³.
+    """
+    count = len(wanted)
+    volumes = np.zeros(count)
+    # A histogram of volume, whose key is made of the winner, the runner-up and the bin of the runner-up's share.
+    keys = []
+    key_volumes = []
     for decision, voxel_volume in decisions:
         volumes += label_volumes(decision, voxel_volume, count)
-        first, second, share = decision.soft.packed[decision.soft.runner_up_share > 0].T.astype(np.int64)
-        found, voxels = np.unique(
-            (first * count + second) * _BINS + (share - 1) * 2 * _BINS // WHOLE, return_counts=True
-        )
-        keys.append(found)
-        sizes.append(voxels * voxel_volume)
-    contests, which = np.unique(np.concatenate(keys), return_inverse=True)
-    size, (first, second) = np.bincount(which, np.concatenate(sizes)), np.divmod(contests // _BINS, count)
-    rival = (contests % _BINS + 0.5) / (2 * _BINS)
-    lead, logs = np.log((1 - rival) / rival), np.zeros(count)
+        winner, runner_up, share = decision.soft.packed[decision.soft.runner_up_share > 0].T.astype(np.int64)
+        share_bin = (share - 1) * 2 * _BINS // WHOLE
+        scan_keys, voxel_counts = np.unique((winner * count + runner_up) * _BINS + share_bin, return_counts=True)
+        keys.append(scan_keys)
+        key_volumes.append(voxel_counts * voxel_volume)
+    bins, bin_of_key = np.unique(np.concatenate(keys), return_inverse=True)
+    bin_volume = np.bincount(bin_of_key, np.concatenate(key_volumes))
+    winner, runner_up = np.divmod(bins // _BINS, count)
+    runner_up_share = (bins % _BINS + 0.5) / (2 * _BINS)
+    log_odds = np.log((1 - runner_up_share) / runner_up_share)
+
     # The volume that lies within one unit of log-odds of changing hands says how far a step moves it.
-    slope = np.maximum(sum(np.bincount(side, size * (lead < 1), count) for side in (first, second)), 1e-9)
+    close = np.where(log_odds < 1, bin_volume, 0)
+    slope = np.maximum(np.bincount(winner, close, count) + np.bincount(runner_up, close, count), 1e-9)
+    log_gains = np.zeros(count)
     for _ in range(_STEPS):
-        moved = size * (lead + logs[first] - logs[second] < 0)
-        now = volumes - np.bincount(first, moved, count) + np.bincount(second, moved, count)
-        logs[1:] = (logs + np.clip(0.5 * (wanted - now) / slope, -0.2, 0.2))[1:].clip(
-            -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN
-        )
-    return np.exp(logs)
+        overturned = log_odds + log_gains[winner] - log_gains[runner_up] < 0
+        moved = np.where(overturned, bin_volume, 0)
+        reached = volumes - np.bincount(winner, moved, count) + np.bincount(runner_up, moved, count)
+        step = np.clip(_DAMPING * (wanted - reached) / slope, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
+        log_gains[1:] = np.clip(log_gains + step, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN)[1:]
+    return np.exp(log_gains)
 
 
 def with_gains(decision: Decision, gains: Array) -> Decision:
-    soft, confidence, open_voxels = (
-        decision.soft.packed.copy(),
-        decision.confidence.copy(),
-        decision.soft.runner_up_share > 0,
-    )
-    first, second, share = soft[open_voxels].T
+    """Decide again between each voxel's winner and runner-up, with their votes multiplied by their labels' gains.
+
+    Where the runner-up now wins, the confidence becomes its share of the original vote.
+    """
+    shared = decision.soft.runner_up_share > 0
+    winner, runner_up, share = decision.soft.packed[shared].T
     odds = share / (WHOLE - share)
-    weighted = odds * gains[second] / gains[first]
-    turned = weighted > 1
-    rival = np.round(WHOLE * np.minimum(weighted, 1) / (1 + weighted))
-    soft[open_voxels] = np.stack([np.where(turned, second, first), np.where(turned, first, second), rival], axis=1)
-    confidence[open_voxels] *= np.where(turned, odds, 1).astype(np.float32)
-    return replace(decision, soft=SoftLabels(soft), confidence=confidence)
+    gained_odds = odds * gains[runner_up] / gains[winner]
+    overturned = gained_odds > 1
+
+    soft = SoftLabels(decision.soft.packed.copy())
+    soft.winner[shared] = np.where(overturned, runner_up, winner)
+    soft.runner_up[shared] = np.where(overturned, winner, runner_up)
+    soft.runner_up_share[shared] = np.round(WHOLE * np.minimum(gained_odds, 1) / (1 + gained_odds))
+    confidence = decision.confidence.copy()
+    confidence[shared] *= np.where(overturned, odds, 1).astype(np.float32)
+    return replace(decision, soft=soft, confidence=confidence)

@@ -23,11 +23,16 @@ from .votes import contested, count_votes
 
 @dataclass(frozen=True, eq=False)
 class Decision:
+    """The outcome of any method of fusion, on one grid."""
+
     soft: SoftLabels
     """The winner and the runner-up, as soft labels."""
     confidence: Array
+    """(z, y, x): the winner's share of the vote, from 0 to 1."""
     ties: int
+    """The number of voxels that were tied."""
     posteriors: sparse.csc_array | None = None
+    """(ballot rows, labels), if they were asked for."""
     confusion: Array | None = None
     """STAPLE's estimate for each input."""
 
@@ -38,7 +43,7 @@ class Decision:
 
 @dataclass(frozen=True, eq=False)
 class Voters:
-    """Soft labels on one grid."""
+    """The soft labels of the atlases, or of any segmentations, on one grid."""
 
     labels: Sequence[SoftLabels]
     label_count: int
@@ -54,6 +59,16 @@ class Voters:
         posteriors: bool = False,
         ties_by_shape: bool = True,
     ) -> Decision:
+        """Weighted voting: each voxel takes the label with the largest posterior, as `count_votes` defines it.
+
+        Args:
+            ballot: Which patches vote, and with what weights.
+            agreed: The labels of the voxels that the ballot leaves out.
+            job: Gives the threads, and takes the progress.
+            exclusions: By label, a mask of where it gets no votes.
+            posteriors: Whether to keep every label's posterior.
+            ties_by_shape: Settle ties by signed distance. Otherwise the order of the labels does, as in ANTs.
+        """
         tally = count_votes(
             ballot,
             self.labels,
@@ -71,7 +86,16 @@ class Voters:
         return Decision(tally.soft, tally.confidence, tally.ties.count, tally.posteriors)
 
     def by_labels(self, method: str, weights: Array, job: Job, average: str = "mean") -> Decision:
-        """Voting, STAPLE or shape-based averaging. The confidence is the share of the inputs that agree."""
+        """Voting, STAPLE or shape-based averaging, none of which looks at intensities.
+
+        The confidence is the weighted share of the inputs that agree with the result.
+
+        Args:
+            method: "vote", "staple" or "shape".
+            weights: One for each input. STAPLE estimates its own, and uses these for the confidence.
+            job: Gives the threads, and takes the progress.
+            average: How shape-based averaging averages distances: "mean", "trimmed" or "median".
+        """
         fallback = None
         if method == "vote" or any((soft.winner == self.label_count).any() for soft in self.labels):
             active, agreed = contested(self.labels, self.label_count, (0, 0, 0))
@@ -79,10 +103,13 @@ class Voters:
             if method == "vote":
                 return voted
             fallback = voted.labels
-        shapes, confusion = self._shapes(fallback), None
+        shapes = self._shapes(fallback)
+        confusion = None
         if method == "staple":
             estimate = staple(shapes, self.label_count, job)
-            labels, ties, confusion = estimate.labels, estimate.ties, estimate.confusion
+            labels = estimate.labels
+            ties = estimate.ties
+            confusion = estimate.confusion
         else:
             labels, ties = shape_average(shapes, self.label_count, weights, average, job)
         dissent = np.zeros(labels.shape, np.float32)

@@ -16,6 +16,8 @@ from .patches import NO_MATCH, POINT, Tile, Window, split_into_tiles
 from .rules import Evidence, WeightRule, sum_to_one
 
 _BATCH_VALUES = 1 << 17
+_TARGET = 0
+"""The target's row in a tile's images. The atlases follow it, and then any other visits."""
 
 # Bias fields and scanners move a patch's mean by up to this share of the intensity range; beyond it, each
 # such share counts as an error of one standard deviation.
@@ -31,17 +33,23 @@ class Ballot:
     rows: Array
     """(z, y, x): the voxel's row in `matches` and `weights`, or -1 where it is not active."""
     matches: Array
-    """Indices into the window's search offsets."""
+    """(rows, atlases): the best patch, as an index into the window's search offsets."""
     weights: Array
+    """(rows, atlases): each row sums to one, unless no atlas reaches the voxel."""
 
     @classmethod
     def blank(cls, active: Array, window: Window, atlases: int) -> Ballot:
-        tiles, rows, count = split_into_tiles(active, window), np.full(active.shape, -1, np.int32), 0
+        """With a row of zeros for each active voxel, numbered tile by tile."""
+        tiles = split_into_tiles(active, window)
+        rows = np.full(active.shape, -1, np.int32)
+        row_count = 0
         for tile in tiles:
             size = int(active[tile.box].sum())
-            tile.write(rows, np.arange(count, count + size))
-            count += size
-        return cls(window, tiles, rows, np.zeros((count, atlases), np.int16), np.zeros((count, atlases), np.float32))
+            tile.write(rows, np.arange(row_count, row_count + size))
+            row_count += size
+        matches = np.zeros((row_count, atlases), np.int16)
+        weights = np.zeros((row_count, atlases), np.float32)
+        return cls(window, tiles, rows, matches, weights)
 
 
 def fixed_ballot(labels: Sequence[SoftLabels], weights: Array, active: Array, label_count: int) -> Ballot:
@@ -49,7 +57,7 @@ def fixed_ballot(labels: Sequence[SoftLabels], weights: Array, active: Array, la
     ballot = Ballot.blank(active, POINT, len(labels))
     for tile in ballot.tiles:
         present = np.stack([tile.read(soft.winner) != label_count for soft in labels], axis=1)
-        ballot.weights[tile.read(ballot.rows)] = sum_to_one(present * weights)
+        ballot.weights[tile.read(ballot.rows)] = sum_to_one(np.where(present, weights, 0))
     return ballot
 
 
@@ -68,58 +76,106 @@ def weigh(
 ) -> Ballot:
     """Find each atlas's best patch at every active voxel, and let the rule weigh them.
 
-    The best patch is the one that correlates best or, with `least_squares`, the one that differs least.
+    Patches are z-scored. Atlas i's error is `d_i = |its best patch - the target's patch|`, over the patch's N voxels,
+    and the rule gets the products `d_i . d_j / (N - 1)` (Wang et al., IEEE TPAMI 2013). An atlas that was registered
+    to another visit is compared with that visit, and that visit with the target.
+
+    Args:
+        target: (channels, z, y, x) intensities, scaled to about 0..1.
+        atlases: On the target's grid, and on the same scale.
+        active: A mask of the voxels to weigh.
+        label_count: The number of labels. As a label, it marks what is outside an atlas's field of view.
+        window: The patch and search radii.
+        rule: Turns the error products into weights.
+        brightness: The weight of a gross difference in two patches' means; 0 compares patterns alone.
+        least_squares: The best patch is the one that differs least, rather than the one that correlates best.
+        kernels: `kernels_numba` or `kernels_numpy`.
+        job: Gives the threads, and takes the progress.
     """
     ballot = Ballot.blank(active, window, len(atlases))
     radius = np.array(window.patch)
-    batch = max(1, _BATCH_VALUES // len(atlases) ** 2)
-    # The images are the target, the atlases, and any other visits. `against` says what each is compared with.
-    visits = {id(atlas.visit): atlas.visit for atlas in atlases if atlas.visit is not None}
-    count, sources = len(atlases), [target, *(atlas.image for atlas in atlases), *visits.values()]
-    row_of = {key: row for row, key in enumerate(visits, 1 + count)}
-    against = np.array([row_of.get(id(atlas.visit), 0) for atlas in atlases] + [0] * len(visits))
+    count = len(atlases)
+    batch_size = max(1, _BATCH_VALUES // count**2)
+    sources, against = _images_to_compare(target, atlases)
+    atlas_against = against[:count]
+    has_visits = len(against) > count
 
     def weigh_tile(tile: Tile) -> None:
         images = np.array([[tile.block(channel) for channel in image] for image in sources])
         statistics = kernels.patch_statistics(images.reshape(-1, images.shape[2]), tile.steps, radius)
         mean, scale = (values.reshape(images.shape) for values in statistics)
+        # A mean of NaN bars a patch from the search.
         for atlas, means in zip(atlases, mean[1:], strict=False):
             np.copyto(means, np.nan, where=tile.block(atlas.labels.winner, label_count) == label_count)
-        voxels, rows = tile.voxels(), tile.read(ballot.rows)
+        voxels = tile.voxels()
+        rows = tile.read(ballot.rows)
+
+        searched = (images, mean, scale)
+        if least_squares:
+            searched = (images, *_for_least_squares(mean, scale, len(tile.patch)))
         matches = np.zeros((len(voxels), len(against)), np.int16)  # visits are compared where they lie
-        searched = (images, *(_for_least_squares(mean, scale, len(tile.patch)) if least_squares else (mean, scale)))
-        for row in np.unique(against[:count]):
-            members = np.flatnonzero(against[:count] == row)
-            group = [values[[row, *(members + 1)]] if visits else values for values in searched]
+        for reference in np.unique(atlas_against):
+            members = np.flatnonzero(atlas_against == reference)
+            group = [values[[reference, *(members + 1)]] if has_visits else values for values in searched]
             matches[:, members] = kernels.search(*group, tile.steps, radius, tile.shifts, voxels)
         ballot.matches[rows] = matches[:, :count]
-        for start in range(0, len(voxels), batch):
-            at, found = voxels[start : start + batch], matches[start : start + batch]
-            products = kernels.error_products(images, mean, scale, against, tile.patch, tile.shifts, at, found)
+
+        for start in range(0, len(voxels), batch_size):
+            batch = slice(start, start + batch_size)
+            products = kernels.error_products(
+                images, mean, scale, against, tile.patch, tile.shifts, voxels[batch], matches[batch]
+            )
             if brightness:
-                _add_brightness_errors(products, mean, against, at, tile.shifts[found], brightness)
-            changes = products[:, against[:count] - 1, against[:count] - 1] * (against[:count] > 0) if visits else None
-            evidence = Evidence(products[:, :count, :count], found[:, :count] != NO_MATCH, kernels.solve, changes)
-            ballot.weights[rows[start : start + batch]] = rule(evidence)
+                _add_brightness_errors(products, mean, against, voxels[batch], tile.shifts[matches[batch]], brightness)
+            evidence = Evidence(
+                products=products[:, :count, :count],
+                present=matches[batch, :count] != NO_MATCH,
+                solve=kernels.solve,
+                changes=_changes_between_visits(products, atlas_against) if has_visits else None,
+            )
+            ballot.weights[rows[batch]] = rule(evidence)
 
     job.in_threads(weigh_tile, ballot.tiles)
     return ballot
 
 
+def _images_to_compare(target: Array, atlases: Sequence[AlignedAtlas]) -> tuple[list[Array], Array]:
+    """The target, the atlases and any other visits; and for all but the target, the row that it is compared with."""
+    visits = {id(atlas.visit): atlas.visit for atlas in atlases if atlas.visit is not None}
+    images = [target, *(atlas.image for atlas in atlases), *visits.values()]
+    row_of_visit = {key: row for row, key in enumerate(visits, 1 + len(atlases))}
+    against = [row_of_visit.get(id(atlas.visit), _TARGET) for atlas in atlases]
+    return images, np.array(against + [_TARGET] * len(visits))
+
+
+def _changes_between_visits(products: Array, atlas_against: Array) -> Array:
+    """(voxels, atlases): the squared error of the atlas's visit against the target; 0 for the target's own atlases."""
+    visit = atlas_against - 1  # the products have no row for the target
+    return np.where(atlas_against == _TARGET, 0, products[:, visit, visit])
+
+
 def _for_least_squares(mean: Array, scale: Array, size: int) -> tuple[Array, Array]:
-    """Means and scales with which the search's score is `target . atlas - atlas . atlas / 2`."""
+    """Means and scales with which the search's score is `target . atlas - atlas . atlas / 2`.
+
+    That is greatest where the squared difference is least. `size` is the number of voxels in a patch.
+    """
     variance = np.divide(1, np.square(scale), out=np.zeros_like(scale), where=scale > 0)
-    halves = ((size - 1) * variance + size * np.square(mean)) / 2
-    halves[0] = 1 / size
-    return halves, np.ones_like(scale)
+    half_squares = ((size - 1) * variance + size * np.square(mean)) / 2
+    half_squares[_TARGET] = 1 / size
+    return half_squares, np.ones_like(scale)
 
 
 def _add_brightness_errors(
     products: Array, mean: Array, against: Array, voxels: Array, shifts: Array, weight: float
 ) -> None:
-    """z-scored patches cannot tell even lung from even liver, so a gross difference of means is an error too."""
+    """Add `weight e_i e_j`, averaged over channels, with `e = max(|difference of patch means| / tolerance - 1, 0)`.
+
+    z-scored patches cannot tell even lung from even liver, so a gross difference of means is an error too.
+    """
+    channels = mean.shape[1]
     for means in mean.swapaxes(0, 1):
         matched = means[np.arange(1, len(means)), voxels[:, None] + shifts]
-        excess = np.fmax(np.abs(matched - means[against, voxels[:, None]]) / _BRIGHTNESS_TOLERANCE - 1, 0)
-        some = np.flatnonzero(excess.any(axis=1))
-        products[some] += weight / mean.shape[1] * excess[some, :, None] * excess[some, None, :]
+        reference = means[against, voxels[:, None]]
+        excess = np.fmax(np.abs(matched - reference) / _BRIGHTNESS_TOLERANCE - 1, 0)
+        affected = np.flatnonzero(excess.any(axis=1))
+        products[affected] += weight / channels * excess[affected, :, None] * excess[affected, None, :]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,12 +16,14 @@ FLAT = 1e-3
 """A patch whose standard deviation is below this share of the intensity range has no pattern."""
 
 NO_MATCH = -1
+"""In place of a match, where all of an atlas's candidates lie outside its field of view."""
 
 _TILE = (32, 14, 40)
 _PLANAR_TILE = (1, 64, 64)
 
 
 def box_offsets(radius: Sequence[int]) -> Array:
+    """The (n, 3) offsets, in voxels, of a box with this radius along each axis. The last axis runs fastest."""
     return np.array(list(itertools.product(*(range(-r, r + 1) for r in radius))))
 
 
@@ -33,43 +36,56 @@ class Window:
 
     @functools.cached_property
     def patch_offsets(self) -> Array:
+        """(n, 3): from a patch's centre to each of its voxels."""
         return box_offsets(self.patch)
 
     @functools.cached_property
     def search_offsets(self) -> Array:
-        """Nearest first, so that of equally good matches the nearest is taken."""
+        """(n, 3): to each candidate patch. Nearest first, so that of equally good matches the nearest is taken."""
         offsets = box_offsets(self.search)
         return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
 
 
 POINT = Window((0, 0, 0), (0, 0, 0))
+"""No patch and no search: plain voting."""
 
 
 class Tile:
-    """The active voxels of one box, addressed within a flattened block that includes their surroundings."""
+    """The active voxels of one box, addressed within a flattened block that includes their surroundings.
+
+    Attributes:
+        box: Where the tile lies in the volume.
+        shape: The block's: the box, and a halo as wide as the patch and search radii together.
+        steps: The block's strides along (z, y, x), in voxels.
+        patch: The window's patch offsets, in the flattened block.
+        shifts: Its search offsets, likewise.
+    """
 
     def __init__(self, box: Box, active: Array, window: Window) -> None:
         self.box = box
         self._halo = np.add(window.patch, window.search)
-        self._inside = active[box]
-        self.shape = tuple((np.array(self._inside.shape) + 2 * self._halo).tolist())
+        self._active = active[box]
+        self.shape = tuple((np.array(self._active.shape) + 2 * self._halo).tolist())
         self._in_volume = grow(box, self._halo, active.shape)
         corner = [side.start - halo for side, halo in zip(box, self._halo.tolist(), strict=True)]
-        self._in_block = tuple(slice(s.start - c, s.stop - c) for s, c in zip(self._in_volume, corner, strict=True))
+        self._in_block = tuple(
+            slice(side.start - start, side.stop - start) for side, start in zip(self._in_volume, corner, strict=True)
+        )
         self.steps = np.array([self.shape[1] * self.shape[2], self.shape[2], 1])
         self.patch = window.patch_offsets @ self.steps
         self.shifts = window.search_offsets @ self.steps
 
     def voxels(self) -> Array:
         """The active voxels' positions in the block, ascending."""
-        return (np.argwhere(self._inside) + self._halo) @ self.steps
+        return (np.argwhere(self._active) + self._halo) @ self.steps
 
     def read(self, volume: Array) -> Array:
         """A volume's values at the active voxels."""
-        return volume[self.box][self._inside]
+        return volume[self.box][self._active]
 
     def write(self, volume: Array, values: Array) -> None:
-        volume[self.box][self._inside] = values
+        """Set a volume's values at the active voxels."""
+        volume[self.box][self._active] = values
 
     def block(self, volume: Array, fill: object = None) -> Array:
         """The flattened block. Beyond the volume's edge it holds `fill`, or else the edge's values."""
@@ -77,9 +93,11 @@ class Tile:
         if fill is not None:
             block[:] = np.full(block.shape[2:], fill, volume.dtype)  # by whole rows, which is several times as fast
         block[self._in_block] = volume[self._in_volume]
-        for axis, side in enumerate(self._in_block if fill is None else ()):
-            view = block.swapaxes(0, axis)
-            view[: side.start], view[side.stop :] = view[side.start], view[side.stop - 1]
+        if fill is None:
+            for axis, side in enumerate(self._in_block):
+                view = block.swapaxes(0, axis)
+                view[: side.start] = view[side.start]
+                view[side.stop :] = view[side.stop - 1]
         return block.reshape(-1, *volume.shape[3:])
 
 
@@ -88,15 +106,19 @@ def split_into_tiles(active: Array, window: Window) -> list[Tile]:
     extent = bounding_box(active)
     if is_empty(extent):
         return []
+    largest_tile = _PLANAR_TILE if active.shape[0] == 1 else _TILE
     sides = []
-    for side, most in zip(extent, _PLANAR_TILE if active.shape[0] == 1 else _TILE, strict=True):
-        pieces = -(-(side.stop - side.start) // most)
+    for side, longest in zip(extent, largest_tile, strict=True):
+        pieces = math.ceil((side.stop - side.start) / longest)
         edges = np.linspace(side.start, side.stop, pieces + 1).round().astype(int).tolist()
-        sides.append([slice(a, b) for a, b in itertools.pairwise(edges)])
+        sides.append([slice(start, stop) for start, stop in itertools.pairwise(edges)])
     tiles = []
     for box in itertools.product(*sides):
         tight = bounding_box(active[box])
         if not is_empty(tight):
-            shrunk = tuple(slice(b.start + t.start, b.start + t.stop) for b, t in zip(box, tight, strict=True))
+            shrunk = tuple(
+                slice(outer.start + inner.start, outer.start + inner.stop)
+                for outer, inner in zip(box, tight, strict=True)
+            )
             tiles.append(Tile(shrunk, active, window))
     return tiles

@@ -16,7 +16,10 @@ _LARGEST_EXPONENT = 0.5
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a rule knows about a batch of voxels."""
+    """What a rule knows about a batch of voxels.
+
+    `d_i` is the absolute difference between atlas i's z-scored patch and the target's, over the patch's N voxels.
+    """
 
     products: Array
     """`d_i . d_j / (N - 1)`, as (voxels, atlases, atlases); zero for an absent atlas."""
@@ -29,11 +32,19 @@ class Evidence:
 
 
 class WeightRule(Protocol):
+    """The one step in which the kinds of fusion differ."""
+
     def __call__(self, evidence: Evidence) -> Array:
         """(voxels, atlases) weights that sum to one, and are zero for absent atlases."""
 
 
+def _diagonals(matrices: Array) -> Array:
+    """A writable (voxels, atlases) view of the diagonals of (voxels, atlases, atlases) matrices."""
+    return np.einsum("vii->vi", matrices)
+
+
 def sum_to_one(weights: Array) -> Array:
+    """Divide each row by its sum. A row that sums to zero becomes zeros."""
     total = weights.sum(axis=1, keepdims=True)
     return np.divide(weights, total, out=np.zeros_like(weights), where=total != 0)
 
@@ -47,13 +58,17 @@ class JointRule:
     """
 
     alpha: float
+    """Regularisation: larger values make the weights more equal."""
     beta: float
+    """Larger values favour the best matching atlases more sharply."""
     nonnegative: bool = False
+    """Set negative weights to zero, as ANTs does."""
 
     def dependency(self, products: Array) -> Array:
+        """The pairwise dependency matrices `M`, as (voxels, atlases, atlases)."""
         matrix = products.astype(np.float64)
         matrix **= self.beta
-        np.einsum("vii->vi", matrix)[...] += self.alpha
+        _diagonals(matrix)[...] += self.alpha
         return matrix
 
     def __call__(self, evidence: Evidence) -> Array:
@@ -70,22 +85,26 @@ class ConstrainedRule:
     def __call__(self, evidence: Evidence) -> Array:
         from scipy.optimize import nnls
 
-        matrix, wanted = self.joint.dependency(evidence.products), evidence.present.astype(np.float64)
-        weights = evidence.solve(matrix, wanted)
+        matrix = self.joint.dependency(evidence.products)
+        ones = evidence.present.astype(np.float64)
+        weights = evidence.solve(matrix, ones)
         for voxel in np.flatnonzero((weights < 0).any(axis=1)):
-            weights[voxel] = nnls(matrix[voxel], wanted[voxel], maxiter=100 * wanted.shape[1])[0]
+            weights[voxel], _ = nnls(matrix[voxel], ones[voxel], maxiter=100 * ones.shape[1])
         return sum_to_one(weights)
 
 
 @dataclass(frozen=True)
 class LocalRule:
-    """Locally weighted voting: `w_i` is proportional to the atlas's own squared error to the power `-beta`."""
+    """Locally weighted voting (Artaechevarria et al., IEEE TMI 2009).
+
+    `w_i` is proportional to `(d_i . d_i / (N - 1) + floor) ** -beta`: only the atlas's own error counts.
+    """
 
     beta: float
 
     def __call__(self, evidence: Evidence) -> Array:
-        errors = np.einsum("vii->vi", evidence.products).astype(np.float64)
-        return sum_to_one(evidence.present * (errors + _ERROR_FLOOR) ** -self.beta)
+        errors = _diagonals(evidence.products).astype(np.float64)
+        return sum_to_one(np.where(evidence.present, (errors + _ERROR_FLOOR) ** -self.beta, 0))
 
 
 @dataclass(frozen=True)
@@ -101,15 +120,22 @@ class GroupwiseRule:
     share: float
 
     def __call__(self, evidence: Evidence) -> Array:
-        matrix, is_atlas = self.joint.dependency(evidence.products), np.arange(evidence.present.shape[1]) < self.atlases
-        c, d = (1.0 * (evidence.present & group) for group in (is_atlas, ~is_atlas))
-        for_c, for_d = evidence.solve(matrix, c), evidence.solve(matrix, d)
-        cc, cd, dd = (c * for_c).sum(axis=1), (c * for_d).sum(axis=1), (d * for_d).sum(axis=1)
-        mu_c, mu_d = dd * (1 - self.share) - cd * self.share, cc * self.share - cd * (1 - self.share)
+        matrix = self.joint.dependency(evidence.products)
+        is_atlas = np.arange(evidence.present.shape[1]) < self.atlases
+        c = (evidence.present & is_atlas).astype(np.float64)
+        d = (evidence.present & ~is_atlas).astype(np.float64)
+        solved_c = evidence.solve(matrix, c)  # M^-1 c
+        solved_d = evidence.solve(matrix, d)
+        cc = (c * solved_c).sum(axis=1)  # c' M^-1 c
+        cd = (c * solved_d).sum(axis=1)
+        dd = (d * solved_d).sum(axis=1)
+        # Cramer's rule for c'w = 1 - share and d'w = share. The determinant cancels when the weights are scaled.
+        mu_c = dd * (1 - self.share) - cd * self.share
+        mu_d = cc * self.share - cd * (1 - self.share)
         # Where one group is outside its field of view, this is plain fusion of the other.
         alone = ~(c.any(axis=1) & d.any(axis=1))
         mu_c[alone] = mu_d[alone] = 1
-        return sum_to_one(mu_c[:, None] * for_c + mu_d[:, None] * for_d)
+        return sum_to_one(mu_c[:, None] * solved_c + mu_d[:, None] * solved_d)
 
 
 @dataclass(frozen=True)
@@ -128,15 +154,16 @@ class TemporalRule:
     def __call__(self, evidence: Evidence) -> Array:
         exponent = np.zeros(evidence.present.shape)
         if evidence.changes is not None:
-            ratio = (evidence.changes + _ERROR_FLOOR) / (np.einsum("vii->vi", evidence.products) + _ERROR_FLOOR)
+            ratio = (evidence.changes + _ERROR_FLOOR) / (_diagonals(evidence.products) + _ERROR_FLOOR)
             exponent[:, self.own :] = self.beta * ratio[:, self.own :].astype(np.float64) ** 2
         present = evidence.present & (exponent <= _LARGEST_EXPONENT)
-        factor = np.exp(np.minimum(exponent, _LARGEST_EXPONENT)) * present
+        factor = np.where(present, np.exp(np.minimum(exponent, _LARGEST_EXPONENT)), 0)
         matrix = evidence.products.astype(np.float64)
         matrix **= self.joint.beta
         matrix *= factor[:, :, None]
         matrix *= factor[:, None, :]
         # Copies of an atlas share its weight, and would otherwise weaken its regularisation.
-        copies = np.maximum(present.sum(axis=1) / np.maximum(present[:, : self.own].sum(axis=1), 1), 1)
-        np.einsum("vii->vi", matrix)[...] += self.joint.alpha * copies[:, None]
+        own_present = np.maximum(present[:, : self.own].sum(axis=1), 1)
+        copies = np.maximum(present.sum(axis=1) / own_present, 1)
+        _diagonals(matrix)[...] += self.joint.alpha * copies[:, None]
         return sum_to_one(evidence.solve(matrix, present.astype(np.float64)))

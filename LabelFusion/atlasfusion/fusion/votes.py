@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -20,6 +21,8 @@ from .patches import Tile
 
 @dataclass(frozen=True, eq=False)
 class Tally:
+    """A counted ballot, whose ties are yet to be settled."""
+
     soft: SoftLabels
     """The winner and the runner-up, as soft labels."""
     confidence: Array
@@ -33,15 +36,25 @@ class Tally:
         return self.soft.winner
 
 
+class _Posteriors(NamedTuple):
+    """Those that are not zero, each with its ballot row and its label."""
+
+    values: Array
+    rows: Array
+    labels: Array
+
+
 def contested(labels: Sequence[SoftLabels], label_count: int, margin: Sequence[int]) -> tuple[Array, Array]:
-    """Where the atlases hold more than one label within the margin, and their common label elsewhere."""
+    """Where the atlases hold more than one label within the margin, and their common label elsewhere.
+
+    An atlas has no say outside its field of view. The margin is in voxels along (z, y, x).
+    """
     lowest = np.full(labels[0].shape, label_count, np.uint16)
     highest = np.zeros_like(lowest)
     for soft in streamed(labels):
-        first, second = soft.winner, soft.runner_up
-        np.minimum(lowest, np.minimum(first, second), out=lowest)
-        np.maximum(highest, np.maximum(first, second), out=highest, where=first != label_count)
-    size = [2 * m + 1 for m in margin]
+        np.minimum(lowest, np.minimum(soft.winner, soft.runner_up), out=lowest)
+        np.maximum(highest, np.maximum(soft.winner, soft.runner_up), out=highest, where=soft.winner != label_count)
+    size = [2 * radius + 1 for radius in margin]
     return ndimage.maximum_filter(highest, size) > ndimage.minimum_filter(lowest, size), highest
 
 
@@ -56,45 +69,70 @@ def count_votes(
     kernels: ModuleType,
     job: Job,
 ) -> Tally:
-    """Spread the weights over their patches. Voxels that are not active take the label in `agreed`."""
-    soft, confidence = SoftLabels.from_hard(agreed), np.ones(agreed.shape, np.float32)
-    kept = [(np.zeros(0, np.float32), np.zeros(0, np.int32), np.zeros(0, np.int32))]
+    """Spread the weights over their patches, and find each active voxel's winner and runner-up.
+
+    Label l's vote at x is `sum w_i(c) p_i(l, x + s_i(c))`, over the atlases i and the patch centres c that cover x.
+    `s_i(c)` is the shift to the atlas's best patch, and `p_i` the label's share of the atlas's voxel. The posteriors
+    are these votes, clipped at zero and scaled to sum to one (Wang et al., IEEE TPAMI 2013).
+
+    Args:
+        ballot: The matches and weights.
+        labels: Each atlas's soft labels.
+        agreed: The labels of the voxels that are not active.
+        label_count: With the background.
+        exclusions: By label, a mask of where it gets no votes.
+        keep_posteriors: Whether to keep those of all labels.
+        kernels: `kernels_numba` or `kernels_numpy`.
+        job: Gives the threads, and takes the progress.
+    """
+    soft = SoftLabels.from_hard(agreed)
+    confidence = np.ones(agreed.shape, np.float32)
+    kept = [_Posteriors(np.zeros(0, np.float32), np.zeros(0, np.int32), np.zeros(0, np.int32))]
 
     def count_tile(tile: Tile) -> tuple[Array, Array]:
+        """Gives the ties, as pairs of a ballot row and a candidate label."""
         blocks = np.stack([tile.block(atlas.packed, (label_count, label_count, 0)) for atlas in labels])
-        # Only the few labels that occur here get a column, so that the library's number of them costs nothing.
-        here = kernels.renumber(blocks, label_count)
-        around, rows = tile.block(ballot.rows, -1), tile.read(ballot.rows)
+        # Only the few labels that occur in this tile get a column, so that the library's number of them costs nothing.
+        occurring = kernels.renumber(blocks, label_count)
+        block_rows = tile.block(ballot.rows, -1)
+        rows = tile.read(ballot.rows)
         votes = kernels.vote(
-            blocks, around, ballot.matches, ballot.weights, tile.patch, tile.shifts, tile.voxels(), len(here)
+            blocks, block_rows, ballot.matches, ballot.weights, tile.patch, tile.shifts, tile.voxels(), len(occurring)
         )
         np.maximum(votes, 0, out=votes)
         for label, excluded in exclusions.items():
-            if label in here:
-                votes[tile.read(excluded), here.searchsorted(label)] = 0
+            if label in occurring:
+                votes[tile.read(excluded), occurring.searchsorted(label)] = 0
         total = votes.sum(axis=1, keepdims=True)
         np.divide(votes, total, out=votes, where=total > 0)
         if keep_posteriors:
-            shares = votes + ((total == 0) & (here == 0))
-            voxel, which = np.nonzero(shares)
-            kept.append((shares[voxel, which], rows[voxel], here[which].astype(np.int32)))
-        each, first = np.arange(len(votes)), votes.argmax(axis=1)
-        top = votes[each, first]
-        votes[each, first] = 0
-        second = votes.argmax(axis=1)
-        rival = votes[each, second]
-        share = np.round(WHOLE * rival / np.maximum(top + rival, TIE))
-        tile.write(soft.packed, np.stack([here[first], here[np.where(share > 0, second, first)], share], axis=1))
-        tile.write(confidence, top)
-        votes[each, first] = top
-        tied = np.flatnonzero((top - rival < TIE) & (top > 0))
-        which, candidates = np.nonzero(votes[tied] > top[tied, None] - TIE)
-        return rows[tied][which], here[candidates]
+            unvoted_background = (total == 0) & (occurring == 0)
+            shares = np.where(unvoted_background, np.float32(1), votes)
+            voxel, column = np.nonzero(shares)
+            kept.append(_Posteriors(shares[voxel, column], rows[voxel], occurring[column].astype(np.int32)))
 
-    found = job.in_threads(count_tile, ballot.tiles) or [(np.zeros(0, int), np.zeros(0, int))]
-    tied_rows, candidates = (np.concatenate(column) for column in zip(*found, strict=True))
+        each = np.arange(len(votes))
+        winner = votes.argmax(axis=1)
+        winner_votes = votes[each, winner]
+        votes[each, winner] = 0
+        runner_up = votes.argmax(axis=1)
+        runner_up_votes = votes[each, runner_up]
+        share = np.round(WHOLE * runner_up_votes / np.maximum(winner_votes + runner_up_votes, TIE))
+        runner_up = np.where(share > 0, runner_up, winner)
+        tile.write(soft.packed, np.stack([occurring[winner], occurring[runner_up], share], axis=1))
+        tile.write(confidence, winner_votes)
+        votes[each, winner] = winner_votes
+        tied = np.flatnonzero((winner_votes - runner_up_votes < TIE) & (winner_votes > 0))
+        voxel, column = np.nonzero(votes[tied] > winner_votes[tied, None] - TIE)
+        return rows[tied][voxel], occurring[column]
+
+    ties_by_tile = job.in_threads(count_tile, ballot.tiles) or [(np.zeros(0, int), np.zeros(0, int))]
+    tied_rows, candidates = (np.concatenate(column) for column in zip(*ties_by_tile, strict=True))
     positions = np.flatnonzero(ballot.rows >= 0)
     position_of_row = positions[np.argsort(ballot.rows.ravel()[positions])]
-    shares, *places = map(np.concatenate, zip(*kept, strict=True))
-    posteriors = sparse.csc_array((shares, places), (len(ballot.weights), label_count)) if keep_posteriors else None
+    posteriors = None
+    if keep_posteriors:
+        entries = _Posteriors(*map(np.concatenate, zip(*kept, strict=True)))
+        shape = (len(ballot.weights), label_count)
+        posteriors = sparse.csc_array((entries.values, (entries.rows, entries.labels)), shape)
     return Tally(soft, confidence, Ties(position_of_row[tied_rows], candidates), posteriors)
