@@ -12,6 +12,7 @@ from ..geometry.grid import Array, Box, grow, union, whole
 
 
 def box_of(points: Array) -> Box:
+    """The smallest box around (n, 3) voxel indices."""
     return tuple(slice(int(column.min()), int(column.max()) + 1) for column in points.T)
 
 
@@ -21,6 +22,7 @@ class Shapes:
 
     maps: Sequence[Array]
     spacing: Array
+    """Millimetres along (z, y, x)."""
     kernels: ModuleType
 
     @property
@@ -32,7 +34,7 @@ class Shapes:
         return np.stack(np.unravel_index(voxels, self.shape), axis=1)
 
     def distance(self, mask: Array, box: Box, points: Array) -> Array:
-        """To a mask that is given within a box."""
+        """Euclidean millimetres from (n, 3) voxels to the nearest one of a mask, which is given within a box."""
         if not len(points):
             return np.zeros(0)
         return np.asarray(self.kernels.distance_to(mask, points - [s.start for s in box], self.spacing))
@@ -40,15 +42,28 @@ class Shapes:
     def signed_distance(self, which: int, label: int, points: Array, extent: Box | None = None) -> Array:
         """Outside the label, millimetres to its nearest voxel; inside, minus those to the nearest other.
 
-        With the label's `extent` one pass does it. Without, the window grows until the answer lies in it.
+        The distance is at most the grid's diagonal, which is what it is to a label that is absent.
+
+        Args:
+            which: The label map's index.
+            label: The label's index.
+            points: (n, 3) voxel indices.
+            extent: The label's bounding box, with which one pass does it. Without, the window grows until the
+                answer lies in it.
         """
-        labels, margin = self.maps[which], 1 if extent else 4
+        labels = self.maps[which]
+        margin = 1 if extent else 4
         within = labels[tuple(points.T)] == label
-        result, waiting = np.empty(len(points)), np.arange(len(points))
+        result = np.empty(len(points))
+        waiting = np.arange(len(points))
         while len(waiting):
-            box = grow(union([box_of(points[waiting]), *filter(None, [extent])]), margin, self.shape)
+            box = box_of(points[waiting])
+            if extent:
+                box = union([box, extent])
+            box = grow(box, margin, self.shape)
             mask = labels[box] == label
-            inner, outer = waiting[within[waiting]], waiting[~within[waiting]]
+            inner = waiting[within[waiting]]
+            outer = waiting[~within[waiting]]
             result[outer] = self.distance(mask, box, points[outer])
             result[inner] = -self.distance(~mask, box, points[inner])
             if extent or box == whole(self.shape):

@@ -10,6 +10,7 @@ from ..runtime.jit import kernel
 
 @kernel()
 def _along_row(row: Array, out: Array, step: float) -> None:
+    """Squared millimetres to the row's nearest voxel of the mask, by one sweep in each direction."""
     gap = np.float32(np.inf)
     for x in range(len(row)):
         gap = np.float32(0) if row[x] else gap + np.float32(1)
@@ -21,13 +22,21 @@ def _along_row(row: Array, out: Array, step: float) -> None:
 
 @kernel()
 def distance_to(mask: Array, points: Array, spacing: Array) -> Array:
+    """Euclidean millimetres from each of (n, 3) voxels to the nearest one of the mask; inf if it is empty.
+
+    The squared distance is found within each row, then within each slice as `min over y' of in_row(y') + (y - y')²`,
+    and then likewise along z. Each minimum looks outward until no farther row or slice can improve it.
+    """
     depth, height, width = mask.shape
     # Per y, the stretch of x in which any slice has a point.
-    first, last = np.full(height, width), np.zeros(height, np.int64)
+    first = np.full(height, width)
+    last = np.zeros(height, np.int64)
     for _, y, x in points:
-        first[y], last[y] = min(first[y], x), max(last[y], x + 1)
+        first[y] = min(first[y], x)
+        last[y] = max(last[y], x + 1)
+    in_row = np.empty((height, width), np.float32)
     in_slice = np.empty((depth, height, width), np.float32)
-    in_row, row_filled = np.empty((height, width), np.float32), np.zeros(height, np.bool_)
+    row_filled = np.zeros(height, np.bool_)
     slice_filled = np.zeros(depth, np.bool_)
     for z in range(depth):
         for y in range(height):
@@ -38,17 +47,22 @@ def distance_to(mask: Array, points: Array, spacing: Array) -> Array:
             if hits:
                 _along_row(mask[z, y], in_row[y], spacing[2])
         slice_filled[z] = row_filled.any()
-        for y in range(height if slice_filled[z] else 0):
-            start, count = np.uint64(first[y]), np.uint64(max(last[y] - first[y], 0))
+        if not slice_filled[z]:
+            continue
+        for y in range(height):
+            start = np.uint64(first[y])
+            count = np.uint64(max(last[y] - first[y], 0))
             in_slice[z, y, first[y] : last[y]] = np.inf
             for reach in range(max(y + 1, height - y)):
-                cost, improvable = np.float32((reach * spacing[1]) ** 2), 0
+                cost = np.float32((reach * spacing[1]) ** 2)
                 for other in (y - reach, y + reach):
                     if 0 <= other < height and row_filled[other]:
                         for i in range(count):
-                            value, now = in_row[other, start + i] + cost, in_slice[z, y, start + i]
-                            in_slice[z, y, start + i] = value if value < now else now
-                if reach % 4 == 3:
+                            candidate = in_row[other, start + i] + cost
+                            current = in_slice[z, y, start + i]
+                            in_slice[z, y, start + i] = candidate if candidate < current else current
+                if reach % 4 == 3:  # the check costs as much as a step
+                    improvable = 0
                     for i in range(count):
                         improvable += in_slice[z, y, start + i] > cost
                     if not improvable:

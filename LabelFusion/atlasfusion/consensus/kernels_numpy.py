@@ -13,4 +13,5 @@ def distance_to(mask: Array, points: Array, spacing: Array) -> Array:
     if not mask.any():
         return np.full(len(points), np.inf)
     nearest = ndimage.distance_transform_edt(~mask, spacing, return_distances=False, return_indices=True)
-    return np.asarray(np.linalg.norm((nearest[(slice(None), *points.T)].T - points) * spacing, axis=1))
+    offsets = nearest[:, *points.T].T - points
+    return np.asarray(np.linalg.norm(offsets * spacing, axis=1))

@@ -14,6 +14,7 @@ TIE = 1e-6
 """Probabilities closer than this are tied."""
 
 TIE_MM = 1e-4
+"""Distances closer than this, in millimetres, are tied."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Ties:
 
     @property
     def count(self) -> int:
+        """The number of voxels."""
         return len(np.unique(self.voxels))
 
     def lowest(self, scores: Array, tolerance: float, result: Array) -> Ties:
@@ -39,7 +41,11 @@ class Ties:
 
 
 def settle_by_shape(ties: Ties, shapes: Shapes, result: Array) -> None:
-    """Give each tied voxel the candidate with the least total signed distance."""
+    """Write into `result`, at each tied voxel, the candidate with the least mean signed distance.
+
+    This is shape-based averaging (Rohlfing and Maurer, MICCAI 2005) among the candidates. What it leaves tied
+    goes to `settle_evenly`.
+    """
     scores = np.zeros(len(ties.voxels))
     for label in np.unique(ties.labels):
         pairs = np.flatnonzero(ties.labels == label)
@@ -58,21 +64,30 @@ def settle_evenly(ties: Ties, shapes: Shapes, result: Array) -> None:
     """
     if not len(ties.voxels):
         return
-    points, support = shapes.points(ties.voxels), np.zeros(len(ties.voxels), int)
+    points = shapes.points(ties.voxels)
+    support = np.zeros(len(ties.voxels), int)
     for offset in itertools.product((-1, 0, 1), repeat=3):
         neighbours = np.ravel_multi_index(tuple((points + offset).T), shapes.shape, mode="clip")
         for labels in shapes.maps:
             support += labels.take(neighbours) == ties.labels
+
+    # Each voxel's two best supported candidates, as the one with the lower label and the one with the higher.
     order = np.lexsort((ties.labels, -support, ties.voxels))
-    voxels, labels, support = ties.voxels[order], ties.labels[order].astype(int), support[order]
-    first = np.flatnonzero(np.diff(voxels, prepend=-1))
-    swap = labels[first] > labels[first + 1]
-    low, high = first + swap, first + ~swap
+    voxels = ties.voxels[order]
+    labels = ties.labels[order].astype(int)
+    support = support[order]
+    best = np.flatnonzero(np.diff(voxels, prepend=-1))
+    descending = labels[best] > labels[best + 1]
+    low = np.where(descending, best + 1, best)
+    high = np.where(descending, best, best + 1)
+
+    # Rank the voxels of each pair of labels by the lower label's lead, and give it the first half.
     pair = labels[low] * (labels.max() + 1) + labels[high]
     lead = support[low] - support[high]
     order = np.lexsort((-lead, pair))
     _, starts, sizes = np.unique(pair[order], return_index=True, return_counts=True)
-    past_middle = 2 * (np.arange(len(order)) - np.repeat(starts, sizes)) + 1 - np.repeat(sizes, sizes)
+    rank = np.arange(len(order)) - np.repeat(starts, sizes)
+    past_middle = 2 * rank + 1 - np.repeat(sizes, sizes)
     to_low = (past_middle < 0) | ((past_middle == 0) & (lead[order] >= 0))
     chosen = np.where(to_low, low[order], high[order])
     result[np.unravel_index(voxels[chosen], result.shape)] = labels[chosen]
