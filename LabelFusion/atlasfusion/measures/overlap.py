@@ -9,7 +9,7 @@ from ..geometry.grid import Array, Grid, bounding_box, transform_points, union
 
 
 def confusion(drawn: Array, truth: Array, label_count: int) -> Array:
-    """Numbers of voxels by (label drawn, true label)."""
+    """The confusion matrix: numbers of voxels by (label drawn, true label)."""
     pairs = drawn.ravel().astype(np.int32) * label_count + truth.ravel()
     return np.bincount(pairs, minlength=label_count**2).reshape(label_count, label_count)
 
@@ -20,33 +20,47 @@ def dice(counts: Array) -> Array:
 
 
 def mean_dice(first: Array, second: Array, label_count: int) -> float:
-    """Over the structures that either has; 0 if there are none."""
+    """The mean Dice of two label maps, over the structures that either has; 0 if there are none."""
     scores = dice(confusion(first, second, label_count))[1:]
     return float(np.nanmean(scores)) if np.isfinite(scores).any() else 0.0
 
 
 def sensitivity_and_specificity(counts: Array) -> tuple[Array, Array]:
-    true, hits = counts.sum(axis=0), counts.diagonal()
-    return ratio(hits, true), 1 - ratio(counts.sum(axis=1) - hits, counts.sum() - true)
+    """Per label, `TP / (TP + FN)` and `1 - FP / (FP + TN)` from a confusion matrix; NaN where undefined."""
+    positives = counts.sum(axis=0)
+    negatives = counts.sum() - positives
+    true_positives = counts.diagonal()
+    false_positives = counts.sum(axis=1) - true_positives
+    return ratio(true_positives, positives), 1 - ratio(false_positives, negatives)
 
 
-def ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 0)
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """NaN where the denominator is not positive."""
+    return np.divide(numerator, denominator, out=np.full(len(numerator), np.nan), where=denominator > 0)
 
 
 def surface_distances(first: Array, second: Array, grid: Grid) -> tuple[float, float]:
     """The 95% Hausdorff and the mean surface distance of two masks, in millimetres.
 
     A surface is the voxels with a face on the outside. The first figure is the larger of the two
-    directions' 95th percentiles; the second is the mean over both surfaces' voxels.
+    directions' 95th percentiles; the second is the mean over both surfaces' voxels. Both are NaN if a
+    mask is empty.
     """
     if not (first.any() and second.any()):
         return np.nan, np.nan
     box = union([bounding_box(first), bounding_box(second)])
-    faces = ndimage.generate_binary_structure(3, 1)[slice(1, 2) if grid.planar else slice(None)]
-    a, b = (
-        transform_points(grid.affine, np.array(np.nonzero(mask[box] & ~ndimage.binary_erosion(mask[box], faces)))).T
-        for mask in (first, second)
-    )
-    both = [spatial.KDTree(b).query(a)[0], spatial.KDTree(a).query(b)[0]]
-    return float(max(np.percentile(d, 95) for d in both)), float(np.concatenate(both).mean())
+    first_surface = _surface_points(first[box], grid)
+    second_surface = _surface_points(second[box], grid)
+    forward, _ = spatial.KDTree(second_surface).query(first_surface)
+    backward, _ = spatial.KDTree(first_surface).query(second_surface)
+    hausdorff95 = max(np.percentile(forward, 95), np.percentile(backward, 95))
+    return float(hausdorff95), float(np.concatenate([forward, backward]).mean())
+
+
+def _surface_points(mask: Array, grid: Grid) -> Array:
+    """(n, 3) millimetres. A single slice has no faces above and below."""
+    faces = ndimage.generate_binary_structure(3, 1)
+    if grid.planar:
+        faces = faces[1:2]
+    surface = mask & ~ndimage.binary_erosion(mask, faces)
+    return transform_points(grid.affine, np.array(np.nonzero(surface))).T

@@ -2,51 +2,69 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import stats
 
 from ..data.table import Plot, plain
 from ..geometry.grid import Array
 
-_UPPER = 0.975
+_QUANTILE = 0.975
+"""Of a two-sided 95% interval."""
 
 
-def intraclass_correlation(values: Array) -> tuple[float, float, float]:
+class Estimate(NamedTuple):
+    """A value, and the ends of its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+def intraclass_correlation(values: Array) -> Estimate:
     """ICC(2,1) of (scans, raters) values, and its 95% interval: one rater's absolute agreement with another.
 
-    The interval is McGraw and Wong's, 1996. It takes three scans, and values that vary.
+    For n scans and k raters, `ICC = (MSR - MSE) / (MSR + (k - 1) MSE + k (MSC - MSE) / n)`, with the two-way analysis
+    of variance's mean squares for rows (scans), columns (raters) and error. The interval is that of ICC(A,1) in
+    McGraw and Wong, 1996. All is NaN with fewer than three scans or two raters, or if the scans do not differ.
     """
     n, k = values.shape
     if n < 3 or k < 2 or not np.ptp(values.mean(axis=1)):
-        return np.nan, np.nan, np.nan
-    scans, raters = k * values.mean(axis=1).var(ddof=1), n * values.mean(axis=0).var(ddof=1)
+        return Estimate(np.nan, np.nan, np.nan)
+    msr = k * values.mean(axis=1).var(ddof=1)
+    msc = n * values.mean(axis=0).var(ddof=1)
     residuals = values - values.mean(axis=1, keepdims=True) - values.mean(axis=0) + values.mean()
-    error = (residuals**2).sum() / ((n - 1) * (k - 1))
-    icc = (scans - error) / (scans + (k - 1) * error + k * (raters - error) / n)
+    error_freedom = (n - 1) * (k - 1)
+    mse = (residuals**2).sum() / error_freedom
+    icc = (msr - mse) / (msr + (k - 1) * mse + k * (msc - mse) / n)
     if icc > 1 - 1e-12:
-        return 1.0, 1.0, 1.0
+        return Estimate(1.0, 1.0, 1.0)
+
+    # Satterthwaite's degrees of freedom for a MSC + b MSE.
     a = k * icc / (n * (1 - icc))
     b = 1 + (n - 1) * a
-    freedom = (a * raters + b * error) ** 2 / ((a * raters) ** 2 / (k - 1) + (b * error) ** 2 / ((n - 1) * (k - 1)))
-    low, high = stats.f.ppf(_UPPER, n - 1, freedom), stats.f.ppf(_UPPER, freedom, n - 1)
-    rest = k * raters + (k * n - k - n) * error
-    return (
-        icc,
-        n * (scans - low * error) / (low * rest + n * scans),
-        n * (high * scans - error) / (rest + n * high * scans),
-    )
+    freedom = (a * msc + b * mse) ** 2 / ((a * msc) ** 2 / (k - 1) + (b * mse) ** 2 / error_freedom)
+    f_low = stats.f.ppf(_QUANTILE, n - 1, freedom)
+    f_high = stats.f.ppf(_QUANTILE, freedom, n - 1)
+    disagreement = k * msc + (k * n - k - n) * mse
+    low = n * (msr - f_low * mse) / (f_low * disagreement + n * msr)
+    high = n * (f_high * msr - mse) / (disagreement + n * f_high * msr)
+    return Estimate(icc, low, high)
 
 
-def mean_with_interval(values: Array) -> tuple[float, float, float]:
-    """By Student's t, at 95%."""
-    half = stats.t.ppf(_UPPER, len(values) - 1) * stats.sem(values) if len(values) > 1 else np.nan
-    return values.mean(), values.mean() - half, values.mean() + half
+def mean_with_interval(values: Array) -> Estimate:
+    """The mean and its 95% confidence interval, `mean ± t s / sqrt(n)`, by Student's t. One value has no interval."""
+    mean = values.mean()
+    half_width = stats.t.ppf(_QUANTILE, len(values) - 1) * stats.sem(values) if len(values) > 1 else np.nan
+    return Estimate(mean, mean - half_width, mean + half_width)
 
 
-def limits_of_agreement(differences: Array) -> tuple[float, float, float]:
+def limits_of_agreement(differences: Array) -> Estimate:
     """Bland and Altman's mean difference, and the limits 1.96 standard deviations below and above it."""
-    half = 1.96 * differences.std(ddof=1)
-    return differences.mean(), differences.mean() - half, differences.mean() + half
+    mean = differences.mean()
+    half_width = 1.96 * differences.std(ddof=1)
+    return Estimate(mean, mean - half_width, mean + half_width)
 
 
 def bland_altman_plot(title: str, first: Array, second: Array) -> Plot:
