@@ -12,12 +12,16 @@ from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array, Box, Grid, grow, union
 
 _BAND = 2
+"""A label may be corrected within this many voxels of its boundary."""
 _MARGIN = _BAND + 6
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """One label of a first segmentation, cut out with its surroundings."""
+    """One label of a first segmentation, cut out with its surroundings.
+
+    Its band is the working region of interest of Wang et al., NeuroImage 2011.
+    """
 
     box: Box
     axes: Array
@@ -39,53 +43,92 @@ def label_boxes(labels: Array, label_count: int) -> dict[int, Box]:
 
 
 def site_of(label: int, box: Box, soft: SoftLabels, grid: Grid, image: Array | None) -> Site:
+    """Cut a label's box, with a margin, out of soft labels and a (channels, z, y, x) image.
+
+    The band is the label's dilation less its erosion.
+    """
     box = grow(box, _MARGIN * grid.axes, grid.shape)
-    soft, size = soft.crop(box), 2 * _BAND * grid.axes + 1
+    soft = soft.crop(box)
     inside = soft.winner == label
-    band = ndimage.maximum_filter(inside, size) & ~ndimage.minimum_filter(inside, size)
-    cut = None if image is None else image[(slice(None), *box)]
-    return Site(box, grid.axes, cut, soft.share_of(label), 1 - soft.share_of(0), band)
+    size = 2 * _BAND * grid.axes + 1
+    return Site(
+        box=box,
+        axes=grid.axes,
+        image=None if image is None else image[:, *box],
+        share=soft.share_of(label),
+        labelled=1 - soft.share_of(0),
+        band=ndimage.maximum_filter(inside, size) & ~ndimage.minimum_filter(inside, size),
+    )
 
 
 def seen_by(site: Site, label: int, others: Sequence[SoftLabels]) -> Site:
     """The same place, described by the mean of other raters' soft labels, and without the image."""
-    share, background = (np.mean([soft.crop(site.box).share_of(k) for soft in others], axis=0) for k in (label, 0))
+    cropped = [soft.crop(site.box) for soft in others]
+    share = np.mean([soft.share_of(label) for soft in cropped], axis=0)
+    background = np.mean([soft.share_of(0) for soft in cropped], axis=0)
     return replace(site, image=None, share=share, labelled=1 - background)
 
 
 def _ball(radius: int, step: int, reach: float) -> Array:
+    """The (n, 3) offsets of a box with this radius that lie within `reach` of its centre, spread by `step`."""
     offsets = np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
     return offsets[(offsets**2).sum(axis=1) <= reach**2] * step
 
 
 # Stored models depend on these, and on their order: a change needs a new format version.
-_SHARE, _FAR, _PATCH = np.vstack([_ball(1, 1, 2), _ball(1, 2, 1.5)]), _ball(1, 4, 1.5), _ball(2, 1, 2.5)
-_LABELLED = np.vstack([_ball(1, 1, 1), _ball(1, 3, 1)])
+_SHARE_OFFSETS = np.vstack([_ball(1, 1, 2), _ball(1, 2, 1.5)])
+_FAR_OFFSETS = _ball(1, 4, 1.5)
+_PATCH_OFFSETS = _ball(2, 1, 2.5)
+_LABELLED_OFFSETS = np.vstack([_ball(1, 1, 1), _ball(1, 3, 1)])
 _REACH = 4
+"""The longest of those offsets along any axis, in voxels."""
 
 
 class Features:
-    """Contextual, spatial and, given an image, appearance features. Each is of about unit size."""
+    """Contextual, spatial and, given an image, appearance features (Wang et al., NeuroImage 2011).
+
+    In this order, and each of about unit size:
+
+    - context: the label's share near the voxel, its blurred share farther off, and the share of all structures;
+    - appearance, for each channel: the intensities near the voxel, and blurred ones farther off, less their mean
+      within the label and divided by their standard deviation in the band;
+    - position: the voxel's coordinates, as z-scores among those of the band.
+
+    Attributes:
+        voxels: The band's (n, 3) indices within the site's box.
+    """
 
     def __init__(self, site: Site) -> None:
         def blurred(values: Array) -> Array:
             return ndimage.gaussian_filter(values, 1.2 * site.axes, mode="nearest", truncate=2)
 
-        sampled = [(site.share, _SHARE), (blurred(site.share), _FAR), (site.labelled, _LABELLED)]
-        for channel in () if site.image is None else site.image:
-            near = channel[site.band].astype(np.float64)
-            mean = np.average(near, weights=site.share[site.band] + 1e-6)
-            values = ((channel - mean) / (near.std() + 0.01)).clip(-4, 4).astype(np.float32)
-            sampled += [(values, _PATCH), (blurred(values), _FAR)]
-        padded = np.stack([np.pad(values, [(n, n) for n in _REACH * site.axes], mode="edge") for values, _ in sampled])
-        self._values, (volume, *steps) = padded.ravel(), np.array(padded.strides) // padded.itemsize
-        self._steps = np.array(steps)
+        sampled = [
+            (site.share, _SHARE_OFFSETS),
+            (blurred(site.share), _FAR_OFFSETS),
+            (site.labelled, _LABELLED_OFFSETS),
+        ]
+        if site.image is not None:
+            for channel in site.image:
+                in_band = channel[site.band].astype(np.float64)
+                mean = np.average(in_band, weights=site.share[site.band] + 1e-6)
+                values = ((channel - mean) / (in_band.std() + 0.01)).clip(-4, 4).astype(np.float32)
+                sampled += [(values, _PATCH_OFFSETS), (blurred(values), _FAR_OFFSETS)]
+
+        # All maps lie in one flat array, so that a voxel's features are one look-up at fixed offsets.
+        padding = [(width, width) for width in _REACH * site.axes]
+        maps = np.stack([np.pad(values, padding, mode="edge") for values, _ in sampled])
+        map_size = maps[0].size
+        self._values = maps.ravel()
+        self._steps = np.array(maps.strides[1:]) // maps.itemsize
         self._offsets = np.concatenate(
-            [k * volume + (offsets + _REACH) * site.axes @ self._steps for k, (_, offsets) in enumerate(sampled)]
+            [k * map_size + ((offsets + _REACH) * site.axes) @ self._steps for k, (_, offsets) in enumerate(sampled)]
         )
         self.voxels = np.argwhere(site.band)
-        self._centre, self._size = self.voxels.mean(axis=0), self.voxels.std(axis=0) + 1
+        self._centre = self.voxels.mean(axis=0)
+        self._spread = self.voxels.std(axis=0) + 1
 
     def at(self, voxels: Array) -> Array:
+        """The (n, features) values of some of the band's voxels."""
         patches = self._values.take((voxels @ self._steps)[:, None] + self._offsets)
-        return np.hstack([patches, ((voxels - self._centre) / self._size).astype(np.float32)])
+        position = ((voxels - self._centre) / self._spread).astype(np.float32)
+        return np.hstack([patches, position])

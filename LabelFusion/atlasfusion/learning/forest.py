@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,23 @@ _TREES = 80
 _LEAST_OF_EACH_CLASS = 40
 
 
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """What one classifier learns from, in a batch per scan."""
+
+    features: list[Array] = field(default_factory=list)
+    """(voxels, features) each."""
+    answers: list[Array] = field(default_factory=list)
+    """Whether each voxel truly has the label."""
+
+
 def forest_probability(forest: Forest, examples: Array) -> Array:
     """For each row of features, the logistic function of the sum of the leaves that it reaches."""
     values = examples.ravel()
     starts = np.arange(len(examples)) * examples.shape[1]
     total = np.zeros(len(examples))
     for features, thresholds, leaves in zip(forest.features, forest.thresholds, forest.leaves, strict=True):
+        # Node n leads to 2n + 1, or to 2n + 2 if its feature is above its threshold.
         node = 1 + (examples[:, features[0]] > thresholds[:1])
         for _ in range(TREE_DEPTH - 1):
             node = 2 * node + 1 + (values.take(starts + features.take(node)) > thresholds.take(node))
@@ -28,11 +40,15 @@ def forest_probability(forest: Forest, examples: Array) -> Array:
     return special.expit(total).astype(np.float32)
 
 
-def grow_forest(lesson: tuple[list[Array], list[Array]]) -> Forest | None:
-    """From batches of examples and their answers. None if there is too little to learn from."""
+def grow_forest(examples: Examples) -> Forest | None:
+    """Gradient-boosted trees on the logistic loss, seeded. None if there is too little to learn from.
+
+    They take the place of the AdaBoost stumps of Wang et al., NeuroImage 2011.
+    """
     from sklearn.ensemble import HistGradientBoostingClassifier
 
-    examples, answers = np.concatenate(lesson[0], dtype=np.float32), np.concatenate(lesson[1])
+    features = np.concatenate(examples.features, dtype=np.float32)
+    answers = np.concatenate(examples.answers)
     if min(answers.sum(), (~answers).sum()) < _LEAST_OF_EACH_CLASS:
         return None
     classifier = HistGradientBoostingClassifier(
@@ -46,11 +62,12 @@ def grow_forest(lesson: tuple[list[Array], list[Array]]) -> Forest | None:
         max_bins=63,
         early_stopping=False,
         random_state=0,
-    ).fit(examples, answers)
+    ).fit(features, answers)
     # scikit-learn has no public view of these trees, so the copy is checked against the original.
     try:
-        forest, some = _copied(classifier), examples[:: 1 + len(examples) // 500]
-        if np.allclose(forest_probability(forest, some), classifier.predict_proba(some)[:, 1], atol=1e-5):
+        forest = _copied(classifier)
+        sample = features[:: 1 + len(features) // 500]
+        if np.allclose(forest_probability(forest, sample), classifier.predict_proba(sample)[:, 1], atol=1e-5):
             return forest
     except (AttributeError, KeyError, ValueError, IndexError):
         pass
@@ -58,14 +75,19 @@ def grow_forest(lesson: tuple[list[Array], list[Array]]) -> Forest | None:
 
 
 def _copied(classifier: Any) -> Forest:
+    """scikit-learn's trees as complete ones: a leaf above the last level becomes both of its own children."""
     count = len(classifier._predictors)
     forest = Forest(np.zeros((count, SPLITS), np.int32), np.zeros((count, SPLITS)), np.zeros((count, SPLITS + 1)))
     for tree, (predictor,) in enumerate(classifier._predictors):
-        nodes, theirs = predictor.nodes, [0]
-        for ours in range(SPLITS):
-            node = nodes[theirs[ours]]
-            forest.features[tree, ours], forest.thresholds[tree, ours] = node["feature_idx"], node["num_threshold"]
-            theirs += [theirs[ours]] * 2 if node["is_leaf"] else [node["left"], node["right"]]
-        forest.leaves[tree] = nodes["value"][theirs[SPLITS:]]
+        originals = [0]  # for each of our nodes, its index among scikit-learn's
+        for split in range(SPLITS):
+            node = predictor.nodes[originals[split]]
+            forest.features[tree, split] = node["feature_idx"]
+            forest.thresholds[tree, split] = node["num_threshold"]
+            if node["is_leaf"]:
+                originals += [originals[split], originals[split]]
+            else:
+                originals += [node["left"], node["right"]]
+        forest.leaves[tree] = predictor.nodes["value"][originals[SPLITS:]]
     forest.leaves[0] += np.ravel(classifier._baseline_prediction)[0]
     return forest

@@ -8,14 +8,18 @@ import numpy as np
 
 from ..data.model import Classifier, Forest
 from ..data.soft_labels import SoftLabels
-from ..geometry.grid import Array, Volume, union
+from ..geometry.grid import Array, Box, Volume, union
 from ..runtime.job import Job
 from .correction import decide, probability
 from .features import Site, label_boxes, seen_by, site_of
 
 
 class JointEstimate:
-    """Each rater's labels: first from the image alone, then again and again in the light of the others'."""
+    """Each rater's labels: first from the image alone, then again and again in the light of the others'.
+
+    A rater's score for a label is `P(label | image) P(label | the other raters' labels)`, each from a classifier of
+    its own. A trial is one rater's set of tracings; a rater may have made several.
+    """
 
     def __init__(
         self,
@@ -25,50 +29,63 @@ class JointEstimate:
         label_count: int,
         job: Job,
     ) -> None:
-        self._forests, self._shape = forests, image.grid.shape
-        self._sites: dict[str, dict[int, Site]] = {
-            trial: {
-                k: site_of(k, box, soft, image.grid, image.array)
-                for k, box in label_boxes(soft.winner, label_count).items()
+        """`hosts` are the fusions of each trial's atlases, which the classifiers correct."""
+        self._forests = forests
+        self._shape = image.grid.shape
+        self._sites: dict[str, dict[int, Site]] = {}
+        for trial, soft in hosts.items():
+            boxes = label_boxes(soft.winner, label_count)
+            self._sites[trial] = {
+                label: site_of(label, box, soft, image.grid, image.array) for label, box in boxes.items()
             }
-            for trial, soft in hosts.items()
-        }
 
-        def alone(trial: str) -> dict[int, Array]:
+        def from_image(trial: str) -> dict[int, Array]:
             return {
-                k: probability(forests.get(Classifier(trial, "image", k)), site)
-                for k, site in self._sites[trial].items()
+                label: probability(forests.get(Classifier(trial, "image", label)), site)
+                for label, site in self._sites[trial].items()
             }
 
-        self._alone = dict(zip(hosts, job.in_threads(alone, list(hosts)), strict=True))
-        self._scores = dict(self._alone)
-        self._soft = {trial: self.decision([trial])[0] for trial in hosts}
+        self._image_scores = dict(zip(hosts, job.in_threads(from_image, list(hosts)), strict=True))
+        self._scores = dict(self._image_scores)
+        self._labels = {trial: self._labels_of(trial) for trial in hosts}
 
     def iterate(self, job: Job) -> int:
         """Update all raters at once, so that their order plays no part. Gives the number of voxels that changed."""
-        given = {t: SoftLabels.from_hard(soft.winner) for t, soft in self._soft.items()}
+        before = self._labels
+        given = {trial: SoftLabels.from_hard(labels) for trial, labels in before.items()}
 
-        def update(trial: str) -> SoftLabels:
-            others, scores = [soft for other, soft in given.items() if other != trial], dict(self._alone[trial])
+        def update(trial: str) -> Array:
+            others = [soft for other, soft in given.items() if other != trial]
+            scores = dict(self._image_scores[trial])
             for label, site in self._sites[trial].items():
-                if others and (forest := self._forests.get(Classifier(trial, "raters", label))):
+                forest = self._forests.get(Classifier(trial, "raters", label))
+                if others and forest:
                     scores[label] = scores[label] * probability(forest, seen_by(site, label, others))
             self._scores[trial] = scores
-            return self.decision([trial])[0]
+            return self._labels_of(trial)
 
-        before, self._soft = self._soft, dict(zip(given, job.in_threads(update, list(given)), strict=True))
-        return sum(int(np.count_nonzero(before[t].winner != self._soft[t].winner)) for t in before)
+        self._labels = dict(zip(given, job.in_threads(update, list(given)), strict=True))
+        return sum(int(np.count_nonzero(before[trial] != self._labels[trial])) for trial in before)
 
     def decision(self, trials: Sequence[str]) -> tuple[SoftLabels, Array]:
         """Soft labels and confidence, from the sum of these trials' scores."""
         scores = []
         for label in sorted({label for trial in trials for label in self._sites[trial]}):
-            parts = [(self._sites[t][label].box, self._scores[t][label]) for t in trials if label in self._sites[t]]
-            box = union(part for part, _ in parts)
-            total = np.zeros([side.stop - side.start for side in box], np.float32)
-            for part, score in parts:
-                total[tuple(slice(p.start - b.start, p.stop - b.start) for p, b in zip(part, box, strict=True))] += (
-                    score
-                )
-            scores.append((label, box, total))
+            boxes = {trial: self._sites[trial][label].box for trial in trials if label in self._sites[trial]}
+            common_box = union(boxes.values())
+            total = np.zeros([side.stop - side.start for side in common_box], np.float32)
+            for trial, box in boxes.items():
+                total[_within(box, common_box)] += self._scores[trial][label]
+            scores.append((label, common_box, total))
         return decide(scores, self._shape, {})
+
+    def _labels_of(self, trial: str) -> Array:
+        soft, _ = self.decision([trial])
+        return soft.winner
+
+
+def _within(box: Box, outer: Box) -> Box:
+    """The box, counted from the corner of one around it."""
+    return tuple(
+        slice(side.start - around.start, side.stop - around.start) for side, around in zip(box, outer, strict=True)
+    )
