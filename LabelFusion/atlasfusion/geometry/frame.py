@@ -8,10 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import SimpleITK as sitk
 
-from .grid import Array, Grid, translation
+from .grid import Array, Grid
 
 # Metadata in which an image remembers what ITK's geometry cannot say about its file.
-WARNING, FORMS = "AtlasFusion.Warning", "AtlasFusion.Forms"
+WARNING = "AtlasFusion.Warning"
+FORMS = "AtlasFusion.Forms"
+
+_REVERSED_AXES = np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
+"""Indexes an affine to turn ITK's (x, y, z) and (L, P, S) into (z, y, x) and (S, P, L), or back."""
 
 
 def metadata(image: sitk.Image | sitk.ImageFileReader, key: str) -> str:
@@ -25,18 +29,17 @@ def metadata(image: sitk.Image | sitk.ImageFileReader, key: str) -> str:
 
 def stored_grid(image: sitk.Image) -> Grid:
     """An image's grid with its axes as they are stored. A 2D image is one slice, 1 mm thick."""
-    n = image.GetDimension()
+    dimension = image.GetDimension()
     affine = np.eye(4)
-    affine[:n, :n] = np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing()
-    affine[:n, 3] = image.GetOrigin()
-    order = [2, 1, 0, 3]
-    return Grid((*image.GetSize(), 1)[:3][::-1], affine[np.ix_(order, order)])
+    affine[:dimension, :dimension] = np.reshape(image.GetDirection(), (dimension, dimension)) * image.GetSpacing()
+    affine[:dimension, 3] = image.GetOrigin()
+    size = (*image.GetSize(), 1)[:3]
+    return Grid(size[::-1], affine[_REVERSED_AXES])
 
 
 def ras_affine(image: sitk.Image) -> Array:
     """From an (x, y, z) index to millimetres right, anterior and superior, as NIfTI and FreeSurfer have it."""
-    order = [2, 1, 0, 3]
-    return np.diag([-1, -1, 1, 1]) @ stored_grid(image).affine[np.ix_(order, order)]
+    return np.diag([-1, -1, 1, 1]) @ stored_grid(image).affine[_REVERSED_AXES]
 
 
 def image_on(array: Array, grid: Grid, dimension: int = 3) -> sitk.Image:
@@ -64,9 +67,13 @@ class Frame:
 
     stored: Grid
     grid: Grid
+    """In the standard orientation."""
     dimension: int
+    """The image's own: 2 or 3."""
     order: tuple[int, ...]
+    """For each standard axis, the stored axis that it is."""
     flips: tuple[int, ...]
+    """The standard axes that are stored backwards."""
     warning: str = ""
     """Why the file's geometry is in doubt, if it is."""
     forms: str = ""
@@ -74,21 +81,32 @@ class Frame:
 
     @classmethod
     def of(cls, image: sitk.Image) -> Frame:
+        """Pair each stored axis with a world axis, so that the sum of their absolute cosines is greatest."""
         stored = stored_grid(image)
         cosines = stored.affine[:3, :3] / stored.spacing
         nearest = max(itertools.permutations(range(3)), key=lambda p: np.abs(cosines[range(3), p]).sum())
+        # An axis that is one voxel long comes first.
         world = sorted(range(3), key=lambda axis: stored.shape[nearest[axis]] > 1)
         order = [nearest[axis] for axis in world]
         shape = tuple(stored.shape[axis] for axis in order)
         affine = stored.affine[np.ix_([*world, 3], [*order, 3])]
         flips = tuple(axis for axis in range(3) if affine[axis, axis] < 0)
         for axis in flips:
-            along = np.eye(3)[axis]
-            affine = affine @ translation(along * (shape[axis] - 1)) @ np.diag([*(1 - 2 * along), 1])
+            flip = np.eye(4)
+            flip[axis, axis] = -1
+            flip[axis, 3] = shape[axis] - 1
+            affine = affine @ flip
         if shape[0] == 1:
             affine = _flatten(affine)
-        remembered = metadata(image, WARNING), metadata(image, FORMS)
-        return cls(stored, Grid(shape, affine), image.GetDimension(), tuple(order), flips, *remembered)
+        return cls(
+            stored=stored,
+            grid=Grid(shape, affine),
+            dimension=image.GetDimension(),
+            order=tuple(order),
+            flips=flips,
+            warning=metadata(image, WARNING),
+            forms=metadata(image, FORMS),
+        )
 
     @property
     def voxel_volume(self) -> float:
@@ -112,6 +130,7 @@ class Frame:
 
 
 def _flatten(affine: Array) -> Array:
+    """Lay a slice in the plane z = 0, with its pixel size and the nearest in-plane rotation (by SVD)."""
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     left, _, right = np.linalg.svd(affine[1:3, 1:3] / spacing[1:])
     flat = np.eye(4)

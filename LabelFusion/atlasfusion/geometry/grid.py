@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Box = tuple[slice, ...]
+"""A range of voxels along each of (z, y, x), with which an array can be indexed."""
 
 # Headers are often stored in single precision or rounded by other programs.
 _SAME_PLACE_IN_VOXELS = 0.02
@@ -26,6 +27,7 @@ class Grid:
 
     @property
     def spacing(self) -> Array:
+        """The voxel size in millimetres along each axis."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
@@ -35,10 +37,12 @@ class Grid:
 
     @property
     def size(self) -> int:
+        """The number of voxels."""
         return int(np.prod(self.shape))
 
     @property
     def planar(self) -> bool:
+        """Whether it is a single slice."""
         return self.shape[0] == 1
 
     @property
@@ -48,6 +52,7 @@ class Grid:
 
     @property
     def centre(self) -> Array:
+        """In millimetres."""
         return transform_points(self.affine, (np.array(self.shape) - 1) / 2)
 
     def corners(self) -> Array:
@@ -56,10 +61,12 @@ class Grid:
         return transform_points(self.affine, indices)
 
     def crop(self, box: Box) -> Grid:
+        """The grid of a box's voxels, which stay where they are in space."""
         start = translation([s.start for s in box])
         return Grid(tuple(s.stop - s.start for s in box), self.affine @ start)
 
     def same_as(self, other: Grid) -> bool:
+        """Whether the shapes are equal, and the corners lie within a fiftieth of a voxel of each other."""
         distance = np.abs(self.corners() - other.corners()).max()
         return self.shape == other.shape and distance <= _SAME_PLACE_IN_VOXELS * self.spacing.min()
 
@@ -105,6 +112,7 @@ class Volume:
 
 
 def translation(shift: Sequence[float] | Array) -> Array:
+    """The 4 x 4 matrix that adds this shift."""
     matrix = np.eye(4)
     matrix[:3, 3] = shift
     return matrix
@@ -112,35 +120,50 @@ def translation(shift: Sequence[float] | Array) -> Array:
 
 def transform_points(matrix: Array, points: Array | Sequence[Array]) -> Array:
     """Apply a 4 x 4 matrix to points whose first axis holds the three coordinates."""
-    return np.stack([m[0] * points[0] + m[1] * points[1] + m[2] * points[2] + m[3] for m in matrix[:3].tolist()])
+    z, y, x = points[0], points[1], points[2]
+    return np.stack([by_z * z + by_y * y + by_x * x + shift for by_z, by_y, by_x, shift in matrix[:3].tolist()])
 
 
 def whole(shape: Sequence[int]) -> Box:
+    """The box of all voxels."""
     return tuple(slice(0, n) for n in shape)
 
 
 def bounding_box(mask: Array) -> Box:
     """The smallest box around the non-zero voxels; empty if there are none."""
     rows = np.asarray(mask.any(axis=2))
-    hits = [np.flatnonzero(line) for line in (rows.any(axis=1), rows.any(axis=0), mask.any(axis=(0, 1)))]
-    return tuple(slice(int(h[0]), int(h[-1]) + 1) if h.size else slice(0, 0) for h in hits)
+    profiles = (rows.any(axis=1), rows.any(axis=0), mask.any(axis=(0, 1)))
+    occupied = [np.flatnonzero(profile) for profile in profiles]
+    return tuple(slice(int(indices[0]), int(indices[-1]) + 1) if indices.size else slice(0, 0) for indices in occupied)
 
 
 def is_empty(box: Box) -> bool:
+    """Whether a box has no voxels."""
     return any(s.stop <= s.start for s in box)
 
 
 def grow(box: Box, margin: int | Sequence[int] | Array, shape: Sequence[int]) -> Box:
+    """Widen a box by a margin in voxels, one for all axes or one for each, but not beyond the shape."""
     margins = np.broadcast_to(margin, 3).tolist()
-    return tuple(slice(max(0, s.start - m), min(n, s.stop + m)) for s, m, n in zip(box, margins, shape, strict=True))
+    return tuple(
+        slice(max(0, side.start - width), min(length, side.stop + width))
+        for side, width, length in zip(box, margins, shape, strict=True)
+    )
 
 
 def union(boxes: Iterable[Box]) -> Box:
-    sides = list(zip(*(box for box in boxes if not is_empty(box)), strict=True)) or [(slice(0, 0),)] * 3
-    return tuple(slice(min(s.start for s in side), max(s.stop for s in side)) for side in sides)
+    """The smallest box around all that are not empty; empty if there are none."""
+    filled = [box for box in boxes if not is_empty(box)]
+    if not filled:
+        return (slice(0, 0),) * 3
+    return tuple(
+        slice(min(side.start for side in sides), max(side.stop for side in sides))
+        for sides in zip(*filled, strict=True)
+    )
 
 
 def intersection(first: Box, second: Box) -> Box:
+    """The voxels that are in both boxes; it may be empty."""
     return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
 
 

@@ -47,9 +47,12 @@ def frozen(array: Array) -> Array:
 
 
 def smoothed(volume: Volume, millimetres: float | Array) -> Volume:
-    """Blur a one-channel volume just enough for it to be sampled at this spacing."""
+    """Blur a one-channel volume just enough for it to be sampled at this spacing.
+
+    Along an axis whose voxels grow by a ratio r above 1.2, the Gaussian's sigma is `0.4 sqrt(r² - 1)` voxels.
+    """
     ratio = np.where(volume.grid.axes, millimetres / volume.grid.spacing, 1)
-    sigma = 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)) * (ratio > 1.2)
+    sigma = np.where(ratio > 1.2, 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)), 0)
     if not sigma.any():
         return volume
     return Volume(ndimage.gaussian_filter(volume.array, sigma, mode="nearest", truncate=3), volume.grid)
