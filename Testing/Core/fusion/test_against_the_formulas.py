@@ -55,7 +55,7 @@ def transcription(target, atlases, active, window, rule):
         return all(0 <= p < n for p, n in zip(point, shape, strict=True))
 
     def seen(atlas, point):
-        return within(point) and atlas.labels.winner[point] != LABELS
+        return within(point) and atlas.labels.winner[tuple(point)] != LABELS
 
     for x in np.argwhere(active):
         wanted, offers = z_scored_patch(target, x, window.patch), []
@@ -188,7 +188,7 @@ def test_a_far_brighter_atlas_loses_its_vote_only_with_the_brightness_weight():
     ]
     keywords = {
         "active": np.ones((5, 6, 7), bool),
-        "missing": LABELS,
+        "label_count": LABELS,
         "window": Window((1, 1, 1), (0, 0, 0)),
         "rule": JointRule(0.1, 2),
     }

@@ -17,7 +17,7 @@ def transcribed_weights(target, atlases, x, beta):
         return z_scored_patch(image, at, WINDOW.patch)
 
     def seen(atlas, point):
-        return (point >= 0).all() and (point < target.shape[1:]).all() and atlas.labels[(*point, 0)] != LABELS
+        return (point >= 0).all() and (point < target.shape[1:]).all() and atlas.labels.winner[tuple(point)] != LABELS
 
     errors, factors, voting, n = [], [], [], len(box(WINDOW.patch)) - 1
     for k, atlas in enumerate(atlases):
