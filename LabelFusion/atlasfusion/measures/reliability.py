@@ -82,5 +82,5 @@ def slope_with_interval(x: Array, y: Array) -> tuple[float, float, float]:
     if len(x) < 3 or not np.ptp(x):
         return np.nan, np.nan, np.nan
     line = stats.linregress(x, y)
-    half = stats.t.ppf(_UPPER, len(x) - 2) * line.stderr
+    half = stats.t.ppf(_QUANTILE, len(x) - 2) * line.stderr
     return line.slope, line.slope - half, line.slope + half
