@@ -92,17 +92,15 @@ def _load_validation(scene: Any, folder: Path) -> Node:
     result = SceneResult(scene.AddNewNodeByClass("vtkMRMLTableNode", scene.GenerateUniqueName("Library validation")))
     fill_table(result.node, run.tables["structures"])
     result.link("structures", result.node)
-    fill_table(
-        result.companion("atlases", "vtkMRMLTableNode", f"{result.node.GetName()} atlases"),
-        run.tables["atlases"],
-    )
+    for key in run.tables.keys() - {"structures"}:
+        fill_table(result.companion(key, "vtkMRMLTableNode", f"{result.node.GetName()} {key}"), run.tables[key])
     suspects = [f"{row[0]}: {row[-1]}" for row in run.tables["atlases"].rows if row[-1]]
     failures = [f"{name}: {reason}" for name, reason in run.failures.items()]
     result.describe(
         command=run.command,
         warnings=run.warnings + suspects + failures,
         notes=run.notes,
-        tables=["structures", "atlases"],
+        tables=list(run.tables),
     )
     return result.node
 

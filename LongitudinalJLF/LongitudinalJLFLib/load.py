@@ -43,6 +43,7 @@ def load_visits(scene: Any, folder: Path, known: dict[str, Visit]) -> Node:
     first = run.cases[0].name
     for case in run.cases:  # the worker knows the first visit only by its temporary file
         case.warnings = [text.replace(first, known[first].name) for text in case.warnings]
+        case.reason = case.reason.replace(first, known[first].name)
     visits = load_findings(scene, run, "Visits", {key: str(visit) for key, visit in known.items()}, _FIRST_COLUMNS)
     # A doubt about any one visit is a doubt about the change.
     doubts = [f"{known[case.name].name}: {text}" for case in run.cases for text in case.warnings]
@@ -89,7 +90,7 @@ def _show_visit(shown: SceneResult, name: str, folder: Path, case: CaseRecord, i
     fill_volume(shown.companion(CHANGE, "vtkMRMLLabelMapVolumeNode", f"{name} change map"), unchanged, space)
     load_result(scene, folder, space, "", scan, shown.node, index)
     added = shown.record["warnings"][len(case.warnings) :]
-    shown.amend(visit=visit.name, warnings=case.warnings + added)
+    shown.amend(visit=visit.name, reason=case.reason, warnings=case.warnings + added)
     return [scan, shown.node, shown.linked(CONFIDENCE), shown.linked(CHANGE), alignment]
 
 

@@ -111,16 +111,16 @@ def _state(node: Node) -> str:
 
 def _cases(run: Run, names: Mapping[str, str]) -> Table:
     structures = run.structures if len(run.structures) <= _MOST_COLUMNS else {}
-    columns = ["scan", "check", "confidence", "total_mm3", *(f"{s.name} mm3" for s in structures.values()), "why"]
+    volumes = [f"{structure.name} mm3" for structure in structures.values()]
     rows = [
         [
             names.get(case.name, stem(case.name)),
-            "⚠" * bool(case.warnings),
-            case.confidence,
+            case.verdict or "",
+            case.expected_dice,
             case.total_volume,
             *(case.volumes[value] for value in structures),
-            " ".join(case.warnings),
+            "" if case.verdict == "good" else case.reason,
         ]
         for case in run.cases
     ]
-    return Table.of("Cases", columns, rows)
+    return Table.of("Cases", ["scan", "verdict", "expected_dice", "total_mm3", *volumes, "why"], rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ import slicer
 import vtk
 from vtk.util.numpy_support import numpy_to_vtk
 
-from atlasfusion.data.case import Case
+from atlasfusion.data.case import Case, CaseRecord
+from atlasfusion.data.run import Run
 from atlasfusion.data.structure import Structure
 from atlasfusion.data.table import Table
 from atlasfusion.geometry.frame import stored_grid
@@ -21,6 +22,7 @@ from atlasfusion.geometry.grid import Array, transform_points
 from atlasfusion.io.formats.images import components
 from atlasfusion.io.outputs.folder import load_case
 from atlasfusion.io.outputs.records import read_run
+from atlasfusion.io.outputs.summary import CUT
 from atlasfusion.measures.doubt import least_certain_places
 
 from .export import LABELMAP, voxels
@@ -53,22 +55,27 @@ def load_result(
     _show_as_doubt(confidence, _RED_TO_YELLOW, (0.5, _DOUBTFUL_BELOW), (-1, _DOUBTFUL_BELOW))
     result.link("scan", scan)
     # A cohort's own table shows what belongs to the whole run.
-    tables, notes, warnings = (run.tables, run.notes, run.warnings) if index is None else ({}, [], [])
-    declined = any("correction was not applied" in warning for warning in case.record.warnings)
-    notes = notes + [_CORRECTED] * (run.options.get("correction") == "learned" and index is None and not declined)
+    alone = index is None
+    tables = run.tables if alone else {}
+    warnings = [*(run.warnings if alone else ()), *case.record.warnings]
+    if space.warped:
+        warnings.append(_WARPED)
     for key, table in tables.items():
         fill_table(result.companion(key, "vtkMRMLTableNode", f"{name} {key}"), table)
     _load_maps(result, case, space)
     if disagreement := result.linked(DISAGREEMENT):
         _show_as_doubt(disagreement, _YELLOW_TO_RED, (0, 0.5), (0.01, 2))
     places = np.reshape(case.record.least_certain or _most_disputed(case), (-1, 3)).T
-    ties = case.record.ties
     result.describe(
         command=run.command,
         options=run.options,
         versions=run.versions,
-        warnings=warnings + case.record.warnings + [_WARPED] * space.warped,
-        notes=notes + [f"{ties} tied {'voxel was' if ties == 1 else 'voxels were'} settled by shape."] * bool(ties),
+        verdict=case.record.verdict,
+        reason=case.record.reason,
+        expected_dice=case.record.label_expected_dice,
+        cut_by_field_of_view=case.record.cut_by_field_of_view,
+        warnings=warnings,
+        notes=list(_notes(run, case.record, alone)),
         atlases=list(map(dataclasses.asdict, case.record.atlases)),
         tables=list(tables),
         voxels=voxel_counts(node),
@@ -76,6 +83,17 @@ def load_result(
     )
     measure(result)
     return node
+
+
+def _notes(run: Run, case: CaseRecord, alone: bool) -> Iterator[str]:
+    if alone:
+        yield from run.notes
+        declined = any("correction was not applied" in warning for warning in case.warnings)
+        if run.options.get("correction") == "learned" and not declined:
+            yield _CORRECTED
+    yield from case.notes
+    if case.ties:
+        yield f"{case.ties} tied {'voxel was' if case.ties == 1 else 'voxels were'} settled by shape."
 
 
 def fill_segmentation(node: Node, labels: sitk.Image, structures: Mapping[int, Structure], space: Space) -> None:
@@ -126,6 +144,10 @@ def measure(result: SceneResult) -> None:
         segment.GetTag(VALUE_TAG, tag)
         rows.append([str(tag), segment.GetName(), float(volume)])
     table = Table.of("Volumes", ["label", "name", "volume_mm3"], rows)
+    if expected := result.record.get("expected_dice"):  # of the result as it was computed
+        table = table.with_column("expected_dice", [expected.get(value) for value in table.column("label")])
+    if cut := list(map(str, result.record.get("cut_by_field_of_view", ()))):
+        table = table.with_column("incomplete", [CUT if value in cut else "" for value in table.column("label")])
     fill_table(result.companion("volumes", "vtkMRMLTableNode", f"{node.GetName()} volumes"), table)
 
 

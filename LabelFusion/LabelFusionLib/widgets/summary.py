@@ -1,4 +1,4 @@
-"""A section that shows what a run found: warnings, tables, notes, and a way to save its report."""
+"""A section that shows what a run found: its verdict, warnings, tables, notes, and a way to save its report."""
 
 from __future__ import annotations
 
@@ -20,6 +20,11 @@ from .tables import show_table, table_widget
 _EDITED = (
     "Edited since the run: {}. Only the Result's table Volumes follows edits; other tables, plots and reports do not."
 )
+_VERDICTS = {
+    "good": ("Good", "background: #d9f2dd; color: #10381a"),
+    "check": ("Check", "background: #ffe3a3; color: #402c00"),
+    "failed": ("Failed", "background: #b3261e; color: white"),
+}
 _WIDEST_TITLE = 320
 _FRAME = 4
 
@@ -32,6 +37,7 @@ class Summary:
         self._report: tuple[Node, str] = (None, "")
         self._edited: tuple[Node, list[str]] = (None, [])
         self._section, self._form = group(layout, title)
+        self._verdict = text_label(f"{key}.verdict")
         self._warnings, self._notes = text_label(f"{key}.warnings"), text_label(f"{key}.notes")
         self._warnings.styleSheet = "background: #fff3dc; color: #402c00; border-left: 3px solid #e08a00; padding: 4px"
         self._save = button(
@@ -45,13 +51,13 @@ class Summary:
         self.first_table = table_widget(f"{key}.0")
         self._tabs.addTab(self.first_table, "")
         self._shown: list[tuple[Node, int]] = []
-        for widget in (self._warnings, self._tabs, self._save, self._notes):
+        for widget in (self._verdict, self._warnings, self._tabs, self._save, self._notes):
             self._form.addRow(widget)
         controls.on_refresh(self._refresh)
 
     def add(self, widget: Widget, first: bool = False) -> None:
         """A row below the tables."""
-        self._form.insertRow(2 if first else self._form.rowCount() - 2, widget)
+        self._form.insertRow(3 if first else self._form.rowCount() - 2, widget)
 
     @property
     def result(self) -> SceneResult | None:
@@ -79,13 +85,24 @@ class Summary:
         self._section.visible = bool(result := self.result)
         if not result:
             return
-        warnings, (described, edited) = result.record.get("warnings", []), self._edited
+        record = result.record
+        self._show_verdict(record.get("verdict"), record.get("reason", ""))
+        warnings = [warning for warning in record.get("warnings", []) if warning != record.get("reason")]
+        described, edited = self._edited
         if edited and described is result.node:
             warnings.append(_EDITED.format(", ".join(edited)))
-        for label, lines in ((self._warnings, warnings), (self._notes, result.record.get("notes", []))):
+        for label, lines in ((self._warnings, warnings), (self._notes, record.get("notes", []))):
             label.text, label.visible = "\n".join(lines), bool(lines)
         self._save.visible = self._report[0] is result.node and bool(self._report[1])
         self._show_tables(result.tables())
+
+    def _show_verdict(self, verdict: str | None, reason: str) -> None:
+        """A whole run has none, nor has a result in a scene that an earlier release saved."""
+        self._verdict.visible = verdict in _VERDICTS
+        if verdict in _VERDICTS:
+            word, colors = _VERDICTS[verdict]
+            self._verdict.text = f"{word}. {reason}"
+            self._verdict.styleSheet = f"{colors}; padding: 4px"
 
     def _show_tables(self, nodes: list[Node]) -> None:
         state = [(node, node.GetMTime()) for node in nodes]

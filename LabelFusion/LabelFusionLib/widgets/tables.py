@@ -67,6 +67,8 @@ def show_table(view: Widget, table: Table, ticks: Sequence[bool] | None = None, 
 def _texts(column: Sequence[Any]) -> list[str]:
     """A column's numbers have one count of decimals."""
     largest = max((abs(cell) for cell in column if isinstance(cell, float)), default=0)
+    if 0 < largest < 0.1:  # such as volumes from a microscope
+        return [cell_text(cell) for cell in column]
     decimals = 3 if largest <= 1 else 2 if largest < 10 else 1
     return [f"{cell:z.{decimals}f}" if isinstance(cell, float) else cell_text(cell) for cell in column]
 

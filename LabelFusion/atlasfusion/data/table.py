@@ -22,6 +22,11 @@ class Table:
     def column(self, name: str) -> list[Any]:
         return [row[self.columns.index(name)] for row in self.rows]
 
+    def with_column(self, name: str, cells: Iterable[Any]) -> Table:
+        """A copy with one more column, at the end."""
+        rows = ([*row, cell] for row, cell in zip(self.rows, cells, strict=True))
+        return Table.of(self.title, [*self.columns, name], rows)
+
     def __str__(self) -> str:
         lines = [self.columns, *([cell_text(cell) for cell in row] for row in self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

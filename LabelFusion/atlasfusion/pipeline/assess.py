@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import ndimage
 
 from ..data.case import CaseRecord
 from ..data.structure import Structure
@@ -16,7 +17,7 @@ from ..measures.field_of_view import cut_by_edge
 from ..measures.norms import Norms
 from ..registration.alignment import Alignment
 from ..registration.screening import pairwise_overlap
-from .fuse import Fused
+from .fuse import Fused, covered
 from .read import Target
 
 _POOR_SIMILARITY = 0.45
@@ -67,6 +68,7 @@ def assess(
     found = Assessment(why_unknown="The Dice to expect is not known")
     found.warnings += poor_fit(alignment, len(structures) + 1)
     _assess_scan(found, target, labels, structures, norms.always_whole)
+    _assess_coverage(found, fused, structures, norms.always_whole)
     found.warnings += fused.warnings
     found.notes += alignment.notes
     if alignment.failed:
@@ -88,12 +90,31 @@ def _assess_scan(
     frame = target.scan.frame
     if frame.warning:
         found.warnings.append(frame.warning)
-    names = ["", *(structure.name for structure in structures.values())]
+    names = _names(structures)
     found.cut = np.flatnonzero(cut_by_edge(labels, len(names))).tolist()
     if unexpected := [names[label] for label in found.cut if expected_whole[label]]:
         found.warnings.append(f"The field of view cuts {listed(unexpected)}, so do not take the volume for the whole.")
     if routine := [names[label] for label in found.cut if not expected_whole[label]]:
         found.notes.append(f"The field of view cuts {listed(routine)}, as it does in some of the atlases.")
+
+
+def _assess_coverage(
+    found: Assessment, fused: Fused, structures: Mapping[int, Structure], expected_whole: Array
+) -> None:
+    """A structure may go on where no atlas sees."""
+    unseen = ~covered(fused.alignment, len(structures) + 1)
+    if not unseen.any():
+        return
+    names = _names(structures)
+    touching = [label for label in np.unique(fused.decision.labels[ndimage.maximum_filter(unseen, 3)]) if label]
+    if touching:
+        remarks = found.warnings if expected_whole[touching].any() else found.notes
+        remarks.append(f"The atlases end where {listed([names[label] for label in touching])} may go on: check there.")
+
+
+def _names(structures: Mapping[int, Structure]) -> list[str]:
+    """By label index."""
+    return ["background", *(structure.name for structure in structures.values())]
 
 
 def poor_fit(alignment: Alignment, label_count: int) -> list[str]:

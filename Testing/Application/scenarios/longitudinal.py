@@ -142,7 +142,7 @@ def step_a_sequence_with_another_person_in_it_is_warned_of():
     assert panel.column("cohort.0", 0) == ["Mine 0 (0)", "Mine 18 (2)"] and dice(go_to(panel, 0), TRUTHS[0]) > GOOD
     screenshot("sequence")
     go_to(panel, 1)
-    warning = panel["result.warnings"].text
+    warning = panel["result.verdict"].text.removeprefix("Check. ")
     assert "same person as Mine 0 (" in warning and f"Mine 18: {warning}" in panel["cohort.warnings"].text
 
 

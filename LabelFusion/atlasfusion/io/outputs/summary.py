@@ -45,16 +45,13 @@ def volumes_table(run: Run) -> Table:
 
 def structures_table(case: CaseRecord, structures: Mapping[int, Structure]) -> Table:
     """One scan's structures. A column that would be empty is left out."""
-    columns: dict[str, list[object]] = {
-        "label": list(case.volumes),
-        "name": [structures[value].name for value in case.volumes],
-        "volume_mm3": list(case.volumes.values()),
-    }
+    rows = ([value, structures[value].name, volume] for value, volume in case.volumes.items())
+    table = Table.of("Structures", ["label", "name", "volume_mm3"], rows)
     if case.expected_dice is not None:
-        columns["expected_dice"] = [case.label_expected_dice.get(value) for value in case.volumes]
-    if case.cut_by_field_of_view:
-        columns["incomplete"] = [CUT if value in case.cut_by_field_of_view else "" for value in case.volumes]
-    return Table.of("Structures", list(columns), zip(*columns.values(), strict=True))
+        table = table.with_column("expected_dice", map(case.label_expected_dice.get, case.volumes))
+    if cut := case.cut_by_field_of_view:
+        table = table.with_column("incomplete", (CUT if value in cut else "" for value in case.volumes))
+    return table
 
 
 def worst_first(cases: Iterable[CaseRecord]) -> list[CaseRecord]:
