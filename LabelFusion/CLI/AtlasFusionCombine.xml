@@ -124,5 +124,11 @@
       <element>numba</element>
       <element>numpy</element>
     </string-enumeration>
+    <string>
+      <name>export</name>
+      <longflag>export</longflag>
+      <label>Export</label>
+      <description>Optional. Any of rtstruct, seg, masks, stl, into the output folder. The first two need scans that are DICOM folders.</description>
+    </string>
   </parameters>
 </executable>

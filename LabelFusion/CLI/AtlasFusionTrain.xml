@@ -198,6 +198,12 @@
       <element>simpleitk</element>
     </string-enumeration>
     <string>
+      <name>structures</name>
+      <longflag>structures</longflag>
+      <label>Only these structures</label>
+      <description>Optional. Names or label values, as in Liver; Spleen.</description>
+    </string>
+    <string>
       <name>scheduler</name>
       <longflag>scheduler</longflag>
       <label>Cluster scheduler</label>

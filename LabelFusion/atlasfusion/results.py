@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -123,9 +123,9 @@ class Result:
         """Of the raters' consensus: the share of their tracings that would differ from the most common label."""
         return OnDemand(self._case.maps.get("disagreement", {})).get("raters")
 
-    def save(self, output: PathLike) -> None:
-        """Write the labels to a file with an image suffix, or everything to a folder."""
-        save_cases(output, self._run, {self.name: lambda: self._case}, {})
+    def save(self, output: PathLike, *, export: Collection[str] = ()) -> None:
+        """Write the labels to a file with an image suffix, or everything to a folder, with any exports."""
+        save_cases(output, self._run, {self.name: lambda: self._case}, {}, export)
 
 
 class OnDemand(Mapping[Any, Any]):
@@ -196,9 +196,9 @@ class Results(Mapping[str, Result]):
     def tables(self) -> dict[str, Table]:
         return dict(self._run.tables)
 
-    def save(self, output: PathLike) -> None:
-        """Write everything to a folder."""
-        save_cases(output, self._run, self._cases, self.images)
+    def save(self, output: PathLike, *, export: Collection[str] = ()) -> None:
+        """Write everything to a folder, with any exports."""
+        save_cases(output, self._run, self._cases, self.images, export)
 
 
 def printed_summary(results: Result | Results, most_scans: int) -> str:

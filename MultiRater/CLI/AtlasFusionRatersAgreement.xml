@@ -39,5 +39,11 @@
         <step>1</step>
       </constraints>
     </integer>
+    <string>
+      <name>structures</name>
+      <longflag>structures</longflag>
+      <label>Only these structures</label>
+      <description>Optional. Names or label values, as in Liver; Spleen.</description>
+    </string>
   </parameters>
 </executable>

@@ -205,6 +205,18 @@
       <element>simpleitk</element>
     </string-enumeration>
     <string>
+      <name>structures</name>
+      <longflag>structures</longflag>
+      <label>Only these structures</label>
+      <description>Optional. Names or label values, as in Liver; Spleen.</description>
+    </string>
+    <string>
+      <name>export</name>
+      <longflag>export</longflag>
+      <label>Export</label>
+      <description>Optional. Any of rtstruct, seg, masks, stl, into the output folder. The first two need scans that are DICOM folders.</description>
+    </string>
+    <string>
       <name>scheduler</name>
       <longflag>scheduler</longflag>
       <label>Cluster scheduler</label>

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -41,6 +42,11 @@ class Parameter:
     channel: str = "input"
     attributes: dict[str, str] = field(default_factory=dict)
     advanced: bool = False
+    separators: str = ""
+    """If there are any, the text is a list, and goes to the function as the keyword of the same name."""
+
+    def split(self, text: str) -> list[str]:
+        return [word.strip() for word in re.split(f"[{self.separators}]", text) if word.strip()]
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,7 @@ class CliModule:
         for option in filter(self._follows_preset, self._declared()):
             if keywords[option.name] == _BY_PRESET[option.type]:
                 keywords[option.name] = None
+        keywords |= {p.name: p.split(getattr(arguments, p.name)) for p in self.parameters if p.separators}
         with _own_temporary_folder():
             return run_command(lambda: conclude(self.run(arguments, {**keywords, "progress": _progress})))
 

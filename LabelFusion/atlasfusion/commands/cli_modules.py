@@ -8,6 +8,7 @@ from typing import Any
 import atlasfusion
 
 from ..errors import bad_input
+from ..io.outputs.exports.kinds import EXPORTS
 from ..options.declaration import Options
 from ..options.methods import CombineOptions, GroupwiseOptions, LatentOptions, LongitudinalOptions, RatersOptions
 from ..options.pipeline import FusionOptions, MethodOptions, SegmentOptions
@@ -32,6 +33,22 @@ _SCHEDULER = Parameter(
     "Cluster scheduler",
     "Optional. The address of a Dask scheduler, whose workers see the same files.",
     advanced=True,
+)
+_STRUCTURES = Parameter(
+    "structures",
+    "string",
+    "Only these structures",
+    "Optional. Names or label values, as in Liver; Spleen.",
+    advanced=True,
+    separators=";",
+)
+_EXPORT = Parameter(
+    "export",
+    "string",
+    "Export",
+    f"Optional. Any of {', '.join(EXPORTS)}, into the output folder. The first two need scans that are DICOM folders.",
+    advanced=True,
+    separators=";, ",
 )
 
 
@@ -166,6 +183,8 @@ MODULES = {
             _OUTPUT,
             Parameter("mask", "image", "Mask", "Label only where this is not zero.", "input", _LABELS),
             Parameter("model", "file", "Model file", "Optional. It corrects the result.", "input", _MODEL_FILE),
+            _STRUCTURES,
+            _EXPORT,
             _SCHEDULER,
         ],
         SegmentOptions,
@@ -174,7 +193,7 @@ MODULES = {
     "AtlasFusionTrain": CliModule(
         "Train Correction (batch)",
         "Learn from three or more atlases to correct label fusion's usual errors, and write that to a model file.",
-        [_ATLASES, _NEW_MODEL, _SCHEDULER],
+        [_ATLASES, _NEW_MODEL, _STRUCTURES, _SCHEDULER],
         MethodOptions,
         lambda arguments, keywords: _train(atlasfusion.train, arguments, keywords),
     ),
@@ -193,6 +212,7 @@ MODULES = {
             Parameter("weights", "string", "Weights", "Optional. One positive number per input, as in 1, 1, 2."),
             Parameter("labels", "image", "Output segmentation", "The consensus.", "output", _LABELS),
             _OUTPUT,
+            _EXPORT,
         ],
         CombineOptions,
         _combine,
@@ -200,7 +220,7 @@ MODULES = {
     "AtlasFusionGroupwise": CliModule(
         "Groupwise Fusion (batch)",
         "Segment a folder of scans together, so that they help each other. One atlas is enough.",
-        [_SCANS, _ATLASES, _OUTPUT, _SCHEDULER],
+        [_SCANS, _ATLASES, _OUTPUT, _STRUCTURES, _EXPORT, _SCHEDULER],
         GroupwiseOptions,
         _groupwise,
     ),
@@ -212,6 +232,8 @@ MODULES = {
             _ATLASES,
             Parameter("sphere", "string", "Or: sphere", "R, A, S and radius in mm, on the first scan by name."),
             _OUTPUT,
+            _STRUCTURES,
+            _EXPORT,
         ],
         LatentOptions,
         _latent,
@@ -236,6 +258,8 @@ MODULES = {
             ),
             _ATLASES,
             _OUTPUT,
+            _STRUCTURES,
+            _EXPORT,
             _SCHEDULER,
         ],
         LongitudinalOptions,
@@ -244,7 +268,7 @@ MODULES = {
     "AtlasFusionRatersAgreement": CliModule(
         "Compare Raters (batch)",
         "Measure how well raters agree with each other and with themselves.",
-        [_TRACINGS, Parameter("output", "directory", "Output folder", "Gets the tables and a report.")],
+        [_TRACINGS, Parameter("output", "directory", "Output folder", "Gets the tables and a report."), _STRUCTURES],
         Options,
         _agreement,
         without=["kernels"],
@@ -252,7 +276,7 @@ MODULES = {
     "AtlasFusionRatersTrain": CliModule(
         "Train on Raters (batch)",
         "Learn each rater's way of tracing, and write that to a model file.",
-        [_TRACINGS, _NEW_MODEL, _SCHEDULER],
+        [_TRACINGS, _NEW_MODEL, _STRUCTURES, _SCHEDULER],
         FusionOptions,
         lambda arguments, keywords: _train(atlasfusion.raters.train, arguments, keywords),
     ),
@@ -265,6 +289,8 @@ MODULES = {
             _TRACINGS,
             Parameter("model", "file", "Model file", "Trained on this library.", "input", _MODEL_FILE),
             _OUTPUT,
+            _STRUCTURES,
+            _EXPORT,
             _SCHEDULER,
         ],
         RatersOptions,

@@ -6,6 +6,7 @@ import argparse
 from typing import Any
 
 from .. import __version__
+from ..io.outputs.exports.kinds import EXPORTS
 from ..options.declaration import Options
 from ..options.methods import CombineOptions, GroupwiseOptions, LatentOptions, LongitudinalOptions, RatersOptions
 from ..options.pipeline import FusionOptions, MethodOptions, ProgramOptions, SegmentOptions
@@ -48,6 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     segment.add_argument("--model", metavar="FILE", help="correct the result with this model from 'atlasfusion train'")
     _library_choices(segment)
+    _export(segment)
     _scheduler(segment)
     add_options(segment, SegmentOptions)
 
@@ -60,6 +62,7 @@ def build_parser() -> argparse.ArgumentParser:
     combine.add_argument(
         "--reference", metavar="SCAN", help="put the result on this scan's grid, and show it in the report"
     )
+    _export(combine)
     add_options(combine, CombineOptions)
 
     evaluate = _command(commands, "evaluate", "Measure segmentations against references.")
@@ -99,6 +102,8 @@ def _add_cohort_commands(commands: Any) -> None:
             )
         _library_choices(parser)
         parser.add_argument("--output", required=parser is not suggest, metavar="FOLDER", help="where the results go")
+    _export(groupwise)
+    _export(latent)
     _scheduler(groupwise)
     add_options(groupwise, GroupwiseOptions)
     add_options(latent, LatentOptions)
@@ -117,6 +122,7 @@ def _add_longitudinal(commands: Any) -> None:
     parser.add_argument("--output", required=True, metavar="FOLDER", help="where the results go")
     parser.add_argument("--dates", nargs="+", metavar="DATE", help="each visit's date (2024-03-31) or age in years")
     _library_choices(parser)
+    _export(parser)
     _scheduler(parser)
     add_options(parser, LongitudinalOptions)
 
@@ -142,6 +148,7 @@ def _add_rater_commands(commands: Any) -> None:
         parser.add_argument("--output", required=True, metavar="FOLDER", help="where the results go")
         _library_choices(parser)
     add_threads(agreement)
+    _export(segment)
     _scheduler(segment)
     add_options(segment, RatersOptions)
 
@@ -192,6 +199,17 @@ def _library_choices(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME",
         help="use only this of the library's structures, by name or label value; may be repeated",
+    )
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--export",
+        action="append",
+        default=[],
+        choices=EXPORTS,
+        metavar="KIND",
+        help=f"also write each result as {', '.join(EXPORTS[:-1])} or {EXPORTS[-1]}; may be repeated",
     )
 
 

@@ -38,10 +38,16 @@ class CaseFiles:
     confidence: str
     picture: str
     maps: dict[str, dict[str, str]]
+    exports: dict[str, list[str]] = field(default_factory=dict)
+    """By kind. The user may move these away, and they are then written again."""
 
     def all(self) -> list[str]:
+        """Those that make up the case itself."""
         maps = [file for named in self.maps.values() for file in named.values()]
         return [self.labels, self.confidence, self.picture, *maps]
+
+    def exported(self) -> list[str]:
+        return [file for files in self.exports.values() for file in files]
 
 
 @dataclass(kw_only=True)

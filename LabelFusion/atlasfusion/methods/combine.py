@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from ..io.formats.segmentations import check_format, read_segmentation
 from ..io.inputs.matching import match_structures
 from ..io.inputs.naming import distinct_names
 from ..io.inputs.scans import ScanSource, read_scan
+from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.paths import PathLike, image_files, image_suffix
 from ..measures.overlap import confusion, dice, sensitivity_and_specificity
@@ -44,6 +45,7 @@ def combine(
     output: PathLike | None = None,
     weights: Sequence[float] | None = None,
     reference: ImageSource | None = None,
+    export: Collection[str] = (),
     progress: ProgressCallback | None = None,
     **options: Any,
 ) -> Result:
@@ -57,6 +59,7 @@ def combine(
         output: A file with an image suffix for the labels alone, or a folder for everything.
         weights: One positive number per input, for the methods "shape" and "vote".
         reference: The scan. The result then lies on its grid, and the report shows it.
+        export: Further forms of the result, in the output folder: "rtstruct", "seg", "masks" or "stl".
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `method`, `average` and the others in docs/reference.md.
 
@@ -67,6 +70,8 @@ def combine(
     settings = CombineOptions.resolve(**options)
     sources = _sources(segmentations)
     shares = _shares(weights, len(sources), settings)
+    exports = check_exports(export, output)
+    check_exportable(exports, () if reference is None else (reference,), "The segmentations")
     with start_job(settings.threads, progress) as job:
         job.announce("Reading the segmentations")
         read = [read_segmentation(source, f"input_{number}") for number, source in enumerate(sources, 1)]
@@ -87,7 +92,7 @@ def combine(
         run.cite(settings.method)
         run.options["weights"] = shares.tolist()
         run.input_hashes = {name: segmentation.hash for name, segmentation in zip(names, inputs, strict=True)}
-        with open_output(output, run, 1) as results:
+        with open_output(output, run, 1, exports=exports) as results:
             consensus = _Consensus(inputs, names, structures, frame, pad=not scan and _are_cropped(inputs, frame))
             groups = [[value] for value in structures] if layered else [list(structures)]
             for group, step in job.step("Combining").over(groups):
@@ -104,6 +109,9 @@ def combine(
                 warnings=list(_warnings(inputs, names, structures, table)),
             )
             case.record.ties = consensus.ties
+            if scan:
+                case.record.scan_hash = scan.hash
+                case.record.scan_files = scan.files
             results.add(case)
     return Result(case, run)
 

@@ -12,6 +12,7 @@ from ..errors import AtlasFusionError, InputError
 from ..io.cache.keys import fingerprint
 from ..io.inputs.library import LibrarySource, read_library
 from ..io.inputs.scans import Scans, ScanSource, find_scans
+from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.outputs.output import Output
 from ..io.paths import PathLike
@@ -35,6 +36,7 @@ class Session:
         self.job = job
         self.output = Output(run)
         self._closing = closing
+        self._scans: list[ScanSource] = []
 
     def find_scans(self, scans: Scans) -> list[ScanSource]:
         sources = find_scans(scans, self.library.channels)
@@ -42,11 +44,15 @@ class Session:
         return sources
 
     def add_scans(self, sources: Sequence[ScanSource]) -> None:
+        self._scans += sources
         self.run.add_inputs(*(channel for source in sources for channel in source.channels))
 
     def write_to(self, output: PathLike | None, scans: int, export: Collection[str] = ()) -> None:
         """Check the output against the inputs so far, and send all results there."""
-        self.output = self._closing.enter_context(open_output(output, self.run, scans, self.job))
+        exports = check_exports(export, output)
+        for source in self._scans:
+            check_exportable(exports, source.channels, source.name)
+        self.output = self._closing.enter_context(open_output(output, self.run, scans, self.job, exports))
 
     def results(self) -> Results:
         cases = {case.name: self.output.cases[case.name] for case in self.run.cases}

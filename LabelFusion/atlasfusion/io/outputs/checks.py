@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import bad_input
 from ..formats.nifti import header_file
 from ..paths import CLOSE_IT, PathLike, identity, image_suffix, require_writable
+from .exports.kinds import KINDS
 
 STATE = ".atlasfusion"
 _OURS = (
@@ -38,7 +40,7 @@ def table_files(command: str) -> list[str]:
     return [f"{name}.csv" for name in _TABLES.get(command, ())]
 
 
-def check_output(path: Path, inputs: list[Path], scans: int, command: str = "") -> None:
+def check_output(path: Path, inputs: list[Path], scans: int, command: str = "", exports: Sequence[str] = ()) -> None:
     if image_suffix(path):
         if scans != 1:
             raise bad_input(path, f"one file cannot hold the results of {scans} scans", "Give a folder as the output")
@@ -51,7 +53,7 @@ def check_output(path: Path, inputs: list[Path], scans: int, command: str = "") 
         return
     if path.exists() and not path.is_dir():
         raise bad_input(path, "it is a file", "Give a folder, or a name with an image suffix such as .nii.gz")
-    ours = [*_OURS, *table_files(command)]
+    ours = [*_OURS, *table_files(command), *(KINDS[kind].folder for kind in exports)]
     if taken := next((name for name in ours if (path / name).exists() and not (path / STATE).exists()), None):
         raise bad_input(
             path, f"it already holds {taken!r}, which AtlasFusion did not write", "Choose a new or empty folder"

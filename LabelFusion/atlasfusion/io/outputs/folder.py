@@ -20,6 +20,7 @@ from ..formats.tables import write_table
 from ..paths import file_hash, image_suffix, write_text
 from .checkpoints import FolderCheckpoints
 from .checks import STATE, table_files
+from .exports.write import write_exports
 from .output import Output
 from .records import read_case_record, write_case_record, write_run
 from .report.page import render_report
@@ -32,9 +33,10 @@ _MAP_SUFFIXES = {".seg.nrrd": ".nrrd", ".png": ".nrrd"}
 class FolderOutput(Output):
     """A case's record is removed before its files are replaced and written after them, so it vouches for them."""
 
-    def __init__(self, run: Run, folder: Path) -> None:
+    def __init__(self, run: Run, folder: Path, exports: Sequence[str] = ()) -> None:
         super().__init__(run)
         self._folder = folder
+        self._exports = exports
         self.checkpoints = FolderCheckpoints(folder / STATE / "work")
 
     def reuse(self, names: Sequence[str], key: str) -> bool:
@@ -43,6 +45,9 @@ class FolderOutput(Output):
         if len(records) < len(names) or not all(file.is_file() for file in files):
             return False
         for record in records:
+            if lacking := [kind for kind in self._exports if not self._is_exported(record, kind)]:
+                _files_of(record).exports.update(self._export(load_case(self._folder, self.run, record), lacking))
+                write_case_record(self._record_path(record.name), record)
             self._keep_written(record)
         return True
 
@@ -52,14 +57,16 @@ class FolderOutput(Output):
         self._record_path(name).unlink(missing_ok=True)
 
         files = _file_names(case)
+        files.exports.update(self._export(case, self._exports))
         write_image(self._folder / files.confidence, case.confidence)
         write_image(self._folder / files.picture, sitk.GetImageFromArray(case.picture, isVector=True))
         for kind, maps in case.maps.items():
             for key, make in maps.items():
                 write_image(self._folder / files.maps[kind][key], make())
         write_segmentation(self._folder / files.labels, case.labels, case.structures)
-        if earlier:
-            self._remove(set(_files_of(earlier).all()) - set(files.all()))
+        if earlier:  # its exports, too, would show labels that are no longer there
+            outdated = {*_files_of(earlier).all(), *_files_of(earlier).exported()}
+            self._remove(outdated - {*files.all(), *files.exported()})
 
         record = replace(case.record, files=files, labels_sha256=file_hash(self._folder / files.labels))
         write_case_record(self._record_path(name), record)
@@ -86,6 +93,13 @@ class FolderOutput(Output):
         """Remove what would describe an earlier run, beside this one's labels."""
         if self.cases:
             self._remove(["run.json", "report.html", "volumes.csv", *table_files(self.run.command)])
+
+    def _export(self, case: Case, kinds: Sequence[str]) -> dict[str, list[str]]:
+        return {kind: write_exports([kind], case, self._folder) for kind in kinds}
+
+    def _is_exported(self, record: CaseRecord, kind: str) -> bool:
+        files = _files_of(record).exports.get(kind)
+        return files is not None and all((self._folder / file).is_file() for file in files)
 
     def _keep_written(self, record: CaseRecord) -> None:
         self._keep(record, functools.partial(load_case, self._folder, self.run, record))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,28 +15,32 @@ from ...data.run import Run
 from ...runtime.job import Job
 from ..paths import PathLike, image_suffix
 from .checks import STATE, check_output
+from .exports.checks import check_exportable, check_exports
 from .folder import FolderOutput
 from .lock import locked
 from .output import FileOutput, Output
 
 
 @contextlib.contextmanager
-def open_output(output: PathLike | None, run: Run, scans: int, job: Job | None = None) -> Iterator[Output]:
+def open_output(
+    output: PathLike | None, run: Run, scans: int, job: Job | None = None, exports: Sequence[str] = ()
+) -> Iterator[Output]:
     """Check the output before any work, and describe the run in it when the block ends well.
 
-    A folder also keeps the job's finished registrations until their case is written.
+    A folder also keeps the job's finished registrations until their case is written. `exports` are kinds that
+    `check_exports` has passed.
     """
     if output is None:
         yield Output(run)
         return
     path = Path(output)
-    check_output(path, [Path(file) for file in run.input_files], scans, run.command)
+    check_output(path, [Path(file) for file in run.input_files], scans, run.command, exports)
     if image_suffix(path):
         yield FileOutput(run, path)
         return
     was_there = path.exists()
     (path / STATE).mkdir(parents=True, exist_ok=True)
-    folder = FolderOutput(run, path)
+    folder = FolderOutput(run, path, exports)
     unused = False
     try:
         with locked(path / STATE / "lock", path):
@@ -57,10 +61,18 @@ def open_output(output: PathLike | None, run: Run, scans: int, job: Job | None =
 
 
 def save_cases(
-    output: PathLike, run: Run, cases: Mapping[str, Callable[[], Case]], images: Mapping[str, sitk.Image]
+    output: PathLike,
+    run: Run,
+    cases: Mapping[str, Callable[[], Case]],
+    images: Mapping[str, sitk.Image],
+    export: Collection[str] = (),
 ) -> None:
     """Write finished results to another output."""
-    with open_output(output, replace(run, cases=[], images=[]), len(cases)) as target:
+    exports = check_exports(export, output)
+    for case in run.cases:
+        if case.name in cases:
+            check_exportable(exports, case.scan_files or (), case.name)
+    with open_output(output, replace(run, cases=[], images=[]), len(cases), exports=exports) as target:
         for load in cases.values():
             target.add(load())
         for name, image in images.items():
