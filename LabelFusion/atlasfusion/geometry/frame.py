@@ -12,7 +12,10 @@ from .grid import Array, Grid
 
 # Metadata in which an image remembers what ITK's geometry cannot say about its file.
 WARNING = "AtlasFusion.Warning"
+NOTE = "AtlasFusion.Note"
 FORMS = "AtlasFusion.Forms"
+SPACE = "AtlasFusion.Space"
+ACQUIRED = "AtlasFusion.Acquired"
 
 _REVERSED_AXES = np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
 """Indexes an affine to turn ITK's (x, y, z) and (L, P, S) into (z, y, x) and (S, P, L), or back."""
@@ -25,6 +28,16 @@ def metadata(image: sitk.Image | sitk.ImageFileReader, key: str) -> str:
         return data.decode()
     except UnicodeDecodeError:
         return data.decode("latin-1")
+
+
+def add_warning(image: sitk.Image, sentence: str) -> None:
+    """Let an image carry a doubt about its file."""
+    image.SetMetaData(WARNING, f"{metadata(image, WARNING)} {sentence}".strip())
+
+
+def add_note(image: sitk.Image, sentence: str) -> None:
+    """Let an image carry a word on how it was read."""
+    image.SetMetaData(NOTE, f"{metadata(image, NOTE)} {sentence}".strip())
 
 
 def stored_grid(image: sitk.Image) -> Grid:
@@ -78,6 +91,12 @@ class Frame:
     """Why the file's geometry is in doubt, if it is."""
     forms: str = ""
     """A NIfTI file's own qform and sform, which images made on this frame inherit."""
+    note: str = ""
+    """What was done to read the file, if the user should know."""
+    space: str = ""
+    """Equal for DICOM scans and labels in one frame of reference; empty if that is unknown."""
+    acquired: tuple[float, ...] = ()
+    """If DICOM slices were resampled: where each lay, as an index along the stored z axis."""
 
     @classmethod
     def of(cls, image: sitk.Image) -> Frame:
@@ -106,6 +125,9 @@ class Frame:
             flips=flips,
             warning=metadata(image, WARNING),
             forms=metadata(image, FORMS),
+            note=metadata(image, NOTE),
+            space=metadata(image, SPACE),
+            acquired=tuple(map(float, metadata(image, ACQUIRED).split())),
         )
 
     @property
@@ -127,6 +149,11 @@ class Frame:
         if self.forms:
             image.SetMetaData(FORMS, self.forms)
         return image
+
+
+def frame_on(grid: Grid, dimension: int = 3) -> Frame:
+    """The frame of an image that would be stored on this grid."""
+    return Frame.of(image_on(np.zeros(grid.shape, np.uint8), grid, dimension))
 
 
 def _flatten(affine: Array) -> Array:

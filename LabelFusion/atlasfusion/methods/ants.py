@@ -157,7 +157,9 @@ def _read(
         if not np.isfinite(scan.values).all():
             raise bad_input(scan.origin, "it holds NaN or infinity", "Replace those voxels")
         scans.append(replace(scan, values=spill.keep(scan.values)))
-    labels = [spill.keep(read_segmentation(one).over(target.frame, target.origin)) for one in segmentations]
+    labels = [
+        spill.keep(read_segmentation(one, on=target.frame).over(target.frame, target.origin)) for one in segmentations
+    ]
     return scans, labels or [np.zeros(target.grid.shape, np.uint8)] * len(scans)
 
 

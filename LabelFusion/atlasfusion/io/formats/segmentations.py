@@ -1,4 +1,4 @@
-"""Label maps and Slicer's .seg.nrrd files."""
+"""Labels in any format: label maps, Slicer's .seg.nrrd files, RT Structure Sets and DICOM SEG."""
 
 from __future__ import annotations
 
@@ -13,11 +13,17 @@ import SimpleITK as sitk
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
-from ...geometry.frame import Frame, metadata, stored_grid
+from ...geometry.frame import ACQUIRED, Frame, metadata, stored_grid
 from ...geometry.grid import Array
 from ...geometry.labels import label_type, lookup
 from ...limits import LARGEST_LABEL, MOST_LABELS
-from ..paths import image_suffix
+from ..paths import file_hash, image_suffix
+from .dicom.files import parsing, read_dataset
+from .dicom.folders import labels_file
+from .dicom.labels import Tracing
+from .dicom.rtstruct import structure_set
+from .dicom.seg import segmentation
+from .dicom.summary import Kind, summary_of
 from .images import ImageSource, channels_of, components, content_hash, describe, read_image, write_image
 from .mgh import MGH_SUFFIXES, require_nibabel
 from .pictures import PICTURE_SUFFIXES
@@ -37,8 +43,13 @@ def read_segmentation(
         on: The frame of the scan that the labels belong to. Contours, which have no grid, are drawn on it.
         wanted: Which structures of a DICOM file to draw. The others are left out.
     """
+    if tracing := read_tracing(source):
+        tracing = tracing.only(wanted) if wanted else tracing
+        return tracing.drawn_on(on) if on else tracing.alone()
     image, name = read_image(source, role), describe(source, role)
     layers, segments = _whole_numbers(channels_of(image, source), name), _segments(image, name)
+    if metadata(image, ACQUIRED):
+        raise bad_input(name, "its slices make no regular grid", "Give the labels as a structure set, a SEG or NIfTI")
     if len(layers) > 1 and not segments:
         raise bad_input(
             name,
@@ -71,6 +82,20 @@ def read_segmentation(
         raise bad_input(name, f"it holds {len(values)} different values, like a scan", "Give a label map")
     digest = hashlib.sha256((content_hash(image) + repr(segments)).encode()).hexdigest()
     return Segmentation(name, Frame.of(image), layers, values, structures, digest)
+
+
+def read_tracing(source: ImageSource) -> Tracing | None:
+    """An RT Structure Set or a DICOM SEG, not yet drawn on a grid. None for any other format."""
+    if isinstance(source, sitk.Image):
+        return None
+    file = labels_file(Path(source))
+    summary = summary_of(file)
+    if not (summary and summary.is_labels):
+        return None
+    is_set = summary.kind is Kind.STRUCTURE_SET
+    with parsing(source, "RT Structure Set" if is_set else "SEG"):
+        parse = structure_set if is_set else segmentation
+        return parse(read_dataset(file), str(source), file_hash(file))
 
 
 def _present(array: Array) -> list[int]:

@@ -15,11 +15,12 @@ import SimpleITK as sitk
 from ...data.scan import Scan
 from ...errors import bad_input
 from ...geometry.frame import Frame
-from ..formats.dicom.folders import is_series, scan_files, series_below
+from ..formats.dicom.folders import scan_files
 from ..formats.images import ImageSource, channels_of, content_hash, describe, read_image
 from ..formats.pictures import is_stack
 from ..paths import image_files, image_suffix
 from . import bids
+from .archive import is_one_series, scans_in_archive
 from .layouts import channel_files
 from .naming import distinct_names
 
@@ -48,7 +49,7 @@ class ScanSource:
 
 def is_one_scan(scans: Scans) -> bool:
     if isinstance(scans, str | os.PathLike):
-        return not Path(scans).is_dir() or is_series(Path(scans))
+        return not Path(scans).is_dir() or is_one_series(Path(scans))
     return isinstance(scans, sitk.Image)
 
 
@@ -75,7 +76,7 @@ def find_scans(scans: Scans, channels: int = 1) -> list[ScanSource]:
 def _scans_in(folder: Path) -> list[Path]:
     if image_files(folder):
         return scan_files(folder)
-    return bids.scans(folder) if bids.is_bids(folder) else list(series_below(folder))
+    return bids.scans(folder) if bids.is_bids(folder) else scans_in_archive(folder)
 
 
 def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:

@@ -68,7 +68,8 @@ def add(
     )
     own = "atlas" if isinstance(scan, sitk.Image) else stem(source.name)
     name = safe_name(name or (own.removesuffix("_0000") if endings[0].startswith("_0000") else own))
-    image, segmentation = read_scan(replace(source, name=name)), read_segmentation(labels, "The labels")
+    image = read_scan(replace(source, name=name))
+    segmentation = read_segmentation(labels, "The labels", on=image.frame)
     if existing:
         _require_new(name, image, existing, listed)
     segmentation, structures = _in_numbering(segmentation, existing.structures if existing else None)

@@ -1,14 +1,22 @@
+import re
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import nibabel
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from pydicom import FileMetaDataset, uid
 
 import atlasfusion
+from atlasfusion.geometry.frame import SPACE, Frame
+from atlasfusion.io.formats.dicom.series import source_slices
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import find_scans, is_one_scan
+from Core.io.dicom_samples import enhanced, save, save_all, scan, slices
 from Core.io.samples import SERIES, VALUES, oblique, ras, refused, voted, write_series
 from support import array, same_geometry
 
@@ -25,7 +33,7 @@ def test_a_series_is_the_volume_it_was_cut_from(tmp_path, compress):
     (tmp_path / "série 1/RS.dcm").write_bytes(bytes(128) + structure_set)
     found = read_image(tmp_path / "série 1")
     assert np.array_equal(array(found), array(WIDE_CT)) and same_geometry(found, WIDE_CT)
-    assert not found.GetMetaDataKeys()
+    assert set(found.GetMetaDataKeys()) <= {SPACE}
 
 
 def test_each_slice_has_its_own_scale(tmp_path):
@@ -84,14 +92,14 @@ def place(x, z):
 @pytest.mark.parametrize(
     ("tags", "words"),
     [
-        (lambda k: place(0, k + (k > 2)), "some may be missing"),
+        (lambda k: place(0, k + 50 * (k > 2)), "most are missing"),
         (lambda k: place(0, k // 2), "lie in one place"),
-        (lambda k: place(k / 2, k), "tilted gantry"),
+        (lambda k: place(k * 9, k), "side by side"),
         (lambda k: place(0, 0) if k == 3 else {}, "differ in size or orientation"),
         (lambda k: {"0008|0008": r"ORIGINAL\PRIMARY\M\MOSAIC"}, "mosaic"),
     ],
 )
-def test_slices_that_make_no_regular_grid(tmp_path, tags, words):
+def test_slices_that_make_no_volume(tmp_path, tags, words):
     write_series(tmp_path, CT, tags=tags)
     with refused(words):
         read_image(tmp_path)
@@ -131,3 +139,87 @@ def test_series_kept_beside_their_converted_files_are_not_atlases(tmp_path):
     sitk.WriteImage(CT, tmp_path / "a.nii.gz")
     sitk.WriteImage(LABELS, tmp_path / "a_seg.nii.gz")
     assert read_library(tmp_path).paths == [tmp_path / "a.nii.gz", tmp_path / "a_seg.nii.gz"]
+
+
+@pytest.mark.parametrize("order", [[4, 3, 2, 1, 0], [0, 2, 4, 1, 3]])
+@pytest.mark.parametrize("syntax", [None, uid.RLELossless])
+def test_enhanced_frames_in_any_order_with_their_own_scales(tmp_path, order, syntax):
+    slopes = [1, 0.5, 2, 3, 4]
+    file = enhanced(CT, order, slopes)
+    if syntax:
+        file.compress(syntax)
+    found = read_image(save(file, tmp_path / "a.dcm"))
+    assert np.array_equal(array(found), array(CT) * np.reshape(slopes, (-1, 1, 1))) and same_geometry(found, CT)
+    assert not Frame.of(found).warning
+    assert [order[one.frame] for one in source_slices(tmp_path / "a.dcm")] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("compressor", ["JPEG", "JPEG2000"])
+def test_compressed_slices_equal_what_itk_reads(tmp_path, compressor):
+    sitk.WriteImage(WIDE_CT[:, :, :1], tmp_path / "a.dcm", useCompression=True, compressor=compressor)
+    assert np.array_equal(array(read_image(tmp_path / "a.dcm")), array(WIDE_CT)[:1])
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"RescaleSlope": 1, "RescaleIntercept": -1024},
+        {"RescaleSlope": 1, "RescaleIntercept": -1024, "BitsStored": 12, "HighBit": 11, "PixelRepresentation": 0},
+        {"RescaleSlope": 0.25, "RescaleIntercept": 3},
+        {"PhotometricInterpretation": "MONOCHROME1", "BitsStored": 12, "HighBit": 11, "PixelRepresentation": 0},
+    ],
+)
+def test_values_and_their_type_are_those_that_itk_reads(tmp_path, fields):
+    path = save(slices(scan(), **fields)[0], tmp_path / "a.dcm")
+    found, expected = read_image(path), sitk.ReadImage(path)
+    assert np.array_equal(array(found), array(expected)) and found.GetPixelID() == expected.GetPixelID()
+
+
+def ramp(x, y, z):
+    return 3 * x + 5 * y + 7 * z + 100
+
+
+@pytest.mark.parametrize(
+    ("heights", "shear", "note", "warning"),
+    [
+        (range(8), 0.7, "tilted gantry", ""),
+        ([0, 1, 2, 3, 5, 7, 9, 11], 0, "unevenly, 3 to 6 mm", ""),
+        ([0, 1, 2, 3, 5, 6, 7, 8], -0.4, "sheared.* and lie unevenly", "1 slice(s) may be missing"),
+    ],
+)
+def test_tilted_and_uneven_slices_are_resampled(tmp_path, heights, shear, note, warning):
+    image = scan((8, 20, 24), angles=(0.3, 0, 0))
+    rows, columns = np.indices((20, 24))
+    values = sitk.GetImageFromArray(np.round([ramp(columns, rows + shear * z, z) for z in heights]).astype(np.int16))
+    values.CopyInformation(image)
+    found = read_image(save_all(slices(values, [(0, shear * z, z) for z in heights]), tmp_path))
+    for index in [(3, 9, 0), (20, 12, 4), (11, 10, 7)]:
+        place = image.TransformPhysicalPointToContinuousIndex(found.TransformIndexToPhysicalPoint(index))
+        assert found[index] == pytest.approx(ramp(*place), abs=1)
+    frame = Frame.of(found)
+    assert found.GetDepth() == heights[-1] + 1 and re.search(note, frame.note)
+    assert warning in frame.warning and bool(warning) == bool(frame.warning)
+
+
+def test_old_files_copies_localizers_and_doses_in_a_series(tmp_path):
+    image = scan()
+    files = slices(image)
+    for number, file in enumerate([*files, files[3]]):
+        file.file_meta = FileMetaDataset()
+        file.save_as(tmp_path / f"x{number}", implicit_vr=True)
+    save(slices(scan((1, 4, 4)), ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])[0], tmp_path / "scout")
+    save(slices(image, SOPClassUID=uid.RTDoseStorage)[0], tmp_path / "dose")
+    assert np.array_equal(array(read_image(tmp_path)), array(image))
+    with refused("RT Dose Storage"):
+        read_image(tmp_path / "dose")
+
+
+def test_listing_a_library_without_dicom_imports_no_heavy_package(tmp_path):
+    for name in ("images/a.nii.gz", "images/old/notes", "labels/a.nii.gz", "labels/README"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("text")
+    code = (
+        "import sys; from atlasfusion.io.inputs.layouts import list_library; "
+        "assert list_library(sys.argv[1]).atlases and not {'numpy', 'pydicom'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path], check=True, cwd=Path(atlasfusion.__file__).parents[1])

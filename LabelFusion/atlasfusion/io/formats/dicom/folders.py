@@ -1,53 +1,56 @@
-"""Telling DICOM files and series from everything else in a folder, without parsing them."""
+"""Telling DICOM files and series from everything else in a folder, and picking one out of a mixed tree."""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 
-from ....errors import InputError
-from ...paths import image_files, image_suffix, visible
+from ....errors import InputError, bad_input
+from ...paths import PathLike, identity, image_files, image_suffix, stem, visible
+from .summary import SUFFIXES, Kind, Summary, summary_of
 
-_MARK, _MARK_AT = b"DICM", 128
-# Presentation states, raw data, reports, documents, structure sets and plans lie among the slices, and hold no image.
-_NO_IMAGE = re.compile(
-    rb"\x02\0\x02\0UI..1\.2\.840\.10008\.(1\.3\.10|5\.1\.4\.1\.1\.(11\.|88\.|104\.|66(\.[123])?[^.\d]|481\.[3-9]))",
-    re.DOTALL,
-)
-_UID = re.compile(r"[012](\.\d+){5,}|2\.25\.\d{20,}")
+UID = re.compile(r"[012](\.\d+){5,}|2\.25\.\d{20,}")
+_PICK = re.compile(r"dicom_[a-s]{10}$")
+_DEEPEST = 24
 
 
 def is_dicom(path: Path) -> bool:
-    if image_suffix(path) or not path.is_file() or path.name.upper() == "DICOMDIR":
-        return False
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        if (start := file.read(512))[_MARK_AT:].startswith(_MARK):
-            return not _NO_IMAGE.search(start)
-    return path.suffix.lower() in (".dcm", ".ima")
+    """Whether it is a DICOM file of any kind."""
+    return summary_of(path) is not None
 
 
-def slice_files(folder: Path) -> list[Path]:
-    """Also those named like the rest that are blank or locked, since a missing end slice would go unnoticed."""
-    files = {path: re.sub(r"\d+", "0", path.name) for path in visible(folder) if path.is_file()}
-    marked = set(filter(is_dicom, files))
-    patterns = {files[path] for path in marked}
-    return [path for path, pattern in files.items() if path in marked or (pattern in patterns and _is_blank(path))]
-
-
-def _is_blank(path: Path) -> bool:
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return not file.read(512)[_MARK_AT:].startswith(_MARK)
-    return True
+def _is_image(path: Path) -> bool:
+    summary = summary_of(path)
+    return summary is not None and summary.kind is Kind.IMAGE
 
 
 def is_series(path: Path) -> bool:
-    """A folder that cannot be listed, such as a drive's lost+found, is not one."""
+    """Whether it is a folder of DICOM images, or picks a series. A folder that cannot be listed is neither."""
     with contextlib.suppress(InputError, OSError):
-        return path.is_dir() and not image_files(path) and any(map(is_dicom, visible(path)))
+        if is_pick(path):
+            return any(summary.kind is Kind.IMAGE for _, summary in _picked(path))
+        return path.is_dir() and not image_files(path) and any(map(_is_image, visible(path)))
     return False
+
+
+def is_dicom_scan(path: PathLike) -> bool:
+    """Whether it is a series, or one file that holds an image."""
+    return is_series(Path(path)) or _is_image(Path(path))
+
+
+def is_dicom_labels(path: PathLike) -> bool:
+    """Whether it is an RT Structure Set or a DICOM SEG, or picks one."""
+    summary = summary_of(labels_file(Path(path)))
+    return summary is not None and summary.is_labels
+
+
+def labels_file(path: Path) -> Path:
+    """The file that a pick stands for; any other path as it is."""
+    return next((file for file, _ in _picked(path)), path) if is_pick(path) else path
 
 
 def scan_files(folder: Path) -> list[Path]:
@@ -55,17 +58,97 @@ def scan_files(folder: Path) -> list[Path]:
     return sorted([*image_files(folder), *filter(is_series, visible(folder))], key=lambda path: path.name)
 
 
-def series_below(folder: Path, depth: int = 4) -> Iterator[Path]:
-    """Archives and discs nest them, as in patient/study/series."""
-    for path in visible(folder):
-        if is_series(path):
-            yield path
-        elif depth > 1 and path.is_dir():
-            with contextlib.suppress(InputError):
-                yield from series_below(path, depth - 1)
+def label_files(folder: Path) -> list[Path]:
+    """A folder's image files, structure sets and SEG files."""
+    return sorted([*image_files(folder), *filter(is_dicom_labels, visible(folder))], key=lambda path: path.name)
+
+
+def label_stem(path: PathLike) -> str:
+    """A file's name less its suffix, be that an image's or DICOM's."""
+    return Path(path).stem if Path(path).suffix.lower() in SUFFIXES else stem(path)
+
+
+def slice_files(path: Path) -> list[Path]:
+    """The images of a folder or a pick, and the unreadable files beside them that may be some of them."""
+    images = [file for file, _ in _picked(path)] if is_pick(path) else list(filter(_is_image, visible(path)))
+    return sorted({*images, *_unreadable_beside(images)})
+
+
+def _unreadable_beside(images: list[Path]) -> Iterator[Path]:
+    """Damaged slices, and blank or locked files named like the rest: a missing end slice would go unnoticed."""
+    patterns = {_name_pattern(image) for image in images}
+    for folder in {image.parent for image in images}:
+        for path in visible(folder):
+            if summary := summary_of(path):
+                if summary.damaged and summary.kind is Kind.IMAGE:
+                    yield path
+            elif _name_pattern(path) in patterns and path.is_file():
+                yield path
+
+
+def _name_pattern(path: Path) -> str:
+    return re.sub(r"\d+", "0", path.name)
+
+
+def dicom_below(root: Path) -> Iterator[tuple[Path, Summary]]:
+    """Every DICOM file in a tree, by name. Folders that cannot be listed, such as lost+found, are passed over."""
+    seen: set[Hashable] = set()
+
+    def below(folder: Path, depth: int) -> Iterator[tuple[Path, Summary]]:
+        if identity(folder) in seen or depth > _DEEPEST:  # links may lead in a circle
+            return
+        seen.add(identity(folder))
+        with contextlib.suppress(InputError, OSError):
+            for path in visible(folder):
+                if path.is_dir():
+                    yield from below(path, depth + 1)
+                elif summary := summary_of(path):
+                    yield path, summary
+
+    return below(root, 0)
+
+
+def pick(folder: Path, title: str, summary: Summary) -> Path:
+    """A path that stands for one series, or one file of labels, anywhere below a folder.
+
+    Nothing is stored under it. It serves where the real path would not tell a series from others in its folder, or
+    would carry a UID or the patient's name into results and messages.
+    """
+    return folder / "_".join(filter(None, (title, _key(summary))))
+
+
+def is_pick(path: Path) -> bool:
+    return bool(_PICK.search(path.name)) and not image_suffix(path) and not os.path.lexists(path)
+
+
+def _key(summary: Summary) -> str:
+    return _pseudonym(summary.series if summary.kind is Kind.IMAGE else summary.instance)
+
+
+def _picked(path: Path) -> Iterator[tuple[Path, Summary]]:
+    for file, summary in dicom_below(path.parent):
+        if summary.kind is not Kind.OTHER and path.name.endswith(_key(summary)):
+            yield file, summary
+
+
+def require_one_series(files: list[Path], folder: Path) -> None:
+    """Refuse files of several series, and list those."""
+    series: dict[str, list[Summary]] = {}
+    for summary in map(summary_of, files):
+        if summary and not summary.damaged:
+            series.setdefault(summary.series, []).append(summary)
+    if len(series) > 1:
+        longest = sorted(series.values(), key=len, reverse=True)[:30]
+        listed = "; ".join(f"series {own[0].title}, {len(own)} file(s)" for own in longest)
+        cause = f"it holds {len(series)} DICOM series ({listed})"
+        raise bad_input(folder, cause, "Put the one to use in a folder of its own")
 
 
 def without_uids(name: str) -> str:
     """Archives name folders by the UIDs of their studies and series, which lead back to the patient."""
+    return UID.sub(lambda uid: _pseudonym(uid[0]), name)
+
+
+def _pseudonym(uid: str) -> str:
     letters = str.maketrans("0123456789", "ghjkmnpqrs")  # digits would look like a visit's number
-    return _UID.sub(lambda uid: "dicom_" + hashlib.sha256(uid[0].encode()).hexdigest()[:10].translate(letters), name)
+    return "dicom_" + hashlib.sha256(uid.encode()).hexdigest()[:10].translate(letters)

@@ -1,138 +1,208 @@
-"""A folder of DICOM files as one volume. Of the headers, only the geometry is kept."""
+"""A DICOM series, or a multi-frame file, as one volume. Of the headers, only the geometry is kept."""
 
 from __future__ import annotations
 
-import contextlib
+import hashlib
 import math
-import re
-from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import SimpleITK as sitk
 
 from ....errors import bad_input
-from ....geometry.frame import WARNING, metadata
+from ....geometry.frame import ACQUIRED, SPACE, add_note, add_warning, image_on
 from ....geometry.grid import Array
-from ...paths import visible
-from ..itk_io import read_header
-from ..voxel_data import cut_short, require_within_limit
-from .folders import is_dicom, slice_files
+from ....geometry.stack import Stack
+from ...paths import PathLike, visible
+from ..voxel_data import require_within_limit
+from .files import damaged, parsing, read_dataset, read_header, text, values
+from .folders import is_series, require_one_series, slice_files
+from .slices import Slice, frame_values, slices_of, stated_gap, stored_frames
+from .summary import Kind, summary_of
 
-_SERIES, _POSITION, _ORIENTATION, _PIXEL_SIZE = "0020|000e", "0020|0032", "0020|0037", "0028|0030"
-_TITLE = ("0020|0011", "0008|0060", "0008|103e")
-_PIXELS = re.compile(rb"\xe0\x7f\x10\0(?:O[BW]\0\0)?(....)", re.DOTALL)
-_BIG_ENDIAN, _DEFLATED, _LAST_FRAGMENT = (
-    b"1.2.840.10008.1.2.2\0",
-    b"1.2.840.10008.1.2.1.99",
-    b"\xfe\xff\xdd\xe0\0\0\0\0",
-)
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
 _CONVERT = "Load it in Slicer's DICOM module, or convert it to NIfTI first"
+_LABELS = {Kind.STRUCTURE_SET: "an RT Structure Set", Kind.SEGMENTATION: "a DICOM SEG"}
+
+
+@dataclass(frozen=True, eq=False)
+class _File:
+    path: Path
+    where: str
+    """How a message names it."""
+    slices: list[Slice]
 
 
 def read_dicom_file(path: Path) -> sitk.Image:
     """A file that is a whole image."""
-    header = _header(path, path)
-    for other in filter(is_dicom, visible(path.parent) if header.GetSize()[2] == 1 else ()):
-        with contextlib.suppress(RuntimeError):
-            if not other.samefile(path) and _tag(read_header(other, "GDCMImageIO"), _SERIES) == _tag(header, _SERIES):
-                raise bad_input(path, "it is one slice of a DICOM series", "Give the series' folder")
-    return _volume({header: path}, path)
+    return _volume([_whole_file(path)], path)
 
 
 def read_series(folder: Path) -> sitk.Image:
+    """The slices in a folder, ordered by position. Unless they make a regular grid, they are resampled onto one."""
+    return _volume(_series_files(folder), folder)
+
+
+def source_slices(scan: PathLike) -> list[Slice]:
+    """The slices of a series or of a multi-frame file, with their headers, in the order of the image's z axis."""
+    path = Path(scan)
+    return _stacked(_series_files(path) if is_series(path) else [_whole_file(path)], path)[0]
+
+
+def space_of(frame_of_reference: str) -> str:
+    """Equal for equal UIDs, without leading back to the patient."""
+    return hashlib.sha256(frame_of_reference.encode()).hexdigest()[:16] if frame_of_reference else ""
+
+
+def _read_file(path: Path, where: str) -> _File:
+    with parsing(where):
+        header = read_header(path)
+        if "MOSAIC" in values(header, "ImageType"):
+            raise bad_input(where, "its slices are tiled into a mosaic", _CONVERT)
+        return _File(path, where, slices_of(header, where))
+
+
+def _whole_file(path: Path) -> _File:
+    summary = summary_of(path)
+    if summary and summary.is_labels:
+        raise bad_input(path, f"it is {_LABELS[summary.kind]}, not a scan", "Give the series that it was drawn on")
+    if summary and summary.kind is Kind.OTHER:
+        cause = f"it is a DICOM file of the class {summary.class_name or 'of a vendor'}, which is no scan or labels"
+        raise bad_input(path, cause, "Give a series' folder, an RT Structure Set or a DICOM SEG")
+    file = _read_file(path, str(path))
+    if summary and len(file.slices) == 1:
+        for neighbour in visible(path.parent):
+            other = summary_of(neighbour)
+            if other and other.kind is Kind.IMAGE and other.series == summary.series and not neighbour.samefile(path):
+                raise bad_input(path, "it is one slice of a DICOM series", "Give the series' folder")
+    return file
+
+
+def _series_files(folder: Path) -> list[_File]:
+    paths = slice_files(folder)
     # Scanners put the patient's name or a UID in a slice's file name, and a message may end up in the report.
-    files = slice_files(folder)
-    places = [f"{folder}, DICOM file {number} of {len(files)} by name" for number in range(1, len(files) + 1)]
-    headers: dict[sitk.ImageFileReader, object] = {
-        _header(f, place): place for f, place in zip(files, places, strict=True)
-    }
-    series = Counter(_tag(header, _SERIES) for header in headers)
-    if len(series) > 1:
-        titles = {_tag(h, _SERIES): " ".join(filter(None, (_tag(h, key) for key in _TITLE))) for h in headers}
-        listed = "; ".join(f"series {titles[key]}, {count} file(s)" for key, count in series.most_common(30))
-        raise bad_input(
-            folder, f"it holds {len(series)} DICOM series ({listed})", "Put the one to use in a folder of its own"
-        )
-    return _volume(headers, folder)
+    places = {path: f"{folder}, DICOM file {number} of {len(paths)} by name" for number, path in enumerate(paths, 1)}
+    auxiliary = {path for path in paths if (summary := summary_of(path)) and summary.auxiliary}
+    if len(auxiliary) < len(paths) - 1:
+        paths = [path for path in paths if path not in auxiliary]
+    require_one_series(paths, folder)
+    files: dict[object, _File] = {}
+    for path in paths:
+        file = _read_file(path, places[path])
+        with parsing(file.where):
+            instance = text(file.slices[0].dataset, "SOPInstanceUID") or path
+        files.setdefault((instance, file.slices[0].position), file)  # an export that was repeated has each twice
+    return list(files.values())
 
 
-def _header(path: Path, where: object) -> sitk.ImageFileReader:
-    try:
-        return read_header(path, "GDCMImageIO")
-    except RuntimeError:
-        raise bad_input(where, "it is damaged, or holds no image", "Copy it again, or move it away") from None
+def _stacked(files: list[_File], source: Path) -> tuple[list[Slice], Stack]:
+    """The slices in the order of their positions, and those positions."""
+    slices = [one for file in files for one in file.slices]
+    first = slices[0]
+    require_within_limit(len(slices) * math.prod(first.shape), source)
+    parts = "slices" if first.frame is None else "frames"
+    if len(files) > 1 and not all(one.placed for one in slices):
+        raise bad_input(source, "its files are not slices that each have a position", _CONVERT)
+    if not all(one.matches(first) for one in slices):
+        raise bad_input(source, f"its {parts} differ in size or orientation, as where one is a localizer", _CONVERT)
+    normal = first.grid().affine[2::-1, 0]
+    slices.sort(key=lambda one: float(normal @ one.position))
+    with parsing(source):
+        thickness = abs(stated_gap(first.dataset, "SpacingBetweenSlices")) if len(slices) == 1 else 0
+    stack = Stack.of(slices[0].grid(), np.array([one.position[::-1] for one in slices]), thickness or 1.0)
+    if (stack.gaps <= 1e-3).any():
+        raise bad_input(source, f"several {parts} lie in one place, as of several echoes or time points", _CONVERT)
+    if stack.missing().sum() > len(slices) or stack.grid().shape[0] > 8 * len(slices):
+        cause = f"its {parts} lie {stack.gaps.min():.3g} to {stack.gaps.max():.3g} mm apart, so most are missing"
+        raise bad_input(source, cause, "Copy the whole series")
+    if stack.is_scattered():
+        raise bad_input(source, f"its {parts} lie side by side rather than in a stack", _CONVERT)
+    require_within_limit(stack.grid().size, source)
+    return slices, stack
 
 
-def _tag(header: sitk.ImageFileReader, key: str) -> str:
-    return metadata(header, key).strip(" \0")
-
-
-def _volume(places: dict[sitk.ImageFileReader, object], source: Path) -> sitk.Image:
-    """`places` says how a message names each file."""
-    headers = list(places)
-    require_within_limit(sum(math.prod(header.GetSize()) for header in headers), source)
-    if "MOSAIC" in _tag(headers[0], "0008|0008"):
-        raise bad_input(source, "its slices are tiled into a mosaic", _CONVERT)
-    headers, step = _stacked(headers, source) if len(headers) > 1 else (headers, headers[0].GetSpacing()[2])
-    first = headers[0]
+def _volume(files: list[_File], source: Path) -> sitk.Image:
+    slices, stack = _stacked(files, source)
+    pixels = {one: frame for file in files for one, frame in zip(file.slices, _pixels(file), strict=True)}
+    if len({frame.shape for frame in pixels.values()}) > 1:
+        raise bad_input(source, "some of its slices are in colour, and some are not", _CONVERT)
     # Each slice may have a scale of its own, and the first one's pixel type need not hold the others.
-    values = np.concatenate([_pixels(header, places[header]) for header in headers])
-    image = sitk.GetImageFromArray(values, isVector=first.GetNumberOfComponents() > 1)
-    image.SetOrigin(first.GetOrigin())
-    image.SetDirection(first.GetDirection())
-    image.SetSpacing((*first.GetSpacing()[:2], step))
-    if first.GetSize()[2] > 1:
-        image.SetMetaData(WARNING, "The frames of this DICOM file were taken to be evenly spaced slices, in order.")
-    elif not _tag(first, _PIXEL_SIZE):
-        image.SetMetaData(WARNING, "The DICOM header has no calibrated pixel size, so volumes may be wrong.")
+    voxels = np.stack([pixels.pop(one) for one in slices])
+    channels = np.moveaxis(voxels, -1, 0) if voxels.ndim == 4 else [voxels]
+    images = [image_on(stack.resampled(channel), stack.grid()) for channel in channels]
+    image = sitk.Compose(images) if len(images) > 1 else images[0]
+    with parsing(source):
+        for doubt in _doubts(slices, stack):
+            add_warning(image, doubt)
+        if space := space_of(text(slices[0].dataset, "FrameOfReferenceUID")):
+            image.SetMetaData(SPACE, space)
+    if not (stack.is_even() and stack.is_upright()):
+        add_note(image, _resampling(stack))
+        image.SetMetaData(ACQUIRED, " ".join(map(str, stack.indices().round(6).tolist())))
     return image
 
 
-def _stacked(headers: list[sitk.ImageFileReader], folder: Path) -> tuple[list[sitk.ImageFileReader], float]:
-    """In the order of their positions, which must be those of a regular grid; and the distance between them."""
-    first = headers[0]
-    for header in headers:
-        alike = np.allclose(header.GetDirection(), first.GetDirection(), atol=1e-3) and np.allclose(
-            header.GetSpacing()[:2], first.GetSpacing()[:2], rtol=1e-3
+def _doubts(slices: list[Slice], stack: Stack) -> list[str]:
+    first = slices[0]
+    doubts = []
+    if len(slices) > 1 and not first.placed:
+        doubts.append("The frames of this DICOM file were taken to be evenly spaced slices, in order.")
+    if not frame_values(first.dataset, first.frame, "PixelMeasuresSequence", "PixelSpacing"):
+        doubts.append("The DICOM header has no calibrated pixel size, so volumes may be wrong.")
+    if count := stack.missing().sum():
+        gap = stack.gaps[stack.missing().argmax()]
+        doubts.append(
+            f"About {count} slice(s) may be missing: there is a gap of {gap:.3g} mm where {stack.step:.3g} mm is "
+            "usual. It was filled by interpolation."
         )
-        if not (_tag(header, _POSITION) and _tag(header, _ORIENTATION)) or header.GetSize()[2] > 1:
-            raise bad_input(folder, "its files are not slices that each have a position", _CONVERT)
-        if not alike or (header.GetSize(), header.GetNumberOfComponents()) != (
-            first.GetSize(),
-            first.GetNumberOfComponents(),
-        ):
-            raise bad_input(folder, "its slices differ in size or orientation, as where one is a localizer", _CONVERT)
-    places = (np.array([header.GetOrigin() for header in headers]) - first.GetOrigin()) @ np.reshape(
-        first.GetDirection(), (3, 3)
-    )
-    order = np.argsort(places[:, 2], kind="stable")
-    gaps = np.diff(places[order, 2])
-    if not gaps.min() > 1e-3:
-        raise bad_input(folder, "several slices lie in one place, as of several echoes or time points", _CONVERT)
-    if np.abs(np.cumsum(gaps - gaps.mean())).max() > 0.1 * gaps.mean():
-        cause = f"its slices lie {gaps.min():.3g} to {gaps.max():.3g} mm apart, so some may be missing"
-        raise bad_input(folder, cause, "Copy the whole series, or resample it in Slicer")
-    if (np.ptp(places[:, :2], axis=0) > 0.5 * np.array(first.GetSpacing()[:2])).any():
-        raise bad_input(folder, "its slices are sheared, as by a tilted gantry", _CONVERT)
-    return [headers[k] for k in order], float(gaps.mean())
+    return doubts
 
 
-def _pixels(header: sitk.ImageFileReader, where: object) -> Array:
-    with contextlib.suppress(RuntimeError):
-        if _is_whole(header):
-            return sitk.GetArrayFromImage(header.Execute())
-    raise cut_short(where)
+def _resampling(stack: Stack) -> str:
+    causes = []
+    if not stack.is_upright():
+        causes.append(f"are sheared by {stack.tilt():.3g} degrees, as by a tilted gantry")
+    if not stack.is_even():
+        causes.append(f"lie unevenly, {stack.gaps.min():.3g} to {stack.gaps.max():.3g} mm apart")
+    grid = f"a regular grid with slices of {stack.grid().spacing[0]:.3g} mm"
+    return f"The DICOM slices {' and '.join(causes)}. They were resampled onto {grid}, on which the labels lie."
 
 
-def _is_whole(header: sitk.ImageFileReader) -> bool:
-    """GDCM would pad what is missing."""
-    data, bits = Path(header.GetFileName()).read_bytes(), _tag(header, "0028|0100")
-    needed = math.prod(header.GetSize()) * (int(bits) if bits.isdecimal() else 8) // 8
-    if _DEFLATED in data[:512] or _BIG_ENDIAN in data[:512]:
-        return _DEFLATED in data[:512] or len(data) > needed
-    for match in _PIXELS.finditer(data):
-        compressed, length = match[1] == b"\xff" * 4, int.from_bytes(match[1], "little")
-        if _LAST_FRAGMENT in data[-4096:] if compressed else needed <= length <= len(data) - match.end():
-            return True
-    return False
+def _pixels(file: _File) -> list[Array]:
+    with parsing(file.where):
+        dataset = read_dataset(file.path)
+        stored = stored_frames(dataset, file.where)
+        frames = [_real_values(frame, dataset, one) for one, frame in zip(file.slices, stored, strict=False)]
+    if len(frames) < len(file.slices):
+        raise damaged(file.where)
+    return frames
+
+
+def _real_values(stored: Array, dataset: Dataset, one: Slice) -> Array:
+    """slope * stored + intercept, in the smallest type that holds whatever the stored bits could give."""
+    if dataset.PhotometricInterpretation == "PALETTE COLOR":
+        from pydicom.pixels import apply_color_lut
+
+        return apply_color_lut(stored, dataset)
+    if stored.dtype.kind == "f" or stored.ndim == 3:
+        return stored.copy()
+    bits = dataset.BitsStored
+    lowest, highest = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if stored.dtype.kind == "i" else (0, 2**bits - 1)
+    if dataset.PhotometricInterpretation == "MONOCHROME1":  # the lowest value is shown white
+        stored = lowest + highest - stored
+    group = "PixelValueTransformationSequence"
+    (slope,) = frame_values(one.dataset, one.frame, group, "RescaleSlope") or [1.0]
+    (intercept,) = frame_values(one.dataset, one.frame, group, "RescaleIntercept") or [0.0]
+    if slope in (0, 1) and intercept == 0:
+        return stored.astype(stored.dtype.newbyteorder("="))
+    real = stored * (slope or 1.0) + intercept
+    ends = (lowest * slope + intercept, highest * slope + intercept)
+    if slope.is_integer() and intercept.is_integer():
+        for kind in (np.uint8, np.int8, np.uint16, np.int16, np.uint32, np.int32):
+            if np.iinfo(kind).min <= min(ends) and max(ends) <= np.iinfo(kind).max:
+                return real.astype(kind)
+    return real

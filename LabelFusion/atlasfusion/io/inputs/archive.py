@@ -1,0 +1,240 @@
+"""An archive's export: a tree of DICOM files under any names, sorted by what their headers refer to."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..formats.dicom.folders import UID, dicom_below, is_series, pick
+from ..formats.dicom.summary import Kind, Summary, summary_of
+from ..paths import folded, safe_name, visible
+
+_NAMES = {Kind.STRUCTURE_SET: "RT Structure Set", Kind.SEGMENTATION: "DICOM SEG"}
+
+
+@dataclass(frozen=True)
+class ArchiveAtlas:
+    """The paths may be picks (see `dicom.folders.pick`)."""
+
+    name: str
+    scan: Path
+    labels: Path
+
+
+@dataclass(frozen=True)
+class Archive:
+    atlases: list[ArchiveAtlas] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    files: dict[Path, Summary]
+
+    @property
+    def first(self) -> Summary:
+        return next(iter(self.files.values()))
+
+    @property
+    def folder(self) -> Path:
+        """The innermost that holds it all."""
+        return Path(os.path.commonpath([path.parent for path in self.files]) or ".")
+
+    @property
+    def instances(self) -> frozenset[str]:
+        return frozenset(summary.instance for summary in self.files.values())
+
+    @property
+    def is_volume(self) -> bool:
+        return sum(summary.frames for summary in self.files.values() if not summary.auxiliary) > 1
+
+
+class _Tree:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.files = dict(dicom_below(root))
+        images = {path: summary for path, summary in self.files.items() if summary.kind is Kind.IMAGE}
+        self.series = _series({path: summary for path, summary in images.items() if not summary.damaged})
+        self._series_in = Counter(folder for one in self.series for folder in {path.parent for path in one.files})
+        self.unreadable_folders = sorted({path.parent for path in images} - set(self._series_in))
+        self._family_names = {_family_name(summary) for summary in self.files.values()} - {""}
+
+    def has_own_folder(self, series: _Series) -> bool:
+        in_one = len({path.parent for path in series.files}) == 1
+        return in_one and self._series_in[series.folder] == 1 and is_series(series.folder)
+
+    def discreet_part(self, path: Path) -> Path:
+        """A path within the tree, up to the first name that holds a UID or a patient's name."""
+        shown = self.root
+        for part in path.relative_to(self.root).parts:
+            if UID.search(part) or any(f" {name} " in f" {_words(part)} " for name in self._family_names):
+                break
+            shown /= part
+        return shown
+
+    def where(self, path: Path) -> str:
+        """How a message names a file, such that the user can find it."""
+        shown = self.discreet_part(path)
+        if shown == path:
+            return str(path)
+        below = [other for other in self.files if other.is_relative_to(shown)]
+        return f"{shown}, DICOM file {below.index(path) + 1} of {len(below)} by name"
+
+    def scan_path(self, series: _Series) -> Path:
+        shown = self.discreet_part(series.folder)
+        return shown if shown == series.folder and self.has_own_folder(series) else pick(shown, "", series.first)
+
+    def labels_path(self, path: Path) -> Path:
+        shown = self.discreet_part(path)
+        return path if shown == path else pick(shown, "labels", self.files[path])
+
+
+def _words(text: str) -> str:
+    return " ".join(re.findall(r"[^\W\d_]+", folded(text)))
+
+
+def _family_name(summary: Summary) -> str:
+    """Empty for a pseudonym, which anonymizers make of the patient's ID or with a number in it."""
+    family_name = summary.patient_name.split("^")[0]
+    if summary.patient_name.strip("^") == summary.patient_id or re.search(r"\d", summary.patient_name):
+        return ""
+    return _words(family_name) if len(family_name) > 1 else ""
+
+
+def _series(images: dict[Path, Summary]) -> list[_Series]:
+    """By their UID. One may be spread over folders; but a folder that repeats its slices holds a copy, or another."""
+    parts: dict[tuple[str, Path], dict[Path, Summary]] = {}
+    for path, summary in images.items():
+        parts.setdefault((summary.series, path.parent), {})[path] = summary
+    by_uid: dict[str, list[_Series]] = {}
+    for (uid, _), files in parts.items():
+        namesakes = by_uid.setdefault(uid, [])
+        part = _Series(files)
+        places = {summary.position for summary in files.values()}
+        if uid and namesakes and places.isdisjoint(summary.position for summary in namesakes[-1].files.values()):
+            namesakes[-1].files.update(files)
+        elif "" in part.instances or not any(part.instances <= other.instances for other in namesakes):
+            namesakes.append(part)
+    return sorted((one for own in by_uid.values() for one in own), key=lambda one: min(one.files))
+
+
+def is_one_series(folder: Path) -> bool:
+    """Whether the folder's own files are one scan, rather than several series mixed."""
+    if not is_series(folder):
+        return False
+    images = [summary for summary in map(summary_of, visible(folder)) if summary and summary.kind is Kind.IMAGE]
+    return len({image.series for image in images if not (image.damaged or image.auxiliary)}) <= 1
+
+
+def scans_in_archive(root: Path) -> list[Path]:
+    """The series in a tree. Where there are volumes, localizers and single pictures are not scans to segment."""
+    tree = _Tree(root)
+    series = [one for one in tree.series if one.is_volume] or tree.series
+    paths = [one.folder if tree.has_own_folder(one) else _titled_pick(tree, one) for one in series]
+    return sorted(paths + [folder for folder in tree.unreadable_folders if is_series(folder)])
+
+
+def _titled_pick(tree: _Tree, series: _Series) -> Path:
+    """Its name becomes the result's."""
+    shown = tree.discreet_part(series.folder)
+    number = series.first.title.split(" ")[0]
+    title = [*shown.relative_to(tree.root).parts[:1], f"series{number}" if number.isdecimal() else ""]
+    return pick(series.folder, "_".join(filter(None, title)), series.first)
+
+
+def list_archive(root: Path) -> Archive:
+    """Pair each RT Structure Set and SEG in a tree with the series that it refers to. Empty if there is none."""
+    tree = _Tree(root)
+    archive = Archive()
+    drawn_on: dict[_Series, list[Path]] = {}
+    seen = set()
+    for path, summary in tree.files.items():
+        if not summary.is_labels:
+            continue
+        this = f"{tree.where(path)}: this {_NAMES[summary.kind]}"
+        found = _drawn_on(path, summary, tree.series)
+        if summary.damaged:
+            archive.problems.append(f"{this} is damaged, or cut short. Export it again, or remove it.")
+        elif not found:
+            archive.problems.append(f"{this} refers to a series that is not here. Export that too, or remove it.")
+        elif len(found) > 1:
+            archive.problems.append(f"{this} fits {len(found)} series. List it with its own in a table.")
+        elif not summary.instance or (found[0], summary.instance) not in seen:
+            seen.add((found[0], summary.instance))
+            drawn_on.setdefault(found[0], []).append(path)
+    if not drawn_on:
+        return archive
+
+    traced = [series for series in tree.series if series in drawn_on]
+    for series, name in zip(traced, _atlas_names(tree, traced), strict=True):
+        if labels := _the_one(drawn_on[series], name, tree, archive):
+            archive.atlases.append(ArchiveAtlas(name, tree.scan_path(series), tree.labels_path(labels)))
+            _check_complete(series, tree.files[labels], name, archive)
+    if untraced := [series for series in tree.series if series.is_volume and series not in drawn_on]:
+        first = tree.scan_path(untraced[0])
+        archive.warnings.append(f"{len(untraced)} series without labels are not used, such as {first}.")
+    return archive
+
+
+def _drawn_on(path: Path, labels: Summary, all_series: list[_Series]) -> list[_Series]:
+    """By the images that the labels name, else by the series.
+
+    A PET shares its frame of reference with a CT, so that decides only for labels that name neither.
+    """
+    if not labels.refers_to:
+        space = labels.frame_of_reference
+        return [one for one in all_series if space and one.is_volume and one.first.frame_of_reference == space]
+    by_image = [one for one in all_series if one.instances & labels.refers_to]
+    found = by_image or [one for one in all_series if one.first.series in labels.refers_to]
+    if len({one.first.series for one in found}) > 1:
+        return found
+    # Careless anonymizers give several patients' series one UID.
+    nearness = {one: len(Path(os.path.commonpath([one.folder, path.parent])).parts) for one in found}
+    return [one for one in found if nearness[one] == max(nearness.values())]
+
+
+def _the_one(paths: list[Path], name: str, tree: _Tree, archive: Archive) -> Path | None:
+    """Public sets often add SEG files of some structures to the one structure set that has them all."""
+    sets = [path for path in paths if tree.files[path].kind is Kind.STRUCTURE_SET]
+    if len(paths) == 1:
+        return paths[0]
+    if len(sets) == 1:
+        archive.warnings.append(f"Atlas {name} has an RT Structure Set and DICOM SEG; the structure set is used.")
+        return sets[0]
+    kind = "RT Structure Sets" if sets else "DICOM SEG files"
+    files = "; ".join(map(tree.where, (sets or paths)[:6]))
+    archive.problems.append(f"{name}: {len(sets or paths)} {kind} refer to this series ({files}). Keep one of them.")
+    return None
+
+
+def _check_complete(series: _Series, labels: Summary, name: str, archive: Archive) -> None:
+    """Missing end slices leave no gap, so only the labels' references show them."""
+    images = labels.refers_to - {series.first.series}
+    if images & series.instances and (missing := len(images - series.instances)):
+        archive.warnings.append(f"Atlas {name} lacks {missing} of the images that its labels refer to.")
+
+
+def _atlas_names(tree: _Tree, series: list[_Series]) -> list[str]:
+    """The outermost folder that tells the atlases apart, which is the patient's; with inner ones where it must be.
+
+    Series that no discreet folder tells apart are numbered.
+    """
+    folders = [tree.discreet_part(one.folder).relative_to(tree.root).parts for one in series]
+    shared = len(Path(os.path.commonpath([Path(*own) for own in folders])).parts) if len(set(folders)) > 1 else 0
+    folders = [own[shared:] for own in folders]
+    names = []
+    for own in folders:
+        depth = next((n for n in range(1, len(own)) if sum(other[:n] == own[:n] for other in folders) == 1), len(own))
+        names.append(safe_name("_".join(own[:depth])) if own else "")
+    counts = Counter(map(folded, names))
+    names = [
+        name if name and counts[folded(name)] == 1 else f"{name or 'atlas'}_{number}"
+        for number, name in enumerate(names, 1)
+    ]
+    if len(set(map(folded, names))) < len(names):
+        return [f"atlas_{number}" for number in range(1, len(names) + 1)]
+    return names
