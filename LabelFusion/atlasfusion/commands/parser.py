@@ -157,6 +157,7 @@ def _add_library_commands(commands: Any) -> None:
     actions = _group(commands, "library", "Check, grow, prepare or validate an atlas library.")
     check = _command(actions, "library.check", "List every problem of a library, without registering.")
     check.add_argument("library", metavar="LIBRARY", help=_LIBRARY)
+    _structure_choice(check)
     add = _command(actions, "library.add", "Copy a scan and its labels into a library folder.")
     add.add_argument("library", metavar="LIBRARY", help="a folder with images/ and labels/, or a new one")
     add.add_argument("scan", metavar="SCAN", help="the image")
@@ -192,6 +193,10 @@ def _library_choices(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--leave-out", action="append", default=[], metavar="ATLAS", help="do not use this atlas; may be repeated"
     )
+    _structure_choice(parser)
+
+
+def _structure_choice(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--structure",
         dest="structures",

@@ -13,19 +13,26 @@ from .structure import Structure
 
 @dataclass(frozen=True, eq=False)
 class Library:
+    """Atlases in one numbering, with what was found in reading them."""
+
     atlases: list[Atlas]
     """Their labels count from 1 through `structures`."""
     structures: dict[int, Structure]
+    """By label value, in rising order."""
     scans: list[Scan]
     """The atlases' own images."""
     paths: list[Path]
+    """The files that it was read from."""
     warnings: list[str]
     problems: list[str] = field(default_factory=list)
+    """What keeps it from being used."""
     tracings: dict[str, dict[str, Array]] = field(default_factory=dict)
     """With several raters, labels by "rater" or "rater/trial" and by atlas.
 
     An atlas's own labels then only say where to look.
     """
+    spellings: dict[int, dict[str, int]] = field(default_factory=dict)
+    """By label value, the names under which the files have a structure, and how many files use each."""
 
     @property
     def label_count(self) -> int:
@@ -38,10 +45,12 @@ class Library:
 
     @property
     def channels(self) -> int:
+        """How many each scan must have."""
         return len(self.scans[0].values)
 
     @property
     def planar(self) -> bool:
+        """Whether the scans are 2D."""
         return self.scans[0].grid.planar
 
     @classmethod

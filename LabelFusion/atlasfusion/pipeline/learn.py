@@ -25,6 +25,7 @@ from ..registration.backends import resolve_backend
 from ..registration.template import typical_first
 from ..runtime.job import Job
 from ..runtime.system import cache_folder, is_installed
+from .abstain import abstain, teaches_in
 from .align import Aligner
 from .correct import model_for, new_model
 from .fuse import fuse
@@ -115,7 +116,8 @@ def learn_correction(session: Session, options: SegmentOptions, job: Job, held_o
 
     for case, step in leave_one_out(session, atlases, options, job.step(share=0.7)):
         aligned = case.alignment
-        chosen = random.permutation(list(aligned.atlases))[:singles]
+        complete = [name for name, atlas in aligned.atlases.items() if atlas.abstains is None]
+        chosen = random.permutation(complete)[:singles]
         alone = [Alignment(aligned.region, {name: aligned.atlases[name]}) for name in chosen]
         for voters, fusing in step.over([aligned, *alone]):
             fused = fuse(case.target, voters, library.label_count, options, fusing.step())
@@ -153,7 +155,7 @@ def leave_one_out(
         except AtlasFusionError as error:
             failures.append(f"Nothing was learned from atlas {atlas.name}. {error}")
             continue
-        yield LeftOut(atlas, target, alignment), step
+        yield LeftOut(atlas, target, abstain(alignment, library, target.image)), step
     if 2 * len(failures) > len(atlases):
         raise AtlasFusionError(failures[0])
     session.run.warnings += failures
@@ -164,13 +166,15 @@ def _add_examples(
 ) -> None:
     image = case.atlas.image.crop(case.alignment.region)
     truth = case.atlas.labels.array[case.alignment.region]
+    teaches = teaches_in(case.atlas, case.alignment.region, decision.labels)
     boxes = label_boxes(decision.labels, label_count)
 
     def add(label: int) -> None:
         site = site_of(label, boxes[label], decision.soft, image.grid, image.array)
+        site = replace(site, band=site.band & teaches[site.box])
         examples.add(Classifier("", "image", label), site, truth[site.box] == label)
 
-    job.in_threads(add, list(boxes))
+    job.in_threads(add, [label for label in boxes if label not in case.atlas.untraced])
 
 
 def _pairs_are_affordable(library: Library, atlases: list[Atlas]) -> bool:

@@ -108,7 +108,7 @@ def open_session(
     """Start the job, read the library and begin the record. The output is finished when the block ends well."""
     with start_job(options.threads, progress, scheduler) as job, contextlib.ExitStack() as closing:
         job.announce("Reading the library")
-        library = atlases if isinstance(atlases, Library) else read_library(atlases, leave_out, raters)
+        library = atlases if isinstance(atlases, Library) else read_library(atlases, leave_out, raters, structures)
         run = start_run(command, options, library.structures)
         run.add_inputs(*library.paths)
         run.input_hashes["atlases"] = {atlas.name: atlas.hash for atlas in library.atlases}

@@ -12,6 +12,7 @@ from ..measures.norms import Norms
 from ..options.pipeline import FusionOptions, segment_options
 from ..registration.alignment import Alignment
 from ..runtime.job import Job
+from .abstain import abstain
 from .align import Aligner
 from .assess import assess
 from .correct import correct
@@ -63,7 +64,8 @@ class Pipeline:
         return self.aligner.next_of(map(self.read, sources), job)
 
     def align(self, target: Target, job: Job, without: str | None = None) -> Alignment:
-        return self.aligner.align(target, job, without)
+        """The atlases on the scan, each without a vote where it was not traced."""
+        return abstain(self.aligner.align(target, job, without), self.library, target.image)
 
     def fuse(self, target: Target, alignment: Alignment, job: Job) -> Fused:
         return fuse(target, alignment, self.library.label_count, self.options, job)

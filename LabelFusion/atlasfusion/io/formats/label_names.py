@@ -1,60 +1,159 @@
-"""Label names and colours from colour tables, spreadsheets and `dataset.json`."""
+"""Label names, colours, terminology and aliases, from colour tables, spreadsheets and `dataset.json`."""
 
 from __future__ import annotations
 
-import json
+import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
 from ..paths import visible, write_text
-from .tables import TABLE_SUFFIXES, plain_text, read_table, read_text
+from .tables import TABLE_SUFFIXES, Row, plain_text, read_json, read_table, read_text
 
-_NAMES = re.compile(r"label|colou?r|luts?(?![a-z])|dseg|structure", re.IGNORECASE)
+_FILE_NAMES = re.compile(r"label|colou?r|luts?(?![a-z])|dseg|structure", re.IGNORECASE)
 _COLUMNS = {
     "value": ("labelvalue", "labelnumber", "label", "index", "id", "number"),
-    "name": ("labelname", "structure", "description"),
+    "name": ("labelname", "structure", "description", "typecodemeaning"),
 }
+_COLOR_COLUMNS = (("r", "g", "b"), ("red", "green", "blue"), ("colorr", "colorg", "colorb"))
+_ALIAS_COLUMN = re.compile(r"(alias|aliases|synonyms?|othernames?)\d*")
+_SLICER_HEADER = b"LabelValue,Name,Color_R,"
 _SLICER_LINE = re.compile(r"(\d+)\s+(.+?)\s+(\d+)\s+(\d+)\s+(\d+)\s+\d+")
 _SNAP_LINE = re.compile(r'(\d+)\s+(\d+)\s+(\d+)\s+(\d+)\s+[\d.]+\s+[01]\s+[01]\s+"(.*)"')
+_LONGEST_LINE = 1000
+# Slicer's lists in which codes are looked up. A colour table does not say which it drew on.
+_TYPE_LIST = "Segmentation category and type - DICOM master list"
+_REGION_LIST = "Anatomic codes - DICOM master list"
 
-_Entry = tuple[str, str, str, list[str]]  # where, value, name, and colour in 0..255 if there is one
+
+@dataclass(frozen=True)
+class NameTable:
+    """What a library's tables say of its label values."""
+
+    structures: dict[int, Structure] = field(default_factory=dict)
+    aliases: dict[int, list[str]] = field(default_factory=dict)
+    """Further names that files may use for a structure."""
+    ignore: int | None = None
+    """nnU-Net's ignore label. It is no structure: it marks voxels that nobody traced."""
+
+    def names_of(self, value: int) -> list[str]:
+        """A value's name and aliases; none if the table does not list it."""
+        return [self.structures[value].name, *self.aliases.get(value, ())] if value in self.structures else []
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One line of a table, still as text."""
+
+    where: str
+    value: str
+    name: str
+    color: Sequence[str] = ()
+    """Red, green and blue from 0 to 255."""
+    terminology: str = ""
+    aliases: Sequence[str] = ()
+    is_ignore: bool = False
+
+
+def find_name_table(folder: Path, library: Path | None = None) -> NameTable:
+    """All the tables of names in a library's folder, which must agree. `library` is a table of atlases there."""
+    structures: dict[int, Structure] = {}
+    aliases: dict[int, list[str]] = {}
+    named_in: dict[int, Path] = {}
+    ignore = None
+    for path in visible(folder):
+        if path == library or not _holds_names(path):
+            continue
+        table = read_name_table(path)
+        ignore = table.ignore or ignore
+        for value, structure in table.structures.items():
+            known = structures.setdefault(value, structure)
+            first = named_in.setdefault(value, path)
+            if _spaced(known.name) != _spaced(structure.name):
+                cause = f"it calls label {value} {structure.name!r}, but {first.name} calls it {known.name!r}"
+                raise bad_input(path, cause, "Keep one table of names in the folder")
+            color = structure.color if known.color == default_structure(value).color else known.color
+            structures[value] = replace(known, color=color, terminology=known.terminology or structure.terminology)
+        for value, others in table.aliases.items():
+            aliases.setdefault(value, []).extend(others)
+    if ignore is not None:
+        structures.pop(ignore, None)
+        aliases.pop(ignore, None)
+    merged = NameTable(structures, aliases, ignore)
+    _require_distinct_aliases(merged, named_in)
+    return merged
 
 
 def find_label_names(folder: Path, library: Path | None = None) -> dict[int, Structure]:
-    """The names in a library's folder. Where it has several tables, they must agree."""
-    found: dict[int, tuple[Path, Structure]] = {}
-    for path in visible(folder):
-        suffix = path.suffix.lower()
-        named = _NAMES.search(path.stem) and suffix in (*TABLE_SUFFIXES, ".txt") and not path.name.startswith("~$")
-        if path != library and (named or suffix in (".ctbl", ".label") or path.name == "dataset.json"):
-            for value, structure in read_label_names(path).items():
-                other, known = found.setdefault(value, (path, structure))
-                if known.name.replace("_", " ").split() != structure.name.replace("_", " ").split():
-                    cause = f"it calls label {value} {structure.name!r}, but {other.name} calls it {known.name!r}"
-                    raise bad_input(path, cause, "Keep one table of names in the folder")
-                if known.color == default_structure(value).color:
-                    found[value] = (other, Structure(known.name, structure.color))
-    return {value: structure for value, (_, structure) in found.items()}
+    """The structures of `find_name_table`, by value."""
+    return find_name_table(folder, library).structures
+
+
+def _holds_names(path: Path) -> bool:
+    """By its name; Slicer's CSV colour tables, which are named after what they show, by their header."""
+    suffix = path.suffix.lower()
+    if path.name.startswith("~$"):  # Excel's lock on an open workbook
+        return False
+    if suffix in (".ctbl", ".label") or path.name == "dataset.json":
+        return True
+    if suffix in (*TABLE_SUFFIXES, ".txt") and _FILE_NAMES.search(path.stem):
+        return True
+    if suffix == ".csv" and path.is_file():
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            return _SLICER_HEADER in file.read(64).replace(b'"', b"").replace(b";", b",")
+    return False
+
+
+def _spaced(name: str) -> str:
+    """Text colour tables write a space as an underscore."""
+    return " ".join(name.replace("_", " ").split())
+
+
+def _require_distinct_aliases(table: NameTable, named_in: Mapping[int, Path]) -> None:
+    owners = {_spaced(structure.name).casefold(): value for value, structure in table.structures.items()}
+    for value, aliases in table.aliases.items():
+        for alias in aliases:
+            if (other := owners.setdefault(_spaced(alias).casefold(), value)) != value:
+                cause = f"{alias!r} stands for both label {other} and label {value}"
+                raise bad_input(named_in[value], cause, "Give each name to one structure")
+
+
+def read_name_table(path: Path) -> NameTable:
+    """One table, in the format that its suffix says. Value 0 is the background, and is left out."""
+    structures: dict[int, Structure] = {}
+    aliases: dict[int, list[str]] = {}
+    ignore = None
+    for entry in _entries(path):
+        value = _whole(entry.value)
+        if value < 0:
+            raise bad_input(entry.where, f"the label value {entry.value!r} is not a whole number", "Correct it")
+        structure = _structure(entry, value)
+        if entry.is_ignore and value:
+            ignore = value
+        elif structures.setdefault(value, structure) != structure:
+            remedy = "Keep one of its lines; further names go in a column 'aliases'"
+            raise bad_input(entry.where, f"label {value} is listed twice", remedy)
+        if entry.aliases and value:
+            aliases.setdefault(value, []).extend(entry.aliases)
+    return NameTable({value: structures[value] for value in sorted(structures) if value}, aliases, ignore)
 
 
 def read_label_names(path: Path) -> dict[int, Structure]:
-    suffix = path.suffix.lower()
-    entries = _from_json if suffix == ".json" else _from_table if suffix in TABLE_SUFFIXES else _from_color_table
-    names: dict[int, Structure] = {}
-    for where, text, name, color in entries(path):
-        value, channels = _whole(text), [_whole(part) for part in color]
-        if value < 0:
-            raise bad_input(where, f"the label value {text!r} is not a whole number", "Correct it")
-        if not all(0 <= channel < 256 for channel in channels):
-            raise bad_input(where, f"the colour {' '.join(color)} is not three numbers from 0 to 255", "Correct it")
-        default, name = default_structure(value), plain_text(name)
-        structure = Structure(name or default.name, tuple(channel / 255 for channel in channels) or default.color)
-        if names.setdefault(value, structure) != structure:
-            raise bad_input(where, f"label {value} is listed twice", "Keep one of its lines")
-    return {value: structure for value, structure in sorted(names.items()) if value}
+    """The structures of `read_name_table`, by value."""
+    return read_name_table(path).structures
+
+
+def _structure(entry: _Entry, value: int) -> Structure:
+    channels = [_whole(part) for part in entry.color]
+    if not all(0 <= channel < 256 for channel in channels):
+        cause = f"the colour {' '.join(entry.color)} is not three numbers from 0 to 255"
+        raise bad_input(entry.where, cause, "Correct it")
+    default = default_structure(value)
+    color = tuple(channel / 255 for channel in channels)
+    return Structure(plain_text(entry.name) or default.name, color or default.color, entry.terminology)
 
 
 def _whole(text: str) -> int:
@@ -65,44 +164,94 @@ def _whole(text: str) -> int:
     return int(number) if number.is_integer() else -1
 
 
+def _entries(path: Path) -> Iterator[_Entry]:
+    suffix = path.suffix.lower()
+    if suffix == ".json":
+        return _from_json(path)
+    return _from_table(path) if suffix in TABLE_SUFFIXES else _from_color_table(path)
+
+
 def _from_table(path: Path) -> Iterator[_Entry]:
     rows = read_table(path, _COLUMNS)
-    # In "id, label, name", the label may be the value or an abbreviation.
-    numeric = (key for key in ("value", *_COLUMNS["value"]) if any(_whole(r.cells.get(key, "")) >= 0 for r in rows))
-    value = next(numeric, "value")
+    value_column = _value_column(rows)
     for row in rows:
-        cells = row.cells
-        spellings = (("r", "g", "b"), ("red", "green", "blue"), ("colorr", "colorg", "colorb"))
-        color = next(([cells[key] for key in keys] for keys in spellings if all(cells.get(key) for key in keys)), [])
-        if code := re.fullmatch(r"#([0-9a-fA-F]{6})", cells.get("color", cells.get("colour", ""))):
-            color = [str(channel) for channel in bytes.fromhex(code[1])]
-        yield row.where, cells[value], cells["name"], color
+        name = row.cells["name"] or row.cells.get("typecodemeaning", "")
+        yield _Entry(row.where, row.cells[value_column], name, _color(row), _terminology(row), _aliases(row))
+
+
+def _value_column(rows: Sequence[Row]) -> str:
+    """The first that holds numbers: in "id, label, name", the label may be the value or an abbreviation."""
+    for column in ("value", *_COLUMNS["value"]):
+        if any(_whole(row.cells.get(column, "")) >= 0 for row in rows):
+            return column
+    return "value"
+
+
+def _color(row: Row) -> list[str]:
+    cells = row.cells
+    if code := re.fullmatch(r"#([0-9a-fA-F]{6})", cells.get("color", cells.get("colour", ""))):
+        return [str(channel) for channel in bytes.fromhex(code[1])]
+    for columns in _COLOR_COLUMNS:
+        if all(cells.get(column) for column in columns):
+            return [cells[column] for column in columns]
+    return []
+
+
+def _aliases(row: Row) -> list[str]:
+    """Parted by semicolons or bars. A comma may be part of a name, as in "Lung, left"."""
+    cells = [cell for column, cell in row.cells.items() if _ALIAS_COLUMN.fullmatch(column)]
+    names = [plain_text(name) for cell in cells for name in re.split("[;|]", cell)]
+    return [name for name in names if name.lower() not in ("", "n/a", "na", "nan", "null")]
+
+
+def _terminology(row: Row) -> str:
+    """Slicer's terminology entry, from the columns of its CSV colour tables. Empty unless the type has a code."""
+    kind = _coded_term(row, "type")
+    if kind == "^^":
+        return ""
+    types = [_TYPE_LIST, _coded_term(row, "category"), kind, _coded_term(row, "typemodifier")]
+    regions = [_REGION_LIST, _coded_term(row, "region"), _coded_term(row, "regionmodifier")]
+    return "~".join(types + regions)
+
+
+def _coded_term(row: Row, prefix: str) -> str:
+    """As "scheme^code^meaning"."""
+    cells = [row.cells.get(prefix + part, "") for part in ("codingscheme", "codevalue", "codemeaning")]
+    scheme, code, meaning = (plain_text(re.sub(r"[\^~|]", " ", cell)) for cell in cells)
+    if {scheme.lower(), code.lower()} & {"", "n/a", "na", "nan", "null"}:
+        return "^^"
+    code = re.sub(r"^(\d+)[.,]0+$", r"\1", code)  # a program took a column with gaps for decimals
+    if re.fullmatch(r"\d[.,]\d+[eE]\+\d+|\d{1,3}([ ,.']\d{3})+", code) and scheme == "SCT":
+        raise bad_input(row.where, f"a spreadsheet has changed the code to {code}", "Format its column as text")
+    return f"{scheme}^{code}^{meaning or row.cells['name']}"
 
 
 def _from_color_table(path: Path) -> Iterator[_Entry]:
     """Slicer's and FreeSurfer's `value name R G B A`, or ITK-SNAP's `value R G B A shown mesh "name"`."""
     for number, text in enumerate(read_text(path).splitlines(), 1):
-        where, line = f"{path}, line {number}", text.strip()
+        where = f"{path}, line {number}"
+        line = text.strip()
         if snap := _SNAP_LINE.fullmatch(line):
-            yield where, snap[1], snap[5], list(snap.group(2, 3, 4))
-        elif len(line) < 1000 and (slicer := _SLICER_LINE.fullmatch(line)):
-            yield where, slicer[1], slicer[2].replace("_", " "), list(slicer.group(3, 4, 5))
+            yield _Entry(where, value=snap[1], name=snap[5], color=snap.group(2, 3, 4))
+        elif len(line) < _LONGEST_LINE and (slicer := _SLICER_LINE.fullmatch(line)):
+            yield _Entry(where, value=slicer[1], name=slicer[2].replace("_", " "), color=slicer.group(3, 4, 5))
         elif line and not line.startswith("#"):
             raise bad_input(where, "it is not a colour table's line", "Write 'value name red green blue alpha'")
 
 
 def _from_json(path: Path) -> Iterator[_Entry]:
     """Decathlon maps values to names; nnU-Net maps names to values, or to lists for unions of labels."""
-    try:
-        labels = json.loads(read_text(path)).get("labels", {}).items()
-    except json.JSONDecodeError as error:
-        raise bad_input(f"{path}, line {error.lineno}", f"it is not valid JSON ({error.msg})", "Correct it") from None
-    except (AttributeError, RecursionError):
-        raise bad_input(path, "it is not a JSON object with a 'labels' object", "Correct it") from None
-    for key, entry in labels:
-        if not isinstance(entry, list):
-            value, name = (key, entry) if key.isdigit() and isinstance(entry, str) else (entry, key)
-            yield str(path), str(value), name.encode(errors="replace").decode(), []
+    labels = read_json(path).get("labels", {})
+    if not isinstance(labels, dict):
+        raise bad_input(path, "it is not a JSON object with a 'labels' object", "Correct it")
+    for key, entry in labels.items():
+        if isinstance(entry, list):
+            continue
+        if key.isdigit() and isinstance(entry, str):
+            value, name = key, entry
+        else:
+            value, name = str(entry), key
+        yield _Entry(str(path), value, name.encode(errors="replace").decode(), is_ignore=name == "ignore")
 
 
 def write_color_table(path: Path, structures: Mapping[int, Structure]) -> None:

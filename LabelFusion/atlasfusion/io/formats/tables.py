@@ -5,6 +5,8 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import itertools
+import json
 import os
 import re
 import unicodedata
@@ -12,6 +14,7 @@ import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ...errors import InputError, bad_input
 from ...limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS
@@ -19,11 +22,14 @@ from ..paths import composed, require_file, write_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
-_END = "\uffff"  # no text holds it
+_END = "\uffff"  # no text holds it, so a cell that ends with it ran on to the end of the file
+_MOST_TITLE_LINES = 50
 
 
 @dataclass(frozen=True)
 class Row:
+    """One line of a table."""
+
     where: str
     """The file and line, for messages."""
     cells: dict[str, str]
@@ -42,6 +48,7 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    """UTF-8, UTF-16 or UTF-32, with accents composed. Older code pages are refused."""
     data = _read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
@@ -53,6 +60,20 @@ def read_text(path: Path) -> str:
         raise bad_input(
             f"{path}, line {line}", "the text is in an old code page that cannot be told", "Save it as 'CSV UTF-8'"
         ) from None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A file that holds one JSON object."""
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise bad_input(f"{path}, line {error.lineno}", f"it is not valid JSON ({error.msg})", "Correct it") from None
+    except (RecursionError, ValueError):  # nested too deeply, or a number of thousands of digits
+        content = None
+    if not isinstance(content, dict):
+        raise bad_input(path, "it is not a JSON object", "Correct it")
+    return content
 
 
 def plain_text(cell: str) -> str:
@@ -69,6 +90,7 @@ def plain_name(cell: str, where: str) -> str:
 
 
 def column_key(header: str) -> str:
+    """In lower case, without spaces and punctuation."""
     return re.sub(r"[\W_]+", "", header.casefold())
 
 
@@ -79,7 +101,7 @@ def read_table(path: Path, required: Mapping[str, Sequence[str]]) -> list[Row]:
     """
     spelled = {column_key(name): spellings for name, spellings in required.items()}
     for lines in _readings(path):
-        for number, line in enumerate(lines[:50]):
+        for number, line in enumerate(lines[:_MOST_TITLE_LINES]):
             keys = [column_key(cell) for cell in line]
             for name in spelled.keys() - set(keys):
                 if found := next((spelling for spelling in spelled[name] if spelling in keys), None):
@@ -93,20 +115,18 @@ def _rows(path: Path, keys: list[str], lines: list[list[str]], first: int) -> li
     for key in keys:
         if key and keys.count(key) > 1:
             raise bad_input(path, f"it has two columns called {key!r}", "Rename or remove one")
+    header = [cell.strip() for cell in lines[first - 1]]
     rows = []
     for number, line in enumerate(lines[first:], first + 1):
+        where = f"{path}, line {number}"
         cells = [cell.strip() for cell in line]
         if cells and cells[-1].endswith(_END):
-            raise bad_input(f"{path}, line {number}", "a quotation mark is never closed", "Close or remove it")
+            raise bad_input(where, "a quotation mark is never closed", "Close or remove it")
         if any(cells[len(keys) :]):
-            raise bad_input(
-                f"{path}, line {number}", "it has more cells than the header", "Quote cells that hold the separator"
-            )
-        if any(cells) and cells != [cell.strip() for cell in lines[first - 1]]:
-            cells += [""] * len(keys)
-            rows.append(
-                Row(f"{path}, line {number}", {key: cell for key, cell in zip(keys, cells, strict=False) if key})
-            )
+            raise bad_input(where, "it has more cells than the header", "Quote cells that hold the separator")
+        if any(cells) and cells != header:  # tables that were joined repeat their header
+            padded = itertools.zip_longest(keys, cells, fillvalue="")
+            rows.append(Row(where, {key: cell for key, cell in padded if key}))
     return rows
 
 
@@ -130,14 +150,18 @@ def _sheets(path: Path) -> list[list[list[str]]]:
         import openpyxl
     except ImportError:
         raise bad_input(path, "reading .xlsx needs openpyxl", "Install it, or save the table as CSV") from None
-    sheets, cells = list[list[list[str]]](), 0
+    sheets: list[list[list[str]]] = []
+    cells = 0
     try:
         _require_small(path, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
         for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
+            if sheet.sheet_state != "visible":
+                continue
             sheet.reset_dimensions()  # some programs state too few rows, and the rest would be dropped
             sheets.append([])
-            for row in sheet.iter_rows(values_only=True) if sheet.sheet_state == "visible" else ():
-                _require_small(path, cells := cells + len(row) + 1, MOST_TABLE_CELLS)
+            for row in sheet.iter_rows(values_only=True):
+                cells += len(row) + 1
+                _require_small(path, cells, MOST_TABLE_CELLS)
                 sheets[-1].append(["" if cell is None else composed(str(cell)) for cell in row])
     except InputError:
         raise

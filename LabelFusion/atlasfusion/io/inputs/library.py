@@ -6,8 +6,8 @@ import functools
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,122 +18,294 @@ from ...data.atlas import Atlas
 from ...data.library import Library
 from ...data.scan import Scan
 from ...data.segmentation import Segmentation
-from ...data.structure import Structure
+from ...data.table import listed
 from ...errors import InputError, bad_input
 from ...geometry.grid import Array, Volume
 from ...geometry.labels import lookup
 from ...limits import MOST_ATLASES
 from ...runtime.spill import Spill, streamed
 from ..formats.images import ImageSource, describe
-from ..formats.label_names import find_label_names
-from ..formats.segmentations import read_segmentation
+from ..formats.label_names import NameTable, find_name_table
 from ..paths import PathLike
 from .layouts import list_library
-from .library_checks import confusable_raters, mixed_masks, noting, rare_labels
-from .matching import match_structures
+from .library_checks import confusable_raters, library_warnings, mixed_masks, noting
+from .matching import Matching, renumbered
 from .naming import atlas_names, rater_trial_name
-from .scans import ScanSource, read_scan
-from .sides import swapped_sides
+from .picking import Picker, Picks
+from .scans import ScanSource
+from .tracings import Tracing, kept_as, read_atlas_scan, read_labels_of
+from .untraced import filled_at_edges, with_untraced
 
 LibrarySource = PathLike | Sequence[Sequence[Any]]
 """A folder, a table, or entries of an image and its labels, and with several raters the rater and perhaps a trial."""
-_Entry = tuple[ScanSource, ImageSource, str]
+_MOST_PROBLEMS = 10
 
 
-def read_library(source: LibrarySource, leave_out: Collection[str] = (), raters: bool = False) -> Library:
-    library = inspect_library(source, leave_out, raters)
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """A tracing that has not been read yet."""
+
+    scan: ScanSource
+    labels: ImageSource
+    rater_trial: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Contents:
+    """What a library lists."""
+
+    entries: list[_Entry]
+    table: NameTable = field(default_factory=NameTable)
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def read_library(
+    source: LibrarySource, leave_out: Collection[str] = (), raters: bool = False, structures: Picks = ()
+) -> Library:
+    """A library that is fit for use, or a refusal with its problems.
+
+    Args:
+        source: Its folder or table, or its entries.
+        leave_out: The names of atlases not to use.
+        raters: Whether it must have several raters or trials, rather than one tracing of each scan.
+        structures: Keep only these, by name, alias or label value. By default all are kept.
+    """
+    library = inspect_library(source, leave_out, raters, structures)
     if library.problems:
-        more = len(library.problems) - 10
-        raise InputError("\n".join(library.problems[:10] + [f"... and {more} more problems."] * (more > 0)))
+        shown = library.problems[:_MOST_PROBLEMS]
+        if more := len(library.problems) - len(shown):
+            shown.append(f"... and {more} more problems.")
+        raise InputError("\n".join(shown))
     name = source if isinstance(source, str | os.PathLike) else "The atlases"
     if raters and len(library.tracings) < 2:
-        raise bad_input(
-            name, "there are not several raters or trials", "Put each rater's label maps in labels/<rater>/"
-        )
+        remedy = "Put each rater's label maps in labels/<rater>/"
+        raise bad_input(name, "there are not several raters or trials", remedy)
     if not raters and sum(map(len, library.tracings.values())) > len(library.atlases):
-        raise bad_input(
-            name,
-            "it has several tracings of a scan",
-            "Use 'atlasfusion raters', or list one rater's tracings in a table",
-        )
+        remedy = "Use 'atlasfusion raters', or list one rater's tracings in a table"
+        raise bad_input(name, "it has several tracings of a scan", remedy)
     return library if raters else replace(library, tracings={})
 
 
-def inspect_library(source: LibrarySource, leave_out: Collection[str] = (), raters: bool = True) -> Library:
-    """Read what can be read, and list every problem."""
-    entries, names, problems = _entries(source, raters)
-    if len(entries) > MOST_ATLASES:
-        raise bad_input("The library", f"it has {len(entries)} atlases; the limit is {MOST_ATLASES}", "Use fewer")
-    leave_out, spill = [leave_out] if isinstance(leave_out, str) else leave_out, Spill()
-    for name in set(leave_out) - {scan.name for scan, _, _ in entries}:
-        raise bad_input(name, "the library has no such atlas to leave out", "Use its file name without the suffix")
-    paths = [Path(f) for scan, labels, _ in entries for f in (*scan.channels, labels) if not isinstance(f, sitk.Image)]
-    paths += [Path(source)] if isinstance(source, str | os.PathLike) and Path(source).is_file() else []
-    scans, drawn = _read_all([entry for entry in entries if entry[0].name not in leave_out], spill, problems)
-    segmentations, structures = match_structures(list(drawn.values()), names, problems)
-    by_scan: dict[str, dict[str, Segmentation]] = {}
-    for (name, rater_trial), segmentation in zip(drawn, segmentations, strict=True):
-        by_scan.setdefault(name, {})[rater_trial] = segmentation
-    library = Library(
-        [], structures, [], paths, [], problems, {rater_trial: {} for rater_trial in sorted({t for _, t in drawn if t})}
-    )
-    usual = Counter((len(scan.values), scan.grid.planar) for scan in scans.values()).most_common(1)
-    for name, own in streamed(by_scan.items()):
-        with noting(problems):
-            require_kind(scans[name], *usual[0][0])
-            _add_atlas(library, scans[name], own, spill)
-        if any(segmentation.overlaps() for segmentation in own.values()):
-            library.warnings.append(f"Segments overlap in atlas {name}; there, the smaller segment counts.")
-    if not library.atlases and not problems:
+def inspect_library(
+    source: LibrarySource, leave_out: Collection[str] = (), raters: bool = True, structures: Picks = ()
+) -> Library:
+    """Read what can be read, and list every problem. The arguments are those of `read_library`."""
+    contents = _on_disk(source, raters) if isinstance(source, str | os.PathLike) else _in_memory(source)
+    entries = _without(contents.entries, leave_out)
+    reader = _Reader(contents, Picker(structures, contents.table))
+    for entry in entries:
+        reader.read(entry)
+    library = reader.library(_paths(source, contents.entries))
+    if not library.atlases and not library.problems:
         raise bad_input("The library", "no atlas is left to use", "Give at least one")
-    problems += confusable_raters(list(library.tracings)) + mixed_masks(segmentations)
-    library.warnings.extend(_warnings(library, segmentations))
     return library
 
 
-def _warnings(library: Library, segmentations: Sequence[Segmentation]) -> Iterator[str]:
-    doubts: dict[str, list[str]] = {}
-    for scan in library.scans:
-        doubts.setdefault(scan.frame.warning, []).append(scan.name)
-    for doubt, names in doubts.items():
-        if doubt:
-            yield f"Atlas {names[0]}{f' and {len(names) - 1} more' * (len(names) > 1)}: {doubt}"
-    if (copies := len(library.scans) - len({scan.hash for scan in library.scans})) and library.paths:
-        yield f"{copies} of the atlases repeat another's scan. Each counts as an atlas of its own, also in validation."
-    yield from rare_labels(segmentations, library.structures, "tracings" if library.tracings else "atlases")
-    labels = {atlas.name: atlas.labels for atlas in library.atlases}
-    traced = {
-        f"{name}, as traced by {rater_trial}": Volume(array, labels[name].grid)
-        for rater_trial, own in library.tracings.items()
-        for name, array in own.items()
-    }
-    yield from swapped_sides(traced or labels, library.structures)
+def _on_disk(source: PathLike, raters: bool) -> _Contents:
+    listing = list_library(source, raters)
+    entries = [_Entry(ScanSource(own.name, own.images), own.labels, own.rater_trial) for own in listing.atlases]
+    table = NameTable()
+    with noting(listing.problems):
+        table = find_name_table(listing.folder, Path(source))
+    return _Contents(entries, table, listing.problems, listing.warnings)
 
 
-def _read_all(
-    entries: Sequence[_Entry], spill: Spill, problems: list[str]
-) -> tuple[dict[str, Scan], dict[tuple[str, str], Segmentation]]:
-    """Scans by name, and their labels by name, and by rater and trial."""
-    scans: dict[str, Scan] = {}
-    drawn, tried = {}, set()
-    for source, labels_source, rater_trial in entries:
-        if source.name not in tried:
-            tried.add(source.name)
-            with noting(problems):
-                scan = read_scan(source)
-                scans[source.name] = replace(scan, values=spill.keep(scan.values))
-        with noting(problems):
-            labels = read_segmentation(labels_source, f"The labels of {source.name}")
-            if (source.name, rater_trial) in drawn:
-                raise bad_input(
-                    labels.origin, f"{rater_trial} has traced {source.name} twice", "Give each tracing a trial"
-                )
-            if source.name in scans:
-                drawn[source.name, rater_trial] = replace(labels, layers=spill.keep(labels.layers))
-    return scans, drawn
+def _in_memory(source: Sequence[Sequence[Any]]) -> _Contents:
+    """Images in memory are named by number. With raters, an image that is given again is the same atlas."""
+    sizes = {len(entry) if isinstance(entry, tuple | list) else 0 for entry in source}
+    if not (sizes <= {2} or sizes <= {3, 4}):
+        remedy = "Give a folder, a table, or a list of (image, labels) pairs"
+        raise bad_input("atlases", "this is not a library", remedy)
+    raters = 2 not in sizes
+    numbers: dict[int, int] = {}
+    images = []
+    for position, (image, *_) in enumerate(source):
+        number = numbers.setdefault(id(image) if raters else position, len(numbers) + 1)
+        images.append(Path(describe(image, f"atlas_{number}")))
+    entries = [
+        _Entry(ScanSource(name, (image,)), labels, rater_trial_name(name, *who) if raters else "")
+        for name, (image, labels, *who) in zip(atlas_names(images, raters), source, strict=True)
+    ]
+    return _Contents(entries)
+
+
+def _without(entries: list[_Entry], leave_out: Collection[str]) -> list[_Entry]:
+    if len(entries) > MOST_ATLASES:
+        raise bad_input("The library", f"it has {len(entries)} atlases; the limit is {MOST_ATLASES}", "Use fewer")
+    names = {leave_out} if isinstance(leave_out, str) else set(leave_out)
+    if unknown := names - {entry.scan.name for entry in entries}:
+        remedy = "Use its file name without the suffix"
+        raise bad_input(min(unknown), "the library has no such atlas to leave out", remedy)
+    return [entry for entry in entries if entry.scan.name not in names]
+
+
+def _paths(source: LibrarySource, entries: Sequence[_Entry]) -> list[Path]:
+    """The inputs that no output may overwrite."""
+    images = [image for entry in entries for image in (*entry.scan.channels, entry.labels)]
+    paths = [Path(image) for image in images if not isinstance(image, sitk.Image)]
+    if isinstance(source, str | os.PathLike) and Path(source).is_file():
+        paths.append(Path(source))
+    return paths
+
+
+class _Reader:
+    """Reads one entry after another, and then makes them a library."""
+
+    def __init__(self, contents: _Contents, picker: Picker) -> None:
+        self._table = contents.table
+        self._problems = contents.problems
+        self._warnings = contents.warnings
+        self._picker = picker
+        self._spill = Spill()
+        self._scans: dict[str, Scan | None] = {}
+        self._tracings: dict[tuple[str, str], Tracing] = {}
+        self._ignored: dict[str, Array] = {}
+
+    def read(self, entry: _Entry) -> None:
+        """Keep an entry's scan and labels, or note what is wrong with each."""
+        name = entry.scan.name
+        if name not in self._scans:
+            self._scans[name] = None
+            with noting(self._problems):
+                read = read_atlas_scan(entry.scan)
+                self._scans[name] = replace(read, values=self._spill.keep(read.values))
+        scan = self._scans[name]
+        form = kept_as(entry.labels)
+        if not scan and form != "labels":
+            return
+        with noting(self._problems):
+            labels = read_labels_of(scan, entry.labels, f"The labels of {name}", self._picker.may_want)
+            if (name, entry.rater_trial) in self._tracings:
+                cause = f"{entry.rater_trial} has traced {name} twice"
+                raise bad_input(labels.origin, cause, "Give each tracing a trial")
+            if scan:
+                labels = self._spilled(self._without_ignored(labels, scan))
+                self._tracings[name, entry.rater_trial] = Tracing(name, entry.rater_trial, labels, form)
+
+    def _spilled(self, labels: Segmentation) -> Segmentation:
+        return replace(labels, layers=self._spill.keep(labels.layers))
+
+    def _without_ignored(self, labels: Segmentation, scan: Scan) -> Segmentation:
+        """Take nnU-Net's ignore label out of the labels, and remember where it was."""
+        ignore = self._table.ignore
+        if labels.structures or ignore not in labels.values:
+            return labels
+        ignored = labels.over(scan.frame, scan.origin) == ignore
+        self._ignored[scan.name] = self._spill.keep(ignored | self._ignored.get(scan.name, False))
+        traced = renumbered(labels, {value: value for value in labels.values if value != ignore})
+        return _changed(traced, f"ignore {ignore}")
+
+    def library(self, paths: list[Path]) -> Library:
+        """Match the structures, keep the picked ones, and make an atlas of each scan."""
+        as_read = list(self._tracings.values())
+        matching = Matching([tracing.labels for tracing in as_read], self._table.structures, self._table.aliases)
+        structures = matching.structures
+        try:
+            structures = self._picker.structures(matching)
+        except InputError as error:
+            if not self._problems:  # else it may be in a file that could not be read
+                raise
+            self._problems.append(str(error))
+        conflicts = [own for own in matching.conflicts if own.value in structures]
+        self._problems += dict.fromkeys(str(conflict.error) for conflict in conflicts)
+        tracings = [
+            self._in_library_numbering(tracing, new_values, structures)
+            for tracing, new_values in zip(streamed(as_read), matching.new_values, strict=True)
+        ]
+        if self._picker.picks:
+            tracings = self._with_some_structure(tracings)
+
+        library = Library(
+            atlases=[],
+            structures=structures,
+            scans=[],
+            paths=paths,
+            warnings=self._warnings,
+            problems=self._problems,
+            tracings={name: {} for name in sorted({tracing.rater_trial for tracing in tracings} - {""})},
+            spellings={value: dict(own) for value, own in matching.spellings.items() if value in structures},
+        )
+        self._add_atlases(library, tracings)
+        library.problems.extend(confusable_raters(list(library.tracings)))
+        library.problems.extend(mixed_masks([tracing.labels for tracing in as_read]))
+        atlases, lacking = with_untraced(library.atlases, tracings, structures)
+        library.warnings.extend([*lacking, *library_warnings(library, tracings)])
+        return replace(library, atlases=atlases)
+
+    def _in_library_numbering(self, tracing: Tracing, new_values: Mapping[int, int], kept: Collection[int]) -> Tracing:
+        """What was not picked goes here, before overlaps are settled, so that a body outline takes nothing away."""
+        labels = tracing.labels
+        picked = {old: new for old, new in new_values.items() if new in kept}
+        if picked == {value: value for value in (*labels.values, *labels.structures)}:
+            return tracing
+        labels = self._spilled(renumbered(labels, picked))
+        if self._picker.picks or self._table.aliases:  # the file alone no longer says what the labels are
+            labels = _changed(labels, repr(picked))
+        return replace(tracing, labels=labels)
+
+    def _with_some_structure(self, tracings: list[Tracing]) -> list[Tracing]:
+        """A tracing of other structures than the picked ones has nothing to say."""
+        if unused := [tracing for tracing in tracings if not tracing.labels.values]:
+            names = listed([f"{own.atlas} by {own.rater_trial}" if own.rater_trial else own.atlas for own in unused])
+            self._warnings.append(f"Atlases that lack all the chosen structures were left out: {names}.")
+        return [tracing for tracing in tracings if tracing.labels.values]
+
+    def _add_atlases(self, library: Library, tracings: Sequence[Tracing]) -> None:
+        by_scan: dict[Scan, list[Tracing]] = {}
+        for tracing in tracings:
+            if scan := self._scans[tracing.atlas]:
+                by_scan.setdefault(scan, []).append(tracing)
+        kinds = Counter((len(scan.values), scan.grid.planar) for scan in self._scans.values() if scan)
+        overlapping = []
+        for scan, own in streamed(by_scan.items()):
+            usual_channels, usually_planar = max(kinds, key=kinds.__getitem__)
+            with noting(library.problems):
+                require_kind(scan, usual_channels, usually_planar)
+                self._add_atlas(library, scan, own)
+            if any(tracing.labels.overlaps() for tracing in own):
+                overlapping.append(scan.name)
+        if overlapping:
+            library.warnings.append(
+                f"Segments overlap in atlas {listed(overlapping)}; there, the smaller segment counts. "
+                "To keep a larger one whole, choose only the structures that you need."
+            )
+
+    def _add_atlas(self, library: Library, scan: Scan, tracings: Sequence[Tracing]) -> None:
+        indices = {value: index for index, value in enumerate(library.structures, 1)}
+        ignored = self._ignored.get(scan.name)
+        label_maps = {}
+        for tracing in tracings:
+            with noting(library.problems):
+                label_map = lookup(atlas_labels(scan, tracing.labels), indices)
+                if ignored is not None:
+                    label_map = filled_at_edges(label_map, ignored)
+                label_maps[tracing.rater_trial] = self._spill.keep(label_map)
+        if len(label_maps) < len(tracings):
+            return
+        for rater_trial, label_map in label_maps.items():
+            if rater_trial:
+                library.tracings[rater_trial][scan.name] = label_map
+        in_order = sorted(tracings, key=lambda tracing: tracing.rater_trial)
+        hashes = scan.hash + "".join(tracing.rater_trial + tracing.labels.hash for tracing in in_order)
+        atlas = Atlas(
+            name=scan.name,
+            image=Volume(self._spill.keep(scan.normalised().array), scan.grid),
+            labels=Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid),
+            hash=hashlib.sha256(hashes.encode()).hexdigest(),
+            ignored=None if ignored is None else Volume(ignored, scan.grid),
+        )
+        library.atlases.append(atlas)
+        library.scans.append(scan)
+
+
+def _changed(labels: Segmentation, change: str) -> Segmentation:
+    """With a hash that tells it from the file as it is, so that nothing cached for that is used."""
+    return replace(labels, hash=hashlib.sha256((labels.hash + change).encode()).hexdigest())
 
 
 def require_kind(scan: Scan, channels: int, planar: bool) -> None:
+    """Refuse a scan with other channels or another dimension than the atlases."""
     if len(scan.values) != channels:
         cause = f"it has {len(scan.values)} channel(s), and the atlases have {channels}"
         raise bad_input(scan.origin, cause, "Give the same channels, as files that end in _0000, _0001 and so on")
@@ -142,54 +314,12 @@ def require_kind(scan: Scan, channels: int, planar: bool) -> None:
         raise bad_input(scan.origin, cause, "Use images of one kind")
 
 
-def _entries(source: LibrarySource, raters: bool) -> tuple[list[_Entry], dict[int, Structure], list[str]]:
-    if isinstance(source, str | os.PathLike):
-        listing = list_library(source, raters)
-        entries: list[_Entry] = [(ScanSource(a.name, a.images), a.labels, a.rater_trial) for a in listing.atlases]
-        names = {}
-        with noting(listing.problems):
-            names = find_label_names(listing.folder, Path(source))
-        return entries, names, listing.problems
-    sizes = {len(entry) if isinstance(entry, tuple | list) else 0 for entry in source}
-    if not (sizes <= {2} or sizes <= {3, 4}):
-        raise bad_input(
-            "atlases", "this is not a library", "Give a folder, a table, or a list of (image, labels) pairs"
-        )
-    raters = 2 not in sizes
-    numbers = {id(entry[0]): 0 for entry in source}
-    numbers = {key: number for number, key in enumerate(numbers, 1)}
-    images = [Path(describe(e[0], f"atlas_{numbers[id(e[0])] if raters else n}")) for n, e in enumerate(source, 1)]
-    entries = [
-        (ScanSource(name, (image,)), labels, rater_trial_name(name, *who) if raters else "")
-        for name, (image, labels, *who) in zip(atlas_names(images, raters), source, strict=True)
-    ]
-    return entries, {}, []
-
-
 def atlas_labels(scan: Scan, segmentation: Segmentation) -> Array:
-    """On the scan's grid, if the two make an atlas."""
+    """The labels on the scan's grid, if the two make an atlas."""
     labels = segmentation.over(scan.frame, scan.origin)
     if not labels.any():
         raise bad_input(segmentation.origin, "nothing is labelled in it", "Label it, or remove this atlas")
     if not np.isfinite(scan.values[:, labels > 0]).all():
-        raise bad_input(
-            scan.origin, "it holds NaN or infinity inside its labels", "Replace those voxels, or remove this atlas"
-        )
+        remedy = "Replace those voxels, or remove this atlas"
+        raise bad_input(scan.origin, "it holds NaN or infinity inside its labels", remedy)
     return labels
-
-
-def _add_atlas(library: Library, scan: Scan, drawn: dict[str, Segmentation], spill: Spill) -> None:
-    indices = {value: index for index, value in enumerate(library.structures, 1)}
-    tracings = {}
-    for rater_trial, segmentation in drawn.items():
-        with noting(library.problems):
-            tracings[rater_trial] = spill.keep(lookup(atlas_labels(scan, segmentation), indices))
-    if len(tracings) < len(drawn):
-        return
-    for rater_trial in tracings.keys() - {""}:
-        library.tracings[rater_trial][scan.name] = tracings[rater_trial]
-    labels = functools.reduce(np.maximum, tracings.values())
-    digest = hashlib.sha256((scan.hash + "".join(t + drawn[t].hash for t in sorted(drawn))).encode()).hexdigest()
-    image = Volume(spill.keep(scan.normalised().array), scan.grid)
-    library.atlases.append(Atlas(scan.name, image, Volume(labels, scan.grid), digest))
-    library.scans.append(scan)

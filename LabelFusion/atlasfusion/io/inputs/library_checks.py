@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+from ...data.library import Library
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure
+from ...data.table import listed
 from ...errors import InputError
+from ...geometry.grid import Volume
 from ..paths import folded
+from .sides import swapped_sides
+from .tracings import Tracing
 
 
 @contextlib.contextmanager
@@ -18,7 +23,8 @@ def noting(problems: list[str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        problems += [str(error)] * (str(error) not in problems)
+        if str(error) not in problems:
+            problems.append(str(error))
 
 
 def confusable_raters(rater_trials: Sequence[str]) -> list[str]:
@@ -31,33 +37,61 @@ def confusable_raters(rater_trials: Sequence[str]) -> list[str]:
             problems.append(f"Rater {rater}: this name is kept for the computed consensus. Choose another.")
         if rater != rater_trial and rater in rater_trials:
             problems.append(f"Rater {rater}: only some of the tracings have a trial. Give one to all.")
-        problems += [
-            f"Rater {name}: it differs from {other} only in case. Spell each in one way."
-            for name in {rater, rater_trial}
-            if (other := spellings.setdefault(folded(name), name)) != name
-        ]
+        for name in (rater, rater_trial):
+            if (other := spellings.setdefault(folded(name), name)) != name:
+                problems.append(f"Rater {name}: it differs from {other} only in case. Spell each in one way.")
     return list(dict.fromkeys(problems))
 
 
 def mixed_masks(segmentations: Sequence[Segmentation]) -> list[str]:
     """Programs write a mask as 1 or as 255. Taken as two structures, they would split the vote."""
-    ones, others = ([s.origin for s in segmentations if s.values == [value]] for value in (1, 255))
-    if (
-        not ones
-        or not others
-        or len(ones) + len(others) < len(segmentations)
-        or any(s.structures for s in segmentations)
-    ):
-        return []
-    return [f"{others[0]}: this mask holds 255, but {ones[0]} holds 1. Give all masks the same value."]
+    plain = [labels for labels in segmentations if labels.values and not labels.structures]
+    of_1 = [labels.origin for labels in plain if labels.values == [1]]
+    of_255 = [labels.origin for labels in plain if labels.values == [255]]
+    if of_1 and of_255 and len(of_1) + len(of_255) == len(plain):
+        return [f"{of_255[0]}: this mask holds 255, but {of_1[0]} holds 1. Give all masks the same value."]
+    return []
 
 
-def rare_labels(segmentations: Sequence[Segmentation], structures: dict[int, Structure], kind: str) -> list[str]:
-    counts = Counter(value for segmentation in segmentations for value in segmentation.values)
-    rare = [f"{structures[value].name} ({count})" for value, count in counts.items() if count <= len(segmentations) / 2]
-    if not rare:
-        return []
-    return [
-        f"Only some of the {len(segmentations)} {kind} have {', '.join(rare[:8])}{' and others' * (len(rare) > 8)}. "
-        "The rest vote against such a structure, so it will come out small or not at all."
-    ]
+def library_warnings(library: Library, tracings: Sequence[Tracing]) -> Iterator[str]:
+    """What does not stop a library from being used, but may make its results wrong."""
+    doubts = [(scan.name, doubt) for scan in library.scans for doubt in (scan.frame.warning, scan.frame.note)]
+    doubts += [(tracing.atlas, warning) for tracing in tracings for warning in tracing.labels.warnings]
+    yield from _by_doubt(doubts)
+    copies = len(library.scans) - len({scan.hash for scan in library.scans})
+    if copies and library.paths:
+        yield f"{copies} of the atlases repeat another's scan. Each counts as an atlas of its own, also in validation."
+    if len(tracings) > len(library.atlases):
+        yield from _rarely_traced(tracings, library.structures)
+    labels = {atlas.name: atlas.labels for atlas in library.atlases}
+    by_rater = {
+        f"{name}, as traced by {rater_trial}": Volume(array, labels[name].grid)
+        for rater_trial, own in library.tracings.items()
+        for name, array in own.items()
+    }
+    yield from swapped_sides(by_rater or labels, library.structures)
+
+
+def _by_doubt(doubts: Sequence[tuple[str, str]]) -> Iterator[str]:
+    """One warning for all the atlases that share it."""
+    names_of: dict[str, list[str]] = {}
+    for name, doubt in dict.fromkeys(doubts):
+        if doubt:
+            names_of.setdefault(doubt, []).append(name)
+    for doubt, (first, *others) in names_of.items():
+        yield f"Atlas {first} and {len(others)} more: {doubt}" if others else f"Atlas {first}: {doubt}"
+
+
+def _rarely_traced(tracings: Sequence[Tracing], structures: Mapping[int, Structure]) -> Iterator[str]:
+    """With several tracings of a scan, what one rater leaves out is that rater's opinion, and so a vote."""
+    by_atlas: dict[str, set[int]] = {}
+    for tracing in tracings:
+        by_atlas.setdefault(tracing.atlas, set()).update(tracing.labels.values)
+    drawn = Counter(value for tracing in tracings for value in tracing.labels.values)
+    chances = Counter(value for tracing in tracings for value in by_atlas[tracing.atlas])
+    rare = [f"{structures[value].name} ({count})" for value, count in drawn.items() if count <= chances[value] / 2]
+    if rare:
+        yield (
+            f"Only some of the {len(tracings)} tracings have {listed(rare)}. Other raters of the same scans vote "
+            "against such a structure, so it will come out small or not at all."
+        )

@@ -21,7 +21,7 @@ from ..formats.pictures import is_stack
 from ..paths import image_files, image_suffix
 from . import bids
 from .archive import is_one_series, scans_in_archive
-from .layouts import channel_files
+from .layouts.by_name import channel_files
 from .naming import distinct_names
 
 Scans: TypeAlias = ImageSource | Sequence[ImageSource]

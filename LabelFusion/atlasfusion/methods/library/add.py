@@ -14,18 +14,24 @@ from ...data.library import Library
 from ...data.scan import Scan
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure
+from ...data.table import listed
 from ...errors import bad_input
 from ...io.formats.dicom.folders import scan_files
 from ...io.formats.images import ImageSource, write_image
+from ...io.formats.label_names import NameTable, find_name_table
 from ...io.formats.mgh import MGH_SUFFIXES
+from ...io.formats.mrb import is_bundle
 from ...io.formats.pictures import PICTURE_SUFFIXES
-from ...io.formats.segmentations import read_segmentation, write_segmentation
+from ...io.formats.segmentations import write_segmentation
 from ...io.inputs.bids import is_bids
-from ...io.inputs.layouts import AtlasFiles, library_folders, list_library
+from ...io.inputs.layouts import list_library
+from ...io.inputs.layouts.by_name import FIRST_CHANNEL, library_folders
+from ...io.inputs.layouts.listing import AtlasFiles
 from ...io.inputs.library import atlas_labels, read_library, require_kind
 from ...io.inputs.matching import match_structures
 from ...io.inputs.naming import scan_name
-from ...io.inputs.scans import find_scans, is_one_scan, read_scan
+from ...io.inputs.scans import ScanSource, find_scans, is_one_scan
+from ...io.inputs.tracings import read_atlas_scan, read_labels_of
 from ...io.paths import PathLike, folded, image_suffix, require_writable, safe_name, stem, visible
 from ...runtime.job import ProgressCallback
 
@@ -42,8 +48,8 @@ def add(
 
     Args:
         library: A folder with `images/` and `labels/`, or a new or empty one.
-        scan: An image, or a DICOM series' folder.
-        labels: Its label map or .seg.nrrd. It may only hold structures that the library has.
+        scan: An image, a DICOM series' folder, or a Slicer bundle, which is then also the labels.
+        labels: Its labels, in any form that a library takes. They may only hold structures that the library has.
         name: The atlas's name; by default the scan's. No file is ever replaced.
         progress: Called with the fraction done and the current step.
 
@@ -54,25 +60,23 @@ def add(
     if progress:
         progress(0.0, "Checking the library")
     images, label_maps = _folders(folder)
-    listed = list_library(folder).atlases if images.is_dir() and scan_files(images) else []
-    if any(atlas.rater_trial for atlas in listed):
-        raise bad_input(
-            folder, "its labels are kept by rater", "Copy the scan into images/, and each tracing into labels/<rater>/"
-        )
-    existing = read_library(folder) if listed else None
+    atlases = list_library(folder).atlases if images.is_dir() and scan_files(images) else []
+    if any(atlas.rater_trial for atlas in atlases):
+        remedy = "Copy the scan into images/, and each tracing into labels/<rater>/"
+        raise bad_input(folder, "its labels are kept by rater", remedy)
+    existing = read_library(folder) if atlases else None
     if not is_one_scan(scan):
         raise bad_input(scan, "it is a folder, but not of one DICOM series", "Add one scan at a time")
     (source,) = find_scans(scan, existing.channels if existing else 1)
-    endings = (
-        [path.name[len(stem(path)) - 5 * _is_channel(listed[0]) :] for path in listed[0].images] if listed else [""]
-    )
-    own = "atlas" if isinstance(scan, sitk.Image) else stem(source.name)
-    name = safe_name(name or (own.removesuffix("_0000") if endings[0].startswith("_0000") else own))
-    image = read_scan(replace(source, name=name))
-    segmentation = read_segmentation(labels, "The labels", on=image.frame)
+    endings = _channel_endings(atlases[0]) if atlases else [""]
+    name = safe_name(name or _own_name(scan, source, endings))
+
+    image = read_atlas_scan(replace(source, name=name))
+    segmentation = read_labels_of(image, labels, "The labels")
     if existing:
-        _require_new(name, image, existing, listed)
-    segmentation, structures = _in_numbering(segmentation, existing.structures if existing else None)
+        _require_new(name, image, existing, atlases)
+    table = find_name_table(folder) if folder.is_dir() else NameTable()
+    segmentation, structures = _in_numbering(segmentation, existing, table)
     on_scan = image.frame.image(atlas_labels(image, segmentation))
     require_writable(images, folder)
     require_writable(label_maps, folder)
@@ -81,11 +85,11 @@ def add(
     if len(endings) < len(channels):
         channels = [sitk.Compose(channels)]
     paths = [images / (name + _lossless(ending, channel)) for ending, channel in zip(endings, channels, strict=True)]
-    paths.append(label_maps / (name + _lossless(image_suffix(listed[0].labels) if listed else ".seg.nrrd", on_scan)))
-    with _all_or_none(paths):
-        for path, channel in zip(paths, channels, strict=False):
+    labels_path = label_maps / (name + _lossless(_labels_ending(atlases, existing), on_scan))
+    with _all_or_none([*paths, labels_path]):
+        for path, channel in zip(paths, channels, strict=True):
             write_image(path, channel)
-        write_segmentation(paths[-1], on_scan, structures)
+        write_segmentation(labels_path, on_scan, structures)
     return name
 
 
@@ -102,13 +106,32 @@ def _folders(folder: Path) -> tuple[Path, Path]:
     return folders or (folder / "images", folder / "labels")
 
 
-def _is_channel(atlas: AtlasFiles) -> bool:
-    return scan_name(atlas.images[0]) != atlas.name
+def _channel_endings(atlas: AtlasFiles) -> list[str]:
+    """What follows the atlas's name in its scan's file names, such as "_0000.nii.gz"."""
+    is_numbered = scan_name(atlas.images[0]) != atlas.name
+    number_length = len(FIRST_CHANNEL) if is_numbered else 0
+    return [path.name[len(stem(path)) - number_length :] for path in atlas.images]
 
 
-def _require_new(name: str, image: Scan, existing: Library, listed: list[AtlasFiles]) -> None:
+def _labels_ending(atlases: list[AtlasFiles], existing: Library | None) -> str:
+    """A library that goes by names needs a format that holds them."""
+    if not existing or existing.spellings:
+        return ".nrrd" if atlases and image_suffix(atlases[0].labels) == ".nrrd" else ".seg.nrrd"
+    return image_suffix(atlases[0].labels)
+
+
+def _own_name(scan: ImageSource, source: ScanSource, endings: list[str]) -> str:
+    if isinstance(scan, sitk.Image):
+        return "atlas"
+    if is_bundle(scan):
+        return Path(scan).stem
+    name = stem(source.name)
+    return name.removesuffix(FIRST_CHANNEL) if endings[0].startswith(FIRST_CHANNEL) else name
+
+
+def _require_new(name: str, image: Scan, existing: Library, atlases: list[AtlasFiles]) -> None:
     require_kind(image, existing.channels, existing.scans[0].grid.planar)
-    for atlas, other in zip(listed, existing.scans, strict=True):
+    for atlas, other in zip(atlases, existing.scans, strict=True):
         if folded(name) in (folded(atlas.name), folded(stem(atlas.labels)), folded(stem(atlas.images[0]))):
             raise bad_input(atlas.labels, f"the library already has an atlas {name!r}", "Give the scan another name")
         if other.values.shape == image.values.shape and np.array_equal(other.values, image.values, equal_nan=True):
@@ -116,16 +139,19 @@ def _require_new(name: str, image: Scan, existing: Library, listed: list[AtlasFi
 
 
 def _in_numbering(
-    segmentation: Segmentation, known: dict[int, Structure] | None
+    segmentation: Segmentation, existing: Library | None, table: NameTable
 ) -> tuple[Segmentation, dict[int, Structure]]:
-    (segmentation,), structures = match_structures([segmentation], known)
-    for value in structures.keys() - (known or structures).keys():
-        names = ", ".join(structure.name for structure in list((known or {}).values())[:12])
-        raise bad_input(
-            f"Structure {structures[value].name!r}",
-            "the library has no such structure",
-            f"Remove it, or name it one of: {names}",
-        )
+    """The labels with the library's values, and their structures. The first atlas may bring any."""
+    known = existing.structures if existing else table.structures
+    aliases = {value: table.names_of(value) for value in known}
+    (segmentation,), structures = match_structures([segmentation], known, aliases)
+    allowed = {*known} if segmentation.structures else {*known, table.ignore}
+    unknown = [structure.name for value, structure in structures.items() if value not in allowed]
+    if existing and unknown:
+        remedy = f"Remove it, or name it one of: {listed([structure.name for structure in known.values()])}"
+        raise bad_input(f"Structure {unknown[0]!r}", "the library has no such structure", remedy)
+    # Under the library's own names, lest the new file be matched otherwise than it was here.
+    structures = {value: known.get(value, own) if existing else own for value, own in structures.items()}
     if segmentation.overlaps():
         raise bad_input(segmentation.origin, "its segments overlap", "Give each voxel one label at most")
     return segmentation, structures

@@ -41,7 +41,7 @@ def prepare(
     backend = resolve_backend(settings.registration)
     with start_job(settings.threads, progress) as job:
         job.announce("Reading the library")
-        atlases = read_library(library, leave_out)
+        atlases = read_library(library, leave_out, structures=structures)
         path = preparation_path(atlases.atlases, backend)
         if not load_preparation(path):
             require_writable(path.parent, path)

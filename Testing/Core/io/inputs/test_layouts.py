@@ -156,7 +156,8 @@ def test_masks_of_255():
 def test_a_label_that_only_one_atlas_has():
     labels = [np.minimum(VALUES % 3, top).astype(np.float32) for top in (1, 1, 2)]
     result = voted(scan(0), [(scan(k), image(own)) for k, own in enumerate(labels)])
-    assert result.volumes == {1: labels[0].sum(), 2: 0} and "3 atlases have Label 2 (1)" in result.warnings[0]
+    assert np.array_equal(array(result.labels), labels[2])
+    assert "3 atlases have Label 2 (1)" in result.warnings[0]
 
 
 def pair_of_balls(swapped):

@@ -1,0 +1,100 @@
+"""Atlases have no vote on what they did not trace: in fusion, in training and in validation."""
+
+import json
+
+import numpy as np
+import pytest
+
+import atlasfusion
+from atlasfusion.io.inputs.library import read_library
+from atlasfusion.learning.correction import TrainingSet
+from support import array, ball, dice, image, registered_case, write_library, write_segments
+
+SCAN, TRUTH, ATLASES = registered_case(7, count=5)
+
+
+def without(atlas, *values):
+    scan, labels = atlas
+    return scan, image(np.where(np.isin(array(labels), values), 0, array(labels)).astype(np.uint8))
+
+
+def segmented(atlases, scan=SCAN, **options):
+    return atlasfusion.segment(scan, atlases=atlases, registered=True, correction="no", **options)
+
+
+@pytest.mark.parametrize("method", ["joint", "vote", "staple", "shape"])
+def test_a_structure_that_most_atlases_lack_comes_out_as_from_those_that_have_it(method):
+    result = segmented([*(without(atlas, 2) for atlas in ATLASES[:3]), *ATLASES[3:]], method=method)
+    expected = array(segmented(ATLASES[3:], method=method).labels) == 2
+    assert dice(array(result.labels) == 2, expected) > 0.9
+    assert "5 atlases have Label 2 (2). The rest abstain" in result.warnings[0]
+
+
+def test_atlases_that_each_traced_another_structure_leave_no_gap():
+    atlases = [without(atlas, *lacking) for lacking in ((2, 3), (1, 3), (1, 2)) for atlas in ATLASES[:2]]
+    assert dice(segmented(atlases).labels, TRUTH) > dice(segmented(ATLASES[:2]).labels, TRUTH) - 0.04
+
+
+def test_a_lesion_of_one_atlas_is_given_only_to_a_scan_that_shows_it():
+    organ, lesion = ball((16, 16, 16), (8, 8, 8), 6), ball((16, 16, 16), (8, 8, 8), 2.5)
+    noise = np.random.default_rng(0).normal(0, 3, (5, 16, 16, 16))
+    healthy = [image(100.0 * organ + own) for own in noise[:3]]
+    ill = [image(100.0 * organ - 80 * lesion + own) for own in noise[3:]]
+    atlases = [(healthy[0], image(organ)), (healthy[1], image(organ)), (ill[0], image(organ + lesion))]
+    assert np.array_equal(array(segmented(atlases, healthy[2], method="vote").labels), organ)
+    assert np.array_equal(array(segmented(atlases, ill[1], method="vote").labels), organ + lesion)
+
+
+def test_a_tiny_rare_label_is_voted_against_unless_the_file_says_that_it_was_not_traced(tmp_path):
+    organ = np.ones((12, 12, 12), np.uint8)
+    speck = ball(organ.shape, (5, 5, 5), 0)
+    scan = image(np.random.default_rng(0).normal(size=organ.shape))
+    segments = [("Organ", 0, 1), ("Speck", 0, 2)]
+    files = [
+        write_segments(tmp_path / "has.seg.nrrd", [organ + speck], segments),
+        write_segments(tmp_path / "absent.seg.nrrd", [organ], segments[:1]),
+        write_segments(tmp_path / "empty.seg.nrrd", [organ], segments),
+    ]
+    library = read_library([(scan, file) for file in files])
+    assert [atlas.untraced for atlas in library.atlases] == [set(), set(), {2}]
+
+
+def half_ignored(folder):
+    """Three of the atlases are traced in their upper half only."""
+    atlases = [(scan, array(labels).astype(np.uint8)) for scan, labels in ATLASES]
+    for _, labels in atlases[:3]:
+        labels[:7] = 4
+    write_library(folder, [(scan, image(labels)) for scan, labels in atlases])
+    (folder / "dataset.json").write_text(json.dumps({"labels": {"background": 0, "ignore": 4}}))
+    return folder
+
+
+def test_ignored_voxels_are_left_to_the_other_atlases(tmp_path):
+    found = array(segmented(half_ignored(tmp_path), method="vote").labels)
+    votes = np.array([array(labels) for _, labels in ATLASES])
+    agreed = votes[3, :7] == votes[4, :7]
+    assert np.array_equal(found[:7][agreed], votes[3, :7][agreed])
+    counts = np.array([(votes[:, 7:] == label).sum(axis=0) for label in range(4)])
+    assert np.array_equal(found[7:][counts.max(axis=0) > 2], counts.argmax(axis=0)[counts.max(axis=0) > 2])
+
+
+def test_a_structure_that_no_atlas_in_use_has_is_named():
+    result = segmented([(SCAN, without((SCAN, image(TRUTH)), 2)[1]), ATLASES[0]], max_atlases=1)
+    assert "None of the atlases that were used for it has Label 2" in " ".join(result.notes)
+
+
+def test_the_correction_learns_nothing_from_what_was_not_traced(monkeypatch):
+    taught = []
+
+    def record(_, classifier, site, truth):
+        taught.append((classifier.label, site.band & truth, site.box))
+
+    monkeypatch.setattr(TrainingSet, "add", record)
+    monkeypatch.setattr(TrainingSet, "learn", lambda *_: {})
+    scan, labels = ATLASES[0]
+    atlases = [without(ATLASES[0], 2), (scan + 1, labels), (scan + 2, labels)]
+    atlasfusion.segment(SCAN, atlases=atlases, registered=True, correction="learned", method="vote")
+    assert {label for label, *_ in taught} == {0, 1, 2, 3}
+    for label, examples, box in taught:
+        assert examples.any() or label == 0
+        assert (array(labels)[box][examples] == label).all()
