@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class Segmentation:
     """What was doubtful in reading it."""
     drawn_on: Callable[[Frame], Segmentation] | None = None
     """For contours that were read without their scan, and so lie on a makeshift grid: draws them on another."""
+    palette: Mapping[int, str] = field(default_factory=dict)
+    """For a picture in colour: each value's colour in the file, such as "#ff0000"."""
 
     @classmethod
     def from_masks(
@@ -73,7 +75,8 @@ class Segmentation:
         layers = lookup(self.layers, {value: new[value] for value in self.values})
         values = sorted({new[value] for value in self.values})
         structures = {new[value]: structure for value, structure in self.structures.items()}
-        return replace(self, layers=layers, values=values, structures=structures, drawn_on=None)
+        palette = {new[value]: colour for value, colour in self.palette.items() if new.get(value)}
+        return replace(self, layers=layers, values=values, structures=structures, drawn_on=None, palette=palette)
 
     def overlaps(self) -> bool:
         """Whether any voxel belongs to two structures."""
@@ -96,10 +99,12 @@ class Segmentation:
         if self.drawn_on:
             return self.drawn_on(frame).over(frame, image)
         flat = self.flat()
-        if self.frame.grid.same_as(frame.grid):
-            return self.frame.standard(flat)
-        if self.structures:
-            stored = self.frame.stored
+        own = self.frame.reconciled_with(frame)
+        if own.grid.same_as(frame.grid):
+            return own.standard(flat)
+        is_picture = own.dimension == 2 or bool(self.palette)  # it has no origin, so it cannot have been cropped
+        if self.structures and not is_picture:
+            stored = own.stored
             points = transform_points(index_matrix(frame.stored, stored), np.array(np.nonzero(flat)))
             if not points.size or inside(points, frame.stored.shape).mean() > 0.99:
                 return frame.standard(resample_nearest(Volume(flat, stored), frame.stored))

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, replace
 
 import numpy as np
 import SimpleITK as sitk
 
-from .grid import Array, Grid
+from .grid import Array, Grid, transform_points, translation
 
 # Metadata in which an image remembers what ITK's geometry cannot say about its file.
-WARNING = "AtlasFusion.Warning"
-NOTE = "AtlasFusion.Note"
-FORMS = "AtlasFusion.Forms"
-SPACE = "AtlasFusion.Space"
-ACQUIRED = "AtlasFusion.Acquired"
+METADATA_PREFIX = "AtlasFusion."
+WARNING = METADATA_PREFIX + "Warning"
+NOTE = METADATA_PREFIX + "Note"
+FORMS = METADATA_PREFIX + "Forms"
+SPACE = METADATA_PREFIX + "Space"
+ACQUIRED = METADATA_PREFIX + "Acquired"
+_OTHER_GRIDS = METADATA_PREFIX + "OtherGrids"
+
+_ROUNDING_IN_VOXELS = 0.25
+"""A rotation in single precision, or in a few decimals, moves the far corner of a large grid by up to this."""
 
 _REVERSED_AXES = np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
 """Indexes an affine to turn ITK's (x, y, z) and (L, P, S) into (z, y, x) and (S, P, L), or back."""
@@ -31,13 +37,20 @@ def metadata(image: sitk.Image | sitk.ImageFileReader, key: str) -> str:
 
 
 def add_warning(image: sitk.Image, sentence: str) -> None:
-    """Let an image carry a doubt about its file."""
-    image.SetMetaData(WARNING, f"{metadata(image, WARNING)} {sentence}".strip())
+    """Say why the image's file is in doubt. It ends up in `Frame.warning`, after any earlier sentence."""
+    image.SetMetaData(WARNING, f"{metadata(image, WARNING)} {sentence}".lstrip())
 
 
 def add_note(image: sitk.Image, sentence: str) -> None:
-    """Let an image carry a word on how it was read."""
-    image.SetMetaData(NOTE, f"{metadata(image, NOTE)} {sentence}".strip())
+    """Say what was done, as a matter of routine, in reading the image's file. It ends up in `Frame.note`."""
+    image.SetMetaData(NOTE, f"{metadata(image, NOTE)} {sentence}".lstrip())
+
+
+def add_other_grid(image: sitk.Image, grid: Grid) -> None:
+    """Say where another program, such as Slicer, puts the voxels of the image's file, if that is elsewhere."""
+    if not grid.same_as(stored_grid(image)):
+        affines = json.loads(metadata(image, _OTHER_GRIDS) or "[]")
+        image.SetMetaData(_OTHER_GRIDS, json.dumps([*affines, grid.affine.tolist()]))
 
 
 def stored_grid(image: sitk.Image) -> Grid:
@@ -90,9 +103,11 @@ class Frame:
     warning: str = ""
     """Why the file's geometry is in doubt, if it is."""
     forms: str = ""
-    """A NIfTI file's own qform and sform, which images made on this frame inherit."""
+    """How the file stated its geometry, as by NIfTI's qform and sform. Images made on this frame inherit it."""
     note: str = ""
-    """What was done to read the file, if the user should know."""
+    """What was done, as a matter of routine, in reading the file."""
+    other_grids: tuple[Grid, ...] = ()
+    """Where other programs put the stored voxels, for a file that they read differently."""
     space: str = ""
     """Equal for DICOM scans and labels in one frame of reference; empty if that is unknown."""
     acquired: tuple[float, ...] = ()
@@ -100,35 +115,42 @@ class Frame:
 
     @classmethod
     def of(cls, image: sitk.Image) -> Frame:
-        """Pair each stored axis with a world axis, so that the sum of their absolute cosines is greatest."""
+        """An image's frame, with all that it remembers of its file."""
         stored = stored_grid(image)
-        cosines = stored.affine[:3, :3] / stored.spacing
-        nearest = max(itertools.permutations(range(3)), key=lambda p: np.abs(cosines[range(3), p]).sum())
-        # An axis that is one voxel long comes first.
-        world = sorted(range(3), key=lambda axis: stored.shape[nearest[axis]] > 1)
-        order = [nearest[axis] for axis in world]
-        shape = tuple(stored.shape[axis] for axis in order)
-        affine = stored.affine[np.ix_([*world, 3], [*order, 3])]
-        flips = tuple(axis for axis in range(3) if affine[axis, axis] < 0)
-        for axis in flips:
-            flip = np.eye(4)
-            flip[axis, axis] = -1
-            flip[axis, 3] = shape[axis] - 1
-            affine = affine @ flip
-        if shape[0] == 1:
-            affine = _flatten(affine)
-        return cls(
-            stored=stored,
-            grid=Grid(shape, affine),
-            dimension=image.GetDimension(),
-            order=tuple(order),
-            flips=flips,
+        affines = json.loads(metadata(image, _OTHER_GRIDS) or "[]")
+        return replace(
+            frame_on(stored, image.GetDimension()),
             warning=metadata(image, WARNING),
             forms=metadata(image, FORMS),
             note=metadata(image, NOTE),
             space=metadata(image, SPACE),
             acquired=tuple(map(float, metadata(image, ACQUIRED).split())),
+            other_grids=tuple(Grid(stored.shape, np.array(affine)) for affine in affines),
         )
+
+    def reconciled_with(self, scan: Frame) -> Frame:
+        """This frame of some labels, moved onto a scan's if they differ only in how a header was read or rounded.
+
+        Labels that were traced in Slicer lie where Slicer put the scan, which may be one of its `other_grids`.
+        """
+        if self.grid.same_as(scan.grid):
+            return self
+        pairs = [(self.stored, grid) for grid in (scan.stored, *scan.other_grids)]
+        pairs += [(grid, scan.stored) for grid in self.other_grids]
+        if self.dimension == scan.dimension == 2:  # pictures, each with a resolution of its own
+            pairs += itertools.product(self.other_grids, scan.other_grids)
+        if any(_same_but_for_rounding(ours, theirs) for ours, theirs in pairs):
+            return self._moved_to(scan.stored)
+        if _is_cropped_from(self.stored, scan.stored):
+            return self
+        for grid in scan.other_grids:
+            if _is_cropped_from(self.stored, grid):
+                to_scan = scan.stored.affine @ np.linalg.inv(grid.affine)
+                return self._moved_to(Grid(self.stored.shape, to_scan @ self.stored.affine))
+        return self
+
+    def _moved_to(self, stored: Grid) -> Frame:
+        return replace(frame_on(stored, self.dimension), warning=self.warning, note=self.note, space=self.space)
 
     @property
     def voxel_volume(self) -> float:
@@ -151,9 +173,43 @@ class Frame:
         return image
 
 
-def frame_on(grid: Grid, dimension: int = 3) -> Frame:
-    """The frame of an image that would be stored on this grid."""
-    return Frame.of(image_on(np.zeros(grid.shape, np.uint8), grid, dimension))
+def frame_on(stored: Grid, dimension: int = 3) -> Frame:
+    """The frame of an image that is stored on this grid.
+
+    Each stored axis is paired with a world axis, so that the sum of their absolute cosines is greatest.
+    """
+    cosines = stored.affine[:3, :3] / stored.spacing
+    nearest = max(itertools.permutations(range(3)), key=lambda p: np.abs(cosines[range(3), p]).sum())
+    # An axis that is one voxel long comes first.
+    world = sorted(range(3), key=lambda axis: stored.shape[nearest[axis]] > 1)
+    order = [nearest[axis] for axis in world]
+    shape = tuple(stored.shape[axis] for axis in order)
+    affine = stored.affine[np.ix_([*world, 3], [*order, 3])]
+    flips = tuple(axis for axis in range(3) if affine[axis, axis] < 0)
+    for axis in flips:
+        flip = np.eye(4)
+        flip[axis, axis] = -1
+        flip[axis, 3] = shape[axis] - 1
+        affine = affine @ flip
+    if shape[0] == 1:
+        affine = _flatten(affine)
+    return Frame(stored, Grid(shape, affine), dimension, tuple(order), flips)
+
+
+def _same_but_for_rounding(first: Grid, second: Grid) -> bool:
+    if first.shape != second.shape:
+        return False
+    shifts = transform_points(np.linalg.inv(second.affine), first.corners())
+    shifts -= transform_points(np.linalg.inv(second.affine), second.corners())
+    return bool(np.abs(shifts).max() <= _ROUNDING_IN_VOXELS)
+
+
+def _is_cropped_from(part: Grid, whole: Grid) -> bool:
+    """Whether one grid is a box of another's voxels, stored the same way round."""
+    start = np.round(transform_points(np.linalg.inv(whole.affine), part.affine[:3, 3]))
+    if (start < 0).any() or (start + part.shape > whole.shape).any():
+        return False
+    return _same_but_for_rounding(part, Grid(part.shape, whole.affine @ translation(start)))
 
 
 def _flatten(affine: Array) -> Array:

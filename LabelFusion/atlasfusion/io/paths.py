@@ -11,18 +11,25 @@ import shutil
 import sys
 import time
 import unicodedata
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 
 from ..errors import AtlasFusionError, bad_input
 
 PathLike = str | os.PathLike[str]
 
-IMAGE_SUFFIXES = (
-    ".seg.nrrd", ".nii.gz", ".nii", ".nrrd", ".nhdr", ".mha", ".mhd", ".hdr", ".mgz", ".mgh", ".png", ".tiff", ".tif",
-)  # fmt: skip
+_VOLUME_SUFFIXES = (".seg.nrrd", ".nii.gz", ".nii", ".nrrd", ".nhdr", ".mha", ".mhd", ".hdr", ".hdr.gz", ".mgz", ".mgh")
+_UNWRITTEN_VOLUME_SUFFIXES = (".mnc", ".mnc.gz", ".gipl", ".gipl.gz", ".mrc")
+_PREVIEW_SUFFIXES = (".jpg", ".jpeg", ".bmp", ".gif")
+
+PICTURE_SUFFIXES = (".png", ".tiff", ".tif", *_PREVIEW_SUFFIXES)
+UNWRITTEN_SUFFIXES = (*_UNWRITTEN_VOLUME_SUFFIXES, *_PREVIEW_SUFFIXES)
+"""The formats that are read but never written."""
+IMAGE_SUFFIXES = (*_VOLUME_SUFFIXES, *_UNWRITTEN_VOLUME_SUFFIXES, *PICTURE_SUFFIXES)
+
 _WINDOWS_DEVICE = re.compile(r"^(con|prn|aux|nul|com\d|lpt\d)(?= *(\.|$))", re.IGNORECASE)
 _PATIENCE = (0.05, 0.2, 0.5, 1.0)
+"""The seconds between attempts at a file that Windows holds open."""
 _LONGEST_ON_WINDOWS = 259 - len("/.writing-12345678")
 CLOSE_IT = "Close it in any other program, and check its permissions"
 
@@ -34,6 +41,7 @@ def image_suffix(path: PathLike) -> str:
 
 
 def stem(path: PathLike) -> str:
+    """A file's name without its image suffix."""
     name = Path(path).name
     return name[: len(name) - len(image_suffix(path))]
 
@@ -85,10 +93,27 @@ def visible(folder: Path) -> list[Path]:
 
 
 def image_files(folder: Path) -> list[Path]:
-    return [path for path in visible(folder) if image_suffix(path) and not path.is_dir()]
+    """A folder's images by name. Beside volumes or DICOM files, a JPEG, BMP or GIF is a preview and is left out."""
+    entries = visible(folder)
+    images = [path for path in entries if image_suffix(path) and not path.is_dir()]
+    without_previews = [path for path in images if image_suffix(path) not in _PREVIEW_SUFFIXES]
+    if len(without_previews) < len(images) and any(map(_is_volume_or_dicom, entries)):
+        return without_previews
+    return images
+
+
+def _is_volume_or_dicom(path: Path) -> bool:
+    if suffix := image_suffix(path):
+        return suffix not in PICTURE_SUFFIXES
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(132)[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".ima")
+    return False
 
 
 def require_file(path: Path) -> None:
+    """Refuse a path that is not a file that can be opened."""
     try:
         if not path.is_file():
             raise bad_input(path, "it is a folder" if path.is_dir() else "there is no such file", "Check the path")
@@ -98,6 +123,7 @@ def require_file(path: Path) -> None:
 
 
 def file_hash(path: Path) -> str:
+    """SHA-256 of a file's bytes."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -121,17 +147,38 @@ def _draft_folder(parent: Path) -> Iterator[Path]:
     try:
         yield folder
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        remove_folder(folder)
 
 
-def _replace(draft: Path, path: Path) -> None:
-    """Windows cannot replace an open file, and virus scanners and indexers open each new one for a moment."""
+def _patiently(change: Callable[[], object]) -> None:
+    """Windows cannot move, replace or remove an open file, and virus scanners open each new one for a moment."""
     for seconds in _PATIENCE if sys.platform == "win32" else ():
         with contextlib.suppress(PermissionError):
-            draft.replace(path)
+            change()
             return
         time.sleep(seconds)
-    draft.replace(path)
+    change()
+
+
+def move(source: Path, target: Path) -> None:
+    """Rename a file, in place of any other of that name. Waits a moment for one that Windows holds open."""
+    _patiently(lambda: source.replace(target))
+
+
+def remove(path: Path) -> None:
+    """Remove a file if it is there. Waits a moment for one that Windows holds open, and then raises."""
+    try:
+        _patiently(lambda: path.unlink(missing_ok=True))
+    except OSError as error:
+        raise AtlasFusionError(f"{path}: it could not be removed ({error.strerror}). {CLOSE_IT}.") from None
+
+
+def remove_folder(folder: Path) -> None:
+    """Remove as much of a folder as can be, after waiting a moment for files that Windows holds open."""
+    try:
+        _patiently(lambda: shutil.rmtree(folder))
+    except OSError:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextlib.contextmanager
@@ -143,7 +190,7 @@ def written_whole(path: Path) -> Iterator[Path]:
             draft = folder / path.name
             yield draft
             for file in sorted(folder.iterdir(), key=lambda file: folded(file.name) == folded(draft.name)):
-                _replace(file, path.with_name(file.name))
+                move(file, path.with_name(file.name))
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or str(error).strip().splitlines()[-1]
         remedy = CLOSE_IT if isinstance(error, PermissionError) else "Check that the disk has room"
@@ -153,5 +200,6 @@ def written_whole(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
+    """Whole or not at all, with its line ends as they are given."""
     with written_whole(path) as draft:
         draft.write_bytes(text.encode(encoding, errors="replace"))

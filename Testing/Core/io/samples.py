@@ -1,5 +1,9 @@
 """Small files for the tests in this folder, written by SimpleITK and nibabel rather than by the package."""
 
+import os
+import shutil
+import subprocess
+
 import nibabel
 import numpy as np
 import pytest
@@ -66,6 +70,13 @@ def write_series(folder, volume, series=SERIES, tags=None, compress=False):
         writer.SetFileName(str(files[-1]))
         writer.Execute(one)
     return files
+
+
+def run_program(name, *arguments, data=None):
+    """One of Debian's programs, as an independent writer. Only outside CI may it be missing."""
+    if not shutil.which(name) and "ATLASFUSION_CI" not in os.environ:
+        pytest.skip(f"needs {name}")
+    return subprocess.run([name, *map(str, arguments)], input=data, check=True, capture_output=True).stdout
 
 
 def voted(scans, atlases, **options):

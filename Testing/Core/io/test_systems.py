@@ -4,7 +4,6 @@ import locale
 import os
 import shutil
 import sys
-import tempfile
 import types
 import unicodedata
 from pathlib import Path
@@ -98,14 +97,6 @@ def test_the_lock_is_closed_before_an_unused_output_is_removed(tmp_path, monkeyp
         monkeypatch.setattr(shutil, "rmtree", remove)
         raise KeyboardInterrupt
     assert removed == [tmp_path / "out"]
-
-
-def test_without_links_a_private_copy_is_read_and_removed(tmp_path, monkeypatch):
-    write_image(tmp_path / "a.Nii", oblique())
-    (tmp_path / "temp").mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temp"))
-    monkeypatch.setattr(Path, "symlink_to", denied)
-    assert np.array_equal(array(read_image(tmp_path / "a.Nii")), VALUES) and not any((tmp_path / "temp").iterdir())
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there a draft has its folder's permissions")

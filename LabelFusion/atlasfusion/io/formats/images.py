@@ -1,8 +1,9 @@
-"""Reading and writing images."""
+"""Reading and writing images, in whichever format a name says."""
 
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
@@ -10,27 +11,33 @@ import numpy as np
 import SimpleITK as sitk
 
 from ...errors import bad_input
-from ...geometry.frame import FORMS, WARNING, stored_grid
+from ...geometry.frame import stored_grid
 from ...geometry.grid import Array
-from ...limits import MOST_CHANNELS
-from ..paths import PathLike, image_suffix, require_file, stem, written_whole
+from ...limits import MOST_CHANNELS, MOST_COMPONENTS
+from ..paths import (
+    PICTURE_SUFFIXES,
+    UNWRITTEN_SUFFIXES,
+    PathLike,
+    image_suffix,
+    move,
+    require_file,
+    stem,
+    written_whole,
+)
 from .dicom.folders import is_dicom, is_series
 from .dicom.series import read_dicom_file, read_series
-from .itk_io import claimed_values, itk_name, itk_reading, read_header
+from .foreign import refusal
+from .guard import guarded
+from .itk_io import itk_name, itk_reading, read_other
 from .mgh import MGH_SUFFIXES, read_mgh, write_mgh
-from .nifti import NIFTI_SUFFIXES, finish_nifti, header_file, read_nifti, require_unsheared
-from .nifti_header import remember_forms
-from .nrrd_meta import META_SUFFIXES, NRRD_SUFFIXES, read_meta, read_nrrd
-from .pictures import PICTURE_SUFFIXES, read_picture, without_idle_channels
+from .minc import MINC_SUFFIXES, read_minc
+from .nifti import NIFTI_SUFFIXES, header_file, read_nifti, write_nifti
+from .nrrd_meta import META_SUFFIXES, NRRD_SUFFIXES, is_plain_nrrd, read_meta, read_nrrd, write_nrrd_or_meta
+from .pictures import is_stack, is_tiff, read_mask, read_picture, without_idle_channels
+from .remembered import forgetting, with_values, with_whole_numbers
 
 ImageSource: TypeAlias = PathLike | sitk.Image
-
-_READERS = {
-    **dict.fromkeys(NRRD_SUFFIXES, read_nrrd),
-    **dict.fromkeys(META_SUFFIXES, read_meta),
-    **dict.fromkeys(MGH_SUFFIXES, read_mgh),
-    **dict.fromkeys(PICTURE_SUFFIXES, read_picture),
-}
+Reader: TypeAlias = Callable[[Path], sitk.Image]
 
 
 def describe(source: ImageSource, role: str) -> str:
@@ -40,21 +47,66 @@ def describe(source: ImageSource, role: str) -> str:
 
 def read_image(source: ImageSource, role: str = "The image") -> sitk.Image:
     """A 2D or 3D image, from a file or a DICOM folder. Channels, or a fourth axis, become the pixel's components."""
-    return _usable(source if isinstance(source, sitk.Image) else _read_file(Path(source)), describe(source, role))
+    image = source if isinstance(source, sitk.Image) else _read_file(Path(source), read_picture)
+    return _usable(image, describe(source, role))
+
+
+def read_labels(source: ImageSource, role: str = "The labels") -> sitk.Image:
+    """As `read_image`, for a label map: a picture is read as a mask, and the round-off of a scaled file is undone."""
+    image = source if isinstance(source, sitk.Image) else _read_file(Path(source), read_mask)
+    return with_whole_numbers(_usable(image, describe(source, role)))
+
+
+def _read_file(path: Path, picture_reader: Reader) -> sitk.Image:
+    """Compiled readers that a damaged file can crash are `guarded`. Plain files of common formats are spared it."""
+    with itk_reading(path):
+        if is_series(path):
+            return guarded(read_series, path)
+    path = header_file(path)
+    suffix = image_suffix(path)
+    if not suffix and path.exists() and not is_dicom(path) and (error := refusal(path)):
+        raise error
+    require_file(path)
+
+    with itk_reading(path):
+        if suffix in NIFTI_SUFFIXES:
+            return read_nifti(path)
+        if suffix in NRRD_SUFFIXES:
+            return read_nrrd(path) if is_plain_nrrd(path) else guarded(read_nrrd, path)
+        if suffix in MGH_SUFFIXES:
+            return read_mgh(path)
+        if suffix in PICTURE_SUFFIXES:
+            return guarded(picture_reader, path) if is_tiff(path) else picture_reader(path)
+        if suffix in META_SUFFIXES:
+            return guarded(read_meta, path)
+        if suffix in MINC_SUFFIXES:
+            return guarded(read_minc, path)
+        return guarded(read_dicom_file if is_dicom(path) else read_other, path)
 
 
 def _usable(image: sitk.Image, name: str) -> sitk.Image:
-    if image.GetDimension() == 4 and image.GetSize()[3] <= MOST_CHANNELS and image.GetNumberOfComponentsPerPixel() == 1:
-        volumes = [image[:, :, :, t] for t in range(image.GetSize()[3])]
-        image = sitk.Compose(volumes) if len(volumes) > 1 else volumes[0]
-    grid_sizes = [n for n in image.GetSize() if n > 1]
-    if image.GetDimension() > 3 or len(grid_sizes) < 2 or image.GetNumberOfComponentsPerPixel() > MOST_CHANNELS * 16:
-        raise bad_input(name, f"its size is {' x '.join(map(str, image.GetSize()))}", "Give one 2D or 3D image")
+    size = " x ".join(map(str, image.GetSize()))
+    if image.GetDimension() > 3:
+        image = _volumes_as_components(image)
+    long_axes = [length for length in image.GetSize() if length > 1]
+    if image.GetDimension() > 3 or len(long_axes) < 2 or image.GetNumberOfComponentsPerPixel() > MOST_COMPONENTS:
+        raise bad_input(name, f"its size is {size}", "Give one 2D or 3D image")
     if "complex" in image.GetPixelIDTypeAsString():
         raise bad_input(name, "its values are complex", "Give the magnitude image")
     if not np.isfinite(stored_grid(image).affine).all():
         raise bad_input(name, "its origin or voxel size is not a number", "Correct its header")
     return image
+
+
+def _volumes_as_components(image: sitk.Image) -> sitk.Image:
+    """An image of over three axes as one of three, unless it has too many volumes or components of its own."""
+    x, y, z, *others = image.GetSize()
+    count = int(np.prod(others))
+    if count > min(max(others), MOST_CHANNELS) or image.GetNumberOfComponentsPerPixel() > 1:
+        return image
+    volumes = sitk.GetArrayViewFromImage(image).reshape(count, z, y, x)
+    first = image[(slice(None),) * 3 + (0,) * len(others)]
+    return with_values(first, np.moveaxis(volumes, 0, -1) if count > 1 else volumes[0], remembering=image)
 
 
 def components(image: sitk.Image) -> Array:
@@ -64,57 +116,50 @@ def components(image: sitk.Image) -> Array:
 
 def content_hash(image: sitk.Image) -> str:
     """SHA-256 of the voxels and the geometry, so the same whatever the file's format or compression."""
+    affine = stored_grid(image).affine.round(5) + 0.0  # the sum turns -0.0 into 0.0
     digest = hashlib.sha256(np.ascontiguousarray(sitk.GetArrayViewFromImage(image)).data)
-    digest.update(
-        repr((image.GetSize(), image.GetPixelID(), (stored_grid(image).affine.round(5) + 0.0).tolist())).encode()
-    )
+    digest.update(repr((image.GetSize(), image.GetPixelID(), affine.tolist())).encode())
     return digest.hexdigest()
 
 
 def channels_of(image: sitk.Image, source: ImageSource) -> Array:
     """As `components`, less those of a picture that say nothing."""
-    picture = not isinstance(source, sitk.Image) and image_suffix(source) in PICTURE_SUFFIXES
-    return without_idle_channels(components(image)) if picture else components(image)
+    is_picture = not isinstance(source, sitk.Image) and image_suffix(source) in PICTURE_SUFFIXES
+    return without_idle_channels(components(image)) if is_picture else components(image)
 
 
-def _read_file(path: Path) -> sitk.Image:
-    if is_series(path):
-        return read_series(path)
-    require_file(path)
-    path = header_file(path)
-    with itk_reading(path):
-        if image_suffix(path) in NIFTI_SUFFIXES:
-            image, header = read_nifti(path)
-            remember_forms(image := _usable(image, str(path)), header, path)
-            return image
-        if read := _READERS.get(image_suffix(path), read_dicom_file if is_dicom(path) else None):
-            return _without(read(path), FORMS)
-        other = read_header(path, "")
-        claimed_values(other, path)
-        return other.Execute()
+def result_suffix(scan: Path) -> str:
+    """The scan's own suffix, as it is spelled, if labels can be written in that format without loss."""
+    suffix = image_suffix(scan)
+    if suffix in UNWRITTEN_SUFFIXES:
+        return ".png" if suffix in PICTURE_SUFFIXES else ".nii.gz"
+    if not suffix or (suffix in PICTURE_SUFFIXES and is_stack(scan)):
+        return ".nii.gz"
+    return scan.name[-len(suffix) :]
+
+
+def require_written_format(path: Path) -> None:
+    """Refuse the name of an output in a format that is only read."""
+    suffix = image_suffix(path)
+    if suffix in UNWRITTEN_SUFFIXES:
+        cause = "JPEG's lossy compression would change the labels" if "jp" in suffix else f"{suffix} is only read"
+        raise bad_input(path, cause, f"Use a name that ends in {result_suffix(path)}")
 
 
 def write_image(path: Path, image: sitk.Image) -> None:
+    """In the format of the name's suffix, whole or not at all."""
+    require_written_format(path)
     suffix = image_suffix(path)
-    if suffix in NIFTI_SUFFIXES:
-        require_unsheared(path, image)
     with written_whole(path) as draft:
-        if suffix in MGH_SUFFIXES:
-            write_mgh(draft, image, packed=suffix == ".mgz")
-            return
-        # ITK chooses the format by the suffix, in lower case only.
-        lower = draft.with_name(stem(draft) + suffix)
-        bare = image if suffix in NIFTI_SUFFIXES else _without(image, WARNING, FORMS)
-        sitk.WriteImage(bare, itk_name(lower), useCompression=suffix not in (".nii", ".hdr"), compressionLevel=3)
         if suffix in NIFTI_SUFFIXES:
-            finish_nifti(lower, image)
-        if draft.suffix == ".HDR":  # other programs look for the voxels under the same case
-            lower.with_suffix(".img").rename(draft.with_suffix(".IMG"))
-        lower.rename(draft)
-
-
-def _without(image: sitk.Image, *keys: str) -> sitk.Image:
-    for key in filter(image.HasMetaDataKey, keys):
-        image = sitk.Image(image)
-        image.EraseMetaData(key)
-    return image
+            write_nifti(draft, image)
+        elif suffix in MGH_SUFFIXES:
+            write_mgh(draft, image, packed=suffix == ".mgz")
+        else:
+            lower = draft.with_name(stem(draft) + suffix)  # ITK knows suffixes in lower case only
+            if suffix in NRRD_SUFFIXES + META_SUFFIXES:
+                write_nrrd_or_meta(lower, image)
+            else:
+                sitk.WriteImage(forgetting(image), itk_name(lower), useCompression=True, compressionLevel=3)
+            if lower.name != draft.name:
+                move(lower, draft)

@@ -12,8 +12,9 @@ from pathlib import Path
 import SimpleITK as sitk
 
 from ...errors import bad_input
+from ...geometry.frame import add_warning
 from ..paths import require_unicode
-from .voxel_data import require_within_limit
+from .voxel_data import require_plausible, require_within_limit
 
 
 def itk_name(path: Path) -> str:
@@ -39,17 +40,33 @@ def read_header(path: Path, program: str) -> sitk.ImageFileReader:
 
 
 def claimed_values(header: sitk.ImageFileReader, path: Path) -> int:
+    """The number of values in a file by its header, unless that is over the limit."""
     return require_within_limit(math.prod(header.GetSize()) * header.GetNumberOfComponents(), path)
+
+
+def read_plausible(path: Path, program: str) -> sitk.Image:
+    """Read a file, unless its header claims more than the limit or than the file could hold."""
+    header = read_header(path, program)
+    require_plausible(claimed_values(header, path) // header.GetNumberOfComponents(), path)
+    return header.Execute()
+
+
+def read_other(path: Path) -> sitk.Image:
+    """Any other format that ITK knows, such as GIPL, MRC and VTK."""
+    image = read_plausible(path, "")
+    add_warning(image, "The file's format may not keep the orientation or the unit of length; check both.")
+    return image
 
 
 @contextlib.contextmanager
 def itk_reading(path: Path) -> Iterator[None]:
+    """Turn ITK's error, which starts with the place in its source, into a refusal of the file."""
     try:
         yield
     except RuntimeError as error:
         if "Failed to allocate memory" in str(error):
             raise MemoryError from None
-        detail = str(error).strip().splitlines()[-1].split("): ")[-1].strip(" .").encode(errors="replace").decode()
-        raise bad_input(
-            path, f"it cannot be read as an image ({detail})", "Export it again, as NIfTI or NRRD"
-        ) from None
+        last_line = str(error).strip().splitlines()[-1]
+        detail = last_line.split("): ")[-1].strip(" .").encode(errors="replace").decode()
+        cause = f"it cannot be read as an image ({detail})"
+        raise bad_input(path, cause, "Export it again, as NIfTI or NRRD") from None

@@ -1,74 +1,221 @@
-"""NRRD and MetaImage, whose headers are text. ITK reads them; here they are first held against their data."""
+"""NRRD and MetaImage, whose headers are text.
+
+ITK reads them. Here they are first held against their data, and then given what ITK passes over: bzip2, the unit of
+length, and a warning where there is no orientation.
+"""
 
 from __future__ import annotations
 
+import bz2
 import re
+import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import SimpleITK as sitk
 
 from ...errors import bad_input
-from ...geometry.frame import WARNING
+from ...geometry.frame import add_other_grid, add_warning, stored_grid
 from ...limits import MOST_TABLE_BYTES
-from .itk_io import claimed_values, read_header
-from .voxel_data import cut_short, inflated_size
+from ...runtime.scratch import scratch_folder
+from ..paths import image_suffix, move
+from .itk_io import claimed_values, itk_name, read_header
+from .placement import NO_ORIENTATION, millimetres_in, scale_lengths
+from .remembered import forgetting, remember_header, remembered_header
+from .voxel_data import CHUNK, cut_short, inflated_size, unpacked
 
-NRRD_SUFFIXES, META_SUFFIXES = (".nrrd", ".seg.nrrd", ".nhdr"), (".mha", ".mhd")
+NRRD_SUFFIXES = (".nrrd", ".seg.nrrd", ".nhdr")
+META_SUFFIXES = (".mha", ".mhd")
+
+_NRRD_FIELD = rb"([a-zA-Z ]+): (.*)"
+_META_FIELD = rb"(\w+)\s*[=:](.*)"
+_PLAIN_NRRD_LINE = re.compile(
+    rb"NRRD000[1-5]|#.*|[\w .-]{1,200}:=.*|"
+    rb"(type|dimension|space|space dimension|sizes|space directions|spacings|kinds|endian|encoding|space origin"
+    rb"|space units|measurement frame): [\w (),.+\"-]{1,400}"
+)
+_SPACES_OF_ITK = ("ras", "las", "lps", "lpst")
+
+
+@dataclass(frozen=True)
+class _Header:
+    path: Path
+    fields: dict[str, str]
+    """By name in lower case and without spaces."""
+    end: int
+    """Its length in bytes."""
+
+    @classmethod
+    def read(cls, path: Path, field: bytes, last_line: bytes) -> _Header:
+        fields = {}
+        with path.open("rb") as file:
+            while file.tell() < MOST_TABLE_BYTES and (line := file.readline(MOST_TABLE_BYTES)):
+                if match := re.fullmatch(field, line.strip()):
+                    name = match[1].decode().lower().replace(" ", "")
+                    fields[name] = match[2].decode(errors="replace").strip()
+                if re.fullmatch(last_line, line.strip()):
+                    break
+            return cls(path, fields, file.tell())
+
+    def data_file(self, field: str) -> Path | None:
+        """None for a list or a pattern of files, which ITK checks as it reads them."""
+        name = self.fields.get(field, "LOCAL")
+        if name.upper() == "LOCAL":
+            return self.path
+        if name.startswith("LIST") or re.search(r"%\d*d", name):
+            return None
+        try:
+            (self.path.parent / name).open("rb").close()
+        except (OSError, ValueError):
+            cause = f"its data file {name!r} cannot be opened"
+            raise bad_input(self.path, cause, "Keep the two files together") from None
+        return self.path.parent / name
+
+    def start_in(self, data: Path) -> int:
+        return self.end if data == self.path else 0
+
+
+def is_plain_nrrd(path: Path) -> bool:
+    """Whether the header has only the short, usual fields that ITK and Slicer write. Others can crash ITK."""
+    with path.open("rb") as file:
+        header, blank_line, _ = file.read(CHUNK // 4).partition(b"\n\n")
+    return bool(blank_line) and all(map(_PLAIN_NRRD_LINE.fullmatch, header.split(b"\n")))
 
 
 def read_nrrd(path: Path) -> sitk.Image:
-    fields, end = _fields(path, rb"([a-zA-Z ]+): (.*)", last=rb"")
-    data, encoding = _data_file(path, fields.get("datafile", "LOCAL")), fields.get("encoding", "").lower()
-    header = read_header(path, "NrrdImageIO")
-    skips = fields.get("lineskip", "0") != "0"
-    _require_data(header, path, None if skips else data, end, encoding in ("gz", "gzip"), encoding == "raw")
-    image = header.Execute()
-    if units := set(re.findall(r'"(\w+)"', fields.get("spaceunits", ""))) - {"mm", "millimeters", "millimetres"}:
-        image.SetMetaData(WARNING, f"Its unit of length, {min(units)!r}, was taken for millimetres, as in Slicer.")
+    """Reference: teem.sourceforge.net/nrrd/format.html."""
+    header = _Header.read(path, _NRRD_FIELD, last_line=b"")
+    encoding = header.fields.get("encoding", "").lower()
+    data = header.data_file("datafile")
+    if header.fields.get("lineskip", "0") != "0":
+        data = None  # where its voxels start is left to ITK
+    if encoding in ("bz2", "bzip2"):
+        image = _read_bzip2(header, data)
+    else:
+        reader = read_header(path, "NrrdImageIO")
+        packed = encoding in ("gz", "gzip")
+        _require_data(reader, header, data, packed, text=not packed and encoding != "raw")
+        image = reader.Execute()
+
+    space = header.fields.get("space", "").lower()
+    initials = "".join(word[:1] for word in space.split("-")) if "-" in space else space
+    if image.GetDimension() > 2 and (initials not in _SPACES_OF_ITK or "spacedirections" not in header.fields):
+        add_warning(image, NO_ORIENTATION)
+    units = header.fields.get("spaceunits") or header.fields.get("units", "")
+    _to_millimetres(image, re.findall(r'"([^"]*)"', units)[:3])
     return image
 
 
-def read_meta(path: Path) -> sitk.Image:
-    fields, end = _fields(path, rb"(\w+)\s*[=:](.*)", last=rb"ElementDataFile\b.*")
-    data, header = _data_file(path, fields.get("elementdatafile", "LOCAL")), read_header(path, "MetaImageIO")
-    packed, text = fields.get("compresseddata", "")[:1] in ("T", "t", "1"), fields.get("binarydata", "")[:1] == "F"
-    skips = packed and fields.get("headersize", "0") != "0"
-    _require_data(header, path, None if skips else data, end, packed, not text)
-    return header.Execute()
+def _read_bzip2(header: _Header, data: Path | None) -> sitk.Image:
+    """ITK is built without bzip2, so it gets an unpacked copy, of no more bytes than the header claims."""
+    if data is None or header.fields.get("byteskip", "0") != "0":
+        cause = "it is packed with bzip2, and its voxels are in several files or behind another header"
+        raise bad_input(header.path, cause, "Save it with gzip, as with 'unu save -e gzip'")
+    with header.path.open("rb") as file:
+        lines = file.read(header.end).splitlines()
+    kept = [line for line in lines if line and not re.match(rb"(encoding|data ?file): ", line, re.IGNORECASE)]
 
-
-def _fields(path: Path, field: bytes, last: bytes) -> tuple[dict[str, str], int]:
-    """By name in lower case and without spaces; and where the header ends."""
-    fields = {}
-    with path.open("rb") as file:
-        while file.tell() < MOST_TABLE_BYTES and (line := file.readline(MOST_TABLE_BYTES)):
-            if match := re.fullmatch(field, line.strip()):
-                fields[match[1].decode().lower().replace(" ", "")] = match[2].decode(errors="replace").strip()
-            if re.fullmatch(last, line.strip()):
-                break
-        return fields, file.tell()
-
-
-def _data_file(path: Path, name: str) -> Path | None:
-    """None for a list or a pattern of files, which ITK checks as it reads them."""
-    if name.upper() == "LOCAL":
-        return path
-    if name.startswith("LIST") or re.search(r"%\d*d", name):
-        return None
-    try:
-        (path.parent / name).open("rb").close()
-    except (OSError, ValueError):
-        raise bad_input(path, f"its data file {name!r} cannot be opened", "Keep the two files together") from None
-    return path.parent / name
-
-
-def _require_data(
-    header: sitk.ImageFileReader, path: Path, data: Path | None, end: int, packed: bool, binary: bool
-) -> None:
-    count = claimed_values(header, path)
-    if data:
-        width = sitk.Image([1, 1], header.GetPixelID()).GetSizeOfPixelComponent() if packed or binary else 1
-        start = end if data == path else 0
-        held = inflated_size(data, start, count * width) if packed else data.stat().st_size - start
-        if held < count * width:
+    with scratch_folder() as folder:
+        copy = folder / "image.nrrd"
+        copy.write_bytes(b"\n".join([*kept, b"encoding: raw", b"", b""]))
+        reader = read_header(copy, "NrrdImageIO")
+        missing = claimed_values(reader, header.path) * _value_bytes(reader)
+        with unpacked(data, packed=False) as packed, copy.open("ab") as target:
+            packed.seek(header.start_in(data))
+            with bz2.open(packed) as source:
+                while missing and (chunk := source.read(min(missing, CHUNK))):
+                    missing -= target.write(chunk)
+                source.read(1)  # reaching the end makes bzip2 verify its checksum
+        if missing:
             raise cut_short(data)
+        return reader.Execute()
+
+
+def read_meta(path: Path) -> sitk.Image:
+    """Reference: the documentation of MetaIO. The orientation is `TransformMatrix`, as in ITK and Slicer."""
+    header = _Header.read(path, _META_FIELD, last_line=rb"ElementDataFile\b.*")
+    packed = header.fields.get("compresseddata", "")[:1] in ("T", "t", "1")
+    text = not packed and header.fields.get("binarydata", "")[:1] in ("F", "f", "0")
+    data = header.data_file("elementdatafile")
+    if packed and header.fields.get("headersize", "0") != "0":
+        data = None  # where its voxels start is left to ITK
+    reader = read_header(path, "MetaImageIO")
+    _require_data(reader, header, data, packed, text)
+    image = reader.Execute()
+
+    if image.GetDimension() > 2:
+        _warn_of_orientation(image, header)
+    _to_millimetres(image, [header.fields.get("distanceunits", "")])
+    return image
+
+
+def _warn_of_orientation(image: sitk.Image, header: _Header) -> None:
+    """MetaImage's letters name the side at which each axis starts, so RAI is the identity."""
+    letters = header.fields.get("anatomicalorientation", "").upper()[:3]
+    has_matrix = bool(header.fields.keys() & {"transformmatrix", "orientation", "rotation"})
+    is_identity = np.array_equal(image.GetDirection(), np.eye(image.GetDimension()).ravel())
+    if is_identity and re.fullmatch("[RLAPSI]{3}", letters) and letters != "RAI":
+        doubt = f"The file's AnatomicalOrientation is {letters}, which its matrix does not show."
+        add_warning(image, f"{doubt} It was read as RAI, as in Slicer, so sides may be swapped.")
+    elif not has_matrix and letters != "RAI":
+        add_warning(image, NO_ORIENTATION)
+
+
+def _value_bytes(reader: sitk.ImageFileReader) -> int:
+    return sitk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
+
+
+def _require_data(reader: sitk.ImageFileReader, header: _Header, data: Path | None, packed: bool, text: bool) -> None:
+    """As text, a value takes at least one byte."""
+    count = claimed_values(reader, header.path)
+    if data is None:
+        return
+    needed = count if text else count * _value_bytes(reader)
+    start = header.start_in(data)
+    held = inflated_size(data, start, needed) if packed else data.stat().st_size - start
+    if held < needed:
+        raise cut_short(data)
+
+
+def _to_millimetres(image: sitk.Image, units: list[str]) -> None:
+    """ITK takes every length for millimetres."""
+    stated = [unit for unit in units if unit.strip("? ")]
+    lengths = {millimetres_in(unit) for unit in stated}
+    if lengths <= {1.0}:
+        return
+    length = lengths.pop()
+    if lengths or length is None:
+        named = " and ".join(map(repr, dict.fromkeys(stated)))
+        add_warning(image, f"Its unit of length, {named}, was taken for millimetres, as in Slicer.")
+        return
+    grid_of_itk = stored_grid(image)
+    scale_lengths(image, length)
+    add_other_grid(image, grid_of_itk)
+    remember_header(image, "text", {"unit": stated[0]})
+
+
+def write_nrrd_or_meta(path: Path, image: sitk.Image) -> None:
+    """In the scan's own unit of length, so that a result also lies over it in programs that ignore the unit."""
+    unit = remembered_header(image, "text").get("unit")
+    bare = forgetting(image)
+    if unit:
+        scale_lengths(bare, 1 / (millimetres_in(unit) or 1))
+    sitk.WriteImage(bare, itk_name(path), useCompression=True, compressionLevel=3)
+    if unit and image_suffix(path) in NRRD_SUFFIXES:
+        _insert_line(path, "space units:" + f' "{unit}"' * image.GetDimension(), before=b"sizes:")
+    elif unit:
+        _insert_line(path, f"DistanceUnits = {unit}", before=b"DimSize")
+
+
+def _insert_line(path: Path, line: str, before: bytes) -> None:
+    """For a field that ITK does not write."""
+    again = path.with_name(".again")
+    with path.open("rb") as source, again.open("wb") as target:
+        for old in source:
+            if old.startswith(before):
+                target.write(line.encode() + b"\n" + old)
+                break
+            target.write(old)
+        shutil.copyfileobj(source, target, CHUNK)
+    move(again, path)

@@ -24,9 +24,9 @@ from .dicom.labels import Tracing
 from .dicom.rtstruct import structure_set
 from .dicom.seg import segmentation
 from .dicom.summary import Kind, summary_of
-from .images import ImageSource, channels_of, components, content_hash, describe, read_image, write_image
+from .images import ImageSource, components, content_hash, describe, read_labels, require_written_format, write_image
 from .mgh import MGH_SUFFIXES, require_nibabel
-from .pictures import PICTURE_SUFFIXES
+from .pictures import PICTURE_SUFFIXES, palette_of
 
 
 def read_segmentation(
@@ -46,16 +46,12 @@ def read_segmentation(
     if tracing := read_tracing(source):
         tracing = tracing.only(wanted) if wanted else tracing
         return tracing.drawn_on(on) if on else tracing.alone()
-    image, name = read_image(source, role), describe(source, role)
-    layers, segments = _whole_numbers(channels_of(image, source), name), _segments(image, name)
+    image, name = read_labels(source, role), describe(source, role)
+    layers, segments = _whole_numbers(components(image), name), _segments(image, name)
     if metadata(image, ACQUIRED):
         raise bad_input(name, "its slices make no regular grid", "Give the labels as a structure set, a SEG or NIfTI")
     if len(layers) > 1 and not segments:
-        raise bad_input(
-            name,
-            f"it has {len(layers)} values per voxel",
-            "Give one whole number per voxel; save a picture as greyscale",
-        )
+        raise bad_input(name, f"it has {len(layers)} values per voxel", "Give one whole number per voxel")
     structures: dict[int, Structure] = {}
     tables: list[dict[int, int]] = [dict.fromkeys(_present(layer), 0) for layer in layers]
     spare = max([value for _, value, _ in segments], default=0)
@@ -81,7 +77,9 @@ def read_segmentation(
     if len(values) > MOST_LABELS:
         raise bad_input(name, f"it holds {len(values)} different values, like a scan", "Give a label map")
     digest = hashlib.sha256((content_hash(image) + repr(segments)).encode()).hexdigest()
-    return Segmentation(name, Frame.of(image), layers, values, structures, digest)
+    frame = Frame.of(image)
+    warnings = (frame.warning,) if frame.warning else ()
+    return Segmentation(name, frame, layers, values, structures, digest, warnings, palette=palette_of(image))
 
 
 def read_tracing(source: ImageSource) -> Tracing | None:
@@ -171,6 +169,7 @@ def described(labels: sitk.Image, structures: Mapping[int, Structure]) -> sitk.I
 
 def check_format(path: Path, *, layered: bool, largest: int, planar: bool) -> None:
     """Refuse a format that would lose part of the labels."""
+    require_written_format(path)
     suffix = image_suffix(path)
     if layered and suffix not in (".seg.nrrd", ".nrrd"):
         raise bad_input(

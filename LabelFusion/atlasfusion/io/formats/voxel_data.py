@@ -1,4 +1,4 @@
-"""Making sure that a file holds the voxels its header claims, before any memory is taken for them."""
+"""Making sure that a file holds the voxels its header claims, before much memory is taken for them."""
 
 from __future__ import annotations
 
@@ -8,31 +8,54 @@ import io
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ...errors import InputError, bad_input
+from ...geometry.grid import Array
 from ...limits import MOST_VOXELS
 
 CHUNK = 1 << 22
+_BYTES_ON_TRUST = 1 << 27
+_VOXELS_ON_TRUST = 10**7
+_MOST_VOXELS_A_BYTE = 8 * 1100  # one bit each, at the best that deflate can do
 
 
 def cut_short(path: object) -> InputError:
+    """The refusal of a file that holds less than its header claims."""
     return bad_input(path, "the file is cut short or damaged", "Copy or export it again")
 
 
 def require_within_limit(claimed: int, path: Path) -> int:
+    """Give back the number of values that a header claims, unless it is over `MOST_VOXELS`."""
     if claimed > MOST_VOXELS:
         cause = f"its header claims {claimed:.3g} voxels; the limit is {MOST_VOXELS:.3g}"
         raise bad_input(path, cause, "Crop or resample it")
     return claimed
 
 
-def is_gzip(path: Path) -> bool:
+def require_plausible(claimed: int, path: Path) -> None:
+    """Refuse more voxels than a file of this length could hold, where only decoding would count them."""
+    require_within_limit(claimed, path)
+    if claimed > max(_VOXELS_ON_TRUST, _MOST_VOXELS_A_BYTE * path.stat().st_size):
+        raise cut_short(path)
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """The start of a file, where formats keep their signature."""
     with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+        return file.read(count)
+
+
+def is_gzip(path: Path) -> bool:
+    """By its contents, since files are often renamed."""
+    return first_bytes(path, 2) == b"\x1f\x8b"
 
 
 @contextlib.contextmanager
 def unpacked(path: Path, packed: bool) -> Iterator[io.BufferedIOBase]:
+    """Open a file, through gzip if it is `packed`. An error in reading it becomes a refusal."""
     try:
         with gzip.open(path) if packed else path.open("rb") as file:
             yield file
@@ -40,16 +63,39 @@ def unpacked(path: Path, packed: bool) -> Iterator[io.BufferedIOBase]:
         raise cut_short(path) from None
 
 
+def read_values(path: Path, packed: bool, start: int, count: int, kind: np.dtype[Any]) -> Array:
+    """`count` values from byte `start` of the unpacked file, in this computer's byte order."""
+    end = start + count * kind.itemsize
+    if not packed and path.stat().st_size < end:
+        raise cut_short(path)
+    if packed and end > _BYTES_ON_TRUST and inflated_size(path, 0, end) < end:
+        raise cut_short(path)
+
+    values = np.empty(count, kind)
+    buffer = values.view(np.uint8).data
+    with unpacked(path, packed) as file:
+        file.seek(start)
+        for place in range(0, len(buffer), CHUNK):
+            chunk = buffer[place : place + CHUNK]
+            if file.readinto(chunk) < len(chunk):
+                raise cut_short(path)
+        file.read(CHUNK)  # reaching the end, past any footer, makes gzip verify its checksum
+    return values.astype(kind.newbyteorder("="), copy=False)
+
+
 def inflated_size(path: Path, start: int, enough: int) -> int:
     """The bytes in the gzip or zlib data from `start` on, checksum verified. Counting ends well past `enough`."""
-    size, data = 0, b""
+    size = 0
+    data = b""
     with unpacked(path, packed=False) as file:
         file.seek(start)
         while size < enough:  # parallel compressors write several streams
             stream = zlib.decompressobj(zlib.MAX_WBITS | 32)
             while not stream.eof and size <= enough + CHUNK:
                 data = data or file.read(CHUNK)
-                if not (count := len(stream.decompress(data, CHUNK))) and not data:
+                count = len(stream.decompress(data, CHUNK))
+                if not count and not data:
                     raise EOFError
-                size, data = size + count, stream.unused_data if stream.eof else stream.unconsumed_tail
+                size += count
+                data = stream.unused_data if stream.eof else stream.unconsumed_tail
     return size

@@ -10,6 +10,7 @@ from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...errors import InputError, bad_input
 from ...limits import MOST_LABELS
+from .colours import named_by_colour, palette_conflicts
 from .spellings import plain_spelling, sides_of, spelling_groups
 
 # Slicer gives every new segment the type "Tissue", so that says nothing about what it is.
@@ -50,6 +51,7 @@ class Matching:
     """
 
     def __init__(self, segmentations: Sequence[Segmentation], names: Mapping[int, Structure], aliases: Aliases) -> None:
+        segmentations = named_by_colour(segmentations, names)
         self._table = names
         self._known = dict(names)
         self._plain_values = {value for own in segmentations if not own.structures for value in own.values}
@@ -63,7 +65,7 @@ class Matching:
             self._by_name.update({self._identities[alias]: value for alias in others})
 
         self.spellings: dict[int, Counter[str]] = {}
-        self.conflicts: list[Conflict] = []
+        self.conflicts = [Conflict(*conflict) for conflict in palette_conflicts(segmentations)]
         self.new_values = [self._match(segmentation) for segmentation in segmentations]
         self._traced = {
             new_values[value]
@@ -191,7 +193,7 @@ def match_structures(
     if matching.conflicts:
         raise matching.conflicts[0].error
     matched = [
-        renumbered(segmentation, new_values) if segmentation.structures else segmentation
+        renumbered(segmentation, new_values) if segmentation.structures or segmentation.palette else segmentation
         for segmentation, new_values in zip(segmentations, matching.new_values, strict=True)
     ]
     return matched, matching.structures

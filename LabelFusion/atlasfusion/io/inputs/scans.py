@@ -16,9 +16,8 @@ from ...data.scan import Scan
 from ...errors import bad_input
 from ...geometry.frame import Frame
 from ..formats.dicom.folders import scan_files
-from ..formats.images import ImageSource, channels_of, content_hash, describe, read_image
-from ..formats.pictures import is_stack
-from ..paths import image_files, image_suffix
+from ..formats.images import ImageSource, channels_of, content_hash, describe, read_image, result_suffix
+from ..paths import image_files
 from . import bids
 from .archive import is_one_series, scans_in_archive
 from .layouts.by_name import channel_files
@@ -70,7 +69,9 @@ def find_scans(scans: Scans, channels: int = 1) -> list[ScanSource]:
     groups = [group for group in groups if not (isinstance(group[0], Path) and group[0] in later)]
     paths = [_named(group, f"scan_{n}" if len(groups) > 1 else "scan") for n, group in enumerate(groups, 1)]
     names = distinct_names(paths)
-    return [ScanSource(name + _suffix(path), group) for name, path, group in zip(names, paths, groups, strict=True)]
+    return [
+        ScanSource(name + result_suffix(path), group) for name, path, group in zip(names, paths, groups, strict=True)
+    ]
 
 
 def _scans_in(folder: Path) -> list[Path]:
@@ -83,11 +84,6 @@ def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:
     if not isinstance(first := group[0], Path):
         return Path(otherwise)
     return first.with_name("".join(first.name.rsplit("_0000", 1))) if len(group) > 1 else first
-
-
-def _suffix(path: Path) -> str:
-    """The scan's own, if a result can be written in that format."""
-    return path.name[-len(image_suffix(path)) :] if image_suffix(path) and not is_stack(path) else ".nii.gz"
 
 
 def read_scan(source: ScanSource) -> Scan:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import bad_input
+from ..formats.images import require_written_format
 from ..formats.nifti import header_file
 from ..paths import CLOSE_IT, PathLike, identity, image_suffix, require_writable
 from .exports.kinds import KINDS
@@ -42,6 +43,7 @@ def table_files(command: str) -> list[str]:
 
 def check_output(path: Path, inputs: list[Path], scans: int, command: str = "", exports: Sequence[str] = ()) -> None:
     if image_suffix(path):
+        require_written_format(path)
         if scans != 1:
             raise bad_input(path, f"one file cannot hold the results of {scans} scans", "Give a folder as the output")
         if path.is_dir() or (path.exists() and identity(path) in {identity(header_file(file)) for file in inputs}):

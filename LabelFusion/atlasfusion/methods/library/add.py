@@ -32,7 +32,17 @@ from ...io.inputs.matching import match_structures
 from ...io.inputs.naming import scan_name
 from ...io.inputs.scans import ScanSource, find_scans, is_one_scan
 from ...io.inputs.tracings import read_atlas_scan, read_labels_of
-from ...io.paths import PathLike, folded, image_suffix, require_writable, safe_name, stem, visible
+from ...io.paths import (
+    UNWRITTEN_SUFFIXES,
+    PathLike,
+    folded,
+    image_suffix,
+    remove,
+    require_writable,
+    safe_name,
+    stem,
+    visible,
+)
 from ...runtime.job import ProgressCallback
 
 
@@ -161,7 +171,9 @@ def _lossless(ending: str, image: sitk.Image) -> str:
     """The library's own ending, or NRRD where its format cannot be written, or would not hold this image."""
     suffix, kind = image_suffix(ending), sitk.GetArrayViewFromImage(image).dtype
     plain = image.GetDimension() == 2 and not any(image.GetOrigin()) and image.GetDirection() == (1, 0, 0, 1)
-    if suffix in PICTURE_SUFFIXES:
+    if suffix in UNWRITTEN_SUFFIXES:
+        holds = False
+    elif suffix in PICTURE_SUFFIXES:
         holds = plain and kind in (np.uint8, np.uint16)
     else:
         holds = bool(suffix) and not (suffix in MGH_SUFFIXES and kind == np.float64)
@@ -184,5 +196,5 @@ def _all_or_none(paths: list[Path]) -> Iterator[None]:
         yield
     except BaseException:
         for file in set(files()) - set(before):
-            file.unlink()
+            remove(file)
         raise

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import atlasfusion
+from atlasfusion.io.formats import images, voxel_data
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.io.inputs import library as atlases
@@ -35,7 +36,9 @@ def write(folder, suffix, compress=False):
 @pytest.fixture
 def no_voxels_are_read(monkeypatch):
     monkeypatch.setattr(sitk.ImageFileReader, "Execute", lambda _: pytest.fail("ITK would allocate"))
-    monkeypatch.setattr(nibabel.MGHImage, "from_stream", lambda _: pytest.fail("nibabel would allocate"))
+    monkeypatch.setattr(images, "guarded", lambda read, path: read(path))
+    monkeypatch.setattr(voxel_data, "_BYTES_ON_TRUST", 0)
+    monkeypatch.setattr(voxel_data, "np", None)
 
 
 @pytest.mark.parametrize("compress", [False, True])
@@ -99,12 +102,6 @@ def test_a_header_without_its_voxels(tmp_path, suffix):
     voxels.unlink()
     with refused(f"{voxels.name}.*Keep the two files together"):
         read_image(path)
-
-
-def test_nifti_2(tmp_path):
-    nibabel.save(nibabel.Nifti2Image(VALUES, np.eye(4)), tmp_path / "a.nii")
-    with refused("it is NIfTI-2"):
-        read_image(tmp_path / "a.nii")
 
 
 def test_the_limits(monkeypatch):

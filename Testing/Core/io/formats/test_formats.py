@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 
 import atlasfusion
 from atlasfusion.io.formats.label_names import find_label_names, read_label_names
-from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.io.inputs.layouts import list_library
 from atlasfusion.limits import MOST_TABLE_BYTES
 from Core.io.samples import VALUES, oblique, refused, voted
@@ -239,15 +238,6 @@ def test_pictures(tmp_path, suffix):
         sitk.WriteImage(picture, tmp_path / f"{name}{suffix}")
     voted(tmp_path / f"scan{suffix}", tmp_path / "library", output=tmp_path / "out")
     assert np.array_equal(array(tmp_path / f"out/labels/scan{suffix}"), labels)
-
-
-def test_a_label_picture_in_colour_is_refused_and_one_in_grey_is_not(tmp_path):
-    mask = (VALUES[0] > 99) * np.uint8(255)
-    for name, blue in (("grey.png", mask), ("colour.png", mask * 0)):
-        sitk.WriteImage(sitk.GetImageFromArray(np.stack([mask, mask, blue], axis=-1), isVector=True), tmp_path / name)
-    assert np.array_equal(read_segmentation(tmp_path / "grey.png").flat()[0], mask)
-    with refused("greyscale"):
-        read_segmentation(tmp_path / "colour.png")
 
 
 def test_a_tiff_stack_gets_a_result_in_a_format_that_can_hold_it(tmp_path):

@@ -7,13 +7,17 @@ import sys
 import nibabel
 import numpy as np
 import pytest
+import scipy.io
 import SimpleITK as sitk
+from hypothesis import given
+from hypothesis import strategies as st
 
 import atlasfusion
 from atlasfusion.geometry.frame import Frame
 from atlasfusion.io.formats.images import read_image, write_image
+from atlasfusion.io.formats.segmentations import read_segmentation
 from Core.io.samples import VALUES, oblique, ras, refused, voted, write_nifti
-from support import array
+from support import array, image, same_geometry, write_segments
 
 AFFINE, DRAWN = ras(oblique()), np.array([0, 8, 2035], np.int16)[VALUES % 3]
 MOVED = nibabel.affines.from_matvec(nibabel.eulerangles.euler2mat(0.2, 0.1), (5, 6, 7)) @ AFFINE
@@ -46,9 +50,9 @@ def test_scale_factors(tmp_path, kind, scale):
 def test_a_result_keeps_both_of_the_scans_forms(tmp_path, suffix, qform, sform, codes, used):
     scan = write_nifti(tmp_path / f"scan{suffix}", VALUES, qform, sform, codes)
     voted(scan, [(oblique(), oblique(DRAWN))], output=tmp_path / f"out{suffix}")
-    given, result = nibabel.load(scan), nibabel.load(tmp_path / f"out{suffix}")
+    source, result = nibabel.load(scan), nibabel.load(tmp_path / f"out{suffix}")
     for form in ("get_qform", "get_sform"):
-        (theirs, code), (ours, our_code) = (getattr(file, form)(coded=True) for file in (given, result))
+        (theirs, code), (ours, our_code) = (getattr(file, form)(coded=True) for file in (source, result))
         assert code == our_code and (not code or np.allclose(ours, theirs, atol=1e-5))
     assert np.array_equal(result.get_fdata().T, DRAWN)
     warning = Frame.of(read_image(scan)).warning
@@ -75,20 +79,153 @@ def test_an_image_that_was_moved_since_does_not_get_the_old_forms(tmp_path):
     assert np.allclose(nibabel.load(tmp_path / "b.nii").affine, ras(picture), atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("qform", "sform", "words"),
-    [
-        (AFFINE, np.diag([-1, 1, 1, 1]) @ AFFINE, "mirror images"),
-        (None, AFFINE, "contradict each other"),  # the voxel size stays at 1
-    ],
-)
-def test_forms_that_leave_the_side_or_the_size_open(tmp_path, qform, sform, words):
+def test_forms_that_are_mirror_images(tmp_path):
+    with refused("mirror images"):
+        read_image(write_nifti(tmp_path / "a.nii", VALUES, AFFINE, np.diag([-1, 1, 1, 1]) @ AFFINE))
+
+
+def test_an_sform_outranks_a_voxel_size_that_was_never_set(tmp_path):
     stored = nibabel.Nifti1Image(VALUES.T, None)
-    stored.header.set_qform(qform, int(qform is not None))
-    stored.header.set_sform(sform, 1)
+    stored.header.set_sform(AFFINE, 1)
     nibabel.save(stored, tmp_path / "a.nii")
-    with refused(words):
-        read_image(tmp_path / "a.nii")
+    scan = read_image(tmp_path / "a.nii")
+    assert np.allclose(ras(scan), AFFINE, atol=1e-5) and "volumes would be 0.667 times" in Frame.of(scan).warning
+
+
+def random_affine(seed):
+    random = np.random.default_rng(seed)
+    turn = nibabel.eulerangles.euler2mat(*random.choice([0, np.pi / 2, np.pi, 3.14, *random.uniform(-3, 3, 2)], 3))
+    sizes = random.uniform(0.3, 4, 3) * random.choice([-1, 1], 3)
+    return nibabel.affines.from_matvec(turn * sizes, random.uniform(-200, 200, 3))
+
+
+@given(seed=st.integers(0, 10**6), codes=st.sampled_from([(1, 0), (0, 2), (1, 1)]))
+def test_an_ordinary_file_gives_the_very_image_that_itk_does(tmp_path_factory, seed, codes):
+    affine = random_affine(seed)
+    path = write_nifti(tmp_path_factory.getbasetemp() / "ordinary.nii", VALUES, affine, affine, codes)
+    ours, theirs = read_image(path), sitk.ReadImage(path)
+    assert np.allclose(ras(ours), ras(theirs), rtol=0, atol=1e-6) and np.array_equal(array(ours), array(theirs))
+    assert not Frame.of(ours).warning
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    kind=st.sampled_from([nibabel.Nifti1Image, nibabel.Nifti2Image]),
+    suffix=st.sampled_from([".nii", ".nii.gz", ".hdr", ".hdr.gz"]),
+    order=st.sampled_from("<>"),
+    decimals=st.sampled_from([2, 4, 9]),
+    slant=st.sampled_from([0, 0, 0.3]),
+    qform=st.booleans(),
+    trailing=st.integers(0, 4),
+)
+def test_what_nibabel_writes(tmp_path_factory, seed, kind, suffix, order, decimals, slant, qform, trailing):
+    folder = tmp_path_factory.mktemp("nibabel")
+    affine = (random_affine(seed) @ (np.eye(4) + slant * np.eye(4, k=1) * [0, 0, 1, 0])).round(decimals)
+    stored = kind(VALUES.T.reshape(7, 6, 5, *[1] * trailing), affine, kind.header_class(endianness=order), dtype="i2")
+    stored.set_qform(affine, int(qform), update_affine=False)
+    nibabel.save(stored, folder / f"a{suffix}")
+    scan = read_image(folder / f"a{suffix}")
+    assert np.array_equal(array(scan), VALUES) and np.allclose(ras(scan), affine, atol=1e-4)
+    frame = Frame.of(scan)
+    assert not frame.warning and (not slant or "sheared" in frame.note)
+    write_image(folder / f"b{suffix}", frame.image(frame.standard(DRAWN)))
+    result = nibabel.load(folder / f"b{suffix}")
+    assert np.allclose(result.affine, affine, atol=1e-4) and np.array_equal(result.get_fdata().T, DRAWN)
+
+
+@given(seed=st.integers(0, 10**6), kind=st.sampled_from("BbHhIiLlfd"), extra=st.booleans())
+def test_itk_and_nibabel_read_what_is_written(tmp_path_factory, seed, kind, extra):
+    folder = tmp_path_factory.mktemp("written")
+    placed = sitk.ReadImage(write_nifti(folder / "a.nii", VALUES, sform=random_affine(seed)))
+    values = (np.stack([VALUES, DRAWN], axis=-1) if extra else VALUES).astype(kind)
+    written = sitk.GetImageFromArray(values, isVector=extra)
+    written.CopyInformation(placed)
+    write_image(folder / "b.nii.gz", written)
+    for found in (sitk.ReadImage(folder / "b.nii.gz"), read_image(folder / "b.nii.gz")):
+        assert same_geometry(found, placed) and np.array_equal(array(found), values) and array(found).dtype == kind
+    assert np.allclose(nibabel.load(folder / "b.nii.gz").get_qform(), ras(placed), atol=0.01)
+
+
+def test_an_axis_too_long_for_nifti_1(tmp_path):
+    values = (np.arange(80_000) % 251).astype(np.uint8).reshape(2, -1)
+    write_image(tmp_path / "a.nii", image(values))
+    assert np.array_equal(nibabel.load(tmp_path / "a.nii").get_fdata().T, values)
+    assert np.array_equal(array(read_image(tmp_path / "a.nii")), values)
+
+
+@pytest.mark.parametrize(("unit", "millimetres"), [("micron", 0.001), ("meter", 1000), ("unknown", 1)])
+def test_units(tmp_path, unit, millimetres):
+    stored = nibabel.Nifti1Image(VALUES.T, AFFINE)
+    stored.header.set_xyzt_units(unit, "sec")
+    nibabel.save(stored, tmp_path / "a.nii")
+    assert np.allclose(ras(read_image(tmp_path / "a.nii"))[:3] / millimetres, AFFINE[:3], atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["u1", "i2"])
+def test_labels_that_were_scaled_to_fill_their_type(tmp_path, kind):
+    labels = np.array([0, 1, 2, 77])[VALUES % 4]
+    nibabel.save(nibabel.Nifti1Image(labels.T.astype(float), AFFINE, dtype=kind), tmp_path / "a.nii")
+    assert not np.array_equal(nibabel.load(tmp_path / "a.nii").get_fdata().T, labels)
+    assert np.array_equal(read_segmentation(tmp_path / "a.nii").flat(), labels)
+    nibabel.save(nibabel.Nifti1Image(labels.T % 3 / 2, AFFINE, dtype=kind), tmp_path / "a.nii")
+    with refused("not whole numbers"):
+        read_segmentation(tmp_path / "a.nii")
+
+
+def test_labels_that_keep_only_the_rounded_qform_lie_over_their_scan(tmp_path):
+    affine = nibabel.affines.from_matvec(nibabel.eulerangles.euler2mat(np.pi - 0.0006))
+    values = np.tile(VALUES, (1, 40, 40))
+    scan = Frame.of(read_image(write_nifti(tmp_path / "a.nii", values, affine, affine)))
+    labels = read_segmentation(write_nifti(tmp_path / "b.nii", values, affine))
+    assert not labels.frame.grid.same_as(scan.grid)
+    assert np.array_equal(labels.over(scan, "the scan"), scan.standard(values))
+
+
+@pytest.mark.parametrize("variable", ["mat", "M", "origin", "centre"])
+def test_analyze_as_spm_writes_it(tmp_path, variable):
+    stored = nibabel.Spm2AnalyzeImage(
+        VALUES.T * 0.37 - 5, AFFINE, nibabel.Spm2AnalyzeHeader(endianness=">"), dtype="i2"
+    )
+    stored.header["origin"][:3] = (2, 5, 3) if variable == "origin" else 0
+    nibabel.save(stored, tmp_path / "a.hdr")
+    if variable == "M":
+        scipy.io.savemat(tmp_path / "a.mat", {"M": scipy.io.loadmat(tmp_path / "a.mat")["M"]})
+    elif variable != "mat":
+        (tmp_path / "a.mat").unlink()
+    theirs, ours = nibabel.load(tmp_path / "a.hdr"), read_image(tmp_path / "a.hdr")
+    assert np.allclose(ras(ours), theirs.affine, atol=1e-5) and np.allclose(
+        array(ours).T, theirs.get_fdata(), atol=1e-4
+    )
+    frame = Frame.of(ours)
+    assert bool(frame.warning) == (variable in ("origin", "centre"))
+    for name in ("b.hdr", "b.nii"):
+        write_image(tmp_path / name, frame.image(frame.standard(DRAWN.astype(np.uint16))))
+        assert np.allclose(nibabel.load(tmp_path / name).affine, theirs.affine, atol=1e-4)
+
+    # Slicer knows nothing of this geometry, and crops what was traced.
+    traced = write_segments(tmp_path / "a.seg.nrrd", [VALUES[:2, :3, 1:3] > 99], [("a", 0, 1)])
+    cropped = sitk.ReadImage(traced)
+    cropped.CopyInformation(sitk.ReadImage(tmp_path / "a.hdr")[1:3, :3, :2])
+    found = frame.unoriented(read_segmentation(cropped).over(frame, "the scan"))
+    assert np.array_equal(found, np.pad(VALUES[:2, :3, 1:3] > 99, [(0, 3), (0, 3), (1, 4)]))
+
+
+def test_a_mat_file_that_is_fsls_or_damaged(tmp_path):
+    nibabel.save(nibabel.Spm2AnalyzeImage(VALUES.T, AFFINE), tmp_path / "a.hdr")
+    (tmp_path / "a.mat").write_bytes((tmp_path / "a.mat").read_bytes()[:-30])
+    with refused(r"a\.mat: .*SPM"):
+        read_image(tmp_path / "a.hdr")
+    np.savetxt(tmp_path / "a.mat", MOVED)
+    assert "no orientation" in Frame.of(read_image(tmp_path / "a.hdr")).warning
+
+
+def test_freesurfers_default_orientation(tmp_path):
+    data = bytearray(nibabel.MGHImage(VALUES.T, AFFINE).to_bytes())
+    data[28:30] = bytes(2)
+    (tmp_path / "a.mgh").write_bytes(data)
+    found = read_image(tmp_path / "a.mgh")
+    assert nibabel.aff2axcodes(ras(found)) == ("L", "I", "A") and found.GetSpacing() == (1, 1, 1)
+    assert "no orientation" in Frame.of(found).warning
 
 
 def test_forms_of_different_voxel_sizes(tmp_path):
@@ -100,13 +237,6 @@ def test_labels_that_have_only_one_of_two_forms_are_explained(tmp_path):
     scan = write_nifti(tmp_path / "a.nii", VALUES, AFFINE, MOVED, (1, 2))
     nibabel.save(nibabel.Nifti1Image(DRAWN.T, nibabel.load(scan).affine), tmp_path / "a_seg.nii")
     assert "qform and sform differ" in atlasfusion.library.check(tmp_path).problems[0]
-
-
-def test_a_sheared_grid_is_not_written_as_nifti(tmp_path):
-    sheared = sitk.GetImageFromArray(VALUES)
-    sheared.SetDirection((1, 0, 0, 0, 1, 0.3, 0, 0, 0.954))
-    with refused("sheared"):
-        write_image(tmp_path / "a.nii.gz", sheared)
 
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.NII.gz", "a.Nii", "b.nii"])

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 
 from ....data.case import Case
 from ....data.structure import Structure
-from ....errors import InputError, bad_input
+from ....errors import bad_input
 from ....geometry.frame import FORMS, image_on, metadata, stored_grid
 from ....geometry.grid import transform_points
 from ....geometry.resample import index_matrix, inside
@@ -19,7 +19,7 @@ from ...formats.dicom.write_common import Content, read_source
 from ...formats.dicom.write_rtstruct import write_rtstruct
 from ...formats.dicom.write_seg import write_seg
 from ...formats.images import content_hash, read_image, write_image
-from ...formats.nifti import require_unsheared
+from ...formats.placement import shear
 from ...paths import image_suffix
 from .checks import dicom_scan
 from .kinds import DICOM_EXPORTS, KINDS
@@ -112,11 +112,8 @@ def _write_masks(item: Exportable, regions: Regions, folder: Path, base: str) ->
 
 
 def _mask_suffix(labels: sitk.Image) -> str:
-    try:
-        require_unsheared(Path(), labels)
-    except InputError:
-        return ".nrrd"
-    return ".nii.gz"
+    """ITK and Slicer cannot read a sheared grid from NIfTI."""
+    return ".nrrd" if shear(stored_grid(labels).affine) > 1e-3 else ".nii.gz"
 
 
 def _write_surfaces(item: Exportable, regions: Regions, folder: Path, base: str) -> list[str]:

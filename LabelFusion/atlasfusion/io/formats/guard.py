@@ -1,0 +1,136 @@
+"""Reading in another process, for compiled readers that a damaged file can crash or hang."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import faulthandler
+import os
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import SimpleITK as sitk
+
+from ...errors import AtlasFusionError, InputError, bad_input
+from ...geometry.frame import metadata
+from ...geometry.grid import Array
+from ...runtime.processes import ProcessPool
+
+Value = TypeVar("Value")
+
+_MOST_WORKERS = 4
+_IDLE_SECONDS = 5.0
+_PATIENCE_SECONDS = 60.0
+_SLOWEST_BYTES_A_SECOND = 1e5
+
+
+class _Workers:
+    """Started by the first file that needs one, kept for the next, and ended when they have been idle for a while."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._pool: ProcessPool | None = None
+        self._users = 0
+        self._timer: threading.Timer | None = None
+
+    @contextlib.contextmanager
+    def pool(self) -> Iterator[ProcessPool]:
+        with self._lock:
+            if self._timer:
+                self._timer.cancel()
+            self._users += 1
+            pool = self._pool = self._pool or ProcessPool(_MOST_WORKERS)
+        try:
+            yield pool
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._timer = threading.Timer(_IDLE_SECONDS, self.close_if_idle)
+                    self._timer.daemon = True
+                    self._timer.start()
+
+    def close_if_idle(self) -> None:
+        with self._lock:
+            if self._pool and not self._users:
+                self._pool.close()
+                self._pool = None
+
+
+_WORKERS = _Workers()
+atexit.register(_WORKERS.close_if_idle)
+
+
+def guarded(read: Callable[[Path], Value], path: Path) -> Value:
+    """`read(path)` in a worker process, whose death refuses that file. `read` is a function of a module."""
+    request = _Request(read, path, None if path.is_absolute() else Path.cwd())
+    # A worker may also have been harmed by an earlier file, or have ended with the thread that started it.
+    # So a file is blamed only if it also ends a new one.
+    for workers in (_WORKERS.pool(), contextlib.closing(ProcessPool(1))):
+        with workers as pool:
+            try:
+                outcome = pool.call(_serve, request)
+            except InputError:
+                raise
+            except AtlasFusionError:
+                continue
+        return outcome.image() if isinstance(outcome, _SentImage) else outcome
+    cause = "its reader crashed or hung, so it is damaged, of an unusual kind, or too large for the memory"
+    raise bad_input(path, cause, "Export it again, as NIfTI or NRRD")
+
+
+@dataclass(frozen=True)
+class _Request:
+    read: Callable[[Path], Any]
+    path: Path
+    working_folder: Path | None
+
+
+@dataclass(frozen=True)
+class _SentImage:
+    """SimpleITK cannot unpickle an image whose metadata is not UTF-8."""
+
+    values: Array
+    is_vector: bool
+    origin: tuple[float, ...]
+    spacing: tuple[float, ...]
+    direction: tuple[float, ...]
+    texts: dict[str, str]
+
+    @classmethod
+    def of(cls, image: sitk.Image) -> _SentImage:
+        return cls(
+            values=sitk.GetArrayFromImage(image),
+            is_vector=image.GetNumberOfComponentsPerPixel() > 1,
+            origin=image.GetOrigin(),
+            spacing=image.GetSpacing(),
+            direction=image.GetDirection(),
+            texts={key: metadata(image, key) for key in image.GetMetaDataKeys() if key.isascii()},
+        )
+
+    def image(self) -> sitk.Image:
+        image = sitk.GetImageFromArray(self.values, isVector=self.is_vector)
+        image.SetOrigin(self.origin)
+        image.SetSpacing(self.spacing)
+        image.SetDirection(self.direction)
+        for key, text in self.texts.items():
+            image.SetMetaData(key, text)
+        return image
+
+
+def _serve(request: _Request) -> object:
+    """In the worker. It leaves the caller's folder again, which Windows could otherwise not remove."""
+    os.chdir(request.working_folder or Path(__file__).parent)
+    with open(os.devnull, "w") as nowhere:  # noqa: PTH123
+        if request.path.is_file():
+            seconds = _PATIENCE_SECONDS + request.path.stat().st_size / _SLOWEST_BYTES_A_SECOND
+            faulthandler.dump_traceback_later(seconds, file=nowhere, exit=True)
+        try:
+            outcome = request.read(request.path)
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+            os.chdir(Path(__file__).parent)
+    return _SentImage.of(outcome) if isinstance(outcome, sitk.Image) else outcome

@@ -1,0 +1,177 @@
+"""A picture as a label map: in grey, with a palette, in colour, or blurred by JPEG."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from ....errors import InputError, bad_input
+from ....geometry.frame import METADATA_PREFIX, add_warning, metadata
+from ....geometry.grid import Array
+from ....limits import MOST_MASK_COLOURS
+from ..remembered import with_values
+from .pillow_io import opened, picture_format, pixels
+from .read import read_picture, without_idle_channels
+from .tiff import read_pages
+
+_PALETTE = METADATA_PREFIX + "Palette"
+_BLACK = 0x000000
+_WHITE = 0xFFFFFF
+_CLEAR = -1
+_MOST_JPEG_ERROR = 16
+"""In grey levels, over a patch of 3 x 3 pixels, down to a quality of about 50."""
+_EXACTLY = "Save the mask from the tracing program as a PNG, without smoothing"
+
+
+def read_mask(path: Path) -> sitk.Image:
+    """One label per pixel.
+
+    - Grey values are labels as they stand, also where they are stored as colours or through a palette.
+    - A palette's indices are labels, if index 0 is the background.
+    - Otherwise each colour is a segment that is named by it, such as "#ff0000", so that files are matched by colour.
+    - A black and white mask that JPEG or smoothing has blurred is cut at half its height, with a warning.
+    """
+    picture = read_picture(path)
+    values = sitk.GetArrayViewFromImage(picture)
+    if picture.GetNumberOfComponentsPerPixel() == 1:
+        return _grey_mask(picture, values, path)
+
+    channels = without_idle_channels(np.moveaxis(values, -1, 0))
+    if len(channels) == 1:
+        return _grey_mask(picture, channels[0], path)
+    if picture_format(path) == "JPEG":
+        raise bad_input(path, "it is a colour JPEG, whose lossy compression has mixed the labels' colours", _EXACTLY)
+
+    colours = _colours(channels, path)
+    indices = _palette_indices(path)
+    if indices is not None and indices.shape == colours.shape:
+        present, first = np.unique(indices, return_index=True)
+        palette = dict(zip(present.tolist(), colours.ravel()[first].tolist(), strict=True))
+        if _is_numbered(palette, colours):
+            return _with_palette(with_values(picture, indices), palette)
+    return _colour_mask(picture, colours, path)
+
+
+def palette_of(labels: sitk.Image) -> dict[int, str]:
+    """The colour, such as "#ff0000", that each label had in its picture. Empty unless that was in colour."""
+    return {int(value): colour for value, colour in json.loads(metadata(labels, _PALETTE) or "{}").items()}
+
+
+def _with_palette(labels: sitk.Image, palette: dict[int, int]) -> sitk.Image:
+    named = {value: f"#{colour:06x}" for value, colour in palette.items() if value and colour != _CLEAR}
+    labels.SetMetaData(_PALETTE, json.dumps(named))
+    return labels
+
+
+def _grey_mask(picture: sitk.Image, grey: Array, path: Path) -> sitk.Image:
+    is_jpeg = picture_format(path) == "JPEG"
+    if grey.dtype != np.uint8 or not grey.any() or not (is_jpeg or _is_blurred(grey)):
+        return with_values(picture, grey)
+
+    cause = "JPEG's lossy compression" if is_jpeg else "noise, as from JPEG or from smoothing,"
+    is_grey = (grey > _MOST_JPEG_ERROR) & (grey < 255 - _MOST_JPEG_ERROR)
+    if grey.max() < 255 - _MOST_JPEG_ERROR or _has_patch(is_grey):
+        raise bad_input(path, f"{cause} has mixed its grey levels, so they cannot be told apart as labels", _EXACTLY)
+    mask = with_values(picture, np.where(grey >= 128, np.uint8(255), np.uint8(0)))
+    add_warning(mask, f"The mask was cut at half its brightness, since {cause} has blurred its black and white.")
+    return mask
+
+
+def _is_blurred(grey: Array) -> bool:
+    """Whether most grey levels are specks between black and a bright level. True labels fill areas or lines."""
+    if grey.max() < 32:  # the numbers of a label map, which no blur turns into many
+        return False
+    levels = int(np.count_nonzero(np.bincount(grey.ravel())))
+    return levels >= 4 and _count_specks(grey) >= levels / 2
+
+
+def _count_specks(values: Array) -> int:
+    """How many values lie in specks: most of their pixels have under two equal neighbours, of eight in the plane."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1), (1, 1)], mode="edge")
+    equal = sum((shifted == values).astype(np.uint8) for shifted in _shifts(padded)) - 1  # less the pixel itself
+    pixels = np.bincount(values.ravel())
+    joined = np.bincount(values[equal >= 2], minlength=len(pixels))
+    return int(np.count_nonzero(2 * joined < pixels))
+
+
+def _has_patch(mask: Array) -> bool:
+    """Whether a mask fills a square of 3 x 3 pixels anywhere."""
+    return bool(np.logical_and.reduce(_shifts(mask)).any())
+
+
+def _shifts(values: Array) -> list[Array]:
+    """The nine views of an array that make up the 3 x 3 neighbourhoods of its inner pixels."""
+    rows, columns = values.shape[-2:]
+    return [values[..., y : rows - 2 + y, x : columns - 2 + x] for y in range(3) for x in range(3)]
+
+
+def _colours(channels: Array, path: Path) -> Array:
+    """Each pixel's colour as 0xRRGGBB, or `_CLEAR` where it has under half the greatest opacity."""
+    if channels.dtype == np.uint16:
+        channels = channels >> 8
+    elif channels.dtype != np.uint8 or len(channels) > 4:
+        raise bad_input(path, f"it has {len(channels)} values per pixel", "Save the mask as a greyscale PNG")
+    red, green, blue = channels[:3] if len(channels) >= 3 else [channels[0]] * 3
+    colours = red.astype(np.int32) << 16 | green.astype(np.int32) << 8 | blue
+    if len(channels) in (2, 4):
+        colours[channels[-1] < channels[-1].max() / 2] = _CLEAR
+    return colours
+
+
+def _palette_indices(path: Path) -> Array | None:
+    """None if the picture has no palette. A stack gives those of all its pages."""
+    pages = read_pages(path) if picture_format(path) == "TIFF" else None
+    if pages and not pages.has_palette:
+        return None
+    with opened(path) as picture:
+        if picture.mode != "P":
+            return None
+        return pixels(picture, pages.count if pages else 1, "P")
+
+
+def _is_numbered(palette: dict[int, int], colours: Array) -> bool:
+    """Whether index 0 is the background, as in a tracing program's palette. One made to save space has any order."""
+    background = _background(colours)
+    return background is None or palette.get(0) == background
+
+
+def _background(colours: Array) -> int | None:
+    """What is transparent; or else black or white, whichever there is. Of both, black, unless white has the edge."""
+    if (colours == _CLEAR).any():
+        return _CLEAR
+    present = [colour for colour in (_BLACK, _WHITE) if (colours == colour).any()]
+    edge = np.concatenate([colours[..., [0, -1], :].ravel(), colours[..., [0, -1]].ravel()])
+    if len(present) == 2 and np.mean(edge == _WHITE) > 0.5:
+        return None
+    if present == [_WHITE] and not (edge == _WHITE).any():
+        return None
+    return present[0] if present else None
+
+
+def _colour_mask(picture: sitk.Image, colours: Array, path: Path) -> sitk.Image:
+    present, ranks = np.unique(colours, return_inverse=True)
+    ranks = ranks.reshape(colours.shape)
+    if len(present) > MOST_MASK_COLOURS or (len(present) >= 4 and _count_specks(ranks) >= len(present) / 2):
+        raise _mixed_colours(path, len(present))
+    background = _background(colours)
+    if background is None:
+        cause = "it is in colour, and its background cannot be told from its labels"
+        raise bad_input(path, cause, "Make the background black or transparent")
+
+    palette = dict(enumerate((colour for colour in present.tolist() if colour != background), 1))
+    label_of_rank = np.zeros(len(present), np.uint8)
+    label_of_rank[present != background] = list(palette)
+    mask = _with_palette(with_values(picture, label_of_rank[ranks]), palette)
+    for number, (value, colour) in enumerate(palette.items()):
+        shares = " ".join(f"{channel / 255:.6g}" for channel in colour.to_bytes(3, "big"))
+        for field, text in {"Name": f"#{colour:06x}", "Color": shares, "LabelValue": value, "Layer": 0}.items():
+            mask.SetMetaData(f"Segment{number}_{field}", str(text))
+    return mask
+
+
+def _mixed_colours(path: Path, count: int) -> InputError:
+    cause = f"it has {count} colours, as after JPEG or smoothing, or in a scan with the labels drawn over it"
+    return bad_input(path, cause, _EXACTLY)
