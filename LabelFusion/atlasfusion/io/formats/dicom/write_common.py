@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .... import __version__
 from ....data.structure import Structure
 from ....errors import bad_input
-from ....geometry.grid import Array, Box, Grid, Volume, is_empty
+from ....geometry.grid import Array, Box, Volume, is_empty
 from ....geometry.resample import resample_nearest
 from ...paths import written_whole
-from .folders import slice_files
+from .files import parsing
+from .series import source_slices
+from .slices import Slice
 from .write_text import LONG_STRING, SHORT_STRING, SHORT_TEXT, clipped, one_line, printable
 
 if TYPE_CHECKING:
@@ -35,17 +35,6 @@ _COPIED_IF_PRESENT = (
     "IssuerOfPatientID", "StudyDescription",
     "PatientIdentityRemoved", "DeidentificationMethod", "DeidentificationMethodCodeSequence",
 )  # fmt: skip
-
-
-@dataclass(frozen=True, eq=False)
-class SourceSlice:
-    """One file of a series, or one frame of a multi-frame file, where it was scanned."""
-
-    header: Dataset
-    frame: int | None
-    """Counted from 1, in a multi-frame file."""
-    grid: Grid
-    """One voxel thick."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,54 +78,52 @@ class Codes:
     region: Dataset | None = None
 
 
-def read_source(scan: Path) -> list[SourceSlice]:
+def read_source(scan: Path) -> list[Slice]:
     """A scan's slices in spatial order, with all that an export must refer to."""
-    slices = _slices(scan)
-    for keyword in _REFERRED_TO:
-        if not all(one.header.get(keyword) for one in slices):
-            cause = f"its DICOM headers lack the {keyword}, which an RT Structure Set or a SEG must refer to"
-            raise bad_input(scan, cause, "Use the series as the archive keeps it, or export masks or stl")
+    slices = source_slices(scan)
+    remedy = "Use the series as the archive keeps it, or export masks or stl"
+    if not all(one.placed for one in slices):
+        raise bad_input(scan, "its DICOM headers do not say where its slices lie in the patient", remedy)
+    # Values are parsed when they are first asked for, so all that the writers use are asked for here.
+    with parsing(scan):
+        _patient_and_study(slices[0].dataset)
+        for keyword in _REFERRED_TO:
+            if not all(one.dataset.get(keyword) for one in slices):
+                cause = f"its DICOM headers lack the {keyword}, which an RT Structure Set or a SEG must refer to"
+                raise bad_input(scan, cause, remedy)
     return slices
 
 
-def _slices(scan: Path) -> list[SourceSlice]:
-    from pydicom import dcmread
-    from pydicom.errors import InvalidDicomError
-
-    slices = []
-    try:
-        for file in slice_files(scan) if scan.is_dir() else [scan]:
-            header = dcmread(file, stop_before_pixels=True)
-            across, down = np.array(header.ImageOrientationPatient, float).reshape(2, 3)
-            steps = [np.cross(across, down), down * header.PixelSpacing[0], across * header.PixelSpacing[1]]
-            affine = np.eye(4)
-            affine[:3] = np.array([*steps, header.ImagePositionPatient], float).T[::-1]
-            slices.append(SourceSlice(header, None, Grid((1, header.Rows, header.Columns), affine)))
-    except (InvalidDicomError, AttributeError, TypeError, ValueError):
-        raise bad_input(scan, "its files are not slices that each have a position", "Export masks or stl") from None
-    return sorted(slices, key=lambda one: one.grid.affine[:3, 3] @ one.grid.affine[:3, 0])
-
-
-def sections(mask: Volume, source: Sequence[SourceSlice]) -> Iterator[Section]:
-    """Each pixel of the scan's own slices takes the value of the nearest voxel.
+def sections(content: Content, source: Sequence[Slice]) -> dict[int, list[Section]]:
+    """By label value. Each pixel of the scan's own slices takes the value of the nearest voxel.
 
     That is an exact copy, unless the work was done on another grid, as for a tilted gantry or uneven gaps.
     """
-    corners = mask.grid.corners()
-    for index, one in enumerate(source):
-        box = one.grid.box_around(corners)
-        if not is_empty(box):
-            pixels = resample_nearest(mask, one.grid.crop(box))[0]
-            if pixels.any():
-                yield Section(index, box, pixels)
+    grids = [one.grid() for one in source]
+    found: dict[int, list[Section]] = {value: [] for value in content.structures}
+    for value, mask in content.masks():
+        corners = mask.grid.corners()
+        for index, grid in enumerate(grids):
+            box = grid.box_around(corners)
+            if not is_empty(box):
+                pixels = resample_nearest(mask, grid.crop(box))[0]
+                if pixels.any():
+                    found[value].append(Section(index, box, pixels))
+    return found
 
 
 def item(**fields: Any) -> Dataset:
-    """A dataset with these attributes, less those that are None."""
-    from pydicom import Dataset
+    """A dataset with these attributes, less those that are None.
+
+    A value of the scan's that breaks the standard is taken as it is, since it must still match the scan.
+    """
+    from pydicom import DataElement, Dataset, config
+    from pydicom.datadict import dictionary_VR
 
     dataset = Dataset()
-    dataset.update({keyword: value for keyword, value in fields.items() if value is not None})
+    for keyword, value in fields.items():
+        if value is not None:
+            dataset.add(DataElement(keyword, dictionary_VR(keyword), value, validation_mode=config.IGNORE))
     return dataset
 
 
@@ -152,16 +139,16 @@ def decimals(numbers: Iterable[float]) -> list[str]:
     return [f"{round(number, 9) + 0.0:.10g}" for number in numbers]
 
 
-def reference(one: SourceSlice) -> Dataset:
-    dataset = _file_reference(one.header)
+def reference(one: Slice) -> Dataset:
+    dataset = _file_reference(one.dataset)
     if one.frame is not None:
-        dataset.ReferencedFrameNumber = one.frame
+        dataset.ReferencedFrameNumber = one.frame + 1
     return dataset
 
 
-def file_references(source: Sequence[SourceSlice]) -> list[Dataset]:
+def file_references(source: Sequence[Slice]) -> list[Dataset]:
     """To each of the scan's files once."""
-    headers = {one.header.SOPInstanceUID: one.header for one in source}
+    headers = {one.dataset.SOPInstanceUID: one.dataset for one in source}
     return list(map(_file_reference, headers.values()))
 
 
@@ -194,7 +181,7 @@ def _parsed_code(text: str) -> Dataset | None:
     return code(*fields)
 
 
-def new_instance(sop_class: str, modality: str, source: Sequence[SourceSlice], content: Content) -> Dataset:
+def new_instance(sop_class: str, modality: str, source: Sequence[Slice], content: Content) -> Dataset:
     """The only instance of a new series, in the scan's own study and frame of reference."""
     now = datetime.datetime.now()
     date, time = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
@@ -215,16 +202,20 @@ def new_instance(sop_class: str, modality: str, source: Sequence[SourceSlice], c
         DeviceSerialNumber="0",
         SoftwareVersions=__version__,
     )
-    header = source[0].header
-    dataset.update({keyword: "" for keyword in _ALWAYS_COPIED if keyword not in header})
-    for keyword in (*_ALWAYS_COPIED, *_COPIED_IF_PRESENT):
-        if keyword in header:
-            dataset.add(_copied(header[keyword]))
+    dataset.update(_patient_and_study(source[0].dataset))
     return dataset
 
 
+def _patient_and_study(header: Dataset) -> Dataset:
+    copied = item(**dict.fromkeys(_ALWAYS_COPIED, ""))
+    for keyword in (*_ALWAYS_COPIED, *_COPIED_IF_PRESENT):
+        if keyword in header:
+            copied.add(_copied(header[keyword]))
+    return copied
+
+
 def _copied(element: Any) -> Any:
-    """As text, free of the source's character set. A value that breaks the standard stays, so that it still matches."""
+    """As text, free of the source's character set."""
     from pydicom import DataElement, Dataset, config
 
     value = element.value

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ....data.structure import Structure
-from ....geometry.grid import Array, Volume, transform_points
+from ....geometry.grid import Array, transform_points
+from .slices import Slice
 from .write_common import (
     PROGRAM,
     Content,
-    SourceSlice,
+    Section,
     codes_of,
     decimals,
     file_references,
@@ -34,7 +35,7 @@ _STUDY = "1.2.840.10008.3.1.2.3.1"
 _IMPLICIT_LITTLE_ENDIAN = "1.2.840.10008.1.2"
 
 
-def write_rtstruct(path: Path, source: Sequence[SourceSlice], content: Content) -> None:
+def write_rtstruct(path: Path, source: Sequence[Slice], content: Content) -> None:
     """Each ROI's number is its label value. An empty structure is an ROI without contours."""
     dataset = new_instance(_RT_STRUCTURE_SET, "RTSTRUCT", source, content)
     dataset.OperatorsName = ""
@@ -55,12 +56,12 @@ def write_rtstruct(path: Path, source: Sequence[SourceSlice], content: Content) 
         )
         for value in content.structures
     ]
-    contours = {value: list(_contours(mask, source)) for value, mask in content.masks()}
+    on_slices = sections(content, source)
     dataset.ROIContourSequence = [
         item(
             ReferencedROINumber=value,
             ROIDisplayColor=[round(255 * channel) for channel in structure.color],
-            ContourSequence=contours.get(value) or None,
+            ContourSequence=list(_contours(on_slices[value], source)) or None,
         )
         for value, structure in content.structures.items()
     ]
@@ -68,8 +69,8 @@ def write_rtstruct(path: Path, source: Sequence[SourceSlice], content: Content) 
     save(path, dataset, _IMPLICIT_LITTLE_ENDIAN)
 
 
-def _frame_of_reference(source: Sequence[SourceSlice]) -> Dataset:
-    header = source[0].header
+def _frame_of_reference(source: Sequence[Slice]) -> Dataset:
+    header = source[0].dataset
     series = item(SeriesInstanceUID=header.SeriesInstanceUID, ContourImageSequence=file_references(source))
     study = item(
         ReferencedSOPClassUID=_STUDY,
@@ -93,10 +94,10 @@ def _observation(value: int, structure: Structure) -> Dataset:
     )
 
 
-def _contours(mask: Volume, source: Sequence[SourceSlice]) -> Iterator[Dataset]:
-    for section in sections(mask, source):
+def _contours(on_slices: Sequence[Section], source: Sequence[Slice]) -> Iterator[Dataset]:
+    for section in on_slices:
         one = source[section.index]
-        to_millimetres = one.grid.crop(section.box).affine
+        to_millimetres = one.grid().crop(section.box).affine
         for polygon in outlines(section.pixels):
             rows, columns = polygon.T
             points = transform_points(to_millimetres, [np.zeros_like(rows), rows, columns])[::-1].T

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ....geometry.grid import Array, pasted, whole
+from ....geometry.grid import pasted, whole
+from .slices import Slice
 from .write_common import (
     PROGRAM,
     Content,
     Section,
-    SourceSlice,
     code,
     codes_of,
     decimals,
@@ -42,7 +42,7 @@ _EVEN_GAPS = 0.01
 _XYZ_FROM_RGB = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
 
 
-def write_seg(path: Path, source: Sequence[SourceSlice], content: Content) -> None:
+def write_seg(path: Path, source: Sequence[Slice], content: Content) -> None:
     """Segments are numbered from 1, as the standard demands. Slices that a segment misses get no frame."""
     dataset = new_instance(_SEGMENTATION, "SEG", source, content)
     dataset.update(_image_attributes(source))
@@ -53,7 +53,7 @@ def write_seg(path: Path, source: Sequence[SourceSlice], content: Content) -> No
     dataset.ContentDescription = dataset.SeriesDescription
     dataset.ContentCreatorName = ""
     dataset.ReferencedSeriesSequence = [
-        item(SeriesInstanceUID=source[0].header.SeriesInstanceUID, ReferencedInstanceSequence=file_references(source))
+        item(SeriesInstanceUID=source[0].dataset.SeriesInstanceUID, ReferencedInstanceSequence=file_references(source))
     ]
     numbers = {value: number for number, value in enumerate(content.structures, 1)}
     dataset.SegmentSequence = [_segment(number, value, content) for value, number in numbers.items()]
@@ -65,18 +65,18 @@ def write_seg(path: Path, source: Sequence[SourceSlice], content: Content) -> No
     dataset.PerFrameFunctionalGroupsSequence = [
         _frame_description(numbers[value], ranks[section.index], source[section.index]) for value, section in frames
     ]
+    shape = (1, *source[0].shape)
     all_sections = [section for _, section in frames]
-    dataset.SegmentsOverlap = "YES" if _overlap(all_sections, source[0].grid.shape) else "NO"
-    dataset.add_new("PixelData", "OB", _packed(all_sections, source[0].grid.shape))
+    dataset.SegmentsOverlap = "YES" if _overlap(all_sections, shape) else "NO"
+    dataset.add_new("PixelData", "OB", _packed(all_sections, shape))
     save(path, dataset, _EXPLICIT_LITTLE_ENDIAN)
 
 
-def _frames(source: Sequence[SourceSlice], content: Content) -> Iterator[tuple[int, Section]]:
+def _frames(source: Sequence[Slice], content: Content) -> Iterator[tuple[int, Section]]:
     """With their label values. An empty structure gets one blank frame, since a file cannot be without frames."""
-    found = {value: list(sections(mask, source)) for value, mask in content.masks()}
     blank = Section(0, whole((1, 1, 1)), np.zeros((1, 1), np.uint8))
-    for value in content.structures:
-        for section in found.get(value) or [blank]:
+    for value, on_slices in sections(content, source).items():
+        for section in on_slices or [blank]:
             yield value, section
 
 
@@ -102,14 +102,14 @@ def _overlap(frames: Sequence[Section], shape: tuple[int, ...]) -> bool:
     return False
 
 
-def _image_attributes(source: Sequence[SourceSlice]) -> Dataset:
-    header = source[0].header
+def _image_attributes(source: Sequence[Slice]) -> Dataset:
+    header = source[0].dataset
     lossy = header.get("LossyImageCompression") == "01"
     return item(
         ImageType=["DERIVED", "PRIMARY"],
         SegmentationType="BINARY",
-        Rows=source[0].grid.shape[1],
-        Columns=source[0].grid.shape[2],
+        Rows=source[0].shape[0],
+        Columns=source[0].shape[1],
         SamplesPerPixel=1,
         PhotometricInterpretation="MONOCHROME2",
         PixelRepresentation=0,
@@ -169,33 +169,28 @@ def _cielab(color: Sequence[float]) -> list[int]:
     return [round(0xFFFF * float(share)) for share in shares]
 
 
-def _shared_geometry(source: Sequence[SourceSlice]) -> Dataset:
-    grid = source[0].grid
-    normal, down, across = (grid.affine[2::-1, :3] / grid.spacing).T
-    gaps = np.abs(np.diff([_position(one) @ normal for one in source])) if len(source) > 1 else grid.spacing[:1]
+def _shared_geometry(source: Sequence[Slice]) -> Dataset:
+    grid = source[0].grid()
+    normal = grid.affine[2::-1, 0]
+    gaps = np.abs(np.diff([normal @ one.position for one in source])) if len(source) > 1 else grid.spacing[:1]
     # Readers take a stated spacing to mean a regular grid.
     even = np.ptp(gaps) <= _EVEN_GAPS * gaps.mean()
     measures = item(
-        PixelSpacing=decimals(grid.spacing[1:]),
+        PixelSpacing=decimals(source[0].pixel_spacing),
         SliceThickness=decimals([gaps.mean() if even else gaps.min()]),
         SpacingBetweenSlices=decimals([gaps.mean()]) if even else None,
     )
-    orientation = item(ImageOrientationPatient=decimals([*across, *down]))
+    orientation = item(ImageOrientationPatient=decimals(source[0].orientation))
     return item(PixelMeasuresSequence=[measures], PlaneOrientationSequence=[orientation])
 
 
-def _position(one: SourceSlice) -> Array:
-    """Of the first pixel, in millimetres (L, P, S)."""
-    return one.grid.affine[2::-1, 3]
-
-
-def _frame_description(number: int, rank: int, one: SourceSlice) -> Dataset:
+def _frame_description(number: int, rank: int, one: Slice) -> Dataset:
     image = reference(one)
     image.PurposeOfReferenceCodeSequence = [code(*_SOURCE_IMAGE)]
     image.SpatialLocationsPreserved = "YES"
     return item(
         DerivationImageSequence=[item(SourceImageSequence=[image], DerivationCodeSequence=[code(*_DERIVATION)])],
         FrameContentSequence=[item(DimensionIndexValues=[number, rank])],
-        PlanePositionSequence=[item(ImagePositionPatient=decimals(_position(one)))],
+        PlanePositionSequence=[item(ImagePositionPatient=decimals(one.position))],
         SegmentIdentificationSequence=[item(ReferencedSegmentNumber=number)],
     )

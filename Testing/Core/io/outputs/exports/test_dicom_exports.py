@@ -7,6 +7,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from atlasfusion.data.structure import Structure
+from atlasfusion.geometry.frame import Frame
+from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.formats.segmentations import read_segmentation
 from Core.io.outputs.exports.exporting import (
     PATIENT,
     SHAPE,
@@ -48,12 +51,19 @@ def assert_both_hold(values, files, scan, like):
         assert np.array_equal(segments[..., number], values == value)
 
 
+@settings(max_examples=20)
 @given(values=label_maps)
 @example(values=np.zeros(SHAPE, np.uint16))
 @example(values=np.indices(SHAPE).sum(axis=0).astype(np.uint16) % 2)
 def test_any_label_map_survives(tmp_path, scan, values):
     labels = oblique(values)
-    assert_both_hold(values, both(labels, tmp_path, scan), scan, labels)
+    files = both(labels, tmp_path, scan)
+    assert_both_hold(values, files, scan, labels)
+    for file in files:
+        read = read_segmentation(file, on=Frame.of(labels))
+        found = {structure.name: (read.layers == value).any(axis=0) for value, structure in read.structures.items()}
+        for value in THREE:
+            assert np.array_equal(found.get(f"Label {value}", np.zeros(SHAPE)), values == value)
 
 
 @settings(max_examples=5)
@@ -64,7 +74,7 @@ def test_plastimatch_reads_any_label_map_back(tmp_path, scan, values):
     assert all(np.array_equal(masks[f"Label {value}"], values == value) for value in THREE)
 
 
-@pytest.mark.parametrize("enhanced", [False], ids=["series"])
+@pytest.mark.parametrize("enhanced", [False, True], ids=["series", "enhanced"])
 @pytest.mark.parametrize("place", [image, oblique], ids=["axial", "oblique"])
 def test_other_programs_read_nested_rings_and_find_no_fault(tmp_path, place, enhanced):
     values = nested_rings()
@@ -77,6 +87,25 @@ def test_other_programs_read_nested_rings_and_find_no_fault(tmp_path, place, enh
     assert [labels[labels.TransformPhysicalPointToIndex(point)] for point in points] == [2] * (values == 2).sum()
     masks = by_plastimatch(files[0], labels, tmp_path)
     assert all(np.array_equal(masks[f"Label {value}"], values == value) for value in THREE)
+    assert faults(files[0]) == faults(files[1]) == []
+
+
+def test_work_on_a_resampled_grid_goes_back_onto_the_slices_as_they_were_scanned(tmp_path):
+    """The gantry is tilted by 20 degrees, and the gaps grow from 1 to 2 mm."""
+    like = image(np.random.default_rng(0).integers(0, 99, (24, 48, 40)).astype(np.int16))
+    cosine, sine = np.cos(np.radians(20)), np.sin(np.radians(20))
+    like.SetDirection((1, 0, 0, 0, cosine, -sine, 0, sine, cosine))
+    positions = np.outer(np.cumsum([0] + [1] * 12 + [2] * 11), (0, 0, 1))
+    scan = write_dicom(tmp_path / "scan", like, positions=positions)
+
+    def in_ball(points):
+        return np.linalg.norm(points - (20, 22, 25), axis=-1) < 12
+
+    work = read_image(scan)
+    files = both(image(in_ball(voxel_centres(work)).astype(np.uint8), like=work), tmp_path, scan)
+    truth = in_ball(voxel_centres(like)[0] + positions[:, None, None])
+    for found in (by_winding(files[0], scan, like)[1], by_highdicom(files[1], scan)[..., 0]):
+        assert 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.97
     assert faults(files[0]) == faults(files[1]) == []
 
 
@@ -130,6 +159,21 @@ def test_layers_overlap(tmp_path, scan):
 def test_they_are_valid_where_the_scan_lacks_type_2_attributes(tmp_path, values):
     scan = write_dicom(tmp_path / "scan", oblique(BALL), patient={})
     assert [faults(file) for file in both(oblique(values), tmp_path, scan)] == [[], []]
+
+
+def test_values_that_break_the_standard_still_match_the_scan_and_are_not_quoted_in_warnings(tmp_path, recwarn):
+    odd = {"StudyDate": "2020-03-04", "PatientSex": "female", "AccessionNumber": "9" * 20, "PatientID": "a\\b"}
+    scan = write_dicom(tmp_path / "scan", oblique(BALL), patient={**PATIENT, **odd})
+    for number, file in enumerate(scan.iterdir()):
+        header = pydicom.dcmread(file)
+        header.update({"SOPInstanceUID": f"1.02.{number}", "SeriesInstanceUID": "1.03", "FrameOfReferenceUID": "1.04"})
+        header.save_as(file)
+    recwarn.clear()
+    files = both(oblique(BALL), tmp_path, scan)
+    assert not recwarn.list
+    assert_both_hold(BALL, files, scan, oblique(BALL))
+    for written in map(pydicom.dcmread, files):
+        assert all(written[keyword].value == header[keyword].value for keyword in odd)
 
 
 def test_a_patients_name_survives_another_character_set(tmp_path):

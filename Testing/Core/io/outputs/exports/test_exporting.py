@@ -86,6 +86,15 @@ def test_dicom_needs_the_uids_that_it_refers_to(tmp_path):
         check_exportable(["rtstruct"], [scan], "scan")
 
 
+def test_dicom_needs_slices_with_a_place(tmp_path):
+    (file,) = write_dicom(tmp_path / "ct", CT[:, :, 2:3]).iterdir()
+    header = pydicom.dcmread(file)
+    del header.ImagePositionPatient
+    header.save_as(file)
+    with refused("do not say where its slices lie"):
+        check_exportable(["seg"], [file], "scan")
+
+
 def test_a_case_named_with_a_folder_gets_every_kind(run):
     case = case_of(run / "out")
     case = replace(case, record=replace(case.record, name="ann/ct.1.nii.gz"))
