@@ -169,7 +169,7 @@ def test_a_trained_model_corrects_as_in_the_core(logic, nodes, tmp_path):
     node = logic.segment(volume, model=model, **keywords)
     corrected, plain = (array(atlasfusion.segment(scan, model=m, **keywords).labels) == 2 for m in (model, None))
     assert np.array_equal(nodes.segments_on(node, volume)["Label 2"], corrected) and (corrected != plain).any()
-    assert "corrected by a learned model" in SceneResult(node).record["notes"][-1]
+    assert "corrected by a learned model" in " ".join(SceneResult(node).record["notes"])
     for member in (scan, *(member for pair in atlases for member in pair)):
         member.SetSpacing((3, 3, 3))
     keywords["atlases"] = write_library(tmp_path / "coarse", atlases)

@@ -110,6 +110,8 @@ def _show_evaluation(evaluation: atlasfusion.Evaluation, as_json: bool) -> int:
 
 def _show_check(check: Any) -> int:
     print(check.atlases)
+    if check.structures.rows:
+        print(f"\n{check.structures}\n")
     for warning in check.warnings:
         say(f"Warning: {warning}")
     for problem in check.problems:

@@ -29,6 +29,8 @@ class AlignedAtlas:
     """If it was registered to another visit than the target, that visit's image on this grid."""
     abstains: Array | None = None
     """(z, y, x) bool: where it sees the anatomy but was not traced, and so has no vote. None if that is nowhere."""
+    untraced: frozenset[int] = frozenset()
+    """As its atlas's."""
 
     def spilled(self, spill: Spill) -> AlignedAtlas:
         positions = None if self.positions is None else spill.keep(self.positions)
@@ -64,7 +66,8 @@ class Atlas:
         positions = transform_points(grid.affine, np.indices(grid.shape, np.float32)) if self.keeps_warp else None
         abstains = self.ignored.array[box] if self.ignored else None
         labels = SoftLabels.from_hard(self.labels.array[box])
-        return AlignedAtlas(self.image.crop(box).array, labels, positions, abstains=abstains)
+        image = self.image.crop(box).array
+        return AlignedAtlas(image, labels, positions, abstains=abstains, untraced=self.untraced)
 
     def indices_at(self, positions: Array) -> Array:
         return transform_points(np.linalg.inv(self.image.grid.affine), positions)
@@ -73,7 +76,8 @@ class Atlas:
         positions = transform_points(self.image.grid.affine, indices) if self.keeps_warp else None
         abstains = sample_mask(self.ignored.array, indices) if self.ignored else None
         labels = warp_labels(self.labels.array, indices, label_count)
-        return AlignedAtlas(sample(self.image.array, indices), labels, positions, abstains=abstains)
+        image = sample(self.image.array, indices)
+        return AlignedAtlas(image, labels, positions, abstains=abstains, untraced=self.untraced)
 
 
 def sample_mask(mask: Array, indices: Array) -> Array:

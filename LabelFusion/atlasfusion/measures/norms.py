@@ -39,5 +39,5 @@ class Norms:
 
     @property
     def always_whole(self) -> Array:
-        """For each label, whether every atlas has the structure, and wholly in view."""
-        return np.asarray(((self.volumes > 0) & ~self.cut).all(axis=0))
+        """For each label, whether no atlas's edge cuts the structure."""
+        return np.asarray(~self.cut.any(axis=0))

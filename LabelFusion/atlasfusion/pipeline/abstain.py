@@ -53,7 +53,7 @@ def abstain(alignment: Alignment, library: Library, scan: Volume) -> Alignment:
     - If neither the scan nor the atlas looks like the structure there, as with a lesion, the atlas keeps its vote.
     - Where every atlas lacks one of the structures that meet, those that lack the least likely one keep their votes.
     """
-    untraced = {atlas.name: atlas.untraced for atlas in library.atlases if atlas.name in alignment.atlases}
+    untraced = {name: atlas.untraced for name, atlas in alignment.atlases.items()}
     if not any(untraced.values()) and all(atlas.abstains is None for atlas in alignment.atlases.values()):
         return alignment
     image = scan.crop(alignment.region)

@@ -90,6 +90,8 @@ def _assess_scan(
     frame = target.scan.frame
     if frame.warning:
         found.warnings.append(frame.warning)
+    if frame.note:
+        found.notes.append(frame.note)
     names = _names(structures)
     found.cut = np.flatnonzero(cut_by_edge(labels, len(names))).tolist()
     if unexpected := [names[label] for label in found.cut if expected_whole[label]]:

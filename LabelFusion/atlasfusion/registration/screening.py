@@ -7,7 +7,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..data.atlas import AlignedAtlas
-from ..geometry.grid import Array
 from ..runtime.spill import streamed
 
 _NO_MATCH = 0.25
@@ -16,19 +15,29 @@ _LESS_OVERLAP_THAN_OTHERS = 0.4
 
 
 def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], label_count: int) -> dict[str, float]:
-    """Each atlas's median Dice with the others, over all structures and within both fields of view."""
+    """Each atlas's median Dice with the others, over the structures and the voxels that both see and have traced."""
     step = 1 + 2 * (next(iter(atlases.values())).image[0].size // 400_000)
-    maps = [atlas.labels.packed.reshape(-1, 3)[::step, 0].copy() for atlas in streamed(atlases.values())]
+    maps = {name: atlas.labels.packed.reshape(-1, 3)[::step, 0].copy() for name, atlas in streamed(atlases.items())}
+    for name, atlas in atlases.items():
+        if atlas.abstains is not None:
+            maps[name][atlas.abstains.ravel()[::step]] = label_count
 
-    def overlap(a: Array, b: Array) -> float:
+    def overlap(first: str, second: str) -> float | None:
+        a, b = maps[first], maps[second]
         seen = (a != label_count) & (b != label_count)
+        untraced = list(atlases[first].untraced | atlases[second].untraced)
+        if untraced:
+            seen &= ~np.isin(a, untraced) & ~np.isin(b, untraced)
         total = int(np.count_nonzero(seen & (a > 0)) + np.count_nonzero(seen & (b > 0)))
+        if not total and (untraced or atlases[first].abstains is not None or atlases[second].abstains is not None):
+            return None  # they have traced nothing in common
         return 2 * int(np.count_nonzero(seen & (a > 0) & (a == b))) / max(total, 1)
 
-    return {
-        name: float(np.median([overlap(a, b) for b in maps[:21] if b is not a] or [1.0]))
-        for name, a in zip(atlases, maps, strict=True)
-    }
+    def median_overlap(name: str) -> float:
+        overlaps = [overlap(name, other) for other in list(atlases)[:21] if other != name]
+        return float(np.median([value for value in overlaps if value is not None] or [1.0]))
+
+    return {name: median_overlap(name) for name in atlases}
 
 
 def failed_matches(

@@ -57,7 +57,7 @@ def test_accurate_trains_once_to_the_same_model_and_notices_damage(trained, tmp_
         steps.clear()
         result = segment(folder, preset="accurate", threads=threads, progress=lambda _, step: steps.append(step))
         assert np.array_equal(array(result.labels), array(segment(folder, model=folder / "model.npz").labels))
-        return any("Training" in step for step in steps), result.notes
+        return any("Training" in step for step in steps), [note for note in result.notes if "model" in note]
 
     assert run(1) == (True, []) and run(2) == (False, [])
     next((tmp_path / "models").iterdir()).write_bytes(b"PK")
@@ -78,7 +78,7 @@ def test_only_a_large_library_learns_through_its_template(trained, tmp_path, mon
 
 def test_accurate_says_why_it_does_not_correct(trained, monkeypatch):
     few = segment(trained[0], preset="accurate", leave_out=["a0", "a1", "a2"])
-    assert few.notes == ["The learned correction was skipped: it takes at least 3 atlases."]
+    assert few.notes[0] == "The learned correction was skipped: it takes at least 3 atlases."
     monkeypatch.setattr(learn, "is_installed", lambda name: name != "sklearn")
     result = segment(trained[0], preset="accurate")
     assert "scikit-learn is not installed" in result.notes[0]

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import atlasfusion
+from atlasfusion.data.atlas import AlignedAtlas
+from atlasfusion.data.soft_labels import SoftLabels
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.learning.correction import TrainingSet
+from atlasfusion.registration.screening import failed_matches
 from support import array, ball, dice, image, registered_case, write_library, write_segments
 
 SCAN, TRUTH, ATLASES = registered_case(7, count=5)
@@ -98,3 +101,23 @@ def test_the_correction_learns_nothing_from_what_was_not_traced(monkeypatch):
     for label, examples, box in taught:
         assert examples.any() or label == 0
         assert (array(labels)[box][examples] == label).all()
+
+
+def test_validation_judges_an_atlas_only_on_what_it_traced(tmp_path):
+    scan, labels = ATLASES[0]
+    half = array(labels).astype(np.uint8)
+    half[:7] = 4
+    write_library(tmp_path, [without(ATLASES[0], 2), (scan + 1, image(half)), (scan + 2, labels), (scan + 3, labels)])
+    (tmp_path / "dataset.json").write_text(json.dumps({"labels": {"ignore": 4}}))
+    results = atlasfusion.library.validate(tmp_path, registered=True, method="vote")
+    assert results.tables["structures"].column("lowest_dice") == [1, 1, 1]
+
+
+def test_the_one_atlas_with_a_large_structure_is_not_taken_for_a_failed_registration():
+    small, large = ball((20, 20, 20), (3, 3, 3), 2), 2 * ball((20, 20, 20), (12, 12, 12), 7)
+    maps = {"a": small, "b": small, "c": small, "d": small + large, "e": large}
+    atlases = {
+        name: AlignedAtlas(labels[None], SoftLabels.from_hard(labels), untraced=frozenset({1, 2} - set(labels.flat)))
+        for name, labels in maps.items()
+    }
+    assert failed_matches(atlases, dict.fromkeys(maps, 0.9), 3) == {}

@@ -16,12 +16,13 @@ from ...data.scan import Scan
 from ...data.table import Table
 from ...errors import AtlasFusionError, bad_input
 from ...geometry.frame import stored_array
-from ...geometry.grid import Array
+from ...geometry.grid import Array, whole
 from ...geometry.labels import lookup
 from ...io.inputs.library import LibrarySource
 from ...io.paths import PathLike
 from ...measures.overlap import confusion, dice
 from ...options.pipeline import MethodOptions, SegmentOptions, segment_options
+from ...pipeline.abstain import traced_in
 from ...pipeline.learn import learn_correction, read_model, why_no_correction
 from ...pipeline.memory import require_memory
 from ...pipeline.read import Target, require_registered
@@ -128,19 +129,25 @@ def _segment(atlas: Atlas, session: Session, pipeline: Pipeline, job: Job) -> No
 
 
 def _dice(case: Case, atlas: Atlas, library: Library) -> Array:
-    """For each structure; NaN where neither the atlas nor its result has it."""
+    """For each structure, over what the atlas traced; NaN where neither it nor its result has the structure there."""
     indices = {value: index for index, value in enumerate(library.structures, 1)}
     found = _scan_of(atlas, library).frame.standard(lookup(stored_array(case.labels), indices))
-    return dice(confusion(found, atlas.labels.array, library.label_count))[1:]
+    traced = traced_in(atlas, whole(found.shape), found)
+    return dice(confusion(found * traced, atlas.labels.array * traced, library.label_count))[1:]
 
 
 def _traced_volumes(library: Library) -> dict[str, Array]:
-    """By the name of each atlas's result, its structures' volumes in cubic millimetres."""
-    return {
-        _result_name(atlas): np.bincount(atlas.labels.array.ravel(), minlength=library.label_count)[1:]
-        * scan.frame.voxel_volume
-        for atlas, scan in zip(library.atlases, library.scans, strict=True)
-    }
+    """By the name of each atlas's result, its structures' volumes in cubic millimetres.
+
+    A structure that reaches into ignored voxels has no known volume, and gets 0 like one that the atlas lacks.
+    """
+    volumes = {}
+    for atlas, scan in zip(library.atlases, library.scans, strict=True):
+        voxels = np.bincount(atlas.labels.array.ravel(), minlength=library.label_count)
+        if atlas.ignored:
+            voxels[atlas.labels.array[atlas.ignored.array]] = 0
+        volumes[_result_name(atlas)] = voxels[1:] * scan.frame.voxel_volume
+    return volumes
 
 
 def _summarise(run: Run, scores: dict[str, Array]) -> None:
