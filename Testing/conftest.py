@@ -22,6 +22,7 @@ def own_cache(tmp_path_factory):
         # One set of compiled kernels serves all tests, whichever cache each of them uses.
         patch.setenv("NUMBA_CACHE_DIR", os.environ.get("NUMBA_CACHE_DIR") or str(cache_folder() / "kernels"))
         patch.setenv("ATLASFUSION_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("ATLASFUSION_HOME", str(tmp_path_factory.mktemp("home")))
         yield
 
 

@@ -3,6 +3,8 @@
 from .methods.library.add import add
 from .methods.library.check import check
 from .methods.library.prepare import prepare
+from .methods.library.public import get
+from .methods.library.public import list_public as list
 from .methods.library.validate import validate
 
-__all__ = ["add", "check", "prepare", "validate"]
+__all__ = ["add", "check", "get", "list", "prepare", "validate"]

@@ -17,6 +17,7 @@ from ..errors import bad_input
 from .ants import run_ants
 from .outcome import BAD_INPUT, DONE, conclude, run_command, say
 from .parser import build_parser
+from .public_libraries import get_library, show_libraries
 from .terminal import terminal_progress
 
 _MOST_ROWS = 40
@@ -41,6 +42,10 @@ def _run(arguments: dict[str, Any]) -> int:
     name, as_json = arguments.pop("function"), arguments.pop("json", False)
     if name == "library.check":
         return _show_check(atlasfusion.library.check(**arguments))
+    if name == "library.list":
+        return show_libraries()
+    if name == "library.get":
+        return get_library(**arguments)
     if name == "library.add":
         print(f"Added the atlas {atlasfusion.library.add(**arguments)}.")
         return DONE

@@ -154,7 +154,13 @@ def _add_rater_commands(commands: Any) -> None:
 
 
 def _add_library_commands(commands: Any) -> None:
-    actions = _group(commands, "library", "Check, grow, prepare or validate an atlas library.")
+    actions = _group(commands, "library", "Download, check, grow, prepare or validate an atlas library.")
+    _command(actions, "library.list", "List the public libraries, with their size, terms and credit.")
+    get = _command(actions, "library.get", "Download a public library, after showing its terms and asking.")
+    get.add_argument("name", metavar="NAME", help="as 'atlasfusion library list' gives it")
+    get.add_argument("folder", metavar="FOLDER", help="a new or empty folder")
+    get.add_argument("--accept-terms", action="store_true", help="do not ask; for scripts")
+    get.add_argument("--quiet", action="store_true", help="show no progress")
     check = _command(actions, "library.check", "List every problem of a library, without registering.")
     check.add_argument("library", metavar="LIBRARY", help=_LIBRARY)
     _structure_choice(check)

@@ -91,3 +91,14 @@ def cache_folder() -> Path:
     else:
         base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return base / "atlasfusion"
+
+
+def home_folder() -> Path:
+    """The per-user folder for what was downloaded, which unlike the cache cannot be made again offline."""
+    if chosen := os.environ.get("ATLASFUSION_HOME"):
+        return Path(chosen)
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local") / "atlasfusion-home"
+    if sys.platform == "darwin":
+        return Path.home() / "Library" / "Application Support" / "atlasfusion"
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share") / "atlasfusion"

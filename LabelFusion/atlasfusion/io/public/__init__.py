@@ -1,0 +1,1 @@
+"""Libraries that can be downloaded: their catalogue, fetching their files, and unpacking them."""

@@ -1,0 +1,118 @@
+"""Fetching one file, carrying on from whatever part of it is there."""
+
+from __future__ import annotations
+
+import hashlib
+import http.client
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Callable, Iterator
+from http import HTTPStatus
+from pathlib import Path
+
+from ... import __version__
+from ...errors import AtlasFusionError
+from ..paths import remove
+from .catalogue import Download
+
+_BLOCK_BYTES = 1 << 18
+_SILENT_SECONDS = 30
+_PAUSES = (0.5, 2.0, 5.0)
+"""The seconds to wait after each attempt that brought nothing new."""
+_SIZE_MARGIN = 1.1
+"""A catalogue's size may be rounded."""
+
+
+class _InterruptedError(Exception):
+    """The network failed in a way that another attempt may get past."""
+
+
+def fetch(download: Download, path: Path, report: Callable[[int], object]) -> None:
+    """Make `path` the whole file, as its checksum shows. `report` gets the number of bytes that are there.
+
+    If the network fails or the user cancels, what has arrived stays in `path` for the next call.
+    """
+    path.touch()
+    if _matches(path, download.checksum):
+        return
+    resumed = _size(path) > 0
+    _transfer(download, path, report)
+    if resumed and not _matches(path, download.checksum):  # the fault may lie in the old part
+        path.write_bytes(b"")
+        _transfer(download, path, report)
+    if not _matches(path, download.checksum):
+        remove(path)
+        raise AtlasFusionError(
+            f"{download.url}: what arrived does not have the catalogue's checksum, and was discarded. "
+            "If your network asks you to sign in, do so and try again. Otherwise the file has changed on the server."
+        )
+
+
+def _transfer(download: Download, path: Path, report: Callable[[int], object]) -> None:
+    pauses, furthest = list(_PAUSES), _size(path)
+    while True:
+        try:
+            _append(download, path, report)
+            return
+        except _InterruptedError as cause:
+            if _size(path) > furthest:
+                pauses, furthest = list(_PAUSES), _size(path)
+            elif pauses:
+                time.sleep(pauses.pop(0))
+            else:
+                raise AtlasFusionError(
+                    f"{download.url}: it could not be downloaded ({cause}). "
+                    "Check the network and any proxy, and try again: what has arrived is kept."
+                ) from None
+
+
+def _append(download: Download, path: Path, report: Callable[[int], object]) -> None:
+    report(_size(path))
+    with path.open("r+b") as file:
+        for position, block in _blocks(download.url, _size(path)):
+            if position + len(block) > _SIZE_MARGIN * download.size:
+                file.truncate(0)
+                raise AtlasFusionError(
+                    f"{download.url}: it is larger than the catalogue's {download.size} bytes, and was discarded. "
+                    "If your network asks you to sign in, do so and try again. Otherwise correct the catalogue."
+                )
+            file.seek(position)
+            file.write(block)
+            report(position + len(block))
+
+
+def _blocks(url: str, start: int) -> Iterator[tuple[int, bytes]]:
+    """The file's pieces, each with its position: from `start` if the server can resume (RFC 9110, 14), else from 0."""
+    headers = {"User-Agent": f"atlasfusion/{__version__}"}
+    if start:
+        headers["Range"] = f"bytes={start}-"
+    try:
+        with urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=_SILENT_SECONDS) as reply:
+            position = start if reply.status == HTTPStatus.PARTIAL_CONTENT else 0
+            while block := reply.read1(_BLOCK_BYTES):
+                yield position, block
+                position += len(block)
+            if getattr(reply, "length", None):  # the bytes that were promised and did not come
+                raise _InterruptedError("the connection broke")
+    except urllib.error.HTTPError as error:
+        error.close()
+        if error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # nothing lies beyond `start`
+            return
+        answer = f"the server answered {error.code} {error.reason}"
+        if error.code >= HTTPStatus.INTERNAL_SERVER_ERROR or error.code == HTTPStatus.TOO_MANY_REQUESTS:
+            raise _InterruptedError(answer) from None
+        raise AtlasFusionError(f"{url}: {answer}. The file may have moved, or your network may forbid it.") from None
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise _InterruptedError(getattr(error, "reason", error)) from None
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size
+
+
+def _matches(path: Path, checksum: str) -> bool:
+    algorithm, _, digits = checksum.partition(":")
+    with path.open("rb") as file:
+        # Systems in FIPS mode refuse MD5 without this flag.
+        return hashlib.file_digest(file, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest() == digits
