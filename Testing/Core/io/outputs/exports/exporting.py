@@ -11,11 +11,11 @@ import pytest
 import SimpleITK as sitk
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from pydicom import Dataset
-from pydicom.uid import CTImageStorage, EnhancedMRImageStorage, ExplicitVRLittleEndian, generate_uid
+from pydicom.uid import CTImageStorage, EnhancedMRImageStorage, generate_uid
 
 from atlasfusion.data.structure import Structure, default_structure
 from atlasfusion.io.outputs.exports.write import Exportable, export_labels
+from Core.io.dicom_samples import item, save, texts
 from support import array
 
 SHAPE = (4, 7, 9)
@@ -63,12 +63,6 @@ def needs(program):
     return program
 
 
-def dataset(**fields):
-    result = Dataset()
-    result.update(fields)
-    return result
-
-
 def voxel_centres(volume):
     """(z, y, x, 3) in millimetres."""
     geometry = (volume.GetSize(), volume.GetOrigin(), volume.GetSpacing(), volume.GetDirection())
@@ -81,10 +75,10 @@ def write_dicom(folder, volume, patient=PATIENT, positions=None, enhanced=False,
     values = array(volume).astype(np.int16)
     positions = voxel_centres(volume)[:, 0, 0] if positions is None else positions
     order = np.random.default_rng(2).permutation(len(values)).tolist()
-    places = [dataset(ImagePositionPatient=[f"{x:.6f}" for x in positions[k]]) for k in order]
+    places = [item(ImagePositionPatient=texts(positions[k])) for k in order]
     cosines = np.reshape(volume.GetDirection(), (3, 3)).T[:2].ravel()
-    orientation = dataset(ImageOrientationPatient=[f"{x:.9f}" for x in cosines])
-    measures = dataset(PixelSpacing=[f"{x:.6f}" for x in volume.GetSpacing()[1::-1]])
+    orientation = item(ImageOrientationPatient=[f"{x:.9f}" for x in cosines])
+    measures = item(PixelSpacing=texts(volume.GetSpacing()[1::-1]))
     measures.SliceThickness = f"{volume.GetSpacing()[2]:.6f}"
     shared = {
         **patient,
@@ -94,30 +88,28 @@ def write_dicom(folder, volume, patient=PATIENT, positions=None, enhanced=False,
         "PhotometricInterpretation": "MONOCHROME2",
     }
 
-    def save(name, pixels, *parts):
-        one = dataset(**shared, SOPInstanceUID=generate_uid(), PixelData=pixels.tobytes())
+    def write(name, pixels, *parts):
+        one = item(**shared, SOPInstanceUID=generate_uid(), PixelData=pixels.tobytes())
         for part in parts:
             one.update(part)
-        one.file_meta = pydicom.FileMetaDataset(dataset(TransferSyntaxUID=ExplicitVRLittleEndian))
-        one.save_as(folder / name, enforce_file_format=True)
-        return folder / name
+        return save(one, folder / name)
 
     if enhanced:
-        frames = dataset(SOPClassUID=EnhancedMRImageStorage, Modality="MR", NumberOfFrames=len(order))
+        frames = item(SOPClassUID=EnhancedMRImageStorage, Modality="MR", NumberOfFrames=len(order))
         frames.SharedFunctionalGroupsSequence = [
-            dataset(PixelMeasuresSequence=[measures], PlaneOrientationSequence=[orientation])
+            item(PixelMeasuresSequence=[measures], PlaneOrientationSequence=[orientation])
         ]
-        frames.PerFrameFunctionalGroupsSequence = [dataset(PlanePositionSequence=[place]) for place in places]
-        return save("frames.dcm", values[order], frames)
-    kind = dataset(SOPClassUID=CTImageStorage, Modality="CT", RescaleSlope=1, RescaleIntercept=0)
+        frames.PerFrameFunctionalGroupsSequence = [item(PlanePositionSequence=[place]) for place in places]
+        return write("frames.dcm", values[order], frames)
+    kind = item(SOPClassUID=CTImageStorage, Modality="CT", RescaleSlope=1, RescaleIntercept=0)
     for number, (k, place) in enumerate(zip(order, places, strict=True)):
-        save(f"{number}.dcm", values[k], kind, place, orientation, measures)
+        write(f"{number}.dcm", values[k], kind, place, orientation, measures)
     return folder
 
 
 def exported(kind, labels, folder, scan=None, structures=THREE):
-    item = Exportable("scan.nii.gz", labels, structures, [str(scan)] if scan else [], None)
-    return [folder / file for file in export_labels([kind], item, folder)]
+    exportable = Exportable("scan.nii.gz", labels, structures, [str(scan)] if scan else [], None)
+    return [folder / file for file in export_labels([kind], exportable, folder)]
 
 
 def faults(file):
