@@ -17,7 +17,10 @@ MODULES = [path.parent for path in sorted(ROOT.glob("*/CMakeLists.txt"))]
 
 @pytest.fixture(scope="session")
 def application(tmp_path_factory, own_cache):
-    """A function that starts Slicer with fresh settings, runs scenario files, and gives each step's error."""
+    """A function that starts Slicer with fresh settings, runs scenario files, and gives each step's error.
+
+    Its keywords are further environment variables.
+    """
     program = os.environ.get("ATLASFUSION_SLICER") or shutil.which("Slicer")
     if not program:
         pytest.skip("needs the desktop application: put Slicer on PATH, or name it in ATLASFUSION_SLICER")
@@ -27,7 +30,7 @@ def application(tmp_path_factory, own_cache):
     elif sys.platform == "linux" and not os.environ.get("DISPLAY"):
         pytest.skip("needs a display for Slicer: install xvfb")
 
-    def run(scenarios, paths=None):
+    def run(scenarios, paths=None, **variables):
         folder = tmp_path_factory.mktemp("application")
         paths = paths or [*MODULES, *(module / "CLI" for module in MODULES)]
         environment = {
@@ -36,6 +39,8 @@ def application(tmp_path_factory, own_cache):
             "SCENARIOS": " ".join(scenarios),
             "BROWSER": "true",
             "SCENARIO_FOLDER": str(folder),
+            "ATLASFUSION_HOME": str(folder / "home"),
+            **{name: str(value) for name, value in variables.items()},
         }
         command = [program, "--no-splash", "--ignore-slicerrc", "--python-script", HERE / "driver.py"]
         with (folder / "log.txt").open("wb") as file:

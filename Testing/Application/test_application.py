@@ -1,4 +1,7 @@
-"""Each step of each scenario is one test. They share one start of the application."""
+"""Each step of each scenario is one test. They share one start of the application.
+
+Every file in scenarios/ is found by itself. It must not depend on another having run.
+"""
 
 import os
 import re
@@ -10,35 +13,29 @@ import pytest
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
-# start_up must come before anything has been imported, and `installed` has its own test.
-SCENARIOS = [
-    "start_up",
-    "label_fusion",
-    "groupwise",
-    "longitudinal",
-    "multi_rater",
-    "batch",
-    "real_scan",
-    "all_modules",
-]
-STEPS = [
-    (scenario, step)
-    for scenario in SCENARIOS
-    for step in re.findall(r"(?m)^def step_(\w+)", (HERE / "scenarios" / f"{scenario}.py").read_text())
-]
+SOURCES = {path.stem: path.read_text() for path in sorted((HERE / "scenarios").glob("*.py"))}
+# start_up must come before anything has been imported, and all_modules reloads the panels.
+PLACES = {"start_up": -1, "all_modules": 1}
+# A scenario with the line `OWN_START = True` is run by a test of its own.
+SCENARIOS = sorted(
+    (name for name, source in SOURCES.items() if "\nOWN_START = True" not in source),
+    key=lambda name: PLACES.get(name, 0),
+)
+ON_REAL_SCANS = {name for name in SCENARIOS if "ATLASFUSION_DATA" in SOURCES[name]}
+STEPS = [(scenario, step) for scenario in SCENARIOS for step in re.findall(r"(?m)^def step_(\w+)", SOURCES[scenario])]
 
 
 @pytest.fixture(scope="session")
 def outcome(request, application):
     """Of the scenarios that the selected tests are from."""
     chosen = {item.callspec.params["scenario"] for item in request.session.items if item.name.startswith("test_step[")}
-    chosen -= set() if "ATLASFUSION_DATA" in os.environ else {"real_scan"}
+    chosen -= set() if "ATLASFUSION_DATA" in os.environ else ON_REAL_SCANS
     return application([scenario for scenario in SCENARIOS if scenario in {"start_up", *chosen}])
 
 
 @pytest.mark.parametrize(("scenario", "step"), STEPS)
 def test_step(request, scenario, step):
-    if scenario == "real_scan":
+    if scenario in ON_REAL_SCANS:
         request.getfixturevalue("data")
     outcome = request.getfixturevalue("outcome")
     if error := outcome.get(f"{scenario}.{step}", f"The application did not get this far. {outcome['application']}"):

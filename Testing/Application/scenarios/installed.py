@@ -7,6 +7,8 @@ from user import PANELS, new_scene, with_sample_tracings
 import atlasfusion
 from atlasfusion.commands.cli_modules import MODULES
 
+OWN_START = True
+
 
 def step_the_panels_and_the_batch_modules_run():
     assert "qt-scripted-modules" in atlasfusion.__file__ and "cli-modules" in slicer.modules.atlasfusioncombine.path
