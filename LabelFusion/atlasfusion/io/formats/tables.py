@@ -30,6 +30,7 @@ _MOST_TITLE_LINES = 50
 class Row:
     """One line of a table."""
 
+    table: Path
     where: str
     """The file and line, for messages."""
     cells: dict[str, str]
@@ -126,7 +127,7 @@ def _rows(path: Path, keys: list[str], lines: list[list[str]], first: int) -> li
             raise bad_input(where, "it has more cells than the header", "Quote cells that hold the separator")
         if any(cells) and cells != header:  # tables that were joined repeat their header
             padded = itertools.zip_longest(keys, cells, fillvalue="")
-            rows.append(Row(where, {key: cell for key, cell in padded if key}))
+            rows.append(Row(path, where, {key: cell for key, cell in padded if key}))
     return rows
 
 

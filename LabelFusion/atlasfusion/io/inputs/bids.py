@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import glob
 from pathlib import Path
 
 from ...errors import bad_input
-from ..formats.tables import Row, read_table
+from ..formats.tables import Row, column_key, read_json, read_table
 from ..paths import full_path, image_files, stem, visible
 
 _NOT_SCANS = ("dseg", "probseg", "mask", "defacemask")
@@ -16,6 +17,7 @@ def _folders(parent: Path, prefix: str) -> list[Path]:
 
 
 def is_bids(folder: Path) -> bool:
+    """Whether it is a data set, or one subject's folder, with images in anat/."""
     return folder.is_dir() and bool(_anatomy(folder))
 
 
@@ -26,10 +28,12 @@ def _anatomy(root: Path) -> list[Path]:
 
 
 def _kind(path: Path) -> str:
+    """What BIDS calls the suffix, such as "T1w"."""
     return stem(path).rpartition("_")[2]
 
 
 def entities(path: Path) -> dict[str, str]:
+    """The parts of its name, such as {"sub": "01"}."""
     return dict(part.split("-", 1) for part in stem(path).split("_") if "-" in part)
 
 
@@ -45,12 +49,10 @@ def scans(root: Path) -> list[Path]:
 def label_maps(root: Path) -> tuple[list[Path], Path]:
     """The `_dseg` files, beside the scans or in one folder of derivatives; and that folder."""
     derived = root / "derivatives"
-    places = [root, *([derived, *_folders(derived, "")] if derived.is_dir() else [])]
-    found = {
-        place: [p for p in _anatomy(place) if _kind(p) == "dseg"]
-        for place in places
-        if place is root or not place.name.startswith("sub-")
-    }
+    places = [root]
+    if derived.is_dir():
+        places += [derived, *(folder for folder in _folders(derived, "") if not folder.name.startswith("sub-"))]
+    found = {place: [path for path in _anatomy(place) if _kind(path) == "dseg"] for place in places}
     holding = [place for place, files in found.items() if files]
     if len(holding) > 1:
         cause = f"it has _dseg files in several places ({', '.join(place.name for place in holding)})"
@@ -79,8 +81,11 @@ def session_of(scan: Path) -> tuple[Path, Path | None]:
 
 def session_rows(subject: Path) -> dict[str, Row]:
     """By session folder name, in the table's order."""
-    path, rows = subject / f"{subject.name}_sessions.tsv", dict[str, Row]()
-    for row in read_table(path, {"session_id": ("session",)}) if path.is_file() else ():
+    path = subject / f"{subject.name}_sessions.tsv"
+    if not path.is_file():
+        return {}
+    rows: dict[str, Row] = {}
+    for row in read_table(path, {"session_id": ("session",)}):
         if not row.cells["sessionid"]:
             raise bad_input(row.where, "the session is missing", "Fill it in on every line")
         if rows.setdefault("ses-" + row.cells["sessionid"].removeprefix("ses-"), row) is not row:
@@ -89,7 +94,47 @@ def session_rows(subject: Path) -> dict[str, Row]:
 
 
 def scan_row(scan: Path) -> Row | None:
+    """Its line in its session's table of scans."""
     subject, session = session_of(scan)
     if not session or not (path := session / f"{subject.name}_{session.name}_scans.tsv").is_file():
         return None
     return next((row for row in read_table(path, {"filename": ()}) if row.cells["filename"].endswith(scan.name)), None)
+
+
+def sidecars(table: Path) -> list[Path]:
+    """The JSON files that describe a table's columns, the nearest first.
+
+    By BIDS's inheritance principle, they lie beside it or above it, and have its suffix and only entities that it has.
+    """
+    table = full_path(table)
+    if not table.name.startswith("sub-"):
+        return [path for path in [table.with_suffix(".json")] if path.is_file()]
+    *own_entities, suffix = table.stem.split("_")
+    found = []
+    for folder in _up_to_root(table.parent):
+        for path in sorted(folder.glob(f"*{glob.escape(suffix)}.json"), key=lambda path: -len(path.name)):
+            *named, named_suffix = path.stem.split("_")
+            if named_suffix == suffix and set(named) <= set(own_entities):
+                found.append(path)
+    return found
+
+
+def participants_sidecars(table: Path) -> list[Path]:
+    """The data set's participants.json, if the table is a subject's and there is one."""
+    path = _up_to_root(full_path(table).parent)[-1] / "participants.json"
+    return [path] if table.name.startswith("sub-") and path.is_file() else []
+
+
+def _up_to_root(folder: Path) -> list[Path]:
+    folders = [folder]
+    while folders[-1].name.startswith(("sub-", "ses-")):
+        folders.append(folders[-1].parent)
+    return folders
+
+
+def column_description(sidecar: Path, column: str) -> dict[str, object]:
+    """What a sidecar says of a column, with fields such as "Units"."""
+    for name, description in read_json(sidecar).items():
+        if column_key(name) == column and isinstance(description, dict):
+            return {field.capitalize(): value for field, value in description.items()}
+    return {}

@@ -11,10 +11,13 @@ from ..paths import folded, full_path, identity, image_suffix, safe_name, stem
 
 
 def rater_trial_name(where: str, rater: object, trial: object = "") -> str:
-    names = [plain_name("" if part is None else str(part), where) for part in (rater, trial)]
-    if not names[0]:
+    """As "rater/trial", or as "rater" if there is no trial. Each part is fit to be a folder's name."""
+    rater_name, trial_name = (plain_name("" if part is None else str(part), where) for part in (rater, trial))
+    if not rater_name:
         raise bad_input(where, "the rater is missing", "Name one for every tracing")
-    return "/".join(map(safe_name, names if names[1].lower() not in ("", "na") else names[:1]))
+    if trial_name.lower() in ("", "na"):
+        return safe_name(rater_name)
+    return f"{safe_name(rater_name)}/{safe_name(trial_name)}"
 
 
 def atlas_names(images: list[Path], raters: bool) -> list[str]:
@@ -28,8 +31,7 @@ def atlas_names(images: list[Path], raters: bool) -> list[str]:
 
 def distinct_names(paths: list[Path]) -> list[str]:
     """The files' stems, led by as many of their folders as it takes to tell them apart."""
-    parts = [[*full_path(path).parts[1:-1], stem(full_path(path))] for path in paths]
-    parts = [own if image_suffix(p) else list(map(without_uids, own)) for p, own in zip(paths, parts, strict=True)]
+    parts = [_name_parts(full_path(path)) for path in paths]
     for depth in range(1, max(map(len, parts), default=0) + 1):
         names = ["_".join(own[-depth:]) for own in parts]
         if len(set(map(folded, names))) == len(names):
@@ -37,5 +39,11 @@ def distinct_names(paths: list[Path]) -> list[str]:
     return [f"{own[-1]}_{number}" for number, own in enumerate(parts, 1)]
 
 
+def _name_parts(path: Path) -> list[str]:
+    parts = [*path.parts[1:-1], path.stem if is_bundle(path) else stem(path)]
+    return parts if image_suffix(path) else list(map(without_uids, parts))
+
+
 def scan_name(image: Path) -> str:
+    """The name of a scan on its own."""
     return distinct_names([image])[0]

@@ -36,6 +36,7 @@ class ScanSource:
 
     @property
     def origin(self) -> str:
+        """How a message names it."""
         return describe(self.channels[0], self.name)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -47,6 +48,7 @@ class ScanSource:
 
 
 def is_one_scan(scans: Scans) -> bool:
+    """Whether it is an image, a file or the folder of one DICOM series, rather than a list or a folder of scans."""
     if isinstance(scans, str | os.PathLike):
         return not Path(scans).is_dir() or is_one_series(Path(scans))
     return isinstance(scans, sitk.Image)
@@ -64,9 +66,7 @@ def find_scans(scans: Scans, channels: int = 1) -> list[ScanSource]:
             raise bad_input(item, "the folder holds no scans", "Give the folder that holds the image files themselves")
     if not items:
         raise bad_input("scans", "the list is empty", "Give at least one scan")
-    groups = [channel_files(i) if isinstance(i, Path) and channels > 1 and i.exists() else (i,) for i in items]
-    later = {channel for group in groups for channel in group[1:] if isinstance(channel, Path)}
-    groups = [group for group in groups if not (isinstance(group[0], Path) and group[0] in later)]
+    groups = _by_channels(items) if channels > 1 else [(item,) for item in items]
     paths = [_named(group, f"scan_{n}" if len(groups) > 1 else "scan") for n, group in enumerate(groups, 1)]
     names = distinct_names(paths)
     return [
@@ -80,6 +80,15 @@ def _scans_in(folder: Path) -> list[Path]:
     return bids.scans(folder) if bids.is_bids(folder) else scans_in_archive(folder)
 
 
+def _by_channels(items: list[ImageSource]) -> list[tuple[ImageSource, ...]]:
+    """Each first channel with its further ones, which are then no scans of their own."""
+    groups: list[tuple[ImageSource, ...]] = [
+        channel_files(item) if isinstance(item, Path) and item.exists() else (item,) for item in items
+    ]
+    further = {channel for group in groups for channel in group[1:] if isinstance(channel, Path)}
+    return [group for group in groups if not (isinstance(group[0], Path) and group[0] in further)]
+
+
 def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:
     if not isinstance(first := group[0], Path):
         return Path(otherwise)
@@ -87,6 +96,7 @@ def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:
 
 
 def read_scan(source: ScanSource) -> Scan:
+    """Its channels must share one grid, and none may be blank."""
     images = [read_image(channel, source.name) for channel in source.channels]
     frames = [Frame.of(image) for image in images]
     values = []

@@ -12,19 +12,23 @@ from ...errors import bad_input
 from ..formats.tables import TABLE_SUFFIXES, Row, column_key, path_in, plain_name, read_table
 from ..paths import identity, stem
 from . import bids
-from .dates import When, read_age, read_date, read_when, years_between
+from .dates import UNITS_A_YEAR, DateColumn, When, age_unit, read_age, read_whens, years_between
 from .scans import Scans, ScanSource, find_scans, is_one_scan
 
 _COLUMNS = {
     "subject": ("subjectid", "participantid", "patientid", "participant", "patient", "person", "id"),
     "image": ("path", "file", "filename", "scan"),
 }
-_DATES, _AGES = ("date", "scandate", "visitdate", "studydate", "acqtime"), ("age", "ageyears", "ageatscan")
+_DATE_COLUMNS = ("date", "scandate", "visitdate", "studydate", "acqtime")
+_AGE_COLUMN = re.compile(r"age(atscan)?(in)?(?P<unit>years|months|weeks|days)?")
+_BLANK = ("", "n/a", "na")
 _YEAR_LAST = re.compile(r"(?<!\d)((?<!\d[-_.])\d\d?[-_.]\d\d?[-_.](\d\d){1,2}|([0-3]\d){2}(19|20)\d\d)(?!\d)")
 
 
 @dataclass(frozen=True)
 class Visit:
+    """One scan of a person."""
+
     source: ScanSource
     years: float | None
     """Since the first visit."""
@@ -32,81 +36,137 @@ class Visit:
 
 @dataclass(frozen=True)
 class Person:
+    """One subject of a study."""
+
     name: str
     visits: list[Visit]
     """In the order of time."""
 
 
+@dataclass(frozen=True)
+class _Entry:
+    """A visit as a study lists it."""
+
+    subject: str
+    image: Path
+    when: When | None
+
+
 def read_study(scans: Scans, dates: Sequence[object] | None, channels: int) -> list[Person]:
+    """The people of a table or a BIDS folder; or else one nameless person, with these scans at these dates or ages."""
     path = Path(scans) if isinstance(scans, str | os.PathLike) else None
     if path and (path.suffix.lower() in TABLE_SUFFIXES or bids.is_bids(path)):
         if dates is not None:
             raise bad_input(path, "a study brings its own dates", "Leave the other dates out")
-        entries = _from_bids(path) if path.is_dir() else _from_table(path)
-        sources = find_scans([image for _, image, _ in entries], channels)
-        if len(sources) != len(entries):
-            raise bad_input(path, "it lists a scan's further channels", "List each visit once, by its _0000 file")
-        people: dict[str, list[tuple[ScanSource, When | None]]] = {}
-        for (name, _, when), source in zip(entries, sources, strict=True):
-            people.setdefault(name, []).append((source, when))
-        return [_person(name, visits, f"{path}, subject {name}") for name, visits in people.items()]
+        return _people(_from_bids(path) if path.is_dir() else _from_table(path), path, channels)
+
     sources = find_scans(scans, channels)
-    if path and dates is None:  # nobody chose this order
-        sources = [sources[k] for k in _by_number([stem(source.name) for source in sources], path)]
-    elif path:
+    if dates is None:
+        if path:  # nobody chose this order
+            sources = [sources[k] for k in _by_number([stem(source.name) for source in sources], path)]
+        return [Person("", [Visit(source, None) for source in sources])]
+    if path:
         sources.sort(key=lambda source: _natural(os.path.relpath(source.origin, path)))
-    if dates is not None and (isinstance(dates, str) or len(dates) != len(sources)):
+    if isinstance(dates, str) or len(dates) != len(sources):
         raise bad_input("Dates", f"got {dates!r}", f"Give a list of {len(sources)}, one for each visit")
-    whens = [None] * len(sources) if dates is None else [read_when(d, f"Date {n}") for n, d in enumerate(dates, 1)]
+    whens = read_whens(dates, [f"Date {number}" for number in range(1, len(dates) + 1)])
     return [_person("", list(zip(sources, whens, strict=True)), "Dates")]
 
 
-def _person(name: str, visits: list[tuple[ScanSource, When | None]], where: str) -> Person:
-    if len({type(when) for _, when in visits}) > 1:
-        odd = next(source for source, when in visits if type(when) is not type(visits[0][1]))
-        cause = f"only some of the visits have a date, or an age ({visits[0][0].name} and {odd.name} differ)"
-        raise bad_input(where, cause, "Give the same for all, or for none")
-    known = [when for _, when in visits if when is not None]
-    if not known:
+def _people(entries: list[_Entry], study: Path, channels: int) -> list[Person]:
+    sources = find_scans([entry.image for entry in entries], channels)
+    if len(sources) != len(entries):
+        raise bad_input(study, "it lists a scan's further channels", "List each visit once, by its _0000 file")
+    people: dict[str, list[tuple[ScanSource, When | None]]] = {}
+    for entry, source in zip(entries, sources, strict=True):
+        people.setdefault(entry.subject, []).append((source, entry.when))
+    return [_person(name, visits, f"{study}, subject {name}") for name, visits in people.items()]
+
+
+def _person(name: str, visits: Sequence[tuple[ScanSource, When | None]], where: str) -> Person:
+    """Visits at one time keep the order in which they are given."""
+    first_source, first_when = visits[0]
+    for source, when in visits:
+        if type(when) is not type(first_when):
+            cause = f"only some of the visits have a date, or an age ({first_source.name} and {source.name} differ)"
+            raise bad_input(where, cause, "Give the same for all, or for none")
+    if first_when is None:
         return Person(name, [Visit(source, None) for source, _ in visits])
-    years = [years_between(known[0], when) for when in known]
-    ordered = sorted(zip(years, visits, strict=True), key=lambda pair: pair[0])
-    return Person(name, [Visit(source, since - min(years)) for since, (source, _) in ordered])
+    years = {source: years_between(first_when, when) for source, when in visits if when is not None}
+    in_order = sorted(years, key=years.__getitem__)
+    return Person(name, [Visit(source, years[source] - years[in_order[0]]) for source in in_order])
 
 
-def _when(row: Row | None) -> When | None:
-    for names, read in ((_DATES, read_date), (_AGES, read_age)):
-        for name in names:
-            if row and row.cells.get(name, "").lower() not in ("", "n/a", "na"):
-                return read(row.cells[name], row.where)
+def _date_in(row: Row) -> str:
+    filled = (row.cells[column] for column in _DATE_COLUMNS if row.cells.get(column, "").lower() not in _BLANK)
+    return next(filled, "")
+
+
+def _when(row: Row | None, dates: DateColumn) -> When | None:
+    """Its date, or else its age."""
+    if not row:
+        return None
+    if date := _date_in(row):
+        return dates.read(date, row.where)
+    for column in sorted(filter(_AGE_COLUMN.fullmatch, row.cells), key=len):
+        if row.cells[column].lower() not in _BLANK:
+            return read_age(row.cells[column], row.where, _unit_of(column, row.table))
     return None
 
 
-def _from_table(path: Path) -> list[tuple[str, Path, When | None]]:
-    entries: list[tuple[str, Path, When | None]] = []
+def _unit_of(column: str, table: Path) -> str:
+    """As the header or the table's sidecar says, and else years."""
+    if in_header := next((unit for unit in UNITS_A_YEAR if column.endswith(unit)), None):
+        return in_header
+    remedy = 'Give the column the "Units" "year", "month", "week" or "day"'
+    for sidecar in bids.sidecars(table):
+        described = bids.column_description(sidecar, column)
+        if written := described.get("Units"):
+            if unit := age_unit(str(written)):
+                return unit
+            raise bad_input(sidecar, f"{written!r} is not a unit of age", remedy)
+        if words := re.search(r"\b(month|week|day)s\b", str(described), re.IGNORECASE):
+            raise bad_input(sidecar, f"it speaks of {words[0]}, but gives no unit for the age", remedy)
+    # That file does not describe this table. But a study of infants will hardly change its unit between the two.
+    for sidecar in bids.participants_sidecars(table):
+        written = bids.column_description(sidecar, column).get("Units")
+        if written and age_unit(str(written)) != "years":
+            cause = f"no sidecar gives the unit of its ages, and those in {sidecar.name} are in {written}"
+            raise bad_input(table, cause, f"{remedy} in {table.stem.rpartition('_')[2]}.json")
+    return "years"
+
+
+def _from_table(path: Path) -> list[_Entry]:
+    rows = read_table(path, _COLUMNS)
+    if not rows:
+        raise bad_input(path, "it lists no visits", "Add a line for each")
+    if not any(column in _DATE_COLUMNS or _AGE_COLUMN.fullmatch(column) for column in rows[0].cells):
+        raise bad_input(path, "it has no column 'date' or 'age'", "Add one; if it is empty, the lines' order counts")
+    dates = DateColumn(map(_date_in, rows))
+    entries = []
     spellings: dict[tuple[int | str, ...], str] = {}
-    listed = set()
-    for row in read_table(path, _COLUMNS):
-        name, image = plain_name(row.cells["subject"], row.where), path_in(row, "image", path.parent)
-        if not any(key in row.cells for key in (*_DATES, *_AGES)):
-            raise bad_input(
-                path, "it has no column 'date' or 'age'", "Add one; if it is empty, the lines' order counts"
-            )
-        if name in ("", "NA"):
-            raise bad_input(row.where, "the subject is missing", "Fill it in on every line")
-        if re.fullmatch(r"\d[.,]\d+E\+\d+", name):
-            raise bad_input(row.where, f"a spreadsheet has rounded the subject to {name}", "Format its column as text")
+    seen = set()
+    for row in rows:
+        name = _subject_in(row)
         if (other := spellings.setdefault(_loosely(name), name)) != name:
             raise bad_input(row.where, f"{name!r} and {other!r} may be one subject or two", "Spell each in one way")
+        image = path_in(row, "image", path.parent)
         if not is_one_scan(image):
             raise bad_input(row.where, f"{image} is a folder, but not of one DICOM series", "List each visit's scan")
-        if identity(image) in listed:
+        if identity(image) in seen:
             raise bad_input(row.where, "this scan is listed twice", "Remove one of its lines")
-        listed.add(identity(image))
-        entries.append((name, image, _when(row)))
-    if not entries:
-        raise bad_input(path, "it lists no visits", "Add a line for each")
+        seen.add(identity(image))
+        entries.append(_Entry(name, image, _when(row, dates)))
     return entries
+
+
+def _subject_in(row: Row) -> str:
+    name = plain_name(row.cells["subject"], row.where)
+    if name in ("", "NA"):
+        raise bad_input(row.where, "the subject is missing", "Fill it in on every line")
+    if re.fullmatch(r"\d[.,]\d+E\+\d+", name):
+        raise bad_input(row.where, f"a spreadsheet has rounded the subject to {name}", "Format its column as text")
+    return name
 
 
 def _loosely(name: str) -> tuple[int | str, ...]:
@@ -115,7 +175,7 @@ def _loosely(name: str) -> tuple[int | str, ...]:
     return tuple(part if isinstance(part, int) else column_key(part) for part in parts)
 
 
-def _from_bids(root: Path) -> list[tuple[str, Path, When | None]]:
+def _from_bids(root: Path) -> list[_Entry]:
     subjects: dict[Path, dict[str, Path]] = {}
     for scan in bids.scans(root):
         subject, session = bids.session_of(scan)
@@ -123,30 +183,43 @@ def _from_bids(root: Path) -> list[tuple[str, Path, When | None]]:
             raise bad_input(scan, "it is not in a ses- folder", "Put each visit in one, or list the visits in a table")
         if (other := subjects.setdefault(subject, {}).setdefault(session.name, scan)) != scan:
             raise bad_input(scan, f"its session also holds {other.name}", "List the visits to use in a table")
-    entries: list[tuple[str, Path, When | None]] = []
-    for subject, sessions in subjects.items():
-        rows, names = bids.session_rows(subject), list(sessions)
-        whens = {name: _when(rows.get(name)) for name in names}
-        if None in whens.values():
-            whens = {name: _when(bids.scan_row(sessions[name])) or whens[name] for name in names}
-        listed = [name for name in rows if name in sessions]
-        if len(listed) == len(names) and listed != sorted(listed):  # programs write the table by the alphabet
-            names = listed
-        else:  # an age in whole years, or one day, may leave the order open too
-            ties = [[name for name in names if whens[name] == when] for when in dict.fromkeys(whens.values())]
-            names = [tied[k] for tied in ties for k in _by_number(tied, subject)]
-        entries += [(subject.name, sessions[name], whens[name]) for name in names]
-    return entries
+    return [entry for subject, sessions in subjects.items() for entry in _sessions_of(subject, sessions)]
+
+
+def _sessions_of(subject: Path, scans: dict[str, Path]) -> list[_Entry]:
+    """One subject's visits. `scans` are by the names of their sessions."""
+    rows = bids.session_rows(subject)
+    dates = DateColumn(map(_date_in, rows.values()))
+    whens = {name: _when(rows.get(name), dates) for name in scans}
+    if None in whens.values():
+        scan_rows = {name: row for name, scan in scans.items() if (row := bids.scan_row(scan))}
+        dates = DateColumn(map(_date_in, scan_rows.values()))
+        for name, row in scan_rows.items():
+            if (when := _when(row, dates)) is not None:
+                whens[name] = when
+
+    in_order = [name for name in rows if name in scans]
+    if len(in_order) < len(scans) or in_order == sorted(in_order):  # programs write the table by the alphabet
+        # An age in whole years, or one day, may leave the order open too.
+        ties = [[name for name in scans if whens[name] == when] for when in dict.fromkeys(whens.values())]
+        in_order = [tied[k] for tied in ties for k in _by_number(tied, subject)]
+    return [_Entry(subject.name, scans[name], whens[name]) for name in in_order]
 
 
 def _natural(name: str) -> list[int | str]:
+    """Text and numbers in turn, so that 2 sorts before 10."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d{1,99})", name))]
 
 
 def _by_number(names: list[str], where: Path) -> list[int]:
-    """By the alphabet, "post" would come before "pre", and every change would have the wrong sign."""
+    """The names' order, if they differ only in numbers.
+
+    By the alphabet, "post" would come before "pre", and every change would have the wrong sign.
+    """
     keys = [_natural(name) for name in names]
-    if (len(names) > 1 and any(map(_YEAR_LAST.search, names))) or len({tuple(key[::2]) for key in keys}) > 1:
+    differ_in_words = len({tuple(key[::2]) for key in keys}) > 1
+    hold_dates_year_last = len(names) > 1 and any(map(_YEAR_LAST.search, names))
+    if differ_in_words or hold_dates_year_last:
         cause = f"the order of its visits cannot be told from their names ({', '.join(names[:4])})"
         raise bad_input(where, cause, "Number them, as in visit1 and visit2, or list them in order in a table")
     return sorted(range(len(names)), key=lambda k: keys[k])

@@ -133,8 +133,6 @@ def _labels_ending(atlases: list[AtlasFiles], existing: Library | None) -> str:
 def _own_name(scan: ImageSource, source: ScanSource, endings: list[str]) -> str:
     if isinstance(scan, sitk.Image):
         return "atlas"
-    if is_bundle(scan):
-        return Path(scan).stem
     name = stem(source.name)
     return name.removesuffix(FIRST_CHANNEL) if endings[0].startswith(FIRST_CHANNEL) else name
 

@@ -1,6 +1,7 @@
 """Studies from tables, BIDS folders and lists."""
 
 import datetime
+import json
 
 import openpyxl
 import pytest
@@ -171,6 +172,65 @@ def test_bids_sessions_by_their_tables(tmp_path):
         rows = f"filename\tacq_time\nanat/sub-1_ses-{name}_T1w.nii.gz\t{year}-01-02T10:00:00.5Z\n"
         (tmp_path / f"sub-1/ses-{name}/sub-1_ses-{name}_scans.tsv").write_text(rows)
     assert order(tmp_path) == [("pre", 0), ("post", YEAR)]
+
+
+@pytest.mark.parametrize("sidecar", ["sessions.json", "sub-1/sub-1_sessions.json"])
+@pytest.mark.parametrize(("unit", "a_year"), [("month", 12), ("Months", 12), ("wk", 365.25 / 7), ("day", 365.25), ("year", 1)])
+def test_bids_ages_in_the_sidecars_unit(tmp_path, sidecar, unit, a_year):
+    sessions(tmp_path, "1", "2")
+    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text(f"session_id\tage\nses-1\t{3 * a_year}\nses-2\t{5 * a_year}\n")
+    (tmp_path / "sessions.json").write_text('{"age": {"Units": "week"}}')
+    (tmp_path / "sub-2_sessions.json").write_text('{"age": {"Units": "day"}}')
+    (tmp_path / sidecar).write_text(json.dumps({"age": {"Units": unit}}))
+    assert order(tmp_path) == order(tmp_path / "sub-1") == [("1", 0), ("2", pytest.approx(2))]
+
+
+@pytest.mark.parametrize(
+    ("sidecar", "description", "words"),
+    [
+        ("sessions.json", {"Units": "m"}, "'m' is not a unit of age"),
+        ("sessions.json", {"Description": "Age in months"}, "speaks of months, but gives no unit"),
+        ("participants.json", {"Units": "month"}, "those in participants.json are in month.* in sessions.json"),
+    ],
+)
+def test_bids_ages_whose_unit_is_in_doubt(tmp_path, sidecar, description, words):
+    sessions(tmp_path, "1", "2")
+    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text("session_id\tage\nses-1\t6\nses-2\t18\n")
+    (tmp_path / sidecar).write_text(json.dumps({"age": description}))
+    with refused(words):
+        order(tmp_path)
+
+
+def test_a_tables_unit_of_age_in_its_header_or_sidecar(tmp_path):
+    touch(tmp_path, "a.nii", "b.nii")
+    (tmp_path / "two.json").write_text('{"Age": {"Units": "months"}}')
+    for name, header in (("one.csv", "Age (months)"), ("two.csv", "Age")):
+        (tmp_path / name).write_text(f"subject,{header},image\ns,6,a.nii\ns,240,b.nii\n")
+        assert study(tmp_path / name) == {"s": [("a", 0), ("b", 19.5)]}
+
+
+@pytest.mark.parametrize(
+    ("dates", "outcome"),
+    [
+        (["04.03.2021", "04.04.2021", "23.01.2020"], 31),
+        (["04/03/2021", "04/04/2021", "01/23/2020"], 1),
+        (["04.03.2021", "04.04.2021", "01/23/2020"], "two ways"),
+        (["04.03.2021", "04.04.2021", "23 Jan 2020"], "two ways"),
+        (["04.03.2021", "01.23.2021", "23.01.2020"], "two ways"),
+        (["2021-04-03 00:00:00", "2021-04-04 00:00:00", "23.01.2020"], "may have swapped day and month"),
+    ],
+)
+def test_other_dates_settle_the_order_of_day_and_month(tmp_path, dates, outcome):
+    files = touch(tmp_path, "a.nii", "b.nii", "c.nii")
+    lines = [f"{subject},{date},{file.name}" for subject, date, file in zip("sst", dates, files, strict=True)]
+    (tmp_path / "study.csv").write_text("\n".join(["subject,date,image", *lines]))
+    if isinstance(outcome, str):
+        with refused(outcome):
+            study(tmp_path / "study.csv")
+        return
+    assert study(tmp_path / "study.csv")["s"] == [("a", 0), ("b", pytest.approx(outcome / 365.25))]
+    years = dict(study(files, dates)[""])
+    assert years["b"] - years["a"] == pytest.approx(outcome / 365.25)
 
 
 def test_bids_sessions_at_one_age(tmp_path):
