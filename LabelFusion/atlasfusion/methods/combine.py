@@ -21,9 +21,9 @@ from ..geometry.grid import Array
 from ..geometry.labels import lookup
 from ..io.formats.images import ImageSource, describe
 from ..io.formats.segmentations import check_format, read_segmentation
-from ..io.inputs.matching import match_structures
 from ..io.inputs.naming import distinct_names
 from ..io.inputs.scans import ScanSource, read_scan
+from ..io.inputs.structures.matching import match_structures
 from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.paths import PathLike, image_files, image_suffix

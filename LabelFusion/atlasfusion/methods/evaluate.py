@@ -21,7 +21,7 @@ from ..io.formats.images import ImageSource, describe
 from ..io.formats.label_names import find_label_names
 from ..io.formats.segmentations import read_segmentation
 from ..io.formats.tables import write_table
-from ..io.inputs.matching import match_structures
+from ..io.inputs.structures.matching import match_structures
 from ..io.paths import PathLike, image_files, require_writable, stem
 from ..measures.overlap import surface_distances
 from ..options.declaration import Options

@@ -29,10 +29,10 @@ from ..formats.label_names import NameTable, find_name_table
 from ..paths import PathLike
 from .layouts import list_library
 from .library_checks import confusable_raters, library_warnings, mixed_masks, noting
-from .matching import Matching, renumbered
 from .naming import atlas_names, rater_trial_name
-from .picking import Picker, Picks
 from .scans import ScanSource
+from .structures.matching import Matching, renumbered
+from .structures.picking import Picker, Picks
 from .tracings import Tracing, kept_as, read_atlas_scan, read_labels_of
 from .untraced import filled_at_edges, with_untraced
 

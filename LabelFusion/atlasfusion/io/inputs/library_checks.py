@@ -13,7 +13,7 @@ from ...data.table import listed
 from ...errors import InputError
 from ...geometry.grid import Volume
 from ..paths import folded
-from .sides import swapped_sides
+from .structures.sides import swapped_sides
 from .tracings import Tracing
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ...errors import bad_input
 from ..formats.dicom.folders import without_uids
+from ..formats.mrb import is_bundle
 from ..formats.tables import plain_name
 from ..paths import folded, full_path, identity, image_suffix, safe_name, stem
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from atlasfusion.io.formats.label_names import find_label_names
 from atlasfusion.io.inputs.library import read_library
-from atlasfusion.io.inputs.spellings import are_spellings, spelling_groups
+from atlasfusion.io.inputs.structures.spellings import are_spellings, spelling_groups
 from atlasfusion.methods.library.add import add
 from atlasfusion.methods.library.check import check
 from Core.io.samples import VALUES, refused

@@ -175,7 +175,9 @@ def test_bids_sessions_by_their_tables(tmp_path):
 
 
 @pytest.mark.parametrize("sidecar", ["sessions.json", "sub-1/sub-1_sessions.json"])
-@pytest.mark.parametrize(("unit", "a_year"), [("month", 12), ("Months", 12), ("wk", 365.25 / 7), ("day", 365.25), ("year", 1)])
+@pytest.mark.parametrize(
+    ("unit", "a_year"), [("month", 12), ("Months", 12), ("wk", 365.25 / 7), ("day", 365.25), ("year", 1)]
+)
 def test_bids_ages_in_the_sidecars_unit(tmp_path, sidecar, unit, a_year):
     sessions(tmp_path, "1", "2")
     (tmp_path / "sub-1/sub-1_sessions.tsv").write_text(f"session_id\tage\nses-1\t{3 * a_year}\nses-2\t{5 * a_year}\n")

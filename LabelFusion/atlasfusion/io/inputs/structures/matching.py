@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ...data.segmentation import Segmentation
-from ...data.structure import Structure, default_structure
-from ...errors import InputError, bad_input
-from ...limits import MOST_LABELS
+from ....data.segmentation import Segmentation
+from ....data.structure import Structure, default_structure
+from ....errors import InputError, bad_input
+from ....limits import MOST_LABELS
 from .colours import named_by_colour, palette_conflicts
 from .spellings import plain_spelling, sides_of, spelling_groups
 

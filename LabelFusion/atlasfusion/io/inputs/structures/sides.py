@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...data.structure import Structure
-from ...geometry.grid import Array, Volume, transform_points
-from ...runtime.spill import streamed
+from ....data.structure import Structure
+from ....geometry.grid import Array, Volume, transform_points
+from ....runtime.spill import streamed
 from .spellings import LEFT, RIGHT, words_of
 
 _SAMPLE_VOXELS = 500_000

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from ...data.segmentation import Segmentation
-from ...data.structure import Structure
-from ...errors import InputError, bad_input
+from ....data.segmentation import Segmentation
+from ....data.structure import Structure
+from ....errors import InputError, bad_input
 
 
 def named_by_colour(segmentations: Sequence[Segmentation], names: Mapping[int, Structure]) -> list[Segmentation]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Mapping
 
-from ...data.structure import Structure
-from ...errors import InputError, bad_input
-from ..formats.label_names import NameTable
+from ....data.structure import Structure
+from ....errors import InputError, bad_input
+from ...formats.label_names import NameTable
 from .matching import Matching, code_of
 from .spellings import are_spellings, plain_spelling, words_of
 
