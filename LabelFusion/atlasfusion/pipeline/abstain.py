@@ -40,10 +40,14 @@ class _Footprint:
     intensity: float
     """Its median in those atlases."""
 
+    @property
+    def core(self) -> Array:
+        """Over the box, where the structure is likeliest."""
+        return np.asarray(self.expectation > self.expectation.max() // 2)
+
     def differs_from(self, image: Array) -> bool:
-        """Whether a one-channel image shows something quite different where the structure is likeliest."""
-        core = self.expectation > self.expectation.max() // 2
-        return abs(float(np.median(image[self.box][core].clip(0, 1))) - self.intensity) > _GROSS_DIFFERENCE
+        """Whether a one-channel image shows something quite different in the core."""
+        return abs(float(np.median(image[self.box][self.core].clip(0, 1))) - self.intensity) > _GROSS_DIFFERENCE
 
 
 def abstain(alignment: Alignment, library: Library, scan: Volume) -> Alignment:
@@ -62,13 +66,15 @@ def abstain(alignment: Alignment, library: Library, scan: Volume) -> Alignment:
 
     spill = Spill()
     doubts = {}
+    overlooked = set()
     for name, atlas in streamed(alignment.atlases.items()):
-        lacking = [
-            footprint
+        lacking = {
+            label: footprint
             for label, footprint in footprints.items()
             if label in untraced[name] and not (label in unlike_scan and footprint.differs_from(atlas.image[0]))
-        ]
-        doubts[name] = spill.keep(_doubt(atlas, lacking, library.label_count))
+        }
+        doubts[name] = spill.keep(_doubt(atlas, lacking.values(), library.label_count))
+        overlooked |= {label for label, own in lacking.items() if _has_in_view(atlas, own, library.label_count)}
     least = functools.reduce(np.minimum, streamed(doubts.values()))
 
     atlases = {}
@@ -76,7 +82,7 @@ def abstain(alignment: Alignment, library: Library, scan: Volume) -> Alignment:
         in_view = atlas.labels.winner != library.label_count
         abstains = in_view & ((doubts[name] > least) | (doubts[name] == _NO_VOTE))
         atlases[name] = _abstaining(atlas, abstains, library.label_count, spill)
-    return replace(alignment, atlases=atlases, notes=alignment.notes + _notes(untraced.values(), library))
+    return replace(alignment, atlases=atlases, notes=alignment.notes + _notes(untraced.values(), overlooked, library))
 
 
 def _footprints(alignment: Alignment, labels: Collection[int], axes: Array) -> dict[int, _Footprint]:
@@ -118,6 +124,10 @@ def _doubt(atlas: AlignedAtlas, lacking: Iterable[_Footprint], label_count: int)
     return doubt
 
 
+def _has_in_view(atlas: AlignedAtlas, footprint: _Footprint, label_count: int) -> bool:
+    return bool(np.mean(atlas.labels.winner[footprint.box][footprint.core] != label_count) > 0.5)
+
+
 def _abstaining(atlas: AlignedAtlas, where: Array, label_count: int, spill: Spill) -> AlignedAtlas:
     if not where.any():
         return atlas
@@ -126,13 +136,15 @@ def _abstaining(atlas: AlignedAtlas, where: Array, label_count: int, spill: Spil
     return replace(atlas, labels=labels.spilled(spill), abstains=spill.keep(where))
 
 
-def _notes(untraced: Iterable[frozenset[int]], library: Library) -> list[str]:
-    """Name the structures that none of the atlases in use has, since the result cannot hold them."""
+def _notes(untraced: Iterable[frozenset[int]], overlooked: Collection[int], library: Library) -> list[str]:
+    """Name the structures that some atlases abstained on, and those that none of the atlases in use has."""
     names = [structure.name for structure in library.structures.values()]
-    lost = [names[label - 1] for label in sorted(frozenset.intersection(*untraced))]
-    if not lost:
-        return []
-    return [f"None of the atlases that were used for it has {listed(lost)}, so the result lacks that too."]
+    notes = []
+    if some_lack := [names[label - 1] for label in sorted(overlooked)]:
+        notes.append(f"Some atlases lack {listed(some_lack)} within their field of view, and had no vote there.")
+    if all_lack := [names[label - 1] for label in sorted(frozenset.intersection(*untraced))]:
+        notes.append(f"None of the atlases that were used for it has {listed(all_lack)}, so the result lacks that too.")
+    return notes
 
 
 def traced_in(atlas: Atlas, region: Box, segmentation: Array) -> Array:

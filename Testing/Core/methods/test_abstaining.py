@@ -31,6 +31,7 @@ def test_a_structure_that_most_atlases_lack_comes_out_as_from_those_that_have_it
     expected = array(segmented(ATLASES[3:], method=method).labels) == 2
     assert dice(array(result.labels) == 2, expected) > 0.9
     assert "5 atlases have Label 2 (2). The rest abstain" in result.warnings[0]
+    assert "Some atlases lack Label 2 within their field of view" in " ".join(result.notes)
 
 
 def test_atlases_that_each_traced_another_structure_leave_no_gap():

@@ -259,5 +259,6 @@ def write_color_table(path: Path, structures: Mapping[int, Structure]) -> None:
     lines = ["# value name red green blue alpha", "0 Background 0 0 0 0"]
     for value, structure in structures.items():
         color = " ".join(str(round(255 * channel)) for channel in structure.color)
-        lines.append(f"{value} {'_'.join(structure.name.split())} {color} 255")
+        name = plain_text(structure.name)[: _LONGEST_LINE // 2] or default_structure(value).name
+        lines.append(f"{value} {name.replace(' ', '_')} {color} 255")
     write_text(path, "\n".join(lines) + "\n")

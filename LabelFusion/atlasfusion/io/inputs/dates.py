@@ -106,8 +106,10 @@ def age_unit(text: str) -> str | None:
 def read_age(text: str, where: str, unit: str = "years") -> float:
     """In years, from a number in a unit of UNITS_A_YEAR."""
     number = unicodedata.normalize("NFKC", text).strip().replace(",", ".")
-    if unit in ("weeks", "days") and re.fullmatch(r"[1-9]\d?,\d{3}", text):
-        raise bad_input(where, f"the comma in the age {text!r} could part thousands or decimals", "Leave it out")
+    if unit == "days" and re.fullmatch(r"[1-9]\d?\.\d{3}", number):
+        raise bad_input(
+            where, f"the age {text!r} could be thousands of days, or have decimals", "Give whole days, as in 1200"
+        )
     if re.fullmatch(r"\+?\d{1,5}(\.\d+)?([eE][-+]?\d\d?)?", number):
         years = float(number) / UNITS_A_YEAR[unit]
         if years <= _OLDEST:

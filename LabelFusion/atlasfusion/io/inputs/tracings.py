@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -104,9 +105,9 @@ def _from_masks(folder: Path, scan: Scan, wanted: Wanted | None) -> Segmentation
     warnings: list[str] = []
 
     def masks() -> Iterator[tuple[int, Structure, Box, Array]]:
-        for value, file in enumerate(files, 1):
+        for value, (file, name) in enumerate(zip(files, _structure_names(files, scan.name), strict=True), 1):
             default = default_structure(value)
-            structure = Structure(plain_text(composed(stem(file))) or default.name, default.color)
+            structure = Structure(name or default.name, default.color)
             if wanted and not wanted(structure):
                 continue
             mask = read_segmentation(file)
@@ -116,6 +117,17 @@ def _from_masks(folder: Path, scan: Scan, wanted: Wanted | None) -> Segmentation
 
     labels = Segmentation.from_masks(str(folder), scan.frame, masks(), hash="")
     return replace(labels, hash=digest.hexdigest(), warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _structure_names(masks: list[Path], case: str) -> list[str]:
+    """Their files' names, less the case's where all have it, as in "s01_liver" or "liver_s01"."""
+    names = [composed(stem(mask)) for mask in masks]
+    own = re.escape(composed(case))
+    for with_case in (rf"{own}[_ .-]+(.+)", rf"(.+?)[_ .-]+{own}"):
+        matches = [match for name in names if (match := re.fullmatch(with_case, name))]
+        if len(matches) == len(names):
+            return [plain_text(match[1]) for match in matches]
+    return [plain_text(name) for name in names]
 
 
 def _on_scan(mask: Segmentation, structure: Structure, scan: Scan) -> tuple[Box, Array]:

@@ -6,7 +6,8 @@ import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
 
-from atlasfusion.io.formats.label_names import find_label_names
+from atlasfusion import Structure
+from atlasfusion.io.formats.label_names import find_label_names, write_color_table
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.structures.spellings import are_spellings, spelling_groups
 from atlasfusion.methods.library.add import add
@@ -85,6 +86,13 @@ def test_check_shows_the_matching(tmp_path):
     library = read_library(tmp_path)
     assert names(library) == {4: "Left lung", 7: "Right lung"}
     assert all(np.array_equal(atlas.labels.array, FIRST + 2 * SECOND) for atlas in library.atlases)
+
+
+@given(st.text() | st.text("#_ 1\n\0\x1b\x85", max_size=12) | st.just("x" * 5000))
+def test_any_name_stays_one_line_of_a_colour_table(tmp_path_factory, name):
+    folder = tmp_path_factory.getbasetemp() / "any name"
+    write_color_table(folder / "labels.ctbl", {3: Structure(name, (1, 0, 0)), 4: Structure("next", (0, 1, 0))})
+    assert {value: own.color for value, own in find_label_names(folder).items()} == {3: (1, 0, 0), 4: (0, 1, 0)}
 
 
 def test_an_alias_of_two_structures_is_refused(tmp_path):

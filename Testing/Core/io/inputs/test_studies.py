@@ -209,6 +209,9 @@ def test_a_tables_unit_of_age_in_its_header_or_sidecar(tmp_path):
     for name, header in (("one.csv", "Age (months)"), ("two.csv", "Age")):
         (tmp_path / name).write_text(f"subject,{header},image\ns,6,a.nii\ns,240,b.nii\n")
         assert study(tmp_path / name) == {"s": [("a", 0), ("b", 19.5)]}
+    (tmp_path / "days.csv").write_text("subject,age_days,image\ns,950,a.nii\ns,1.200,b.nii\n")
+    with refused("line 3: .*thousands of days"):
+        study(tmp_path / "days.csv")
 
 
 @pytest.mark.parametrize(

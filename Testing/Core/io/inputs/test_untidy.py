@@ -68,6 +68,13 @@ def test_an_absent_mask_is_warned_of_and_an_empty_one_is_out_of_view(tmp_path):
     assert "3 atlases have spleen (2). The rest abstain" in read_library(tmp_path).warnings[0]
 
 
+def test_masks_are_named_without_their_case(tmp_path):
+    names = {"s1": ("s1_rib_1", "s1_spleen"), "s2": ("rib_1-s2", "spleen-s2"), "1": ("rib_1", "spleen")}
+    for k, (case, (rib, spleen)) in enumerate(names.items()):
+        save(tmp_path / case, {"ct.nii": VALUES + k, f"masks/{rib}.nii": LIVER, f"masks/{spleen}.nii": SPLEEN})
+    assert [row[:3] for row in check(tmp_path).structures.rows] == [[1, "rib_1", 3], [2, "spleen", 3]]
+
+
 def test_masks_that_are_not_picked_are_not_read(tmp_path):
     save(tmp_path, {"s/ct.nii": VALUES, "s/segmentations/liver.nii": LIVER, "s/segmentations/all.nii": BOTH})
     with refused("all.nii: it holds 2 values besides 0"):
