@@ -101,13 +101,21 @@ def _show_evaluation(evaluation: atlasfusion.Evaluation, as_json: bool) -> int:
         rows = [dict(zip(table.columns, row, strict=True)) for row in table.rows]
         print(
             json.dumps(
-                {"format_version": 1, "rows": rows, "mean": evaluation.mean, "unmatched": evaluation.unmatched},
+                {
+                    "format_version": 1,
+                    "rows": rows,
+                    "mean": evaluation.mean,
+                    "unmatched": evaluation.unmatched,
+                    "warnings": evaluation.warnings,
+                },
                 indent=1,
             )
         )
     else:
         columns = [*table.columns[:3], "Dice", "Jaccard", "HD95 mm", "MSD mm", "diff mm3", "diff %"]
         print(Table("", columns, [*table.rows, ["mean", None, None, *evaluation.mean.values()]]))
+    for warning in evaluation.warnings:
+        say(f"Warning: {warning}")
     if evaluation.unmatched:
         say(f"Warning: these references have no result, and are not in the mean: {', '.join(evaluation.unmatched)}")
     return DONE

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +14,25 @@ import SimpleITK as sitk
 from ..data.segmentation import Segmentation
 from ..data.soft_labels import SoftLabels
 from ..data.structure import Structure
-from ..data.table import Table
+from ..data.table import Table, listed
 from ..errors import bad_input
 from ..fusion.decide import Voters
 from ..geometry.frame import Frame
 from ..geometry.grid import Array
 from ..geometry.labels import lookup
+from ..io.formats.dicom.folders import label_files
 from ..io.formats.images import ImageSource, describe
-from ..io.formats.segmentations import check_format, read_segmentation
+from ..io.formats.segmentations import check_format
 from ..io.inputs.naming import distinct_names
 from ..io.inputs.scans import ScanSource, read_scan
 from ..io.inputs.structures.matching import match_structures
 from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
-from ..io.paths import PathLike, image_files, image_suffix
+from ..io.paths import PathLike, image_suffix
+from ..measures.disagreement import Named, why_apart
 from ..measures.overlap import confusion, dice, sensitivity_and_specificity
 from ..options.methods import CombineOptions
-from ..pipeline.common_grid import covering_frame, require_within, soft_on
+from ..pipeline.common_grid import covering_frame, flat_on, read_together, require_within, soft_on
 from ..pipeline.session import start_run
 from ..pipeline.write import make_case
 from ..results import Result
@@ -37,6 +40,10 @@ from ..runtime.job import Job, ProgressCallback, start_job
 
 _COLUMNS = ("input", "label", "name", "sensitivity", "specificity", "dice")
 _POOR_DICE = 0.5
+_WORTH_A_REASON = 0.8
+"""Below this Dice with the consensus an evident reason is looked for."""
+_SHRUNK = 0.8
+"""Of the smallest input's volume."""
 
 
 def combine(
@@ -55,7 +62,7 @@ def combine(
     label whose signed distance in millimetres, averaged over the inputs, is least.
 
     Args:
-        segmentations: Two or more label maps or .seg.nrrd files, or a folder of them.
+        segmentations: Two or more label maps, .seg.nrrd files, RT Structure Sets or SEG files, or a folder of them.
         output: A file with an image suffix for the labels alone, or a folder for everything.
         weights: One positive number per input, for the methods "shape" and "vote".
         reference: The scan. The result then lies on its grid, and the report shows it.
@@ -74,12 +81,12 @@ def combine(
     check_exportable(exports, () if reference is None else (reference,), "The segmentations")
     with start_job(settings.threads, progress) as job:
         job.announce("Reading the segmentations")
-        read = [read_segmentation(source, f"input_{number}") for number, source in enumerate(sources, 1)]
-        inputs, structures = match_structures(read)
+        scan = None if reference is None else read_scan(ScanSource("The reference", (reference,)))
+        roles = [f"input_{number}" for number in range(1, len(sources) + 1)]
+        inputs, structures = match_structures(read_together(sources, roles, scan.frame if scan else None))
         if not structures:
             raise bad_input(inputs[0].origin, "nothing is labelled in it, or in the others", "Check the files")
         names = distinct_names([Path(segmentation.origin) for segmentation in inputs])
-        scan = None if reference is None else read_scan(ScanSource("The reference", (reference,)))
         frame = scan.frame if scan else covering_frame(inputs)
         for segmentation in inputs:
             require_within(segmentation, frame, describe(reference or "the others", "the reference"))
@@ -106,9 +113,10 @@ def combine(
                 confidence=consensus.confidence,
                 grey=scan.normalised().array[0] if scan else np.float32(0.3) * np.any(consensus.layers, axis=0),
                 structures=structures,
-                warnings=list(_warnings(inputs, names, structures, table)),
+                warnings=[*_input_warnings(consensus, table), *_result_warnings(consensus, settings.method, shares)],
             )
             case.record.ties = consensus.ties
+            case.record.notes += _tie_notes(consensus, settings.method)
             if scan:
                 case.record.scan_hash = scan.hash
                 case.record.scan_files = scan.files
@@ -122,6 +130,14 @@ def _are_cropped(inputs: Sequence[Segmentation], frame: Frame) -> bool:
     return from_slicer and not all(segmentation.frame.grid.same_as(frame.grid) for segmentation in inputs)
 
 
+@dataclass(frozen=True, eq=False)
+class _Sizes:
+    """One structure's number of voxels."""
+
+    inputs: Array
+    result: int
+
+
 class _Consensus:
     """Structures that compete for voxels are combined as a group; each group goes into a layer with room for it."""
 
@@ -133,44 +149,49 @@ class _Consensus:
         frame: Frame,
         pad: bool,
     ) -> None:
-        self._inputs = inputs
-        self._names = names
-        self._structures = structures
-        self._frame = frame
+        self.inputs = inputs
+        self.names = names
+        self.structures = structures
+        self.frame = frame
         self._pad = (frame.grid.axes * pad).tolist()
         self.layers: list[Array] = []
         self.confidence = np.ones(frame.grid.shape, np.float32)
         self.ties = 0
         self.rows: list[list[Any]] = []
+        self.sizes: dict[int, _Sizes] = {}
 
     def add(self, values: list[int], weights: Array, options: CombineOptions, job: Job) -> None:
         """Combine these structures, and put them into the first layer that has room."""
         indices = {value: index for index, value in enumerate(values, 1)}
         count = len(values) + 1
         # As in shape-based averaging: if most inputs have a segment, those that lack it have no say on it.
-        voting = np.array([len(values) > 1 or values[0] in s.values for s in self._inputs])
+        voting = np.array([len(values) > 1 or values[0] in s.values for s in self.inputs])
         if 2 * weights[voting].sum() < weights.sum() or options.method != "shape":
             voting[:] = True
         labels = []
-        for segmentation in self._inputs:
+        for segmentation in self.inputs:
             in_group = {value: indices.get(value, 0) for value in segmentation.values}
             own = lookup(segmentation.layers, in_group).max(axis=0)
-            soft = soft_on(self._frame, own, segmentation.frame)
+            soft = soft_on(self.frame, own, segmentation.frame)
             if any(self._pad):
                 soft = SoftLabels(np.pad(soft.packed, [(p, p) for p in (*self._pad, 0)]))
             labels.append(soft)
-        voters = Voters([labels[k] for k in np.flatnonzero(voting)], count, self._frame.grid, options.kernels)
+        voters = Voters([labels[k] for k in np.flatnonzero(voting)], count, self.frame.grid, options.kernels)
         decision = voters.by_labels(options.method, weights[voting], job, options.average)
 
-        for k, name in enumerate(self._names):
+        drawn = []
+        for k, name in enumerate(self.names):
             counts = confusion(labels[k].winner, decision.labels, count)
+            drawn.append(counts.sum(axis=1))
             rates = sensitivity_and_specificity(counts if decision.confusion is None else decision.confusion[k])
             measures = np.transpose([*rates, dice(counts)])[1:]
-            self.rows += [[name, v, self._structures[v].name, *row] for v, row in zip(values, measures, strict=True)]
-        inner = tuple(slice(p, p + n) for p, n in zip(self._pad, self._frame.grid.shape, strict=True))
+            self.rows += [[name, v, self.structures[v].name, *row] for v, row in zip(values, measures, strict=True)]
+        for value, index in indices.items():
+            self.sizes[value] = _Sizes(np.array([own[index] for own in drawn]), int(counts[:, index].sum()))
+        inner = tuple(slice(p, p + n) for p, n in zip(self._pad, self.frame.grid.shape, strict=True))
         self.confidence = np.minimum(self.confidence, decision.confidence[inner])
         self.ties += decision.ties
-        overall = np.array([0, *(list(self._structures).index(value) + 1 for value in values)], np.uint16)
+        overall = np.array([0, *(list(self.structures).index(value) + 1 for value in values)], np.uint16)
         self._place(overall[decision.labels[inner]])
 
     def _place(self, labels: Array) -> None:
@@ -184,7 +205,7 @@ class _Consensus:
 def _sources(segmentations: PathLike | Sequence[ImageSource]) -> list[ImageSource]:
     sources: list[ImageSource] = []
     for item in [segmentations] if isinstance(segmentations, str | os.PathLike | sitk.Image) else segmentations:
-        sources += [item] if isinstance(item, sitk.Image) or not Path(item).is_dir() else image_files(Path(item))
+        sources += [item] if isinstance(item, sitk.Image) or not Path(item).is_dir() else label_files(Path(item))
     if len(sources) < 2:
         raise bad_input("Segmentations", f"got {len(sources)}", "Give at least two to combine")
     return sources
@@ -204,12 +225,59 @@ def _shares(weights: Sequence[float] | None, count: int, options: CombineOptions
     return np.array(weights, float)
 
 
-def _warnings(
-    inputs: Sequence[Segmentation], names: list[str], structures: dict[int, Structure], table: Table
-) -> Iterator[str]:
-    for name, segmentation in zip(names, inputs, strict=True):
+def _input_warnings(consensus: _Consensus, table: Table) -> Iterator[str]:
+    """What is wrong with single inputs. Each is held against the one that agrees best with the consensus."""
+    structures, frame = consensus.structures, consensus.frame
+    inputs = dict(zip(consensus.names, consensus.inputs, strict=True))
+    scores: dict[str, list[float]] = {name: [] for name in inputs}
+    for name, score in zip(table.column("input"), table.column("dice"), strict=True):
+        if score is not None:
+            scores[name].append(score)
+    agreement = {name: float(np.mean(own or 0)) for name, own in scores.items()}
+    best = max(inputs, key=lambda name: (bool(inputs[name].values), agreement[name]))
+    indices = {value: index for index, value in enumerate(structures, 1)}
+    titles = [structure.name for structure in structures.values()]
+    standard = Named(best, flat_on(frame, inputs[best], indices))
+
+    for name, segmentation in inputs.items():
+        if not segmentation.values:
+            yield f"{name} is empty: nothing is labelled in it."
+            continue
+        reason = ""
+        if name != best and min(scores[name] + scores[best], default=0) < _WORTH_A_REASON:
+            reason = why_apart(Named(name, flat_on(frame, segmentation, indices)), standard, frame.grid, titles)
+        if reason:
+            yield reason
+        elif agreement[name] < _POOR_DICE:
+            yield f"{name} hardly agrees with the consensus (Dice {agreement[name]:.2f}). Is it of the same scan?"
         if lacking := [structure.name for value, structure in structures.items() if value not in segmentation.values]:
-            yield f"{name} lacks {', '.join(lacking[:8])}{' and others' if len(lacking) > 8 else ''}."
-        scores = [row[-1] for row in table.rows if row[0] == name and row[-1] is not None]
-        if scores and np.mean(scores) < _POOR_DICE:
-            yield f"{name} hardly agrees with the consensus (Dice {np.mean(scores):.2f}). Is it of the same scan?"
+            yield f"{name} lacks {listed(lacking, 8)}."
+        yield from (f"{name}: {warning}" for warning in segmentation.warnings)
+
+
+def _result_warnings(consensus: _Consensus, method: str, weights: Array) -> Iterator[str]:
+    """Where the method, with these inputs, gives less than one would expect."""
+    sizes = {consensus.structures[value].name: own for value, own in consensus.sizes.items() if own.inputs.any()}
+    if method == "staple" and len(weights) == 2:
+        name = min(sizes, key=lambda name: sizes[name].result / sizes[name].inputs.mean())
+        share = sizes[name].result / sizes[name].inputs.mean()
+        yield (
+            "STAPLE needs three inputs or more. Of two it cannot tell which is right, and tends to keep only what both "
+            f"have: {name} has {share:.0%} of their mean volume. Choose the method shape."
+        )
+    elif method == "vote" and (weights > weights.sum() / 2 * (1 + 1e-9)).any():
+        heaviest = consensus.names[int(weights.argmax())]
+        yield f"{heaviest} has more than half of the weight, so the vote is a copy of it. Choose the method shape."
+    lost = [name for name, own in sizes.items() if not own.result]
+    if rare := [name for name in lost if 2 * weights[sizes[name].inputs > 0].sum() <= weights.sum()]:
+        yield f"The consensus lacks {listed(rare, 8)}: too few of the inputs have it."
+    if apart := [name for name in lost if name not in rare]:
+        yield f"The consensus lacks {listed(apart, 8)}: the inputs put it in different places."
+    if shrunk := [name for name, own in sizes.items() if 0 < own.result < _SHRUNK * own.inputs.min()]:
+        yield f"The consensus is much smaller than every input in {listed(shrunk, 8)}: they overlap too little there."
+
+
+def _tie_notes(consensus: _Consensus, method: str) -> list[str]:
+    if method != "vote" or len(consensus.inputs) != 2 or not consensus.ties:
+        return []
+    return [f"Two inputs have no majority where they differ. Those {consensus.ties} ties were settled by shape."]

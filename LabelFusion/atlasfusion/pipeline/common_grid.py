@@ -2,17 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..data.segmentation import Segmentation
 from ..data.soft_labels import SoftLabels, warp_labels
 from ..errors import bad_input
-from ..geometry.frame import Frame, image_on
+from ..geometry.frame import Frame, frame_on
 from ..geometry.grid import Array, Grid, Volume, bounding_box, is_empty, transform_points, translation
+from ..geometry.labels import lookup
 from ..geometry.resample import index_field, index_matrix, resample_nearest
+from ..io.formats.dicom.labels import Tracing, extended, grid_around
+from ..io.formats.images import ImageSource
+from ..io.formats.segmentations import read_segmentation, read_tracing
 from ..limits import MOST_VOXELS
+
+
+def read_together(
+    sources: Sequence[ImageSource], roles: Sequence[str], scan: Frame | None = None
+) -> list[Segmentation]:
+    """Read segmentations of one scan. Structure sets and SEG files are all drawn on one grid, the scan's if known."""
+    read = [read_tracing(one) or read_segmentation(one, role) for one, role in zip(sources, roles, strict=True)]
+    tracings = [one for one in read if isinstance(one, Tracing)]
+    if not tracings:
+        return [one for one in read if isinstance(one, Segmentation)]
+    frame = scan or _frame_for(tracings, [one for one in read if isinstance(one, Segmentation)])
+    return [one.drawn_on(frame) if isinstance(one, Tracing) else one for one in read]
+
+
+def _frame_for(tracings: Sequence[Tracing], others: Sequence[Segmentation]) -> Frame:
+    """The other inputs' grid, else the finest SEG's, else one made to fit the contours.
+
+    A plain label map has its scan's grid. Any other may be cropped, and is extended so that it cuts nothing off.
+    """
+    if others:
+        frame = covering_frame(others)
+        if not all(other.structures for other in others):
+            return frame
+        grid = extended(frame.stored, tracings)
+        return frame if grid.same_as(frame.stored) else frame_on(grid)
+    if grids := [tracing.grid for tracing in tracings if tracing.grid]:
+        return frame_on(extended(min(grids, key=lambda grid: grid.spacing.prod().round(4)), tracings, margin=1))
+    return frame_on(grid_around(tracings))
 
 
 def covering_frame(segmentations: Sequence[Segmentation]) -> Frame:
@@ -30,13 +62,22 @@ def covering_frame(segmentations: Sequence[Segmentation]) -> Frame:
     if np.prod(shape, dtype=float) > MOST_VOXELS:
         raise bad_input(segmentations[0].origin, "a grid that holds all inputs is too large", "Give a reference image")
     grid = Grid(tuple(shape.tolist()), finest.stored.affine @ translation(lows.min(axis=0)))
-    return Frame.of(image_on(np.zeros(grid.shape, np.uint8), grid, finest.dimension if grid.planar else 3))
+    return frame_on(grid, finest.dimension if grid.planar else 3)
 
 
 def require_within(segmentation: Segmentation, frame: Frame, reference: str) -> None:
+    """Refuse labels that lie wholly outside a frame. `reference` is its name for messages."""
     box = bounding_box(segmentation.layers.max(axis=0))
     if not is_empty(box) and is_empty(frame.stored.box_around(segmentation.frame.stored.crop(box).corners())):
         raise bad_input(segmentation.origin, f"it lies outside {reference}", "Give segmentations of that scan")
+
+
+def flat_on(frame: Frame, segmentation: Segmentation, indices: Mapping[int, int]) -> Array:
+    """One layer of label indices in a frame's standard orientation, by the nearest voxel."""
+    labels = lookup(segmentation.flat(), indices)
+    if segmentation.frame.grid.same_as(frame.grid):
+        return segmentation.frame.standard(labels)
+    return frame.standard(resample_nearest(Volume(labels, segmentation.frame.stored), frame.stored))
 
 
 def soft_on(frame: Frame, labels: Array, source: Frame) -> SoftLabels:

@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.io.formats.segmentations import read_segmentation
+from Core.io.dicom_samples import box, save, scan, seg, slices, structure_set
 from support import array, ball, dice, image, same_geometry, write_segments
 
 SHAPE = (16, 20, 30)
@@ -120,3 +123,45 @@ def test_slicers_own_files(data, tmp_path):
     atlasfusion.combine([layered, plain, layered], method="vote", output=tmp_path / "out.seg.nrrd")
     expected, found = by_name(layered), by_name(tmp_path / "out.seg.nrrd")
     assert len(found) == 8 and all(np.array_equal(found[name], expected[name]) for name in expected)
+
+
+BOTH = LEFT + 2 * RIGHT
+SHIFTED = np.roll(BOTH, 2, axis=1)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "keywords", "words"),
+    [
+        ([BOTH, SHIFTED], {"method": "staple"}, r"STAPLE needs three.*Label 2 has 6\d% of their mean volume"),
+        ([BOTH, SHIFTED], {"method": "vote", "weights": [1, 2]}, "the vote is a copy of it"),
+        ([BOTH, 2 * LEFT + RIGHT], {}, "Left and right seem to be swapped"),
+        ([BOTH, BOTH, 255 * LEFT], {}, "Label 255 in input_3 lies on Label 1 in input_1"),
+        ([BOTH, BOTH, 0 * BOTH], {}, "input_3 is empty"),
+        ([BOTH, LEFT, LEFT], {}, "The consensus lacks Label 2: too few"),
+        ([LEFT, RIGHT], {}, "do not overlap at all.*The consensus lacks Label 1: the inputs put it in different"),
+        ([LEFT, np.roll(LEFT, 7, axis=2)], {}, "much smaller than every input in Label 1"),
+    ],
+)
+def test_an_evident_reason_for_an_absurd_consensus_is_named(inputs, keywords, words):
+    result = atlasfusion.combine(list(map(image, inputs)), kernels="numpy", **keywords)
+    assert re.search(words, " ".join(result.warnings))
+
+
+def test_the_ties_of_a_vote_of_two_are_explained():
+    result = atlasfusion.combine([image(BOTH), image(SHIFTED)], method="vote", kernels="numpy")
+    assert not result.warnings and f"Those {(BOTH != SHIFTED).sum()} ties were settled by shape" in result.notes[-1]
+    assert np.count_nonzero(array(result.labels)) == pytest.approx(np.count_nonzero(BOTH), rel=0.1)
+
+
+def test_a_folder_of_structure_sets_and_seg_files(tmp_path):
+    ct = scan(angles=(0.2, 0, 0.1))
+    series = slices(ct)
+    labels = np.zeros((9, 20, 24), np.uint8)
+    labels[2:5, 2:10, 2:8] = 1
+    for name, right in (("anna", 6), ("ben.dcm", 12)):
+        save(structure_set(ct, {"Part 1": [box(2, 2, right, 10, z) for z in (2, 3, 4)]}, series), tmp_path / name)
+    save(seg(series, labels), tmp_path / "model")
+    on_scan = atlasfusion.combine(tmp_path, reference=ct, method="vote", kernels="numpy")
+    assert np.array_equal(array(on_scan.labels), labels) and same_geometry(on_scan.labels, ct)
+    alone = atlasfusion.combine(tmp_path, method="vote", kernels="numpy")
+    assert np.array_equal(array(sitk.Resample(alone.labels, ct, interpolator=sitk.sitkNearestNeighbor)), labels)

@@ -31,9 +31,12 @@ from .guard import guarded
 from .itk_io import itk_name, itk_reading, read_other
 from .mgh import MGH_SUFFIXES, read_mgh, write_mgh
 from .minc import MINC_SUFFIXES, read_minc
-from .nifti import NIFTI_SUFFIXES, header_file, read_nifti, write_nifti
+from .nifti.read import NIFTI_SUFFIXES, header_file, read_nifti
+from .nifti.write import write_nifti
 from .nrrd_meta import META_SUFFIXES, NRRD_SUFFIXES, is_plain_nrrd, read_meta, read_nrrd, write_nrrd_or_meta
-from .pictures import is_stack, is_tiff, read_mask, read_picture, without_idle_channels
+from .pictures.masks import read_mask
+from .pictures.read import read_picture, without_idle_channels
+from .pictures.tiff import is_stack, is_tiff
 from .remembered import forgetting, with_values, with_whole_numbers
 
 ImageSource: TypeAlias = PathLike | sitk.Image

@@ -17,7 +17,7 @@ from ...geometry.frame import ACQUIRED, Frame, metadata, stored_grid
 from ...geometry.grid import Array
 from ...geometry.labels import label_type, lookup
 from ...limits import LARGEST_LABEL, MOST_LABELS
-from ..paths import file_hash, image_suffix
+from ..paths import PICTURE_SUFFIXES, file_hash, image_suffix
 from .dicom.files import parsing, read_dataset
 from .dicom.folders import labels_file
 from .dicom.labels import Tracing
@@ -26,7 +26,7 @@ from .dicom.seg import segmentation
 from .dicom.summary import Kind, summary_of
 from .images import ImageSource, components, content_hash, describe, read_labels, require_written_format, write_image
 from .mgh import MGH_SUFFIXES, require_nibabel
-from .pictures import PICTURE_SUFFIXES, palette_of
+from .pictures.masks import palette_of
 
 
 def read_segmentation(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ...errors import bad_input
 from ..formats.images import require_written_format
-from ..formats.nifti import header_file
+from ..formats.nifti.read import header_file
 from ..paths import CLOSE_IT, PathLike, identity, image_suffix, require_writable
 from .exports.kinds import KINDS
 
