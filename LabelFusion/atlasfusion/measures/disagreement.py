@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.structure import Structure
 from ..data.table import listed
 from ..geometry.grid import Array, Grid, transform_points
 from .overlap import confusion
@@ -21,12 +22,14 @@ class Named:
     name: str
     """As it stands within a sentence."""
     labels: Array
-    """In the standard orientation. They count from 1 through the titles."""
+    """In the standard orientation. They count from 1 through the structures."""
+    is_plain: bool = False
+    """Whether its file gives values alone, so that any names are the other's."""
 
 
-def why_apart(first: Named, second: Named, grid: Grid, titles: Sequence[str]) -> str:
+def why_apart(first: Named, second: Named, grid: Grid, structures: Mapping[int, Structure]) -> str:
     """One reason in whole sentences, or nothing if the two agree or no reason is evident."""
-    counts = confusion(first.labels, second.labels, len(titles) + 1)
+    counts = confusion(first.labels, second.labels, len(structures) + 1)
     sizes = counts.sum(axis=1)[1:], counts.sum(axis=0)[1:]
     if not (sizes[0].any() and sizes[1].any()):
         return ""
@@ -41,24 +44,31 @@ def why_apart(first: Named, second: Named, grid: Grid, titles: Sequence[str]) ->
             if np.count_nonzero(own_sizes) == 1:
                 return f"One label in {whole.name} covers what {divided.name} divides into several."
     if moved:
-        return _relabelled(first, second, grid, titles, moved)
+        return _relabelled(first, second, grid, structures, moved)
     return _misplaced(first, second, grid) if max(as_one, np.diag(dice).max()) < _POOR_DICE else ""
 
 
 def _dice(a: Array, b: Array) -> float:
-    return 2 * np.count_nonzero(a & b) / max(np.count_nonzero(a) + np.count_nonzero(b), 1)
+    return 2 * int(np.count_nonzero(a & b)) / max(int(np.count_nonzero(a) + np.count_nonzero(b)), 1)
 
 
 def _centre(mask: Array, grid: Grid) -> Array:
     return transform_points(grid.affine, np.mean(np.nonzero(mask), axis=1))
 
 
-def _relabelled(first: Named, second: Named, grid: Grid, titles: Sequence[str], moved: dict[int, int]) -> str:
+def _relabelled(
+    first: Named, second: Named, grid: Grid, structures: Mapping[int, Structure], moved: dict[int, int]
+) -> str:
     """`moved` says for structures of the first on which other one of the second each lies."""
+
+    def title(side: Named, k: int) -> str:
+        value, structure = list(structures.items())[k]
+        return f"Label {value}" if side.is_plain else structure.name
+
     own, other = next(iter(moved.items()))
-    example = f"{titles[own]} in {first.name} lies on {titles[other]} in {second.name}"
+    example = f"{title(first, own)} in {first.name} lies on {title(second, other)} in {second.name}"
     if len(moved) > 1:
-        example += f", and likewise for {listed([titles[k] for k in moved if k != own])}"
+        example += f", and likewise for {listed([title(first, k) for k in moved if k != own])}"
     if all(moved.get(partner) == k for k, partner in moved.items()) and not grid.planar:
         between = _centre(first.labels == own + 1, grid) - _centre(first.labels == other + 1, grid)
         if abs(between[2]) > 2 * np.linalg.norm(between[:2]):

@@ -236,8 +236,9 @@ def _input_warnings(consensus: _Consensus, table: Table) -> Iterator[str]:
     agreement = {name: float(np.mean(own or 0)) for name, own in scores.items()}
     best = max(inputs, key=lambda name: (bool(inputs[name].values), agreement[name]))
     indices = {value: index for index, value in enumerate(structures, 1)}
-    titles = [structure.name for structure in structures.values()]
-    standard = Named(best, flat_on(frame, inputs[best], indices))
+
+    def named(name: str) -> Named:
+        return Named(name, flat_on(frame, inputs[name], indices), is_plain=not inputs[name].structures)
 
     for name, segmentation in inputs.items():
         if not segmentation.values:
@@ -245,7 +246,7 @@ def _input_warnings(consensus: _Consensus, table: Table) -> Iterator[str]:
             continue
         reason = ""
         if name != best and min(scores[name] + scores[best], default=0) < _WORTH_A_REASON:
-            reason = why_apart(Named(name, flat_on(frame, segmentation, indices)), standard, frame.grid, titles)
+            reason = why_apart(named(name), named(best), frame.grid, structures)
         if reason:
             yield reason
         elif agreement[name] < _POOR_DICE:

@@ -161,11 +161,12 @@ def _measure(case: str, result: ImageSource, reference: ImageSource, names: dict
 
     warnings = [*drawn.warnings, *truth.warnings, *_one_sided(drawn, truth, structures)]
     if min(table.column("dice"), default=1) < _WORTH_A_REASON:
-        sides = (
-            Named("the result", flat_on(frame, drawn, indices)),
-            Named("the reference", flat_on(frame, truth, indices)),
+        sides = {"the result": drawn, "the reference": truth}
+        first, second = (
+            Named(name, flat_on(frame, own, indices), is_plain=not (own.structures or names))
+            for name, own in sides.items()
         )
-        warnings.insert(0, why_apart(*sides, frame.grid, [structure.name for structure in structures.values()]))
+        warnings.insert(0, why_apart(first, second, frame.grid, structures))
     return Evaluation(table, [], [f"{case}: {warning}" for warning in warnings if warning])
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,10 +26,29 @@ def read_together(
     """Read segmentations of one scan. Structure sets and SEG files are all drawn on one grid, the scan's if known."""
     read = [read_tracing(one) or read_segmentation(one, role) for one, role in zip(sources, roles, strict=True)]
     tracings = [one for one in read if isinstance(one, Tracing)]
+    others = [one for one in read if isinstance(one, Segmentation)]
+    if others:
+        # Programs round a header, or read it, each in their own way.
+        first = scan or others[0].frame
+        others = [replace(one, frame=one.frame.reconciled_with(first)) for one in others]
     if not tracings:
-        return [one for one in read if isinstance(one, Segmentation)]
-    frame = scan or _frame_for(tracings, [one for one in read if isinstance(one, Segmentation)])
-    return [one.drawn_on(frame) if isinstance(one, Tracing) else one for one in read]
+        return others
+    frame = scan or _frame_for(tracings, others)
+    reconciled = iter(others)
+    return [
+        one.named_among(_names_beside(one, read)).drawn_on(frame) if isinstance(one, Tracing) else next(reconciled)
+        for one in read
+    ]
+
+
+def _names_beside(tracing: Tracing, inputs: Sequence[Tracing | Segmentation]) -> set[str]:
+    names = set()
+    for other in inputs:
+        if isinstance(other, Segmentation):
+            names |= {structure.name for structure in other.structures.values()}
+        elif other is not tracing:
+            names |= {region.structure.name for region in other.regions}
+    return names
 
 
 def _frame_for(tracings: Sequence[Tracing], others: Sequence[Segmentation]) -> Frame:

@@ -83,10 +83,12 @@ def test_cropping_changes_nothing(tmp_path):
 def test_other_grids_vote_with_partial_volumes():
     fine = image(LEFT)
     shifted = image(LEFT)
-    shifted.SetOrigin((0.25, 0, 0))
+    shifted.SetOrigin((0.375, 0, 0))
     result = atlasfusion.combine([fine, sitk.DICOMOrient(fine, "RAS"), shifted], method="vote")
     assert same_geometry(result.labels, fine) and np.array_equal(array(result.labels), LEFT)
-    assert array(result.confidence).min() == pytest.approx(1 - 0.25 / 3, abs=1e-3)
+    assert array(result.confidence).min() == pytest.approx(1 - 0.375 / 3, abs=1e-3)
+    shifted.SetOrigin((0.05, 0, 0))  # as from a rounded header
+    assert array(atlasfusion.combine([fine, shifted], method="vote").confidence).min() == 1
 
 
 def test_the_table_measures_each_input():

@@ -28,8 +28,8 @@ from ...io.inputs.layouts.listing import AtlasFiles
 from ...io.inputs.library import atlas_labels, read_library, require_kind
 from ...io.inputs.naming import scan_name
 from ...io.inputs.scans import ScanSource, find_scans, is_one_scan
-from ...io.inputs.structures.matching import match_structures
-from ...io.inputs.tracings import read_atlas_scan, read_labels_of
+from ...io.inputs.structures.matching import match_structures, renumbered
+from ...io.inputs.tracings import kept_as, read_atlas_scan, read_labels_of
 from ...io.paths import (
     PICTURE_SUFFIXES,
     UNWRITTEN_SUFFIXES,
@@ -58,7 +58,8 @@ def add(
     Args:
         library: A folder with `images/` and `labels/`, or a new or empty one.
         scan: An image, a DICOM series' folder, or a Slicer bundle, which is then also the labels.
-        labels: Its labels, in any form that a library takes. They may only hold structures that the library has.
+        labels: Its labels, in any form that a library takes. They may only hold structures that the library has;
+            of an RT Structure Set or a SEG, only those are taken.
         name: The atlas's name; by default the scan's. No file is ever replaced.
         progress: Called with the fraction done and the current step.
 
@@ -85,7 +86,7 @@ def add(
     if existing:
         _require_new(name, image, existing, atlases)
     table = find_name_table(folder) if folder.is_dir() else NameTable()
-    segmentation, structures = _in_numbering(segmentation, existing, table)
+    segmentation, structures = _in_numbering(segmentation, existing, table, is_dicom=kept_as(labels) == "dicom")
     on_scan = image.frame.image(atlas_labels(image, segmentation))
     require_writable(images, folder)
     require_writable(label_maps, folder)
@@ -95,6 +96,8 @@ def add(
         channels = [sitk.Compose(channels)]
     paths = [images / (name + _lossless(ending, channel)) for ending, channel in zip(endings, channels, strict=True)]
     labels_path = label_maps / (name + _lossless(_labels_ending(atlases, existing), on_scan))
+    if segmentation.overlaps() and image_suffix(labels_path).endswith(".nrrd"):
+        on_scan = sitk.Compose([image.frame.image(image.frame.standard(layer)) for layer in segmentation.layers])
     with _all_or_none([*paths, labels_path]):
         for path, channel in zip(paths, channels, strict=True):
             write_image(path, channel)
@@ -146,20 +149,27 @@ def _require_new(name: str, image: Scan, existing: Library, atlases: list[AtlasF
 
 
 def _in_numbering(
-    segmentation: Segmentation, existing: Library | None, table: NameTable
+    segmentation: Segmentation, existing: Library | None, table: NameTable, is_dicom: bool
 ) -> tuple[Segmentation, dict[int, Structure]]:
-    """The labels with the library's values, and their structures. The first atlas may bring any."""
+    """The labels with the library's values, and their structures. The first atlas may bring any.
+
+    A structure set is seldom made for the library, and is hard to edit. So its other ROIs are left out, and its
+    overlaps are let be.
+    """
     known = existing.structures if existing else table.structures
     aliases = {value: table.names_of(value) for value in known}
     (segmentation,), structures = match_structures([segmentation], known, aliases)
     allowed = {*known} if segmentation.structures else {*known, table.ignore}
     unknown = [structure.name for value, structure in structures.items() if value not in allowed]
-    if existing and unknown:
+    if existing and is_dicom and len(unknown) < len(structures):
+        structures = {value: own for value, own in structures.items() if value in allowed}
+        segmentation = renumbered(segmentation, {value: value for value in structures})
+    elif existing and unknown:
         remedy = f"Remove it, or name it one of: {listed([structure.name for structure in known.values()])}"
         raise bad_input(f"Structure {unknown[0]!r}", "the library has no such structure", remedy)
     # Under the library's own names, lest the new file be matched otherwise than it was here.
     structures = {value: known.get(value, own) if existing else own for value, own in structures.items()}
-    if segmentation.overlaps():
+    if segmentation.overlaps() and not is_dicom:
         raise bad_input(segmentation.origin, "its segments overlap", "Give each voxel one label at most")
     return segmentation, structures
 

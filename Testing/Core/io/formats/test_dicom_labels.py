@@ -282,3 +282,32 @@ def test_dcmqi_files_equal_their_twins(data):
     expected = [array(twin) == value for twin in twins for value in np.unique(array(twin))[1:]]
     found = masks_of(folder / "partial_overlaps.dcm", twins[0]).values()
     assert sorted(one.tobytes() for one in found) == sorted(one.tobytes() for one in expected)
+
+
+def test_a_deflated_file_is_read_unless_it_unpacks_to_too_much(tmp_path, monkeypatch):
+    file = structure_set(SCAN, {"Ä": [box(2, 2, 9, 9, 1)]})
+    file.add_new(0x40010010, "OB", bytes(3_000_000))
+    path = save(file, tmp_path / "rs", uid.DeflatedExplicitVRLittleEndian)
+    assert masks_of(path, SCAN)["Ä"].sum() == 49
+    monkeypatch.setattr("atlasfusion.io.formats.dicom.files.MOST_INFLATED_BYTES", 2_000_000)
+    with refused("would unpack to over 2 MB"):
+        read_segmentation(path)
+
+
+def test_segments_go_by_their_descriptions_where_the_labels_do_not_tell(tmp_path):
+    file = seg(slices(SCAN), np.stack([mask(np.s_[k, 2:9, 2:9]) for k in (1, 3, 5)], axis=-1))
+    names = [("Lung", "Lung_L"), ("Lung", "Lung_R"), ("Neoplasm", "GTV")]
+    for segment, (label, description) in zip(file.SegmentSequence, names, strict=True):
+        segment.update({"SegmentLabel": label, "SegmentDescription": description})
+    assert list(masks_of(save(file, tmp_path / "seg"), SCAN)) == ["Lung_L", "Lung_R", "Neoplasm"]
+    contours = save(structure_set(SCAN, {"GTV": [box(2, 2, 9, 9, 5)]}), tmp_path / "rs")
+    assert atlasfusion.evaluate(tmp_path / "seg", contours).table.rows[0][2:4] == ["GTV", 1]
+
+
+def test_adding_structure_sets_to_a_library(tmp_path):
+    rois = {"Lung_L": [box(2, 2, 9, 9, 1)], "GTV": [box(3, 3, 5, 5, 1)]}
+    atlasfusion.library.add(tmp_path / "lib", SCAN, save(structure_set(SCAN, rois), tmp_path / "1"), name="a")
+    rois = {"Body": [box(0, 0, 20, 18, 2)], "left lung": [box(2, 2, 8, 8, 2)]}
+    atlasfusion.library.add(tmp_path / "lib", scan(seed=1), save(structure_set(SCAN, rois), tmp_path / "2"), name="b")
+    for name, sizes in {"a": {"Lung_L": 49, "GTV": 4}, "b": {"Lung_L": 36}}.items():
+        assert {k: own.sum() for k, own in masks_of(tmp_path / f"lib/labels/{name}.seg.nrrd", SCAN).items()} == sizes

@@ -1,14 +1,17 @@
 import shutil
 
 import numpy as np
+import pytest
 from pydicom import uid
 
+import atlasfusion
 from atlasfusion.geometry.frame import Frame
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.io.inputs.archive import list_archive
 from atlasfusion.io.inputs.scans import find_scans
 from Core.io.dicom_samples import box, save, save_all, scan, seg, slices, structure_set
+from Core.io.samples import voted
 from support import array
 
 
@@ -85,3 +88,15 @@ def test_a_missing_end_slice_a_copied_folder_and_a_damaged_set(tmp_path):
     assert [atlas.name for atlas in archive.atlases] == ["a"]
     assert archive.warnings == ["Atlas a lacks 1 of the images that its labels refer to."]
     assert len(archive.problems) == 1 and "cut: this RT Structure Set is damaged" in archive.problems[0]
+
+
+def test_an_export_is_a_library_and_a_batch_as_it_is(tmp_path):
+    for seed in (2, 3, 4):
+        series, contours = patient(seed)
+        save_all([*series, contours], tmp_path / "export", f"DOE_{seed}_")
+    results = voted(tmp_path / "export", tmp_path / "export", output=tmp_path / "out")
+    assert [np.count_nonzero(array(result.labels)) for result in results.values()] == [3, 3, 3]
+    assert sorted(atlasfusion.evaluate(tmp_path / "out", tmp_path / "export").table.column("jaccard")) == pytest.approx(
+        [2 / 3, 3 / 4, 1], abs=1e-5
+    )
+    assert "DOE_" not in (tmp_path / "out/report.html").read_text("utf-8")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import itertools
 import threading
 import warnings
 import zlib
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ....errors import AtlasFusionError, InputError, bad_input
-from ....limits import MOST_VOXELS
+from ....limits import MOST_INFLATED_BYTES
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -27,6 +28,10 @@ _MOST_BLANK_ELEMENTS = 2000
 _CHUNK = 1 << 20
 # Python's warning filters are shared by all threads.
 _FILTERS = threading.RLock()
+
+
+class _TooLargeError(Exception):
+    pass
 
 
 def damaged(where: object, what: str = "file") -> InputError:
@@ -49,17 +54,21 @@ def parsing(where: object, what: str = "file") -> Iterator[None]:
             yield
         except (AtlasFusionError, MemoryError):
             raise
+        except _TooLargeError:
+            cause = f"this deflated DICOM {what} would unpack to over {MOST_INFLATED_BYTES // 10**6} MB"
+            raise bad_input(where, cause, "Export it again without compression") from None
         except Exception as error:  # pydicom has no error class of its own for damage
             raise damaged(where, what) from error
 
 
-class _BoundedFile(io.BufferedReader):
-    """Takes no memory for a length that the file cannot hold, and gives up on a stretch of zeros."""
+class _Bounded(io.BufferedReader):
+    """Takes no memory for a length that the data cannot hold, and gives up on a stretch of zeros."""
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(io.FileIO(str(path)))
-        self._size = path.stat().st_size
+    def __init__(self, data: io.FileIO | io.BytesIO) -> None:
+        self._size = data.seek(0, io.SEEK_END)
         self._blanks = 0
+        data.seek(0)
+        super().__init__(data)
 
     def read(self, size: int | None = -1, /) -> bytes:
         data = super().read(size if size is None else min(size, self._size))
@@ -73,35 +82,53 @@ class _BoundedFile(io.BufferedReader):
 
 def read_meta(path: Path) -> Dataset:
     """The file's meta information (group 2), which is empty in an old file that has none."""
-    from pydicom.filereader import read_dataset as read_elements
-
-    with _BoundedFile(path) as file:
-        if not file.read(MARK_AT + len(MARK)).endswith(MARK):
-            file.seek(0)
-        meta = read_elements(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
-        if meta.get("TransferSyntaxUID") == _DEFLATED:
-            _require_modest(file, has_pixels="Image" in str(getattr(meta.get("MediaStorageSOPClassUID"), "name", "")))
-    return meta
+    with _Bounded(io.FileIO(str(path))) as file:
+        return _meta(file)
 
 
-def _require_modest(deflated: io.BufferedReader, has_pixels: bool) -> None:
-    """pydicom inflates a whole file at once, however large that makes it."""
-    allowed = MOST_VOXELS if has_pixels else MOST_VOXELS // 4
+def _meta(file: _Bounded) -> Dataset:
+    from pydicom import filereader
+
+    if file.read(MARK_AT + len(MARK))[MARK_AT:] != MARK:
+        file.seek(0)
+    return filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
+
+
+def _inflated(file: _Bounded) -> io.BytesIO:
+    """The rest of a deflated file. pydicom would inflate it at once, however large that makes it."""
+    start = file.tell()
+    if any(size > MOST_INFLATED_BYTES for size in itertools.accumulate(map(len, _inflated_chunks(file)))):
+        raise _TooLargeError
+    file.seek(start)
+    data = io.BytesIO()
+    data.writelines(_inflated_chunks(file))
+    return data
+
+
+def _inflated_chunks(file: _Bounded) -> Iterator[bytes]:
     stream = zlib.decompressobj(-zlib.MAX_WBITS)
-    while not stream.eof and (data := stream.unconsumed_tail or deflated.read(_CHUNK)):
-        allowed -= len(stream.decompress(data, _CHUNK))
-        if allowed < 0:
-            raise ValueError("too large")
+    while not stream.eof:
+        data = stream.unconsumed_tail or file.read(_CHUNK)
+        if not (chunk := stream.decompress(data, _CHUNK)) and not data:
+            raise EOFError
+        yield chunk
 
 
 def read_dataset(path: Path, last_tag: int = _LAST_TAG) -> Dataset:
     """A file's elements up to a tag; all by default. Call it within `parsing`."""
-    from pydicom import uid
-    from pydicom.filereader import read_partial
+    from pydicom import FileMetaDataset, filereader, uid
 
-    read_meta(path)
-    with _BoundedFile(path) as file:
-        dataset = read_partial(file, stop_when=lambda tag, *_: tag > last_tag, force=True)
+    def is_past(tag: int, *_: object) -> bool:
+        return tag > last_tag
+
+    with _Bounded(io.FileIO(str(path))) as file:
+        meta = _meta(file)
+        if meta.get("TransferSyntaxUID") == _DEFLATED:
+            dataset = filereader.read_dataset(_Bounded(_inflated(file)), False, True, stop_when=is_past)
+            dataset.file_meta = FileMetaDataset(meta)
+        else:
+            file.seek(0)
+            dataset = filereader.read_partial(file, stop_when=is_past, force=True)
     for tag in list(dataset.keys()):
         element = dataset.get_item(tag, keep_deferred=True)
         if element.is_raw and element.length != _UNDEFINED_LENGTH and len(element.value or b"") < element.length:

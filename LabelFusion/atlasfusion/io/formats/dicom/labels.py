@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +28,8 @@ class Region:
     value: int
     structure: Structure
     sections: Sections
+    description: str = ""
+    """dcmqi labels a segment by its coded type, such as "Lung", and keeps the name that it had here."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,17 @@ class Tracing:
 
     def only(self, wanted: Callable[[Structure], bool]) -> Tracing:
         return replace(self, regions=[region for region in self.regions if wanted(region.structure)])
+
+    def named_among(self, names: Collection[str]) -> Tracing:
+        """With their descriptions as names, for the structures that other files know by that alone."""
+        regions = [
+            replace(region, structure=replace(region.structure, name=region.description))
+            if region.description in names and region.structure.name not in names
+            else region
+            for region in self.regions
+        ]
+        is_distinct = len({region.structure.name for region in regions}) == len(regions)
+        return replace(self, regions=regions) if is_distinct else self
 
     def points(self) -> Array:
         """(3, n) millimetres that span all structures."""

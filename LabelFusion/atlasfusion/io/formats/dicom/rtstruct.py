@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pydicom import Dataset
 
 _EXCLUSIVE = "CLOSEDPLANAR_XOR"
-_CLOSED = ("CLOSED_PLANAR", _EXCLUSIVE)
+_CLOSED = ("CLOSED_PLANAR", _EXCLUSIVE, "INTERPOLATED_PLANAR")  # the last is not in the standard, but is in use
 _OPEN = ("POINT", "OPEN_PLANAR", "OPEN_NONPLANAR")
 _ROUNDING_MM = 0.15
 """How far off its plane a point may lie. Some systems write one decimal only."""
@@ -97,7 +97,9 @@ def _rois(dataset: Dataset, origin: str) -> list[_Roi]:
     if len(rois) < len(declared) or "ROIContourSequence" not in dataset:
         raise ValueError("structures")
     for item in items(dataset, "ROIContourSequence"):
-        _add_contours(rois[int(item.ReferencedROINumber)], item)
+        number = int(item.ReferencedROINumber)
+        if number in rois or items(item, "ContourSequence"):  # a deleted ROI may leave an empty item behind
+            _add_contours(rois[number], item)
     for item in items(dataset, "RTROIObservationsSequence"):
         if roi := rois.get(item.get("ReferencedROINumber")):
             roi.terminology = roi.terminology or terminology(item, "RTROIIdentificationCodeSequence")

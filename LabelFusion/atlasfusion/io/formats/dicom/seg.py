@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -58,8 +59,9 @@ def segmentation(dataset: Dataset, origin: str, hash: str) -> Tracing:
             raise bad_input(origin, f"its segments span over {MOST_VOXELS:.3g} voxels", "Export fewer")
 
     spacing = _spacing(dataset, np.diff([normal @ plane.position[::-1] for plane in planes]))
+    descriptions = {int(one.SegmentNumber): text(one, "SegmentDescription") for one in dataset.SegmentSequence}
     regions = [
-        Region(value, structure, Sections(list(masks[value].values()), normal, spacing))
+        Region(value, structure, Sections(list(masks[value].values()), normal, spacing), descriptions[value])
         for value, structure in structures.items()
     ]
     warnings = []
@@ -73,13 +75,16 @@ def _structures(dataset: Dataset, origin: str) -> dict[int, Structure]:
     segments = items(dataset, "SegmentSequence")
     if len(segments) > MOST_LABELS:
         raise bad_input(origin, f"it has {len(segments)} segments; the limit is {MOST_LABELS}", "Export fewer")
+    labels = Counter(text(segment, "SegmentLabel") for segment in segments)
     structures = {}
     for segment in segments:
         value = int(segment.SegmentNumber)
         default = default_structure(value)
         cielab = values(segment, "RecommendedDisplayCIELabValue")
+        label = text(segment, "SegmentLabel")
+        tells_it_apart = label and labels[label] == 1
         structures[value] = Structure(
-            name=text(segment, "SegmentLabel") or text(segment, "SegmentDescription") or default.name,
+            name=label if tells_it_apart else text(segment, "SegmentDescription") or label or default.name,
             color=color_from_cielab(cielab) if len(cielab) == 3 else default.color,
             terminology=terminology(segment, "SegmentedPropertyTypeCodeSequence"),
         )

@@ -27,6 +27,8 @@ _CENTIMETRES = 3  # the code for that unit in an ultrasound region
 _LOSSLESS_JPEG = ("1.2.840.10008.1.2.4.57", "1.2.840.10008.1.2.4.70")
 _EXTENDED_JPEG = "1.2.840.10008.1.2.4.51"
 _RUN_LENGTH = "1.2.840.10008.1.2.5"
+_UNCOMPRESS = "Export it again without compression"
+_MOST_PLAIN_FRAMES = 10_000
 _PIXEL_DESCRIPTION = (
     "Rows", "Columns", "SamplesPerPixel", "PlanarConfiguration", "BitsAllocated", "BitsStored", "HighBit",
     "PixelRepresentation", "PhotometricInterpretation",
@@ -86,7 +88,11 @@ def slices_of(dataset: Dataset, where: object) -> list[Slice]:
     shape = (int(dataset.Rows), int(dataset.Columns))
     require_within_limit(shape[0] * shape[1], Path(str(where)))
     per_frame = items(dataset, "PerFrameFunctionalGroupsSequence")
-    if min(count, *shape) < 1 or (per_frame and len(per_frame) != count) or (not per_frame and count > 100_000):
+    if (
+        min(count, *shape) < 1
+        or (per_frame and len(per_frame) != count)
+        or (not per_frame and count > _MOST_PLAIN_FRAMES)
+    ):
         raise ValueError("frames")
     frames = list(range(count)) if per_frame or count > 1 else [None]
     return [_slice(dataset, frame, shape) for frame in frames]
@@ -139,6 +145,8 @@ def stored_frames(dataset: Dataset, where: object) -> Iterator[Array]:
     from pydicom.pixels import get_decoder, iter_pixels
 
     syntax = dataset.file_meta.TransferSyntaxUID
+    if not syntax.is_transfer_syntax:
+        raise bad_input(where, "its pixels are compressed in a way that is unknown here", _UNCOMPRESS)
     count = int(dataset.get("NumberOfFrames") or 1)
     pixels = dataset.Rows * dataset.Columns
     data = dataset.get("PixelData") or dataset.get("FloatPixelData") or dataset.DoubleFloatPixelData
@@ -152,7 +160,7 @@ def stored_frames(dataset: Dataset, where: object) -> Iterator[Array]:
         has_decoder = get_decoder(syntax).is_available
     except NotImplementedError:
         cause = f"its pixels are compressed as {syntax.name}, which cannot be read"
-        raise bad_input(where, cause, "Export it again without compression") from None
+        raise bad_input(where, cause, _UNCOMPRESS) from None
     if has_decoder and syntax != _EXTENDED_JPEG:  # Pillow takes on that syntax, but not its 12 bits
         return iter_pixels(dataset)
     return iter(_decoded_by_itk(dataset, count))
