@@ -30,6 +30,7 @@ def environment(extras: str) -> Path:
 
 
 def main(arguments: list[str]) -> int:
+    """Gives the exit code."""
     if sys.version_info < (3, 11):  # noqa: UP036
         print("AtlasFusion needs Python 3.11 or later.", file=sys.stderr)
         return 2

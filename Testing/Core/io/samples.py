@@ -74,7 +74,7 @@ def write_series(folder, volume, series=SERIES, tags=None, compress=False):
 
 def run_program(name, *arguments, data=None):
     """One of Debian's programs, as an independent writer. Only outside CI may it be missing."""
-    if not shutil.which(name) and "ATLASFUSION_CI" not in os.environ:
+    if not shutil.which(name) and not os.environ.get("CI"):
         pytest.skip(f"needs {name}")
     return subprocess.run([name, *map(str, arguments)], input=data, check=True, capture_output=True).stdout
 

@@ -21,7 +21,7 @@ from ...limits import MOST_TABLE_BYTES
 from ...runtime.scratch import scratch_folder
 from ..paths import image_suffix, move
 from .itk_io import claimed_values, itk_name, read_header
-from .placement import NO_ORIENTATION, millimetres_in, scale_lengths
+from .placement import NO_ORIENTATION, millimetres_in, place, scale_lengths
 from .remembered import forgetting, remember_header, remembered_header
 from .voxel_data import CHUNK, cut_short, inflated_size, unpacked
 
@@ -102,9 +102,24 @@ def read_nrrd(path: Path) -> sitk.Image:
     initials = "".join(word[:1] for word in space.split("-")) if "-" in space else space
     if image.GetDimension() > 2 and (initials not in _SPACES_OF_ITK or "spacedirections" not in header.fields):
         add_warning(image, NO_ORIENTATION)
+    elif image.GetDimension() == 3 and initials == "las":
+        _place_in_las(image, header)
     units = header.fields.get("spaceunits") or header.fields.get("units", "")
     _to_millimetres(image, re.findall(r'"([^"]*)"', units)[:3])
     return image
+
+
+def _place_in_las(image: sitk.Image, header: _Header) -> None:
+    """The ITK of SimpleITK 2.4 and before misplaces this space."""
+    text = header.fields["spacedirections"] + header.fields.get("spaceorigin", "(0,0,0)")
+    affine = np.eye(4)
+    try:
+        affine[:3] = np.array([vector.split(",") for vector in re.findall(r"\((.*?)\)", text)], float).T
+    except ValueError:
+        raise bad_input(header.path, "its orientation or voxel size is damaged", "Correct its header") from None
+    grid_of_itk = stored_grid(image)
+    place(image, np.diag([-1, 1, 1, 1]) @ affine, header.path)
+    add_other_grid(image, grid_of_itk)
 
 
 def _read_bzip2(header: _Header, data: Path | None) -> sitk.Image:
