@@ -71,6 +71,27 @@ def test_a_file_that_is_open_for_a_moment_is_replaced(tmp_path, windows, monkeyp
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("volumes.csv", "new")]
 
 
+@pytest.mark.parametrize("name", ["a.nii.gz", "A.HDR", "a.NRRD", "a.mhd", "a.mgz"])
+def test_each_image_writer_waits_for_a_virus_scanner(tmp_path, windows, monkeypatch, name):
+    def held_at_first(change):
+        def attempt(path, *arguments, **options):
+            if (path, *arguments) not in tried:
+                tried.add((path, *arguments))
+                denied()
+            return change(path, *arguments, **options)
+
+        return attempt
+
+    tried = set()
+    for method in ("replace", "rename", "unlink"):
+        monkeypatch.setattr(Path, method, held_at_first(getattr(Path, method)))
+    monkeypatch.setattr(shutil, "rmtree", held_at_first(shutil.rmtree))
+    write_image(tmp_path / name, oblique())
+    assert np.array_equal(array(read_image(tmp_path / name)), VALUES)
+    paths.remove(tmp_path / name)
+    assert not (tmp_path / name).exists() and not list(tmp_path.glob(".*"))
+
+
 def test_a_table_that_excel_has_open_is_refused_before_the_work(tmp_path, windows, monkeypatch):
     (tmp_path / output_checks.STATE).mkdir()
     (tmp_path / "volumes.csv").touch()

@@ -13,11 +13,12 @@ import numpy as np
 import SimpleITK as sitk
 
 from ...data.scan import Scan
-from ...errors import bad_input
+from ...errors import InputError, bad_input
 from ...geometry.frame import Frame
 from ..formats.dicom.folders import scan_files
+from ..formats.foreign import foreign_scans, refusal
 from ..formats.images import ImageSource, channels_of, content_hash, describe, read_image, result_suffix
-from ..paths import image_files
+from ..paths import image_files, visible
 from . import bids
 from .archive import is_one_series, scans_in_archive
 from .layouts.by_name import channel_files
@@ -60,10 +61,10 @@ def find_scans(scans: Scans, channels: int = 1) -> list[ScanSource]:
     for item in [scans] if isinstance(scans, str | os.PathLike | sitk.Image) else scans:
         if isinstance(item, sitk.Image) or is_one_scan(item):
             items.append(item if isinstance(item, sitk.Image) else Path(item))
-        elif found := _scans_in(Path(item)):
+        elif found := [*_scans_in(Path(item)), *foreign_scans(Path(item))]:  # the latter fail, by their format's name
             items += found
         else:
-            raise bad_input(item, "the folder holds no scans", "Give the folder that holds the image files themselves")
+            raise _no_scans(Path(item))
     if not items:
         raise bad_input("scans", "the list is empty", "Give at least one scan")
     groups = _by_channels(items) if channels > 1 else [(item,) for item in items]
@@ -87,6 +88,14 @@ def _by_channels(items: list[ImageSource]) -> list[tuple[ImageSource, ...]]:
     ]
     further = {channel for group in groups for channel in group[1:] if isinstance(channel, Path)}
     return [group for group in groups if not (isinstance(group[0], Path) and group[0] in further)]
+
+
+def _no_scans(folder: Path) -> InputError:
+    """Names the format of what is there, if that is known."""
+    for path in (folder, *visible(folder)):
+        if error := refusal(path):
+            return error if path == folder else InputError(f"{folder}: the folder holds no scans. {error}")
+    return bad_input(folder, "the folder holds no scans", "Give the folder that holds the image files themselves")
 
 
 def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:

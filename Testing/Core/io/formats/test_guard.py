@@ -12,6 +12,7 @@ import SimpleITK as sitk
 from atlasfusion.io.formats import guard
 from atlasfusion.io.formats.foreign import foreign_scans
 from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.inputs.layouts import list_library
 from atlasfusion.io.paths import image_files
 from Core.io.samples import VALUES, oblique, refused, voted, write_series
 from support import array
@@ -74,3 +75,37 @@ def test_a_preview_among_dicom_slices(tmp_path):
     write_series(tmp_path, oblique())
     (tmp_path / "preview.jpg").touch()
     assert np.array_equal(array(read_image(tmp_path)), VALUES)
+
+
+def test_a_scan_that_cannot_be_read_is_named_among_the_batchs_failures(tmp_path):
+    atlases = [(oblique(), oblique(VALUES % 3))]
+    (tmp_path / "a.npy").touch()
+    with refused("holds no scans.*NumPy"):
+        voted(tmp_path, atlases)
+    sitk.WriteImage(oblique(), tmp_path / "b.nii")
+    (tmp_path / "c.PAR").touch()
+    results = voted(tmp_path, atlases)
+    assert len(results) == 1 and ["PAR/REC" in reason for reason in results.failures.values()] == [True]
+
+
+@pytest.mark.parametrize(
+    ("names", "words"),
+    [
+        (["images/a.mif", "labels/a.mif"], "MRtrix"),
+        (["images/a.mhd", "images/a.raw", "labels/a.stl"], "mesh"),
+        (["a.nii", "a_seg.npy"], "NumPy"),
+        (["s1/ct.nii.bz2", "s1/seg.nii.bz2"], "Unpack"),
+    ],
+)
+def test_a_library_in_a_format_that_is_not_read(tmp_path, names, words):
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    assert words in list_library(tmp_path).problems[0]
+
+
+def test_an_atlas_that_cannot_be_read_is_named_beside_those_that_can(tmp_path):
+    for name in ("a.nii", "a_seg.nii", "b.mif", "b_seg.mif", "notes.zip"):
+        (tmp_path / name).touch()
+    listing = list_library(tmp_path)
+    assert not listing.problems and ["MRtrix" in warning for warning in listing.warnings] == [True, True]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from ....errors import bad_input
@@ -19,6 +20,7 @@ from .by_name import FIRST_CHANNEL, channel_files, in_one_folder, in_two_folders
 from .in_bids import in_bids
 from .in_table import in_table
 from .listing import AtlasFiles, Listing
+from .unreadable import unreadable_files
 from .wrong_folder import is_results, wrong_folder
 
 __all__ = ["FIRST_CHANNEL", "AtlasFiles", "Listing", "channel_files", "library_folders", "list_library"]
@@ -53,12 +55,17 @@ def _in_folder(folder: Path) -> Listing:
     tried = []
     for listing in _layouts(folder):
         if listing.atlases:
-            return listing
+            break
         tried.append(listing)
-    for listing in tried:
-        if listing.problems:
-            return listing
-    raise wrong_folder(folder)
+    else:
+        listing = next((own for own in tried if own.problems), Listing([], [], folder))
+
+    unreadable = unreadable_files(folder, listing)
+    if listing.atlases and not listing.problems:
+        return replace(listing, warnings=listing.warnings + unreadable)
+    if listing.is_empty and not unreadable:
+        raise wrong_folder(folder)
+    return replace(listing, problems=unreadable + listing.problems)
 
 
 def _layouts(folder: Path) -> Iterator[Listing]:
