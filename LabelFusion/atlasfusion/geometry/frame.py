@@ -147,6 +147,9 @@ class Frame:
             if _is_cropped_from(self.stored, grid):
                 to_scan = scan.stored.affine @ np.linalg.inv(grid.affine)
                 return self._moved_to(Grid(self.stored.shape, to_scan @ self.stored.affine))
+        for grid in self.other_grids:  # where two label maps are compared, it may be the other that Slicer made
+            if _is_cropped_from(scan.stored, grid):
+                return self._moved_to(grid)
         return self
 
     def _moved_to(self, stored: Grid) -> Frame:

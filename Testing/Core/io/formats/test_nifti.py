@@ -16,6 +16,7 @@ import atlasfusion
 from atlasfusion.geometry.frame import Frame
 from atlasfusion.io.formats.images import read_image, write_image
 from atlasfusion.io.formats.segmentations import read_segmentation
+from atlasfusion.pipeline.common_grid import read_together
 from Core.io.samples import VALUES, oblique, ras, refused, voted, write_nifti
 from support import array, image, same_geometry, write_segments
 
@@ -208,6 +209,11 @@ def test_analyze_as_spm_writes_it(tmp_path, variable):
     cropped.CopyInformation(sitk.ReadImage(tmp_path / "a.hdr")[1:3, :3, :2])
     found = frame.unoriented(read_segmentation(cropped).over(frame, "the scan"))
     assert np.array_equal(found, np.pad(VALUES[:2, :3, 1:3] > 99, [(0, 3), (0, 3), (1, 4)]))
+    result = nibabel.Spm2AnalyzeImage(found.T, theirs.affine)
+    nibabel.save(result, tmp_path / "c.hdr")
+    for pair in ((cropped, tmp_path / "c.hdr"), (tmp_path / "c.hdr", cropped)):
+        first, second = read_together(pair, ["a", "b"])
+        assert np.allclose(*(one.frame.stored.affine[:3, :3] for one in (first, second)))
 
 
 def test_a_mat_file_that_is_fsls_or_damaged(tmp_path):
