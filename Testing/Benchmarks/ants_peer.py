@@ -19,11 +19,17 @@ def read_scaled(path):
     return (image - low) * (500 / (high - low))
 
 
+def radii(image, radius):
+    """A radius in voxels of the finest axis, along each axis, so that thick slices get flat patches."""
+    return [int(radius * min(image.spacing) / spacing + 0.5) for spacing in image.spacing]
+
+
 def joint_fusion(target, images, labels, mask, output):
     shifted = [label + 1 for label in labels]
+    search = "x".join(map(str, radii(target, 3)))
     start = time.perf_counter()
     fused = ants.joint_label_fusion(
-        target, mask, images, label_list=shifted, beta=2, rho=0.1, usecor=True, rad=2, r_search=3
+        target, mask, images, label_list=shifted, beta=2, rho=0.1, usecor=True, rad=radii(target, 2), r_search=search
     )
     seconds = time.perf_counter() - start
     result = np.where(mask.numpy() > 0, fused["segmentation"].numpy() - 1, labels[0].numpy())
@@ -36,11 +42,11 @@ def fuse(target, atlases, mask, output):
     return joint_fusion(read_scaled(target), images, labels, ants.image_read(mask), output)
 
 
-def segment(target, atlases, output):
+def segment(target, atlases, output, transform="SyN"):
     start, fixed, images, labels = time.perf_counter(), read_scaled(target), [], []
     for image, label in atlases:
         moving = read_scaled(image)
-        transforms = ants.registration(fixed, moving, "SyN", random_seed=1)["fwdtransforms"]
+        transforms = ants.registration(fixed, moving, transform, random_seed=1)["fwdtransforms"]
         warped = ants.apply_transforms(fixed, moving, transforms, defaultvalue=-1e6).numpy()
         nearest = ndimage.distance_transform_edt(warped < -1e5, return_distances=False, return_indices=True)
         images.append(fixed.new_image_like(warped[tuple(nearest)]))
@@ -51,10 +57,18 @@ def segment(target, atlases, output):
     return time.perf_counter() - start
 
 
+def segment_body(target, atlases, output):
+    """Rigid, affine, then SyN, since bodies lie less alike than brain crops do. Gives the CPU seconds."""
+    start = time.process_time()
+    segment(target, atlases, output, "SyNRA")
+    return time.process_time() - start
+
+
 def command(words):
     """antsJointFusion itself, with these flags."""
     return ants.lib.antsJointFusion(words)
 
 
 if __name__ == "__main__":
-    print(json.dumps({"fuse": fuse, "segment": segment, "command": command}[sys.argv[1]](**json.loads(sys.argv[2]))))
+    tasks = {task.__name__: task for task in (fuse, segment, segment_body, command)}
+    print(json.dumps(tasks[sys.argv[1]](**json.loads(sys.argv[2]))))

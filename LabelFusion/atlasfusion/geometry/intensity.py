@@ -1,18 +1,49 @@
-"""One intensity scale for all scanners."""
+"""One intensity scale for all scanners, and telling blank from anatomy."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from .grid import Array
 
 _TAIL_PERCENT = 0.5
 _SAMPLE_SIZE = 1_000_000
 _OUTLIER_LIMIT = 100.0
+_LEAST_BORDER_SHARE = 0.1
+_LEAST_GREY_LEVELS = 32
+_PADDING_GAPS = (0.15, 0.3)
+_BRIGHT_FILL = 0.1
+BLACK = 1e-4
 
 
 def intensity_range(array: Array) -> tuple[float, float]:
-    """The low and high end of the intensities, ignoring the extreme tails."""
+    """The low and high end of the intensities, ignoring the extreme tails and any padding."""
+    return _percentile_range(_without_padding(array))
+
+
+def normalised(array: Array) -> Array:
+    """Map `intensity_range` to 0..1 in float32. Padding, and values that are not finite, become black."""
+    array = _without_padding(array)
+    low, high = _percentile_range(array)
+    scaled = np.where(np.isfinite(array), (array.astype(np.float64) - low) / ((high - low) or 1.0), 0)
+    return np.clip(scaled, -_OUTLIER_LIMIT, _OUTLIER_LIMIT).astype(np.float32)
+
+
+def blank(image: Array) -> Array:
+    """Where a normalised (z, y, x) image shows nothing: black throughout 3 voxels each way, and open to the border.
+
+    That is what skull stripping, a mask, defacing and padding leave. A black cavity within the anatomy is not blank.
+    """
+    black = image <= BLACK
+    pieces, count = ndimage.label(ndimage.minimum_filter(black, 3))
+    outer = np.zeros(count + 1, bool)
+    outer[_border(pieces)] = True
+    outer[0] = False
+    return np.asarray(ndimage.maximum_filter(outer[pieces], 3))
+
+
+def _percentile_range(array: Array) -> tuple[float, float]:
     values = array.ravel()[:: 1 + 2 * (array.size // (2 * _SAMPLE_SIZE))]
     values = values[np.isfinite(values)].astype(np.float64)
     low, high = np.percentile(values, [_TAIL_PERCENT, 100 - _TAIL_PERCENT]) if values.size else (0, 0)
@@ -22,8 +53,35 @@ def intensity_range(array: Array) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def normalised(array: Array) -> Array:
-    """Map `intensity_range` to 0..1 in float32. Values that are not finite become 0."""
-    low, high = intensity_range(array)
-    scaled = np.where(np.isfinite(array), (array.astype(np.float64) - low) / ((high - low) or 1.0), 0)
-    return np.clip(scaled, -_OUTLIER_LIMIT, _OUTLIER_LIMIT).astype(np.float32)
+def _border(array: Array) -> Array:
+    """The values on the faces of an array. A single slice has only its rim."""
+    faces = [array.take([0, -1], axis).ravel() for axis, length in enumerate(array.shape) if length > 1]
+    return np.concatenate(faces) if faces else array.ravel()
+
+
+def _without_padding(array: Array) -> Array:
+    """Set padding to the darkest real value; the array itself if it has none.
+
+    Padding is one value that fills much of the border, and is no plausible black: it lies far below all real values,
+    as outside a CT's reconstruction circle, or well above the darkest, as around a masked and z-scored scan.
+    """
+    values, counts = np.unique(_border(array), return_counts=True)
+    fill = values[counts.argmax()]
+    if counts.max() < _LEAST_BORDER_SHARE * counts.sum() or not np.isfinite(fill):
+        return array
+    step = max(1, round((array.size / _SAMPLE_SIZE) ** (1 / array.ndim)))
+    some = array[(slice(None, None, step),) * array.ndim]
+    flat = ndimage.minimum_filter(some == fill, 3)
+    # Two voxels around it may be a blend of both, if the scan was resampled.
+    real = some[~ndimage.maximum_filter(flat, 7) & (some != fill) & np.isfinite(some)].astype(np.float64)
+    if flat.mean() < _TAIL_PERCENT / 100 or len(np.unique(real[:: 1 + real.size // 20_000])) < _LEAST_GREY_LEVELS:
+        return array
+    darkest, low, high = np.percentile(real, [0.01, _TAIL_PERCENT, 100 - _TAIL_PERCENT])
+    gap = (darkest - float(fill)) / ((high - low) or np.inf)
+    if gap > _PADDING_GAPS[0]:
+        # By degrees, so that two scans on either side of a threshold do not get different scales.
+        return np.maximum(array, np.interp(gap, _PADDING_GAPS, [float(fill), darkest]))
+    if float(fill) > low + _BRIGHT_FILL * (high - low):
+        padding = ndimage.maximum_filter(ndimage.minimum_filter(array == fill, 3), 3)
+        return np.where(padding, low, array)
+    return array

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..runtime.kernels import load_kernels, numba_works
-from .grid import Array, Grid, Volume, transform_points
+from .grid import Array, Grid, Volume, transform_points, translation
 
 IDENTITY = np.eye(4)
 
@@ -64,6 +64,22 @@ def resample(volume: Volume, grid: Grid, matrix: Array = IDENTITY) -> Volume:
         return volume
     blurred = smoothed(volume, grid.spacing[grid.axes].min())
     return Volume(sample(blurred.array, index_field(volume.grid, grid, matrix)), grid)
+
+
+def reduced(volume: Volume, grid: Grid) -> Volume:
+    """As `resample`, but fast for a much coarser grid, since whole blocks of voxels are averaged first."""
+    factors = np.where(volume.grid.axes, grid.spacing[grid.axes].min() / volume.grid.spacing / 1.5, 1)
+    factors = np.clip(factors.astype(int), 1, np.maximum(np.array(volume.grid.shape) // 4, 1))
+    if (factors == 1).all():
+        return resample(volume, grid)
+    array = volume.array
+    for axis, factor in enumerate(factors.tolist()):
+        if factor > 1:
+            rows = np.moveaxis(array, axis, 0)
+            stop = len(rows) // factor * factor
+            array = np.moveaxis(sum(rows[k:stop:factor] for k in range(factor)) / np.float32(factor), 0, axis)
+    blocks = Grid(array.shape, volume.grid.affine @ translation((factors - 1) / 2) @ np.diag([*factors, 1]))
+    return resample(Volume(array, blocks), grid)
 
 
 def resample_nearest(volume: Volume, grid: Grid) -> Array:

@@ -35,6 +35,12 @@ class Warp:
         """Take indices of `grid` to indices of a grid in the moving image's space."""
         return transform_points(index_matrix(moving, self.grid, self.matrix), indices + sample(self.shift, indices))
 
+    def after(self, shift: Array, grid: Grid) -> Warp:
+        """The warp that first moves by `shift`, in voxels of a grid with the same axes, and then does as this one."""
+        moved = transform_points(index_matrix(self.grid, grid), np.indices(grid.shape, np.float32) + shift)
+        scale = (self.grid.spacing / grid.spacing).astype(np.float32)[:, None, None, None]
+        return Warp(self.matrix, shift + sample(scale * self.shift, moved), grid)
+
     def thinned(self) -> Warp:
         """A large, smooth warp on a coarser grid, so that many fit in memory."""
         if self.grid.size <= _MOST_KEPT_VOXELS:

@@ -21,7 +21,6 @@ from ..options.pipeline import ProgramOptions
 from ..pipeline.read import read_target
 from ..pipeline.session import Session, open_session
 from ..pipeline.thumbnails import thumbnails
-from ..registration.backends import resolve_backend
 from ..registration.likeness import likeness, worth_tracing
 from ..registration.template import typical_first
 from ..results import Results
@@ -63,13 +62,13 @@ def suggest(
         session.write_to(output, len(sources))
         sources = session.readable(sources, lambda source: read_target(source, session.library, registered=False))
 
-        found = _thumbnails(session, sources, resolve_backend(settings.registration))
+        found = _thumbnails(session, sources)
         names = [source.name for source in session.not_failed(sources)]
         session.run.tables["suggestions"] = _ranking(names, likeness(list(found.values())), atlases is not None)
     return session.results()
 
 
-def _thumbnails(session: Session, sources: Sequence[ScanSource], backend: str) -> dict[str, Array]:
+def _thumbnails(session: Session, sources: Sequence[ScanSource]) -> dict[str, Array]:
     """Of the scans and then the atlases. A scan that cannot be aligned is noted as a failure."""
     library = session.library
     scans = {source.name: source for source in sources}
@@ -83,7 +82,7 @@ def _thumbnails(session: Session, sources: Sequence[ScanSource], backend: str) -
     references = typical_first(library.atlases)[:3] or (_unlabelled(name, load(name)) for name in list(scans)[:3])
     for reference in references:  # another, if most scans do not fit this one
         step = session.job.step("Comparing scans", share=0.9)
-        found, failed = thumbnails([*scans, *atlases], load, reference, backend, step)
+        found, failed = thumbnails([*scans, *atlases], load, reference, step)
         if len(found) > len(failed):
             break
     for name, reason in failed.items():

@@ -14,7 +14,7 @@ class ProgramOptions(Options):
     registration: str = option(
         "auto",
         "Registration program",
-        "builtin needs numba, and leaves the affine stage to greedy or else SimpleITK. auto takes the first of "
+        "The program for the fine deformation, after the pose is found. builtin needs numba. auto takes the first of "
         "builtin, greedy and SimpleITK that can run.",
         choices=("auto", "builtin", "greedy", "simpleitk"),
     )
@@ -80,6 +80,12 @@ class FusionOptions(RegistrationOptions):
         "Brightness weight",
         "How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone.",
         limits=(0, 10),
+    )
+    cleaning: str = option(
+        "learned",
+        "Cleaning",
+        "learned removes the specks and fills the holes that no atlas has.",
+        choices=("learned", "no"),
     )
 
 

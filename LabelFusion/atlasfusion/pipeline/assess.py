@@ -69,7 +69,7 @@ def assess(
     found.warnings += poor_fit(alignment, len(structures) + 1)
     _assess_scan(found, target, labels, structures, norms.always_whole)
     _assess_coverage(found, fused, structures, norms.always_whole)
-    found.warnings += fused.warnings
+    found.warnings += [*alignment.warnings, *fused.warnings]
     found.notes += alignment.notes
     if alignment.failed:
         found.notes.append(f"Left out for a poor fit: atlas {listed(list(alignment.failed))}.")

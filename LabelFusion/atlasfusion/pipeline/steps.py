@@ -15,6 +15,7 @@ from ..runtime.job import Job
 from .abstain import abstain
 from .align import Aligner
 from .assess import assess
+from .clean import clean
 from .correct import correct
 from .fuse import Fused, fuse
 from .learn import cached_correction
@@ -76,11 +77,13 @@ class Pipeline:
         return correct(target, fused, self.model, job.step("Correcting", share=0.8))
 
     def finish(self, target: Target, fused: Fused, maps: Maps | None = None, without: str | None = None) -> Case:
-        """Assess the result, and make it a case."""
+        """Clean and assess the result, and make it a case."""
         labels, confidence = on_whole_scan(target, fused)
+        offered = [atlas for atlas in self.library.atlases if atlas.name != without]
+        if self.options.cleaning == "learned":
+            clean(target, labels, confidence, offered)
         assessment = assess(target, fused, labels, self.library.structures, self._norms.without(without))
         case = scan_case(target, labels, confidence, self.library.structures, assessment, maps)
         case.record.ties = fused.decision.ties
-        offered = [atlas.name for atlas in self.library.atlases if atlas.name != without]
-        case.record.atlases = [atlas_use(name, fused.alignment) for name in offered]
+        case.record.atlases = [atlas_use(atlas.name, fused.alignment) for atlas in offered]
         return case

@@ -14,7 +14,7 @@ _BATCH = 16
 
 
 def thumbnails(
-    names: Sequence[str], load: Callable[[str], Volume], reference: Atlas, backend: str, job: Job
+    names: Sequence[str], load: Callable[[str], Volume], reference: Atlas, job: Job
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Thumbnails in the reference's space, and the reasons for the missing ones. Few scans are in memory at once."""
     grid = thumbnail_grid(reference)
@@ -23,7 +23,7 @@ def thumbnails(
     batches = [names[start : start + _BATCH] for start in range(0, len(names), _BATCH)]
     for batch, step in job.over(batches):
         images = {name: load(name) for name in batch}
-        affines, failed = to_reference(images, reference, backend, step)
+        affines, failed = to_reference(images, reference, step)
         found |= {name: thumbnail(images[name], affine.matrix, grid) for name, affine in affines.items()}
         failures |= failed
     return found, failures

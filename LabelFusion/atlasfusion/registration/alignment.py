@@ -4,26 +4,46 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..data.atlas import AlignedAtlas, Atlas, with_margin
+from ..data.soft_labels import warp_labels
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array, Box, Volume, bounding_box, intersection, is_empty, union, whole
+from ..geometry.warp import Warp
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
-from .backends import RegistrationError, resolve_backend
-from .pair import EFFORTS, Affine, deform, find_affine, footprint
+from .backends import Problem, RegistrationError, resolve_backend
+from .blanks import comparable
+from .contrast import other_contrast
+from .pair import EFFORTS, deform, footprint, search_warp
+from .pose.find import Affine, find_affines
+from .pose.rotations import degrees_between, nearest_rotation
 from .screening import failed_matches
 from .similarity import similarity
 
 _MOST_JUDGED_VOXELS = 2_000_000
+_NOTED_DEGREES = 25
+_OTHER_CONTRAST_SHARE = 0.4
+_LEAST_EDGE_CORRELATION = 0.25
 
-Outcome = tuple[AlignedAtlas, float] | str
-"""An atlas on the target's grid with its similarity, or the reason why there is none."""
+
+class Match(NamedTuple):
+    """An atlas on the target's grid."""
+
+    atlas: AlignedAtlas
+    similarity: float
+    other_contrast: bool = False
+    """Whether its intensities were mapped to the target's contrast."""
+
+
+Outcome = Match | str
+"""A match, or the reason why there is none."""
 
 
 @dataclass(eq=False)
@@ -36,28 +56,39 @@ class Alignment:
     failed: dict[str, str] = field(default_factory=dict)
     """The reason, for each atlas whose registration failed."""
     rough_similarity: float = 1.0
-    """The median after the affine stage. Deformation can make unrelated anatomy look alike; this cannot."""
+    """The median score of the poses. Deformation can make unrelated anatomy look alike; a pose cannot."""
+    other_contrast: set[str] = field(default_factory=set)
+    """The atlases whose intensities were mapped to the target's contrast."""
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def add(self, name: str, outcome: Outcome) -> None:
         if isinstance(outcome, str):
             self.failed[name] = outcome
         else:
-            self.atlases[name], self.similarity[name] = outcome
+            self.atlases[name] = outcome.atlas
+            self.similarity[name] = outcome.similarity
+            if outcome.other_contrast:
+                self.other_contrast.add(name)
 
     def screen(self, label_count: int) -> None:
-        """Leave out the atlases that came to rest in the wrong place."""
-        for name, reason in failed_matches(self.atlases, self.similarity, label_count).items():
+        """Leave out the atlases that came to rest in the wrong place, and warn if the rest have another contrast."""
+        for name, reason in failed_matches(self.atlases, self.similarity, label_count, self.other_contrast).items():
             self.failed[name] = reason
             del self.atlases[name]
         self.require_any(len(self.atlases))
+        if len(self.other_contrast & set(self.atlases)) > len(self.atlases) / 2:
+            self.warnings.append(
+                "The scan has another contrast than the atlases. Their intensities were mapped to it, but the labels "
+                "are less exact than usual: check them, or use atlases of this contrast."
+            )
 
     def require_any(self, count: int) -> None:
         if not count:
             reasons = "; ".join(f"{name}: {reason}" for name, reason in list(self.failed.items())[:3])
             raise AtlasFusionError(
                 f"No atlas could be registered ({reasons}). Check that the scan shows the same anatomy as the "
-                "atlases, with similar contrast, and that its orientation and voxel size are right."
+                "atlases, and that its voxel size is right."
             )
 
 
@@ -77,18 +108,19 @@ def limited_to(region: Box, mask: Array | None, target: Volume) -> Box:
     return region
 
 
-def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> tuple[AlignedAtlas, float]:
+def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> Match:
     """With its similarity to the target, near its labels."""
     some = (slice(None, None, 1 + (target.size > _MOST_JUDGED_VOXELS)),) * 3
     labels = aligned.labels.winner[some]
     near = ndimage.maximum_filter((labels > 0) & (labels != label_count), 7)
-    return aligned, similarity(target[some].clip(0, 1), aligned.image[0][some].clip(0, 1), labels != label_count, near)
+    fixed, moved = target[some].clip(0, 1), aligned.image[0][some].clip(0, 1)
+    return Match(aligned, similarity(fixed, moved, (labels != label_count) & comparable(fixed, moved), near))
 
 
 def spilling() -> Callable[[Outcome], Outcome]:
     """A function that moves one target's atlases to disk as they arrive, once they take up much memory."""
     spill = Spill()
-    return lambda outcome: outcome if isinstance(outcome, str) else (outcome[0].spilled(spill), outcome[1])
+    return lambda outcome: outcome if isinstance(outcome, str) else outcome._replace(atlas=outcome.atlas.spilled(spill))
 
 
 def take_as_registered(
@@ -119,44 +151,64 @@ def register(
     everything: bool,
     job: Job,
 ) -> Alignment:
-    """Align every atlas roughly, then deform the most similar ones over the region that their labels reach."""
-    fixed, backend, alignment = target.channel(0), resolve_backend(options.registration), Alignment()
-    rough = job.step("Aligning atlases", 0.2).in_processes(functools.partial(align_roughly, fixed, backend), atlases)
-    affines = {atlas.name: found for atlas, found in zip(atlases, rough, strict=True) if isinstance(found, Affine)}
-    alignment.failed = {
-        atlas.name: found for atlas, found in zip(atlases, rough, strict=True) if isinstance(found, str)
-    }
-    alignment.require_any(len(affines))
-    names = most_similar({name: affine.similarity for name, affine in affines.items()}, options.max_atlases)
-    alignment.rough_similarity = float(np.median([affines[name].similarity for name in names]))
-    chosen = [(atlas, affines[atlas.name].matrix) for atlas in atlases if atlas.name in names]
+    """Find every atlas's pose, then deform the most similar ones over the region that their labels reach."""
+    fixed = target.channel(0)
+    found = find_affines(fixed, atlases, job.step("Aligning atlases", 0.2))
+    scores = {atlas.name: affine.similarity for atlas, affine in zip(atlases, found, strict=True)}
+    names = most_similar(scores, options.max_atlases)
+    chosen = [(atlas, affine) for atlas, affine in zip(atlases, found, strict=True) if atlas.name in names]
 
-    region = union(footprint(fixed.grid, atlas.labels.grid.crop(atlas.focus()), matrix) for atlas, matrix in chosen)
-    alignment.region = limited_to(whole(fixed.grid.shape) if everything else region, mask, target)
+    reached = [footprint(fixed.grid, atlas.labels.grid.crop(atlas.focus()), affine.matrix) for atlas, affine in chosen]
+    alignment = Alignment(limited_to(whole(fixed.grid.shape) if everything else union(reached), mask, target))
+    alignment.rough_similarity = float(np.median([scores[name] for name in names]))
+    alignment.notes += turn_note([affine.matrix for _, affine in chosen])
+
+    backend = resolve_backend(options.registration)
     deform_one = functools.partial(_deform, fixed.crop(alignment.region), label_count, backend, options.effort)
-    for name, outcome in zip(
-        names, job.step("Deforming atlases").in_processes(deform_one, chosen, spilling()), strict=True
-    ):
+    outcomes = job.step("Deforming atlases").in_processes(deform_one, chosen, spilling())
+    for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
     alignment.screen(label_count)
     return alignment
 
 
-def align_roughly(fixed: Volume, backend: str, atlas: Atlas) -> Affine | str:
-    try:
-        return find_affine(fixed, atlas.image.channel(0), atlas.focus(), backend)
-    except RegistrationError as error:
-        return str(error)
+def turn_note(matrices: Sequence[Array]) -> list[str]:
+    """A note, if most of these matrices between the scan and its atlases turn far from what the headers say."""
+    degrees = [degrees_between(nearest_rotation(matrix[:3, :3]), np.eye(3)) for matrix in matrices]
+    if np.percentile(degrees, 25) < _NOTED_DEGREES:
+        return []
+    return [
+        f"The anatomy is turned by about {5 * round(float(np.median(degrees)) / 5)} degrees from the atlases' pose, "
+        "going by the headers' orientation. The labels follow the anatomy. If the patient did not lie that way, a "
+        "header is wrong: check left and right."
+    ]
 
 
-def _deform(fixed: Volume, label_count: int, backend: str, effort: str, task: tuple[Atlas, Array]) -> Outcome:
-    atlas, matrix = task
-    reached = footprint(atlas.image.grid, fixed.grid, np.linalg.inv(matrix))
+def _deform(fixed: Volume, label_count: int, backend: str, effort: str, task: tuple[Atlas, Affine]) -> Outcome:
+    """One atlas, from its pose to the target's grid."""
+    atlas, affine = task
+    reached = footprint(atlas.image.grid, fixed.grid, np.linalg.inv(affine.matrix))
     if is_empty(reached):
         return "its field of view misses the region"
     atlas = atlas.crop(with_margin(reached, atlas.image.grid))
+    coarse, aligned = search_warp(fixed, atlas.image.channel(0), affine.matrix)
+    mapped = _in_scans_contrast(atlas, affine, coarse, aligned)
+    atlas = mapped or atlas
     try:
-        warp = deform(fixed, atlas.image.channel(0), matrix, backend, EFFORTS[effort])
+        warp = deform(fixed, atlas.image.channel(0), coarse, backend, EFFORTS[effort])
     except RegistrationError as error:
         return str(error)
-    return judged(fixed.array, atlas.warped(warp.indices(fixed.grid, atlas.image.grid), label_count), label_count)
+    warped = atlas.warped(warp.indices(fixed.grid, atlas.image.grid), label_count)
+    return judged(fixed.array, warped, label_count)._replace(other_contrast=mapped is not None)
+
+
+def _in_scans_contrast(atlas: Atlas, affine: Affine, coarse: Warp, aligned: Problem) -> Atlas | None:
+    """The atlas with its first channel mapped to the scan's contrast; None if it has that contrast already."""
+    labels = warp_labels(atlas.labels.array, coarse.indices(coarse.grid, atlas.labels.grid), 0).winner
+    near = ndimage.maximum_filter(labels > 0, 7) & aligned.seen
+    suspected = affine.edges > _LEAST_EDGE_CORRELATION and affine.contrast < _OTHER_CONTRAST_SHARE * affine.edges
+    mapping = other_contrast(aligned.fixed, aligned.moving, near, suspected)
+    if mapping is None:
+        return None
+    channels = np.concatenate([mapping(atlas.image.array[:1]), atlas.image.array[1:]])
+    return replace(atlas, image=Volume(channels, atlas.image.grid))

@@ -32,7 +32,7 @@ class Problem:
     fixed: Array
     moving: Array
     seen: Array
-    """Where `moving` lies within its field of view."""
+    """Where `moving` lies within its field of view, and neither image is blank where the other shows anatomy."""
 
     @property
     def dimension(self) -> int:
@@ -76,5 +76,5 @@ def resolve_backend(choice: str) -> str:
 
 
 def load_backend(name: str) -> ModuleType:
-    """A module with `affine(problem, iterations, rigid)` and `deform(problem, iterations, manner)`."""
+    """A module with `rigid(problem, iterations)` and `deform(problem, iterations, manner)`."""
     return importlib.import_module(f"{__package__}.with_{name}")

@@ -12,9 +12,12 @@ from ..geometry.grid import Array
 from ..runtime.jit import kernel
 
 _FLAT_VARIANCE = 1e-5
+# A kernel that another calls is compiled twice, and which copy runs depends on numba's cache. So both must add in
+# the same order, or a first run would differ from the next.
+_IN_ORDER = {"contract", "nnan", "ninf", "nsz"}
 
 
-@kernel(fastmath=True, _nrt=False)
+@kernel(fastmath=_IN_ORDER, _nrt=False)
 def _five_taps(out: Array, source: Array, step: int, count: int, centre: Any, near: Any, far: Any) -> None:
     s, a, b, c = u(step), f(centre), f(near), f(far)
     for i in range(u(count)):
@@ -45,7 +48,7 @@ def blur(source: Array, out: Array, near: float, far: float) -> None:
                 out[u(z), line, x] = plane[at + x]
 
 
-@kernel(fastmath=True, _nrt=False)
+@kernel(fastmath=_IN_ORDER, _nrt=False)
 def _locate(shift: Array, z: int, y: int, corner: Array, fractions: Array) -> None:
     """For a row of shifted voxels, the flat index of the lowest of the eight neighbours, and the way to the others."""
     _, nz, ny, nx = shift.shape
@@ -59,7 +62,7 @@ def _locate(shift: Array, z: int, y: int, corner: Array, fractions: Array) -> No
         fractions[0, x], fractions[1, x], fractions[2, x] = pz - lz, py - ly, px - lx
 
 
-@kernel(fastmath=True, _nrt=False)
+@kernel(fastmath=_IN_ORDER, _nrt=False)
 def _gather(values: Array, corner: Array, fractions: Array, steps: tuple[int, int, int], out: Array) -> None:
     p, r, one = u(steps[0]), u(steps[1]), u(steps[2])
     for x in range(u(len(out))):
@@ -127,3 +130,52 @@ def limit(field: Array, knee: float, longest: float) -> None:
     for i in range(u(len(z))):
         scale = f(longest) / np.sqrt(z[i] * z[i] + y[i] * y[i] + x[i] * x[i] + f(knee * knee))
         z[i], y[i], x[i] = z[i] * scale, y[i] * scale, x[i] * scale
+
+
+@kernel()
+def count_differing_bits(fixed: Array, padded: Array, cell: int, totals: Array) -> None:
+    """Add up, by cell and shift, the bits in which descriptors differ, and from bit 20 up the number of pairs.
+
+    Every other voxel counts, as on a chessboard. `padded` is the moving image, padded by the search radius. A
+    descriptor whose top bit is set is unknown.
+    """
+    nz, ny, nx = fixed.shape
+    depth, height, width = totals.shape[3:]
+    _, rows, columns = padded.shape
+    flat, sums = padded.ravel(), totals.ravel()
+    count = depth * height * width
+    offsets = np.empty(count, np.uint64)
+    for k in range(count):
+        offsets[k] = (k // (height * width) * rows + k // width % height) * columns + k % width
+    for z in range(nz):
+        for y in range(ny):
+            for x in range((z + y) % 2, nx, 2):
+                own = fixed[z, y, x]
+                if own >> u(63):
+                    continue
+                start = u((z * rows + y) * columns + x)
+                first = u(((z // cell * totals.shape[1] + y // cell) * totals.shape[2] + x // cell) * count)
+                for k in range(u(count)):
+                    other = flat[start + offsets[k]]
+                    bits = own ^ other  # the compiler turns the next four lines into one instruction
+                    bits = bits - ((bits >> u(1)) & u(0x5555555555555555))
+                    bits = (bits & u(0x3333333333333333)) + ((bits >> u(2)) & u(0x3333333333333333))
+                    bits = (bits + (bits >> u(4))) & u(0x0F0F0F0F0F0F0F0F)
+                    bits = (bits * u(0x0101010101010101)) >> u(56)
+                    sums[first + k] += np.uint32((bits + u(1 << 20)) & ((other >> u(63)) - u(1)))
+
+
+@kernel()
+def cheapest(costs: Array, shifts: Array, field: Array, coupling: float, chosen: Array) -> None:
+    """For each cell, the index of the shift that minimises `cost + coupling |shift - field|^2`."""
+    total = np.empty(costs.shape[1], np.float32)
+    for cell in range(u(len(costs))):
+        fz, fy, fx = field[0, cell], field[1, cell], field[2, cell]
+        for k in range(u(len(total))):
+            dz, dy, dx = shifts[0, k] - fz, shifts[1, k] - fy, shifts[2, k] - fx
+            total[k] = costs[cell, k] + f(coupling) * (dz * dz + dy * dy + dx * dx)
+        best, least = u(0), total[0]
+        for k in range(u(len(total))):
+            if total[k] < least:
+                best, least = k, total[k]
+        chosen[cell] = best

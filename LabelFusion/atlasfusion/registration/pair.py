@@ -1,4 +1,4 @@
-"""Registration of one image to another: an affine stage, then a deformable one."""
+"""Registration of one image to another, once its pose is known: a search for large displacements, then a fine fit."""
 
 from __future__ import annotations
 
@@ -7,15 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points
-from ..geometry.resample import index_field, inside, resample, sample, smoothed
+from ..geometry.resample import index_field, inside, reduced, resample, sample, smoothed
 from ..geometry.warp import Warp
 from .backends import Manner, Problem, RegistrationError, load_backend
-from .similarity import similarity
-from .start import starting_points
+from .blanks import comparable
+from .displacements import search_displacements, self_similarity
+from .pose.find import find_part
 
-_AFFINE_VOXELS = 48**3
-_PLAUSIBLE_SCALES = (0.5, 2.0)
-_AFFINE_ITERATIONS = (40, 30, 10)
+_RIGID_VOXELS = 48**3
+_RIGID_ITERATIONS = (40, 30, 10)
+_SEARCHES = ((20_000, 4), (100_000, 2))  # the most voxels of each round, and how many of them it looks each way
+_LEAST_SEARCH_VOXEL = 2.0  # in the finest voxels of the scan
 _LEAST_SIDE = 12
 _LARGE_VOXELS = 3_000_000  # from here on the finest level, which is most of the time, gets half its iterations
 _BUILTIN_LEAD = 6  # times the voxels, in the same time
@@ -23,7 +25,7 @@ _BUILTIN_LEAD = 6  # times the voxels, in the same time
 
 @dataclass(frozen=True)
 class Effort:
-    """The deformable stage works on at most `voxels`, with these iterations from coarse to fine."""
+    """The fine fit works on at most `voxels`, with these iterations from coarse to fine."""
 
     voxels: int
     iterations: tuple[int, ...]
@@ -33,44 +35,10 @@ class Effort:
 
 
 EFFORTS = {
-    "low": Effort(400_000, (50, 20, 4)),
-    "medium": Effort(1_200_000, (100, 25, 20)),
-    "high": Effort(4_000_000, (100, 60, 40)),
+    "low": Effort(400_000, (20, 4)),
+    "medium": Effort(1_200_000, (25, 20)),
+    "high": Effort(4_000_000, (60, 40)),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Affine:
-    matrix: Array
-    """From the fixed image's millimetres to the moving image's."""
-    similarity: float
-
-
-def find_affine(fixed: Volume, moving: Volume, focus: Box, backend: str, rigid: bool = False) -> Affine:
-    """Align the whole images; then, if the `focus` in the moving image is a small part, that part."""
-    spacing = min(fixed.grid.spacing_for(_AFFINE_VOXELS), moving.grid.spacing_for(_AFFINE_VOXELS))
-    spacing = max(spacing, fixed.grid.spacing_for(np.inf))
-    coarse_fixed, coarse_moving = (
-        resample(v, v.grid.with_spacing(spacing)) if _finer(v, spacing) else v for v in (fixed, moving)
-    )
-    found, failure = [], None
-    for start in starting_points(coarse_fixed, coarse_moving):
-        try:
-            found.append(refine_affine(coarse_fixed, coarse_moving, moving.grid, start, backend, rigid))
-        except RegistrationError as error:
-            failure = error
-    if not found:
-        assert failure
-        raise failure
-    best = max(found, key=lambda affine: affine.similarity)
-    part = moving.grid.crop(focus)
-    if part.size < moving.grid.size / 8:
-        best = refine_affine(fixed, moving, part, best.matrix, backend, rigid)
-    return best
-
-
-def _finer(volume: Volume, spacing: float) -> bool:
-    return volume.grid.spacing_for(np.inf) < spacing / 1.5
 
 
 def footprint(fixed: Grid, part: Grid, matrix: Array) -> Box:
@@ -78,46 +46,96 @@ def footprint(fixed: Grid, part: Grid, matrix: Array) -> Box:
     return fixed.box_around(transform_points(np.linalg.inv(matrix), part.corners()))
 
 
-def refine_affine(fixed: Volume, moving: Volume, part: Grid, start: Array, backend: str, rigid: bool = False) -> Affine:
-    """Improve a matrix, judging by a part of the moving image."""
-    box = footprint(fixed.grid, part, start)
+def find_rigid(fixed: Volume, moving: Volume, focus: Box, backend: str) -> Array:
+    """The rigid matrix from the fixed image's millimetres to the moving image's, between two scans of one person.
+
+    The pose search finds the `focus` of the moving image. The backend then fits to a fraction of a voxel: the whole
+    images, or the focus alone if that is a small part.
+    """
+    found = find_part(fixed, moving, focus).matrix
+    part = moving.grid.crop(focus)
+    left, _, right = np.linalg.svd(found[:3, :3])
+    start = np.eye(4)
+    start[:3, :3] = left @ right
+    start[:3, 3] = part.centre - start[:3, :3] @ transform_points(np.linalg.inv(found), part.centre)
+
+    box = footprint(fixed.grid, part if part.size < moving.grid.size / 8 else moving.grid, start)
     if is_empty(box) or (fixed.grid.crop(box).planar and not fixed.grid.planar):
         raise RegistrationError("its labels fall outside the scan")
     fixed = fixed.crop(box)
-    grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_AFFINE_VOXELS))
-    target, moving = resample(fixed, grid), smoothed(moving, grid.spacing[grid.axes].min())
-    problem = _problem(target, moving, index_field(moving.grid, grid, start))
-    step = _solve(backend, "affine", problem, _levels(grid, _AFFINE_ITERATIONS), rigid)
-    matrix = start @ grid.affine @ step @ np.linalg.inv(grid.affine)
-    scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
-    if np.linalg.det(matrix) <= 0 or not _PLAUSIBLE_SCALES[0] < scales[-1] <= scales[0] < _PLAUSIBLE_SCALES[1]:
-        raise RegistrationError("it only fits the scan when distorted implausibly")
-    problem = _problem(target, moving, index_field(moving.grid, grid, matrix))
-    return Affine(matrix, similarity(problem.fixed, problem.moving, problem.seen) * float(problem.seen.mean()) ** 0.5)
+    grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_RIGID_VOXELS))
+    problem = _problem(resample(fixed, grid), _for_grid(moving, grid), index_field(moving.grid, grid, start))
+    step = _solve(backend, "rigid", problem, _levels(grid, _RIGID_ITERATIONS))
+    return np.asarray(start @ grid.affine @ step @ np.linalg.inv(grid.affine))
+
+
+def search_warp(fixed: Volume, moving: Volume, matrix: Array) -> tuple[Warp, Problem]:
+    """A coarse warp from an affine, whatever the contrast; and the two images on its grid, as it aligns them.
+
+    The first round reaches about a seventh of the region's width each way, and the second refines it.
+    """
+    least = _LEAST_SEARCH_VOXEL * fixed.grid.spacing[fixed.grid.axes].min()
+    dimension = int(fixed.grid.axes.sum())
+    rounds = [(max(fixed.grid.spacing_for(voxels ** (dimension / 3)), least), r) for voxels, r in _SEARCHES]
+    if rounds[0][0] < 1.2 * rounds[1][0]:  # a region this small has one scale only
+        rounds = rounds[1:]
+    finest = rounds[-1][0]
+    fixed = reduced(fixed, fixed.grid.with_spacing(finest))
+    moving = reduced(moving, moving.grid.with_spacing(max(0.8 * finest, moving.grid.spacing[moving.grid.axes].min())))
+
+    warp = Warp(matrix, np.zeros((3, *fixed.grid.shape), np.float32), fixed.grid)
+    for spacing, radius in rounds:
+        grid = fixed.grid.with_spacing(spacing)
+        problem = _problem(resample(fixed, grid), _for_grid(moving, grid), warp.indices(grid, moving.grid))
+        shared = comparable(problem.fixed, problem.moving)
+        descriptors = self_similarity(problem.fixed, shared), self_similarity(problem.moving, problem.seen)
+        warp = warp.after(search_displacements(*descriptors, radius), grid)
+    return warp, _problem(fixed, moving, warp.indices(fixed.grid, moving.grid))
 
 
 def deform(
+    fixed: Volume, moving: Volume, start: Array | Warp, backend: str, effort: Effort, manner: Manner = "supple"
+) -> Warp:
+    """The fine fit: the backend climbs local correlation, from a matrix or from a coarse warp."""
+    grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels_for(backend)))
+    indices = start.indices(grid, moving.grid) if isinstance(start, Warp) else index_field(moving.grid, grid, start)
+    problem = _problem(resample(fixed, grid), _for_grid(moving, grid), indices)
+    del indices
+    *coarse, finest = _levels(grid, effort.iterations)
+    if isinstance(start, Warp):  # the search has done the coarsest levels' work
+        coarse = coarse[-1:]
+    if grid.size >= _LARGE_VOXELS:
+        finest = -(-finest // 2)
+    shift = _solve(backend, "deform", problem, (*coarse, finest), manner)
+    return start.after(shift, grid) if isinstance(start, Warp) else Warp(start, shift, grid)
+
+
+def search_and_deform(
     fixed: Volume, moving: Volume, matrix: Array, backend: str, effort: Effort, manner: Manner = "supple"
 ) -> Warp:
-    grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels_for(backend)))
-    blurred = smoothed(moving, grid.spacing[grid.axes].min())
-    problem = _problem(resample(fixed, grid), blurred, index_field(moving.grid, grid, matrix))
-    *coarse, finest = _levels(grid, effort.iterations)
-    levels = (*coarse, finest if grid.size < _LARGE_VOXELS else -(-finest // 2))
-    return Warp(matrix, _solve(backend, "deform", problem, levels, manner), grid)
+    """Both stages, for images of one contrast."""
+    return deform(fixed, moving, search_warp(fixed, moving, matrix)[0], backend, effort, manner)
 
 
 def touch_up(fixed: Volume, moving: Volume, indices: Array, backend: str, effort: Effort) -> Array:
     """Improve an index field that is nearly right, by a few iterations at the finest level."""
     grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels_for(backend)))
     start = indices if grid is fixed.grid else sample(indices, index_field(fixed.grid, grid))
-    problem = _problem(resample(fixed, grid), smoothed(moving, grid.spacing[grid.axes].min()), start)
-    warp = Warp(np.eye(4), _solve(backend, "deform", problem, (max(3, effort.iterations[-1] // 3),), "stiff"), grid)
+    problem = _problem(resample(fixed, grid), _for_grid(moving, grid), start)
+    iterations = (max(3, effort.iterations[-1] // 3),)
+    warp = Warp(np.eye(4), _solve(backend, "deform", problem, iterations, "stiff"), grid)
     return sample(indices, warp.indices(fixed.grid, fixed.grid))
 
 
+def _for_grid(moving: Volume, grid: Grid) -> Volume:
+    """Blurred enough to be sampled on a grid."""
+    return smoothed(moving, grid.spacing[grid.axes].min())
+
+
 def _problem(fixed: Volume, moving: Volume, indices: Array) -> Problem:
-    return Problem(fixed.array.clip(0, 1), sample(moving.array, indices).clip(0, 1), inside(indices, moving.grid.shape))
+    target = fixed.array.clip(0, 1)
+    moved = sample(moving.array, indices).clip(0, 1)
+    return Problem(target, moved, inside(indices, moving.grid.shape) & comparable(target, moved))
 
 
 def _levels(grid: Grid, iterations: tuple[int, ...]) -> tuple[int, ...]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from ..data.atlas import AlignedAtlas
 from ..runtime.spill import streamed
 
+NO_LABELS = "none of its labels lie inside the scan"
 _NO_MATCH = 0.25
+_NO_MATCH_ACROSS_CONTRASTS = 0.1
 _WORSE_THAN_OTHERS = 0.6
 _LESS_OVERLAP_THAN_OTHERS = 0.4
 
@@ -41,7 +43,10 @@ def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], label_count: int) -> d
 
 
 def failed_matches(
-    atlases: Mapping[str, AlignedAtlas], similarity: Mapping[str, float], label_count: int
+    atlases: Mapping[str, AlignedAtlas],
+    similarity: Mapping[str, float],
+    label_count: int,
+    other_contrast: Collection[str] = (),
 ) -> dict[str, str]:
     """The atlases to leave out, with reasons. Each is judged against the rest, since organs differ."""
     if not atlases:
@@ -51,8 +56,12 @@ def failed_matches(
     usual = float(np.median(scores)) if len(scores) > 2 else 0.0
     usual_overlap = float(np.median(list(overlaps.values())))
     failed = {}
-    for name in atlases:
-        if similarity[name] < max(_NO_MATCH, _WORSE_THAN_OTHERS * usual):
+    for name in streamed(atlases):
+        least = _NO_MATCH_ACROSS_CONTRASTS if name in other_contrast else _NO_MATCH
+        winner = atlases[name].labels.winner
+        if not ((winner > 0) & (winner != label_count)).any():
+            failed[name] = NO_LABELS
+        elif similarity[name] < max(least, _WORSE_THAN_OTHERS * usual):
             failed[name] = f"it does not match the scan (similarity {similarity[name]:.2f})"
         elif overlaps[name] < _LESS_OVERLAP_THAN_OTHERS * usual_overlap:
             failed[name] = (

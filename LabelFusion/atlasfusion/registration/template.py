@@ -14,12 +14,13 @@ from ..geometry.grid import Array, Grid, Volume, is_empty, union
 from ..geometry.resample import index_field, inside, sample, smoothed
 from ..geometry.warp import Warp
 from ..runtime.job import Job
-from .alignment import align_roughly
 from .backends import RegistrationError
-from .pair import EFFORTS, Affine, deform, footprint
+from .pair import EFFORTS, footprint, search_and_deform
+from .pose.find import Affine, find_affines
 from .similarity import similarity
 
 _CONTEXT_VOXELS = 2_000_000
+_LEAST_POSE_SCORE = 0.15
 
 
 def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
@@ -33,19 +34,20 @@ def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
     ]
 
 
-def to_reference(
-    images: Mapping[str, Volume], reference: Atlas, backend: str, job: Job
-) -> tuple[dict[str, Affine], dict[str, str]]:
+def to_reference(images: Mapping[str, Volume], reference: Atlas, job: Job) -> tuple[dict[str, Affine], dict[str, str]]:
     """Each image's affine into the reference, and the reasons for those that have none."""
-    outcomes = job.in_processes(functools.partial(_onto, reference, backend), list(images.values()))
+    outcomes = job.in_processes(functools.partial(_onto, reference), list(images.values()))
     found = dict(zip(images, outcomes, strict=True))
     return {n: a for n, a in found.items() if isinstance(a, Affine)}, {
         n: a for n, a in found.items() if isinstance(a, str)
     }
 
 
-def _onto(reference: Atlas, backend: str, image: Volume) -> Affine | str:
-    return align_roughly(image, backend, reference)
+def _onto(reference: Atlas, image: Volume) -> Affine | str:
+    (affine,) = find_affines(image, [reference])
+    if affine.similarity < _LEAST_POSE_SCORE:
+        return f"it does not match the others in any pose (score {affine.similarity:.2f})"
+    return affine
 
 
 def build_template(
@@ -54,7 +56,7 @@ def build_template(
     """Average after affine alignment, deform everything onto that, average again, and deform once more."""
     images = {**{atlas.name: atlas.image.channel(0) for atlas in atlases}, **others}
     for reference in typical_first(atlases)[:3]:
-        affines, failed = to_reference(images, reference, backend, job.step("Aligning", 0.15))
+        affines, failed = to_reference(images, reference, job.step("Aligning", 0.15))
         if len(affines) > len(failed) and any(atlas.name in affines for atlas in atlases):
             break
     else:
@@ -122,7 +124,7 @@ def deform_onto(template: Volume, backend: str, effort: str, task: tuple[Volume,
         return "its field of view misses the region"
     fixed, moving = template, image.crop(with_margin(reached, image.grid))
     try:
-        warp = deform(fixed, moving, matrix, backend, EFFORTS[effort], "stiff").thinned()
+        warp = search_and_deform(fixed, moving, matrix, backend, EFFORTS[effort], "stiff").thinned()
     except RegistrationError as error:
         return str(error)
     indices = warp.indices(fixed.grid, moving.grid)

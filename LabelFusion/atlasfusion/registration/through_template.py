@@ -8,16 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.atlas import AlignedAtlas, Atlas
+from ..data.atlas import Atlas
 from ..data.template import Template
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, whole
 from ..geometry.resample import resample
 from ..geometry.warp import Warp
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
-from .alignment import Alignment, Outcome, judged, limited_to, most_similar, spilling
+from .alignment import Alignment, Match, Outcome, judged, limited_to, most_similar, spilling, turn_note
 from .backends import RegistrationError, resolve_backend
-from .pair import EFFORTS, find_affine, footprint, touch_up
+from .pair import EFFORTS, footprint, touch_up
+from .pose.find import find_part
 from .template import deform_onto
 
 _RANKING_VOXELS = 30_000
@@ -36,11 +37,8 @@ def place(
 ) -> Placement | None:
     """None if the scan does not fit the template. Since all atlases would then err alike, it must not be used."""
     (fixed, mask), backend = scan, resolve_backend(options.registration)
-    try:
-        focus = template.context.grid.box_around(template.image.grid.corners())
-        matrix = find_affine(fixed, template.context, focus, backend).matrix
-    except RegistrationError:
-        return None
+    focus = template.context.grid.box_around(template.image.grid.corners())
+    matrix = find_part(fixed, template.context, focus).matrix
     region = whole(fixed.grid.shape) if everything else footprint(fixed.grid, template.image.grid, matrix)
     if is_empty(region):
         return None
@@ -70,16 +68,17 @@ def register_through(
     alignment.failed = {atlas.name: template.failed[atlas.name] for atlas in atlases if atlas.name in template.failed}
     usable = [atlas for atlas in atlases if atlas.name in template.warps]
     alignment.require_any(len(usable))
+    alignment.notes += turn_note([template.warps[atlas.name].matrix @ placement.warp.matrix for atlas in usable])
     shared: Grid = template.warps[usable[0].name].grid
 
-    def carried(on: Volume, in_template: Array, atlas: Atlas) -> tuple[AlignedAtlas, float]:
+    def carried(on: Volume, in_template: Array, atlas: Atlas) -> Match:
         indices = template.warps[atlas.name].carry(in_template, atlas.image.grid)
         return judged(on.array, atlas.warped(indices, label_count), label_count)
 
     if len(usable) > options.max_atlases:
         coarse = resample(fixed, fixed.grid.with_spacing(fixed.grid.spacing_for(_RANKING_VOXELS)))
         rank = functools.partial(carried, coarse, placement.warp.indices(coarse.grid, shared))
-        scores = job.step("Choosing atlases", 0.1).in_threads(lambda atlas: rank(atlas)[1], usable)
+        scores = job.step("Choosing atlases", 0.1).in_threads(lambda atlas: rank(atlas).similarity, usable)
         names = most_similar(dict(zip((atlas.name for atlas in usable), scores, strict=True)), options.max_atlases)
         usable = [atlas for atlas in usable if atlas.name in names]
     in_template, job = placement.warp.indices(fixed.grid, shared), job.step("Warping atlases")

@@ -12,7 +12,7 @@ from ..geometry.resample import index_field, inside, sample
 from ..geometry.warp import Warp
 from ..runtime.spill import Spill
 from .backends import Manner, RegistrationError
-from .pair import EFFORTS, Effort, deform, find_affine
+from .pair import EFFORTS, Effort, deform, find_rigid
 from .similarity import similarity
 
 _ITERATIONS = (9,)
@@ -39,7 +39,7 @@ def link_visits(
     """There and back, over each visit's region; deformable too if there is an `effort`. Or why there is no way."""
     links = []
     try:
-        matrix = np.eye(4) if registered else find_affine(pair[0][0], *pair[1], backend, rigid=True).matrix
+        matrix = np.eye(4) if registered else find_rigid(pair[0][0], *pair[1], backend)
         for ((whole, region), (moving, _)), way in ((pair, matrix), (pair[::-1], np.linalg.inv(matrix))):
             fixed = whole.crop(region)
             indices = index_field(moving.grid, fixed.grid, way)

@@ -1,7 +1,8 @@
 """Greedy ascent of local correlation in numba, at a fraction of picsl-greedy's time and memory.
 
 Each iteration takes the gradient of the squared correlation in windows of five voxels, smooths it, limits its
-length, composes it with the field so far, and smooths that a little. The affine stage is another program's.
+length, composes it with the field so far, and smooths that a little. The rigid fit between visits is
+another program's.
 """
 
 from __future__ import annotations
@@ -26,8 +27,8 @@ _MANNERS = {
 _LAST_STEP_SHARE = 0.3
 
 
-def affine(problem: Problem, iterations: Sequence[int], rigid: bool = False) -> Array:
-    return load_backend(other_backend()).affine(problem, iterations, rigid)
+def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
+    return load_backend(other_backend()).rigid(problem, iterations)
 
 
 def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array:

@@ -29,10 +29,10 @@ def _run(problem: Problem, iterations: Sequence[int], arguments: str) -> Any:
     return greedy["result"]
 
 
-def affine(problem: Problem, iterations: Sequence[int], rigid: bool = False) -> Array:
+def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
     n = problem.dimension
     to_ras = np.diag([-1, -1, *[1] * (n - 1)])
-    matrix = to_ras @ np.asarray(_run(problem, iterations, f"-a -ia-identity -dof {6 if rigid else 12}")) @ to_ras
+    matrix = to_ras @ np.asarray(_run(problem, iterations, "-a -ia-identity -dof 6")) @ to_ras
     return problem.matrix(matrix[:n, :n], matrix[:n, n])
 
 

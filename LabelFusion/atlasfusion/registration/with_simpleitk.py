@@ -1,4 +1,4 @@
-"""Registration by SimpleITK alone: an affine by correlation, then demons."""
+"""Registration by SimpleITK alone: a rigid fit by correlation, and demons."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ def _contrast(problem: Problem, scale: float) -> list[sitk.Image]:
     return Problem(local_contrast(problem.fixed, scale), local_contrast(problem.moving, scale), problem.seen).images()
 
 
-def affine(problem: Problem, iterations: Sequence[int], rigid: bool = False) -> Array:
+def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
     n = problem.dimension
     fixed, moving, seen = _contrast(problem, 6)
     centre = (np.array(fixed.GetSize()) - 1) / 2
-    transform = (sitk.Euler2DTransform() if n == 2 else sitk.Euler3DTransform()) if rigid else sitk.AffineTransform(n)
+    transform = sitk.Euler2DTransform() if n == 2 else sitk.Euler3DTransform()
     transform.SetCenter(centre.tolist())
     factors = [2**level for level in range(len(iterations) - 1, -1, -1)]
     method = sitk.ImageRegistrationMethod()

@@ -16,7 +16,7 @@ from ...fusion.decide import Decision, Voters
 from ...fusion.engine import Ballot
 from ...fusion.rules import GroupwiseRule, JointRule
 from ...fusion.votes import contested
-from ...geometry.grid import Array, Grid, Volume, bounding_box, translation
+from ...geometry.grid import Array, Grid, Volume
 from ...geometry.resample import index_field
 from ...geometry.warp import Warp
 from ...options.methods import GroupwiseOptions
@@ -29,7 +29,8 @@ from ...pipeline.write import NOTHING_LABELLED
 from ...registration.alignment import Alignment, judged
 from ...registration.backends import RegistrationError, resolve_backend
 from ...registration.likeness import likeness
-from ...registration.pair import EFFORTS, deform, refine_affine
+from ...registration.pair import EFFORTS, search_and_deform
+from ...registration.pose.find import affine_by_labels
 from ...registration.screening import failed_matches
 from ...registration.template import typical_first
 from ...runtime.job import Job
@@ -126,8 +127,7 @@ class CohortFusion:
         if not 0 < count < len(names) - 1:
             return {name: [other for other in names if other != name] for name in names}
         reference = typical_first([self._as_atlas(name) for name in names[:9]])[0]
-        backend = resolve_backend(self._options.registration)
-        found, _ = thumbnails(names, lambda name: self._images[name].channel(0), reference, backend, job)
+        found, _ = thumbnails(names, lambda name: self._images[name].channel(0), reference, job)
         blank = np.zeros_like(next(iter(found.values()), np.zeros(1)))
         alike = likeness([found.get(name, blank) for name in names])
         np.fill_diagonal(alike, -np.inf)
@@ -203,16 +203,10 @@ class CohortFusion:
 
 
 def _register(own: Atlas, backend: str, effort: str, other: Atlas) -> Warp | None:
-    """None if it fails. Both have labels already, whose centres say where to start."""
+    """None if it fails. Both have labels already, which say where to start."""
     fixed = own.image.channel(0)
     moving = other.image.channel(0)
-    start = translation(_centre_of_labels(other) - _centre_of_labels(own))
     try:
-        affine = refine_affine(fixed, moving, moving.grid, start, backend)
-        return deform(fixed, moving, affine.matrix, backend, EFFORTS[effort])
+        return search_and_deform(fixed, moving, affine_by_labels(own, other).matrix, backend, EFFORTS[effort])
     except RegistrationError:
         return None
-
-
-def _centre_of_labels(atlas: Atlas) -> Array:
-    return atlas.labels.grid.crop(bounding_box(atlas.labels.array)).centre

@@ -1,0 +1,116 @@
+"""The pieces and holes of structures, and making a result's like those of a library."""
+
+from __future__ import annotations
+
+import functools
+import weakref
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ..geometry.grid import Array, Box, Volume, bounding_box, grow, is_empty
+
+_TOUCHING = np.ones((3, 3, 3), bool)
+_MAIN_SHARE = 0.05
+_SPECK_SHARE = 0.25
+_CUT_SPECK_SHARE = 0.02
+
+
+class Census:
+    """What one label map's structures are like. Each fact is worked out when it is first needed."""
+
+    def __init__(self, labels: Volume) -> None:
+        self._labels = labels.array
+        self._voxel = float(np.prod(labels.grid.spacing))
+        self._boxes = dict(enumerate(ndimage.find_objects(labels.array), 1))
+        self._pieces: dict[int, Array] = {}
+
+    def pieces(self, label: int) -> Array:
+        """The cubic millimetres of a structure's pieces, largest first. Voxels that share a corner are joined."""
+        if label not in self._pieces:
+            box = self._boxes.get(label)
+            sizes = _numbered_pieces(self._labels[box] == label)[1] if box else np.zeros(0)
+            self._pieces[label] = np.sort(sizes)[::-1] * self._voxel
+        return self._pieces[label]
+
+    @functools.cached_property
+    def hollow(self) -> set[int]:
+        """The structures that wall a hole, alone or with others."""
+        return {label for _, _, walls in _holes(self._labels) for label in walls.tolist()}
+
+
+_censuses: weakref.WeakKeyDictionary[Volume, Census] = weakref.WeakKeyDictionary()
+
+
+def cleaned(found: Volume, examples: Sequence[Volume], cut_off: Array) -> Array:
+    """The labels without the specks and holes that none of the examples has.
+
+    A speck is a piece beyond the largest number that any example has, which is also under a quarter of the size of
+    the smallest main piece, in the examples and in the result. It goes to the label that surrounds it most. A piece
+    that touches `cut_off` may be joined to the rest out of view, so it must be far smaller still.
+
+    A hole is enclosed background within one structure. It is filled if no example has a hole in that structure, and
+    it is under a quarter of the structure's size.
+    """
+    for example in examples:
+        if example not in _censuses:
+            _censuses[example] = Census(example)
+    library = [_censuses[example] for example in examples]
+    labels = found.array.copy()
+    voxel = float(np.prod(found.grid.spacing))
+    for label, box in enumerate(ndimage.find_objects(found.array), 1):
+        if box:
+            around = grow(box, 1, labels.shape)
+            _remove_specks(labels[around], label, voxel, library, cut_off[around])
+    sizes = np.bincount(labels.ravel())
+    for box, hole, walls in _holes(labels):
+        label = int(walls[0])
+        small = hole.sum() < _SPECK_SHARE * sizes[label]
+        if len(walls) == 1 and small and not any(label in census.hollow for census in library):
+            labels[box][hole] = label
+    return labels
+
+
+def _remove_specks(labels: Array, label: int, voxel: float, library: Sequence[Census], cut_off: Array) -> None:
+    """In place. `voxel` is in cubic millimetres."""
+    numbers, sizes = _numbered_pieces(labels == label)
+    if len(sizes) < 2 or any(len(census.pieces(label)) >= len(sizes) for census in library):
+        return
+    known = [pieces for census in library if len(pieces := census.pieces(label))]
+    if not known:
+        return
+    smallest_main = min(pieces[pieces >= _MAIN_SHARE * pieces[0]][-1] for pieces in known)
+    usual = min(smallest_main / voxel, sizes.max())
+    boxes = ndimage.find_objects(numbers)
+    for piece in np.argsort(-sizes, kind="stable")[max(map(len, known)) :]:
+        box = grow(boxes[piece], 1, labels.shape)
+        speck = numbers[box] == piece + 1
+        rim = ndimage.binary_dilation(speck) & ~speck
+        is_cut = cut_off[box][speck | rim].any()
+        if sizes[piece] < usual * (_CUT_SPECK_SHARE if is_cut else _SPECK_SHARE):
+            labels[box][speck] = np.bincount(labels[box][rim]).argmax()
+
+
+def _numbered_pieces(mask: Array) -> tuple[Array, Array]:
+    """Each voxel's piece, counted from 1, and the pieces' sizes in voxels."""
+    numbers, _ = ndimage.label(mask, _TOUCHING)
+    return numbers, np.bincount(numbers[mask])[1:]
+
+
+def _holes(labels: Array) -> list[tuple[Box, Array, Array]]:
+    """Each enclosed piece of background: a box, its voxels in that box, and the labels that wall it."""
+    outer = bounding_box(labels)
+    if is_empty(outer):
+        return []
+    numbers, _ = ndimage.label(labels[outer] == 0)
+    holes = []
+    for number, inner in enumerate(ndimage.find_objects(numbers), 1):
+        sides = zip(inner, numbers.shape, labels.shape, strict=True)
+        if any(whole > 1 and (side.start == 0 or side.stop == length) for side, length, whole in sides):
+            continue
+        inner = grow(inner, 1, numbers.shape)
+        hole = numbers[inner] == number
+        box = tuple(slice(o.start + i.start, o.start + i.stop) for o, i in zip(outer, inner, strict=True))
+        holes.append((box, hole, np.unique(labels[box][ndimage.binary_dilation(hole) & ~hole])))
+    return holes

@@ -1,0 +1,128 @@
+"""Large deformations, by trying every displacement rather than climbing a gradient.
+
+The descriptor is the self-similarity context (Heinrich et al., MICCAI 2013), which does not depend on contrast. The
+smooth field comes from coupled convex optimisation (Heinrich et al., WBIR 2014; Siebert et al., ConvexAdam, 2021).
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from ..geometry.grid import Array
+from ..geometry.resample import frozen, sample
+from ..runtime.kernels import load_kernels, numba_works
+
+UNKNOWN = np.uint64(1 << 63)
+"""The descriptor of a voxel that is blank or out of view."""
+
+_BITS = 5
+_NOISE_SHARE = 0.1
+_CELL = 2
+_COUPLINGS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+
+
+def self_similarity(image: Array, known: Array) -> Array:
+    """For each voxel, how alike the patches around its neighbours are, as 60 bits.
+
+    Of the six neighbours, each pair that is not opposite gives `exp(-(D - min D) / mean(D - min D))`, where D is the
+    mean squared difference of their patches. Each value is a run of 0 to 5 ones, so the number of differing bits is
+    the L1 distance. In 2D the four neighbours give six pairs.
+    """
+    axes = [axis for axis, length in enumerate(image.shape) if length > 1]
+    padded = np.pad(image, 1, mode="edge")
+    neighbours = [
+        (axis, np.roll(padded, side, axis)[1:-1, 1:-1, 1:-1]) for axis, side in itertools.product(axes, (-1, 1))
+    ]
+    pairs = [(a, b) for (i, a), (j, b) in itertools.combinations(neighbours, 2) if i != j or len(axes) < 3]
+    distances = _box_mean(np.stack([np.square(a - b) for a, b in pairs]), (1, 2, 3))
+    distances -= distances.min(axis=0)
+    variance = distances.mean(axis=0)
+    distances /= variance + np.float32(_NOISE_SHARE * np.median(variance[known]) + 1e-9 if known.any() else 1)
+    levels = (np.exp(-distances) * _BITS + 0.5).astype(np.uint64)
+    runs = (np.uint64(1) << levels) - np.uint64(1)
+    runs <<= np.arange(len(pairs), dtype=np.uint64)[:, None, None, None] * np.uint64(_BITS)
+    return np.where(known, np.bitwise_or.reduce(runs), UNKNOWN)
+
+
+def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
+    """The smooth (3, z, y, x) shift, in voxels, that takes each voxel of `fixed` to its like in `moving`.
+
+    Both are descriptors on one grid. Cells of 2 voxels each way try every whole shift up to `radius`. Then, with a
+    rising coupling `c`, each takes the shift `d` that minimises `cost(d) + c |d - u|^2`, where `u` is the smoothed
+    field of the last choices.
+    """
+    radii = [radius if length > 1 else 0 for length in fixed.shape]
+    shifts = np.indices([2 * r + 1 for r in radii], np.float32).reshape(3, -1) - np.float32(radii)[:, None]
+    costs = _costs(fixed, moving, radii)
+    cells = costs.shape[:3]
+    costs = costs.reshape(-1, shifts.shape[1])
+
+    field = np.zeros((3, len(costs)), np.float32)
+    for coupling in _COUPLINGS:
+        chosen = shifts[:, _cheapest(costs, shifts, field, coupling)]
+        field = _box_mean(chosen.reshape(3, *cells), (1, 2, 3)).reshape(3, -1)
+    voxels = np.indices(fixed.shape, np.float32)
+    return sample(field.reshape(3, *cells), (voxels - np.float32((_CELL - 1) / 2)) / np.float32(_CELL))
+
+
+def _costs(fixed: Array, moving: Array, radii: list[int]) -> Array:
+    """(cells z, y, x, shifts): the mean number of differing bits over a cell and its neighbours.
+
+    Pairs with an unknown voxel do not count. A shift that has few others costs what the cell's shifts do on average.
+    """
+    padded = np.pad(moving, [(r, r) for r in radii], constant_values=UNKNOWN)
+    cells = [-(-length // _CELL) for length in fixed.shape]
+    totals = np.zeros((*cells, *[2 * r + 1 for r in radii]), np.uint32)
+    if numba_works():
+        load_kernels("registration", "numba").count_differing_bits(frozen(fixed), frozen(padded), _CELL, totals)
+    else:
+        _count_differing_bits(fixed, padded, totals)
+    totals = _box_sum(totals.reshape(*cells, -1), (0, 1, 2))
+    bits, pairs = (totals & 0xFFFFF).astype(np.float32), (totals >> 20).astype(np.float32)
+    usual = bits.sum(axis=-1, keepdims=True) / (pairs.sum(axis=-1, keepdims=True) + 1)
+    full = pairs.max() + 1
+    bits -= pairs * usual
+    pairs += np.float32(0.1 * full)
+    return np.asarray(bits / pairs)
+
+
+def _count_differing_bits(fixed: Array, padded: Array, totals: Array) -> None:
+    """The numpy twin of the kernel."""
+    z, y, x = np.nonzero((fixed != UNKNOWN) & (np.indices(fixed.shape).sum(axis=0) % 2 == 0))
+    cell = np.ravel_multi_index((z // _CELL, y // _CELL, x // _CELL), totals.shape[:3])
+    own, places = fixed[z, y, x], np.ravel_multi_index((z, y, x), padded.shape)
+    ones = np.unpackbits(np.arange(1 << 16, dtype=np.uint16).view(np.uint8)).reshape(-1, 16).sum(axis=1, dtype=np.uint8)
+    for shift in np.ndindex(totals.shape[3:]):
+        other = padded.ravel()[places + np.ravel_multi_index(shift, padded.shape)]
+        a, b, c, d = ones[(own ^ other).view(np.uint16)].reshape(-1, 4).T
+        counted = np.where(other != UNKNOWN, (a + b + c + d) + float(1 << 20), 0)
+        totals[(..., *shift)] = np.bincount(cell, counted, int(np.prod(totals.shape[:3]))).reshape(totals.shape[:3])
+
+
+def _cheapest(costs: Array, shifts: Array, field: Array, coupling: float) -> Array:
+    """For each cell, the index of the shift that minimises `cost + coupling |shift - field|^2`."""
+    if numba_works():
+        chosen = np.empty(len(costs), np.int64)
+        load_kernels("registration", "numba").cheapest(frozen(costs), frozen(shifts), frozen(field), coupling, chosen)
+        return chosen
+    distances = sum(np.square(shifts[axis] - field[axis][:, None]) for axis in range(3))
+    return np.asarray((costs + np.float32(coupling) * distances).argmin(axis=1))
+
+
+def _box_sum(values: Array, axes: tuple[int, ...]) -> Array:
+    """The sum over three along each axis. Beyond the edge, the edge's value goes on."""
+    for axis in axes:
+        rows = np.moveaxis(values, axis, 0)
+        total = np.empty_like(rows)
+        np.add(rows[1:], rows[:-1], out=total[1:])
+        total[0] = 2 * rows[0]
+        total[:-1] += rows[1:]
+        total[-1] += rows[-1]
+        values = np.moveaxis(total, 0, axis)
+    return values
+
+
+def _box_mean(values: Array, axes: tuple[int, ...]) -> Array:
+    return _box_sum(values, axes) / np.float32(3 ** len(axes))

@@ -1,0 +1,1 @@
+"""Finding where, and which way round, the labelled part of each atlas lies in a scan."""

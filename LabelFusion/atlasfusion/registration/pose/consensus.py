@@ -1,0 +1,159 @@
+"""The atlases check each other: a pose is believed if other atlases put the same structures in the same places."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...geometry.grid import Array, Grid, Volume
+from .features import Features
+from .fit import Pose, combined, correlations
+from .pattern import Pattern, labelled_points, moments
+from .rotations import all_rotations, degrees_between, likely_rotations
+from .search import any_poses, distinct, likely_poses, polished, upright_poses
+
+FAR_DEGREES = 45
+"""A pose that is turned by more than this from the headers' is another way of lying, not a tilt."""
+
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Maps a function over items, perhaps in threads."""
+
+_SCOUTS = 3
+_MOST_POSES = 8
+_CONVINCING = 1.25
+_TURNED_HANDICAP = 0.9
+_AGREEING = 0.5
+_POOR_SHARE = 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where structures lie in the scan."""
+
+    structures: Array
+    centroids: Array
+    """(3, structures) in the scan's millimetres."""
+    rotation: Array
+    """The pose of the atlas that led to it."""
+
+    @classmethod
+    def of(cls, labels: Volume) -> Layout:
+        structures, centroids, _ = moments(*labelled_points(labels))
+        return cls(structures, centroids, np.eye(3))
+
+
+def agreement(pattern: Pattern, centroids: Array, layout: Layout) -> Array:
+    """From 0 to 1, for (..., 3, structures) centroids of a pattern: the mean of `exp(-(distance / radius)^2)`.
+
+    An atlas that shares no structure with the layout cannot disagree with it.
+    """
+    _, own, theirs = np.intersect1d(pattern.structures, layout.structures, assume_unique=True, return_indices=True)
+    if not len(own):
+        return np.ones(centroids.shape[:-2])
+    distances = np.square(centroids[..., own] - layout.centroids[:, theirs]).sum(axis=-2)
+    return np.asarray(np.exp(-distances / pattern.radii[own] ** 2).mean(axis=-1))
+
+
+def agreed_poses(patterns: Sequence[Pattern], scan: Sequence[Features], grid: Grid, each: Mapper) -> list[Pose]:
+    """Each pattern's pose in a scan, which has these features and this grid of its own.
+
+    1. Every atlas is searched at the headers' rotation.
+    2. A few, the scouts, are searched at the likely rotations. Unless one rotation then fits clearly better than
+       the others, which show what chance achieves, they are searched at all rotations.
+    3. The layout wins that the most and the best poses support.
+    4. An atlas that does not agree with it, or fits poorly, is searched again, with its labels on that layout.
+    """
+    found = each(lambda pattern: upright_poses(pattern, scan), patterns)
+    scouts = sorted(range(len(patterns)), key=lambda k: -found[k][0].score)[:_SCOUTS]
+    for search in (likely_poses, any_poses):
+        more = each(functools.partial(search, scan=scan, grid=grid), [patterns[k] for k in scouts])
+        for k, poses in zip(scouts, more, strict=True):
+            found[k] = distinct([*found[k], *poses], scan[1], _MOST_POSES)
+        if np.median([_lead(found[k]) for k in scouts]) > _CONVINCING:
+            break
+
+    layout = _best_layout(patterns, found)
+    of_scouts = _best_layout([patterns[k] for k in scouts], [found[k] for k in scouts])
+    if degrees_between(of_scouts.rotation, layout.rotation) > FAR_DEGREES:
+        # The others have not looked there yet, and would outvote the scouts for that reason alone.
+        found = _with_poses_on(of_scouts, patterns, found, scan, grid, each)
+        layout = _best_layout(patterns, found)
+    if len(patterns) > 1:
+        found = _with_poses_on(layout, patterns, found, scan, grid, each)
+    return [_chosen(pattern, poses, layout) for pattern, poses in zip(patterns, found, strict=True)]
+
+
+def _lead(poses: Sequence[Pose]) -> float:
+    """The best pose's score over that of the best one that is turned far from it."""
+    rivals = [pose.score for pose in poses if degrees_between(pose.rotation, poses[0].rotation) > FAR_DEGREES]
+    return poses[0].score / max([*rivals, 1e-3])
+
+
+def _merit(pose: Pose) -> float:
+    """The score, less a handicap for contradicting the headers, which are usually right."""
+    return max(pose.score, 0) * (_TURNED_HANDICAP if degrees_between(pose.rotation, np.eye(3)) > FAR_DEGREES else 1)
+
+
+def _support(pattern: Pattern, poses: Sequence[Pose], layout: Layout) -> Array:
+    agreeing = agreement(pattern, np.array([pose.carry(pattern.centroids) for pose in poses]), layout)
+    return np.asarray(np.square([_merit(pose) for pose in poses]) * np.minimum(agreeing / _AGREEING, 1))
+
+
+def _chosen(pattern: Pattern, poses: Sequence[Pose], layout: Layout) -> Pose:
+    return poses[int(_support(pattern, poses, layout).argmax())]
+
+
+def _best_layout(patterns: Sequence[Pattern], found: Sequence[Sequence[Pose]]) -> Layout:
+    """Of the layouts that the best poses propose, the best supported, moved to its supporters' median."""
+    pairs = list(zip(patterns, found, strict=True))
+    proposals = sorted(((pose, pattern) for pattern, poses in pairs for pose in poses), key=lambda p: -_merit(p[0]))
+    layouts = [Layout(p.structures, pose.carry(p.centroids), pose.rotation) for pose, p in proposals[:20]]
+    layout = max(layouts, key=lambda layout: sum(_support(p, poses, layout).max() for p, poses in pairs))
+    places: dict[int, list[Array]] = {}
+    for pattern, poses in pairs:
+        centroids = _chosen(pattern, poses, layout).carry(pattern.centroids)
+        if agreement(pattern, centroids, layout) >= _AGREEING:
+            for structure, centroid in zip(pattern.structures.tolist(), centroids.T, strict=True):
+                places.setdefault(structure, []).append(centroid)
+    structures = sorted(places)
+    centroids = np.array([np.median(places[structure], axis=0) for structure in structures]).T
+    return Layout(np.array(structures), centroids, layout.rotation)
+
+
+def _with_poses_on(
+    layout: Layout,
+    patterns: Sequence[Pattern],
+    found: Sequence[list[Pose]],
+    scan: Sequence[Features],
+    grid: Grid,
+    each: Mapper,
+) -> list[list[Pose]]:
+    supports = [float(_support(p, poses, layout).max()) for p, poses in zip(patterns, found, strict=True)]
+    enough = (_POOR_SHARE**2) * np.percentile(supports, 75)
+
+    def more(k: int) -> list[Pose]:
+        return found[k] if supports[k] >= enough else [*found[k], *poses_on(layout, patterns[k], scan, grid)]
+
+    return each(more, range(len(patterns)))
+
+
+def poses_on(layout: Layout, pattern: Pattern, scan: Sequence[Features], grid: Grid) -> list[Pose]:
+    """The best poses that start with the pattern's structures centred on the layout's, at any rotation."""
+    _, own, theirs = np.intersect1d(pattern.structures, layout.structures, assume_unique=True, return_indices=True)
+    if not len(own):
+        return []
+    rotations = np.concatenate(
+        [[layout.rotation], likely_rotations(pattern.grid, grid), all_rotations(pattern.grid, grid)]
+    )
+    positions = layout.centroids[:, theirs].mean(axis=1) - rotations @ pattern.centroids[:, own].mean(axis=1)
+    agreeing = agreement(pattern, rotations @ pattern.centroids + positions[..., None], layout)
+    near = np.flatnonzero(agreeing >= 0.6 * agreeing.max())
+    matches = correlations(pattern.views[1], scan[1], rotations[near], positions[near], stride=3)
+    merits = combined(*matches.T) * agreeing[near]
+    starts = [Pose(rotations[k], positions[k], float(merit)) for k, merit in zip(near, merits, strict=True)]
+    starts = [Pose(rotations[0], positions[0], np.inf), *starts]
+    return polished(pattern, scan, [(1, pose) for pose in distinct(starts, scan[1], 4)], keep=2)

@@ -1,0 +1,97 @@
+"""What poses are compared by: local contrast and edge strength, on a pyramid of coarse grids.
+
+Both are scalars, so they turn with the image. Both are normalised locally, so a bias field, a gain and an offset
+drop out. Edge strength also does not depend on which side of an edge is the brighter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ...geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty
+from ...geometry.intensity import blank
+from ...geometry.resample import frozen, inside, reduced, sample
+from ...runtime.kernels import load_kernels, numba_works
+
+_DETAIL_VOXELS = 0.6
+_SURROUND_VOXELS = 2.0
+_NOISE_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """One level of an image's pyramid. All is zero where the image is blank."""
+
+    values: Array
+    """(z, y, x, 2, 4): for local contrast and for edge strength, the value and its slopes per voxel along z, y, x."""
+    known: Array
+    """(z, y, x): the share of each voxel that is not blank."""
+    grid: Grid
+
+    def at(self, indices: Array) -> Array:
+        """`values` at (3, n) fractional indices, as (n, 2, 4). Zero outside the field of view."""
+        indices = indices.astype(np.float32, copy=False)
+        channels = self.values.reshape(*self.grid.shape, 8)
+        if numba_works():
+            found = np.empty((indices.shape[1], 8), np.float32)
+            load_kernels("registration.pose", "numba").gather(frozen(channels), frozen(indices), found)
+        else:
+            found = (sample(np.moveaxis(channels, -1, 0), indices) * inside(indices, self.grid.shape)).T
+        return found.reshape(-1, 2, 4)
+
+
+def feature_pyramid(image: Volume, spacings: Sequence[float]) -> list[Features]:
+    """The features of an image in 0..1 at each of these voxel sizes in millimetres, which rise."""
+    grid = image.grid.with_spacing(spacings[0])
+    grey = reduced(Volume(image.array.clip(0, 1), image.grid), grid)
+    known = Volume((~blank(grey.array)).astype(np.float32), grid)
+    content = bounding_box(known.array)
+    if not is_empty(content):
+        content = grow(content, 2, grid.shape)
+        grey, known = grey.crop(content), known.crop(content)
+    # The rim of a mask is a strong edge and no anatomy. Local contrast keeps it, in case it is all there is.
+    inner = Volume(ndimage.minimum_filter(known.array, 5), known.grid)
+    edges = Volume(np.linalg.norm(_slopes(grey.array), axis=0) * inner.array, grey.grid)
+
+    levels = []
+    for spacing in spacings:
+        grid = grey.grid.with_spacing(spacing)
+        weight = reduced(known, grid).array
+        values = np.empty((*grid.shape, 2, 4), np.float32)
+        inner_weight = reduced(inner, grid).array
+        contrast = _normalised_locally(reduced(grey, grid).array, np.ones_like(weight), weight)
+        strength = _normalised_locally(reduced(edges, grid).array, inner_weight, inner_weight)
+        for channel, (feature, share) in enumerate([(contrast, weight), (strength, inner_weight)]):
+            values[..., channel, 0] = feature * share
+            values[..., channel, 1:] = np.moveaxis(_slopes(feature) * share, 0, -1)
+        levels.append(Features(values, weight, grid))
+    return levels
+
+
+def _normalised_locally(values: Array, weight: Array, known: Array) -> Array:
+    """A difference of Gaussians over its local root mean square, with a floor that keeps noise small.
+
+    The values come multiplied by their `weight` (normalised convolution). The floor is a share of the usual root
+    mean square where the image is `known`.
+    """
+
+    def blurred(array: Array, sigma: float) -> Array:
+        return np.asarray(ndimage.gaussian_filter(array, sigma, mode="nearest", truncate=2.5))
+
+    surround = blurred(weight, _SURROUND_VOXELS) + 1e-3
+    band = blurred(values, _DETAIL_VOXELS) / (blurred(weight, _DETAIL_VOXELS) + 1e-3)
+    band -= blurred(values, _SURROUND_VOXELS) / surround
+    power = blurred(weight * band**2, _SURROUND_VOXELS) / surround
+    usual = float((np.sqrt(power) * known).sum(dtype=np.float64) / (known.sum(dtype=np.float64) + 1e-9))
+    return np.asarray(band / np.sqrt(power + (_NOISE_SHARE * usual) ** 2 + 1e-10))
+
+
+def _slopes(values: Array) -> Array:
+    """Central differences along z, y and x; zero across a single slice."""
+    return np.stack(
+        [np.gradient(values, axis=axis) if n > 1 else np.zeros_like(values) for axis, n in enumerate(values.shape)]
+    )

@@ -1,0 +1,129 @@
+"""What is searched for: the neighbourhood of an atlas's labels, seen from near and from afar."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ...geometry.grid import Array, Grid, Volume, bounding_box, grow, transform_points
+from .features import Features, feature_pyramid
+
+_VOXELS_ACROSS = {3: 24, 2: 48}  # the labelled region in the finest view, by dimension
+_REACH_VOXELS = (4.0, 2.5, 4.0, 5.0, 5.0)  # of each view beyond the labels, in its own voxels
+_MOST_POINTS = (2500, 1000, 1000, 1000, 1000)
+_LEAST_WEIGHT = 0.1
+_LEAST_CONTEXT_VOXELS = 800
+_MOST_SCAN_VOXELS = 3_000_000
+_MOST_LABEL_POINTS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A pattern at one voxel size."""
+
+    template: Volume
+    """(2, z, y, x): the features times their weight, which falls off with the distance from the labels."""
+    points: Array
+    """(3, n): a sample of the weighted voxels, in millimetres from the pattern's centre."""
+    weights: Array
+    """(n,), summing to one."""
+    values: Array
+    """(n, 2): the features there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    views: list[View]
+    """From fine to coarse."""
+    centre: Array
+    """Of the labels, in the atlas's millimetres."""
+    structures: Array
+    """The labels that the atlas has."""
+    centroids: Array
+    """(3, structures), in millimetres from the centre."""
+    radii: Array
+    """Each structure's radius of gyration in millimetres, or the size of a coarse voxel if that is more."""
+    grid: Grid
+    """The atlas's own."""
+
+
+def labelled_size(labels: Volume) -> float:
+    """The side in millimetres of a cube as large as the labels' box. No side counts as under a quarter of another."""
+    sides = labels.grid.crop(bounding_box(labels.array)).extent[labels.grid.axes]
+    return float(np.prod(np.maximum(sides, sides.max() / 4)) ** (1 / len(sides)))
+
+
+def view_spacings(scan: Grid, atlases: Sequence[Grid], sizes: Sequence[float]) -> tuple[float, ...]:
+    """The voxel sizes of the views in millimetres, each twice the last.
+
+    The first two show the labelled region. Coarser ones follow for as long as the atlases have surroundings to fill
+    them, which tell a structure from its twin on the other side, or from the next of a row.
+    """
+    dimension = int(scan.axes.sum())
+    native = float(np.median([grid.spacing[grid.axes].min() for grid in atlases]))
+    finest = max(float(np.median(sizes)) / _VOXELS_ACROSS[dimension], native)
+    if scan.size > _MOST_SCAN_VOXELS or scan.spacing_for(np.inf) > 2 * finest:
+        finest = max(finest, scan.spacing_for(_MOST_SCAN_VOXELS) / (1 if scan.size > _MOST_SCAN_VOXELS else 2))
+    finest = 2 ** (round(4 * np.log2(finest)) / 4)  # in steps, so that patterns serve for one scan after another
+    content = float(np.median([np.prod(grid.extent[grid.axes]) for grid in atlases]))
+    spacings = [finest * 2**level for level in range(len(_REACH_VOXELS))]
+    return (*spacings[:2], *(s for s in spacings[2:] if content / s**dimension >= _LEAST_CONTEXT_VOXELS))
+
+
+def make_pattern(image: Volume, labels: Volume, spacings: Sequence[float]) -> Pattern:
+    """The pattern of an image in 0..1 and its labels, which are non-zero somewhere."""
+    positions, values = labelled_points(labels)
+    centre = positions.mean(axis=1)
+    structures, centroids, radii = moments(positions - centre[:, None], values)
+
+    reaches = [voxels * spacing for voxels, spacing in zip(_REACH_VOXELS, spacings, strict=False)]
+    around = grow(
+        bounding_box(labels.array), np.ceil(3 * max(reaches) / labels.grid.spacing).astype(int), labels.grid.shape
+    )
+    pyramid = feature_pyramid(image.crop(around), spacings)
+    views = [_view(*level, positions, centre) for level in zip(pyramid, reaches, _MOST_POINTS, strict=False)]
+    return Pattern(views, centre, structures, centroids, np.maximum(radii, spacings[1]), image.grid)
+
+
+def labelled_points(labels: Volume) -> tuple[Array, Array]:
+    """A sample of the labelled voxels: their (3, n) millimetres, and their labels."""
+    inner = labels.crop(bounding_box(labels.array))
+    voxels = np.flatnonzero(inner.array)
+    indices = np.unravel_index(voxels[_spread(len(voxels), _MOST_LABEL_POINTS)], inner.grid.shape)
+    return transform_points(inner.grid.affine, indices), inner.array[indices]
+
+
+def moments(positions: Array, labels: Array) -> tuple[Array, Array, Array]:
+    """The labels that occur among points, their (3, structures) centroids, and their radii of gyration."""
+    structures, which, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    centroids = np.stack([np.bincount(which, along) / counts for along in positions])
+    squares = np.square(positions - centroids[:, which]).sum(axis=0)
+    return structures, centroids, np.sqrt(np.bincount(which, squares) / counts)
+
+
+def _view(features: Features, reach: float, most_points: int, labelled: Array, centre: Array) -> View:
+    """Weights are a Gaussian, `reach` millimetres wide, of the distance to the nearest labelled position."""
+    grid = features.grid
+    indices = np.rint(transform_points(np.linalg.inv(grid.affine), labelled)).astype(int)
+    unlabelled = np.ones(grid.shape, bool)
+    unlabelled[tuple(indices.clip(0, np.array(grid.shape)[:, None] - 1))] = False
+    nearness = np.exp(-0.5 * (ndimage.distance_transform_edt(unlabelled, grid.spacing) / reach) ** 2)
+    weight = np.where(nearness > _LEAST_WEIGHT, nearness * np.maximum(features.known, 1e-3), 0).astype(np.float32)
+    values = features.values[..., 0]
+    template = Volume(np.moveaxis(values, -1, 0) * weight, grid).crop(bounding_box(weight > 0.01 * weight.max()))
+
+    voxels = np.flatnonzero(weight > _LEAST_WEIGHT * weight.max())
+    chosen = np.unravel_index(voxels[_spread(len(voxels), most_points)], grid.shape)
+    points = transform_points(grid.affine, chosen) - centre[:, None]
+    template = Volume(np.ascontiguousarray(template.array), template.grid)
+    return View(template, points.astype(np.float32), weight[chosen] / weight[chosen].sum(), values[chosen])
+
+
+def _spread(count: int, most: int) -> Array:
+    """At most so many of `count` indices, spread by the golden ratio: a fixed stride would line up with the rows."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
