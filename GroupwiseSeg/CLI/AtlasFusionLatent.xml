@@ -137,7 +137,7 @@
       <name>registration</name>
       <longflag>registration</longflag>
       <label>Registration program</label>
-      <description>builtin needs numba, and leaves the affine stage to greedy or else SimpleITK. auto takes the first of builtin, greedy and SimpleITK that can run.</description>
+      <description>The program for the fine deformation, after the pose is found. builtin needs numba. auto takes the first of builtin, greedy and SimpleITK that can run.</description>
       <default>auto</default>
       <element>auto</element>
       <element>builtin</element>

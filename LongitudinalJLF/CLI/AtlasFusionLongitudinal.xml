@@ -168,6 +168,15 @@
         <step>1</step>
       </constraints>
     </double>
+    <string-enumeration>
+      <name>cleaning</name>
+      <longflag>cleaning</longflag>
+      <label>Cleaning</label>
+      <description>learned removes the specks and fills the holes that no atlas has.</description>
+      <default>learned</default>
+      <element>learned</element>
+      <element>no</element>
+    </string-enumeration>
     <double>
       <name>temporal_beta</name>
       <longflag>temporal_beta</longflag>
@@ -213,7 +222,7 @@
       <name>registration</name>
       <longflag>registration</longflag>
       <label>Registration program</label>
-      <description>builtin needs numba, and leaves the affine stage to greedy or else SimpleITK. auto takes the first of builtin, greedy and SimpleITK that can run.</description>
+      <description>The program for the fine deformation, after the pose is found. builtin needs numba. auto takes the first of builtin, greedy and SimpleITK that can run.</description>
       <default>auto</default>
       <element>auto</element>
       <element>builtin</element>

@@ -1,0 +1,93 @@
+"""The pose search, against poses that were applied on purpose."""
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import atlasfusion
+from atlasfusion.data.atlas import Atlas
+from atlasfusion.geometry.frame import Frame, stored_array
+from atlasfusion.geometry.grid import Grid, Volume, transform_points
+from atlasfusion.geometry.intensity import normalised
+from atlasfusion.geometry.resample import resample
+from atlasfusion.phantom import phantom
+from atlasfusion.registration.pose import features
+from atlasfusion.registration.pose.find import find_affines
+from atlasfusion.registration.pose.rotations import all_rotations, degrees_between, likely_rotations
+from support import dice
+
+
+def as_atlas(scan, labels):
+    frame = Frame.of(scan)
+    grey, drawn = (frame.standard(stored_array(member)) for member in (scan, labels))
+    return Atlas("", Volume(normalised(grey)[None], frame.grid), Volume(drawn, frame.grid))
+
+
+@pytest.fixture(scope="module")
+def atlas():
+    return as_atlas(*phantom(1, spacing=4))
+
+
+@given(st.integers(0, 10_000))
+def test_the_rotations_are_proper_and_leave_no_gap(seed):
+    grids = [Grid((9, 40, 40), np.diag([8, 1, 1, 1.0])), Grid((40, 40, 9), np.diag([1, -1, 8, 1.0]))]
+    assert np.linalg.det([*likely_rotations(*grids), *all_rotations(*grids)]) == pytest.approx(1)
+    assert degrees_between(all_rotations(*grids), Rotation.random(random_state=seed).as_matrix()).min() < 27
+
+
+@settings(max_examples=3, deadline=None)
+@given(seed=st.integers(0, 10_000), scale=st.floats(0.85, 1.15))
+def test_a_known_pose_is_recovered(atlas, seed, scale):
+    grid = Grid((44, 44, 44), np.diag([4, 4, 4, 1.0]))
+    true = np.eye(4)
+    true[:3, :3] = scale * Rotation.random(random_state=seed).as_matrix()
+    true[:3, 3] = atlas.image.grid.centre - true[:3, :3] @ (grid.centre + 7)
+    (found,) = find_affines(resample(atlas.image.channel(0), grid, true), [atlas])
+    points = grid.centre[:, None] + 30 * np.eye(3)
+    assert np.abs(transform_points(found.matrix, points) - transform_points(true, points)).max() < 3
+
+
+def test_no_image_is_fitted_by_a_mirror_or_a_collapse(atlas):
+    image = atlas.image.channel(0)
+    for array in (image.array[:, :, ::-1], image.array[12:16]):
+        (found,) = find_affines(Volume(array.copy(), Grid(array.shape, image.grid.affine)), [atlas])
+        stretches = np.linalg.svd(found.matrix[:3, :3], compute_uv=False)
+        assert np.linalg.det(found.matrix) > 0 and stretches[0] < 1.7 * stretches[-1]
+
+
+def test_the_features_are_sampled_alike_without_numba(atlas, monkeypatch):
+    (level,) = features.feature_pyramid(atlas.image.channel(0), [8.0])
+    indices = np.random.default_rng(0).uniform(-2, 20, (3, 500))
+    compiled = level.at(indices)
+    monkeypatch.setattr(features, "numba_works", lambda: False)
+    assert compiled.any() and level.at(indices) == pytest.approx(compiled, abs=1e-5)
+
+
+@pytest.mark.parametrize(("axis", "degrees", "prepared"), [(2, 180, "no"), (0, 35, "no"), (1, 90, "template")])
+def test_a_turned_header_costs_nothing_and_is_noted(axis, degrees, prepared):
+    atlases = [phantom(seed, spacing=4) for seed in (1, 2, 3)]
+    scan, truth = phantom(5, spacing=4)
+    for member in (scan, truth):
+        member.SetDirection(Rotation.from_rotvec(np.eye(3)[axis] * degrees, degrees=True).as_matrix().ravel().tolist())
+    result = atlasfusion.segment(scan, atlases=atlases, prepared=prepared)
+    assert dice(result.labels, truth) > 0.87
+    (note,) = (note for note in result.notes if "turned by about" in note)
+    assert int(note.split("about ")[1].split()[0]) == pytest.approx(degrees, abs=15)
+
+
+def test_one_atlas_that_lies_another_way_is_still_used():
+    atlases = [phantom(seed, spacing=4) for seed in (1, 2, 3, 4)]
+    for member in atlases[3]:
+        member.SetDirection((-1, 0, 0, 0, -1, 0, 0, 0, 1))
+    result = atlasfusion.segment(phantom(5, spacing=4)[0], atlases=atlases)
+    assert set(result.atlases.column("use")) == {"used"} and not any("turned" in note for note in result.notes)
+
+
+def test_a_slice_is_found_turned_in_its_plane():
+    (scan, truth), *atlases = ([member[:, :, 28] for member in phantom(seed)] for seed in (5, 1, 2, 3))
+    turn = sitk.Euler2DTransform(scan.TransformContinuousIndexToPhysicalPoint(np.divide(scan.GetSize(), 2)), 2.0)
+    scan, truth = sitk.Resample(scan, turn), sitk.Resample(truth, turn, sitk.sitkNearestNeighbor)
+    assert dice(atlasfusion.segment(scan, atlases=atlases).labels, truth) > 0.8
