@@ -36,6 +36,8 @@ def blank(image: Array) -> Array:
     That is what skull stripping, a mask, defacing and padding leave. A black cavity within the anatomy is not blank.
     """
     black = image <= BLACK
+    if not _border(black).mean() > _LEAST_BORDER_SHARE / 5:
+        return np.zeros_like(black)
     pieces, count = ndimage.label(ndimage.minimum_filter(black, 3))
     outer = np.zeros(count + 1, bool)
     outer[_border(pieces)] = True

@@ -22,7 +22,6 @@ from .read import Target
 
 _POOR_SIMILARITY = 0.45
 _POOR_OVERLAP = 0.45
-_POOR_ROUGH_SIMILARITY = 0.2
 
 
 @dataclass
@@ -126,12 +125,12 @@ def poor_fit(alignment: Alignment, label_count: int) -> list[str]:
     if (
         similarity >= _POOR_SIMILARITY
         and overlap >= _POOR_OVERLAP
-        and alignment.rough_similarity >= _POOR_ROUGH_SIMILARITY
+        and not alignment.found_by_chance
     ):
         return []
     return [
         f"The atlases do not fit this scan (similarity {similarity:.2f}, Dice among them {overlap:.2f}). It may "
-        "show other anatomy, or have another contrast or orientation: do not trust the labels unchecked."
+        "show other anatomy, or have a wrong voxel size: do not trust the labels unchecked."
     ]
 
 

@@ -22,13 +22,16 @@ from .backends import Problem, RegistrationError, resolve_backend
 from .blanks import comparable
 from .contrast import other_contrast
 from .pair import EFFORTS, deform, footprint, search_warp
-from .pose.find import Affine, find_affines
+from .pose.find import Affine, find_affines, usual_score
 from .pose.rotations import degrees_between, nearest_rotation
 from .screening import failed_matches
 from .similarity import similarity
 
 _MOST_JUDGED_VOXELS = 2_000_000
 _NOTED_DEGREES = 25
+_BEYOND_CHANCE = 0.4
+_CHANCE_SHARE = 0.6
+_USUAL_SCORE = 0.5  # of poses, where a single atlas cannot tell
 _OTHER_CONTRAST_SHARE = 0.4
 _LEAST_EDGE_CORRELATION = 0.25
 
@@ -57,6 +60,8 @@ class Alignment:
     """The reason, for each atlas whose registration failed."""
     rough_similarity: float = 1.0
     """The median score of the poses. Deformation can make unrelated anatomy look alike; a pose cannot."""
+    found_by_chance: bool = False
+    """Whether that score is so far below the atlases' on each other that the anatomy is probably not in the scan."""
     other_contrast: set[str] = field(default_factory=set)
     """The atlases whose intensities were mapped to the target's contrast."""
     notes: list[str] = field(default_factory=list)
@@ -161,6 +166,7 @@ def register(
     reached = [footprint(fixed.grid, atlas.labels.grid.crop(atlas.focus()), affine.matrix) for atlas, affine in chosen]
     alignment = Alignment(limited_to(whole(fixed.grid.shape) if everything else union(reached), mask, target))
     alignment.rough_similarity = float(np.median([scores[name] for name in names]))
+    alignment.found_by_chance = _is_chance(alignment.rough_similarity, atlases)
     alignment.notes += turn_note([affine.matrix for _, affine in chosen])
 
     backend = resolve_backend(options.registration)
@@ -170,6 +176,12 @@ def register(
         alignment.add(name, outcome)
     alignment.screen(label_count)
     return alignment
+
+
+def _is_chance(score: float, atlases: Sequence[Atlas]) -> bool:
+    if score >= _BEYOND_CHANCE:
+        return False
+    return score < _CHANCE_SHARE * (usual_score(atlases) or _USUAL_SCORE)
 
 
 def turn_note(matrices: Sequence[Array]) -> list[str]:

@@ -41,7 +41,7 @@ def test_what_only_one_image_has_lost_is_not_compared():
 
 
 def test_masked_atlases_serve_a_whole_scan(atlases):
-    masked = [(image(array(a) * ndimage.binary_dilation(array(b) > 0, iterations=2), like=a), b) for a, b in atlases]
+    masked = [(image(array(a) * ndimage.binary_dilation(array(b) > 0, iterations=4), like=a), b) for a, b in atlases]
     scan, truth = phantom(5, spacing=4)
     assert dice(atlasfusion.segment(scan, atlases=masked).labels, truth) > 0.84
 

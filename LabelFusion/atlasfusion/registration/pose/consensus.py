@@ -23,11 +23,12 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Maps a function over items, perhaps in threads."""
 
 _SCOUTS = 3
+_WIDE_SCOUTS = 2
 _MOST_POSES = 8
-_CONVINCING = 1.25
-_TURNED_HANDICAP = 0.9
+_CONVINCING = 1.4
+_TURNED_HANDICAP = 0.85
 _AGREEING = 0.5
-_POOR_SHARE = 0.85
+_POOR_SHARE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,18 +64,21 @@ def agreed_poses(patterns: Sequence[Pattern], scan: Sequence[Features], grid: Gr
 
     1. Every atlas is searched at the headers' rotation.
     2. A few, the scouts, are searched at the likely rotations. Unless one rotation then fits clearly better than
-       the others, which show what chance achieves, they are searched at all rotations.
+       the others, which show what chance achieves, two are searched at all rotations.
     3. The layout wins that the most and the best poses support.
     4. An atlas that does not agree with it, or fits poorly, is searched again, with its labels on that layout.
     """
     found = each(lambda pattern: upright_poses(pattern, scan), patterns)
     scouts = sorted(range(len(patterns)), key=lambda k: -found[k][0].score)[:_SCOUTS]
-    for search in (likely_poses, any_poses):
-        more = each(functools.partial(search, scan=scan, grid=grid), [patterns[k] for k in scouts])
-        for k, poses in zip(scouts, more, strict=True):
+
+    def widen(search: Callable[..., list[Pose]], chosen: Sequence[int]) -> None:
+        more = each(functools.partial(search, scan=scan, grid=grid), [patterns[k] for k in chosen])
+        for k, poses in zip(chosen, more, strict=True):
             found[k] = distinct([*found[k], *poses], scan[1], _MOST_POSES)
-        if np.median([_lead(found[k]) for k in scouts]) > _CONVINCING:
-            break
+
+    widen(likely_poses, scouts)
+    if np.median([_lead(found[k]) for k in scouts]) < _CONVINCING:
+        widen(any_poses, scouts[:_WIDE_SCOUTS])
 
     layout = _best_layout(patterns, found)
     of_scouts = _best_layout([patterns[k] for k in scouts], [found[k] for k in scouts])
@@ -88,19 +92,19 @@ def agreed_poses(patterns: Sequence[Pattern], scan: Sequence[Features], grid: Gr
 
 
 def _lead(poses: Sequence[Pose]) -> float:
-    """The best pose's score over that of the best one that is turned far from it."""
-    rivals = [pose.score for pose in poses if degrees_between(pose.rotation, poses[0].rotation) > FAR_DEGREES]
-    return poses[0].score / max([*rivals, 1e-3])
+    """The best pose's odds over those of the best one that is turned far from it."""
+    rivals = [pose.odds for pose in poses if degrees_between(pose.rotation, poses[0].rotation) > FAR_DEGREES]
+    return poses[0].odds / max([*rivals, 1e-3])
 
 
 def _merit(pose: Pose) -> float:
-    """The score, less a handicap for contradicting the headers, which are usually right."""
-    return max(pose.score, 0) * (_TURNED_HANDICAP if degrees_between(pose.rotation, np.eye(3)) > FAR_DEGREES else 1)
+    """The odds, less a handicap for contradicting the headers, which are usually right."""
+    return pose.odds * (_TURNED_HANDICAP if degrees_between(pose.rotation, np.eye(3)) > FAR_DEGREES else 1)
 
 
 def _support(pattern: Pattern, poses: Sequence[Pose], layout: Layout) -> Array:
     agreeing = agreement(pattern, np.array([pose.carry(pattern.centroids) for pose in poses]), layout)
-    return np.asarray(np.square([_merit(pose) for pose in poses]) * np.minimum(agreeing / _AGREEING, 1))
+    return np.asarray(np.array([_merit(pose) for pose in poses]) * np.minimum(agreeing / _AGREEING, 1))
 
 
 def _chosen(pattern: Pattern, poses: Sequence[Pose], layout: Layout) -> Pose:
@@ -133,7 +137,7 @@ def _with_poses_on(
     each: Mapper,
 ) -> list[list[Pose]]:
     supports = [float(_support(p, poses, layout).max()) for p, poses in zip(patterns, found, strict=True)]
-    enough = (_POOR_SHARE**2) * np.percentile(supports, 75)
+    enough = _POOR_SHARE * np.percentile(supports, 75)
 
     def more(k: int) -> list[Pose]:
         return found[k] if supports[k] >= enough else [*found[k], *poses_on(layout, patterns[k], scan, grid)]

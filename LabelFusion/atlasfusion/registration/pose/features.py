@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ...geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty
-from ...geometry.intensity import blank
+from ...geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty, whole
+from ...geometry.intensity import BLACK, blank
 from ...geometry.resample import frozen, inside, reduced, sample
 from ...runtime.kernels import load_kernels, numba_works
 
 _DETAIL_VOXELS = 0.6
 _SURROUND_VOXELS = 2.0
 _NOISE_SHARE = 0.3
+_BLANK_WEIGHT = 0.1  # enough for an outline to count where there is nothing else
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,23 +49,26 @@ def feature_pyramid(image: Volume, spacings: Sequence[float]) -> list[Features]:
     """The features of an image in 0..1 at each of these voxel sizes in millimetres, which rise."""
     grid = image.grid.with_spacing(spacings[0])
     grey = reduced(Volume(image.array.clip(0, 1), image.grid), grid)
-    known = Volume((~blank(grey.array)).astype(np.float32), grid)
-    content = bounding_box(known.array)
-    if not is_empty(content):
-        content = grow(content, 2, grid.shape)
-        grey, known = grey.crop(content), known.crop(content)
-    # The rim of a mask is a strong edge and no anatomy. Local contrast keeps it, in case it is all there is.
-    inner = Volume(ndimage.minimum_filter(known.array, 5), known.grid)
-    edges = Volume(np.linalg.norm(_slopes(grey.array), axis=0) * inner.array, grey.grid)
+    known = np.ones(grid.shape, np.float32)
+    if (missing := blank(grey.array)).any():
+        black = reduced(Volume((image.array <= BLACK).astype(np.float32), image.grid), grid).array
+        known = (1 - black * ndimage.maximum_filter(missing, 5)).clip(0, 1)
+    content = bounding_box(known > 0.5)
+    content = whole(grid.shape) if is_empty(content) else grow(content, 2, grid.shape)
+    grey = grey.crop(content)
+    known = known[content]
+    # The rim of a mask is a strong edge and no anatomy.
+    inner = ndimage.minimum_filter(known > 0.5, 3).astype(np.float32)
+    edges = np.linalg.norm(_slopes(grey.array / np.maximum(known, 0.5)), axis=0) * inner
+    fine = [Volume(array, grey.grid) for array in (grey.array, known, edges, inner)]
 
     levels = []
     for spacing in spacings:
         grid = grey.grid.with_spacing(spacing)
-        weight = reduced(known, grid).array
+        brightness, weight, steepness, inner_weight = (reduced(volume, grid).array for volume in fine)
         values = np.empty((*grid.shape, 2, 4), np.float32)
-        inner_weight = reduced(inner, grid).array
-        contrast = _normalised_locally(reduced(grey, grid).array, np.ones_like(weight), weight)
-        strength = _normalised_locally(reduced(edges, grid).array, inner_weight, inner_weight)
+        contrast = _normalised_locally(brightness, weight + _BLANK_WEIGHT * (1 - weight), weight)
+        strength = _normalised_locally(steepness, inner_weight, inner_weight)
         for channel, (feature, share) in enumerate([(contrast, weight), (strength, inner_weight)]):
             values[..., channel, 0] = feature * share
             values[..., channel, 1:] = np.moveaxis(_slopes(feature) * share, 0, -1)

@@ -65,6 +65,12 @@ def affine_by_labels(fixed: Atlas, moving: Atlas) -> Affine:
     return _affine(pattern, scan, poses[0])
 
 
+def usual_score(atlases: Sequence[Atlas]) -> float | None:
+    """The median score of a few atlases on another, which a scan of their kind should reach. None for one atlas."""
+    first, *others = sorted(atlases, key=lambda atlas: atlas.hash)[:4]
+    return float(np.median([affine_by_labels(other, first).similarity for other in others])) if others else None
+
+
 def _spacings(fixed: Volume, atlases: Sequence[Atlas]) -> tuple[float, ...]:
     sizes = [labelled_size(atlas.labels) for atlas in atlases]
     return view_spacings(fixed.grid, [atlas.image.grid for atlas in atlases], sizes)

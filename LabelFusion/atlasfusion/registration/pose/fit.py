@@ -37,6 +37,12 @@ class Pose:
     def rotation(self) -> Array:
         return nearest_rotation(self.linear)
 
+    @property
+    def odds(self) -> float:
+        """The score over what it lacks to 1. Unlike scores, odds compare by their ratio, for good and weak matches."""
+        score = min(max(self.score, 1e-3), 0.95)
+        return score / (1 - score)
+
     def carry(self, points: Array) -> Array:
         return np.asarray(self.linear @ points + self.position[:, None])
 
@@ -131,13 +137,13 @@ def _shape_prior(linear: Array, stiffness: float) -> tuple[Array, Array]:
     along = rotation.ravel() / np.sqrt(n)
     scaling = np.outer(along, along)
     # The change D is a strain to the extent that R' D is symmetric: the projection is (D + R D' R) / 2.
-    strain = (np.eye(n * n) + np.einsum("il,kj->ijkl", rotation, rotation).reshape(n * n, -1)) / 2
+    strain = (np.eye(n * n) + (rotation[:, None, None, :] * rotation.T[None, :, :, None]).reshape(n * n, -1)) / 2
     penalty = stiffness * (strain - scaling) + _SCALE_STIFFNESS * scaling
-    entries = np.flatnonzero(np.arange(n * (n + 1)) % (n + 1) < n)
-    hessian, pull = np.zeros((n * (n + 1),) * 2), np.zeros(n * (n + 1))
-    hessian[np.ix_(entries, entries)] = penalty
-    pull[entries] = penalty @ (rotation - linear).ravel()
-    return hessian, pull
+    hessian = np.zeros((n, n + 1, n, n + 1))
+    hessian[:, :n, :, :n] = penalty.reshape(n, n, n, n)
+    pull = np.zeros((n, n + 1))
+    pull[:, :n] = (penalty @ (rotation - linear).ravel()).reshape(n, n)
+    return hessian.reshape(pull.size, -1), pull.ravel()
 
 
 def _plausible(linear: Array) -> Array:
@@ -145,6 +151,6 @@ def _plausible(linear: Array) -> Array:
     left, stretches, right = np.linalg.svd(linear)
     if np.linalg.det(linear) < 0:
         left[:, -1] *= -1
-    scale = float(np.clip(stretches.mean(), *_SCALES))
-    stretches = np.clip(stretches / stretches.mean(), 1 / _MOST_STRETCH, _MOST_STRETCH) * scale
+    mean = float(stretches.sum()) / len(stretches)
+    stretches = (stretches / mean).clip(1 / _MOST_STRETCH, _MOST_STRETCH) * min(max(mean, _SCALES[0]), _SCALES[1])
     return np.asarray(left * stretches @ right)

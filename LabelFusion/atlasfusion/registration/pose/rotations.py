@@ -81,5 +81,7 @@ def _cube_rotations() -> Array:
 
 @functools.cache
 def _tilted_cube_rotations() -> Array:
-    tilts = [about(np.radians(_TILT_DEGREES) * np.array(steps)) for steps in itertools.product((0, -1, 1), repeat=3)]
+    """The least tilted come first."""
+    lattice = sorted(itertools.product((0, -1, 1), repeat=3), key=np.count_nonzero)
+    tilts = [about(np.radians(_TILT_DEGREES) * np.array(steps)) for steps in lattice]
     return np.array([turn @ tilt for tilt in tilts for turn in _cube_rotations()])

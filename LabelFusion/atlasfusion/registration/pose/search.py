@@ -17,6 +17,7 @@ from .rotations import all_rotations, degrees_between, likely_rotations
 _HEADER_SCALES = (1.0, 0.8, 1.25)
 _FAR_SCALES = (0.55, 0.67, 1.5, 1.8)
 _MOST_TURNED_VOXELS = 100_000
+_MOST_WORK = 100_000_000  # rotations times voxels
 _SAME_DEGREES = 20
 _HOPEFUL_SHARE = 0.7
 
@@ -41,16 +42,23 @@ def any_poses(pattern: Pattern, scan: Sequence[Features], grid: Grid) -> list[Po
     turned = all_rotations(pattern.grid, grid)
     if grid.planar:
         turned = scaled(turned, _HEADER_SCALES[1:], planar=True)
+    # In a scan that is far larger than the pattern, only as many as can be afforded.
+    turned = turned[: _MOST_WORK // scan[_turning_level(scan)].grid.size]
     resized = scaled(np.eye(3)[None], _FAR_SCALES, grid.planar)
     return _turned_poses(pattern, scan, np.concatenate([turned, resized]), tried=16)
 
 
 def _turned_poses(pattern: Pattern, scan: Sequence[Features], linears: Array, tried: int) -> list[Pose]:
     """The best few poses that start from any of (k, 3, 3) matrices. The `tried` best starts are refined."""
-    levels = [level for level in range(1, len(scan)) if scan[level].grid.size <= _MOST_TURNED_VOXELS]
-    level = levels[0] if levels else len(scan) - 1
+    level = _turning_level(scan)
     peaks = distinct(correlation_peaks(pattern, scan[level], level, linears, count=1), scan[level], tried)
     return polished(pattern, scan, [(level, pose) for pose in peaks], keep=3)
+
+
+def _turning_level(scan: Sequence[Features]) -> int:
+    """The finest level but one on which many rotations can be afforded, or else the coarsest."""
+    levels = [level for level in range(1, len(scan)) if scan[level].grid.size <= _MOST_TURNED_VOXELS]
+    return levels[0] if levels else len(scan) - 1
 
 
 def _promising(peaks: Sequence[Pose]) -> list[Pose]:
