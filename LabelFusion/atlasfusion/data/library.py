@@ -33,6 +33,7 @@ class Library:
     """
     spellings: dict[int, dict[str, int]] = field(default_factory=dict)
     """By label value, the names under which the files have a structure, and how many files use each."""
+    notes: list[str] = field(default_factory=list)
 
     @property
     def label_count(self) -> int:

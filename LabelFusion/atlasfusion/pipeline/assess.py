@@ -122,11 +122,7 @@ def poor_fit(alignment: Alignment, label_count: int) -> list[str]:
     """A warning, if the atlases as a whole do not fit the scan."""
     similarity = np.median([alignment.similarity[name] for name in alignment.atlases])
     overlap = np.median(list(pairwise_overlap(alignment.atlases, label_count).values()))
-    if (
-        similarity >= _POOR_SIMILARITY
-        and overlap >= _POOR_OVERLAP
-        and not alignment.found_by_chance
-    ):
+    if similarity >= _POOR_SIMILARITY and overlap >= _POOR_OVERLAP and not alignment.found_by_chance:
         return []
     return [
         f"The atlases do not fit this scan (similarity {similarity:.2f}, Dice among them {overlap:.2f}). It may "

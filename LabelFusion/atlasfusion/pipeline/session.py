@@ -17,7 +17,7 @@ from ..io.outputs.opening import open_output
 from ..io.outputs.output import Output
 from ..io.paths import PathLike
 from ..options.declaration import Options
-from ..options.pipeline import ProgramOptions
+from ..options.pipeline import ProgramOptions, RegistrationOptions
 from ..registration.backends import other_backend, resolve_backend
 from ..results import Results
 from ..runtime.cluster import Scheduler
@@ -108,11 +108,16 @@ def open_session(
     """Start the job, read the library and begin the record. The output is finished when the block ends well."""
     with start_job(options.threads, progress, scheduler) as job, contextlib.ExitStack() as closing:
         job.announce("Reading the library")
-        library = atlases if isinstance(atlases, Library) else read_library(atlases, leave_out, raters, structures)
+        if isinstance(atlases, Library):
+            library = atlases
+        else:
+            registered = isinstance(options, RegistrationOptions) and options.registered
+            library = read_library(atlases, leave_out, raters, structures, registered)
         run = start_run(command, options, library.structures)
         run.add_inputs(*library.paths)
         run.input_hashes["atlases"] = {atlas.name: atlas.hash for atlas in library.atlases}
         run.warnings += library.warnings
+        run.notes += library.notes
         yield Session(run, library, job, closing)
 
 

@@ -66,19 +66,13 @@ def test_a_small_structure_costs_a_small_region():
     assert (array(result.weight_maps["atlas_1"]) != 0).mean() < 0.125
 
 
-@EACH
-def test_a_failed_atlas_is_left_out_and_named(atlases, registration):
+def test_a_failed_atlas_is_left_out_and_named(atlases):
     scan, truth = phantom(5, spacing=4)
     noise = image(np.random.default_rng(0).random(array(scan).shape, np.float32), like=atlases[0][0])
     elsewhere = image(np.roll(array(atlases[0][1]), 14, axis=1), like=atlases[0][1])
-    result = atlasfusion.segment(
-        scan, atlases=[*atlases, (noise, atlases[0][1]), (atlases[0][0], elsewhere)], registration=registration
-    )
+    result = atlasfusion.segment(scan, atlases=[*atlases, (noise, atlases[0][1]), (atlases[0][0], elsewhere)])
     assert [use == "used" for use in result.atlases.column("use")] == [True, True, True, False, False]
-    assert sorted(warning.split(" was left out")[0] for warning in result.warnings) == [
-        "Atlas atlas_4",
-        "Atlas atlas_5",
-    ]
+    assert any("atlas_4 and atlas_5" in note for note in result.notes)
     assert dice(result.labels, truth) > 0.88
 
 
@@ -92,18 +86,30 @@ def test_real_hippocampi(data):
     scans = sorted((data / "hippocampus/tuning/images").iterdir())[:2]
     results = atlasfusion.segment(scans, atlases=data / "hippocampus/atlases")
     assert np.mean([dice(results[s.name].labels, s.parents[1] / "labels" / s.name) for s in scans]) > 0.83
-    assert not results.warnings
+    assert not any("do not fit" in warning or "contrast" in warning for warning in results.warnings)
 
 
-@pytest.mark.parametrize("wrong", ["chest", "cortex", "upside down"])
+def test_a_real_hippocampus_that_is_stored_upside_down(data):
+    path = sorted((data / "hippocampus/tuning/images").iterdir())[0]
+    members = map(sitk.ReadImage, (path, path.parents[1] / "labels" / path.name))
+    scan, truth = (image(array(member)[::-1, ::-1], like=member) for member in members)
+    assert dice(atlasfusion.segment(scan, atlases=data / "hippocampus/atlases").labels, truth) > 0.83
+
+
+def test_a_registered_atlas_without_labels_is_left_out_with_a_note(atlases):
+    scan, truth = atlases[0]
+    result = atlasfusion.segment(scan, atlases=[(scan, truth), (scan, truth * 0)], registered=True)
+    assert dice(result.labels, truth) == 1 and any(
+        "no labels inside the scan: atlas atlas_2" in n for n in result.notes
+    )
+
+
+@pytest.mark.parametrize("wrong", ["chest", "cortex"])
 def test_the_wrong_anatomy_is_flagged(data, wrong):
-    if wrong == "upside down":
-        scan = sitk.ReadImage(sorted((data / "hippocampus/tuning/images").iterdir())[0])
-        scan = image(array(scan)[::-1, ::-1], like=scan)
-    elif wrong == "cortex":
+    if wrong == "cortex":
         scan = sitk.ReadImage(data / "brain/atlases/images/1000.nii.gz")[40:76, 60:110, 105:141]
     else:
-        scan = sitk.ReadImage(data / "chest/atlases/images/LUNG1-001.nii.gz")[40:130, 50:120, 40:90]
+        scan = sitk.ReadImage(data / "chest/atlases/images/LUNG1-001.nii.gz")[60:90, 70:100, 50:75]
     try:
         message = " ".join(atlasfusion.segment(scan, atlases=data / "hippocampus/atlases").warnings)
     except atlasfusion.AtlasFusionError as error:

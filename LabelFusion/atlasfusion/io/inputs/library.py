@@ -61,7 +61,11 @@ class _Contents:
 
 
 def read_library(
-    source: LibrarySource, leave_out: Collection[str] = (), raters: bool = False, structures: Picks = ()
+    source: LibrarySource,
+    leave_out: Collection[str] = (),
+    raters: bool = False,
+    structures: Picks = (),
+    registered: bool = False,
 ) -> Library:
     """A library that is fit for use, or a refusal with its problems.
 
@@ -70,8 +74,9 @@ def read_library(
         leave_out: The names of atlases not to use.
         raters: Whether it must have several raters or trials, rather than one tracing of each scan.
         structures: Keep only these, by name, alias or label value. By default all are kept.
+        registered: Whether it was resampled onto a scan. An atlas's labels may then all have fallen outside.
     """
-    library = inspect_library(source, leave_out, raters, structures)
+    library = inspect_library(source, leave_out, raters, structures, registered)
     if library.problems:
         shown = library.problems[:_MOST_PROBLEMS]
         if more := len(library.problems) - len(shown):
@@ -88,7 +93,11 @@ def read_library(
 
 
 def inspect_library(
-    source: LibrarySource, leave_out: Collection[str] = (), raters: bool = True, structures: Picks = ()
+    source: LibrarySource,
+    leave_out: Collection[str] = (),
+    raters: bool = True,
+    structures: Picks = (),
+    registered: bool = False,
 ) -> Library:
     """Read what can be read, and list every problem. The arguments are those of `read_library`."""
     contents = _on_disk(source, raters) if isinstance(source, str | os.PathLike) else _in_memory(source)
@@ -96,7 +105,7 @@ def inspect_library(
     reader = _Reader(contents, Picker(structures, contents.table))
     for entry in entries:
         reader.read(entry)
-    library = reader.library(_paths(source, contents.entries))
+    library = reader.library(_paths(source, contents.entries), registered)
     if not library.atlases and not library.problems:
         raise bad_input("The library", "no atlas is left to use", "Give at least one")
     return library
@@ -196,7 +205,7 @@ class _Reader:
         traced = renumbered(labels, {value: value for value in labels.values if value != ignore})
         return _changed(traced, f"ignore {ignore}")
 
-    def library(self, paths: list[Path]) -> Library:
+    def library(self, paths: list[Path], registered: bool) -> Library:
         """Match the structures, keep the picked ones, and make an atlas of each scan."""
         as_read = list(self._tracings.values())
         matching = Matching([tracing.labels for tracing in as_read], self._table.structures, self._table.aliases)
@@ -215,12 +224,18 @@ class _Reader:
         ]
         if self._picker.picks:
             tracings = self._with_some_structure(tracings)
+        notes = []
+        empty = [tracing.atlas for tracing in tracings if not tracing.labels.values]
+        if registered and 0 < len(empty) < len(tracings):
+            notes.append(f"Left out for having no labels inside the scan: atlas {listed(list(dict.fromkeys(empty)))}.")
+            tracings = [tracing for tracing in tracings if tracing.labels.values]
 
         library = Library(
             atlases=[],
             structures=structures,
             scans=[],
             paths=paths,
+            notes=notes,
             warnings=self._warnings,
             problems=self._problems,
             tracings={name: {} for name in sorted({tracing.rater_trial for tracing in tracings} - {""})},
