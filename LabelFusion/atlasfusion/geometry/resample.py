@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy import ndimage
 
@@ -77,7 +79,8 @@ def reduced(volume: Volume, grid: Grid) -> Volume:
         if factor > 1:
             rows = np.moveaxis(array, axis, 0)
             stop = len(rows) // factor * factor
-            array = np.moveaxis(sum(rows[k:stop:factor] for k in range(factor)) / np.float32(factor), 0, axis)
+            total = functools.reduce(np.add, (rows[k:stop:factor] for k in range(factor)))
+            array = np.moveaxis(total / np.float32(factor), 0, axis)
     blocks = Grid(array.shape, volume.grid.affine @ translation((factors - 1) / 2) @ np.diag([*factors, 1]))
     return resample(Volume(array, blocks), grid)
 

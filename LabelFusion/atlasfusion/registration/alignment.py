@@ -29,6 +29,7 @@ from .similarity import similarity
 
 _MOST_JUDGED_VOXELS = 2_000_000
 _NOTED_DEGREES = 25
+_DOUBTFUL_LEAD = 1.25
 _BEYOND_CHANCE = 0.4
 _CHANCE_SHARE = 0.6
 _USUAL_SCORE = 0.5  # of poses, where a single atlas cannot tell
@@ -167,7 +168,10 @@ def register(
     alignment = Alignment(limited_to(whole(fixed.grid.shape) if everything else union(reached), mask, target))
     alignment.rough_similarity = float(np.median([scores[name] for name in names]))
     alignment.found_by_chance = _is_chance(alignment.rough_similarity, atlases)
-    alignment.notes += turn_note([affine.matrix for _, affine in chosen])
+    turned = turn_note([affine.matrix for _, affine in chosen])
+    alignment.notes += turned
+    if turned and found[0].lead < _DOUBTFUL_LEAD:
+        alignment.warnings.append("The scan fits the atlases almost as well another way round: check left and right.")
 
     backend = resolve_backend(options.registration)
     deform_one = functools.partial(_deform, fixed.crop(alignment.region), label_count, backend, options.effort)

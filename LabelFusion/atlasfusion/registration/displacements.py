@@ -54,7 +54,7 @@ def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
     field of the last choices.
     """
     radii = [radius if length > 1 else 0 for length in fixed.shape]
-    shifts = np.indices([2 * r + 1 for r in radii], np.float32).reshape(3, -1) - np.float32(radii)[:, None]
+    shifts = np.indices([2 * r + 1 for r in radii], np.float32).reshape(3, -1) - np.array(radii, np.float32)[:, None]
     costs = _costs(fixed, moving, radii)
     cells = costs.shape[:3]
     costs = costs.reshape(-1, shifts.shape[1])

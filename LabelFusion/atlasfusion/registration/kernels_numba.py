@@ -174,8 +174,8 @@ def cheapest(costs: Array, shifts: Array, field: Array, coupling: float, chosen:
         for k in range(u(len(total))):
             dz, dy, dx = shifts[0, k] - fz, shifts[1, k] - fy, shifts[2, k] - fx
             total[k] = costs[cell, k] + f(coupling) * (dz * dz + dy * dy + dx * dx)
-        best, least = u(0), total[0]
-        for k in range(u(len(total))):
+        best, least = 0, total[0]
+        for k in range(len(total)):
             if total[k] < least:
                 best, least = k, total[k]
         chosen[cell] = best

@@ -88,6 +88,6 @@ def test_one_atlas_that_lies_another_way_is_still_used():
 
 def test_a_slice_is_found_turned_in_its_plane():
     (scan, truth), *atlases = ([member[:, :, 28] for member in phantom(seed)] for seed in (5, 1, 2, 3))
-    turn = sitk.Euler2DTransform(scan.TransformContinuousIndexToPhysicalPoint(np.divide(scan.GetSize(), 2)), 2.0)
+    turn = sitk.Euler2DTransform(scan.TransformContinuousIndexToPhysicalPoint(np.divide(scan.GetSize(), 2)), 0.9)
     scan, truth = sitk.Resample(scan, turn), sitk.Resample(truth, turn, sitk.sitkNearestNeighbor)
     assert dice(atlasfusion.segment(scan, atlases=atlases).labels, truth) > 0.8

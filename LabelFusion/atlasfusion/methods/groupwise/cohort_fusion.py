@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...data.atlas import AlignedAtlas, Atlas
+from ...data.atlas import Atlas
 from ...data.case import Case
 from ...data.soft_labels import SoftLabels, warp_labels
 from ...fusion.balance import fit_gains, label_volumes, with_gains
@@ -26,7 +26,7 @@ from ...pipeline.read import Target
 from ...pipeline.steps import Pipeline
 from ...pipeline.thumbnails import thumbnails
 from ...pipeline.write import NOTHING_LABELLED
-from ...registration.alignment import Alignment, judged
+from ...registration.alignment import Alignment, Match, judged
 from ...registration.backends import RegistrationError, resolve_backend
 from ...registration.likeness import likeness
 from ...registration.pair import EFFORTS, search_and_deform
@@ -172,7 +172,7 @@ class CohortFusion:
             outcomes = job.step("Registering neighbours").in_processes(register, list(others.values()))
             warps = {other: warp for other, warp in zip(others, outcomes, strict=True) if warp}
 
-        def carried(other: str) -> tuple[AlignedAtlas, float]:
+        def carried(other: str) -> Match:
             aligned = others[other].warped(self._indices(name, other, warps[other]), self._label_count)
             return judged(own.image.array[0], aligned, self._label_count)
 

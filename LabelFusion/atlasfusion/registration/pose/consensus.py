@@ -26,7 +26,7 @@ _SCOUTS = 3
 _WIDE_SCOUTS = 2
 _MOST_POSES = 8
 _CONVINCING = 1.4
-_TURNED_HANDICAP = 0.85
+_HANDICAP = ((30, 60, 180), (1.0, 0.82, 0.7))  # by degrees from the headers' rotation
 _AGREEING = 0.5
 _POOR_SHARE = 0.8
 
@@ -59,8 +59,10 @@ def agreement(pattern: Pattern, centroids: Array, layout: Layout) -> Array:
     return np.asarray(np.exp(-distances / pattern.radii[own] ** 2).mean(axis=-1))
 
 
-def agreed_poses(patterns: Sequence[Pattern], scan: Sequence[Features], grid: Grid, each: Mapper) -> list[Pose]:
-    """Each pattern's pose in a scan, which has these features and this grid of its own.
+def agreed_poses(
+    patterns: Sequence[Pattern], scan: Sequence[Features], grid: Grid, each: Mapper
+) -> tuple[list[Pose], float]:
+    """Each pattern's pose in a scan, which has these features and this grid of its own; and the scouts' `_lead`.
 
     1. Every atlas is searched at the headers' rotation.
     2. A few, the scouts, are searched at the likely rotations. Unless one rotation then fits clearly better than
@@ -79,6 +81,7 @@ def agreed_poses(patterns: Sequence[Pattern], scan: Sequence[Features], grid: Gr
     widen(likely_poses, scouts)
     if np.median([_lead(found[k]) for k in scouts]) < _CONVINCING:
         widen(any_poses, scouts[:_WIDE_SCOUTS])
+    lead = float(np.median([_lead(found[k]) for k in scouts]))
 
     layout = _best_layout(patterns, found)
     of_scouts = _best_layout([patterns[k] for k in scouts], [found[k] for k in scouts])
@@ -88,7 +91,7 @@ def agreed_poses(patterns: Sequence[Pattern], scan: Sequence[Features], grid: Gr
         layout = _best_layout(patterns, found)
     if len(patterns) > 1:
         found = _with_poses_on(layout, patterns, found, scan, grid, each)
-    return [_chosen(pattern, poses, layout) for pattern, poses in zip(patterns, found, strict=True)]
+    return [_chosen(pattern, poses, layout) for pattern, poses in zip(patterns, found, strict=True)], lead
 
 
 def _lead(poses: Sequence[Pose]) -> float:
@@ -99,7 +102,7 @@ def _lead(poses: Sequence[Pose]) -> float:
 
 def _merit(pose: Pose) -> float:
     """The odds, less a handicap for contradicting the headers, which are usually right."""
-    return pose.odds * (_TURNED_HANDICAP if degrees_between(pose.rotation, np.eye(3)) > FAR_DEGREES else 1)
+    return pose.odds * float(np.interp(degrees_between(pose.rotation, np.eye(3)), *_HANDICAP))
 
 
 def _support(pattern: Pattern, poses: Sequence[Pose], layout: Layout) -> Array:

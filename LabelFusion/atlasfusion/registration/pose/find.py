@@ -31,6 +31,8 @@ class Affine:
     """The correlation of local contrast near the labels. It is low or negative for another contrast."""
     edges: float
     """The correlation of edge strength near the labels, which holds for another contrast too."""
+    lead: float
+    """The odds of the best rotation over those of the best that is far from it. Near 1, either may be true."""
 
 
 def find_affines(fixed: Volume, atlases: Sequence[Atlas], job: Job | None = None) -> list[Affine]:
@@ -42,8 +44,8 @@ def find_affines(fixed: Volume, atlases: Sequence[Atlas], job: Job | None = None
         return job.step(share=0.3).in_threads(function, items) if job else list(map(function, items))
 
     patterns = each(lambda atlas: _pattern(atlas, spacings), atlases)
-    poses = agreed_poses(patterns, scan, fixed.grid, each)
-    return [_affine(pattern, scan, pose) for pattern, pose in zip(patterns, poses, strict=True)]
+    poses, lead = agreed_poses(patterns, scan, fixed.grid, each)
+    return [_affine(pattern, scan, pose, lead) for pattern, pose in zip(patterns, poses, strict=True)]
 
 
 def find_part(fixed: Volume, moving: Volume, part: Box) -> Affine:
@@ -83,6 +85,6 @@ def _pattern(atlas: Atlas, spacings: tuple[float, ...]) -> Pattern:
     return kept[1]
 
 
-def _affine(pattern: Pattern, scan: Sequence[Features], pose: Pose) -> Affine:
+def _affine(pattern: Pattern, scan: Sequence[Features], pose: Pose, lead: float = np.inf) -> Affine:
     contrast, edges = correlations(pattern.views[0], scan[0], pose.linear[None], pose.position[None])[0].tolist()
-    return Affine(pose.matrix(pattern), pose.score, contrast, edges)
+    return Affine(pose.matrix(pattern), pose.score, contrast, edges, lead)
