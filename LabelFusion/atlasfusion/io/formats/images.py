@@ -28,7 +28,7 @@ from .dicom.folders import is_dicom, is_series
 from .dicom.series import read_dicom_file, read_series
 from .foreign import refusal
 from .guard import guarded
-from .itk_io import itk_name, itk_reading, read_other
+from .itk_io import itk_reading, read_other
 from .mgh import MGH_SUFFIXES, read_mgh, write_mgh
 from .minc import MINC_SUFFIXES, read_minc
 from .nifti.read import NIFTI_SUFFIXES, header_file, read_nifti
@@ -37,7 +37,8 @@ from .nrrd_meta import META_SUFFIXES, NRRD_SUFFIXES, is_plain_nrrd, read_meta, r
 from .pictures.masks import read_mask
 from .pictures.read import read_picture, without_idle_channels
 from .pictures.tiff import is_stack, is_tiff
-from .remembered import forgetting, with_values, with_whole_numbers
+from .pictures.write import write_picture
+from .remembered import with_values, with_whole_numbers
 
 ImageSource: TypeAlias = PathLike | sitk.Image
 Reader: TypeAlias = Callable[[Path], sitk.Image]
@@ -163,6 +164,6 @@ def write_image(path: Path, image: sitk.Image) -> None:
             if suffix in NRRD_SUFFIXES + META_SUFFIXES:
                 write_nrrd_or_meta(lower, image)
             else:
-                sitk.WriteImage(forgetting(image), itk_name(lower), useCompression=True, compressionLevel=3)
+                write_picture(lower, image)
             if lower.name != draft.name:
                 move(lower, draft)

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from ...errors import bad_input
+from ...errors import InputError, bad_input
 from ...geometry.frame import add_other_grid, add_warning, stored_grid
 from ...limits import MOST_TABLE_BYTES
 from ...runtime.scratch import scratch_folder
@@ -217,10 +217,21 @@ def write_nrrd_or_meta(path: Path, image: sitk.Image) -> None:
     if unit:
         scale_lengths(bare, 1 / (millimetres_in(unit) or 1))
     sitk.WriteImage(bare, itk_name(path), useCompression=True, compressionLevel=3)
+    if image_suffix(path) in NRRD_SUFFIXES:
+        _require_written_whole(path)
     if unit and image_suffix(path) in NRRD_SUFFIXES:
         _insert_line(path, "space units:" + f' "{unit}"' * image.GetDimension(), before=b"sizes:")
     elif unit:
         _insert_line(path, f"DistanceUnits = {unit}", before=b"DimSize")
+
+
+def _require_written_whole(path: Path) -> None:
+    """ITK does not report a disk that fills with the last bytes of an NRRD file."""
+    header = _Header.read(path, _NRRD_FIELD, last_line=b"")
+    try:
+        _require_data(read_header(path, "NrrdImageIO"), header, header.data_file("datafile"), packed=True, text=False)
+    except InputError:
+        raise OSError("only part of it reached the disk") from None
 
 
 def _insert_line(path: Path, line: str, before: bytes) -> None:

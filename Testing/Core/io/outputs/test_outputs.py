@@ -122,21 +122,21 @@ def test_a_second_run_is_kept_out(study):
     assert len(run(study, progress=intrude)[0]) == 3 and "another run" in refusals[0]
 
 
-def test_a_full_disk_leaves_no_part_of_a_file(study, monkeypatch):
-    write = sitk.WriteImage
-
-    def half(picture, path, **keywords):
-        write(picture, path, **keywords)
-        with open(path, "r+b") as file:  # noqa: PTH123
-            file.truncate(file.seek(0, 2) - 40)
-
-    (study / "out.nii.gz").write_bytes(b"an earlier result")
-    monkeypatch.setattr(images.sitk, "WriteImage", half)
-    with pytest.raises(atlasfusion.AtlasFusionError, match="could not be written"):
-        atlasfusion.segment(
-            study / "cohort/images/a0.nii.gz", atlases=study / "library", registered=True, output=study / "out.nii.gz"
-        )
-    assert (study / "out.nii.gz").read_bytes() == b"an earlier result" and len(list(study.iterdir())) == 3
+@pytest.mark.parametrize(
+    "suffix", [".nii", ".nii.gz", ".hdr", ".nrrd", ".nhdr", ".mha", ".mhd", ".mgz", ".png", ".tif"]
+)
+def test_a_full_disk_leaves_no_part_of_a_file(tmp_path, suffix):
+    resource = pytest.importorskip("resource")
+    noise = sitk.GetImageFromArray(np.random.default_rng(0).integers(0, 255, (40, 50), np.uint8))
+    (path := tmp_path / f"out{suffix}").write_bytes(b"an earlier result")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1500, usual[1]))
+    try:
+        with pytest.raises(atlasfusion.AtlasFusionError, match="could not be written"):
+            images.write_image(path, noise)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"an earlier result"]
 
 
 def test_results_on_disk_can_be_saved_in_place_and_notice_a_later_run(study):
