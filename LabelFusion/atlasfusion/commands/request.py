@@ -5,12 +5,12 @@ from __future__ import annotations
 import _thread
 import json
 import os
-import shutil
 import signal
 import sys
 import threading
 from pathlib import Path
 
+from ..io.paths import remove_folder
 from .main import public_function
 from .outcome import DONE, run_command
 
@@ -55,7 +55,7 @@ def main(request: Path, events: Path) -> int:
         return serve(request, events)
     finally:
         if orphaned.is_set():  # nobody else is left to remove the copies of the scans
-            shutil.rmtree(request.parent, ignore_errors=True)
+            remove_folder(request.parent)
 
 
 if __name__ == "__main__":

@@ -38,5 +38,6 @@ class OnDisk(Generic[Value]):
 @contextlib.contextmanager
 def scratch_folder() -> Iterator[Path]:
     """A folder that only this user can read, and that is removed however the block ends."""
-    with tempfile.TemporaryDirectory(prefix="atlasfusion-") as folder:
+    # On Windows a virus scanner may still hold one of its files, which must not fail finished work.
+    with tempfile.TemporaryDirectory(prefix="atlasfusion-", ignore_cleanup_errors=True) as folder:
         yield Path(folder)

@@ -2,6 +2,7 @@
 
 import locale
 import os
+import re
 import shutil
 import sys
 import types
@@ -90,6 +91,14 @@ def test_each_image_writer_waits_for_a_virus_scanner(tmp_path, windows, monkeypa
     assert np.array_equal(array(read_image(tmp_path / name)), VALUES)
     paths.remove(tmp_path / name)
     assert not (tmp_path / name).exists() and not list(tmp_path.glob(".*"))
+
+
+def test_no_other_module_moves_or_removes_files_without_waiting():
+    direct = re.compile(
+        r"\.unlink\(|\.rename\(|os\.(replace|remove)\(|shutil\.move\(|^\s*shutil\.rmtree\(", re.MULTILINE
+    )
+    files = Path(atlasfusion.__file__).parent.rglob("*.py")
+    assert [file.name for file in files if direct.search(file.read_text("utf-8"))] == ["paths.py"]
 
 
 def test_a_table_that_excel_has_open_is_refused_before_the_work(tmp_path, windows, monkeypatch):

@@ -6,7 +6,6 @@ import contextlib
 import dataclasses
 import hashlib
 import pickle
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,7 +13,7 @@ from typing import Any
 
 from ...errors import AtlasFusionError
 from ...runtime.system import versions
-from ..paths import written_whole
+from ..paths import remove_folder, written_whole
 
 FORMAT_VERSION = 1
 _HARMLESS = ("_frombuffer", "_reconstruct", "ndarray", "dtype", "scalar", "slice")
@@ -62,7 +61,7 @@ class FolderCheckpoints:
         return self._folder.is_dir() and any(self._folder.iterdir())
 
     def clear(self) -> None:
-        shutil.rmtree(self._folder, ignore_errors=True)
+        remove_folder(self._folder)
 
 
 def _digest(value: object) -> str:

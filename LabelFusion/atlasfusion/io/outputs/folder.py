@@ -12,12 +12,12 @@ import SimpleITK as sitk
 
 from ...data.case import Case, CaseFiles, CaseRecord, Maps
 from ...data.run import Run
-from ...errors import InputError, bad_input
+from ...errors import AtlasFusionError, InputError, bad_input
 from ..formats.images import read_image, write_image
 from ..formats.label_names import write_color_table
 from ..formats.segmentations import write_segmentation
 from ..formats.tables import write_table
-from ..paths import file_hash, image_suffix, write_text
+from ..paths import file_hash, image_suffix, remove, write_text
 from .checkpoints import FolderCheckpoints
 from .checks import STATE, table_files
 from .exports.write import write_exports
@@ -54,7 +54,7 @@ class FolderOutput(Output):
     def add(self, case: Case) -> None:
         name = case.record.name
         earlier = self._earlier(name)
-        self._record_path(name).unlink(missing_ok=True)
+        remove(self._record_path(name))
 
         files = _file_names(case)
         files.exports.update(self._export(case, self._exports))
@@ -109,8 +109,8 @@ class FolderOutput(Output):
         for name in names:
             path = self._folder / name
             if path.resolve().is_relative_to(self._folder.resolve()):
-                with contextlib.suppress(OSError):  # Windows keeps a file that is open
-                    path.unlink()
+                with contextlib.suppress(AtlasFusionError):  # Windows keeps a file that stays open
+                    remove(path)
 
     def _record_path(self, name: str) -> Path:
         return self._folder / STATE / f"{_flat(name)}.json"

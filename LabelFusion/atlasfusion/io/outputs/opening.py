@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ import SimpleITK as sitk
 from ...data.case import Case
 from ...data.run import Run
 from ...runtime.job import Job
-from ..paths import PathLike, image_suffix
+from ..paths import PathLike, image_suffix, remove_folder
 from .checks import STATE, check_output
 from .exports.checks import check_exportable, check_exports
 from .folder import FolderOutput
@@ -45,7 +44,7 @@ def open_output(
     try:
         with locked(path / STATE / "lock", path):
             for leftover in list(path.glob("**/.writing-*")):
-                shutil.rmtree(leftover, ignore_errors=True)
+                remove_folder(leftover)
             if job:
                 job.resources.checkpoints = folder.checkpoints
             try:
@@ -57,7 +56,7 @@ def open_output(
             folder.finish()
     finally:
         if unused:  # only now, since Windows and NFS cannot remove the lock while it is open
-            shutil.rmtree(path / STATE if was_there else path, ignore_errors=True)
+            remove_folder(path / STATE if was_there else path)
 
 
 def save_cases(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ import SimpleITK as sitk
 
 from ....errors import bad_input
 from ....geometry.grid import Array, Grid
+from ....runtime.scratch import scratch_folder
 from ..itk_io import itk_name
 from ..voxel_data import require_within_limit
 from .files import items, values
@@ -191,8 +191,8 @@ def _decoded_by_itk(dataset: Dataset, count: int) -> Array:
     bare.SOPInstanceUID = uid.generate_uid()
     bare.file_meta = FileMetaDataset()
     bare.file_meta.TransferSyntaxUID = dataset.file_meta.TransferSyntaxUID
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "pixels.dcm")
+    with scratch_folder() as folder:
+        path = folder / "pixels.dcm"
         bare.save_as(path, enforce_file_format=True)
         frames = sitk.GetArrayFromImage(sitk.ReadImage(itk_name(path), imageIO="GDCMImageIO"))
     if frames.shape[:3] != (count, bare.Rows, bare.Columns):
