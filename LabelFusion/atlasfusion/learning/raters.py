@@ -58,9 +58,9 @@ class JointEstimate:
             others = [soft for other, soft in given.items() if other != trial]
             scores = dict(self._image_scores[trial])
             for label, site in self._sites[trial].items():
-                forest = self._forests.get(Classifier(trial, "raters", label))
-                if others and forest:
-                    scores[label] = scores[label] * probability(forest, seen_by(site, label, others))
+                if others:
+                    forest = self._forests.get(Classifier(trial, "raters", label))
+                    scores[label] = scores[label] * _given_others(forest, site, label, others)
             self._scores[trial] = scores
             return self._labels_of(trial)
 
@@ -82,6 +82,17 @@ class JointEstimate:
     def _labels_of(self, trial: str) -> Array:
         soft, _ = self.decision([trial])
         return soft.winner
+
+
+def _given_others(forest: Forest | None, site: Site, label: int, others: Sequence[SoftLabels]) -> Array:
+    """`P(label | the other raters' labels)`, over the site's box.
+
+    The classifier has learned only near the rater's own boundary. Elsewhere the rater's own fusion stands, and not
+    the others' labels: they would hollow out a region that this rater alone includes.
+    """
+    if not forest:
+        return site.share
+    return np.where(site.band, probability(forest, seen_by(site, label, others)), site.share)
 
 
 def _within(box: Box, outer: Box) -> Box:

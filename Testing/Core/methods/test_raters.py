@@ -11,7 +11,7 @@ import atlasfusion
 from atlasfusion import InputError
 from atlasfusion.commands.main import main
 from atlasfusion.measures.reliability import intraclass_correlation
-from support import array, dice, image, registered_case
+from support import array, ball, dice, image, registered_case
 
 HABITS = {
     "wide": ndimage.binary_dilation,
@@ -56,6 +56,26 @@ def test_each_rater_gets_a_result_in_their_own_manner(traced, tmp_path):
     assert all(np.array_equal(array(again[f"{rater}/scan.nii.gz"].labels), found[rater]) for rater in HABITS)
     apart = atlasfusion.raters.segment(scan, atlases=folder / "library", model=model, registered=True, rounds=0)
     assert any((array(apart[f"{rater}/scan.nii.gz"].labels) != found[rater]).any() for rater in HABITS)
+
+
+@pytest.mark.parametrize("habit", ["includes", "leaves out"])
+def test_a_thick_region_on_which_one_rater_differs_stays_whole(tmp_path, habit):
+    def case(seed):
+        random, shape = np.random.default_rng(seed), (48, 72)
+        body, lobe = (ball(shape, np.add((24, x), random.normal(0, 1, 2)), r) for x, r in ((24, 14), (46, 12)))
+        scan = ndimage.gaussian_filter(np.where(body, 100.0, 60.0 * lobe), 0.7) + random.normal(0, 5, shape)
+        own, usual = (body | lobe, body) if habit == "includes" else (body, body | lobe)
+        return image(scan.astype(np.float32)), {"odd": own, "B": usual, "C": usual}
+
+    (scan, wanted), *cases = map(case, range(6))
+    library = [(picture, image(labels), rater) for picture, drawn in cases for rater, labels in drawn.items()]
+    atlasfusion.raters.train(atlases=library, output=tmp_path / "model.npz", registered=True)
+    keywords = {"atlases": library, "model": tmp_path / "model.npz", "registered": True}
+    runs = [atlasfusion.raters.segment(scan, **keywords, rounds=rounds) for rounds in (0, 10)]
+    for rater, truth in wanted.items():
+        separate, joint = (array(run[f"{rater}/scan.nii.gz"].labels) for run in runs)
+        assert dice(joint, truth) > max(0.98, dice(separate, truth) - 0.005)
+        assert joint[ndimage.binary_erosion(truth, iterations=2)].all()
 
 
 def test_the_wrong_kind_of_library_or_model_is_refused(traced):
