@@ -154,6 +154,13 @@
       <element>learned</element>
       <element>no</element>
     </string-enumeration>
+    <boolean>
+      <name>as_published</name>
+      <longflag>as_published</longflag>
+      <label>As published</label>
+      <description>Run the method as its paper has it, without our changes to it. Options that you set yourself still win.</description>
+      <default>false</default>
+    </boolean>
     <double>
       <name>cohort_weight</name>
       <longflag>cohort_weight</longflag>

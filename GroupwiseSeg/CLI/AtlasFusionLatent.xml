@@ -69,6 +69,13 @@
       <default>false</default>
     </boolean>
     <boolean>
+      <name>as_published</name>
+      <longflag>as_published</longflag>
+      <label>As published</label>
+      <description>Run the method as its paper has it, without our changes to it. Options that you set yourself still win.</description>
+      <default>false</default>
+    </boolean>
+    <boolean>
       <name>fixed_atlas</name>
       <longflag>fixed_atlas</longflag>
       <label>Fixed atlas</label>
@@ -79,8 +86,8 @@
       <name>iterations</name>
       <longflag>iterations</longflag>
       <label>Most iterations</label>
-      <description>It stops earlier when no label changes. 0 gives the registered example.</description>
-      <default>5</default>
+      <description>It stops earlier when the outlines have settled. 0 gives the registered example.</description>
+      <default>50</default>
       <constraints>
         <minimum>0</minimum>
         <maximum>500</maximum>

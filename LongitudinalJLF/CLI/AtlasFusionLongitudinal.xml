@@ -177,6 +177,13 @@
       <element>learned</element>
       <element>no</element>
     </string-enumeration>
+    <boolean>
+      <name>as_published</name>
+      <longflag>as_published</longflag>
+      <label>As published</label>
+      <description>Run the method as its paper has it, without our changes to it. Options that you set yourself still win.</description>
+      <default>false</default>
+    </boolean>
     <double>
       <name>temporal_beta</name>
       <longflag>temporal_beta</longflag>
@@ -193,7 +200,7 @@
       <name>rigid_only</name>
       <longflag>rigid_only</longflag>
       <label>Rigid only</label>
-      <description>Do not deform the visits onto each other, as in the paper. Change of under a voxel is then partly hidden.</description>
+      <description>Align the visits only rigidly, as the paper does. Change of under a voxel is then partly hidden.</description>
       <default>false</default>
     </boolean>
     <integer>

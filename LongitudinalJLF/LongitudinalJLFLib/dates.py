@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from atlasfusion.errors import bad_input
-from atlasfusion.io.inputs.dates import read_when
+from atlasfusion.io.inputs.dates import read_whens
 
 
 def checked_dates(dates: Sequence[object] | None, visits: Sequence[str]) -> list[str] | None:
@@ -19,6 +19,6 @@ def checked_dates(dates: Sequence[object] | None, visits: Sequence[str]) -> list
         return None
     if not all(texts):
         raise bad_input(visits[texts.index("")], "it has no date", "Give every visit a date or an age, or none")
-    if len({type(read_when(text, name)) for text, name in zip(texts, visits, strict=True)}) > 1:
+    if len(set(map(type, read_whens(texts, visits)))) > 1:
         raise bad_input("Dates", "some are dates and some are ages", "Give the same kind for every visit")
     return texts

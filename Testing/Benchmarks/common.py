@@ -55,6 +55,19 @@ def timed(function, *args, **kwargs):
     return value, time.perf_counter() - start
 
 
+def align_once(pipeline):
+    """Make a pipeline keep each scan's registrations, so that variants of a method are compared on the same ones."""
+    align, kept = pipeline.align, {}
+
+    def once(target, *arguments):
+        if target.scan.hash not in kept:
+            kept[target.scan.hash] = align(target, *arguments)
+        return kept[target.scan.hash]
+
+    pipeline.align = once
+    return pipeline
+
+
 def measured(*command, threads=None):
     """Run a program; give its wall seconds and its peak gigabytes, summed over all its processes."""
     limits = ("OMP_NUM_THREADS", "CMTK_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")

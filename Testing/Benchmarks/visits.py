@@ -1,19 +1,21 @@
 """4D fusion on the brain set's scan-rescan pairs, in a box around the deep grey matter, with simulated atrophy.
 
-With --calibrate it uses simulated visits of atlases instead, which is what defaults are chosen on.
+It compares the three methods, and our departures from the paper, all on the same registrations. With --calibrate it
+uses simulated visits of atlases instead, which is what defaults are chosen on.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import SimpleITK as sitk
-from common import images, labels_of, run_parts, show, timed
+from common import align_once, images, labels_of, run_parts, show, timed
 from scipy import ndimage, stats
 
 import atlasfusion
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import find_scans
-from atlasfusion.methods.longitudinal.visits import Visits
+from atlasfusion.methods.longitudinal.visits import AS_PUBLISHED, Departures, Visits
 from atlasfusion.options.methods import LongitudinalOptions
-from atlasfusion.pipeline.read import read_target
 from atlasfusion.pipeline.steps import Pipeline
 from atlasfusion.runtime.job import start_job
 
@@ -21,6 +23,15 @@ HIPPOCAMPI = (47, 48)
 # Accumbens, amygdala, caudate, hippocampus, pallidum, putamen, thalamus and ventral diencephalon.
 DEEP = (23, 30, 31, 32, 36, 37, 47, 48, 55, 56, 57, 58, 59, 60, 61, 62)
 ATLASES, MARGIN, LOSSES = 5, 6, (2, 5, 10)
+VARIANTS = {
+    "independent": ({"method": "independent"}, Departures()),
+    "4d": ({}, Departures()),
+    "pooled": ({"method": "pooled"}, Departures()),
+    "rigid only": ({"rigid_only": True}, Departures()),
+    "the paper's factor": ({"temporal_beta": 0.3}, Departures(ratio_power=1)),
+    "each visit rounded alone": ({}, Departures(round_alike=False)),
+    "as published": ({"as_published": True}, AS_PUBLISHED),
+}
 
 
 def boxed(path):
@@ -71,77 +82,79 @@ def atrophied(case, percent):
     return like(ndimage.map_coordinates(array(scan), np.indices(inside.shape) + field, order=3, mode="nearest"), scan)
 
 
-def rigid(fixed, moving):
-    """By SimpleITK alone, so that the measure owes nothing to our own alignment."""
-    method = sitk.ImageRegistrationMethod()
-    method.SetMetricAsCorrelation()
-    method.SetMetricSamplingStrategy(method.REGULAR)
-    method.SetMetricSamplingPercentage(0.1, seed=1)
-    method.SetOptimizerAsRegularStepGradientDescent(1.0, 0.005, 100, 0.6, 1e-8)
-    method.SetOptimizerScalesFromPhysicalShift()
-    method.SetShrinkFactorsPerLevel([3, 1])
-    method.SetSmoothingSigmasPerLevel([2, 0.5])
-    geometry = sitk.CenteredTransformInitializerFilter.GEOMETRY
-    method.SetInitialTransform(sitk.CenteredTransformInitializer(fixed, moving, sitk.Euler3DTransform(), geometry))
-    return method.Execute(fixed, moving)
-
-
 def dice(first, second):
     a, b = array(first), array(second)
     return np.array([2 * ((a == v) & (b == v)).sum() / ((a == v).sum() + (b == v).sum()) for v in DEEP])
 
 
 class Study:
-    """Runs several methods on pairs of scans. Each scan's registrations are made once, as they do not differ."""
+    """Runs variants of the method on pairs of scans. Each scan, and each pair, is registered only once."""
 
-    def __init__(self, atlases, methods, job):
-        self.library, self.methods, self.job = read_library(atlases).keeping_warps(), methods, job
-        self.pipeline, aligned = Pipeline(self.library, LongitudinalOptions()), {}
-        align = self.pipeline.align
+    def __init__(self, atlases, job):
+        self.job, self.pairs, self.runs = job, {}, {}
+        self.pipeline = align_once(Pipeline(read_library(atlases).keeping_warps(), LongitudinalOptions()))
 
-        def once(target, *arguments):
-            if target.scan.hash not in aligned:
-                aligned[target.scan.hash] = align(target, *arguments)
-            return aligned[target.scan.hash]
+    def run(self, variant, first, second):
+        """The two cases."""
+        targets = [self.pipeline.read(source) for source in find_scans([first, second])]
+        pair = tuple(target.scan.hash for target in targets)
+        if pair not in self.pairs:
+            visits = Visits(targets, self.pipeline, self.job)
+            self.pairs[pair] = visits, visits.link(LongitudinalOptions(), self.job)
+        if (variant, pair) not in self.runs:
+            (visits, links), (keywords, departures) = self.pairs[pair], VARIANTS[variant]
+            options = LongitudinalOptions.resolve(**keywords)
+            if options.rigid_only:
+                links = {way: replace(link, warp=None) for way, link in links.items()}
+            self.runs[variant, pair] = visits.segment(links, options, departures, self.job)
+        return self.runs[variant, pair]
 
-        self.pipeline.align = once
+    def log_change(self, variant, first, second):
+        """In percent, for each deep structure and then for both hippocampi together."""
+        before, after = (
+            np.append(volumes(case, DEEP), volumes(case, HIPPOCAMPI).sum()) for case in self.run(variant, first, second)
+        )
+        return 100 * np.log(after / before)
 
-    def run(self, scans):
-        """Each method's cases."""
-        visits = Visits([read_target(s, self.library, False) for s in find_scans(scans)], self.pipeline, self.job)
-        return {m: visits.segment(LongitudinalOptions(**self.methods[m]), self.job) for m in self.methods}
-
-    def compare(self, title, pairs):
-        rows, runs = {method: [] for method in self.methods}, []
-        for (first, first_truth), (second, second_truth) in pairs:
-            runs.append(self.run([first, second]))
-            transform = rigid(first, second)
-            for method, (a, b) in runs[-1].items():
-                between = dice(a.labels, sitk.Resample(b.labels, first, transform, sitk.sitkNearestNeighbor))
-                sizes = np.array([volumes(case, DEEP) for case in (a, b)])
-                truth = (dice(a.labels, first_truth) + dice(b.labels, second_truth)) / 2
-                rows[method].append([between, 100 * np.abs(sizes[0] - sizes[1]) / sizes.mean(axis=0), truth])
-        alone = np.concatenate(rows["independent"], axis=1)
-        warned = sum("same person" in " ".join(run["independent"][1].record.warnings) for run in runs)
-        show(f"{title}: warned that they are not one person", f"{warned} of {len(runs)}")
-        for method, found in rows.items():
-            between, difference, truth = np.concatenate(found, axis=1)
-            d = (between.mean() - alone[0].mean()) / np.sqrt((between.var(ddof=1) + alone[0].var(ddof=1)) / 2)
-            p = stats.wilcoxon(between, alone[0]).pvalue if (between != alone[0]).any() else 1
+    def judge(self, variant, pairs, losses):
+        """As a trial would. `losses` holds, for each percent, the second scans with that atrophy."""
+        scans = [(first, second) for (first, _), (second, _) in pairs]
+        unchanged = np.array([self.log_change(variant, *pair) for pair in scans])
+        scatter = np.sqrt(np.mean(unchanged[:, :-1] ** 2))
+        overlap = [
+            dice(case.labels, truth)
+            for pair, both in zip(pairs, scans, strict=True)
+            for case, (_, truth) in zip(self.run(variant, *both), pair, strict=True)
+        ]
+        show(
+            f"{variant}: rescans' volume difference, mean and RMS; Dice",
+            f"{np.abs(unchanged[:, :-1]).mean():.2f}% {scatter:.2f}%; {np.mean(overlap):.4f}",
+        )
+        show(
+            "  the hippocampi's alone, RMS",
+            f"{np.sqrt(np.mean(unchanged[:, np.isin([*DEEP, 0], HIPPOCAMPI)] ** 2)):.2f}%",
+        )
+        for percent, shrunk in losses.items():
+            changed = np.array([self.log_change(variant, a, b) for (a, _), b in zip(scans, shrunk, strict=True)])
+            found = 100 * (1 - np.exp((changed - unchanged)[:, -1].mean() / 100))
             show(
-                f"  {method}: Dice between visits, d, p; volume difference; Dice",
-                f"{between.mean():.4f} {d:+.3f} {p:.1g}; {difference.mean():.2f}%; {truth.mean():.4f}",
+                f"  atrophy of {percent}%: found, over the RMS, people in each arm",
+                f"{found:.2f}% {found / scatter:.2f} {sample_size(found, scatter):.0f}",
             )
-        return runs
 
-    def atrophy(self, pairs, runs, losses):
-        for percent in losses:
-            sums = {method: np.zeros(2) for method in self.methods}
-            for (first, second), before in zip(pairs, runs, strict=True):
-                for method, after in self.run([first[0], atrophied(second, percent)]).items():
-                    sums[method] += [volumes(cases[1], HIPPOCAMPI).sum() for cases in (before[method], after)]
-            found = {method: 100 * (1 - after / before) for method, (before, after) in sums.items()}
-            show(f"simulated atrophy of {percent}%: found", ", ".join(f"{m} {x:.2f}%" for m, x in found.items()))
+    def two_people(self, variant, pairs):
+        """Visits that have nothing in common must not harm each other."""
+        overlap, warned = [], 0
+        for (first, _), (_, second) in zip(pairs, [*pairs[1:], pairs[0]], strict=True):
+            cases = self.run(variant, first[0], second[0])
+            overlap += [dice(case.labels, truth) for case, (_, truth) in zip(cases, (first, second), strict=True)]
+            warned += "same person" in " ".join(cases[1].record.warnings)
+        show(f"{variant}: two people as a pair: Dice; warned", f"{np.mean(overlap):.4f}; {warned} of {len(pairs)}")
+
+
+def sample_size(found, scatter):
+    """In each of two arms, to show a quarter less atrophy with a power of 80% at a two-sided level of 5%."""
+    return np.ceil(2 * (stats.norm.ppf(0.975) + stats.norm.ppf(0.8)) ** 2 * (scatter / (0.25 * found)) ** 2)
 
 
 def volumes(case, labels):
@@ -160,11 +173,15 @@ def atlases_and_pairs(calibrate):
 
 def accuracy(_, arguments):
     atlases, pairs = atlases_and_pairs(arguments.calibrate)
-    with start_job() as job:
-        study = Study(atlases, {method: {"method": method} for method in ("independent", "4d", "pooled")}, job)
-        runs = study.compare("scan and rescan", pairs)
-        study.compare("two people", [[pairs[k][0], pairs[k - 1][1]] for k in range(3)])
-        study.atrophy(pairs, runs, LOSSES)
+    losses = {percent: [atrophied(second, percent) for _, second in pairs] for percent in LOSSES}
+    with start_job(arguments.threads) as job:
+        study = Study(atlases, job)
+        for variant in arguments.variants:
+            is_method = variant in ("independent", "4d", "pooled")
+            study.judge(variant, pairs, losses if is_method else {10: losses[10]})
+        if arguments.two_people:
+            for variant in arguments.variants:
+                study.two_people(variant, pairs)
 
 
 def time(_, arguments):
@@ -178,4 +195,11 @@ def time(_, arguments):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [accuracy, time], calibrate={"action": "store_true"})
+    run_parts(
+        __doc__,
+        [accuracy, time],
+        calibrate={"action": "store_true"},
+        variants={"nargs": "+", "choices": VARIANTS, "default": list(VARIANTS)},
+        two_people={"action": "store_true"},
+        threads={"type": int, "default": 0},
+    )

@@ -93,8 +93,9 @@ class CliModule:
             parser.add_argument(f"--{option.name}", help=option.help, **how)
         arguments = parser.parse_args(argv)
         keywords = {o.name: getattr(arguments, o.name) for o in self._declared()}
-        for option in filter(self._follows_preset, self._declared()):
-            if keywords[option.name] == _BY_PRESET[option.type]:
+        for option in self._declared():
+            untouched = _BY_PRESET[option.type] if self._follows_preset(option) else option.default
+            if keywords[option.name] == untouched:
                 keywords[option.name] = None
         keywords |= {p.name: p.split(getattr(arguments, p.name)) for p in self.parameters if p.separators}
         with _own_temporary_folder():

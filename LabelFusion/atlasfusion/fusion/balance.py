@@ -1,12 +1,11 @@
-"""Holding a cohort's total volumes while its outlines change.
+"""Moving outlines by a fraction of a voxel, so that volumes come out as wanted.
 
-Every vote smooths a little, which wears thin and convex structures down. Once is harmless, but labels that
-are passed around a cohort are voted on again and again.
+Each label's votes are multiplied by a gain, which hands over the voxels that were most nearly tied.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +24,35 @@ _LARGEST_LOG_GAIN = 2.0
 def label_volumes(decision: Decision, voxel_volume: float, label_count: int) -> Array:
     """Each label's volume in mm³, given that of one voxel."""
     return np.bincount(decision.labels.ravel(), minlength=label_count) * voxel_volume
+
+
+def partial_volumes(decision: Decision, voxel_volume: float, label_count: int) -> Array:
+    """Each label's volume in mm³ if every voxel is divided by its vote, and not given whole to the winner."""
+    soft = decision.soft
+    shared = soft.runner_up_share > 0
+    share = soft.runner_up_share[shared] / WHOLE
+    lost = np.bincount(soft.winner[shared], share, label_count)
+    gained = np.bincount(soft.runner_up[shared], share, label_count)
+    return label_volumes(decision, voxel_volume, label_count) + (gained - lost) * voxel_volume
+
+
+def round_alike(decisions: Sequence[tuple[Decision, float]], label_count: int) -> list[Decision]:
+    """Make the voxel counts of one person's visits stand in the ratios of their partial volumes.
+
+    Rounding an outline to whole voxels changes a small structure's volume by a percent or so, and differently on each
+    visit's grid. With V a label's counted volume and P its partial volume, visit t is given `P_t sum(V) / sum(P)`.
+    So the mean volume over the visits stays as it was.
+
+    Args:
+        decisions: Each visit's decision, with its voxel volume in mm³.
+    """
+    counted = np.array([label_volumes(*visit, label_count) for visit in decisions])
+    partial = np.array([partial_volumes(*visit, label_count) for visit in decisions])
+    # Sorted, so that the visits' order does not reach the last digit.
+    scale = np.sort(counted, axis=0).sum(axis=0) / np.maximum(np.sort(partial, axis=0).sum(axis=0), 1e-30)
+    # A structure that a visit lacks must not be made up from stray votes.
+    wanted = np.where(counted.all(axis=0), partial * scale, counted)
+    return [with_gains(visit[0], fit_gains([visit], own)) for visit, own in zip(decisions, wanted, strict=True)]
 
 
 def fit_gains(decisions: Iterable[tuple[Decision, float]], wanted: Array) -> Array:

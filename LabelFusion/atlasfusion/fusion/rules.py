@@ -142,28 +142,27 @@ class GroupwiseRule:
 class TemporalRule:
     """4D joint label fusion (Huo, Resnick and Landman, 2017).
 
-    The first `own` voters were registered to the target; the rest to other visits. For those, the ratio r of the
-    change between the visits to the atlas's own error gives the factor `exp(beta r^2)`, on its row and its column.
-    Past a bound on the exponent, the atlas is left out of the solve. With `beta` 0 all visits count alike.
+    The first `own` voters were registered to the target; the rest to other visits. For those,
+    `r = |T_q - T_t| / |T_q - I_i|` compares the change between the visits with the atlas's own error, over a patch.
+    The atlas's row and column are multiplied by `exp(beta r^power)`; the paper's power is 1. Past a bound on the
+    exponent, the atlas is left out of the solve. With `beta` 0 all visits count alike.
     """
 
     joint: JointRule
     own: int
     beta: float
+    power: float
 
     def __call__(self, evidence: Evidence) -> Array:
         exponent = np.zeros(evidence.present.shape)
         if evidence.changes is not None:
-            ratio = (evidence.changes + _ERROR_FLOOR) / (_diagonals(evidence.products) + _ERROR_FLOOR)
-            exponent[:, self.own :] = self.beta * ratio[:, self.own :].astype(np.float64) ** 2
+            squared_ratio = (evidence.changes + _ERROR_FLOOR) / (_diagonals(evidence.products) + _ERROR_FLOOR)
+            exponent[:, self.own :] = self.beta * squared_ratio[:, self.own :].astype(np.float64) ** (self.power / 2)
         present = evidence.present & (exponent <= _LARGEST_EXPONENT)
         factor = np.where(present, np.exp(np.minimum(exponent, _LARGEST_EXPONENT)), 0)
         matrix = evidence.products.astype(np.float64)
         matrix **= self.joint.beta
         matrix *= factor[:, :, None]
         matrix *= factor[:, None, :]
-        # Copies of an atlas share its weight, and would otherwise weaken its regularisation.
-        own_present = np.maximum(present[:, : self.own].sum(axis=1), 1)
-        copies = np.maximum(present.sum(axis=1) / own_present, 1)
-        _diagonals(matrix)[...] += self.joint.alpha * copies[:, None]
+        _diagonals(matrix)[...] += self.joint.alpha
         return sum_to_one(evidence.solve(matrix, present.astype(np.float64)))

@@ -28,8 +28,7 @@ _MOST_HALVINGS = 6
 _STEP_SIZE = 0.3
 _ROUGH_STEP_SIZE = 2.0
 _PSEUDO_COUNT = 1e-3
-# The two terms' weights, relative to the atlas's pull.
-_INTENSITY = 1.35
+# Of the atlas's pull. Length only ever shrinks a structure, so at full weight it wears away more than noise.
 _LENGTH = 0.4
 
 
@@ -75,6 +74,7 @@ class Ensemble:
         length: float,
         learn: bool,
         rough_start: bool,
+        sharp_atlas: bool,
     ) -> None:
         """Start each scan from the example.
 
@@ -86,6 +86,8 @@ class Ensemble:
             length: Scales gamma, likewise.
             learn: Whether the atlas follows the scans, rather than staying the example.
             rough_start: Whether the example is only a sphere.
+            sharp_atlas: Whether the first atlas is the example blurred by a third of a voxel, as in the paper.
+                Otherwise it is as soft as the level sets, which leaves the outlines room to move.
         """
         self._spacing = grid.spacing / grid.spacing[grid.axes].min()
         self._learn = learn
@@ -100,13 +102,13 @@ class Ensemble:
             member.appearance.fit(example)
         self._example = softmax(start)
         blurred = ndimage.gaussian_filter(example, (0, *(_EXAMPLE_BLUR_VOXELS / self._spacing)), mode="nearest")
-        self.atlas = _with_pseudo_counts(self._example if rough_start else blurred)
+        self.atlas = _with_pseudo_counts(blurred if sharp_atlas else self._example)
 
         # Balance the terms by how hard each pulls near the example's boundary, and then hold the weights fixed.
         atlas_pull = self._pull(-np.log(_with_pseudo_counts(self._example)))
         intensity_pull = float(np.median([self._pull(m.appearance.cost().clip(max=10)) for m in self._members]))
         # A sphere's boundary lies anywhere, so the pull there says nothing; the likelihood then counts as it is.
-        balance = 1.0 if rough_start else _INTENSITY * atlas_pull / intensity_pull
+        balance = 1.0 if rough_start else atlas_pull / intensity_pull
         self._beta = intensity * balance
         self._gamma = _LENGTH * length * atlas_pull
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 from .declaration import Options, option
 from .pipeline import FusionOptions, RegistrationOptions
@@ -22,7 +23,29 @@ class CombineOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroupwiseOptions(FusionOptions):
+class PaperOptions(Options):
+    """Of a method whose default departs from its paper."""
+
+    PUBLISHED: ClassVar[dict[str, Any]] = {}
+    """The paper's values of the method's other options."""
+
+    as_published: bool = option(
+        False,
+        "As published",
+        "Run the method as its paper has it, without our changes to it. Options that you set yourself still win.",
+    )
+
+    @classmethod
+    def resolve(cls, **given: Any) -> Self:
+        given = {name: value for name, value in given.items() if value is not None}
+        published = cls.PUBLISHED if given.get("as_published") else {}
+        return super().resolve(**(published | given))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupwiseOptions(PaperOptions, FusionOptions):
+    PUBLISHED: ClassVar[dict[str, Any]] = {"cohort_weight": 0.5, "neighbours": 0}
+
     cohort_weight: float = option(
         -1.0,
         "Cohort weight (lambda)",
@@ -40,14 +63,16 @@ class GroupwiseOptions(FusionOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LatentOptions(RegistrationOptions):
+class LatentOptions(PaperOptions, RegistrationOptions):
+    PUBLISHED: ClassVar[dict[str, Any]] = {"length_weight": 2.5}  # with which all three terms pull equally hard
+
     fixed_atlas: bool = option(
         False, "Fixed atlas", "Keep the example as the atlas, instead of learning one from the cohort."
     )
     iterations: int = option(
-        5,
+        50,
         "Most iterations",
-        "It stops earlier when no label changes. 0 gives the registered example.",
+        "It stops earlier when the outlines have settled. 0 gives the registered example.",
         limits=(0, 500),
     )
     intensity_weight: float = option(
@@ -65,7 +90,9 @@ class LatentOptions(RegistrationOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LongitudinalOptions(FusionOptions):
+class LongitudinalOptions(PaperOptions, FusionOptions):
+    PUBLISHED: ClassVar[dict[str, Any]] = {"rigid_only": True, "temporal_beta": 0.3}
+
     method: str = option(
         "4d",
         "Method",
@@ -82,7 +109,7 @@ class LongitudinalOptions(FusionOptions):
     rigid_only: bool = option(
         False,
         "Rigid only",
-        "Do not deform the visits onto each other, as in the paper. Change of under a voxel is then partly hidden.",
+        "Align the visits only rigidly, as the paper does. Change of under a voxel is then partly hidden.",
     )
 
 

@@ -47,6 +47,12 @@ class Session:
         self._scans += sources
         self.run.add_inputs(*(channel for source in sources for channel in source.channels))
 
+    def note_unused(self, options: Options, *names: str) -> None:
+        """Say so, if the user has set one of these options, which the command takes and has no use for."""
+        for option in options.declared():
+            if option.name in names and getattr(options, option.name) != option.default:
+                self.run.note(f"The option {option.name} has no effect on '{self.run.command}'.")
+
     def write_to(self, output: PathLike | None, scans: int, export: Collection[str] = ()) -> None:
         """Check the output against the inputs so far, and send all results there."""
         exports = check_exports(export, output)

@@ -15,10 +15,8 @@ from ..geometry.grid import Array
 from ..runtime.kernels import numba_works
 from ..runtime.system import is_installed
 
-Manner = Literal["supple", "stiff", "slight", "slight on coarse voxels"]
-"""A supple warp may be noisy, which averages out over many atlases. One that all share must be stiff. A slight one,
-between visits, takes short and very smooth steps: it must follow changes of a tenth of a voxel, and not noise. On
-coarse voxels the same smoothing would span a whole structure, and miss its shrinking."""
+Manner = Literal["supple", "stiff"]
+"""A supple warp may be noisy, which averages out over many atlases. One that all share must be stiff."""
 
 
 class RegistrationError(Exception):

@@ -5,18 +5,26 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from ..data.atlas import AlignedAtlas, Atlas
+from ..data.atlas import AlignedAtlas, Atlas, sample_mask
 from ..geometry.grid import Array, Box, Grid, Volume
-from ..geometry.resample import index_field, inside, sample
+from ..geometry.resample import index_field, inside, resample, sample, smoothed
 from ..geometry.warp import Warp
 from ..runtime.spill import Spill
-from .backends import Manner, RegistrationError
-from .pair import EFFORTS, Effort, deform, find_rigid
+from .backends import RegistrationError
+from .pair import find_rigid
 from .similarity import similarity
 
-_ITERATIONS = (9,)
-_COARSE_MM = 1.6
+_MOST_VOXELS = 6_000_000
+# The widths are standard deviations of Gaussians, in voxels.
+_NOISE_WIDTH = 0.5
+_CONTRAST_WIDTH = 1.5
+_MOTION_WIDTH = 2.0
+_LEAST_CONTRAST = 0.02  # of the intensity range; below it is mostly noise
+_DAMPING = 0.1  # of the mean squared gradient
+_STEP = 1.5  # a Gauss-Newton step is 1, and from 2 on it overshoots
+_ITERATIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,41 +41,127 @@ class Link:
         return self.warp.indices(fixed, moving) if self.warp else index_field(moving, fixed, self.matrix)
 
 
-def link_visits(
-    backend: str, effort: str | None, registered: bool, pair: tuple[tuple[Volume, Box], tuple[Volume, Box]]
-) -> tuple[Link, Link] | str:
-    """There and back, over each visit's region; deformable too if there is an `effort`. Or why there is no way."""
-    links = []
+@dataclass(frozen=True, eq=False)
+class Side:
+    """One of two visits."""
+
+    image: Volume
+    region: Box
+    """Around the structures."""
+
+
+def link_visits(backend: str, registered: bool, deformable: bool, pair: tuple[Side, Side]) -> tuple[Link, Link] | None:
+    """The way from the first visit to the second, and the way back. None if they cannot be aligned."""
+    first, second = pair
     try:
-        matrix = np.eye(4) if registered else find_rigid(pair[0][0], *pair[1], backend)
-        for ((whole, region), (moving, _)), way in ((pair, matrix), (pair[::-1], np.linalg.inv(matrix))):
-            fixed = whole.crop(region)
-            indices = index_field(moving.grid, fixed.grid, way)
-            moved, seen = sample(moving.array, indices).clip(0, 1), inside(indices, moving.grid.shape)
-            links.append(Link(way, similarity(fixed.array.clip(0, 1), moved, seen)))
-            if effort:
-                short = Effort(EFFORTS[effort].voxels, _ITERATIONS)
-                coarse = fixed.grid.spacing_for(short.voxels_for(backend)) > _COARSE_MM
-                manner: Manner = "slight on coarse voxels" if coarse else "slight"
-                links[-1] = replace(links[-1], warp=deform(fixed, moving, way, backend, short, manner))
-    except RegistrationError as error:
-        return str(error)
-    return links[0], links[1]
+        matrix = np.eye(4) if registered else find_rigid(first.image, second.image, second.region, backend)
+    except RegistrationError:
+        return None
+    there = _rigid_link(first, second, matrix)
+    back = _rigid_link(second, first, np.linalg.inv(matrix))
+    if not deformable:
+        return there, back
+    warp_there, warp_back = follow_change(first.image.crop(first.region), second.image, matrix)
+    return replace(there, warp=warp_there), replace(back, warp=warp_back)
+
+
+def _rigid_link(start: Side, end: Side, matrix: Array) -> Link:
+    fixed = start.image.crop(start.region)
+    indices = index_field(end.image.grid, fixed.grid, matrix)
+    moved = sample(end.image.array, indices)
+    return Link(matrix, similarity(fixed.array.clip(0, 1), moved.clip(0, 1), inside(indices, end.image.grid.shape)))
+
+
+def follow_change(first: Volume, second: Volume, matrix: Array) -> tuple[Warp, Warp]:
+    """The slight deformation between two visits that `matrix` aligns rigidly: from the first, and back to it.
+
+    A tenth of a structure's volume is about a tenth of a voxel at its boundary. Atlas registration is made for shifts
+    a hundred times as large, and smooths this away. So this is optical flow in the manner of Lucas and Kanade, on the
+    local contrasts `a` and `b`. Each visit goes half of the way, so that interpolation blurs both alike:
+
+        u += step * G[g (a(x - u/2) - b(x + u/2))] / (G[|g|^2] + damping)
+
+    where `g` is the gradient of their mean and `G` a Gaussian window. Only the steps are smoothed, never `u` itself,
+    so nothing pulls the change towards zero. It follows shifts of up to about a voxel.
+    """
+    if first.grid.size > _MOST_VOXELS:
+        first = resample(first, first.grid.with_spacing(first.grid.spacing_for(_MOST_VOXELS)))
+    grid = first.grid
+    a, b, seen = _on_one_grid(first, second, matrix)
+    a = _local_contrast(a, grid)
+    b = _local_contrast(b, grid)
+
+    axes = np.flatnonzero(grid.axes)
+    voxel_sides = _voxel_sides(grid)
+    gradients = {axis: seen * np.gradient((a + b) / 2, voxel_sides[axis], axis=axis) for axis in axes}
+    stiffness = _blurred(np.sum([np.square(g) for g in gradients.values()], axis=0), grid, _MOTION_WIDTH)
+    stiffness += _DAMPING * stiffness.mean() + 1e-12
+
+    voxels = np.indices(grid.shape, np.float32)
+    half_shift = np.zeros_like(voxels)
+    for _ in range(_ITERATIONS):
+        difference = sample(a, voxels - half_shift) - sample(b, voxels + half_shift)
+        for axis, gradient in gradients.items():
+            step = _STEP * _blurred(gradient * difference, grid, _MOTION_WIDTH) / stiffness
+            half_shift[axis] += step / (2 * voxel_sides[axis])
+
+    # The shift is known halfway between the visits, and each needs it at its own voxels.
+    there = 2 * sample(half_shift, voxels + half_shift)
+    back = -2 * sample(half_shift, voxels - half_shift)
+    return Warp(matrix, there, grid), Warp(np.linalg.inv(matrix), back, Grid(grid.shape, matrix @ grid.affine))
+
+
+def _on_one_grid(first: Volume, second: Volume, matrix: Array) -> tuple[Array, Array, Array]:
+    """Both visits on the first's grid, and where the second is in view. Elsewhere it is a copy of the first."""
+    second = smoothed(second, first.grid.spacing[first.grid.axes].min())
+    indices = index_field(second.grid, first.grid, matrix)
+    seen = inside(indices, second.grid.shape)
+    moved = _sample_sharply(second.array, indices)
+    return first.array.clip(0, 1), np.where(seen, moved, first.array).clip(0, 1), seen
+
+
+def _sample_sharply(image: Array, indices: Array) -> Array:
+    """By cubic splines. Linear interpolation would blur one visit and not the other, which looks like change."""
+    axes = np.array(image.shape) > 1
+    return np.asarray(ndimage.map_coordinates(image.squeeze(), indices[axes], order=3, mode="nearest"))
+
+
+def _local_contrast(image: Array, grid: Grid) -> Array:
+    """`(I - G[I]) / sqrt(G[(I - G[I])^2] + floor^2)`: free of bias fields, and a faint edge counts as a strong one."""
+    image = _blurred(image, grid, _NOISE_WIDTH)
+    detail = image - _blurred(image, grid, _CONTRAST_WIDTH)
+    return detail / np.sqrt(_blurred(np.square(detail), grid, _CONTRAST_WIDTH) + _LEAST_CONTRAST**2)
+
+
+def _voxel_sides(grid: Grid) -> list[float]:
+    """Relative to the side of a cube of the same volume."""
+    return [float(side) for side in grid.spacing / grid.spacing_for(np.inf)]
+
+
+def _blurred(values: Array, grid: Grid, width: float) -> Array:
+    sigmas = grid.axes * width / np.array(_voxel_sides(grid))
+    return np.asarray(ndimage.gaussian_filter(values, sigmas, mode="nearest", truncate=2.5))
 
 
 class Carrier:
     """Brings the atlases that were registered to another visit onto this one, interpolating each only once."""
 
-    def __init__(
-        self, link: Link, here: Grid, other: Volume, region: Box, label_count: int, compare_there: bool
-    ) -> None:
-        there = other.crop(region)
-        self._indices, self._label_count, self._spill = link.indices(here, there.grid), label_count, Spill()
-        self._unseen = ~inside(self._indices, there.grid.shape)
-        self._visit = sample(other.array, link.indices(here, other.grid)) if compare_there else None
+    def __init__(self, link: Link, here: Grid, other: Side, label_count: int, compare_there: bool) -> None:
+        """With `compare_there`, the atlases' patches will be compared with the other visit's and not this one's."""
+        there = other.image.grid.crop(other.region)
+        self._indices = link.indices(here, there)
+        self._unseen = ~inside(self._indices, there.shape)
+        self._visit = None
+        if compare_there:
+            indices = link.indices(here, other.image.grid)
+            self._visit = np.array([_sample_sharply(channel, indices) for channel in other.image.array])
+        self._label_count = label_count
+        self._spill = Spill()
 
     def carry(self, atlas: Atlas, aligned: AlignedAtlas) -> AlignedAtlas:
         assert aligned.positions is not None
         carried = atlas.warped(atlas.indices_at(sample(aligned.positions, self._indices)), self._label_count)
         carried.labels.mark_unseen(self._unseen, self._label_count)
-        return replace(carried, positions=None, visit=self._visit).spilled(self._spill)
+        if aligned.abstains is not None:
+            carried.labels.mark_unseen(sample_mask(aligned.abstains, self._indices), self._label_count)
+        return replace(carried, positions=None, abstains=None, visit=self._visit).spilled(self._spill)

@@ -21,8 +21,6 @@ _BOX = (0.2, 0.2)
 # Less smoothing makes one atlas fit as well or better, and the fusion of many worse, so here no warp is supple.
 _MANNERS = {
     **dict.fromkeys(("supple", "stiff"), ((0.2, 0.05), 0.7, 0.3)),
-    "slight": (_BOX, 0.1, 1.0),
-    "slight on coarse voxels": ((0.06, 0.0), 0.1, 1.0),
 }
 _LAST_STEP_SHARE = 0.3
 

@@ -15,8 +15,6 @@ from .backends import Manner, Problem
 _MANNERS = {
     "supple": "2vox 0.25vox",
     "stiff": "1.4vox 0.8vox -e 0.5",
-    "slight": "2vox 1.4vox -e 0.1",
-    "slight on coarse voxels": "2vox 0.35vox -e 0.1",
 }
 
 

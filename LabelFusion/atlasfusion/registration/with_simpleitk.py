@@ -12,7 +12,7 @@ from .backends import Manner, Problem
 from .similarity import local_contrast
 
 _SAMPLES = 8000
-_SMOOTHING = {"supple": 1.3, "stiff": 1.6, "slight": 1.3, "slight on coarse voxels": 1.3}
+_SMOOTHING = {"supple": 1.3, "stiff": 1.6}
 
 
 def _contrast(problem: Problem, scale: float) -> list[sitk.Image]:

@@ -9,8 +9,15 @@ import atlasfusion
 from atlasfusion.data.atlas import AlignedAtlas
 from atlasfusion.data.soft_labels import SoftLabels
 from atlasfusion.io.inputs.library import read_library
+from atlasfusion.io.inputs.scans import ScanSource
 from atlasfusion.learning.correction import TrainingSet
+from atlasfusion.methods.latent.common_space import CommonSpace
+from atlasfusion.methods.raters.tracings import fuse_each
+from atlasfusion.options.methods import LatentOptions
+from atlasfusion.options.pipeline import SegmentOptions
+from atlasfusion.pipeline.steps import Pipeline
 from atlasfusion.registration.screening import failed_matches
+from atlasfusion.runtime.job import start_job
 from support import array, ball, dice, image, registered_case, write_library, write_segments
 
 SCAN, TRUTH, ATLASES = registered_case(7, count=5)
@@ -122,3 +129,27 @@ def test_the_one_atlas_with_a_large_structure_is_not_taken_for_a_failed_registra
         for name, labels in maps.items()
     }
     assert failed_matches(atlases, dict.fromkeys(maps, 0.9), 3) == {}
+
+
+MOSTLY_LACKING = [*(without(atlas, 2) for atlas in ATLASES[:3]), *ATLASES[3:]]
+
+
+def test_atlases_still_abstain_by_way_of_another_visit():
+    results = atlasfusion.longitudinal([SCAN, SCAN + 1], atlases=MOSTLY_LACKING, registered=True)
+    assert all(dice(array(result.labels) == 2, TRUTH == 2) > 0.9 for result in results.values())
+
+
+def test_atlases_abstain_in_the_latent_atlass_start():
+    options = LatentOptions.resolve(registered=True)
+    with start_job(1, None) as job:
+        space = CommonSpace(read_library(MOSTLY_LACKING), {}, options, job)
+    assert np.allclose(space.example()[2], np.mean([array(own) == 2 for _, own in ATLASES[3:]], axis=0), atol=0.01)
+
+
+def test_every_rater_abstains_where_an_atlas_does():
+    library = read_library([(*atlas, rater) for atlas in MOSTLY_LACKING for rater in "AB"], raters=True)
+    pipeline = Pipeline(library.keeping_warps(), SegmentOptions.resolve(registered=True))
+    target = pipeline.read(ScanSource("scan", (SCAN,)))
+    with start_job(1, None) as job:
+        fused = fuse_each(target.image, pipeline.align(target, job), library, pipeline.options, job)
+    assert dice(fused["A"].winner == 2, TRUTH == 2) > 0.9

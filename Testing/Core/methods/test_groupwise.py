@@ -5,7 +5,8 @@ import pytest
 import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, optimize, stats
 
 import atlasfusion
 from atlasfusion.fusion.rules import Evidence, GroupwiseRule, JointRule
@@ -71,6 +72,36 @@ def test_the_cohort_helps_and_weights_are_solved_once(monkeypatch):
     assert together > alone + 0.003 and len(calls) == len(scans)
     threaded = atlasfusion.groupwise(scans, atlases=[atlas], registered=True, threads=1)
     assert all(np.array_equal(array(threaded[name].labels), array(results[1][name].labels)) for name in threaded)
+
+
+def test_as_published_equals_the_papers_equations():
+    """One round of its equations 4 to 6: one scan at a time, with half of the vote for the cohort."""
+    cases = registered_case(1, count=6, shape=(40, 48), labels=6)[2]
+    atlases, scans = cases[:3], [scan for scan, _ in cases[3:]]
+    keywords = {"atlases": atlases, "registered": True, "search_radius": 0}
+    keywords |= {"brightness": 0, "alpha": 0.1}
+    labels = [array(result.labels) for result in atlasfusion.segment(scans, **keywords).values()]
+
+    def patches(values):
+        return sliding_window_view(np.pad(values, 2, mode="edge"), (5, 5)).reshape(*values.shape, 25)
+
+    for k, scan in enumerate(scans):
+        others = [j for j in range(len(scans)) if j != k]
+        voters = [*atlases, *((scans[j], image(labels[j])) for j in others)]
+        target, *offers = (stats.zscore(patches(array(s)), -1, 1) for s in (scan, *(s for s, _ in voters)))
+        errors = np.abs(np.stack(offers, axis=-2) - target[..., None, :])
+        groups = np.repeat(np.eye(2), [3, 2], axis=0)
+        solved = np.linalg.inv((errors @ errors.swapaxes(-1, -2) / 24) ** 2 + 0.1 * np.eye(5)) @ groups
+        weights = solved @ np.linalg.inv(groups.T @ solved) @ [0.5, 0.5]
+        spread = ndimage.uniform_filter(weights, (5, 5, 1), mode="constant")
+        drawn = np.stack([array(drawn) for _, drawn in voters], axis=-1)
+        labels[k] = np.argmax([(spread * (drawn == label)).sum(axis=-1) for label in range(6)], axis=0)
+
+    published, ours = (
+        [array(result.labels) for result in atlasfusion.groupwise(scans, rounds=1, **keywords, **options).values()]
+        for options in ({"as_published": True}, {"cohort_weight": 0.5})
+    )
+    assert np.not_equal(published, labels).sum() <= 3 and np.not_equal(ours, labels).sum() > 20
 
 
 @pytest.mark.parametrize("method", ["groupwise", "latent"])

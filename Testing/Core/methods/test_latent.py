@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -19,7 +21,7 @@ def test_the_energy_does_not_rise(seed, labels, learn, rough):
     _, truth, cohort = registered_case(seed, count=3, labels=labels)
     images = [(array(scan) / array(scan).max(), np.ones(truth.shape, bool)) for scan, _ in cohort]
     example = np.array([truth == label for label in range(labels)], np.float32)
-    ensemble = Ensemble(images, example, Grid(truth.shape, np.diag([2, 1, 1, 1])), 1, 1, learn, rough)
+    ensemble = Ensemble(images, example, Grid(truth.shape, np.diag([2, 1, 1, 1])), 1, 1, learn, rough, not rough)
     energies = [ensemble.energy()]
     with start_job(2) as job:
         for _ in range(6):
@@ -71,3 +73,42 @@ def test_a_sphere_grows_into_the_structure():
     assert start < 0.7 and end > 0.85
     with pytest.raises(atlasfusion.InputError, match="lies outside it"):
         atlasfusion.latent([cohort[0][0]], sphere=(900, 0, 0, 5))
+
+
+def discs(seed, count=3):
+    """Scans of a bright disc, and labels of it and of a thin line that the scans do not show."""
+    random, shape = np.random.default_rng(seed), (40, 48)
+    labels = ball(shape, (20, 18), 8)
+    labels[20, 30:42] = 2
+    scans = [image(((labels == 1) + random.normal(0, 0.2, shape)).astype(np.float32)) for _ in range(count)]
+    return scans, labels
+
+
+def test_it_stops_when_the_outlines_have_settled_or_as_published_when_none_moves(tmp_path):
+    scans, labels = discs(0)
+    keywords = {"atlases": [(scans[0], image(ball(labels.shape, (20, 20), 8)))], "registered": True}
+
+    def changes(folder, **options):
+        atlasfusion.latent(scans, **keywords, output=tmp_path / folder, **options)
+        record = json.loads((tmp_path / folder / "run.json").read_text("utf-8"))
+        return [count for _, count in record["plots"]["convergence"]["series"]["changed"]], record["options"]
+
+    counts, _ = changes("usual", iterations=500)
+    assert 0 < counts[-1] <= max(counts) / 5 < counts[-2]
+    counts, options = changes("published", as_published=True)
+    assert counts[-1] == 0 < counts[-2] and options["length_weight"] == 2.5
+
+
+def test_a_structure_that_is_worn_away_is_named_with_the_reason():
+    scans, labels = discs(1)
+    results = atlasfusion.latent(scans, atlases=[(scans[0], image(labels))], registered=True, length_weight=5)
+    for result in results.values():
+        assert result.volumes[2] < 6 and result.volumes[1] > 150
+        assert "2 shrank to under half of the start: it is too thin" in " ".join(result.warnings)
+
+
+def test_an_example_that_lacks_a_structure_has_no_say_on_it():
+    scans, labels = discs(2)
+    atlases = [(scan, image(labels * (labels <= most))) for scan, most in zip(scans, (2, 1, 1), strict=True)]
+    for result in atlasfusion.latent(scans, atlases=atlases, registered=True, iterations=0).values():
+        np.testing.assert_array_equal(array(result.labels), labels)

@@ -6,8 +6,17 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.commands.main import main
+from atlasfusion.data.case import CaseRecord
+from atlasfusion.data.run import Run
+from atlasfusion.data.soft_labels import WHOLE, SoftLabels
+from atlasfusion.data.structure import default_structure
+from atlasfusion.fusion.balance import round_alike
+from atlasfusion.fusion.decide import Decision
+from atlasfusion.io.inputs.scans import ScanSource
+from atlasfusion.io.inputs.studies import Person, Visit
+from atlasfusion.methods.longitudinal.change import describe_change
 from atlasfusion.phantom import phantom
-from support import array, dice, image, registered_case, same_geometry
+from support import array, dice, image, registered_case, same_geometry, write_library
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +32,13 @@ def atlases():
     return [phantom(seed, spacing=4) for seed in (1, 2, 3)]
 
 
+def disc(radius, seed):
+    """A scan and its labels."""
+    distance = np.hypot(*(np.indices((48, 48)) - 23.3)) - radius
+    noise = np.random.default_rng(seed).normal(0, 1, distance.shape)
+    return image((100 / (1 + np.exp(distance / 0.7)) + noise).astype(np.float32)), image(np.uint8(distance < 0))
+
+
 def labels(results):
     return [array(result.labels) for result in results.values()]
 
@@ -34,11 +50,9 @@ def test_a_huge_beta_a_single_visit_and_independent_all_equal_segment(case):
     np.testing.assert_array_equal(labels(atlasfusion.longitudinal(visits, method="independent", **given)), alone)
     single = atlasfusion.longitudinal(visits[:1], **given)
     np.testing.assert_array_equal(labels(single), alone[:1])
-    assert "only one visit" in single.warnings[0]
-    together = labels(atlasfusion.longitudinal(visits, **given))
+    assert "only one visit" in single.notes[0] and not single.warnings
+    together = labels(atlasfusion.longitudinal(visits, rigid_only=True, **given))
     assert (together[0] != together[1]).sum() < 0.9 * (alone[0] != alone[1]).sum()
-    pooled = labels(atlasfusion.longitudinal(visits, method="pooled", **given))
-    np.testing.assert_array_equal(pooled, alone, "here it has only copies of the same atlases to add")
 
 
 def test_identical_visits_with_a_flat_region_give_identical_labels_and_no_change(case):
@@ -48,7 +62,7 @@ def test_identical_visits_with_a_flat_region_give_identical_labels_and_no_change
     first, second = results.values()
     assert np.array_equal(array(first.labels), array(second.labels)) and np.isfinite(array(first.confidence)).all()
     assert first.change is None and not array(second.change).any()
-    assert set(results.tables["rates"].column("percent_per_year")) == {0}
+    assert first.volumes == second.volumes
 
 
 def test_atrophy_is_found_on_each_visits_own_grid_and_in_either_order(atlases):
@@ -68,10 +82,61 @@ def test_atrophy_is_found_on_each_visits_own_grid_and_in_either_order(atlases):
     assert list(backward.volumes.values())[::-1] == list(results.volumes.values())
 
 
-@pytest.mark.parametrize("registration", ["greedy", "simpleitk"])
-def test_programs_that_follow_change_less_well_are_warned_of(case, registration):
-    (warning,) = atlasfusion.longitudinal(case[0], registration=registration, **case[1]).warnings
-    assert "can miss much of a real change" in warning
+def test_rigid_only_hides_part_of_a_change_that_the_deformation_finds():
+    """A disc loses a tenth of its area: half a pixel at its edge."""
+
+    visits = [disc(10, 0)[0], disc(10 * 0.9**0.5, 1)[0]]
+    keywords = {"atlases": [disc(radius, seed) for seed, radius in enumerate((9, 10.4, 11), 2)]}
+
+    def loss(**options):
+        results = atlasfusion.longitudinal(visits, **keywords, **options)
+        return -results.tables["change"].column("change_percent")[1]
+
+    assert loss() == pytest.approx(10, abs=0.7)
+    assert 0 < loss(rigid_only=True) < 9
+
+
+def test_visits_are_rounded_to_whole_voxels_alike():
+    """Two discs whose areas differ by 1%, at different places between the pixels."""
+
+    def decision(radius, centre):
+        inside = 1 / (1 + np.exp((np.hypot(*(np.indices((24, 24)) - centre))[None] - radius) / 0.4))
+        soft = SoftLabels.from_hard(inside > 0.5)
+        soft.runner_up[...] = 1 - soft.winner
+        soft.runner_up_share[...] = WHOLE * np.minimum(inside, 1 - inside)
+        return Decision(soft, np.ones(inside.shape, np.float32), ties=0)
+
+    visits = [decision(7, 11.27), decision(7 * 0.99**0.5, 11.93)]
+    before, after = (
+        np.array([visit.labels.sum() for visit in found], float)
+        for found in (visits, round_alike([(visit, 1.0) for visit in visits], 2))
+    )
+    assert abs(before[1] / before[0] - 0.99) > 0.02
+    assert after[0] - after[1] == pytest.approx(0.01 * after[0], abs=2), "to within a pixel at each visit"
+    assert after.sum() == pytest.approx(before.sum(), abs=2)
+
+
+def test_cut_structures_and_failed_scans_stay_out_of_change_rates_and_plots():
+    def record(name, volumes, **more):
+        return CaseRecord(name=name, volumes=volumes, confidence=1, label_confidence={}, least_certain=[], **more)
+
+    run = Run(command="longitudinal", options={}, structures={value: default_structure(value) for value in (1, 2, 3)})
+    run.cases = [
+        record("a", {1: 100, 2: 20, 3: 50}, cut_by_field_of_view=[2]),
+        record("b", {1: 90, 2: 200, 3: 30}, cut_by_field_of_view=[3]),
+        record("c", {1: 5, 2: 5, 3: 5}, verdict="failed"),
+        record("d", {1: 70, 2: 160, 3: 30}, cut_by_field_of_view=[3]),
+    ]
+    visits = [Visit(ScanSource(case.name, ()), float(years)) for years, case in enumerate(run.cases)]
+    describe_change(run, [Person("P", visits)])
+    assert run.tables["rates"].column("percent_per_year") == [-10, -10, None]
+    assert run.tables["change"].column("change_percent") == [0, -10, None, -30, None, 0, None, -20, 0, None, None, None]
+    assert list(run.plots["volumes_1"].series.values()) == [
+        [[1, 200], [3, 160]],
+        [[0, 100], [1, 90], [3, 70]],
+        [[0, 50]],
+    ]
+    assert "leave out c, whose segmentation failed" in run.notes[0] and "field of view cuts" in run.notes[1]
 
 
 def test_change_in_structures_of_few_voxels_is_not_hidden(atlases):
@@ -89,7 +154,10 @@ def test_two_different_people_are_warned_of(data):
     assert "not look like the same person" in " ".join(atlasfusion.longitudinal(scans[3:5], atlases=atlases).warnings)
 
 
-def test_a_study_from_the_command_sorts_by_date_and_carries_on_past_a_bad_person(study, capsys):
+def test_a_study_from_the_command_sorts_by_date_and_carries_on_past_a_bad_person(tmp_path, capsys):
+    study, cases = tmp_path, [disc(radius, seed) for seed, radius in enumerate((9, 10, 11, 9.5, 10, 10))]
+    write_library(study / "library", cases[:3])
+    write_library(study / "cohort", cases[3:])
     (study / "cohort/images/broken.nii.gz").write_text("not an image")
     rows = ["A,2021-01-01,a0", "A,2019-01-01,a1", "B,2019-01-01,a2", "B,2020-01-01,broken"]
     (study / "cohort/images/study.csv").write_text("subject,date,image\n" + "".join(f"{r}.nii.gz\n" for r in rows))
@@ -98,7 +166,7 @@ def test_a_study_from_the_command_sorts_by_date_and_carries_on_past_a_bad_person
     assert "broken.nii.gz" in capsys.readouterr().err
     with (study / "out/change.csv").open(encoding="utf-8-sig") as file:
         first, second, *rest = csv.DictReader(file)
-    assert (first["scan"], second["scan"], {row["subject"] for row in rest}) == ("a1.nii.gz", "a0.nii.gz", {"A"})
+    assert (first["scan"], second["scan"], rest) == ("a1.nii.gz", "a0.nii.gz", []), "B has no rows"
     counts = [(array(study / "out/labels" / row["scan"]) == 1).sum() for row in (first, second)]
     assert float(second["change_percent"]) == pytest.approx(100 * (counts[1] / counts[0] - 1), abs=1e-4)
     assert float(second["years"]) == pytest.approx(2, abs=0.01)

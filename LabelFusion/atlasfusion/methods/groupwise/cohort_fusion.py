@@ -36,8 +36,22 @@ from ...registration.template import typical_first
 from ...runtime.job import Job
 from ...runtime.scratch import OnDisk
 
-# There are many neighbours, and their errors average out.
-_NEIGHBOUR_EFFORT = {"low": "low", "medium": "low", "high": "medium"}
+_ONE_LEVEL_LESS = {"low": "low", "medium": "low", "high": "medium"}
+
+
+@dataclass(frozen=True)
+class Departures:
+    """Ours from the paper, beside those that are options. docs/groupwise.md says what each is worth."""
+
+    smaller_patches: bool = True
+    """Labels pass through a patch vote in every round, and each vote blurs them."""
+    held_volumes: bool = True
+    """Repeated votes wear thin structures down, so the cohort's total volumes are held at what the atlases gave."""
+    quick_registration: bool = True
+    """There are many neighbours, and their errors average out."""
+
+
+AS_PUBLISHED = Departures(smaller_patches=False, held_volumes=False, quick_registration=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +68,14 @@ class _Weights:
 class CohortFusion:
     """Call `add` for every scan, then `weigh_neighbours`, then `iterate`. Each scan's arrays wait on disk."""
 
-    def __init__(self, pipeline: Pipeline, options: GroupwiseOptions, scratch: Path) -> None:
+    def __init__(self, pipeline: Pipeline, options: GroupwiseOptions, departures: Departures, scratch: Path) -> None:
         self._pipeline = pipeline
         self._options = options
+        self._departures = departures
         self._label_count = pipeline.library.label_count
         self._grids: dict[str, Grid] = {}
         self._warnings: dict[str, list[str]] = {}
+        self._notes: dict[str, list[str]] = {}
         self._neighbours: dict[str, list[str]] = {}
         self._images = OnDisk[Volume](scratch)
         self._alignments = OnDisk[Alignment](scratch)
@@ -101,20 +117,22 @@ class CohortFusion:
         for this_round in job.rounds(self._options.rounds):
             for name, step in this_round.over(names, title=str):
                 self._vote(name, step)
-            gains = fit_gains(((self._decisions[name], voxel_volumes[name]) for name in names), totals)
-            changes.append(0)
-            for name in names:
-                self._decisions[name] = decision = with_gains(self._decisions[name], gains)
-                changes[-1] += int(np.count_nonzero(decision.labels != self._labels_before[name]))
+            if self._departures.held_volumes:
+                gains = fit_gains(((self._decisions[name], voxel_volumes[name]) for name in names), totals)
+                for name in names:
+                    self._decisions[name] = with_gains(self._decisions[name], gains)
+            changed = (self._decisions[name].labels != self._labels_before[name] for name in names)
+            changes.append(sum(map(int, map(np.count_nonzero, changed))))
             if not changes[-1]:
                 break
         return changes
 
-    def case(self, target: Target) -> Case:
-        """A scan's result as it stands."""
+    def case(self, target: Target, job: Job) -> Case:
+        """A scan's result as it stands, corrected if the pipeline has a model."""
         name = target.scan.name
         fused = Fused(self._alignments[name], self._decisions[name], warnings=self._warnings[name])
-        case = self._pipeline.finish(target, fused)
+        case = self._pipeline.finish(target, self._pipeline.correct(target, fused, job))
+        case.record.notes += self._notes.get(name, [])
         case.record.neighbours = self._neighbours.get(name, [])
         return case
 
@@ -135,7 +153,7 @@ class CohortFusion:
         return {name: [names[k] for k in row[:count]] for name, row in zip(names, ranked, strict=True)}
 
     def _weigh(self, name: str, candidates: list[str], job: Job) -> None:
-        """Keep the weights of a scan's atlases and neighbours, or a warning on why it has no neighbours."""
+        """Keep the weights of a scan's atlases and neighbours, or a remark on why it has no neighbours."""
         options = self._options
         neighbours, warps = self._align_neighbours(name, candidates, job.step(share=0.9))
         if neighbours.atlases and (warnings := poor_fit(neighbours, self._label_count)):
@@ -145,7 +163,7 @@ class CohortFusion:
             del neighbours.atlases[failed]
             del warps[failed]
         if not warps:
-            self._warnings[name].append("No other scan could be registered to it, so only the atlases were used.")
+            self._notes[name] = ["No other scan could be registered to it, so only the atlases were used."]
             return
 
         image = self._images[name]
@@ -155,9 +173,9 @@ class CohortFusion:
         margin = (2 * image.grid.axes).tolist()
         active, agreed = contested([voter.labels for voter in voters], self._label_count, margin)
         rule = GroupwiseRule(JointRule(options.alpha, options.beta), len(atlases), options.cohort_weight)
-        # Labels pass through a patch vote in every round, and each blurs them, so the patches are smaller.
-        finer = replace(options, patch_radius=max(1, options.patch_radius - 1))
-        ballot = weigh_with(rule, image, voters, active, self._label_count, finer, job.step("Weighing patches"))
+        if self._departures.smaller_patches:
+            options = replace(options, patch_radius=max(1, options.patch_radius - 1))
+        ballot = weigh_with(rule, image, voters, active, self._label_count, options, job.step("Weighing patches"))
         self._weights[name] = _Weights(ballot, agreed, [atlas.labels for atlas in atlases], warps)
         self._neighbours[name] = list(warps)
 
@@ -168,7 +186,10 @@ class CohortFusion:
         warps: dict[str, Warp | None] = dict.fromkeys(others)
         if not self._options.registered:
             backend = resolve_backend(self._options.registration)
-            register = functools.partial(_register, own, backend, _NEIGHBOUR_EFFORT[self._options.effort])
+            effort = self._options.effort
+            if self._departures.quick_registration:
+                effort = _ONE_LEVEL_LESS[effort]
+            register = functools.partial(_register, own, backend, effort)
             outcomes = job.step("Registering neighbours").in_processes(register, list(others.values()))
             warps = {other: warp for other, warp in zip(others, outcomes, strict=True) if warp}
 
@@ -192,9 +213,8 @@ class CohortFusion:
         weights = self._weights[name]
 
         def current_labels(other: str) -> SoftLabels:
-            # The winner with the runner-up's share: hard labels would pass on more certainty than there is.
             indices = self._indices(name, other, weights.warps[other])
-            return warp_labels(self._decisions[other].soft, indices, self._label_count)
+            return warp_labels(self._decisions[other].labels, indices, self._label_count)
 
         labels = weights.atlas_labels + job.step(share=0.5).in_threads(current_labels, list(weights.warps))
         voters = Voters(labels, self._label_count, self._grids[name], self._options.kernels)

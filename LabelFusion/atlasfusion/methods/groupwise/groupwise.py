@@ -14,6 +14,7 @@ from ...io.outputs.checks import require_folder
 from ...io.paths import PathLike
 from ...options.methods import GroupwiseOptions
 from ...pipeline.assess import flag_outliers
+from ...pipeline.learn import read_model
 from ...pipeline.memory import require_memory
 from ...pipeline.session import open_session
 from ...pipeline.steps import Pipeline
@@ -21,7 +22,7 @@ from ...results import Results
 from ...runtime.cluster import Scheduler
 from ...runtime.job import ProgressCallback
 from ...runtime.scratch import scratch_folder
-from .cohort_fusion import CohortFusion
+from .cohort_fusion import AS_PUBLISHED, CohortFusion, Departures
 
 
 def default_cohort_weight(atlases: int, neighbours: int) -> float:
@@ -72,6 +73,7 @@ def groupwise(
         session.run.cite("groupwise", "joint")
         session.write_to(output, len(sources), export)
         pipeline = Pipeline(session.library, settings)
+        read_model(session, None, pipeline.options)
         atlas_count = min(len(session.library.atlases), settings.max_atlases)
 
         def check(source: ScanSource) -> None:
@@ -85,7 +87,7 @@ def groupwise(
         session.run.options["cohort_weight"] = settings.cohort_weight
         pipeline.prepare(session, len(sources))
 
-        cohort = CohortFusion(pipeline, settings, scratch)
+        cohort = CohortFusion(pipeline, settings, AS_PUBLISHED if settings.as_published else Departures(), scratch)
         neighbours_cost = neighbours / 2 if settings.cohort_weight else 0  # in registrations of an atlas
         first_pass = session.job.step(share=0.9 * atlas_count / (atlas_count + neighbours_cost))
         for number, (source, step) in enumerate(first_pass.over(sources, lambda source: source.name)):
@@ -98,7 +100,11 @@ def groupwise(
         for source, step in session.job.step("Writing").over(sources):
             step.announce()
             with session.skipping_failure(source.name):
-                session.output.add(cohort.case(pipeline.read(source)))
+                session.output.add(cohort.case(pipeline.read(source), step))
+        if not neighbours:
+            session.run.note("There is only one scan, so it was segmented from the atlases alone.")
+        elif settings.cohort_weight and not changes:
+            session.run.note("The scans do not fit the atlases or each other, so each was segmented on its own.")
         session.run.plots["convergence"] = convergence_plot("round", changes)
         flag_outliers(session.run.cases)
     return session.results()

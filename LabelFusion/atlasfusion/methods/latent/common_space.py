@@ -11,12 +11,14 @@ from ...data.case import Case
 from ...data.library import Library
 from ...data.structure import Structure
 from ...geometry.frame import image_on
-from ...geometry.grid import Array, Volume, pasted, union
+from ...geometry.grid import Array, Grid, Volume, pasted, union, whole
 from ...geometry.resample import index_field, inside, sample
 from ...geometry.warp import Warp
 from ...options.methods import LatentOptions
+from ...pipeline.abstain import abstain
 from ...pipeline.read import Target
 from ...pipeline.write import scan_case
+from ...registration.alignment import Alignment
 from ...registration.backends import resolve_backend
 from ...registration.pair import footprint
 from ...registration.template import build_template
@@ -29,6 +31,7 @@ class CommonSpace:
     def __init__(self, library: Library, images: dict[str, Volume], options: LatentOptions, job: Job) -> None:
         # No scan's name has a slash.
         self._atlases = [dataclasses.replace(atlas, name=f"/{atlas.name}") for atlas in library.atlases]
+        self._library = library
         self._label_count = library.label_count
         self._warps: dict[str, Warp] = {}
         self.failed: dict[str, str] = {}
@@ -42,18 +45,35 @@ class CommonSpace:
 
     def carried(self, name: str, volume: Volume) -> tuple[Array, Array]:
         """A scan's values here, and its field of view."""
-        warp = self._warps.get(name)
-        indices = warp.indices(self.grid, volume.grid) if warp else index_field(volume.grid, self.grid)
+        indices = self._indices(name, volume.grid)
         return sample(volume.array, indices), inside(indices, volume.grid.shape)
+
+    def _indices(self, name: str, grid: Grid) -> Array:
+        warp = self._warps.get(name)
+        return warp.indices(self.grid, grid) if warp else index_field(grid, self.grid)
+
+    def _abstentions(self) -> dict[str, Array]:
+        """Where here each atlas was not traced, if anywhere. The atlases' mean image stands in for a scan."""
+        atlases = [atlas for atlas in self._atlases if atlas.name not in self.failed]
+        if not any(atlas.untraced or atlas.ignored for atlas in atlases):
+            return {}
+        aligned = {own.name: own.warped(self._indices(own.name, own.image.grid), self._label_count) for own in atlases}
+        mean = Volume(np.mean([atlas.image for atlas in aligned.values()], axis=0), self.grid)
+        voting = abstain(Alignment(whole(self.grid.shape), aligned), self._library, mean)
+        return {name: atlas.abstains for name, atlas in voting.atlases.items() if atlas.abstains is not None}
 
     def example(self) -> Array:
         """The atlases' mean labels here, as probabilities."""
         total = np.zeros((self._label_count, *self.grid.shape), np.float32)
         total[0] = 1e-3
+        abstentions = self._abstentions()
         for atlas in self._atlases:
             if atlas.name not in self.failed:
                 masks = np.array([atlas.labels.array == label for label in range(self._label_count)], np.float32)
-                total += np.multiply(*self.carried(atlas.name, Volume(masks, atlas.labels.grid)))
+                shares, votes = self.carried(atlas.name, Volume(masks, atlas.labels.grid))
+                if atlas.name in abstentions:
+                    votes &= ~abstentions[atlas.name]
+                total += shares * votes
         return total / total.sum(axis=0)
 
     def image(self, values: Array) -> sitk.Image:

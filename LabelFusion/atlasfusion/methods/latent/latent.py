@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...data.atlas import Atlas
+from ...data.case import CaseRecord
 from ...data.library import Library
 from ...data.scan import Scan
 from ...data.structure import default_structure
-from ...data.table import convergence_plot
+from ...data.table import convergence_plot, listed
 from ...errors import bad_input
-from ...geometry.grid import Volume, transform_points
+from ...geometry.grid import Array, Volume, transform_points
 from ...io.inputs.library import LibrarySource
 from ...io.inputs.scans import Scans, ScanSource, find_scans, read_scan
 from ...io.outputs.checks import require_folder
@@ -29,6 +30,8 @@ from ...runtime.job import Job, ProgressCallback
 from .common_space import CommonSpace
 
 _MOST_STRUCTURES = 20
+_SETTLED = 0.2  # of the most voxels that changed in any iteration
+_MOST_VOLUME_RATIO = 2  # to the example's, after registration has matched the scans' sizes
 
 
 def latent(
@@ -75,8 +78,8 @@ def latent(
         sources = session.find_scans(scans)
         session.run.cite("latent")
         session.run.options["sphere"] = None if sphere is None else [float(number) for number in sphere]
-        if library.channels > 1:
-            session.run.note("A latent atlas uses the first channel only.")
+        session.run.note(*_notes(library, len(sources), settings))
+        session.note_unused(settings, "kernels")
         session.write_to(output, len(sources), export)
 
         def read(source: ScanSource) -> Target:
@@ -92,21 +95,26 @@ def latent(
         sources = session.not_failed(sources)
 
         aligned = [space.carried(source.name, images.pop(source.name)) for source in sources]
+        example = space.example()
         ensemble = Ensemble(
             aligned,
-            space.example(),
+            example,
             space.grid,
             settings.intensity_weight,
             settings.length_weight,
             learn=not settings.fixed_atlas,
             rough_start=sphere is not None,
+            sharp_atlas=settings.as_published and sphere is None,
         )
-        changes = _iterate(ensemble, settings.iterations, session.job.step(share=0.8))
+        changes = _iterate(ensemble, settings, session.job.step(share=0.8))
 
         for index, (source, step) in enumerate(session.job.step("Writing").over(sources)):
             step.announce()
             with session.skipping_failure(source.name):
-                session.output.add(space.case(read(source), ensemble.memberships(index), library.structures))
+                memberships = ensemble.memberships(index)
+                case = space.case(read(source), memberships, library.structures)
+                _explain_absurd(case.record, memberships, example, library, from_sphere=sphere is not None)
+                session.output.add(case)
         session.output.add_image("atlas/template", space.image(np.mean([image for image, _ in aligned], axis=0)))
         for value, probability in zip(library.structures, ensemble.atlas[1:], strict=True):
             session.output.add_image(f"atlas/{value}", space.image(probability))
@@ -115,14 +123,47 @@ def latent(
     return session.results()
 
 
-def _iterate(ensemble: Ensemble, most: int, job: Job) -> list[int]:
-    """Until no label changes. Gives the number of voxels that changed each time."""
+def _notes(library: Library, scans: int, options: LatentOptions) -> Iterator[str]:
+    if library.channels > 1:
+        yield "A latent atlas uses the first channel only."
+    if scans == 1 and not options.fixed_atlas:
+        yield "There is only one scan, so there was no cohort to learn the atlas from."
+    if options.preset not in ("fast", "standard"):
+        yield (
+            f"The preset {options.preset} adds nothing to a latent atlas: its correction learns the errors of label "
+            "fusion, not those of level sets. With three or more atlases, use groupwise."
+        )
+
+
+def _iterate(ensemble: Ensemble, options: LatentOptions, job: Job) -> list[int]:
+    """Until few labels change or, as published, none. Gives the number of voxels that changed each time.
+
+    The first, large changes bring the outlines to the nearest edges. The slow creep after that is the atlas
+    forgetting the example, which is all that is known of how the structure is meant to be drawn.
+    """
+    settled = 0 if options.as_published else _SETTLED
     changes = []
-    for step in job.rounds(most, "Iteration"):
+    for step in job.rounds(options.iterations, "Iteration"):
         changes.append(ensemble.iterate(step))
-        if not changes[-1]:
+        if any(changes) and changes[-1] <= settled * max(changes):
             break
     return changes
+
+
+def _explain_absurd(record: CaseRecord, memberships: Array, start: Array, library: Library, from_sphere: bool) -> None:
+    """Warn, with the likely reason, of structures that have shrunk away or have spread far beyond their start."""
+    names = np.array([structure.name for structure in library.structures.values()])
+    before, after = (np.bincount(p.argmax(axis=0).ravel(), minlength=len(p))[1:] for p in (start, memberships))
+    if shrunk := listed(names[after * _MOST_VOLUME_RATIO < before].tolist()):
+        cause = "the sphere is larger than it, or lies beside it" if from_sphere else "it is too thin or too uneven"
+        warning = f"{shrunk} shrank to under half of the start: {cause}. Lower the length weight, or use groupwise."
+        record.warn(warning, failed=not after.any())
+    # A sphere is meant to grow.
+    if not from_sphere and (spread := listed(names[after > _MOST_VOLUME_RATIO * before].tolist())):
+        record.warn(
+            f"{spread} grew to over twice the example, into tissue of like intensity. Lower the intensity weight, "
+            "or use groupwise."
+        )
 
 
 def _sphere_as_library(scan: Scan, sphere: list[float]) -> Library:

@@ -7,21 +7,22 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from ...data.case import Case
+from ...data.table import listed
 from ...io.inputs.library import LibrarySource
 from ...io.inputs.scans import Scans
-from ...io.inputs.studies import Person, read_study
+from ...io.inputs.studies import read_study
 from ...io.outputs.checks import require_folder
 from ...io.paths import PathLike
 from ...options.methods import LongitudinalOptions
 from ...pipeline.batch import Batch, Group
+from ...pipeline.learn import read_model
 from ...pipeline.session import open_session
 from ...pipeline.steps import Pipeline
-from ...registration.backends import resolve_backend
 from ...results import Results
 from ...runtime.cluster import Scheduler
 from ...runtime.job import Job, ProgressCallback
 from .change import describe_change
-from .visits import Visits
+from .visits import AS_PUBLISHED, Departures, Visits
 
 
 def longitudinal(
@@ -69,28 +70,31 @@ def longitudinal(
         sources = [source for group in groups for source in group.scans]
         session.add_scans(sources)
         session.run.cite("longitudinal", "joint")
-        session.run.warnings += _study_warnings(people, settings)
+        if once := [person.name or "this person" for person in people if len(person.visits) == 1]:
+            session.run.note(f"There is only one visit of {listed(once)}, so no change can be measured.")
+        session.run.note(*_idle_options(settings))
         session.write_to(output, len(sources), export)
 
         pipeline = Pipeline(library if settings.method == "independent" else library.keeping_warps(), settings)
+        read_model(session, None, pipeline.options)
         batch = Batch(session, pipeline, groups, alone=len(people) == 1)
         batch.run(functools.partial(_segment_person, pipeline, settings))
         describe_change(session.run, people)
     return session.results()
 
 
-def _segment_person(pipeline: Pipeline, options: LongitudinalOptions, visits: Group, job: Job) -> list[Case]:
-    targets = [pipeline.read(source) for source in visits.scans]
+def _idle_options(options: LongitudinalOptions) -> Iterator[str]:
+    """Notes on those that were set, and that the chosen method has no use for."""
+    usual = LongitudinalOptions.resolve(as_published=options.as_published)
+    if options.method != "4d" and options.temporal_beta != usual.temporal_beta:
+        yield f"Temporal beta has no effect on the method {options.method}."
+    if options.method == "independent" and (options.rigid_only or options.as_published):
+        yield "The method independent does not join the visits, so rigid-only and as-published have no effect."
+
+
+def _segment_person(pipeline: Pipeline, options: LongitudinalOptions, person: Group, job: Job) -> list[Case]:
+    targets = [pipeline.read(source) for source in person.scans]
     aligning = pipeline.aligner.time_share * (1 if options.method == "independent" else 0.7)
-    return Visits(targets, pipeline, job.step(share=aligning)).segment(options, job)
-
-
-def _study_warnings(people: Sequence[Person], options: LongitudinalOptions) -> Iterator[str]:
-    for person in people:
-        if len(person.visits) == 1:
-            yield f"{person.name or 'This person'} has only one visit."
-    if options.method == "4d" and resolve_backend(options.registration) != "builtin":
-        yield (
-            "Without the built-in registration, which needs numba, 4d can miss much of a real change. "
-            "Use that, or the method independent."
-        )
+    visits = Visits(targets, pipeline, job.step(share=aligning))
+    links = visits.link(options, job.step("Aligning the visits", share=0.25))
+    return visits.segment(links, options, AS_PUBLISHED if options.as_published else Departures(), job)

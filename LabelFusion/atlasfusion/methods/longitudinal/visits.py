@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import SimpleITK as sitk
@@ -12,6 +13,7 @@ import SimpleITK as sitk
 from ...data.atlas import AlignedAtlas
 from ...data.case import Case, Maps
 from ...data.soft_labels import SoftLabels, warp_labels
+from ...fusion.balance import round_alike
 from ...fusion.decide import Voters
 from ...fusion.rules import JointRule, TemporalRule
 from ...fusion.votes import contested
@@ -22,7 +24,7 @@ from ...pipeline.fuse import Fused, weigh_with
 from ...pipeline.read import Target
 from ...pipeline.steps import Pipeline
 from ...registration.backends import resolve_backend
-from ...registration.visits import Carrier, Link, link_visits
+from ...registration.visits import Carrier, Link, Side, link_visits
 from ...runtime.job import Job
 
 LOST, GAINED, SWAPPED = 1, 2, 3
@@ -31,6 +33,18 @@ _LEAST_SHARE_OF_THE_ATLASES_SIMILARITY = 0.8
 
 Links = dict[tuple[int, int], Link]
 """From one visit to another, by their numbers. The first visit is 0."""
+
+
+@dataclass(frozen=True)
+class Departures:
+    """Ours from the paper, beside those that are options. docs/longitudinal.md says what each is worth."""
+
+    ratio_power: float = 4
+    """Of the ratio in the temporal factor. A high power ignores noise, and still shuts out real change."""
+    round_alike: bool = True
+
+
+AS_PUBLISHED = Departures(ratio_power=1, round_alike=False)
 
 
 class Visits:
@@ -47,34 +61,38 @@ class Visits:
             for visit, step in self._each_visit(job)
         ]
 
-    def segment(self, options: LongitudinalOptions, job: Job) -> list[Case]:
+    def segment(self, links: Links, options: LongitudinalOptions, departures: Departures, job: Job) -> list[Case]:
         """A case for each visit; the later ones have their change from the first."""
-        links = self._link(options, job.step("Aligning the visits", share=0.25))
-        fused = [self._fuse(visit, links, options, step) for visit, step in self._each_visit(job.step("Fusing"))]
+        fused = []
+        for visit, step in self._each_visit(job.step("Fusing")):
+            uncorrected = self._fuse(visit, links, options, departures, step.step(share=0.8))
+            fused.append(self._pipeline.correct(self._targets[visit], uncorrected, step))
+        if departures.round_alike:
+            self._round_alike(fused)
         return [self._case(visit, links.get((visit, 0)), fused) for visit in range(len(fused))]
 
     def _each_visit(self, job: Job) -> Iterator[tuple[int, Job]]:
         return job.over(range(len(self._targets)), lambda visit: self._targets[visit].scan.name)
 
-    def _link(self, options: LongitudinalOptions, job: Job) -> Links:
+    def link(self, options: LongitudinalOptions, job: Job) -> Links:
         """Register the visits to each other. Independent fusion needs only the way to the first."""
         pairs = list(itertools.combinations(self._order, 2))
         if options.method == "independent":
             pairs = [pair for pair in pairs if 0 in pair]
-        effort = options.effort if options.method == "4d" and not options.rigid_only else None
-        link = functools.partial(link_visits, resolve_backend(options.registration), effort, options.registered)
+        deformable = options.method != "independent" and not options.rigid_only
+        link = functools.partial(link_visits, resolve_backend(options.registration), options.registered, deformable)
         sides = [
-            (target.image.channel(0), alignment.region)
+            Side(target.image.channel(0), alignment.region)
             for target, alignment in zip(self._targets, self._alignments, strict=True)
         ]
         outcomes = job.in_processes(link, [(sides[first], sides[second]) for first, second in pairs])
         links: Links = {}
         for (first, second), outcome in zip(pairs, outcomes, strict=True):
-            if not isinstance(outcome, str):
+            if outcome:
                 links[first, second], links[second, first] = outcome
         return links
 
-    def _fuse(self, visit: int, links: Links, options: LongitudinalOptions, job: Job) -> Fused:
+    def _fuse(self, visit: int, links: Links, options: LongitudinalOptions, departures: Departures, job: Job) -> Fused:
         """The visit's own atlases vote together with those that came by way of the other visits."""
         target = self._targets[visit]
         alignment = self._alignments[visit]
@@ -86,17 +104,28 @@ class Visits:
         voters = list(alignment.atlases.values())
         margin = image.grid.axes.astype(int).tolist()
         active, agreed = contested([voter.labels for voter in voters], self._label_count, margin)
-        rule = TemporalRule(JointRule(options.alpha, options.beta), len(voters), options.temporal_beta)
+        joint = JointRule(options.alpha, options.beta)
+        rule = TemporalRule(joint, len(voters), options.temporal_beta, departures.ratio_power)
         for other, step in job.step(share=0.2).over(others):
             voters += self._carried(other, links[visit, other], image.grid, options.method == "4d", step)
         ballot = weigh_with(rule, image, voters, active, self._label_count, options, job.step(share=0.75))
         counter = Voters([voter.labels for voter in voters], self._label_count, image.grid, options.kernels)
-        return Fused(alignment, counter.by_ballot(ballot, agreed, job))
+        return Fused(alignment, counter.by_ballot(ballot, agreed, job), ballot)
+
+    def _round_alike(self, fused: list[Fused]) -> None:
+        """Among the visits on which another visit's atlases had a vote. The others stay as `segment` gives them."""
+        helped = [visit for visit in self._order if _was_helped(fused[visit])]
+        if len(helped) < 2:
+            return
+        decisions = [(fused[visit].decision, self._targets[visit].scan.frame.voxel_volume) for visit in helped]
+        for visit, decision in zip(helped, round_alike(decisions, self._label_count), strict=True):
+            fused[visit] = replace(fused[visit], decision=decision)
 
     def _carried(self, other: int, link: Link, grid: Grid, compare_there: bool, job: Job) -> list[AlignedAtlas]:
         """The atlases that were aligned to another visit, on this one's grid."""
         there = self._alignments[other]
-        carrier = Carrier(link, grid, self._targets[other].image, there.region, self._label_count, compare_there)
+        side = Side(self._targets[other].image, there.region)
+        carrier = Carrier(link, grid, side, self._label_count, compare_there)
         atlases = {atlas.name: atlas for atlas in self._pipeline.library.atlases}
         return job.in_threads(lambda name: carrier.carry(atlases[name], there.atlases[name]), list(there.atlases))
 
@@ -138,3 +167,7 @@ class Visits:
             f"It does not look like the same person as {first} (similarity {to_first.similarity:.2f} after rigid "
             f"alignment; other people's scans reach {usual:.2f} when deformed). Check before you trust the change."
         ]
+
+
+def _was_helped(fused: Fused) -> bool:
+    return bool(fused.ballot and fused.ballot.weights[:, len(fused.alignment.atlases) :].any())

@@ -74,6 +74,10 @@ def segment(
         learned = read_model(session, model, segment_options(settings))
         sources = session.find_scans(scans)
         session.run.cite("raters", "joint")
+        if settings.preset not in ("fast", "standard"):
+            session.run.note(
+                f"The raters' model is the correction here, so the preset {settings.preset} adds no other."
+            )
         session.write_to(output, len(sources), export)
 
         pipeline = _RatersPipeline(session.library, settings, model=learned)

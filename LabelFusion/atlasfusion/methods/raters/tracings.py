@@ -97,13 +97,16 @@ def _warp_tracings(alignment: Alignment, library: Library, job: Job) -> dict[str
     spill = Spill()
 
     def warp(name: str) -> dict[str, SoftLabels]:
-        positions = alignment.atlases[name].positions
-        assert positions is not None
-        indices = atlases[name].indices_at(positions)
-        return {
-            trial: warp_labels(traced[name], indices, library.label_count).spilled(spill)
-            for trial, traced in library.tracings.items()
-            if name in traced
-        }
+        aligned = alignment.atlases[name]
+        assert aligned.positions is not None
+        indices = atlases[name].indices_at(aligned.positions)
+        warped = {}
+        for trial, traced in library.tracings.items():
+            if name in traced:
+                labels = warp_labels(traced[name], indices, library.label_count)
+                if aligned.abstains is not None:
+                    labels.mark_unseen(aligned.abstains, library.label_count)
+                warped[trial] = labels.spilled(spill)
+        return warped
 
     return dict(zip(alignment.atlases, job.in_threads(warp, list(alignment.atlases)), strict=True))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from ...io.paths import PathLike
 from ...learning.correction import TrainingSet
 from ...learning.features import label_boxes, seen_by, site_of
 from ...options.pipeline import FusionOptions, SegmentOptions, segment_options
+from ...pipeline.abstain import teaches_in
 from ...pipeline.correct import new_model
 from ...pipeline.learn import leave_one_out, training_atlases
 from ...pipeline.session import Session, open_session
@@ -74,8 +76,12 @@ def _learn_raters(session: Session, options: SegmentOptions, job: Job) -> Model:
             if trial not in truths:
                 continue
             others = [truth for other, truth in truths.items() if other != trial]
+            teaches = teaches_in(case.atlas, case.alignment.region, fused.winner)
             for label, box in label_boxes(fused.winner, library.label_count).items():
+                if label in case.atlas.untraced:
+                    continue
                 site = site_of(label, box, fused, image.grid, image.array)
+                site = replace(site, band=site.band & teaches[site.box])
                 wanted = truths[trial].winner[site.box] == label
                 examples.add(Classifier(trial, "image", label), site, wanted)
                 if traced_by_several:

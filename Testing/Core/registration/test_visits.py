@@ -1,0 +1,29 @@
+"""The deformation between visits, against deformations that are known."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from atlasfusion.geometry.grid import Grid, Volume, translation
+from atlasfusion.geometry.resample import sample
+from atlasfusion.registration.visits import follow_change
+
+
+@pytest.mark.parametrize("shape, spacing", [((1, 48, 48), (1, 1, 1)), ((16, 32, 32), (2, 1, 1))])
+@pytest.mark.parametrize("shrinking", [0, 0.01, 0.03])
+def test_a_slight_shrinking_is_found_despite_a_bias_field(shape, spacing, shrinking):
+    grid, random = Grid(shape, np.diag([*spacing, 1.0])), np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(random.normal(size=shape), 1.5)
+    first = (0.5 + 0.1 * texture / texture.std()).astype(np.float32)
+    voxels = np.indices(shape, np.float32)
+    from_centre = voxels - (np.reshape(shape, (3, 1, 1, 1)) - 1) / 2
+    motion = np.array([0, 0.5, 1.3])
+    in_first = voxels + from_centre * shrinking / (1 - shrinking) - motion[:, None, None, None]
+    second = ndimage.map_coordinates(first, in_first, order=3, mode="nearest") * (0.8 + 0.004 * voxels[2])
+    there, back = follow_change(Volume(first, grid), Volume(second, grid), translation(motion))
+
+    middle = tuple(slice(n // 4, n - n // 4) for n in shape)
+    strains = [np.gradient(there.shift[axis], axis=axis)[middle].mean() for axis in np.flatnonzero(grid.axes)]
+    assert np.mean(strains) == pytest.approx(-shrinking, rel=0.1, abs=3e-4)
+    round_trip = sample(back.indices(grid, grid), there.indices(grid, grid))
+    assert np.abs(round_trip - voxels)[:, *middle].max() < 0.02
