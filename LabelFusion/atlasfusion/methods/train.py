@@ -68,6 +68,7 @@ def train_into(
     if options.registered:
         require_registered(library.scans[0], library)
     require_memory(library.scans[0], library, options, session.job)
+    session.note_unused(options, "cleaning")
     save_model(path, learn(session, options, session.job))
     return Training(path, session.run.warnings, session.run.notes)
 

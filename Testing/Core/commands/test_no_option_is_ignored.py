@@ -1,0 +1,143 @@
+"""No command accepts an option and ignores it. The commands and their flags are taken from the parser itself."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from scipy import ndimage
+
+import atlasfusion
+from atlasfusion.commands.main import public_function
+from atlasfusion.commands.parser import build_parser
+from atlasfusion.options.declaration import Options
+from support import array, ball, image, write_library
+
+CORE = Path(atlasfusion.__file__).parent
+
+
+def commands(parser):
+    """Each command's function, and the keywords of its flags."""
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for inner in action.choices.values():
+                yield from commands(inner)
+    if function := parser.get_default("function"):
+        yield function, {action.dest for action in parser._actions}
+
+
+FLAGS = dict(commands(build_parser()))
+WITH_OPTIONS = [name for name, flags in FLAGS.items() if "kernels" in flags]
+
+
+def case(seed):
+    """A small 2D scan of two discs, and its labels."""
+    random, shape = np.random.default_rng(seed), (32, 40)
+    centre = np.array([16, 13]) + random.integers(-1, 2, 2)
+    labels = ball(shape, centre, random.uniform(5, 7)) + 2 * ball(shape, centre + np.array([0, 15]), 5)
+    scan = ndimage.gaussian_filter(60.0 * labels + 20, 0.8) + random.normal(0, 6, shape)
+    return image(scan.astype(np.float32)), image(ndimage.grey_dilation(labels, (2, 2)).astype(np.uint8))
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Runs a command's function on the same few scans, with these options."""
+    folder, cases = tmp_path_factory.mktemp("options"), [case(seed) for seed in range(6)]
+    library, scans = write_library(folder / "library", cases[:4]), [scan for scan, _ in cases[4:]]
+    raters = [(scan, labels, rater) for scan, labels in cases[:3] for rater in "AB"]
+    inputs = {
+        **{name: {"scans": scans, "atlases": library} for name in ("segment", "groupwise", "latent", "longitudinal")},
+        "suggest": {"scans": scans, "atlases": library},
+        "combine": {"segmentations": [labels for _, labels in cases[:3]]},
+        "train": {"atlases": library, "output": folder / "model.npz"},
+        "raters.train": {"atlases": raters, "output": folder / "raters.npz"},
+        "raters.segment": {"scans": scans[:1], "atlases": raters, "model": folder / "raters.npz"},
+        "library.validate": {"library": library},
+        "library.prepare": {"library": library},
+    }
+
+    def run_one(name, **options):
+        if name == "raters.segment" and not (folder / "raters.npz").exists():
+            run_one("raters.train", registered=True)
+        return public_function(name)(**inputs[name] | options, threads=1)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ATLASFUSION_CACHE", str(folder / "cache"))
+        # In this process, so that what a worker reads is seen too.
+        patch.setattr("atlasfusion.runtime.processes.ProcessPool.call", lambda _, function, item: function(item))
+        yield run_one
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """The options that the working code reads by name. Copying them, or putting them in a record, does not count."""
+    names = set()
+
+    def watched(options, name):
+        code = sys._getframe(1).f_code
+        file = Path(code.co_filename)
+        working = (
+            file.is_relative_to(CORE) and not file.is_relative_to(CORE / "options") and code.co_name != "start_run"
+        )
+        if working and name in code.co_names:
+            names.add(name)
+        return object.__getattribute__(options, name)
+
+    monkeypatch.setattr(Options, "__getattribute__", watched, raising=False)
+    return names
+
+
+def declared(kind=Options):
+    """All options of any command, by name."""
+    found = {option.name: option for option in kind.declared()}
+    for subclass in kind.__subclasses__():
+        found |= declared(subclass)
+    return found
+
+
+def other_value(option):
+    if option.choices:
+        return option.choices[-1] if option.choices[-1] != option.default else option.choices[0]
+    return not option.default if option.type is bool else option.default + 1
+
+
+def test_every_command_is_covered():
+    others = {name: flags & declared().keys() for name, flags in FLAGS.items() if name not in WITH_OPTIONS}
+    assert len(WITH_OPTIONS) >= 11 and all(options <= {"threads"} for options in others.values()), others
+
+
+@pytest.mark.parametrize("name", WITH_OPTIONS)
+def test_every_option_is_read_by_the_code_that_runs_or_else_noted(run, reads, name):
+    run(name)
+    unread = FLAGS[name] & declared().keys() - {"preset"} - reads  # a preset only sets other options
+    if name == "library.prepare":  # it gives a path, and so no notes; release 0.2.0 took this option
+        assert unread == {"kernels"}
+    elif unread:
+        notes = run(name, **{option: other_value(declared()[option]) for option in unread}).notes
+        assert all(f"The option {option} has no effect" in " ".join(notes) for option in unread), unread
+
+
+@pytest.mark.parametrize("name", [name for name in WITH_OPTIONS if "preset" in FLAGS[name] and "train" not in name])
+def test_the_preset_accurate_corrects_or_says_that_it_does_not(run, name):
+    standard, accurate = (run(name, registered=True, preset=preset) for preset in ("standard", "accurate"))
+    changed = any((array(standard[case].labels) != array(accurate[case].labels)).any() for case in standard)
+    noted = any("correction" in note for note in set(accurate.notes) - set(standard.notes))
+    assert changed or noted
+    assert changed == (name not in ("latent", "raters.segment"))
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in WITH_OPTIONS if "export" in FLAGS[name] and "atlases" in FLAGS[name]]
+)
+def test_the_choice_of_structures_and_atlases_and_the_export_take_effect(run, name, tmp_path):
+    with pytest.raises(atlasfusion.InputError, match="nobody"):
+        run(name, leave_out=["nobody"])
+    choice = {}
+    if name != "raters.segment":  # its model is for both structures
+        choice = {"structures": [2]}
+    results = run(name, registered=True, export=["masks"], output=tmp_path, **choice)
+    assert all(set(volumes) == set(choice.get("structures", [1, 2])) for volumes in results.volumes.values())
+    masks = [sitk.ReadImage(path) for path in (tmp_path / "masks").rglob("*.nii.gz")]
+    assert sum(array(mask).sum() for mask in masks) == sum(sum(v.values()) for v in results.volumes.values())
