@@ -16,6 +16,7 @@ from atlasfusion.data.case import CaseRecord
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.methods.longitudinal.visits import GAINED, LOST, SWAPPED
+from atlasfusion.runtime.own_packages import borrowed_packages
 from LabelFusionLib.scene.cohort import load_findings
 from LabelFusionLib.scene.load import fill_volume, load_result
 from LabelFusionLib.scene.result import CHANGE, CONFIDENCE, SceneResult
@@ -73,6 +74,7 @@ def load_visits(scene: Any, folder: Path, known: dict[str, Visit]) -> Node:
     return visits.node
 
 
+@borrowed_packages()
 def _show_visit(shown: SceneResult, name: str, folder: Path, case: CaseRecord, index: int, visit: Visit) -> list[Node]:
     """Fill the nodes with one visit, and give them."""
     assert case.scan_files

@@ -11,6 +11,7 @@ from atlasfusion.data.table import Table
 from atlasfusion.io.outputs.folder import load_case
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.methods.raters.tracings import CONSENSUS
+from atlasfusion.runtime.own_packages import borrowed_packages
 from LabelFusionLib.scene.cohort import load_findings
 from LabelFusionLib.scene.load import fill_segmentation, load_result, voxel_counts
 from LabelFusionLib.scene.result import SceneResult
@@ -28,6 +29,7 @@ def load_agreement(scene: Any, folder: Path) -> Node:
     return load_findings(scene, read_run(folder / "run.json"), "Rater agreement", {}, _FIRST_COLUMNS).node
 
 
+@borrowed_packages()
 def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
     """The consensus, filled. It refers to each rater's result, which is an outline in that rater's colour."""
     run = read_run(folder / "run.json")

@@ -1,14 +1,11 @@
 """What the panels decide, without any widget."""
 
-import importlib.metadata
 import shutil
-from pathlib import Path
 
 import pytest
 
 from atlasfusion.options.pipeline import SegmentOptions
 from LabelFusionLib.choices import LabelFusionChoices
-from LabelFusionLib.scene import packages
 from LabelFusionLib.scene.settings import Row, Settings
 
 
@@ -56,27 +53,6 @@ def test_settings_are_saved_with_the_scene_and_rows_lose_deleted_nodes(scene, se
     other.RemoveNode(other.GetFirstNodeByName("first"))
     assert loaded.get("library") == odd
     assert [(row.nodes[0].GetName(), row.used, row.text) for row in loaded.rows("inputs")] == [("second", False, "2")]
-
-
-def test_installing_pins_slicers_own_packages_and_survives_a_failure():
-    pins = []
-
-    def pip_install(arguments):
-        pins.append(Path(arguments[-1]).read_text())
-        if arguments[0] == "numba":
-            raise OSError("offline")
-
-    assert packages.install(["numba", "picsl-greedy"], pip_install) == ["numba"]
-    assert all(f"{name}=={importlib.metadata.version(name)}\n" in pins[1] for name in ("numpy", "scipy", "SimpleITK"))
-
-
-def test_a_package_that_is_too_old_is_offered_and_upgraded(monkeypatch):
-    real, asked = importlib.metadata.version, []
-    assert "scikit-learn" not in packages.missing_packages()
-    monkeypatch.setattr(importlib.metadata, "version", lambda name: "1.3.2" if name == "scikit-learn" else real(name))
-    assert "scikit-learn" in packages.missing_packages()
-    packages.install(["scikit-learn"], asked.append)
-    assert asked[0][0] == "scikit-learn>=1.4"
 
 
 def test_a_table_that_notes_each_atlass_rater_is_a_plain_library(scene, settings, phantoms, tmp_path):

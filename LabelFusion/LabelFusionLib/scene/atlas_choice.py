@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from atlasfusion.errors import InputError
+from atlasfusion.runtime.own_packages import borrowed_packages
 
 from .module_logic import sample_folder
 from .settings import Row, Settings
@@ -110,6 +111,7 @@ class AtlasChoice:
             self._listed = self._list() if self.library else _Listing("", {})
         return self._listed
 
+    @borrowed_packages()
     def _list(self) -> _Listing:
         from atlasfusion.io.inputs.layouts import list_library
 

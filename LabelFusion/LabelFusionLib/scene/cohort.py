@@ -14,6 +14,7 @@ from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.inputs.scans import ScanSource, find_scans, read_scan
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.paths import stem
+from atlasfusion.runtime.own_packages import borrowed_packages
 
 from .export import LABELMAP, export_volume
 from .load import fill_volume, load_result, segments_of
@@ -77,6 +78,7 @@ def load_findings(scene: Any, run: Run, title: str, names: Mapping[str, str], fi
     return result
 
 
+@borrowed_packages()
 def open_case(cohort: SceneResult, index: int) -> Node:
     """A case's segmentation. One that is read from disk replaces those read before, unless they were corrected."""
     if node := cohort.linked(f"case_{index}"):

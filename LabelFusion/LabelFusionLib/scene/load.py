@@ -24,6 +24,7 @@ from atlasfusion.io.outputs.folder import load_case
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.summary import CUT
 from atlasfusion.measures.doubt import least_certain_places
+from atlasfusion.runtime.own_packages import borrowed_packages
 
 from .export import LABELMAP, voxels
 from .result import CHANGE, DISAGREEMENT, VALUE_TAG, SceneResult
@@ -39,6 +40,7 @@ _WARPED = (
 )
 
 
+@borrowed_packages()
 def load_result(
     scene: Any, folder: Path, space: Space, name: str, scan: Node, output: Node = None, index: int | None = None
 ) -> Node:

@@ -14,6 +14,7 @@ from typing import Any
 
 from atlasfusion.errors import AtlasFusionError, InputError
 from atlasfusion.runtime.clock import time_left
+from atlasfusion.runtime.own_packages import package_variables
 from atlasfusion.runtime.system import interpreter, worker_environment
 
 _BAD_INPUT = 2
@@ -30,6 +31,7 @@ class Worker:
         request = folder / "request.json"
         request.write_text(json.dumps({"function": function, "arguments": arguments}, default=_plain), "ascii")
         self._events.touch()
+        variables = {**os.environ, **package_variables()}
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 [
@@ -46,7 +48,7 @@ class Worker:
                 stdout=log,
                 stderr=log,
                 # Its own temporary files then go with ours, even when it is killed.
-                env={**os.environ, **worker_environment(), "TMPDIR": str(folder)},
+                env={**variables, **worker_environment(variables), "TMPDIR": str(folder)},
                 start_new_session=True,
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )

@@ -14,6 +14,7 @@ from atlasfusion.options.pipeline import ProgramOptions
 
 from ..scene.atlas_choice import AtlasChoice
 from ..scene.module_logic import ModuleLogic
+from ..scene.packages import LEARNING, needed_for
 from ..scene.result import SceneResult
 from ..scene.settings import Settings
 from ..scene.task import Node, Task
@@ -21,7 +22,7 @@ from . import views
 from .atlas_list import AtlasList
 from .cohort_view import CohortView
 from .form import Controls, Widget, align_labels, button, group
-from .installer import offer_packages
+from .installer import offer_all
 from .result_view import ResultView
 from .runner import Runner
 
@@ -121,7 +122,6 @@ class Panel(ScriptedLoadableModuleWidget):
 
     def train(self, begin: Callable[[], Task], then: str) -> None:
         """Run a task whose outcome is a model file, choose that file, and say what comes next."""
-        from ..scene.packages import LEARNING
 
         def done(task: Task) -> None:
             self.choices.choose_trained(task.outcome)
@@ -130,7 +130,7 @@ class Panel(ScriptedLoadableModuleWidget):
         self.runner.start(begin, done, needs=[LEARNING])
 
     def on_apply(self) -> None:
-        self.runner.start(self.choices.apply, self.show_outcome)
+        self.runner.start(self.choices.apply, self.show_outcome, needs=needed_for(self.settings.get("options", {})))
 
     def _on_change(self) -> None:
         self.runner.dismiss()
@@ -153,10 +153,7 @@ class Panel(ScriptedLoadableModuleWidget):
         self.controls.refresh()
 
     def _on_install(self) -> None:
-        from ..scene.packages import missing_packages
-
-        missing = missing_packages()
-        self.runner.say(offer_packages(again=missing) if missing else "All optional packages are installed.")
+        self.runner.say(offer_all())
 
     def _add_to_library(self, result: SceneResult) -> None:
         from ..tasks import start_add

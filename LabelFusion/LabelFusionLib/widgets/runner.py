@@ -14,7 +14,7 @@ from atlasfusion.errors import AtlasFusionError
 
 from ..scene.task import Task
 from .form import Controls, Widget, button, named, scroll_to, text_label
-from .installer import offer_packages
+from .installer import offer_packages, offer_remedy
 
 _POLL_MILLISECONDS = 100
 _LAYOUT_MILLISECONDS = 50
@@ -27,6 +27,7 @@ class Runner:
         self.task: Task | None = None
         self._controls, self._missing = controls, missing
         self._done: Callable[[Task], object] = lambda _: None
+        self._again: Callable[[], None] = lambda: None
         self._message, self._log, self._starting = "", "", False
         self._apply = button("apply", "Apply", "", lambda: self._on_press(apply))
         self._apply.setMinimumHeight(2 * qt.QFontMetrics(self._apply.font).height())
@@ -55,6 +56,7 @@ class Runner:
             return
         _commit_typing()
         self._starting, self._done, self._log = True, done, ""
+        self._again = lambda: self.start(begin, done, packages=False)
         try:
             self.say("Preparing...")
             self._message = offer_packages(needs) if packages else ""
@@ -115,8 +117,17 @@ class Runner:
         except Exception as error:
             self._end()
             self.fail(error, task.log)
+            self._remedy(error, task.log)
             return
         self.say(self._message or message)
+
+    def _remedy(self, error: Exception, log: str) -> None:
+        """If the task failed for want of a package, offer that, and start the task again."""
+        try:
+            if offer_remedy(error, log):
+                self._again()
+        except AtlasFusionError as failure:
+            self.fail(failure, log)
 
     def _end(self) -> None:
         self._timer.stop()

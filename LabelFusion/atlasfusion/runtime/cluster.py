@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 from ..errors import AtlasFusionError, bad_input
 from .processes import ProcessPool
-from .system import is_installed, usable_cores, versions
+from .system import usable_cores, versions
 
 Scheduler: TypeAlias = Any
 """A scheduler's address, a `distributed.Client`, or None for this computer alone."""
@@ -119,9 +119,11 @@ def open_cluster(scheduler: Scheduler) -> Iterator[Cluster | None]:
     if scheduler is None:
         yield None
         return
-    if not is_installed("distributed"):
-        raise bad_input("The scheduler", "Dask is not installed", 'Install it with pip install "atlasfusion[cluster]"')
-    from distributed import Client
+    try:
+        from distributed import Client
+    except ImportError as error:
+        remedy = "Run 'pip install distributed', or in Slicer press Install optional packages, or give no scheduler"
+        raise bad_input("The scheduler", f"Dask cannot be imported ({error})", remedy) from None
 
     with contextlib.ExitStack() as stack:
         if isinstance(scheduler, str) and scheduler:

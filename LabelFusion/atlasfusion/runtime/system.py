@@ -11,6 +11,7 @@ import platform
 import re
 import shutil
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 
 from .. import __version__
@@ -26,9 +27,9 @@ def interpreter() -> str:
     return sys.executable or shutil.which("python") or "python3"
 
 
-def worker_environment() -> dict[str, str]:
+def worker_environment(variables: Mapping[str, str] = os.environ) -> dict[str, str]:
     """Variables with which a child Python imports this very copy of the package."""
-    paths = [str(Path(__file__).resolve().parents[2]), os.environ.get("PYTHONPATH", "")]
+    paths = [str(Path(__file__).resolve().parents[2]), variables.get("PYTHONPATH", "")]
     return {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
 
 

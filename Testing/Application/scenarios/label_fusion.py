@@ -35,7 +35,7 @@ TRUTH = truth()
 def lacking(*names):
     """As in a Slicer that lacks these packages, and has not offered them yet."""
     slicer.app.revisionUserSettings().remove("AtlasFusion/PackagesOffered")
-    return mock.patch.object(packages, "missing_packages", return_value=list(names))
+    return mock.patch.object(packages, "missing_packages", return_value=dict.fromkeys(names, packages.ABSENT))
 
 
 def quick_panel():
@@ -198,16 +198,11 @@ def step_atlases_from_the_scene_with_a_region_and_a_chosen_output():
 
 
 def step_a_failed_installation_falls_back():
-    panel, offline = quick_panel(), subprocess.CalledProcessError(1, "pip")
+    panel, offline = quick_panel(), {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(FOLDER), "PIP_CONFIG_FILE": os.devnull}
     panel.untick("library_atlases", 3, 4)
-    with (
-        lacking("numba", "nibabel"),
-        mock.patch.object(slicer.util, "pip_install", side_effect=offline) as pip,
-        answering("Install"),
-    ):
+    with lacking("numba", "nibabel"), mock.patch.dict(os.environ, offline), answering("Install"):
         panel.apply()
-    assert [call.args[0][0] for call in pip.call_args_list] == ["numba", "nibabel"]
-    assert "could not be installed" in panel["status"].text
+    assert "numba, nibabel could not be installed" in panel["status"].text
 
 
 def step_train_a_model_and_correct_with_it_as_the_batch_modules_do():

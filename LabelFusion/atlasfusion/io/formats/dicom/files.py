@@ -57,6 +57,8 @@ def parsing(where: object, what: str = "file") -> Iterator[None]:
         except _TooLargeError:
             cause = f"this deflated DICOM {what} would unpack to over {MOST_INFLATED_BYTES // 10**6} MB"
             raise bad_input(where, cause, "Export it again without compression") from None
+        except ImportError:  # Slicer may bring pydicom 2, which reads headers but lacks `pydicom.pixels`
+            raise bad_input(where, "its pixels need pydicom 3", "Install it with 'pip install -U pydicom'") from None
         except Exception as error:  # pydicom has no error class of its own for damage
             raise damaged(where, what) from error
 
