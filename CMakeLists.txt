@@ -34,6 +34,10 @@ function(atlasfusion_module name)
   add_subdirectory(CLI)
 endfunction()
 
+# The panels' Help button shows these pages.
+file(GLOB pages CONFIGURE_DEPENDS docs/*.md)
+install(FILES ${pages} DESTINATION "${Slicer_INSTALL_QTSCRIPTEDMODULES_LIB_DIR}/AtlasFusionManual/docs" COMPONENT RuntimeLibraries)
+
 add_subdirectory(LabelFusion)
 add_subdirectory(GroupwiseSeg)
 add_subdirectory(LongitudinalJLF)

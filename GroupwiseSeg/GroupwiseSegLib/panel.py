@@ -5,8 +5,9 @@ from __future__ import annotations
 import slicer
 
 from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
-from atlasfusion.options.pipeline import ProgramOptions, RegistrationOptions
-from LabelFusionLib.widgets.atlas_list import AtlasList
+from atlasfusion.options.pipeline import RegistrationOptions
+from LabelFusionLib.scene.task import Node
+from LabelFusionLib.widgets.advanced import Advanced
 from LabelFusionLib.widgets.form import Widget, button, side_by_side
 from LabelFusionLib.widgets.node_list import ScanList
 from LabelFusionLib.widgets.panel import Panel
@@ -19,6 +20,7 @@ from .logic import GroupwiseSegLogic
 class GroupwiseSegWidget(Panel):
     Logic = GroupwiseSegLogic
     Choices = GroupwiseSegChoices
+    page = "groupwise.md#in-slicer"
 
     def add_inputs(self, form: Widget) -> None:
         controls, choices = self.controls, self.choices
@@ -30,7 +32,7 @@ class GroupwiseSegWidget(Panel):
             "Cohort:",
             controls.choice("cohort_source", sources, "The scans to segment. A large cohort is best left in a folder."),
         )
-        ScanList(controls, controls.group_when(form, lambda: not choices.from_folder), "scans")
+        self._scans = ScanList(controls, controls.group_when(form, lambda: not choices.from_folder), "scans")
         folders = controls.group_when(form, lambda: choices.from_folder)
         folders.addRow("Scans:", controls.path("scans_folder", "Every image file in it is a scan."))
         folders.addRow(
@@ -57,20 +59,19 @@ class GroupwiseSegWidget(Panel):
         controls.group_when(form, lambda: choices.from_sphere).addRow("Sphere:", side_by_side(line, place))
         second_point = slicer.vtkMRMLMarkupsNode.PointPositionDefinedEvent
         controls.watch(lambda: self.settings.node("sphere"), second_point, controls.refresh)
-        self.atlas_list = AtlasList(
-            controls, controls.group_when(form, lambda: not choices.from_sphere), choices.atlases
-        )
+        self.add_atlases(controls.group_when(form, lambda: not choices.from_sphere))
         controls.options(form, "options", GroupwiseOptions, only=["preset"])
 
-    def add_advanced(self, form: Widget) -> None:
-        controls, shared = self.controls, [option.name for option in RegistrationOptions.declared()]
-        programs = [option.name for option in ProgramOptions.declared()]
-        controls.options(form, "options", RegistrationOptions, but=["preset", *programs])
-        groupwise = controls.group_when(form, lambda: not self.choices.latent)
-        controls.options(groupwise, "options", GroupwiseOptions, but=shared)
-        controls.options(controls.group_when(form, lambda: self.choices.latent), "options", LatentOptions, but=shared)
-        controls.options(form, "options", ProgramOptions)
-        form.addRow(controls.shown_when(self.prepare_button(), lambda: not self.choices.latent))
+    def add_advanced(self, advanced: Advanced) -> None:
+        shared = [option.name for option in RegistrationOptions.declared()]
+        advanced.add("options", RegistrationOptions, but=["preset"])
+        advanced.add("options", GroupwiseOptions, but=shared, when=lambda: not self.choices.latent)
+        advanced.add("options", LatentOptions, but=shared, when=lambda: self.choices.latent)
+        buttons = side_by_side(self.validate_button(), self.prepare_button())
+        advanced.form.addRow(self.controls.shown_when(buttons, lambda: not self.choices.latent))
+
+    def offer_scan(self, scan: Node) -> None:
+        self._scans.offer(scan)
 
     def _on_place(self) -> None:
         if not self.choices.from_folder and (rows := [row for row in self.settings.rows("scans") if row.used]):

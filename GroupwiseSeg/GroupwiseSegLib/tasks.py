@@ -12,7 +12,7 @@ import numpy as np
 from atlasfusion.errors import bad_input
 from LabelFusionLib.scene.cohort import Sources, export_cohort, load_cohort
 from LabelFusionLib.scene.export import export_atlases
-from LabelFusionLib.scene.module_logic import Atlases, names
+from LabelFusionLib.scene.module_logic import Atlases, Structures, selection
 from LabelFusionLib.scene.space import Space
 from LabelFusionLib.scene.task import Node, Task
 
@@ -26,6 +26,7 @@ def start_cohort(
     *,
     atlases: Atlases | None = None,
     leave_out: Collection[str] = (),
+    structures: Structures = (),
     folder: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Task:
@@ -43,7 +44,7 @@ def start_cohort(
                 options["sphere"] = [*centre, *options["sphere"][3:]]
         else:
             raise bad_input("scans", "the list is empty", "Give at least one volume node")
-        arguments = {"scans": files, "output": task.output, "leave_out": names(leave_out)}
+        arguments = {"scans": files, "output": task.output, **selection(leave_out, structures)}
         arguments["atlases"] = None if atlases is None else export_atlases(task, atlases)
         return task.start(
             function, arguments | options, lambda: load_cohort(scene, task.output, _TITLES[function], sources)

@@ -59,10 +59,12 @@ class LabelFusionChoices:
         options = {**settings.chosen("options", SegmentOptions), **self.atlases.keywords(), "model": self._model}
         return start_segment(self._scene, scan, output=output, region=settings.node("region"), **options)
 
-    def validate(self) -> Task:
-        from .tasks import start_validate
-
-        return start_validate(self._scene, **self.atlases.keywords(), **self._settings.chosen("options", MethodOptions))
+    def take_scan(self, scan: Node) -> None:
+        """In place of another patient's, whose region does not fit it, and whose result must not be replaced."""
+        if self._settings.node("scan"):
+            self._settings.set_node("region", None)
+            self._settings.set_node("output", None)
+        self._settings.set_node("scan", scan)
 
     def train(self, output: str) -> Task:
         from .tasks import start_train

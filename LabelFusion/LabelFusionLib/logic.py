@@ -25,7 +25,8 @@ class LabelFusionLogic(ModuleLogic):
             atlases: A library's folder or table, or a list of (volume node, segmentation node) pairs.
             **options: `output`, a segmentation node to replace; `region`, an ROI or segmentation node to stay
                 within; `exclusions`, such nodes by the label value to keep out of them; `model`, a file from
-                `train`; `leave_out`; and the options of `atlasfusion.segment`.
+                `train`; `leave_out`; `structures`, the names or label values of the only ones to use; and the options
+                of `atlasfusion.segment`.
         """
         from .tasks import start_segment
 

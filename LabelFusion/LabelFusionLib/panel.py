@@ -7,11 +7,12 @@ from pathlib import Path
 import qt
 
 from atlasfusion.options.methods import CombineOptions
-from atlasfusion.options.pipeline import SegmentOptions
+from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
 
 from .choices import LabelFusionChoices
 from .logic import LabelFusionLogic
-from .widgets.atlas_list import AtlasList
+from .scene.task import Node
+from .widgets.advanced import Advanced
 from .widgets.form import MODEL_FILES, SCANS, Widget, button, side_by_side, with_button
 from .widgets.node_list import NodeList
 from .widgets.panel import Panel
@@ -22,6 +23,7 @@ _SEGMENTATION = "vtkMRMLSegmentationNode"
 class LabelFusionWidget(Panel):
     Logic = LabelFusionLogic
     Choices = LabelFusionChoices
+    page = "label-fusion.md#the-panel"
 
     def add_inputs(self, form: Widget) -> None:
         controls = self.controls
@@ -31,13 +33,8 @@ class LabelFusionWidget(Panel):
         form.addRow("Scan:", controls.node("scan", SCANS, tip))
 
         segmenting, combining = self._by_mode(form)
-        self.atlas_list = AtlasList(controls, segmenting, self.choices.atlases)
-        tip = "Segment each atlas from the others: shows the Dice to expect, and atlases that look mislabelled."
-        validate = button(
-            "validate", "Validate the atlases", tip, lambda: self.runner.start(self.choices.validate, self.show_outcome)
-        )
-        controls.on_refresh(lambda: validate.setEnabled(not self.choices.atlases.missing(least=2)))
-        segmenting.addRow(side_by_side(validate, self.prepare_button()))
+        self.add_atlases(segmenting)
+        segmenting.addRow(side_by_side(self.validate_button(MethodOptions), self.prepare_button()))
         tip = "Label only within this box (made in the Markups module) or segmentation."
         segmenting.addRow(
             "Region:", controls.node("region", ["vtkMRMLMarkupsROINode", _SEGMENTATION], tip, "The whole scan")
@@ -56,10 +53,13 @@ class LabelFusionWidget(Panel):
         tip = "If you choose an existing segmentation, its segments are replaced."
         form.addRow("Output:", controls.node("output", [_SEGMENTATION], tip, "A new segmentation"))
 
-    def add_advanced(self, form: Widget) -> None:
-        segmenting, combining = self._by_mode(form)
-        self.controls.options(segmenting, "options", SegmentOptions, but=["preset"])
-        self.controls.options(combining, "combine_options", CombineOptions, but=["method"])
+    def add_advanced(self, advanced: Advanced) -> None:
+        advanced.add("options", SegmentOptions, but=["preset"], when=lambda: not self.choices.combining)
+        advanced.add("combine_options", CombineOptions, but=["method"], when=lambda: self.choices.combining)
+
+    def offer_scan(self, scan: Node) -> None:
+        if not self.choices.combining:  # there, a scan would give the result its grid
+            self.choices.take_scan(scan)
 
     def _on_train(self) -> None:
         start = self.settings.get("model") or str(Path.home() / "model.npz")

@@ -14,7 +14,7 @@ from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
 
 from .scene.export import export_atlases, export_region, export_segmentation, export_volume, require
 from .scene.load import load_result
-from .scene.module_logic import Atlases, Tracings, atlas_nodes, check_output, names
+from .scene.module_logic import Atlases, Structures, Tracings, atlas_nodes, check_output, selection
 from .scene.result import SceneResult
 from .scene.space import Space
 from .scene.tables import fill_table
@@ -31,6 +31,7 @@ def start_segment(
     exclusions: Mapping[int, Node] | None = None,
     model: str | os.PathLike[str] | None = None,
     leave_out: Collection[str] = (),
+    structures: Structures = (),
     **options: Any,
 ) -> Task:
     SegmentOptions.resolve(**options)
@@ -44,7 +45,7 @@ def start_segment(
             "mask": None if region is None else export_region(task, region, volume),
             "exclusions": {value: export_region(task, node, volume) for value, node in (exclusions or {}).items()},
             "model": None if model is None else Path(model).absolute(),
-            "leave_out": names(leave_out),
+            **selection(leave_out, structures),
             "output": folder,
         }
         name = f"{volume.GetName()} segmentation"
@@ -79,11 +80,13 @@ def start_combine(
         )
 
 
-def start_validate(scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), **options: Any) -> Task:
+def start_validate(
+    scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), structures: Structures = (), **options: Any
+) -> Task:
     MethodOptions.resolve(**options)
     with Task(scene) as task:
         folder = task.output
-        arguments = {"library": export_atlases(task, atlases), "leave_out": names(leave_out), "output": folder}
+        arguments = {"library": export_atlases(task, atlases), **selection(leave_out, structures), "output": folder}
         return task.start("library.validate", arguments | options, lambda: _load_validation(scene, folder))
 
 
@@ -112,18 +115,21 @@ def start_train(
     atlases: Tracings,
     output: str | os.PathLike[str],
     leave_out: Collection[str] = (),
+    structures: Structures = (),
     **options: Any,
 ) -> Task:
     """`function` is "train" or "raters.train". The outcome is the model's path."""
     with Task(scene) as task:
         path = Path(output).absolute()
-        arguments = {"atlases": export_atlases(task, atlases), "leave_out": names(leave_out), "output": path}
+        arguments = {"atlases": export_atlases(task, atlases), **selection(leave_out, structures), "output": path}
         return task.start(function, arguments | options, lambda: path)
 
 
-def start_prepare(scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), **options: Any) -> Task:
+def start_prepare(
+    scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), structures: Structures = (), **options: Any
+) -> Task:
     with Task(scene) as task:
-        arguments = {"library": export_atlases(task, atlases), "leave_out": names(leave_out)}
+        arguments = {"library": export_atlases(task, atlases), **selection(leave_out, structures)}
         return task.start("library.prepare", arguments | options, lambda: None)
 
 

@@ -33,8 +33,8 @@ class LongitudinalJLFLogic(ModuleLogic):
             visits: Two or more volume nodes in the order of time, or a Sequence node of volumes.
             atlases: A library's folder or table, or a list of (volume node, segmentation node) pairs.
             progress: Gets the fraction done and the step; raise from it to cancel.
-            **options: `dates`, a date or an age for each visit, by which they are then sorted; `leave_out`; and
-                the options of `atlasfusion.longitudinal`.
+            **options: `dates`, a date or an age for each visit, by which they are then sorted; `leave_out`;
+                `structures`; and the options of `atlasfusion.longitudinal`.
         """
         from .tasks import start_visits
 

@@ -7,8 +7,9 @@ import vtk
 from atlasfusion.data.table import Table
 from atlasfusion.options.methods import LongitudinalOptions
 from LabelFusionLib.scene.result import CHANGE
-from LabelFusionLib.widgets.atlas_list import AtlasList
-from LabelFusionLib.widgets.form import Widget
+from LabelFusionLib.scene.task import Node
+from LabelFusionLib.widgets.advanced import Advanced
+from LabelFusionLib.widgets.form import Widget, side_by_side
 from LabelFusionLib.widgets.node_list import ScanList
 from LabelFusionLib.widgets.panel import Panel
 from LabelFusionLib.widgets.tables import show_table, table_widget
@@ -24,6 +25,7 @@ class LongitudinalJLFWidget(Panel):
     Logic = LongitudinalJLFLogic
     Choices = LongitudinalJLFChoices
     Cohort = VisitsView
+    page = "longitudinal-panel.md"
     cohort: VisitsView
 
     def add_inputs(self, form: Widget) -> None:
@@ -32,15 +34,19 @@ class LongitudinalJLFWidget(Panel):
         tip = "One person's scans. If they have dates or ages, those decide the order."
         form.addRow("Visits:", controls.choice("visit_source", sources, tip))
         rows = controls.group_when(form, lambda: not choices.from_sequence)
-        ScanList(controls, rows, "visits", (_DATE, "")).allow_reordering()
+        self._scans = ScanList(controls, rows, "visits", (_DATE, ""))
+        self._scans.allow_reordering()
         self._add_sequence(controls.group_when(form, lambda: choices.from_sequence))
-        self.atlas_list = AtlasList(controls, form, choices.atlases)
+        self.add_atlases(form)
         controls.options(form, "options", LongitudinalOptions, only=["preset"])
 
-    def add_advanced(self, form: Widget) -> None:
-        self.controls.options(form, "options", LongitudinalOptions, only=["method"])
-        self.controls.options(form, "options", LongitudinalOptions, but=["preset", "method"])
-        form.addRow(self.prepare_button())
+    def add_advanced(self, advanced: Advanced) -> None:
+        advanced.add("options", LongitudinalOptions, only=["method"])
+        advanced.add("options", LongitudinalOptions, but=["preset", "method"])
+        advanced.form.addRow(side_by_side(self.validate_button(), self.prepare_button()))
+
+    def offer_scan(self, scan: Node) -> None:
+        self._scans.offer(scan)
 
     def add_to_result(self) -> None:
         tip = "Colour what this visit has lost (red), gained (blue) or relabelled (yellow) since the first."

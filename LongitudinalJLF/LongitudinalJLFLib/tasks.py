@@ -9,7 +9,7 @@ from atlasfusion.errors import bad_input
 from atlasfusion.options.methods import LongitudinalOptions
 from LabelFusionLib.scene.cohort import export_cohort
 from LabelFusionLib.scene.export import export_atlases, require
-from LabelFusionLib.scene.module_logic import Atlases, names
+from LabelFusionLib.scene.module_logic import Atlases, Structures, selection
 from LabelFusionLib.scene.task import Node, Task
 
 from .dates import checked_dates
@@ -24,6 +24,7 @@ def start_visits(
     atlases: Atlases,
     dates: Sequence[object] | None = None,
     leave_out: Collection[str] = (),
+    structures: Structures = (),
     **options: Any,
 ) -> Task:
     """`visits` are volume nodes, or a Sequence node of them. The outcome is the table of visits."""
@@ -48,7 +49,7 @@ def start_visits(
             "scans": files,
             "dates": texts,
             "atlases": export_atlases(task, atlases),
-            "leave_out": names(leave_out),
+            **selection(leave_out, structures),
             "output": task.output,
         }
         known = {

@@ -7,8 +7,8 @@ import slicer
 from atlasfusion.options.methods import RatersOptions
 from atlasfusion.options.pipeline import FusionOptions
 from LabelFusionLib.scene.result import DISAGREEMENT
-from LabelFusionLib.scene.task import Task
-from LabelFusionLib.widgets.atlas_list import AtlasList
+from LabelFusionLib.scene.task import Node, Task
+from LabelFusionLib.widgets.advanced import Advanced
 from LabelFusionLib.widgets.form import SCANS, Widget
 from LabelFusionLib.widgets.panel import Panel
 
@@ -23,12 +23,13 @@ class MultiRaterWidget(Panel):
     Logic = MultiRaterLogic
     Choices = MultiRaterChoices
     Cohort = AgreementView
+    page = "multi-rater-panel.md"
 
     def add_inputs(self, form: Widget) -> None:
         controls = self.controls
         tip = "Comparing is optional. A model that is trained once serves for any number of scans."
         form.addRow("Step:", controls.choice("step", _STEPS, tip))
-        self.atlas_list = AtlasList(controls, form, self.choices.atlases)
+        self.add_atlases(form)
         tip = "Where to write the model. It replaces only an earlier model."
         self._in(form, "train").addRow("Save model as:", controls.model_file(tip, new=True))
         segmenting = self._in(form, "segment")
@@ -36,11 +37,14 @@ class MultiRaterWidget(Panel):
         segmenting.addRow("Scan:", controls.node("scan", SCANS, "The scan to segment."))
         controls.options(self._in(form, "train", "segment"), "options", FusionOptions, only=["preset"])
 
-    def add_advanced(self, form: Widget) -> None:
-        options = self.controls.options
-        options(self._in(form, "segment"), "options", RatersOptions, only=["rounds"])
-        options(self._in(form, "train", "segment"), "options", FusionOptions, but=["preset", "threads"])
-        options(form, "options", FusionOptions, only=["threads"])
+    def add_advanced(self, advanced: Advanced) -> None:
+        choices = self.choices
+        advanced.add("options", RatersOptions, only=["rounds"], when=lambda: choices.step == "segment")
+        advanced.add("options", FusionOptions, but=["preset", "threads"], when=lambda: choices.step != "compare")
+        advanced.add("options", FusionOptions, only=["threads"])
+
+    def offer_scan(self, scan: Node) -> None:
+        self.settings.set_node("scan", scan)
 
     def add_to_result(self) -> None:
         tip = "Colour where the raters would disagree, from yellow to red (half of them or more)."

@@ -9,7 +9,7 @@ from typing import Any
 
 from atlasfusion.options.methods import RatersOptions
 from LabelFusionLib.scene.export import export_atlases, export_volume
-from LabelFusionLib.scene.module_logic import Tracings, names
+from LabelFusionLib.scene.module_logic import Structures, Tracings, selection
 from LabelFusionLib.scene.space import Space
 from LabelFusionLib.scene.task import Node, Task
 
@@ -17,10 +17,15 @@ from .load import load_agreement, load_raters
 
 
 def start_agreement(
-    scene: Any, *, atlases: Tracings, leave_out: Collection[str] = (), threads: int | None = None
+    scene: Any,
+    *,
+    atlases: Tracings,
+    leave_out: Collection[str] = (),
+    structures: Structures = (),
+    threads: int | None = None,
 ) -> Task:
     with Task(scene) as task:
-        arguments = {"atlases": export_atlases(task, atlases), "leave_out": names(leave_out), "threads": threads}
+        arguments = {"atlases": export_atlases(task, atlases), **selection(leave_out, structures), "threads": threads}
         return task.start(
             "raters.agreement", arguments | {"output": task.output}, lambda: load_agreement(scene, task.output)
         )
@@ -33,6 +38,7 @@ def start_segment(
     atlases: Tracings,
     model: str | os.PathLike[str],
     leave_out: Collection[str] = (),
+    structures: Structures = (),
     **options: Any,
 ) -> Task:
     """The outcome is the consensus."""
@@ -44,7 +50,7 @@ def start_segment(
             "scans": scan,
             "atlases": export_atlases(task, atlases),
             "model": Path(model).absolute(),
-            "leave_out": names(leave_out),
+            **selection(leave_out, structures),
             "output": task.output,
         }
         return task.start("raters.segment", arguments | options, lambda: load_raters(scene, task.output, space, volume))

@@ -56,8 +56,8 @@ def answering(*answers):
 
 
 class Panel:
-    def __init__(self, module):
-        slicer.util.mainWindow().resize(1500, 1100)
+    def __init__(self, module, window=(1500, 1100)):
+        slicer.util.mainWindow().resize(*window)
         slicer.app.layoutManager().setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)
         slicer.util.selectModule(module)
         self.widget = slicer.util.getModuleWidget(module)
@@ -149,10 +149,16 @@ class Panel:
 
 
 def new_scene(module):
+    qt.QSettings().remove("AtlasFusion/LastRun")
     slicer.app.revisionUserSettings().setValue("AtlasFusion/PackagesOffered", " ".join(packages.OPTIONAL))
     slicer.mrmlScene.Clear()
     settle()
     return Panel(module)
+
+
+def forget_libraries():
+    for key in ("LastLibrary", "LastRaterLibrary", "LastRun"):
+        qt.QSettings().remove(f"AtlasFusion/{key}")
 
 
 def with_sample(module):

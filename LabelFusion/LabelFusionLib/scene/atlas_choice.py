@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from atlasfusion.data.structure import Structure
 from atlasfusion.errors import InputError
+from atlasfusion.io.public.catalogue import read_catalogue
 from atlasfusion.runtime.own_packages import borrowed_packages
 
+from .library.in_scene import Pair, segment_structures
+from .library.structure_choice import Pick, StructureChoice, by_pick
+from .library.survey import Survey
 from .module_logic import sample_folder
 from .settings import Row, Settings
 
@@ -20,6 +27,10 @@ class _Listing(NamedTuple):
     rater_trials: dict[str, list[str]]
     """Who has traced each atlas. In a library without raters, that is one nameless tracer."""
     problem: str = ""
+    named: Mapping[int, Structure] = {}
+    """What its tables of names list."""
+    changed_at: tuple[int, ...] = ()
+    """The times of its label files and of its folder."""
 
 
 class AtlasChoice:
@@ -27,6 +38,7 @@ class AtlasChoice:
         """With `raters`, the atlases must be traced by several, and a row from the scene has its rater as its text."""
         self._settings, self.raters = settings, raters
         self._listed: _Listing | None = None
+        self._surveyed: tuple[_Listing, Survey] | None = None
 
     @property
     def from_scene(self) -> bool:
@@ -45,8 +57,51 @@ class AtlasChoice:
         own = self.library and not self.from_scene and not self.is_sample and Path(self.library).is_dir()
         return self.library if own and not self.raters else ""
 
+    def own_library(self) -> str:
+        """The `growing_library`, unless it is a public one."""
+        folder = self.growing_library()
+        return "" if any(public.is_in(Path(folder)) for public in read_catalogue().values()) else folder
+
+    def scene_pairs(self) -> list[Pair]:
+        """The atlases that are switched on, if they come from the scene."""
+        return [Pair(*row.nodes) for row in self._settings.rows("atlases") if row.used and self.from_scene]
+
+    @property
+    def survey(self) -> Survey | None:
+        """What reading the whole library found, unless it has changed since."""
+        if self._surveyed and not self.from_scene and self._surveyed[0] == self._listing():
+            return self._surveyed[1]
+        return None
+
+    def keep_survey(self, survey: Survey) -> None:
+        self.forget_listing()
+        self._surveyed = (self._listing(), survey)
+
+    @property
+    def structures(self) -> StructureChoice:
+        if self.from_scene:
+            segments = segment_structures(pair.labels for pair in self.scene_pairs())
+            return StructureChoice(self._settings, "scene_structures", dict[Pick, Structure](segments.items()))
+        described = self.survey.described if self.survey else self._listing().named
+        return StructureChoice(self._settings, "structures", by_pick(described))
+
+    def habits(self) -> dict[str, Any]:
+        """What a run on the next patient would most likely keep."""
+        preset = self._settings.get("options", {}).get("preset")
+        return {"preset": preset, **{key: self._settings.get(key) for key in ("library", "leave_out", "structures")}}
+
+    def resume(self, habits: Mapping[str, Any]) -> None:
+        """Take those up again, if they are of this library."""
+        if habits.get("library") != self.library:
+            return
+        self._settings.set("leave_out", habits["leave_out"] or [])
+        self._settings.set("structures", habits["structures"])
+        if habits["preset"]:
+            self._settings.set("options", {"preset": habits["preset"], **self._settings.get("options", {})})
+
     def choose_library(self, path: str) -> None:
         if path != self.library:
+            self._settings.set("structures", None)
             self._settings.set("leave_out", [])
             self._settings.set("library", path)
 
@@ -65,7 +120,8 @@ class AtlasChoice:
 
     def library_atlases(self) -> dict[str, bool]:
         """Whether each is switched on, by name."""
-        return {name: name not in self._settings.get("leave_out", []) for name in self._listing().rater_trials}
+        left_out = self._settings.get("leave_out", [])
+        return {name: name not in left_out for name in self._listing().rater_trials}
 
     def tracers_of(self, atlas: str) -> list[str]:
         return self._listing().rater_trials[atlas]
@@ -85,25 +141,29 @@ class AtlasChoice:
                 return problem
             count = len({row.nodes[0] for row in rows} if self.raters else rows)
         elif not self.library:
-            return (
-                f"Choose {'a library of tracings' if self.raters else 'an atlas library'}, or press Load sample data."
-            )
+            if self.raters:
+                return "Choose a library of tracings, or press Load sample data."
+            return "Choose an atlas library: Libraries has public ones. Or press Load sample data."
         elif problem := self._listing().problem:
             return problem
         else:
             count = sum(self.library_atlases().values())
+        if self.structures.picks == []:
+            return "Tick at least one structure."
         if self.raters and count < least:
             return f"Switch on the tracings of at least {least} scan{'s' * (least > 1)}."
         return "" if count >= least else f"Switch on at least {least} atlas{'es' * (least > 1)}."
 
     def keywords(self) -> dict[str, Any]:
-        """`atlases` and `leave_out`, as the logic takes them."""
+        """`atlases`, `leave_out` and `structures`, as the logic takes them."""
+        picked = {"structures": picks} if (picks := self.structures.picks) else {}
         if self.from_scene:
             rows = [row for row in self._settings.rows("atlases") if row.used]
-            return {"atlases": [(*row.nodes, *_tracer(row)) if self.raters else row.nodes for row in rows]}
+            return {"atlases": [(*row.nodes, *_tracer(row)) if self.raters else row.nodes for row in rows], **picked}
         return {
             "atlases": self.library,
             "leave_out": [name for name, used in self.library_atlases().items() if not used],
+            **picked,
         }
 
     def _listing(self) -> _Listing:
@@ -113,6 +173,7 @@ class AtlasChoice:
 
     @borrowed_packages()
     def _list(self) -> _Listing:
+        from atlasfusion.io.formats.label_names import find_name_table
         from atlasfusion.io.inputs.layouts import list_library
 
         try:
@@ -123,8 +184,15 @@ class AtlasChoice:
         for atlas in listing.atlases:
             rater_trials.setdefault(atlas.name, []).append(atlas.rater_trial)
         several = len({atlas.rater_trial for atlas in listing.atlases}) > 1
-        other_kind = _ONE_RATER if self.raters else _SEVERAL_RATERS
-        return _Listing(self.library, rater_trials, next(iter(listing.problems), other_kind * (several != self.raters)))
+        problems = list(listing.problems)
+        if several != self.raters:
+            problems.append(_ONE_RATER if self.raters else _SEVERAL_RATERS)
+        named: Mapping[int, Structure] = {}
+        with contextlib.suppress(InputError):  # the worker reports it, and may have a package that we lack
+            named = find_name_table(listing.folder, Path(self.library)).structures
+        paths = [listing.folder, *(atlas.labels for atlas in listing.atlases)]
+        changed_at = tuple(path.stat().st_mtime_ns for path in paths if path.exists())
+        return _Listing(self.library, rater_trials, problems[0] if problems else "", named, changed_at)
 
 
 def _tracer(row: Row) -> tuple[str, ...]:

@@ -77,6 +77,7 @@ def export_segmentation(task: Task, segmentation: Node, space: Space, volume: No
         scratch.AddNewNodeByClass("vtkMRMLSegmentationStorageNode"),
     )
     storage.SetFileName(str(path))
+    storage.SetUseCompression(False)  # the window waits meanwhile
     if not storage.WriteData(copy):
         raise AtlasFusionError(
             f"{segmentation.GetName()} could not be copied to {task.folder}. Check that the disk has room."
@@ -117,9 +118,11 @@ def export_atlases(task: Task, atlases: Tracings) -> Any:
     for volume, segmentation, *rater_trial in map(list[Any], atlases):
         if not (rater_trial and volume in images):
             images[volume] = export_volume(task, volume)
-        entries.append(
-            (images[volume], export_segmentation(task, segmentation, Space.of(volume), volume), *rater_trial)
-        )
+        if hasattr(segmentation, "IsA") and segmentation.IsA("vtkMRMLLabelMapVolumeNode"):
+            labels = export_volume(task, segmentation)
+        else:
+            labels = export_segmentation(task, segmentation, Space.of(volume), volume)
+        entries.append((images[volume], labels, *rater_trial))
     return entries
 
 

@@ -22,6 +22,9 @@ Atlases = str | os.PathLike[str] | Sequence[tuple[Node, Node]]
 Tracings = str | os.PathLike[str] | Sequence[Sequence[Any]]
 """A library on disk, or entries of a volume node, a segmentation node, its rater and perhaps a trial."""
 
+Structures = Collection[str | int]
+"""The names or label values of the structures to use; none means all."""
+
 Progress = Callable[[float, str], object] | None
 
 
@@ -43,8 +46,19 @@ def sample_folder() -> Path:
     return cache_folder() / "sample"
 
 
-def names(leave_out: Collection[str]) -> list[str]:
-    return [leave_out] if isinstance(leave_out, str) else list(leave_out)
+def selection(leave_out: Collection[str], structures: Structures) -> dict[str, list[Any]]:
+    """Which atlases and structures to use, as the worker takes them. One name may stand for a list."""
+    return {
+        "leave_out": [leave_out] if isinstance(leave_out, str) else list(leave_out),
+        "structures": [structures] if isinstance(structures, str | int) else list(structures),
+    }
+
+
+def nodes_of(scene: Any, kind: str) -> list[Node]:
+    """In the order in which they joined the scene."""
+    nodes = scene.GetNodesByClass(kind)
+    nodes.UnRegister(None)
+    return list(nodes)
 
 
 def missing_model(path: str, remedy: str) -> str:

@@ -28,7 +28,7 @@ class Settings:
     """Values are stored as JSON and nodes as references. Reading never adds a node to the scene."""
 
     def __init__(self, scene: Any, module: str, changed: Callable[[], None] = lambda: None) -> None:
-        self._scene, self._module, self._changed = scene, module, changed
+        self._scene, self.module, self._changed = scene, module, changed
 
     def get(self, key: str, default: Any = None) -> Any:
         text = self._stored() and self._stored().GetParameter(key)
@@ -76,15 +76,15 @@ class Settings:
         self.set(key, {**{k: v for k, v in self.get(key, {}).items() if k not in reset}, name: value})
 
     def _stored(self) -> Node:
-        return self._scene.GetSingletonNode(self._module, "vtkMRMLScriptedModuleNode")
+        return self._scene.GetSingletonNode(self.module, "vtkMRMLScriptedModuleNode")
 
     def _writable(self) -> Node:
         if not self._stored():
             node = self._scene.CreateNodeByClass("vtkMRMLScriptedModuleNode")
             node.UnRegister(None)
-            node.SetSingletonTag(self._module)
-            node.SetName(self._module)
+            node.SetSingletonTag(self.module)
+            node.SetName(self.module)
             self._scene.AddNode(node)
-        self._stored().SetAttribute("ModuleName", self._module)
+        self._stored().SetAttribute("ModuleName", self.module)
         self._stored().SetParameter("format_version", str(FORMAT_VERSION))
         return self._stored()

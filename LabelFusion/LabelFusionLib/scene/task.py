@@ -50,8 +50,12 @@ class Task:
     ) -> None:
         if error:
             self.close()
-        if isinstance(error, AtlasFusionError):  # the user knows the nodes, not their temporary files
-            error.args = (re.sub(re.escape(str(self.folder)) + r"[\\/]\w+[\\/](.*?)(\.seg)?\.nrrd", r"\1", str(error)),)
+        if isinstance(error, AtlasFusionError):
+            error.args = (self._with_node_names(str(error)),)
+
+    def _with_node_names(self, message: str) -> str:
+        """The user knows the nodes, not their temporary files."""
+        return re.sub(re.escape(str(self.folder)) + r"[\\/]\w+[\\/](.*?)(\.seg)?\.nrrd", r"\1", message)
 
     def needs(self, *nodes: Node) -> None:
         """The task is void if one of these leaves the scene."""
@@ -76,7 +80,8 @@ class Task:
                     raise AtlasFusionError(f"Stopped, because {node.GetName()} was removed from the scene.")
             if not self.worker.poll():
                 return False
-            self.remarks, self.outcome = self.worker.remarks, self._finish()
+            self.remarks = list(map(self._with_node_names, self.worker.remarks))
+            self.outcome = self._finish()
             report = self.output / "report.html"
             self.report = report.read_text("utf-8") if report.exists() else ""
         self.close()

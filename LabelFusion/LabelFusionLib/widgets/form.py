@@ -208,15 +208,6 @@ def group(parent: Widget, title: str = "", collapsed: bool = False) -> tuple[Wid
     return holder, form
 
 
-def scroll_to(widget: Widget) -> None:
-    """Bring it to the top of the module panel, or as near as the panel's length allows."""
-    area = widget.parent()
-    while area and not isinstance(area, qt.QScrollArea):
-        area = area.parent()
-    if area and widget.visible:
-        area.verticalScrollBar().value = widget.mapTo(area.widget(), qt.QPoint(0, 0)).y()
-
-
 def align_labels(section: Widget) -> None:
     """Nested forms each choose their own label width."""
     labels = [label for label in section.findChildren(qt.QLabel) if label.text.endswith(":")]

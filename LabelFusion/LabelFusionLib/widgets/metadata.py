@@ -17,6 +17,7 @@ def describe_module(module: Any, title: str, summary: str, needs: Sequence[str] 
         ["The AtlasFusion developers"],
     )
     parent.helpText = f"{summary} To try it, press <b>Load sample data</b> and then <b>Apply</b>."
+    parent.helpText += " The button <b>Help</b> at the top opens this module's page of the manual."
     parent.acknowledgementText = "Research software, not a medical device. Each result's report says what to cite."
     # In a checkout the icons are at the top; once installed they are where the base class has found them.
     icon = Path(parent.path).parents[1] / "Resources" / "Icons" / f"{module.moduleName}.png"

@@ -86,6 +86,10 @@ class ScanList(NodeList):
         add_all = button("add_all", "Add all", tip, lambda: add_all_scans(slicer.mrmlScene, self._settings, key))
         self._buttons.layout().insertWidget(2, add_all)
 
+    def offer(self, scan: Widget) -> None:
+        """Have it ready to be added. It is not added unasked, since it may be another patient's."""
+        self._selectors[0].setCurrentNode(scan)
+
     def allow_reordering(self) -> None:
         for name, arrow, step in (("earlier", qt.Qt.UpArrow, -1), ("later", qt.Qt.DownArrow, 1)):
             mover = named(qt.QToolButton(), f"{self._key}.{name}", f"Move the selected line one place {name}.")

@@ -1,4 +1,4 @@
-"""What every AtlasFusion panel is: sample data, inputs, Advanced, Apply, and the result."""
+"""What every AtlasFusion panel is: sample data, inputs, Advanced and the result, above an Apply that stays in sight."""
 
 from __future__ import annotations
 
@@ -7,24 +7,31 @@ from typing import Any, Protocol
 
 import qt
 import slicer
+import vtk
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 
 from atlasfusion.errors import AtlasFusionError
-from atlasfusion.options.pipeline import ProgramOptions
+from atlasfusion.options.declaration import Options
+from atlasfusion.options.pipeline import FusionOptions, ProgramOptions
 
 from ..scene.atlas_choice import AtlasChoice
+from ..scene.library.in_scene import Pair, remove_preview, traced_scans
 from ..scene.module_logic import ModuleLogic
 from ..scene.packages import LEARNING, needed_for
 from ..scene.result import SceneResult
+from ..scene.scan_list import NewScans, plain_scans
 from ..scene.settings import Settings
 from ..scene.task import Node, Task
 from . import views
-from .atlas_list import AtlasList
+from .advanced import Advanced
 from .cohort_view import CohortView
-from .form import Controls, Widget, align_labels, button, group
+from .form import Controls, Widget, align_labels, button, group, with_button
 from .installer import offer_all
+from .library.atlas_list import AtlasList
+from .manual import Manual
 from .result_view import ResultView
 from .runner import Runner
+from .scrolling import ScrollingBody
 
 
 class Choices(Protocol):
@@ -44,13 +51,19 @@ class Panel(ScriptedLoadableModuleWidget):
     Logic: Callable[[], ModuleLogic]
     Choices: Callable[[Any, Settings], Choices]
     Cohort = CohortView
+    page: str
+    """Of the manual."""
     atlas_list: AtlasList
 
     def add_inputs(self, form: Widget) -> None:
-        """Fill the Inputs section, and set `atlas_list`."""
+        """Fill the Inputs section, and call `add_atlases`."""
         raise NotImplementedError
 
-    def add_advanced(self, form: Widget) -> None:
+    def add_advanced(self, advanced: Advanced) -> None:
+        raise NotImplementedError
+
+    def offer_scan(self, scan: Node) -> None:
+        """Have a scan that the user has just loaded ready for use."""
         raise NotImplementedError
 
     def add_to_result(self) -> None:
@@ -63,31 +76,60 @@ class Panel(ScriptedLoadableModuleWidget):
         self.controls, self.logic = Controls(self.settings), type(self).Logic()
         self.choices: Any = type(self).Choices(scene, self.settings)
         sample = button("sample", "Load sample data", "Try the module on a synthetic phantom.", self._on_sample)
-        self.layout.addWidget(sample)
+        manual = button("help", "Help", "This module's page of the manual.", self._on_help)
+        self.body = ScrollingBody(self.layout)
+        self.runner = Runner(self.controls, self.layout, self.choices.missing, self.on_apply)
+        self.layout = self.body.layout
+        self.layout.addWidget(with_button(sample, manual))
         inputs, form = group(self.layout, "Inputs")
         self.add_inputs(form)
         align_labels(inputs)
-        advanced, form = group(self.layout, "Advanced", collapsed=True)
-        self.add_advanced(form)
-        form.addRow(button("install", "Install optional packages...", "For speed and accuracy.", self._on_install))
-        align_labels(advanced)
-        self.runner = Runner(self.controls, self.layout, self.choices.missing, self.on_apply)
+        advanced = self._add_advanced()
+        self._above_results = qt.QWidget()
+        self.layout.addWidget(self._above_results)
         self.cohort = self.Cohort(self.controls, self.layout, lambda node: self.results.show(node), self.runner.fail)
         self.results = ResultView(self.controls, self.layout, self._add_to_library)
         self.add_to_result()
+        if self.developerMode:
+            self.layout.addWidget(self.reloadCollapsibleButton)
         self.layout.addStretch(1)
         self.controls.on_refresh(lambda: [part.setEnabled(not self.runner.busy) for part in (sample, inputs, advanced)])
 
+        self.body.guard_wheel()
+        self.controls.on_refresh(self.body.fit_width)
+        self._manual: Manual | None = None
+        self._new_scans = NewScans(scene)
+        self._keep_saved_scan()
+        self._watch(scene)
+        self.controls.refresh()
+
+    def _add_advanced(self) -> Widget:
+        advanced = Advanced(self.controls, self.layout)
+        self.add_advanced(advanced)
+        advanced.form.addRow(
+            button("install", "Install optional packages...", "For speed and accuracy.", self._on_install)
+        )
+        align_labels(advanced.section)
+        return advanced.section
+
+    def _watch(self, scene: Any) -> None:
+        # A scan may join the scene before its voxels are read. It is shown once they are.
+        selection = slicer.app.applicationLogic().GetSelectionNode
+        self.controls.watch(lambda: scene, scene.NodeAddedEvent, self._look_for_scans)
+        self.controls.watch(selection, vtk.vtkCommand.ModifiedEvent, self._look_for_scans)
         for event in (scene.NodeRemovedEvent, scene.EndBatchProcessEvent):
             self.controls.watch(lambda: scene, event, self._on_scene_changed)
         self.controls.watch(
             lambda: scene, scene.EndImportEvent, lambda: self.enter() if self.parent.isEntered else None
         )
-        self._closing = scene.AddObserver(scene.StartCloseEvent, lambda *_: self.runner.cancel(""))
-        self.controls.refresh()
+        self._observers = [
+            scene.AddObserver(scene.StartCloseEvent, lambda *_: self.runner.cancel("")),
+            scene.AddObserver(scene.EndImportEvent, lambda *_: self._keep_saved_scan()),
+        ]
 
     def enter(self) -> None:
         self.atlas_list.recall()
+        self._look_for_scans()
         self.results.measure_again()
         self.cohort.look_for_edits()
         self.controls.refresh()
@@ -95,7 +137,27 @@ class Panel(ScriptedLoadableModuleWidget):
     def cleanup(self) -> None:
         self.runner.cancel()
         self.controls.close()
-        slicer.mrmlScene.RemoveObserver(self._closing)
+        for observer in self._observers:
+            slicer.mrmlScene.RemoveObserver(observer)
+
+    def add_atlases(self, form: Widget) -> None:
+        self.atlas_list = AtlasList(self.controls, form, self.choices.atlases, self.runner, self._on_added)
+
+    def validate_button(self, kind: type[Options] = FusionOptions) -> Widget:
+        """`kind` are the options of this panel that plain fusion takes too."""
+
+        def start() -> Task:
+            from ..tasks import start_validate
+
+            options = self.settings.chosen("options", kind)
+            return start_validate(slicer.mrmlScene, **self.choices.atlases.keywords(), **options)
+
+        tip = "Segment each atlas from the others: shows the Dice to expect, and atlases that look mislabelled."
+        validate = button(
+            "validate", "Measure the Dice to expect", tip, lambda: self.runner.start(start, self.show_outcome)
+        )
+        self.controls.on_refresh(lambda: validate.setEnabled(not self.choices.atlases.missing(least=2)))
+        return validate
 
     def prepare_button(self) -> Widget:
         def start() -> Task:
@@ -118,7 +180,7 @@ class Panel(ScriptedLoadableModuleWidget):
         whole_run = "cases" in SceneResult(task.outcome).record
         self.cohort.fold(not whole_run)
         (self.cohort if whole_run else self.results).show(task.outcome, task.report)
-        self.runner.reveal_results()
+        self.body.reveal(self._above_results)
 
     def train(self, begin: Callable[[], Task], then: str) -> None:
         """Run a task whose outcome is a model file, choose that file, and say what comes next."""
@@ -130,6 +192,8 @@ class Panel(ScriptedLoadableModuleWidget):
         self.runner.start(begin, done, needs=[LEARNING])
 
     def on_apply(self) -> None:
+        remove_preview(slicer.mrmlScene)
+        self.atlas_list.remember()
         self.runner.start(self.choices.apply, self.show_outcome, needs=needed_for(self.settings.get("options", {})))
 
     def _on_change(self) -> None:
@@ -140,6 +204,36 @@ class Panel(ScriptedLoadableModuleWidget):
         if self.parent.isEntered and self.settings.get("library") is None:
             self.atlas_list.recall()
         self.controls.refresh()
+
+    def _keep_saved_scan(self) -> None:
+        """A saved scene's scans are not new, if one of them had been chosen."""
+        if self.settings.node("scan"):
+            self._new_scans.newest()
+
+    def _look_for_scans(self) -> None:
+        if not self.parent.isEntered or slicer.mrmlScene.IsBatchProcessing():
+            return
+        if not (scan := self._new_scans.newest()) or scan is self.settings.node("scan"):
+            return
+        if self.settings.node("scan") and self.choices.atlases.from_scene:
+            return  # it may as well be the next atlas
+        self.offer_scan(scan)
+        if scan.GetID() == slicer.app.applicationLogic().GetSelectionNode().GetActiveVolumeID():
+            remove_preview(slicer.mrmlScene)
+            views.hide_overlays(of_results_only=True)
+        if self.settings.node("scan") is scan and not self.runner.busy:
+            self.runner.say(f"The scan to segment is now {scan.GetName()}.")
+
+    def _on_added(self, pairs: list[Pair]) -> None:
+        """A scan that has become an atlas is not the one to segment. If only one is untraced, that is."""
+        if self.settings.node("scan") in [pair.scan for pair in pairs]:
+            traced = [pair.scan for pair in (*pairs, *traced_scans(slicer.mrmlScene))]
+            untraced = [scan for scan in plain_scans(slicer.mrmlScene) if scan not in traced]
+            self.offer_scan(untraced[0] if len(untraced) == 1 else None)
+
+    def _on_help(self) -> None:
+        self._manual = self._manual or Manual()
+        self._manual.open(self.page)
 
     def _on_sample(self) -> None:
         try:

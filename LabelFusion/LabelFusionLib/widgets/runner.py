@@ -13,11 +13,12 @@ import slicer
 from atlasfusion.errors import AtlasFusionError
 
 from ..scene.task import Task
-from .form import Controls, Widget, button, named, scroll_to, text_label
+from .form import Controls, Widget, button, named, text_label
 from .installer import offer_packages, offer_remedy
 
 _POLL_MILLISECONDS = 100
-_LAYOUT_MILLISECONDS = 50
+_LONGEST_MESSAGE = 500
+"""In characters. The status is always in sight, and must leave room for the rest."""
 
 
 class Runner:
@@ -29,11 +30,12 @@ class Runner:
         self._done: Callable[[Task], object] = lambda _: None
         self._again: Callable[[], None] = lambda: None
         self._message, self._log, self._starting = "", "", False
+        self._whole = ""
         self._apply = button("apply", "Apply", "", lambda: self._on_press(apply))
         self._apply.setMinimumHeight(2 * qt.QFontMetrics(self._apply.font).height())
         self._bar, self._status = named(qt.QProgressBar(), "progress"), text_label("status")
         self._show_log = button("log", "Show log", "What the computation printed.", self._on_show_log)
-        for widget in (self._apply, self._bar, self._status, self._show_log):
+        for widget in (self._status, self._show_log, self._bar, self._apply):  # so Apply never moves
             layout.addWidget(widget)
         self._timer = qt.QTimer()
         self._timer.setInterval(_POLL_MILLISECONDS)
@@ -78,10 +80,6 @@ class Runner:
     def say(self, message: str) -> None:
         self._message = message
         self._controls.refresh()
-
-    def reveal_results(self) -> None:
-        """They lie below Apply, which on most screens is out of sight. Qt must first lay them out."""
-        qt.QTimer.singleShot(_LAYOUT_MILLISECONDS, lambda: scroll_to(self._apply))
 
     def dismiss(self) -> None:
         """The last message no longer applies."""
@@ -142,11 +140,19 @@ class Runner:
         self._apply.enabled = bool(self.task) or not (missing or self._starting)
         self._apply.toolTip = "Stop, and leave the scene as it was." if self.task else missing or "Start."
         self._bar.visible, self._bar.value = bool(worker), round(100 * worker.fraction) if worker else 0
-        self._status.text = "\n".join(filter(None, [self._message, worker.status if worker else missing]))
-        self._status.visible, self._show_log.visible = bool(self._status.text), bool(self._log)
+        said = [self._message, worker.status if worker else missing]
+        self._whole = "\n".join(filter(None, said))
+        self._status.text = "\n".join(map(_shortened, filter(None, said)))
+        self._status.visible = bool(self._whole)
+        self._show_log.text = "Show log" if self._log else "Show the whole message"
+        self._show_log.visible = bool(self._log) or self._status.text != self._whole
 
     def _on_show_log(self) -> None:
-        slicer.util.infoDisplay(self._message, "AtlasFusion", detailedText=self._log)
+        slicer.util.infoDisplay(self._whole, "AtlasFusion", detailedText=self._log)
+
+
+def _shortened(message: str) -> str:
+    return message if len(message) <= _LONGEST_MESSAGE else message[:_LONGEST_MESSAGE] + "..."
 
 
 def _commit_typing() -> None:

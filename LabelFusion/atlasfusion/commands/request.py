@@ -1,10 +1,11 @@
-"""The child process of a Slicer panel: run one public function, and report in lines of JSON."""
+"""The child process of a Slicer panel: run one function, and report in lines of JSON."""
 
 from __future__ import annotations
 
 import _thread
 import json
 import os
+import pkgutil
 import signal
 import sys
 import threading
@@ -28,7 +29,9 @@ def serve(request: Path, events: Path) -> int:
             emit(fraction=fraction, step=step)
 
         def command() -> int:
-            result = public_function(call["function"])(**call["arguments"], progress=progress)
+            name = call["function"]  # what serves only the panels is named as "package.module:function"
+            function = pkgutil.resolve_name(name) if ":" in name else public_function(name)
+            result = function(**call["arguments"], progress=progress)
             emit(remarks=[*getattr(result, "warnings", []), *getattr(result, "notes", [])])
             return DONE
 

@@ -20,6 +20,8 @@ class Option:
     unit: str = ""
     choices: tuple[str, ...] = ()
     limits: tuple[float, float] = (0, 0)
+    group: str = "labelling"
+    """Where a panel shows it under Advanced: "aligning", "labelling", "outputs" or "computer"."""
 
     @property
     def type(self) -> type:
@@ -58,12 +60,15 @@ class Options:
 
     PRESETS: ClassVar[dict[str, dict[str, Any]]] = {}
 
-    threads: int = option(0, "Threads", "Cores to use; 0 means all. It never changes the result.", limits=(0, 1024))
+    threads: int = option(
+        0, "Threads", "Cores to use; 0 means all. It never changes the result.", limits=(0, 1024), group="computer"
+    )
     kernels: str = option(
         "auto",
         "Kernels",
         "numba is several times as fast as numpy, with the same result; auto takes it if it is installed.",
         choices=("auto", "numba", "numpy"),
+        group="computer",
     )
 
     @classmethod

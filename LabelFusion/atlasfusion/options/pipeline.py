@@ -17,6 +17,7 @@ class ProgramOptions(Options):
         "The program for the fine deformation, after the pose is found. builtin needs numba. auto takes the first of "
         "builtin, greedy and SimpleITK that can run.",
         choices=("auto", "builtin", "greedy", "simpleitk"),
+        group="aligning",
     )
 
 
@@ -39,9 +40,13 @@ class RegistrationOptions(ProgramOptions):
         "Registration effort",
         "How finely, and for how many iterations, each atlas is deformed onto the scan.",
         choices=("low", "medium", "high"),
+        group="aligning",
     )
     registered: bool = option(
-        False, "Already registered", "The atlases and scans already lie on one grid: skip registration."
+        False,
+        "Already registered",
+        "The atlases and scans already lie on one grid: skip registration.",
+        group="aligning",
     )
 
 
@@ -53,6 +58,7 @@ class FusionOptions(RegistrationOptions):
         "template registers the atlases once to a cached template, and then each scan only to that; "
         "refined adds a short registration per atlas; no registers each atlas to each scan in full.",
         choices=("no", "template", "refined"),
+        group="aligning",
     )
     max_atlases: int = option(
         20,
@@ -60,6 +66,7 @@ class FusionOptions(RegistrationOptions):
         "Of a larger library, use this many: those most like the scan.",
         unit="atlases",
         limits=(1, 10000),
+        group="aligning",
     )
     patch_radius: int = option(
         2,
@@ -113,10 +120,15 @@ class SegmentOptions(MethodOptions):
         "learned corrects the fusion's usual errors, with a model that is trained on the library on first use.",
         choices=("no", "learned"),
     )
-    posteriors: bool = option(False, "Posteriors", "Also give each label's probability map.")
-    weight_maps: bool = option(False, "Weight maps", "Also give each atlas's voting weight at every voxel.")
+    posteriors: bool = option(False, "Posteriors", "Also give each label's probability map.", group="outputs")
+    weight_maps: bool = option(
+        False, "Weight maps", "Also give each atlas's voting weight at every voxel.", group="outputs"
+    )
     fused_image: bool = option(
-        False, "Fused image", "Also give the scan as rebuilt from the atlases' patches. This fuses everywhere."
+        False,
+        "Fused image",
+        "Also give the scan as rebuilt from the atlases' patches. This fuses everywhere.",
+        group="outputs",
     )
 
 

@@ -5,15 +5,14 @@ from unittest import mock
 import qt
 import slicer
 from scoring import SHIPPED_SPACING
-from user import PANELS, Panel, new_scene, screenshot, with_sample
+from user import PANELS, Panel, forget_libraries, new_scene, screenshot, with_sample
 
 from LabelFusionLib.scene import sample
 
 
 def step_each_starts_with_a_disabled_apply_that_says_what_is_missing():
     for module in PANELS:
-        qt.QSettings().remove("AtlasFusion/LastLibrary")
-        qt.QSettings().remove("AtlasFusion/LastRaterLibrary")
+        forget_libraries()
         panel = new_scene(module)
         assert slicer.util.getModule(module).categories == ("Segmentation",)
         assert not panel["apply"].enabled and "press Load sample data" in panel["status"].text

@@ -11,8 +11,10 @@ from pathlib import Path
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
 from ..paths import visible, write_text
-from .tables import TABLE_SUFFIXES, Row, plain_text, read_json, read_table, read_text
+from .tables import TABLE_SUFFIXES, Row, plain_text, read_json, read_table, read_text, write_table
 
+EDITED_TABLE = "edited-structures.csv"
+"""What the panels write. It has the last word on names and colours, so that no other file needs changing."""
 _FILE_NAMES = re.compile(r"label|colou?r|luts?(?![a-z])|dseg|structure", re.IGNORECASE)
 _COLUMNS = {
     "value": ("labelvalue", "labelnumber", "label", "index", "id", "number"),
@@ -38,6 +40,14 @@ class NameTable:
     """Further names that files may use for a structure."""
     ignore: int | None = None
     """nnU-Net's ignore label. It is no structure: it marks voxels that nobody traced."""
+    edited: frozenset[int] = frozenset()
+    """The values that `EDITED_TABLE` lists."""
+
+    def as_edited(self, value: int, structure: Structure) -> Structure:
+        """A structure as the label files describe it, with its edited name and colour if it has any."""
+        if value not in self.edited:
+            return structure
+        return replace(structure, name=self.structures[value].name, color=self.structures[value].color)
 
     def names_of(self, value: int) -> list[str]:
         """A value's name and aliases; none if the table does not list it."""
@@ -65,7 +75,7 @@ def find_name_table(folder: Path, library: Path | None = None) -> NameTable:
     named_in: dict[int, Path] = {}
     ignore = None
     for path in visible(folder):
-        if path == library or not _holds_names(path):
+        if path == library or path.name == EDITED_TABLE or not _holds_names(path):
             continue
         table = read_name_table(path)
         ignore = table.ignore or ignore
@@ -79,12 +89,24 @@ def find_name_table(folder: Path, library: Path | None = None) -> NameTable:
             structures[value] = replace(known, color=color, terminology=known.terminology or structure.terminology)
         for value, others in table.aliases.items():
             aliases.setdefault(value, []).extend(others)
+    edits = read_edits(folder)
+    for value, structure in edits.structures.items():
+        earlier = structures.get(value, structure)
+        structures[value] = replace(structure, terminology=structure.terminology or earlier.terminology)
+        named_in[value] = folder / EDITED_TABLE
+    for value, others in edits.aliases.items():
+        aliases.setdefault(value, []).extend(others)
     if ignore is not None:
         structures.pop(ignore, None)
         aliases.pop(ignore, None)
-    merged = NameTable(structures, aliases, ignore)
+    merged = NameTable(structures, aliases, ignore, frozenset(edits.structures.keys() - {ignore}))
     _require_distinct_aliases(merged, named_in)
     return merged
+
+
+def read_edits(folder: Path) -> NameTable:
+    """A library folder's `EDITED_TABLE`; empty if it has none."""
+    return read_name_table(folder / EDITED_TABLE) if (folder / EDITED_TABLE).is_file() else NameTable()
 
 
 def find_label_names(folder: Path, library: Path | None = None) -> dict[int, Structure]:
@@ -252,6 +274,25 @@ def _from_json(path: Path) -> Iterator[_Entry]:
         else:
             value, name = str(entry), key
         yield _Entry(str(path), value, name.encode(errors="replace").decode(), is_ignore=name == "ignore")
+
+
+def write_name_table(path: Path, table: NameTable) -> None:
+    """As one of Slicer's CSV colour tables, which hold terminology, with a further column for the aliases."""
+    terms = ("Category", "Type", "TypeModifier", "Region", "RegionModifier")
+    coded = [f"{term}_{part}" for term in terms for part in ("CodingScheme", "CodeValue", "CodeMeaning")]
+    rows = []
+    for value, structure in sorted(table.structures.items()):
+        color = [round(255 * channel) for channel in structure.color]
+        aliases = "; ".join(table.aliases.get(value, ()))
+        rows.append([value, structure.name, *color, 255, *_coded_cells(structure.terminology), aliases])
+    write_table(path, ["LabelValue", "Name", "Color_R", "Color_G", "Color_B", "Color_A", *coded, "Aliases"], rows)
+
+
+def _coded_cells(terminology: str) -> list[str]:
+    """The inverse of `_terminology`: the scheme, code and meaning of each of its five terms."""
+    parts = terminology.split("~")
+    terms = [*parts[1:4], *parts[5:]] if len(parts) == 7 else [""] * 5
+    return [cell for term in terms for cell in [*term.split("^"), "", ""][:3]]
 
 
 def write_color_table(path: Path, structures: Mapping[int, Structure]) -> None:

@@ -216,6 +216,7 @@ class _Reader:
             if not self._problems:  # else it may be in a file that could not be read
                 raise
             self._problems.append(str(error))
+        structures = {value: self._table.as_edited(value, own) for value, own in structures.items()}
         conflicts = [own for own in matching.conflicts if own.value in structures]
         self._problems += dict.fromkeys(str(conflict.error) for conflict in conflicts)
         tracings = [

@@ -37,7 +37,11 @@ def check(library: LibrarySource, *, structures: Collection[str | int] = ()) -> 
         library: A library's folder or table, or a list of (image, labels) pairs.
         structures: Check only these, by name, alias or label value.
     """
-    found = inspect_library(library, structures=structures)
+    return check_of(inspect_library(library, structures=structures))
+
+
+def check_of(found: Library) -> Check:
+    """The tables and findings of a library that has been inspected."""
     labels_of = {atlas.name: _labels_in(atlas, found) for atlas in found.atlases}
     columns = ["atlas", "voxels", "voxel_size_mm", "structures"]
     rows = [[scan.name, *_geometry(scan), len(labels_of[scan.name])] for scan in found.scans]

@@ -1,0 +1,1 @@
+"""Looking into a library and building one, without any widget."""

@@ -1,0 +1,95 @@
+"""The tasks that fetch, read and change a library. Those that read all of it have a `Survey` as their outcome."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import SimpleITK as sitk
+
+from atlasfusion.data.structure import Structure
+from atlasfusion.io.formats.itk_io import itk_name
+from atlasfusion.io.public.catalogue import PublicLibrary
+
+from ..export import export_atlases
+from ..load import fill_segmentation, fill_volume
+from ..result import ROLE
+from ..space import Space
+from ..task import Node, Task
+from .dicom_studies import TracedStudy
+from .in_scene import PREVIEW, Pair, remove_preview, segment_structures
+from .survey import read_survey, structures_from
+
+_CORE = "atlasfusion.methods.library"
+
+
+def start_download(scene: Any, library: PublicLibrary) -> Task:
+    """Only once the user has accepted its terms."""
+    with Task(scene) as task:
+        arguments = {"name": library.name, "folder": library.default_folder, "accept_terms": True}
+        return task.start("library.get", arguments, lambda: library.default_folder)
+
+
+def start_survey(scene: Any, library: str, raters: bool) -> Task:
+    with Task(scene) as task:
+        return _surveying(task, "overview:survey", library, raters=raters)
+
+
+def start_describing(scene: Any, library: str, raters: bool, structures: Mapping[int, Structure]) -> Task:
+    """Give these structures their new names, colours and terminology."""
+    with Task(scene) as task:
+        entries = [{"value": value, **asdict(structure)} for value, structure in structures.items()]
+        return _surveying(task, "editing:describe_structures", library, raters=raters, structures=entries)
+
+
+def start_adding(scene: Any, library: str, pairs: Sequence[Pair], without: Collection[str] = ()) -> Task:
+    """Copy traced scans into a library, `without` the segments of some names."""
+    # The first atlas of a new library settles its structures, so it is the one that has most.
+    fullest_first = sorted(pairs, key=lambda pair: -len(segment_structures([pair.labels]).keys() - set(without)))
+    with Task(scene) as task:
+        files = export_atlases(task, fullest_first)
+        atlases = [(pair.scan.GetName(), *own) for pair, own in zip(fullest_first, files, strict=True)]
+        return _surveying(task, "editing:add_several", library, atlases=atlases, without=list(without))
+
+
+def _surveying(task: Task, function: str, library: str, **arguments: Any) -> Task:
+    arguments |= {"library": Path(library).absolute(), "output": task.output}
+    return task.start(f"{_CORE}.{function}", arguments, lambda: read_survey(task.output))
+
+
+def start_preview(scene: Any, library: str, raters: bool, atlas: str) -> Task:
+    """Load a copy of one atlas, in place of the one before. The outcome is its `Pair`."""
+
+    def finish() -> Pair:
+        remove_preview(scene)
+        pair = _load_pair(scene, task.output, f"Atlas {atlas}")
+        for node in pair:
+            node.SetAttribute(ROLE, PREVIEW)
+            for part in filter(None, (node, node.GetDisplayNode())):
+                part.SaveWithSceneOff()
+        return pair
+
+    with Task(scene) as task:
+        arguments = {"library": Path(library).absolute(), "name": atlas, "raters": raters, "output": task.output}
+        return task.start(f"{_CORE}.overview:copy_atlas", arguments, finish)
+
+
+def start_study(scene: Any, study: TracedStudy) -> Task:
+    """Load a traced scan from the DICOM database, under a name that tells nothing of the patient."""
+    with Task(scene) as task:
+        arguments = {"labels": study.labels_file(), "series": study.image_files(), "output": task.output}
+        return task.start(f"{_CORE}.from_dicom:copy_study", arguments, lambda: _load_pair(scene, task.output, "Study"))
+
+
+def _load_pair(scene: Any, folder: Path, name: str) -> Pair:
+    image, labels = (sitk.ReadImage(itk_name(folder / file)) for file in ("scan.nrrd", "labels.nrrd"))
+    structures = structures_from(json.loads((folder / "structures.json").read_bytes()))
+    scan: Node = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", scene.GenerateUniqueName(name))
+    fill_volume(scan, image, Space.world())
+    segmentation = scene.AddNewNodeByClass("vtkMRMLSegmentationNode", f"{scan.GetName()} labels")
+    fill_segmentation(segmentation, labels, structures, Space.world())
+    segmentation.SetNodeReferenceID(segmentation.GetReferenceImageGeometryReferenceRole(), scan.GetID())
+    return Pair(scan, segmentation)

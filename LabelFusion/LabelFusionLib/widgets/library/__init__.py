@@ -1,0 +1,1 @@
+"""The part of a panel in which atlases are chosen, looked at and gathered into a library."""

@@ -1,0 +1,139 @@
+"""What the library's buttons do. Reading and writing is left to the worker."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from pathlib import Path
+from types import ModuleType
+
+import qt
+import slicer
+
+from atlasfusion.data.structure import Structure
+from atlasfusion.errors import AtlasFusionError
+from atlasfusion.io.public.catalogue import PublicLibrary
+
+from ...scene.atlas_choice import AtlasChoice
+from ...scene.library.dicom_studies import TracedStudy
+from ...scene.library.in_scene import Pair
+from ...scene.task import Task
+from .. import views
+from ..runner import Runner
+from .add_dialog import AddDialog
+from .dicom_dialog import open_studies
+from .libraries_dialog import open_libraries
+from .names_dialog import NamesDialog
+
+
+class LibraryActions:
+    def __init__(
+        self, choice: AtlasChoice, runner: Runner, choose: Callable[[str], None], added: Callable[[list[Pair]], None]
+    ) -> None:
+        """`choose` makes a folder the library, and `added` hears of the scene's scans that have become atlases."""
+        self._choice, self._runner, self._choose, self._added = choice, runner, choose, added
+        self._dialog: object = None
+        """The one that is open. Its widgets' signals do not keep it alive."""
+
+    def choose_among_libraries(self) -> None:
+        self._guarded(lambda: open_libraries(self._use, self._download))
+
+    def add_from_scene(self, ticked: Collection[Pair] = ()) -> None:
+        self._guarded(lambda: AddDialog(self._choice.own_library(), self._add, ticked or self._choice.scene_pairs()))
+
+    def add_from_dicom(self) -> None:
+        open_studies(self._load_study)
+
+    def check(self, then: Callable[[], object] = tuple) -> None:
+        def done(task: Task) -> None:
+            self._choice.keep_survey(task.outcome)
+            self._runner.say(f"Checked: {task.outcome.summary}")
+            then()
+
+        self._start(lambda: _tasks().start_survey(slicer.mrmlScene, self._choice.library, self._choice.raters), done)
+
+    def show_atlas(self, name: str) -> None:
+        def done(task: Task) -> None:
+            _show(task.outcome)
+            self._runner.say(f"This is a copy of the atlas {name}. Edits to it are not saved.")
+
+        library, raters = self._choice.library, self._choice.raters
+        self._start(lambda: _tasks().start_preview(slicer.mrmlScene, library, raters, name), done)
+
+    def name_structures(self) -> None:
+        if self._choice.survey:
+            self._open_names()
+        else:
+            self.check(then=self._open_names)
+
+    def _open_names(self) -> None:
+        if (survey := self._choice.survey) and survey.described:
+            self._dialog = NamesDialog(survey.described, self._save_names)
+
+    def _save_names(self, changed: dict[int, Structure]) -> None:
+        if not (changed and (before := self._choice.survey)):
+            return
+
+        def done(task: Task) -> None:
+            self._choice.keep_survey(task.outcome)
+            self._choice.structures.follow_renaming(
+                {before.described[value].name: own.name for value, own in changed.items()}
+            )
+            self._runner.say("The names and colours are saved with the library. New results will have them.")
+
+        library, raters = self._choice.library, self._choice.raters
+        self._start(lambda: _tasks().start_describing(slicer.mrmlScene, library, raters, changed), done)
+
+    def _use(self, folder: Path) -> None:
+        self._choice.forget_listing()
+        self._choose(str(folder))
+
+    def _download(self, library: PublicLibrary) -> None:
+        def done(task: Task) -> None:
+            self._use(task.outcome)
+            self._runner.say(f"{library.title} is downloaded and chosen.")
+
+        self._start(lambda: _tasks().start_download(slicer.mrmlScene, library), done)
+
+    def _add(self, folder: str, pairs: list[Pair], without: list[str]) -> None:
+        def done(task: Task) -> None:
+            self._use(Path(folder))
+            self._choice.keep_survey(task.outcome)
+            for pair in pairs:  # or they would lie over the scan that comes next
+                pair.labels.SetDisplayVisibility(False)
+            self._added(pairs)
+            self._runner.say(" ".join([*task.remarks, f"{Path(folder).name} has {task.outcome.summary}"]))
+
+        self._start(lambda: _tasks().start_adding(slicer.mrmlScene, folder, pairs, without), done)
+
+    def _load_study(self, study: TracedStudy) -> None:
+        def done(task: Task) -> None:
+            _show(task.outcome)
+            self._runner.say(" ".join([f"Loaded as {task.outcome.scan.GetName()}.", *task.remarks]))
+            qt.QTimer.singleShot(0, lambda: self.add_from_scene([task.outcome]))
+
+        self._start(lambda: _tasks().start_study(slicer.mrmlScene, study), done)
+
+    def _start(self, begin: Callable[[], Task], done: Callable[[Task], object]) -> None:
+        self._runner.start(begin, done, packages=False)
+
+    def _guarded(self, open_dialog: Callable[[], object]) -> None:
+        """A lab's own catalogue may be faulty."""
+        try:
+            self._dialog = open_dialog()
+        except AtlasFusionError as error:
+            self._runner.fail(error)
+
+
+def _tasks() -> ModuleType:
+    """They import the numerics, which must not happen when Slicer starts."""
+    from ...scene.library import tasks
+
+    return tasks
+
+
+def _show(pair: Pair) -> None:
+    views.hide_overlays(but=pair.labels)
+    views.show_scan(pair.scan)
+    segments = pair.labels.GetSegmentation()
+    if segments.GetNumberOfSegments():
+        views.jump_to(pair.labels.GetSegmentCenterRAS(segments.GetNthSegmentID(0)), mark=False)

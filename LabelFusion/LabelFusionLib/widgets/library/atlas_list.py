@@ -1,0 +1,157 @@
+"""Choosing atlases, from a library or from the scene."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+
+import qt
+
+from atlasfusion.data.table import Table
+
+from ...scene.atlas_choice import AtlasChoice
+from ...scene.library.in_scene import Pair
+from ..form import Controls, Widget, button, named, side_by_side
+from ..node_list import NodeList
+from ..runner import Runner
+from ..tables import show_table, table_widget
+from .actions import LibraryActions
+from .dialog import is_ticked
+from .dicom_dialog import dicom_database
+from .structure_list import StructureList
+
+_FOLDER_TIPS = {
+    False: "A folder with images/ and labels/ that hold files of the same names.",
+    True: "A folder with images/, and each rater's label maps in labels/RATER/ or labels/RATER/TRIAL/.",
+}
+
+
+class AtlasList:
+    def __init__(
+        self, controls: Controls, form: Widget, choice: AtlasChoice, runner: Runner, added: Callable[[list[Pair]], None]
+    ) -> None:
+        """`added` hears of the scene's scans that have joined a library."""
+        self._controls, self._choice, self._settings = controls, choice, controls.settings
+        self._actions = LibraryActions(choice, runner, self._use_library, added)
+        self._last_library = f"AtlasFusion/Last{'Rater' * choice.raters}Library"
+        self._last_run = f"AtlasFusion/LastRun/{self._settings.module}"
+        self._shown: object = None
+        self._add_source(form)
+        self._add_tabs(form)
+        self._add_tools(form)
+        controls.on_refresh(self._refresh)
+
+    def _add_source(self, form: Widget) -> None:
+        controls, choice = self._controls, self._choice
+        sources = {"library": "A library folder", "scene": "Scans and segmentations in the scene"}
+        title = "Tracings from:" if choice.raters else "Atlases from:"
+        form.addRow(title, controls.choice("atlas_source", sources, "The scans that are already labelled."))
+        field = controls.path(
+            "library", f"{_FOLDER_TIPS[choice.raters]} A table's path can be typed.", self.choose_library
+        )
+        controls.group_when(form, lambda: not choice.from_scene).addRow("Library:", field)
+        if choice.raters:
+            return
+        tip = "Download a public library, or go back to one that you have built here."
+        libraries = button("libraries", "Libraries...", tip, self._actions.choose_among_libraries)
+        tip = "Save scans that are traced in the scene as atlases, in this library or a new one."
+        from_scene = button("from_scene", "Add from scene...", tip, self._actions.add_from_scene)
+        tip = "Add a study with an RT Structure Set or a SEG from Slicer's DICOM database."
+        from_dicom = button("from_dicom", "From DICOM...", tip, self._actions.add_from_dicom)
+        form.addRow(
+            side_by_side(libraries, from_scene, controls.shown_when(from_dicom, lambda: bool(dicom_database())))
+        )
+
+    def _add_tabs(self, form: Widget) -> None:
+        controls, choice = self._controls, self._choice
+        atlases = qt.QWidget()
+        layout = qt.QVBoxLayout(atlases)
+        layout.setContentsMargins(0, 0, 0, 0)
+        self._view = table_widget("library_atlases")
+        self._view.toolTip = "Untick an atlas to leave it out. Double-click it to see it."
+        layout.addWidget(controls.shown_when(self._view, lambda: not choice.from_scene))
+        controls.on_edit(self._view, "cellChanged(int,int)", self._on_tick)
+        self._view.connect("cellDoubleClicked(int,int)", lambda *_: self._on_show())
+        kinds = {"Scan": "vtkMRMLScalarVolumeNode", "Segmentation": "vtkMRMLSegmentationNode"}
+        rows = controls.group_when(layout, lambda: choice.from_scene)
+        NodeList(controls, rows, "atlases", kinds, ("Rater, or rater/trial", "") if choice.raters else None)
+        layout.addStretch(1)
+
+        self._structures = StructureList(controls, choice)
+        self._findings = named(qt.QPlainTextEdit(), "findings")
+        self._findings.readOnly = True
+        self._findings.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Ignored)
+        self._tabs = named(qt.QTabWidget(), "library_tabs")
+        for page in (atlases, self._structures.widget, self._findings):
+            self._tabs.addTab(page, "")
+        self._tabs.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Maximum)
+        form.addRow(self._tabs)
+
+    def _add_tools(self, form: Widget) -> None:
+        show = button("show_atlas", "Show atlas", "Lay the selected atlas's labels over its scan.", self._on_show)
+        check = button("check", "Check", "Read every file, and list what is wrong or doubtful.", self._actions.check)
+        tip = "Name and colour the structures, by hand or from Slicer's terminologies."
+        self._names = button("names", "Names and colours...", tip, self._actions.name_structures)
+        self._tools = side_by_side(show, check, self._names)
+        form.addRow(self._tools)
+
+    def choose_library(self, path: str) -> None:
+        self._choice.choose_library(path)
+        if self._choice.library_atlases() and not self._choice.is_sample:
+            qt.QSettings().setValue(self._last_library, path)
+
+    def _use_library(self, path: str) -> None:
+        self._settings.set("atlas_source", "library")
+        self.choose_library(path)
+
+    def remember(self) -> None:
+        """Keep the choices of a run, for the next patient's scene."""
+        if self._choice.library and not (self._choice.from_scene or self._choice.is_sample):
+            qt.QSettings().setValue(self._last_run, json.dumps(self._choice.habits()))
+
+    def recall(self) -> None:
+        """Look at the library again, and offer the last one, as it was last used, in a scene that has none."""
+        self._choice.forget_listing()
+        if self._settings.get("library") is None and (last := qt.QSettings().value(self._last_library)):
+            self._choice.choose_library(last)
+            self._choice.resume(json.loads(qt.QSettings().value(self._last_run) or "{}"))
+
+    def _refresh(self) -> None:
+        choice = self._choice
+        atlases, survey = choice.library_atlases(), choice.survey
+        self._tabs.visible = choice.from_scene or bool(atlases)
+        self._tools.visible = bool(atlases) and not choice.from_scene
+        self._names.enabled = not choice.is_sample
+        used = [row.used for row in self._settings.rows("atlases")] if choice.from_scene else list(atlases.values())
+        findings = [*survey.problems, *survey.warnings] if survey else []
+        noun = "Tracings" if choice.raters and choice.from_scene else "Scans" if choice.raters else "Atlases"
+        titles = [f"{noun}: {sum(used)} of {len(used)}", self._structures.title, f"Findings: {len(findings)}"]
+        for index, title in enumerate(titles):
+            self._tabs.setTabText(index, title)
+        self._tabs.setTabEnabled(2, bool(survey))
+        if not survey:
+            self._tabs.setTabText(2, "Findings")
+        if (state := (choice.library, atlases, survey)) == self._shown:
+            return
+        is_news = bool(findings) and not (isinstance(self._shown, tuple) and self._shown[2] is survey)
+        self._shown = state
+        show_table(self._view, self._table(list(atlases)), list(atlases.values()))
+        self._findings.plainText = "\n\n".join(findings) or "Nothing is wrong or doubtful."
+        if is_news:
+            self._tabs.currentIndex = 2
+
+    def _table(self, names: list[str]) -> Table:
+        table = Table("", ["Use these"], [[name] for name in names])
+        if self._choice.raters:
+            table = table.with_column("Traced by", [", ".join(self._choice.tracers_of(name)) for name in names])
+        if survey := self._choice.survey:
+            for column in ("structures", "voxel_size_mm"):
+                cells = dict(zip(survey.atlases.column("atlas"), survey.atlases.column(column), strict=True))
+                table = table.with_column(column, [cells.get(name) for name in names])
+        return table
+
+    def _on_tick(self, row: int, _: int) -> None:
+        self._choice.switch(self._view.item(row, 0).text(), is_ticked(self._view, row))
+
+    def _on_show(self) -> None:
+        self._actions.show_atlas(self._view.item(max(self._view.currentRow(), 0), 0).text())

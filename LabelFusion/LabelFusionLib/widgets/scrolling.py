@@ -1,0 +1,59 @@
+"""The part of a panel that scrolls. What lies beneath it is always in sight."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import qt
+
+from .form import Widget, named
+
+_LEAST_HEIGHT = 120
+_LAYOUT_MILLISECONDS = 50
+
+
+class ScrollingBody:
+    def __init__(self, parent: Widget) -> None:
+        self.area = named(qt.QScrollArea(), "body")
+        self.area.widgetResizable, self.area.frameShape = True, qt.QFrame.NoFrame
+        # It takes the room that there is, so Slicer's own panel around it has nothing to scroll.
+        self.area.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Ignored)
+        self.area.setMinimumHeight(_LEAST_HEIGHT)
+        self.area.setWidget(qt.QWidget())
+        self.layout = qt.QVBoxLayout(self.area.widget())
+        self.layout.setContentsMargins(0, 0, 0, 0)
+        parent.addWidget(self.area, 1)
+        self._guard = _WheelGuard(self.area)
+
+    def guard_wheel(self) -> None:
+        """Make the wheel scroll over the controls that are there now, rather than change them."""
+        for kind in (qt.QComboBox, qt.QAbstractSpinBox, qt.QSlider, qt.QTabBar):
+            for control in self.area.widget().findChildren(kind):
+                control.installEventFilter(self._guard)
+                if control.focusPolicy == qt.Qt.WheelFocus:
+                    control.focusPolicy = qt.Qt.StrongFocus
+
+    def fit_width(self) -> None:
+        needed = self.area.widget().minimumSizeHint.width() + self.area.verticalScrollBar().sizeHint.width()
+        self.area.setMinimumWidth(needed)
+
+    def reveal(self, widget: Widget) -> None:
+        """Bring it to the top, or as near as the panel's length allows. Qt must first lay out what has changed."""
+
+        def scroll() -> None:
+            self.area.verticalScrollBar().value = widget.mapTo(self.area.widget(), qt.QPoint(0, 0)).y()
+
+        qt.QTimer.singleShot(_LAYOUT_MILLISECONDS, scroll)
+
+
+class _WheelGuard(qt.QObject):
+    def __init__(self, area: Widget) -> None:
+        super().__init__(area)
+        self._area = area
+
+    def eventFilter(self, _: Widget, event: Any) -> bool:
+        if event.type() != qt.QEvent.Wheel:
+            return False
+        qt.QApplication.sendEvent(self._area.verticalScrollBar(), event)
+        event.accept()
+        return True

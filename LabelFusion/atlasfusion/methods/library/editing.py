@@ -1,0 +1,160 @@
+"""What a panel changes in a library. Each function ends with a `survey` of the library as it then is."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ...data.library import Library
+from ...data.structure import Structure
+from ...errors import InputError, bad_input
+from ...io.formats.images import ImageSource
+from ...io.formats.label_names import EDITED_TABLE, NameTable, find_name_table, read_edits, write_name_table
+from ...io.formats.segmentations import described, read_segmentation
+from ...io.inputs.layouts import list_library
+from ...io.inputs.layouts.by_name import library_folders
+from ...io.inputs.library import inspect_library
+from ...io.inputs.structures.matching import code_of, renumbered
+from ...io.inputs.structures.spellings import are_spellings, plain_spelling
+from ...io.paths import PathLike, folded, require_writable, safe_name, stem, visible
+from ...runtime.job import ProgressCallback
+from .add import add
+from .overview import survey
+
+
+@dataclass
+class Remarks:
+    """What the user should know of a change that was made."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def add_several(
+    library: PathLike,
+    atlases: Sequence[Sequence[str]],
+    *,
+    without: Collection[str],
+    output: PathLike,
+    progress: ProgressCallback,
+) -> Remarks:
+    """Add entries of a name, a scan and its labels. One that is refused gives a warning, unless all are.
+
+    Segments whose names are in `without` are left behind. A name that is taken gets a number.
+    """
+    remarks = Remarks()
+    refusals = []
+    for number, (name, scan, labels) in enumerate(atlases):
+        progress(number / (len(atlases) + 1), f"Adding {name}")
+        try:
+            flat, overlapped = _flat(labels, without)
+            added = add(library, scan, flat, name=_free_name(name, Path(library)))
+        except InputError as error:
+            refusals.append(f"{name} was not added. {error}")
+            continue
+        remarks.notes.append(f"Added {added}.")
+        if overlapped:
+            remarks.warnings.append(f"Segments of {added} overlap; there, the smaller one was kept.")
+    if len(refusals) == len(atlases):
+        raise InputError("\n".join(refusals))
+    remarks.warnings[:0] = refusals
+    survey(library, raters=False, output=output, progress=lambda _, step: progress(1 - 1 / (len(atlases) + 1), step))
+    return remarks
+
+
+def _flat(labels: str, without: Collection[str]) -> tuple[ImageSource, bool]:
+    """The labels less some segments, in one layer as a library holds them, and whether any of the rest overlapped."""
+    segmentation = read_segmentation(labels)
+    kept = {value: value for value, own in segmentation.structures.items() if own.name not in without}
+    if len(kept) == len(segmentation.structures) and not segmentation.overlaps():
+        return labels, False
+    segmentation = renumbered(segmentation, kept)
+    frame = segmentation.frame
+    image = frame.image(frame.standard(segmentation.flat()))
+    return described(image, segmentation.structures), segmentation.overlaps()
+
+
+def _free_name(name: str, library: Path) -> str:
+    """Scans from DICOM are often all called the same, such as "2: CT"."""
+    folders = library_folders(library) if library.is_dir() else None
+    taken = {folded(stem(path)) for folder in folders or () for path in visible(folder)}
+    name = safe_name(name)[:70]
+    names = itertools.chain([name], (f"{name} ({number})" for number in itertools.count(2)))
+    return next(own for own in names if folded(own) not in taken)
+
+
+def describe_structures(
+    library: PathLike,
+    structures: Sequence[Mapping[str, Any]],
+    *,
+    raters: bool,
+    output: PathLike,
+    progress: ProgressCallback,
+) -> None:
+    """Give structures another name, colour or terminology, in the library's `EDITED_TABLE`. No other file changes.
+
+    Each of `structures` has the `value`, and the fields of a `Structure`.
+    """
+    progress(0.0, "Reading the library")
+    folder = list_library(library, raters).folder
+    require_writable(folder, folder)
+    found = inspect_library(library, raters=raters)
+    edits = read_edits(folder)
+    changes = {
+        own["value"]: Structure(" ".join(own["name"].split()), tuple(own["color"]), own["terminology"])
+        for own in structures
+    }
+    if lacking := changes.keys() - found.structures.keys():
+        raise bad_input(f"Label {min(lacking)}", "no atlas has it", "Check the library, and name its structures again")
+    # Files that name their segments are matched by those names, which so must stay known.
+    aliases = edits.aliases | {
+        value: list(dict.fromkeys([*edits.aliases.get(value, ()), *names])) for value, names in found.spellings.items()
+    }
+    _require_distinct(changes, aliases, found, find_name_table(folder, Path(library)))
+
+    # Listing all that go by name keeps their values, which otherwise follow from the order of the files.
+    lines = {value: replace(found.structures[value], terminology="") for value in found.spellings} | edits.structures
+    for value, structure in changes.items():
+        chosen_before = lines[value].terminology if value in lines else ""
+        if structure.terminology == found.structures[value].terminology:  # the table holds only terms chosen here
+            lines[value] = replace(structure, terminology=chosen_before)
+            continue
+        if value in found.spellings and code_of(found.structures[value]) and not chosen_before:
+            cause = "its terminology is set in the library's own files"
+            raise bad_input(f"Structure {structure.name!r}", cause, "Change it there, in Segment Editor")
+        lines[value] = structure
+    write_name_table(folder / EDITED_TABLE, NameTable(lines, aliases))
+    survey(library, raters=raters, output=output, progress=lambda _, step: progress(0.5, step))
+
+
+def _require_distinct(
+    changes: Mapping[int, Structure], aliases: Mapping[int, list[str]], library: Library, table: NameTable
+) -> None:
+    """Segments are matched by code and by name, so one that passed to another structure would take voxels along."""
+    after = table.structures | library.structures | dict(changes)
+    for value, structure in changes.items():
+        before = library.structures[value]
+        others = [other for other in after if other != value]
+        if structure.name != before.name:
+            taken = [after[other].name for other in others]
+            taken += [name for other in others for name in (*aliases.get(other, ()), *table.aliases.get(other, ()))]
+            _require_own_name(structure.name, taken, by_name=bool(library.spellings))
+            if any(mark in name for name in aliases.get(value, ()) for mark in ";|"):
+                cause = "its name in the label files holds ; or |, which a table of names cannot keep"
+                raise bad_input(before.name, cause, "Rename it in those files")
+        codes = {code_of(own.get(other, after[other])) for own in (after, library.structures) for other in others}
+        if library.spellings and code_of(structure) in codes - {None, code_of(before)}:
+            cause = "another structure has the same terminology"
+            raise bad_input(f"Structure {structure.name!r}", cause, "Choose a side or a region that tells them apart")
+
+
+def _require_own_name(name: str, taken: Collection[str], by_name: bool) -> None:
+    if not name:
+        raise bad_input("A structure", "its name is empty", "Give it one")
+    for other in taken:
+        if plain_spelling(name) == plain_spelling(other) or (by_name and are_spellings(name, other)):
+            cause = f"another structure of the library goes by {other!r}"
+            raise bad_input(f"The name {name!r}", cause, "Give each structure a name of its own")

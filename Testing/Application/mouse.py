@@ -1,0 +1,65 @@
+"""Inside Slicer: mouse events that reach a control only if it is in sight, with nothing in front of it."""
+
+import os
+from pathlib import Path
+
+import qt
+import slicer
+from user import settle
+
+LAPTOP = (1366, 728)
+"""A screen of 1366 x 768, less a task bar."""
+clicks = []
+
+
+def click(widget, point=None):
+    point = point or widget.rect.center()
+    assert widget.enabled and widget.visibleRegion().contains(point), f"{widget.objectName} cannot be clicked"
+    front = qt.QApplication.activeModalWidget()
+    assert not front or front.isAncestorOf(widget), f"{front.objectName} is in the way of {widget.objectName}"
+    clicks.append(widget.objectName)
+    for kind, held in ((qt.QEvent.MouseButtonPress, qt.Qt.LeftButton), (qt.QEvent.MouseButtonRelease, qt.Qt.NoButton)):
+        event = qt.QMouseEvent(kind, qt.QPointF(point), qt.Qt.LeftButton, held, qt.Qt.NoModifier)
+        qt.QApplication.sendEvent(widget, event)
+
+
+def press(name, within=None):
+    """A button of a panel, or else of the open dialog."""
+    click(within[name] if within else in_dialog(name))
+    settle()
+
+
+def click_cell(table, row, column=0, tick=False):
+    table.scrollToItem(table.item(row, column))
+    box = table.visualItemRect(table.item(row, column))
+    click(table.viewport(), qt.QPoint(box.left() + 9, box.center().y()) if tick else box.center())
+    settle()
+
+
+def click_tab(tabs, index):
+    click(tabs.tabBar(), tabs.tabBar().tabRect(index).center())
+    settle()
+
+
+def wheel_down(widget):
+    place, turn = qt.QPointF(widget.rect.center()), qt.QPoint(0, -120)
+    event = qt.QWheelEvent(
+        place, place, qt.QPoint(), turn, qt.Qt.NoButton, qt.Qt.NoModifier, qt.Qt.NoScrollPhase, False
+    )
+    qt.QApplication.sendEvent(widget, event)
+
+
+def in_dialog(name):
+    return slicer.util.findChild(qt.QApplication.activeModalWidget(), name)
+
+
+def wholly_in_sight(widget):
+    return widget.visible and widget.visibleRegion().boundingRect() == widget.rect
+
+
+def picture(name, window=None):
+    """Of the open dialog, or else of the window with all that Slicer shows around a panel."""
+    if "ATLASFUSION_SCREENSHOTS" in os.environ:
+        window = window or qt.QApplication.activeModalWidget() or slicer.util.mainWindow()
+        slicer.util.forceRenderAllViews()
+        window.grab().save(str(Path(os.environ["ATLASFUSION_SCREENSHOTS"], f"{name}.png")))

@@ -1,0 +1,119 @@
+"""A newcomer on a laptop, from empty settings: a real scan, and a public library that is served on loopback."""
+
+import os
+from pathlib import Path
+
+import qt
+import slicer
+from in_scene import in_slices, labels_on, overlays
+from mouse import LAPTOP, click, clicks, in_dialog, picture, press, wheel_down, wholly_in_sight
+from scoring import dice, read
+from user import PANELS, Panel, settle, wait_until
+
+from atlasfusion.io.public.catalogue import read_catalogue
+
+OWN_START = True
+SCANS = sorted(Path(os.environ["ATLASFUSION_DATA"], "hippocampus", "targets", "images").iterdir())
+
+
+def apply_declining_packages(panel):
+    def decline():
+        if (question := qt.QApplication.activeModalWidget()) and question.inherits("QMessageBox"):
+            click(next(button for button in question.buttons() if button.text == "Go on without"))
+
+    timer = qt.QTimer()
+    timer.connect("timeout()", decline)
+    timer.start(100)
+    press("apply", panel)
+    timer.stop()
+
+
+def assert_named_overlay(panel, scan, path):
+    segments = panel.result.GetSegmentation()
+    names = [segments.GetNthSegment(n).GetName() for n in range(segments.GetNumberOfSegments())]
+    assert names == [structure.name for structure in read_catalogue()["hippocampus"].structures.values()]
+    assert overlays() == [panel.result] and in_slices() is scan
+    assert dice(labels_on(panel.result, scan), read(path.parents[1] / "labels" / path.name)) > 0.7
+    assert wholly_in_sight(panel["result.verdict"]) and wholly_in_sight(panel["apply"])
+
+
+def step_six_clicks_from_a_loaded_scan_to_a_named_overlay():
+    slicer.app.revisionUserSettings().remove("AtlasFusion/PackagesOffered")
+    scan, offered = slicer.util.loadVolume(str(SCANS[0])), read_catalogue()["hippocampus"]
+    clicks[:] = ["the list of modules", "Label Fusion"]
+    panel = Panel("LabelFusion", LAPTOP)
+    assert slicer.util.mainWindow().height == LAPTOP[1] and panel["scan"].currentNode() is scan
+    picture("first_open")
+    press("libraries", panel)
+    assert all(text in in_dialog("libraries.hippocampus.about").text for text in (offered.terms, offered.credit))
+    assert offered.size_text in in_dialog("libraries.hippocampus").text and not offered.default_folder.exists()
+    picture("first_libraries")
+    press("libraries.hippocampus")
+    assert panel["apply"].text == "Cancel" and wholly_in_sight(panel["progress"])
+    panel.finish()
+    picture("first_downloaded")
+    apply_declining_packages(panel)
+    wait_until(lambda: panel["progress"].value > 0 or panel["apply"].text == "Apply")
+    assert wholly_in_sight(panel["progress"]) and wholly_in_sight(panel["apply"]), panel["status"].text
+    panel.finish()
+    picture("first_result")
+    assert len(clicks) <= 6, clicks
+    assert_named_overlay(panel, scan, SCANS[0])
+
+
+def step_the_second_patient_takes_one_click():
+    panel = Panel("LabelFusion", LAPTOP)
+    first, scan = panel.result, slicer.util.loadVolume(str(SCANS[1]))
+    settle()
+    assert scan.GetName() in panel["status"].text and not overlays()
+    press("apply", panel)
+    panel.finish()
+    assert panel.result is not first and slicer.mrmlScene.IsNodePresent(first)
+    assert_named_overlay(panel, scan, SCANS[1])
+    slicer.mrmlScene.Clear()
+    scan = slicer.util.loadVolume(str(SCANS[2]))
+    settle()
+    assert panel["apply"].enabled and panel["scan"].currentNode() is scan, "also after closing the scene"
+
+
+def step_the_wheel_scrolls_and_advanced_can_be_reset():
+    panel = Panel("LabelFusion", LAPTOP)
+    panel["Advanced"].collapsed = False
+    settle()
+    bar, selector = panel["body"].verticalScrollBar(), panel["scan"].findChild(qt.QComboBox)
+    for control in (panel["mode"], selector, panel["options.preset"], panel["options.alpha"], panel["options.threads"]):
+        bar.value, before = 0, control.text if control.inherits("QAbstractSpinBox") else control.currentText
+        control.setFocus()
+        wheel_down(control)
+        assert bar.value > 0 and before == (
+            control.text if control.inherits("QAbstractSpinBox") else control.currentText
+        )
+    assert not panel["reset"].enabled
+    panel.pick("options.preset", "Fast")
+    panel["options.search_radius"].value = 4
+    assert panel["Advanced"].text == "Advanced (1 changed)"
+    panel.widget.body.reveal(panel["Advanced"])
+    settle()
+    picture("first_advanced")
+    panel["body"].ensureWidgetVisible(panel["reset"])
+    press("reset", panel)
+    assert (panel["options.preset"].currentText, panel["options.search_radius"].value) == ("Fast", 1)
+    panel["Advanced"].collapsed = True
+
+
+def step_each_panel_has_apply_in_sight_and_its_own_page_of_help():
+    titles = ("Label Fusion in Slicer", "In Slicer", "Longitudinal Fusion in Slicer", "Multi-Rater Fusion in Slicer")
+    for module, title in zip(PANELS, titles, strict=True):
+        panel = Panel(module, LAPTOP)
+        panel["body"].verticalScrollBar().value = 0
+        assert wholly_in_sight(panel["apply"]) and slicer.util.mainWindow().height == LAPTOP[1]
+        picture(f"first_{module}")
+        press("help", panel)
+        (window,) = [own for own in slicer.util.mainWindow().findChildren(qt.QDialog, "manual") if own.visible]
+        text = slicer.util.findChild(window, "manual.text")
+        assert f"\n{title}\n" in f"\n{text.plainText}"
+        if module == "LongitudinalJLF":
+            text.anchorClicked(qt.QUrl("label-fusion.md#batch-modules"))
+            assert text.textCursor().block().text() == "Batch modules"
+            picture("first_help", window)
+        window.close()

@@ -1,0 +1,167 @@
+"""Building a library in the panel, and living with a large one. It reads real scans from ATLASFUSION_DATA."""
+
+import contextlib
+import os
+import shutil
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import qt
+import slicer
+from in_scene import in_slices, labels_on, overlays
+from mouse import click_cell, click_tab, in_dialog, picture, press
+from scoring import dice, read
+from user import FOLDER, forget_libraries, new_scene, settle, wait_until
+
+DATA = Path(os.environ["ATLASFUSION_DATA"])
+LIVER = (
+    "Segmentation category and type - 3D Slicer General Anatomy list~SCT^123037004^Anatomical Structure~"
+    "SCT^10200004^Liver~^^~Anatomic codes - DICOM master list~^^~^^"
+)
+
+
+def load_traced(folder, file):
+    """As a user who drags both files in, and gives the tracing the scan's name."""
+    scan = slicer.util.loadVolume(str(folder / "images" / file))
+    slicer.util.loadSegmentation(str(folder / "labels" / file)).SetName(f"{scan.GetName()} traced")
+    return scan
+
+
+def segment_names(node):
+    segments = node.GetSegmentation()
+    return [segments.GetNthSegment(n).GetName() for n in range(segments.GetNumberOfSegments())]
+
+
+def step_three_traced_scans_become_a_library_that_segments_a_fourth():
+    forget_libraries()
+    panel, folder = new_scene("LabelFusion"), DATA / "hippocampus" / "atlases"
+    *traced, fourth = sorted(path.name for path in (folder / "images").iterdir())[:4]
+    scan = slicer.util.loadVolume(str(folder / "images" / fourth))
+    names = [load_traced(folder, file).GetName() for file in traced]
+    settle()
+    press("from_scene", panel)
+    picture("own_add")
+    press("add.accept")
+    panel.finish()
+    library = Path(panel["library"].currentPath)
+    assert library.name == "My library" and len(list(library.glob("*/*"))) == 6, panel["status"].text
+    assert panel.column("library_atlases", 0) == names and panel["scan"].currentNode() is scan
+    picture("own_added")
+
+    press("names", panel)
+    in_dialog("names.list").item(0, 1).setText("Head")
+    click_cell(in_dialog("names.list"), 1, 1)
+    press("names.term")
+    entry = slicer.vtkSlicerTerminologyEntry()
+    assert slicer.modules.terminologies.logic().DeserializeTerminologyEntry(LIVER, entry)
+    assert in_dialog("term.navigator").setTerminologyEntry(entry)
+    picture("own_term")
+    press("term.accept")
+    picture("own_names")
+    press("names.accept")
+    panel.finish()
+    assert panel.column("structures", 0) == ["Head", "Liver"], panel["status"].text
+
+    press("apply", panel)
+    panel.finish()
+    assert segment_names(panel.result) == ["Head", "Liver"] and overlays() == [panel.result]
+    assert "SCT^10200004" in panel.result.GetSegmentation().GetNthSegment(1).GetTerminology()
+    assert dice(labels_on(panel.result, scan), read(folder / "labels" / fourth)) > 0.7
+
+
+def step_a_study_from_the_dicom_database_starts_another_library():
+    sys.path.append(str(Path(__file__).parents[2]))
+    from Core.io import dicom_samples as dicom
+    from stand_in_database import Database
+
+    image = dicom.scan()
+    series = dicom.slices(image)
+    rois = {"Body": [dicom.box(2, 2, 20, 18, z) for z in (3, 4)], "Core": [dicom.box(5, 5, 9, 8, 4)]}
+    files = {"CT": series, "RTSTRUCT": [dicom.structure_set(image, rois, series)]}
+    database = Database({kind: [dicom.save_all(own, FOLDER / kind)] for kind, own in files.items()})
+    with mock.patch.object(slicer, "dicomDatabase", database, create=True):
+        forget_libraries()
+        panel = new_scene("LabelFusion")
+        panel.widget.enter()
+        settle()
+        press("from_dicom", panel)
+        picture("own_dicom")
+        press("studies.accept")
+        panel.finish()
+        click_cell(in_dialog("add.structures"), 0, tick=True)
+        press("add.accept")
+        panel.finish()
+    assert panel.column("library_atlases", 0) == ["Study"] and panel.column("structures", 0) == ["Core"]
+    press("libraries", panel)
+    press("libraries.My library")
+    assert len(panel.column("library_atlases", 0)) == 3
+
+
+@contextlib.contextmanager
+def blocking(longest, action):
+    """Note the most CPU time that the window's process spends between two turns of its event loop."""
+    last = time.process_time()
+
+    def turn():
+        nonlocal last
+        before, last = last, time.process_time()
+        longest[action] = round(max(longest.get(action, 0), last - before), 2)
+
+    timer = qt.QTimer()
+    timer.connect("timeout()", turn)
+    timer.start(1)
+    yield
+    settle()
+    timer.stop()
+
+
+def step_with_over_130_structures_no_action_blocks_the_window():
+    forget_libraries()
+    panel, brains, longest = new_scene("LabelFusion"), FOLDER / "brains", {}
+    shutil.copytree(
+        DATA / "brain" / "atlases", brains, ignore=lambda _, names: [n for n in names if n[0] == "1" and n > "1002"]
+    )
+    shutil.copy(DATA / "brain" / "label_names.csv", brains)
+    with blocking(longest, "choose"):
+        panel["library"].currentPath = str(brains)
+    with blocking(longest, "check"):
+        press("check", panel)
+        panel.finish()
+    assert panel["structures"].rowCount > 130, panel["status"].text
+    picture("large_checked")
+    with blocking(longest, "tick"):
+        click_tab(panel["library_tabs"], 1)
+        press("structures.none", panel)
+        panel["structures.search"].text = "hippoc"
+        press("structures.all", panel)
+        click_cell(panel["structures"], panel.column("structures", 0).index("Right Hippocampus"), tick=True)
+    picked = panel.widget.choices.atlases.keywords()["structures"]
+    assert "Left Hippocampus" in picked and "Right Hippocampus" not in picked and len(picked) < 5
+    with blocking(longest, "show"):
+        press("show_atlas", panel)
+        panel.finish()
+    (shown,) = overlays()
+    assert in_slices().GetName() == "Atlas 1000" and "Left Hippocampus" in segment_names(shown)
+    picture("large_shown")
+    with blocking(longest, "names"):
+        press("names", panel)
+        in_dialog("names.list").item(0, 1).setText("Third")
+        qt.QApplication.activeModalWidget().reject()
+    for file in ("1000.nii.gz", "1001.nii.gz", "1002.nii.gz"):
+        load_traced(DATA / "brain" / "atlases", file)
+    settle()
+    with blocking(longest, "list tracings"):
+        press("from_scene", panel)
+    with blocking(longest, "add"):
+        in_dialog("add.target").currentIndex = 1
+        press("add.accept")
+        wait_until(lambda: panel.widget.runner.task and panel.widget.runner.task.worker)
+    with blocking(longest, "cancel"):
+        press("apply", panel)
+    os.write(1, f"CPU seconds without a turn of the event loop: {longest}\n".encode())
+    forget_libraries()
+    panel["structures.search"].text = ""
+    click_tab(panel["library_tabs"], 0)
+    assert max(longest.values()) < 1, longest
