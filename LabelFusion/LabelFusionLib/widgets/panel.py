@@ -54,6 +54,9 @@ class Panel(ScriptedLoadableModuleWidget):
     page: str
     """Of the manual."""
     atlas_list: AtlasList
+    layout: Widget
+    """From `setup` on, that of the part which scrolls."""
+    results: ResultView
 
     def add_inputs(self, form: Widget) -> None:
         """Fill the Inputs section, and call `add_atlases`."""

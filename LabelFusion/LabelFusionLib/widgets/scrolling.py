@@ -9,6 +9,7 @@ import qt
 from .form import Widget, named
 
 _LEAST_HEIGHT = 120
+_ANGLE_PER_NOTCH = 120
 _LAYOUT_MILLISECONDS = 50
 
 
@@ -54,6 +55,7 @@ class _WheelGuard(qt.QObject):
     def eventFilter(self, _: Widget, event: Any) -> bool:
         if event.type() != qt.QEvent.Wheel:
             return False
-        qt.QApplication.sendEvent(self._area.verticalScrollBar(), event)
-        event.accept()
+        bar = self._area.verticalScrollBar()
+        lines = qt.QApplication.wheelScrollLines() * event.angleDelta().y() / _ANGLE_PER_NOTCH
+        bar.value -= event.pixelDelta().y() or round(lines * bar.singleStep)  # a trackpad gives pixels
         return True

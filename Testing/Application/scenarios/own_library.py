@@ -10,6 +10,7 @@ from unittest import mock
 
 import qt
 import slicer
+import vtk
 from in_scene import in_slices, labels_on, overlays
 from mouse import click_cell, click_tab, in_dialog, picture, press
 from scoring import dice, read
@@ -67,7 +68,8 @@ def step_three_traced_scans_become_a_library_that_segments_a_fourth():
     press("apply", panel)
     panel.finish()
     assert segment_names(panel.result) == ["Head", "Liver"] and overlays() == [panel.result]
-    assert "SCT^10200004" in panel.result.GetSegmentation().GetNthSegment(1).GetTerminology()
+    panel.result.GetSegmentation().GetNthSegment(1).GetTag("TerminologyEntry", term := vtk.reference(""))
+    assert "SCT^10200004" in str(term)
     assert dice(labels_on(panel.result, scan), read(folder / "labels" / fourth)) > 0.7
 
 
