@@ -2,18 +2,14 @@ cmake_minimum_required(VERSION 3.16.3...3.19.7 FATAL_ERROR)
 
 project(AtlasFusion)
 
-# The Extensions Index wants web addresses; see "Releasing" in CONTRIBUTING.md.
-set(AtlasFusion_URL "file://${CMAKE_CURRENT_SOURCE_DIR}" CACHE STRING "Where this repository's files are served")
-
-set(EXTENSION_HOMEPAGE "${AtlasFusion_URL}/README.md")
+# The Extensions Index and package.py read these values as plain text, so they use no variables.
+# The Index wants web addresses in place of the paths; see "Releasing" in CONTRIBUTING.md.
+set(EXTENSION_HOMEPAGE "README.md")
 set(EXTENSION_CATEGORY "Segmentation")
 set(EXTENSION_CONTRIBUTORS "The AtlasFusion developers")
 set(EXTENSION_DESCRIPTION "Segments medical scans from a few labelled examples (atlases), in seconds to minutes and without a GPU.")
-set(EXTENSION_ICONURL "${AtlasFusion_URL}/Resources/Icons/AtlasFusion.png")
-set(EXTENSION_SCREENSHOTURLS "${AtlasFusion_URL}/Resources/Screenshots/LabelFusion.png \
-${AtlasFusion_URL}/Resources/Screenshots/GroupwiseSeg.png \
-${AtlasFusion_URL}/Resources/Screenshots/LongitudinalJLF.png \
-${AtlasFusion_URL}/Resources/Screenshots/MultiRater.png")
+set(EXTENSION_ICONURL "Resources/Icons/AtlasFusion.png")
+set(EXTENSION_SCREENSHOTURLS "Resources/Screenshots/LabelFusion.png Resources/Screenshots/GroupwiseSeg.png Resources/Screenshots/LongitudinalJLF.png Resources/Screenshots/MultiRater.png")
 set(EXTENSION_DEPENDS "NA")
 set(EXTENSION_LICENSE_FILE "${CMAKE_CURRENT_SOURCE_DIR}/LICENSE")
 set(EXTENSION_README_FILE "${CMAKE_CURRENT_SOURCE_DIR}/README.md")

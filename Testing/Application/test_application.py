@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from install import shipped_files
+
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 SOURCES = {path.stem: path.read_text() for path in sorted((HERE / "scenarios").glob("*.py"))}
@@ -65,5 +67,7 @@ def test_the_installed_layout_is_whole_and_runs(application, tmp_path):
             assert (
                 batch / source.name if source.parent.name == "CLI" else scripted / source.relative_to(module)
             ).exists()
+    by_cmake = {path for folder in (scripted, batch) for path in folder.rglob("*.*") if path.suffix != ".pyc"}
+    assert by_cmake == {scripted.parent / name for name in shipped_files(ROOT)}
     outcome = application(["installed"], [scripted, batch])
     assert outcome == {"installed.the_panels_and_the_batch_modules_run": "", "application": ""}

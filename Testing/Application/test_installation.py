@@ -1,6 +1,14 @@
 """Installing the extension, and its packages, in the desktop application."""
 
+import shutil
+import zipfile
+from pathlib import Path
+
 import openpyxl
+
+from install import shipped_files
+
+ROOT = Path(__file__).parents[2]
 
 
 def test_packages_are_installed_when_needed_and_slicer_stays_the_same(application, tmp_path):
@@ -10,3 +18,24 @@ def test_packages_are_installed_when_needed_and_slicer_stays_the_same(applicatio
     book.save(tmp_path / "names.xlsx")
     outcome = application(["own_packages"], NAMES_IN_EXCEL=tmp_path / "names.xlsx")
     assert len(outcome) == 3 and not any(outcome.values()), "\n".join(outcome.values())
+
+
+def test_one_line_installs_from_empty_settings_and_another_removes(application, tmp_path):
+    with zipfile.ZipFile(archive := tmp_path / "AtlasFusion main.zip", "w") as file:
+        for path in [*shipped_files(ROOT).values(), ROOT / "install.py", ROOT / "LICENSE"]:
+            file.write(path, Path("AtlasFusion-main", path.relative_to(ROOT)))
+    (other := tmp_path / "other").mkdir()
+    variables = {
+        "ARCHIVE": archive,
+        "CLONE": ROOT.as_posix(),
+        "LONE_FILE": shutil.copy(ROOT / "install.py", tmp_path),
+        "OTHER_MODULES": other.as_posix(),
+        "XDG_DATA_HOME": tmp_path / "data",
+    }
+    # The flags follow the only module path, which is empty. They keep the user's own module paths out of this.
+    for stage, flags in {
+        "install_from_the_archive": ["--disable-settings"],
+        "update_from_the_clone_and_remove": ["--disable-settings", "--keep-temporary-settings"],
+    }.items():
+        outcome = application(["one_step"], [other, *flags], STAGE=stage, **variables)
+        assert outcome == {"one_step.stage": "", "application": ""}, "\n".join(outcome.values())
