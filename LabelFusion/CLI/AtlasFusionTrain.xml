@@ -189,7 +189,7 @@
       <name>kernels</name>
       <longflag>kernels</longflag>
       <label>Kernels</label>
-      <description>numba is several times as fast as numpy, with the same result; auto takes it if it is installed.</description>
+      <description>The code for the fusion step. numba is several times as fast as numpy, and fuses to the same labels; auto takes it if it is installed.</description>
       <default>auto</default>
       <element>auto</element>
       <element>numba</element>

@@ -15,6 +15,8 @@ from atlasfusion import AtlasFusionError, InputError, segment
 from atlasfusion.io.formats.dicom.files import parsing
 from atlasfusion.runtime.own_packages import borrowed_packages, installations, packages_root
 from LabelFusionLib.scene import packages
+from LabelFusionLib.scene.atlas_choice import AtlasChoice
+from LabelFusionLib.scene.settings import Settings
 from LabelFusionLib.scene.worker import Worker
 
 ROOT = Path(__file__).parents[2]
@@ -117,3 +119,11 @@ def test_refusals_name_a_package_that_can_be_offered(phantoms, monkeypatch):
         raise ModuleNotFoundError("No module named 'pydicom.pixels'")
     assert packages.blamed(str(no_dask.value)) == ["distributed"]
     assert packages.blamed(str(old_pydicom.value)) == ["pydicom"]
+
+
+def test_a_library_that_the_panel_cannot_list_without_a_package_says_what_to_press(scene, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    (tmp_path / "library.xlsx").write_bytes(b"PK")
+    atlases = AtlasChoice(Settings(scene, "Test"))
+    atlases.choose_library(str(tmp_path / "library.xlsx"))
+    assert "Press Install optional packages" in atlases.missing()

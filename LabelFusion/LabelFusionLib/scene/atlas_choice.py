@@ -16,6 +16,7 @@ from .library.in_scene import Pair, segment_structures
 from .library.structure_choice import Pick, StructureChoice, by_pick
 from .library.survey import Survey
 from .module_logic import sample_folder
+from .packages import named_in
 from .settings import Row, Settings
 
 _ONE_RATER = "This library has only one rater. Put each rater's label maps in labels/<rater>/."
@@ -179,7 +180,8 @@ class AtlasChoice:
         try:
             listing = list_library(self.library, self.raters)
         except InputError as error:
-            return _Listing(self.library, {}, str(error))
+            offer = " Press Install optional packages, under Advanced." if named_in(str(error)) else ""
+            return _Listing(self.library, {}, f"{error}{offer}")
         rater_trials: dict[str, list[str]] = {}
         for atlas in listing.atlases:
             rater_trials.setdefault(atlas.name, []).append(atlas.rater_trial)

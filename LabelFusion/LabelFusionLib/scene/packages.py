@@ -38,7 +38,7 @@ class Package(NamedTuple):
 KERNELS, LEARNING = "numba", "scikit-learn"
 OPTIONAL = {
     KERNELS: Package("numba", "0.60", "fast registration and label fusion"),
-    "picsl-greedy": Package("picsl_greedy", "1.4", "registration with greedy"),
+    "picsl-greedy": Package("picsl_greedy", "1.4", "aligning visits, and registration with greedy"),
     LEARNING: Package("sklearn.ensemble", "1.4", "training, and the preset Accurate"),
     "scikit-image": Package("skimage.measure", "0.22", "exporting surfaces"),
     "pydicom": Package("pydicom.pixels", "3.0", "DICOM files", with_numpy=False),
@@ -81,14 +81,18 @@ def missing_packages(names: Iterable[str] = OPTIONAL, waiting: Waiting | None = 
     return missing
 
 
-def blamed(text: str, waiting: Waiting | None = None) -> dict[str, str]:
-    """The packages that a failed run's message or log names, and that are indeed missing."""
-    named = [
+def named_in(text: str) -> list[str]:
+    """The packages that a message or a log mentions, by their own name or their module's."""
+    return [
         name
         for name, package in OPTIONAL.items()
         if re.search(rf"\b({name}|{package.module.partition('.')[0]})\b", text)
     ]
-    if named:
+
+
+def blamed(text: str, waiting: Waiting | None = None) -> dict[str, str]:
+    """The packages that a failed run's message or log names, and that are indeed missing."""
+    if named := named_in(text):
         _usable.clear()
     return missing_packages(named, waiting)
 
@@ -104,6 +108,8 @@ def offer(missing: Mapping[str, str]) -> str:
         for name, fault in missing.items()
     ]
     where = "They go into a folder of AtlasFusion's own: nothing in Slicer changes, and no scan leaves this computer."
+    if any(OPTIONAL[name].with_numpy for name in missing):
+        where += " They take some hundreds of megabytes."
     return "\n".join(["Download and install these free packages?", "", *lines, "", where])
 
 

@@ -110,7 +110,12 @@ class Panel(ScriptedLoadableModuleWidget):
         advanced = Advanced(self.controls, self.layout)
         self.add_advanced(advanced)
         advanced.form.addRow(
-            button("install", "Install optional packages...", "For speed and accuracy.", self._on_install)
+            button(
+                "install",
+                "Install optional packages...",
+                "For speed, training and more file formats.",
+                self._on_install,
+            )
         )
         align_labels(advanced.section)
         return advanced.section
@@ -250,7 +255,9 @@ class Panel(ScriptedLoadableModuleWidget):
         self.controls.refresh()
 
     def _on_install(self) -> None:
-        self.runner.say(offer_all())
+        message = offer_all()
+        self.choices.atlases.forget_listing()  # the library may be readable now
+        self.runner.say(message)
 
     def _add_to_library(self, result: SceneResult) -> None:
         from ..tasks import start_add

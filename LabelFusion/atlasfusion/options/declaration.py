@@ -66,7 +66,8 @@ class Options:
     kernels: str = option(
         "auto",
         "Kernels",
-        "numba is several times as fast as numpy, with the same result; auto takes it if it is installed.",
+        "The code for the fusion step. numba is several times as fast as numpy, and fuses to the same labels; "
+        "auto takes it if it is installed.",
         choices=("auto", "numba", "numpy"),
         group="computer",
     )

@@ -132,20 +132,30 @@ def start_run(command: str, options: Options, structures: Mapping[int, Structure
     run = Run(command=command, options=options.deciding(), structures=dict(structures))
     run.options["kernels"] = kernels = resolve_kernels(options.kernels)
     if options.kernels == "auto" and kernels == "numpy":
-        run.note("numba is not available, so the slower numpy kernels were used. The result is the same.")
+        run.note("numba is not available, so the labels were fused with numpy. That step only takes longer.")
     if isinstance(options, ProgramOptions) and not run.options.get("registered"):
         _record_registration(run, options.registration)
     return run
 
 
 def _record_registration(run: Run, choice: str) -> None:
+    """The built-in registration calls another program only to align one person's visits."""
     run.options["registration"] = backend = resolve_backend(choice)
-    program = other_backend() if backend == "builtin" else backend
-    run.cite(program)
-    if choice == "auto" and backend != "builtin":
-        run.note(f"numba is not available, so {backend} deformed the atlases, which is slower.")
-    if program == "simpleitk" and choice != "simpleitk":
-        run.note("picsl-greedy is not installed, so SimpleITK aligned the images, a little less accurately.")
+    if backend != "builtin":
+        run.cite(backend)
+        if choice == "auto":
+            program = {"greedy": "greedy", "simpleitk": "SimpleITK"}[backend]
+            run.note(
+                f"numba is not available, so {program} deformed the atlases in place of the built-in registration. "
+                "The labels differ from those of a run with numba."
+            )
+    elif run.command == "longitudinal":
+        run.cite(other_backend())
+        if other_backend() == "simpleitk":
+            run.note(
+                "picsl-greedy is not installed, so SimpleITK aligned the visits to each other. "
+                "The labels can differ from those of a run with it."
+            )
 
 
 def reason_for(error: BaseException) -> str:

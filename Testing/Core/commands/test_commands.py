@@ -91,7 +91,8 @@ def test_without_the_optional_packages_it_falls_back_and_says_so(phantoms, tmp_p
     ran = subprocess.run(
         [sys.executable, "-c", hide, "segment", *arguments], capture_output=True, text=True, check=True
     )
-    assert "numba is not available" in ran.stderr and "picsl-greedy is not installed" in ran.stderr
+    assert "fused with numpy" in ran.stderr and "SimpleITK deformed the atlases" in ran.stderr
+    assert "The labels differ" in ran.stderr and "is the same" not in ran.stderr
     assert json.loads((tmp_path / "out/run.json").read_text())["options"]["registration"] == "simpleitk"
     assert dice(tmp_path / "out/labels/p5.nii.gz", phantoms / "targets/labels/p5.nii.gz") > 0.88
 
