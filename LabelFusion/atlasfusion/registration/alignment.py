@@ -13,16 +13,27 @@ from scipy import ndimage
 from ..data.atlas import AlignedAtlas, Atlas, with_margin
 from ..data.soft_labels import warp_labels
 from ..errors import AtlasFusionError
-from ..geometry.grid import Array, Box, Volume, bounding_box, intersection, is_empty, union, whole
+from ..geometry.grid import (
+    Array,
+    Box,
+    Grid,
+    Volume,
+    bounding_box,
+    intersection,
+    is_empty,
+    transform_points,
+    union,
+    whole,
+)
 from ..geometry.warp import Warp
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
 from .backends import Problem, RegistrationError, resolve_backend
-from .blanks import comparable
 from .contrast import other_contrast
 from .pair import EFFORTS, deform, footprint, search_warp
 from .pose.find import Affine, find_affines, usual_score
+from .pose.pattern import labelled_points
 from .pose.rotations import degrees_between, nearest_rotation
 from .screening import failed_matches
 from .similarity import similarity
@@ -120,7 +131,8 @@ def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> Match:
     labels = aligned.labels.winner[some]
     near = ndimage.maximum_filter((labels > 0) & (labels != label_count), 7)
     fixed, moved = target[some].clip(0, 1), aligned.image[0][some].clip(0, 1)
-    return Match(aligned, similarity(fixed, moved, (labels != label_count) & comparable(fixed, moved), near))
+    seen = labels != label_count
+    return Match(aligned, similarity(fixed, moved, seen, near))
 
 
 def spilling() -> Callable[[Outcome], Outcome]:
@@ -164,7 +176,7 @@ def register(
     names = most_similar(scores, options.max_atlases)
     chosen = [(atlas, affine) for atlas, affine in zip(atlases, found, strict=True) if atlas.name in names]
 
-    reached = [footprint(fixed.grid, atlas.labels.grid.crop(atlas.focus()), affine.matrix) for atlas, affine in chosen]
+    reached = [_reached(fixed.grid, atlas, affine) for atlas, affine in chosen]
     alignment = Alignment(limited_to(whole(fixed.grid.shape) if everything else union(reached), mask, target))
     alignment.rough_similarity = float(np.median([scores[name] for name in names]))
     alignment.found_by_chance = _is_chance(alignment.rough_similarity, atlases)
@@ -180,6 +192,13 @@ def register(
         alignment.add(name, outcome)
     alignment.screen(label_count)
     return alignment
+
+
+def _reached(scan: Grid, atlas: Atlas, affine: Affine) -> Box:
+    """The box of the scan that an atlas's labels land on, with room to deform."""
+    points, _ = labelled_points(atlas.labels)
+    box = scan.box_around(transform_points(np.linalg.inv(affine.matrix), points))
+    return box if is_empty(box) else with_margin(box, scan)
 
 
 def _is_chance(score: float, atlases: Sequence[Atlas]) -> bool:

@@ -2,35 +2,73 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.grid import Array
+from ..geometry.grid import Array, Grid, Volume, transform_points
 from ..geometry.intensity import BLACK, blank
+from ..geometry.resample import index_field, index_matrix, inside, sample
 
-_VOXELS = 50_000
-_WINDOW_SHARE = 0.05
-_GREY = 0.05
+_VOXELS = 150_000
+_WINDOW_SHARE = 0.06
+_RIM_VOXELS = 2
+_GREY = 0.03
+_LOCAL_SHARE = 0.8
+_OVERALL_SHARE = 0.65
 
 
-def comparable(fixed: Array, moving: Array) -> Array:
-    """Where two roughly aligned images in 0..1 can be compared.
+@dataclass(frozen=True, eq=False)
+class Removed:
+    """The parts that were removed from one of two images and not from the other, as masks in each image's own space.
 
-    That is not where one is blank and the other shows anatomy in most of the blank nearby: the scalp beside a
-    stripped brain, or the face of a defaced head. Where both are blank but for a rim, the outline is worth matching.
+    They are settled once, at the affine. A deformation could otherwise stretch a stripped brain to the scalp, and
+    then find nothing missing.
     """
-    dimension = sum(length > 1 for length in fixed.shape)
-    step = max(1, round((fixed.size / _VOXELS) ** (1 / max(dimension, 1))))
-    some = (slice(None, None, step),) * 3
-    result = np.ones(fixed.shape, bool)
-    for image, other in ((fixed, moving), (moving, fixed)):
-        missing = blank(image[some])
-        if not missing.any():
-            continue
-        sigma = _WINDOW_SHARE * missing.size ** (1 / max(dimension, 1))
-        shown = ndimage.gaussian_filter((missing & (other[some] > _GREY)).astype(np.float32), sigma, truncate=2)
-        removed = shown > 0.5 * ndimage.gaussian_filter(missing.astype(np.float32), sigma, truncate=2)
-        for axis, length in enumerate(fixed.shape):
-            removed = removed.take(np.arange(length) // step, axis)
-        result &= ~(removed & (image <= BLACK))
-    return result
+
+    fixed: Volume | None = None
+    moving: Volume | None = None
+
+    @classmethod
+    def between(cls, fixed: Volume, moving: Volume, matrix: Array) -> Removed:
+        grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_VOXELS))
+        indices = index_field(moving.grid, grid, matrix)
+        # Without blurring, which would spread the anatomy into the blank.
+        here = sample(fixed.array, index_field(fixed.grid, grid))
+        there = sample(moving.array, indices)
+        from_fixed = removed(here, np.where(inside(indices, moving.grid.shape), there, 0))
+        from_moving = removed(there, here)
+        carried = Grid(grid.shape, matrix @ grid.affine)
+        return cls(
+            Volume(from_fixed.astype(np.float32), grid) if from_fixed.any() else None,
+            Volume(from_moving.astype(np.float32), carried) if from_moving.any() else None,
+        )
+
+    def kept(self, fixed: Grid, moving: Grid, indices: Array) -> Array:
+        """The voxels of a grid in the fixed image that neither has lost, given their indices in the moving one."""
+        result = np.ones(fixed.shape, bool)
+        if self.fixed:
+            result &= sample(self.fixed.array, index_field(self.fixed.grid, fixed)) < 0.5
+        if self.moving:
+            result &= sample(self.moving.array, transform_points(index_matrix(self.moving.grid, moving), indices)) < 0.5
+        return result
+
+
+def removed(image: Array, other: Array) -> Array:
+    """The blank of a normalised image where another, roughly aligned, shows that there was anatomy.
+
+    That is where the other goes on across most of the blank's rim, nearby or overall: the scalp beside a stripped
+    brain, or the face of a defaced head. Where both end at about one place, the outline is worth matching.
+    """
+    missing = blank(image)
+    if not missing.any():
+        return missing
+    rim = missing & ndimage.maximum_filter(~missing, 2 * _RIM_VOXELS + 1)
+    shown = rim & (other > _GREY)
+    missing = ndimage.binary_propagation(missing, mask=image <= BLACK)  # with its thin parts
+    if shown.sum() > _OVERALL_SHARE * rim.sum():
+        return np.asarray(missing)
+    width = 2 * round(_WINDOW_SHARE * 2 * float(np.median(image.shape))) + 1
+    counts = [ndimage.uniform_filter(mask.astype(np.float32), width) for mask in (shown, rim)]
+    return np.asarray(missing & (counts[0] > _LOCAL_SHARE * counts[1] + 1e-4))

@@ -20,6 +20,8 @@ UNKNOWN = np.uint64(1 << 63)
 _BITS = 5
 _NOISE_SHARE = 0.1
 _CELL = 2
+_INERTIA = 0.04  # bits per squared voxel: where the images say little, a cell stays
+_DOUBT = 0.25
 _COUPLINGS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -58,6 +60,7 @@ def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
     costs = _costs(fixed, moving, radii)
     cells = costs.shape[:3]
     costs = costs.reshape(-1, shifts.shape[1])
+    costs += np.float32(_INERTIA) * np.square(shifts).sum(axis=0)
 
     field = np.zeros((3, len(costs)), np.float32)
     for coupling in _COUPLINGS:
@@ -84,7 +87,7 @@ def _costs(fixed: Array, moving: Array, radii: list[int]) -> Array:
     usual = bits.sum(axis=-1, keepdims=True) / (pairs.sum(axis=-1, keepdims=True) + 1)
     full = pairs.max() + 1
     bits -= pairs * usual
-    pairs += np.float32(0.1 * full)
+    pairs += np.float32(_DOUBT * full)
     return np.asarray(bits / pairs)
 
 

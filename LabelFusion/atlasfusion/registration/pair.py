@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points
 from ..geometry.resample import index_field, inside, reduced, resample, sample, smoothed
 from ..geometry.warp import Warp
 from .backends import Manner, Problem, RegistrationError, load_backend
-from .blanks import comparable
+from .blanks import Removed
 from .displacements import search_displacements, self_similarity
 from .pose.find import find_part
 
@@ -80,17 +81,20 @@ def search_warp(fixed: Volume, moving: Volume, matrix: Array) -> tuple[Warp, Pro
     if rounds[0][0] < 1.2 * rounds[1][0]:  # a region this small has one scale only
         rounds = rounds[1:]
     finest = rounds[-1][0]
+    lost = Removed.between(fixed, moving, matrix)
     fixed = reduced(fixed, fixed.grid.with_spacing(finest))
     moving = reduced(moving, moving.grid.with_spacing(max(0.8 * finest, moving.grid.spacing[moving.grid.axes].min())))
 
     warp = Warp(matrix, np.zeros((3, *fixed.grid.shape), np.float32), fixed.grid)
     for spacing, radius in rounds:
         grid = fixed.grid.with_spacing(spacing)
-        problem = _problem(resample(fixed, grid), _for_grid(moving, grid), warp.indices(grid, moving.grid))
-        shared = comparable(problem.fixed, problem.moving)
-        descriptors = self_similarity(problem.fixed, shared), self_similarity(problem.moving, problem.seen)
+        indices = warp.indices(grid, moving.grid)
+        problem = _problem(resample(fixed, grid), _for_grid(moving, grid), indices)
+        # A descriptor reaches two voxels, and must not take the rim of a mask for the other image's skin.
+        shared = ndimage.minimum_filter(lost.kept(grid, moving.grid, indices), 5)
+        descriptors = self_similarity(problem.fixed, shared), self_similarity(problem.moving, problem.seen & shared)
         warp = warp.after(search_displacements(*descriptors, radius), grid)
-    return warp, _problem(fixed, moving, warp.indices(fixed.grid, moving.grid))
+    return warp, _problem(fixed, moving, warp.indices(fixed.grid, moving.grid), lost)
 
 
 def deform(
@@ -98,8 +102,9 @@ def deform(
 ) -> Warp:
     """The fine fit: the backend climbs local correlation, from a matrix or from a coarse warp."""
     grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels_for(backend)))
+    lost = Removed.between(fixed, moving, start.matrix if isinstance(start, Warp) else start)
     indices = start.indices(grid, moving.grid) if isinstance(start, Warp) else index_field(moving.grid, grid, start)
-    problem = _problem(resample(fixed, grid), _for_grid(moving, grid), indices)
+    problem = _problem(resample(fixed, grid), _for_grid(moving, grid), indices, lost)
     del indices
     *coarse, finest = _levels(grid, effort.iterations)
     if isinstance(start, Warp):  # the search has done the coarsest levels' work
@@ -132,10 +137,11 @@ def _for_grid(moving: Volume, grid: Grid) -> Volume:
     return smoothed(moving, grid.spacing[grid.axes].min())
 
 
-def _problem(fixed: Volume, moving: Volume, indices: Array) -> Problem:
-    target = fixed.array.clip(0, 1)
-    moved = sample(moving.array, indices).clip(0, 1)
-    return Problem(target, moved, inside(indices, moving.grid.shape) & comparable(target, moved))
+def _problem(fixed: Volume, moving: Volume, indices: Array, lost: Removed | None = None) -> Problem:
+    seen = inside(indices, moving.grid.shape)
+    if lost:
+        seen &= lost.kept(fixed.grid, moving.grid, indices)
+    return Problem(fixed.array.clip(0, 1), sample(moving.array, indices).clip(0, 1), seen)
 
 
 def _levels(grid: Grid, iterations: tuple[int, ...]) -> tuple[int, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +15,8 @@ _VOXELS_ACROSS = {3: 24, 2: 48}  # the labelled region in the finest view, by di
 _REACH_VOXELS = (4.0, 2.5, 4.0, 5.0, 5.0)  # of each view beyond the labels, in its own voxels
 _MOST_POINTS = (2500, 1000, 1000, 1000, 1000)
 _LEAST_WEIGHT = 0.1
+_RIM_VOXELS = 2
+_RIM_WEIGHT = 0.15
 _LEAST_CONTEXT_VOXELS = 800
 _MOST_SCAN_VOXELS = 3_000_000
 _MOST_LABEL_POINTS = 100_000
@@ -84,6 +86,9 @@ def make_pattern(image: Volume, labels: Volume, spacings: Sequence[float]) -> Pa
         bounding_box(labels.array), np.ceil(3 * max(reaches) / labels.grid.spacing).astype(int), labels.grid.shape
     )
     pyramid = feature_pyramid(image.crop(around), spacings)
+    # The rim of a mask looks a little like any outer surface, and would draw a stripped brain toward the scalp.
+    deep = ndimage.minimum_filter(pyramid[0].known, 2 * _RIM_VOXELS + 1)
+    pyramid[0] = replace(pyramid[0], known=np.maximum(deep, _RIM_WEIGHT * pyramid[0].known))
     views = [_view(*level, positions, centre) for level in zip(pyramid, reaches, _MOST_POINTS, strict=False)]
     return Pattern(views, centre, structures, centroids, np.maximum(radii, spacings[1]), image.grid)
 
