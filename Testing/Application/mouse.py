@@ -42,10 +42,7 @@ def click_tab(tabs, index):
 
 
 def wheel_down(widget):
-    place, turn = qt.QPointF(widget.rect.center()), qt.QPoint(0, -120)
-    event = qt.QWheelEvent(
-        place, place, qt.QPoint(), turn, qt.Qt.NoButton, qt.Qt.NoModifier, qt.Qt.NoScrollPhase, False
-    )
+    event = qt.QWheelEvent(qt.QPointF(widget.rect.center()), -120, qt.Qt.NoButton, qt.Qt.NoModifier)
     qt.QApplication.sendEvent(widget, event)
 
 

@@ -143,9 +143,10 @@ class Panel:
 
     def column(self, table, column):
         """By its number or its heading."""
+        view = self[table]
         if isinstance(column, str):
-            column = [self[table].horizontalHeaderItem(k).text() for k in range(self[table].columnCount)].index(column)
-        return [self[table].item(row, column).text() for row in range(self[table].rowCount)]
+            column = [view.horizontalHeaderItem(k).text() for k in range(view.columnCount)].index(column)
+        return [view.item(row, column).text() for row in range(view.rowCount)]
 
 
 def new_scene(module):

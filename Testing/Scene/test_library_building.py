@@ -15,11 +15,14 @@ from atlasfusion.methods.library.editing import add_several, describe_structures
 from atlasfusion.phantom import STRUCTURES
 from Core.io import dicom_samples
 from LabelFusionLib.choices import LabelFusionChoices
+from LabelFusionLib.scene.export import export_segmentation
 from LabelFusionLib.scene.library import tasks
 from LabelFusionLib.scene.library.dicom_studies import traced_studies
 from LabelFusionLib.scene.library.in_scene import remove_preview, traced_scans
 from LabelFusionLib.scene.scan_list import NewScans, plain_scans
 from LabelFusionLib.scene.settings import Settings
+from LabelFusionLib.scene.space import Space
+from LabelFusionLib.scene.task import Task
 from stand_in_database import Database
 
 LIVER = "A list~SCT^123037004^Anatomical Structure~SCT^10200004^Liver~^^~Another list~^^~^^"
@@ -80,6 +83,20 @@ def test_traced_scans_become_a_library_and_an_atlas_comes_back_as_it_was(
     assert len(plain_scans(scene)) == len(traced_scans(scene)) == 2, "the copy is neither a scan nor a tracing"
     remove_preview(scene)
     assert not scene.IsNodePresent(shown.scan) and not scene.IsNodePresent(shown.labels)
+
+
+@pytest.mark.parametrize("file", ["Segmentation.seg.nrrd", "SegmentationOverlapping.seg.nrrd"])
+def test_a_segmentation_reaches_the_worker_as_slicer_itself_saves_it(scene, nodes, data, tmp_path, file):
+    node = nodes.load(data / "slicer_files" / file, "Segmentation")
+    storage = scene.AddNewNodeByClass("vtkMRMLSegmentationStorageNode")
+    storage.SetFileName(str(tmp_path / file))
+    task = Task(scene)
+    ours = read_segmentation(export_segmentation(task, node, Space.world()))
+    task.close()
+    assert storage.WriteData(node)
+    theirs = read_segmentation(tmp_path / file)
+    assert ours.frame.stored.same_as(theirs.frame.stored) and np.array_equal(ours.layers, theirs.layers)
+    assert ours.structures == theirs.structures
 
 
 @pytest.mark.parametrize("named", [False, True])

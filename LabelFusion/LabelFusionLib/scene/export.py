@@ -12,10 +12,13 @@ import slicer
 import vtk
 from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
+from atlasfusion.data.structure import Structure
 from atlasfusion.errors import AtlasFusionError, bad_input
 from atlasfusion.geometry.frame import image_on
 from atlasfusion.geometry.grid import Array, Grid, transform_points
+from atlasfusion.geometry.labels import label_type
 from atlasfusion.io.formats.itk_io import itk_name
+from atlasfusion.io.formats.segmentations import described
 
 from .module_logic import Tracings
 from .space import Space, grid_of, ijk_to_ras, to_array
@@ -41,9 +44,14 @@ def volume_grid(volume: Node) -> Grid:
     if not image or not image.GetPointData().GetScalars():
         raise bad_input(volume.GetName(), "the volume is empty", "Load the scan again")
     volume.GetIJKToRASMatrix(matrix)
+    return _grid(Space.of(volume).from_node @ to_array(matrix), image)
+
+
+def _grid(index_to_ras: Array, image: Any) -> Grid:
+    """VTK's indices need not start at 0."""
     start = np.eye(4)
     start[:3, 3] = image.GetExtent()[::2]
-    return grid_of(Space.of(volume).from_node @ to_array(matrix) @ start, image.GetDimensions()[::-1])
+    return grid_of(index_to_ras @ start, image.GetDimensions()[::-1])
 
 
 def export_volume(task: Task, volume: Node) -> Path:
@@ -72,6 +80,8 @@ def export_segmentation(task: Task, segmentation: Node, space: Space, volume: No
             linear.SetMatrix(space.from_node.ravel().tolist())
             transform = linear
         copy.ApplyTransform(transform)
+    if image := _as_image(segments):
+        return _write(task, segmentation, image, ".seg.nrrd")
     path, storage = (
         task.file_for(segmentation, ".seg.nrrd"),
         scratch.AddNewNodeByClass("vtkMRMLSegmentationStorageNode"),
@@ -83,6 +93,40 @@ def export_segmentation(task: Task, segmentation: Node, space: Space, volume: No
             f"{segmentation.GetName()} could not be copied to {task.folder}. Check that the disk has room."
         )
     return path
+
+
+def _as_image(segments: Any) -> sitk.Image | None:
+    """What Slicer's writer would save. That resamples once per segment, which takes seconds for a brain.
+
+    None if it must be left to that writer, which renumbers segments that share a label value.
+    """
+    by_key = {key: segments.GetSegment(key) for key in segments.GetSegmentIDs()}
+    layers = {segment.GetRepresentation(LABELMAP): key for key, segment in by_key.items()}
+    structures = {segment.GetLabelValue(): _structure(segment) for segment in by_key.values()}
+    if len(structures) < len(by_key) or any(layer is None or layer.IsEmpty() for layer in layers):
+        return None
+    one_of_each, common = vtk.vtkStringArray(), slicer.vtkOrientedImageData()
+    for key in layers.values():
+        one_of_each.InsertNextValue(key)
+    extent = slicer.vtkSegmentation.EXTENT_UNION_OF_EFFECTIVE_SEGMENTS_AND_REFERENCE_GEOMETRY
+    geometry = segments.DetermineCommonLabelmapGeometry(extent, one_of_each)
+    if not (geometry and slicer.vtkSegmentationConverter.DeserializeImageGeometry(geometry, common, False)):
+        return None
+    matrix, images = vtk.vtkMatrix4x4(), []
+    common.GetImageToWorldMatrix(matrix)
+    for layer in layers:
+        resampled, resampler = slicer.vtkOrientedImageData(), slicer.vtkOrientedImageDataResample
+        if common.IsEmpty() or not resampler.ResampleOrientedImageToReferenceOrientedImage(layer, common, resampled):
+            return None
+        values = voxels(resampled)[..., 0].astype(label_type(max(structures)))
+        images.append(image_on(values, _grid(to_array(matrix), resampled)))
+    return described(images[0] if len(images) == 1 else sitk.Compose(images), structures)
+
+
+def _structure(segment: Any) -> Structure:
+    terminology = vtk.reference("")
+    segment.GetTag(slicer.vtkSegment.GetTerminologyEntryTagName(), terminology)
+    return Structure(segment.GetName() or "", segment.GetColor(), str(terminology))
 
 
 def export_region(task: Task, region: Node, volume: Node) -> Path:
@@ -133,8 +177,8 @@ def _transformed(transform: Any, points: Array) -> Array:
     return vtk_to_numpy(after.GetData()).T.copy()
 
 
-def _write(task: Task, node: Node, image: sitk.Image) -> Path:
-    path = task.file_for(node, ".nrrd")
+def _write(task: Task, node: Node, image: sitk.Image, suffix: str = ".nrrd") -> Path:
+    path = task.file_for(node, suffix)
     try:
         sitk.WriteImage(image, itk_name(path))
     except RuntimeError:

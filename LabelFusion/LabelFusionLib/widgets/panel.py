@@ -238,6 +238,8 @@ class Panel(ScriptedLoadableModuleWidget):
             traced = [pair.scan for pair in (*pairs, *traced_scans(slicer.mrmlScene))]
             untraced = [scan for scan in plain_scans(slicer.mrmlScene) if scan not in traced]
             self.offer_scan(untraced[0] if len(untraced) == 1 else None)
+            if scan := self.settings.node("scan"):
+                views.show_scan(scan)
 
     def _on_help(self) -> None:
         self._manual = self._manual or Manual()

@@ -80,6 +80,10 @@ def step_the_wheel_scrolls_and_advanced_can_be_reset():
     panel = Panel("LabelFusion", LAPTOP)
     panel["Advanced"].collapsed = False
     settle()
+    unguarded = qt.QSpinBox()
+    unguarded.value = 5
+    wheel_down(unguarded)
+    assert unguarded.value == 4
     bar, selector = panel["body"].verticalScrollBar(), panel["scan"].findChild(qt.QComboBox)
     for control in (panel["mode"], selector, panel["options.preset"], panel["options.alpha"], panel["options.threads"]):
         bar.value, before = 0, control.text if control.inherits("QAbstractSpinBox") else control.currentText

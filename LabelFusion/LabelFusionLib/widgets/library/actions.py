@@ -53,7 +53,7 @@ class LibraryActions:
 
     def show_atlas(self, name: str) -> None:
         def done(task: Task) -> None:
-            _show(task.outcome)
+            qt.QTimer.singleShot(0, lambda: _show(task.outcome))  # the window has a turn after the loading
             self._runner.say(f"This is a copy of the atlas {name}. Edits to it are not saved.")
 
         library, raters = self._choice.library, self._choice.raters

@@ -10,6 +10,7 @@ from typing import Any
 
 from ...data.library import Library
 from ...data.structure import Structure
+from ...data.table import listed
 from ...errors import InputError, bad_input
 from ...io.formats.images import ImageSource
 from ...io.formats.label_names import EDITED_TABLE, NameTable, find_name_table, read_edits, write_name_table
@@ -46,7 +47,7 @@ def add_several(
     Segments whose names are in `without` are left behind. A name that is taken gets a number.
     """
     remarks = Remarks()
-    refusals = []
+    refusals, names = [], []
     for number, (name, scan, labels) in enumerate(atlases):
         progress(number / (len(atlases) + 1), f"Adding {name}")
         try:
@@ -55,12 +56,13 @@ def add_several(
         except InputError as error:
             refusals.append(f"{name} was not added. {error}")
             continue
-        remarks.notes.append(f"Added {added}.")
+        names.append(added)
         if overlapped:
             remarks.warnings.append(f"Segments of {added} overlap; there, the smaller one was kept.")
     if len(refusals) == len(atlases):
         raise InputError("\n".join(refusals))
     remarks.warnings[:0] = refusals
+    remarks.notes.append(f"Added {listed(names)}.")
     survey(library, raters=False, output=output, progress=lambda _, step: progress(1 - 1 / (len(atlases) + 1), step))
     return remarks
 
