@@ -31,7 +31,7 @@ from .library.atlas_list import AtlasList
 from .manual import Manual
 from .result_view import ResultView
 from .runner import Runner
-from .scrolling import ScrollingBody
+from .scrolling import ScrollingBody, WheelGuard
 
 
 class Choices(Protocol):
@@ -98,7 +98,7 @@ class Panel(ScriptedLoadableModuleWidget):
         self.layout.addStretch(1)
         self.controls.on_refresh(lambda: [part.setEnabled(not self.runner.busy) for part in (sample, inputs, advanced)])
 
-        self.body.guard_wheel()
+        self._wheel_guard = WheelGuard(self.body.area)
         self.controls.on_refresh(self.body.fit_width)
         self._manual: Manual | None = None
         self._new_scans = NewScans(scene)
@@ -214,8 +214,8 @@ class Panel(ScriptedLoadableModuleWidget):
         self.controls.refresh()
 
     def _keep_saved_scan(self) -> None:
-        """A saved scene's scans are not new, if one of them had been chosen."""
-        if self.settings.node("scan"):
+        """A saved scene's scans are not new, if this panel had been used on them."""
+        if any(map(self.settings.node, ("scan", "result", "cohort"))):
             self._new_scans.newest()
 
     def _look_for_scans(self) -> None:

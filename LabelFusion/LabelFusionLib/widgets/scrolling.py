@@ -24,15 +24,6 @@ class ScrollingBody:
         self.layout = qt.QVBoxLayout(self.area.widget())
         self.layout.setContentsMargins(0, 0, 0, 0)
         parent.addWidget(self.area, 1)
-        self._guard = _WheelGuard(self.area)
-
-    def guard_wheel(self) -> None:
-        """Make the wheel scroll over the controls that are there now, rather than change them."""
-        for kind in (qt.QComboBox, qt.QAbstractSpinBox, qt.QSlider, qt.QTabBar):
-            for control in self.area.widget().findChildren(kind):
-                control.installEventFilter(self._guard)
-                if control.focusPolicy == qt.Qt.WheelFocus:
-                    control.focusPolicy = qt.Qt.StrongFocus
 
     def fit_width(self) -> None:
         needed = self.area.widget().minimumSizeHint.width() + self.area.verticalScrollBar().sizeHint.width()
@@ -47,15 +38,22 @@ class ScrollingBody:
         qt.QTimer.singleShot(_LAYOUT_MILLISECONDS, scroll)
 
 
-class _WheelGuard(qt.QObject):
+class WheelGuard(qt.QObject):
+    """Makes the wheel scroll an area when it is over one of the controls now in it, rather than change that."""
+
     def __init__(self, area: Widget) -> None:
         super().__init__(area)
         self._area = area
+        for kind in (qt.QComboBox, qt.QAbstractSpinBox, qt.QSlider, qt.QTabBar):
+            for control in area.findChildren(kind):
+                control.installEventFilter(self)
+                if control.focusPolicy == qt.Qt.WheelFocus:
+                    control.focusPolicy = qt.Qt.StrongFocus
 
     def eventFilter(self, _: Widget, event: Any) -> bool:
         if event.type() != qt.QEvent.Wheel:
             return False
         bar = self._area.verticalScrollBar()
         lines = qt.QApplication.wheelScrollLines() * event.angleDelta().y() / _ANGLE_PER_NOTCH
-        bar.value -= event.pixelDelta().y() or round(lines * bar.singleStep)  # a trackpad gives pixels
+        bar.value -= round(lines * bar.singleStep)
         return True

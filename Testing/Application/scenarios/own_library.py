@@ -165,5 +165,4 @@ def step_with_over_130_structures_no_action_blocks_the_window():
     os.write(1, f"CPU seconds without a turn of the event loop: {longest}\n".encode())
     forget_libraries()
     panel["structures.search"].text = ""
-    click_tab(panel["library_tabs"], 0)
     assert max(longest.values()) < 1, longest

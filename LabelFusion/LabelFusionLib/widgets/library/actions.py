@@ -31,8 +31,6 @@ class LibraryActions:
     ) -> None:
         """`choose` makes a folder the library, and `added` hears of the scene's scans that have become atlases."""
         self._choice, self._runner, self._choose, self._added = choice, runner, choose, added
-        self._dialog: object = None
-        """The one that is open. Its widgets' signals do not keep it alive."""
 
     def choose_among_libraries(self) -> None:
         self._guarded(lambda: open_libraries(self._use, self._download))
@@ -67,7 +65,7 @@ class LibraryActions:
 
     def _open_names(self) -> None:
         if (survey := self._choice.survey) and survey.described:
-            self._dialog = NamesDialog(survey.described, self._save_names)
+            NamesDialog(survey.described, self._save_names)
 
     def _save_names(self, changed: dict[int, Structure]) -> None:
         if not (changed and (before := self._choice.survey)):
@@ -119,7 +117,7 @@ class LibraryActions:
     def _guarded(self, open_dialog: Callable[[], object]) -> None:
         """A lab's own catalogue may be faulty."""
         try:
-            self._dialog = open_dialog()
+            open_dialog()
         except AtlasFusionError as error:
             self._runner.fail(error)
 

@@ -13,6 +13,7 @@ from ...scene.library.saved import free_name, new_library, why_not_new
 from ...scene.result import SceneResult
 from ...scene.scan_list import plain_scans
 from ..form import named, side_by_side
+from ..scrolling import WheelGuard
 from .dialog import Dialog, cell, is_ticked, plain_table, show_color
 
 _LEAD = "Tick the tracings to copy, and check that each has its own scan. Their errors are passed on to later results."
@@ -54,6 +55,7 @@ class AddDialog:
             box.connect("currentIndexChanged(int)", lambda _, row=row: self._on_scan(row))
             self._tracings.setCellWidget(row, 1, box)
         self._tracings.resizeColumnsToContents()
+        self._wheel_guard = WheelGuard(self._tracings)
         self._dialog.layout.addWidget(self._tracings, 1)
 
     def _add_target(self) -> None:

@@ -20,6 +20,7 @@ from .dialog import is_ticked
 from .dicom_dialog import dicom_database
 from .structure_list import StructureList
 
+_ATLASES, _STRUCTURES, _FINDINGS = range(3)
 _FOLDER_TIPS = {
     False: "A folder with images/ and labels/ that hold files of the same names.",
     True: "A folder with images/, and each rater's label maps in labels/RATER/ or labels/RATER/TRIAL/.",
@@ -36,6 +37,8 @@ class AtlasList:
         self._last_library = f"AtlasFusion/Last{'Rater' * choice.raters}Library"
         self._last_run = f"AtlasFusion/LastRun/{self._settings.module}"
         self._shown: object = None
+        self._source: object = None
+        self._survey: object = None
         self._add_source(form)
         self._add_tabs(form)
         self._add_tools(form)
@@ -118,27 +121,32 @@ class AtlasList:
 
     def _refresh(self) -> None:
         choice = self._choice
-        atlases, survey = choice.library_atlases(), choice.survey
+        atlases = choice.library_atlases()
         self._tabs.visible = choice.from_scene or bool(atlases)
         self._tools.visible = bool(atlases) and not choice.from_scene
         self._names.enabled = not choice.is_sample
         used = [row.used for row in self._settings.rows("atlases")] if choice.from_scene else list(atlases.values())
-        findings = [*survey.problems, *survey.warnings] if survey else []
         noun = "Tracings" if choice.raters and choice.from_scene else "Scans" if choice.raters else "Atlases"
-        titles = [f"{noun}: {sum(used)} of {len(used)}", self._structures.title, f"Findings: {len(findings)}"]
-        for index, title in enumerate(titles):
-            self._tabs.setTabText(index, title)
-        self._tabs.setTabEnabled(2, bool(survey))
-        if not survey:
-            self._tabs.setTabText(2, "Findings")
-        if (state := (choice.library, atlases, survey)) == self._shown:
-            return
-        is_news = bool(findings) and not (isinstance(self._shown, tuple) and self._shown[2] is survey)
-        self._shown = state
-        show_table(self._view, self._table(list(atlases)), list(atlases.values()))
-        self._findings.plainText = "\n\n".join(findings) or "Nothing is wrong or doubtful."
-        if is_news:
-            self._tabs.currentIndex = 2
+        self._tabs.setTabText(_ATLASES, f"{noun}: {sum(used)} of {len(used)}")
+        self._tabs.setTabText(_STRUCTURES, self._structures.title)
+        if (source := (choice.from_scene, choice.library)) != self._source:
+            self._source, self._tabs.currentIndex = source, _ATLASES
+        if (state := (self._table(list(atlases)), list(atlases.values()))) != self._shown:
+            self._shown = state
+            show_table(self._view, *state)
+        self._refresh_findings()
+
+    def _refresh_findings(self) -> None:
+        """New ones come to the front."""
+        survey = self._choice.survey
+        findings = [*survey.problems, *survey.warnings] if survey else []
+        self._tabs.setTabText(_FINDINGS, f"Findings: {len(findings)}" if survey else "Findings")
+        self._tabs.setTabEnabled(_FINDINGS, bool(survey))
+        if survey is not self._survey:
+            self._survey = survey
+            self._findings.plainText = "\n\n".join(findings) or "Nothing is wrong or doubtful."
+            if findings:
+                self._tabs.currentIndex = _FINDINGS
 
     def _table(self, names: list[str]) -> Table:
         table = Table("", ["Use these"], [[name] for name in names])
