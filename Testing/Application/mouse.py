@@ -1,6 +1,8 @@
 """Inside Slicer: mouse events that reach a control only if it is in sight, with nothing in front of it."""
 
+import ctypes.util
 import os
+import sys
 from pathlib import Path
 
 import qt
@@ -9,6 +11,7 @@ from user import settle
 
 LAPTOP = (1366, 728)
 """A screen of 1366 x 768, less a task bar."""
+_WHEEL_DOWN = 5
 clicks = []
 
 
@@ -42,8 +45,26 @@ def click_tab(tabs, index):
 
 
 def wheel_down(widget):
-    event = qt.QWheelEvent(qt.QPointF(widget.rect.center()), -120, qt.Qt.NoButton, qt.Qt.NoModifier)
-    qt.QApplication.sendEvent(widget, event)
+    """Through the X server if there is one, since Qt passes only such events on to a parent. Says whether it was."""
+    assert widget.visibleRegion().contains(widget.rect.center())
+    if "DISPLAY" not in os.environ or sys.platform != "linux" or not ctypes.util.find_library("Xtst"):
+        event = qt.QWheelEvent(qt.QPointF(widget.rect.center()), -120, qt.Qt.NoButton, qt.Qt.NoModifier)
+        qt.QApplication.sendEvent(widget, event)
+        return False
+    x11, xtest = (ctypes.CDLL(ctypes.util.find_library(name)) for name in ("X11", "Xtst"))
+    x11.XOpenDisplay.restype = ctypes.c_void_p
+    display, place, now = (
+        ctypes.c_void_p(x11.XOpenDisplay(None)),
+        widget.mapToGlobal(widget.rect.center()),
+        ctypes.c_ulong(0),
+    )
+    xtest.XTestFakeMotionEvent(display, -1, place.x(), place.y(), now)
+    for pressed in (True, False):
+        xtest.XTestFakeButtonEvent(display, _WHEEL_DOWN, pressed, now)
+    x11.XCloseDisplay(display)
+    settle()
+    settle()
+    return True
 
 
 def in_dialog(name):

@@ -20,7 +20,7 @@ from atlasfusion.geometry.labels import label_type
 from atlasfusion.io.formats.itk_io import itk_name
 from atlasfusion.io.formats.segmentations import described
 
-from .module_logic import Tracings
+from .module_logic import Tracings, remove_segments
 from .space import Space, grid_of, ijk_to_ras, to_array
 from .task import Node, Task
 
@@ -80,19 +80,20 @@ def export_segmentation(task: Task, segmentation: Node, space: Space, volume: No
             linear.SetMatrix(space.from_node.ravel().tolist())
             transform = linear
         copy.ApplyTransform(transform)
-    if image := _as_image(segments):
-        return _write(task, segmentation, image, ".seg.nrrd")
-    path, storage = (
-        task.file_for(segmentation, ".seg.nrrd"),
-        scratch.AddNewNodeByClass("vtkMRMLSegmentationStorageNode"),
-    )
-    storage.SetFileName(str(path))
-    storage.SetUseCompression(False)  # the window waits meanwhile
-    if not storage.WriteData(copy):
-        raise AtlasFusionError(
-            f"{segmentation.GetName()} could not be copied to {task.folder}. Check that the disk has room."
-        )
-    return path
+    try:
+        if image := _as_image(segments):
+            return _write(task, segmentation, image, ".seg.nrrd")
+        path = task.file_for(segmentation, ".seg.nrrd")
+        storage = scratch.AddNewNodeByClass("vtkMRMLSegmentationStorageNode")
+        storage.SetFileName(str(path))
+        storage.SetUseCompression(False)  # the window waits meanwhile
+        if not storage.WriteData(copy):
+            raise AtlasFusionError(
+                f"{segmentation.GetName()} could not be copied to {task.folder}. Check that the disk has room."
+            )
+        return path
+    finally:
+        remove_segments(copy)
 
 
 def _as_image(segments: Any) -> sitk.Image | None:

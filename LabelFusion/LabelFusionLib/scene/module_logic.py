@@ -61,6 +61,15 @@ def nodes_of(scene: Any, kind: str) -> list[Node]:
     return list(nodes)
 
 
+def remove_segments(node: Node) -> None:
+    """Slicer would first erase each from the label map that they share, which takes seconds for a hundred."""
+    segments, state = node.GetSegmentation(), node.StartModify()
+    for number in range(segments.GetNumberOfSegments()):
+        segments.GetNthSegment(number).RemoveAllRepresentations()
+    segments.RemoveAllSegments()
+    node.EndModify(state)
+
+
 def missing_model(path: str, remedy: str) -> str:
     """Why this model file cannot be used; empty if it is there."""
     return "" if Path(path).is_file() else f"There is no model file{f' {path}' * bool(path)}. {remedy}"

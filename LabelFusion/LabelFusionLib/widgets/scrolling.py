@@ -9,7 +9,6 @@ import qt
 from .form import Widget, named
 
 _LEAST_HEIGHT = 120
-_ANGLE_PER_NOTCH = 120
 _LAYOUT_MILLISECONDS = 50
 
 
@@ -39,11 +38,13 @@ class ScrollingBody:
 
 
 class WheelGuard(qt.QObject):
-    """Makes the wheel scroll an area when it is over one of the controls now in it, rather than change that."""
+    """Keeps the wheel from changing the controls that are now in an area, and leaves it to the area to scroll.
+
+    Slicer's own style does that only while there is something to scroll.
+    """
 
     def __init__(self, area: Widget) -> None:
         super().__init__(area)
-        self._area = area
         for kind in (qt.QComboBox, qt.QAbstractSpinBox, qt.QSlider, qt.QTabBar):
             for control in area.findChildren(kind):
                 control.installEventFilter(self)
@@ -53,7 +54,5 @@ class WheelGuard(qt.QObject):
     def eventFilter(self, _: Widget, event: Any) -> bool:
         if event.type() != qt.QEvent.Wheel:
             return False
-        bar = self._area.verticalScrollBar()
-        lines = qt.QApplication.wheelScrollLines() * event.angleDelta().y() / _ANGLE_PER_NOTCH
-        bar.value -= round(lines * bar.singleStep)
+        event.ignore()
         return True

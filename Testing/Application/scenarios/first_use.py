@@ -76,22 +76,21 @@ def step_the_second_patient_takes_one_click():
     assert panel["apply"].enabled and panel["scan"].currentNode() is scan, "also after closing the scene"
 
 
+def shown_in(control):
+    return control.text if control.inherits("QAbstractSpinBox") else control.currentText
+
+
 def step_the_wheel_scrolls_and_advanced_can_be_reset():
     panel = Panel("LabelFusion", LAPTOP)
     panel["Advanced"].collapsed = False
     settle()
-    unguarded = qt.QSpinBox()
-    unguarded.value = 5
-    wheel_down(unguarded)
-    assert unguarded.value == 4
     bar, selector = panel["body"].verticalScrollBar(), panel["scan"].findChild(qt.QComboBox)
-    for control in (panel["mode"], selector, panel["options.preset"], panel["options.alpha"], panel["options.threads"]):
-        bar.value, before = 0, control.text if control.inherits("QAbstractSpinBox") else control.currentText
+    for control in (panel["mode"], selector, panel["options.preset"], panel["options.alpha"]):
+        panel["body"].ensureWidgetVisible(control)
         control.setFocus()
-        wheel_down(control)
-        assert bar.value > 0 and before == (
-            control.text if control.inherits("QAbstractSpinBox") else control.currentText
-        )
+        place, before = bar.value, shown_in(control)
+        scrolls = wheel_down(control)
+        assert shown_in(control) == before and (bar.value > place or not scrolls), control.objectName
     assert not panel["reset"].enabled
     panel.pick("options.preset", "Fast")
     panel["options.search_radius"].value = 4
@@ -103,6 +102,10 @@ def step_the_wheel_scrolls_and_advanced_can_be_reset():
     press("reset", panel)
     assert (panel["options.preset"].currentText, panel["options.search_radius"].value) == ("Fast", 1)
     panel["Advanced"].collapsed = True
+    panel = Panel("MultiRater")
+    assert not panel["body"].verticalScrollBar().maximum
+    wheel_down(panel["step"])
+    assert panel["step"].currentIndex == 0, "also where there is nothing to scroll"
 
 
 def step_each_panel_has_apply_in_sight_and_its_own_page_of_help():

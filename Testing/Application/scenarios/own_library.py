@@ -147,6 +147,12 @@ def step_with_over_130_structures_no_action_blocks_the_window():
     (shown,) = overlays()
     assert in_slices().GetName() == "Atlas 1000" and "Left Hippocampus" in segment_names(shown)
     picture("large_shown")
+    with blocking(longest, "show another"):
+        click_tab(panel["library_tabs"], 0)
+        click_cell(panel["library_atlases"], 1, 1)
+        press("show_atlas", panel)
+        panel.finish()
+    assert in_slices().GetName() == "Atlas 1001" and not slicer.mrmlScene.IsNodePresent(shown)
     with blocking(longest, "names"):
         press("names", panel)
         in_dialog("names.list").item(0, 1).setText("Third")

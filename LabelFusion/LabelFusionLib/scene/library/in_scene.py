@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from atlasfusion.data.structure import Structure
 
-from ..module_logic import nodes_of
+from ..module_logic import nodes_of, remove_segments
 from ..result import ROLE, SceneResult
 from ..scan_list import plain_scans
 from ..task import Node
@@ -61,6 +61,10 @@ def segment_structures(tracings: Iterable[Node]) -> dict[str, Structure]:
 
 def remove_preview(scene: Any) -> None:
     for node in nodes_of(scene, "vtkMRMLDisplayableNode"):
-        if node.GetAttribute(ROLE) == PREVIEW:
-            for part in filter(None, (node.GetDisplayNode(), node)):
-                scene.RemoveNode(part)
+        if node.GetAttribute(ROLE) != PREVIEW:
+            continue
+        if display := node.GetDisplayNode():
+            scene.RemoveNode(display)
+        if node.IsA("vtkMRMLSegmentationNode"):
+            remove_segments(node)
+        scene.RemoveNode(node)
