@@ -6,22 +6,24 @@ import numpy as np
 
 from ..geometry.grid import Array
 
-# A ball whose cut face is this share of its widest section has lost 0.2% of its volume, and a tapering tail more.
-_LEAST_SHARE_OF_WIDEST_SECTION = 0.1
+# Where a ball's cut face is these shares of its widest section, it has lost 0.2% and 6% of its volume. A tapering
+# structure has lost more.
+CUT = 0.1
+DEEPLY_CUT = 0.5
 
 
-def cut_by_edge(labels: Array, label_count: int) -> Array:
-    """For each label, whether it goes on beyond the array.
+def share_on_edge(labels: Array, label_count: int) -> Array:
+    """For each label, its area on a face of the array, as a share of its widest section parallel to that face.
 
-    It does if its area on one of the array's faces is at least a tenth of its largest section parallel to that face.
-    A tip that merely touches the edge is not cut. An axis of one voxel has no faces.
+    That is 0 for a structure that lies within the array, and near 0 for a tip that merely touches the edge. Of the six
+    faces the worst counts. An axis of one voxel has none.
     """
-    cut = np.zeros(label_count, bool)
+    shares = np.zeros(label_count)
     for axis in np.flatnonzero(np.array(labels.shape) > 1):
         slices = np.moveaxis(labels, axis, 0)
         on_faces = np.maximum(*(np.bincount(face.ravel(), minlength=label_count) for face in (slices[0], slices[-1])))
         if on_faces[1:].any():
             widest = np.max([np.bincount(one.ravel(), minlength=label_count) for one in slices], axis=0)
-            cut |= (on_faces > 0) & (on_faces >= _LEAST_SHARE_OF_WIDEST_SECTION * widest)
-    cut[0] = False
-    return cut
+            shares = np.maximum(shares, on_faces / np.maximum(widest, 1))
+    shares[0] = 0
+    return shares

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.atlas import Atlas
-from ..geometry.grid import Array
+from ..geometry.grid import Array, Volume
 from ..runtime.spill import streamed
-from .field_of_view import cut_by_edge
+from .field_of_view import CUT, share_on_edge
+
+_LEAST_SHARE_OF_SMALLEST_VOLUME = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +29,8 @@ class Norms:
     def of(cls, atlases: Sequence[Atlas], label_count: int) -> Norms:
         volumes, cut = [], []
         for atlas in streamed(atlases):
-            labels = atlas.labels.array
-            voxels = np.bincount(labels[labels > 0], minlength=label_count)
-            volumes.append(voxels * np.prod(atlas.labels.grid.spacing))
-            cut.append(cut_by_edge(labels, label_count))
+            volumes.append(label_volumes_of(atlas.labels, label_count))
+            cut.append(share_on_edge(atlas.labels.array, label_count) >= CUT)
         return cls([atlas.name for atlas in atlases], np.array(volumes), np.array(cut))
 
     def without(self, atlas: str | None) -> Norms:
@@ -38,6 +38,16 @@ class Norms:
         return Norms([self.atlases[number] for number in kept], self.volumes[kept], self.cut[kept])
 
     @property
-    def always_whole(self) -> Array:
-        """For each label, whether no atlas's edge cuts the structure."""
-        return np.asarray(~self.cut.any(axis=0))
+    def in_every_atlas(self) -> Array:
+        return np.asarray((self.volumes > 0).all(axis=0))
+
+    def cut_as_much(self, volumes: Array) -> Array:
+        """For each label, whether some atlas's edge cuts it too, and leaves not much more of it than these volumes."""
+        smallest = np.where(self.volumes > 0, self.volumes, np.inf).min(axis=0)
+        return self.cut.any(axis=0) & (volumes >= _LEAST_SHARE_OF_SMALLEST_VOLUME * smallest)
+
+
+def label_volumes_of(labels: Volume, label_count: int) -> Array:
+    """For each label, in cubic millimetres. The background gets 0."""
+    voxels = np.bincount(labels.array[labels.array > 0], minlength=label_count)
+    return voxels * np.prod(labels.grid.spacing)

@@ -8,20 +8,33 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
+from ..data.atlas import AlignedAtlas
 from ..data.case import CaseRecord
 from ..data.structure import Structure
 from ..data.table import listed, plain
-from ..geometry.grid import Array
+from ..geometry.grid import Array, Volume
 from ..measures.doubt import outliers
-from ..measures.field_of_view import cut_by_edge
-from ..measures.norms import Norms
+from ..measures.evidence import QualityEvidence, Witness, gather_evidence, thinning
+from ..measures.expected_dice import expected_dice, least_good_dice
+from ..measures.field_of_view import CUT, DEEPLY_CUT, share_on_edge
+from ..measures.norms import Norms, label_volumes_of
 from ..registration.alignment import Alignment
 from ..registration.screening import pairwise_overlap
+from ..registration.similarity import local_contrast
+from ..runtime.spill import streamed
 from .fuse import Fused, covered
 from .read import Target
 
 _POOR_SIMILARITY = 0.45
 _POOR_OVERLAP = 0.45
+_NO_SIMILARITY = 0.25
+_MOST_WITNESSES = 8
+_FAILED_DICE = 0.45
+_FAILED_DICE_OF_A_CHANCE_POSE = 0.6
+_LOST_STRUCTURE_DICE = 0.3
+# Among a hundred structures some of the smallest are always lost, so only those of this share of the whole count.
+_LEAST_SHARE_OF_VOLUME = 0.005
+_OTHER_ANATOMY = "check that it shows the atlases' anatomy, with the right voxel size, and do not use its volumes"
 
 
 @dataclass
@@ -29,7 +42,8 @@ class Assessment:
     """What is found without the truth. Labels are indices, as in the arrays."""
 
     expected_dice: Array | None = None
-    """For each label; NaN for one that is not in the scan."""
+    """For each structure, without the background; NaN for one that is not in the scan."""
+    evidence: QualityEvidence | None = None
     cut: list[int] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -42,16 +56,16 @@ class Assessment:
         """The label to look at first, if there is a reason to look."""
         if self.expected_dice is None or not (self.failures or self.warnings):
             return None
-        return int(np.nan_to_num(self.expected_dice, nan=np.inf).argmin())
+        return 1 + int(np.nan_to_num(self.expected_dice, nan=np.inf).argmin())
 
     def enter_in(self, record: CaseRecord) -> None:
         values = [0, *record.volumes]
         record.cut_by_field_of_view = [values[label] for label in self.cut]
         record.notes += self.notes
-        if self.expected_dice is not None:
-            record.label_expected_dice = dict(zip(values[1:], map(plain, self.expected_dice[1:]), strict=True))
-            record.expected_dice = plain(np.nanmean(self.expected_dice[1:]))
-        if not record.warnings and self.expected_dice is None:
+        if self.expected_dice is not None and np.isfinite(self.expected_dice).any():
+            record.label_expected_dice = dict(zip(values[1:], map(plain, self.expected_dice), strict=True))
+            record.expected_dice = plain(np.nanmean(self.expected_dice))
+        if not record.warnings and record.expected_dice is None:
             record.verdict, record.reason = "check", f"{self.why_unknown}, so look at the result."
         elif not record.warnings:
             record.reason = f"The atlases fit this scan, and the expected Dice is {record.expected_dice:.2f}."
@@ -64,10 +78,21 @@ def assess(
 ) -> Assessment:
     """A fused result, whose `labels` lie on the scan's whole grid."""
     alignment = fused.alignment
-    found = Assessment(why_unknown="The Dice to expect is not known")
-    found.warnings += poor_fit(alignment, len(structures) + 1)
-    _assess_scan(found, target, labels, structures, norms.always_whole)
-    _assess_coverage(found, fused, structures, norms.always_whole)
+    names = _names(structures)
+    volumes = label_volumes_of(Volume(labels, target.scan.grid), len(names))
+    found = Assessment(why_unknown="With a single atlas the Dice to expect cannot be known")
+    if len(alignment.atlases) > 1:
+        found.evidence = _evidence(target, labels, alignment, volumes, norms)
+        found.expected_dice = expected_dice(found.evidence)
+        judge_estimate(found, alignment.found_by_chance, names, norms)
+    else:
+        _judge_single_atlas(found, alignment, len(names))
+    _assess_header(found, target)
+    on_edge = share_on_edge(labels, len(names))
+    if target.mask is None:
+        on_edge[norms.in_every_atlas & _beyond_view(alignment, volumes)] = 1
+    _assess_field_of_view(found, on_edge, names, routine=norms.cut_as_much(volumes))
+    _assess_coverage(found, fused, names, norms)
     found.warnings += [*alignment.warnings, *fused.warnings]
     found.notes += alignment.notes
     if alignment.failed:
@@ -77,39 +102,107 @@ def assess(
 
 def assess_without_atlases(target: Target, labels: Array, structures: Mapping[int, Structure]) -> Assessment:
     """A result that no atlases voted on."""
+    names = _names(structures)
     found = Assessment(why_unknown="This method cannot tell the Dice to expect")
-    _assess_scan(found, target, labels, structures, expected_whole=np.ones(len(structures) + 1, bool))
+    _assess_header(found, target)
+    _assess_field_of_view(found, share_on_edge(labels, len(names)), names, routine=np.zeros(len(names), bool))
     return found
 
 
-def _assess_scan(
-    found: Assessment, target: Target, labels: Array, structures: Mapping[int, Structure], expected_whole: Array
-) -> None:
-    """The scan's header and field of view. A cut is routine if the atlases, too, show only part of the structure."""
+def _evidence(target: Target, labels: Array, alignment: Alignment, volumes: Array, norms: Norms) -> QualityEvidence:
+    """From the atlases that are most like the scan, on a grid that is coarse enough to be quick.
+
+    What the user's mask and exclusion maps rule out does not count against the result.
+    """
+    region = alignment.region
+    grid = target.scan.grid.crop(region)
+    some = thinning(grid)
+    unseen = len(volumes)
+
+    def witness(atlas: AlignedAtlas) -> Witness:
+        drawn = atlas.labels.winner[some].copy()
+        if target.mask is not None:
+            drawn[~target.mask[region][some]] = unseen
+        for label, excluded in target.exclusions_in(region).items():
+            drawn[excluded[some] & (drawn == label)] = unseen
+        return Witness(drawn, local_contrast(atlas.image[0][some].clip(0, 1), scale=2))
+
+    likest = sorted(alignment.atlases, key=lambda name: -alignment.similarity[name])[:_MOST_WITNESSES]
+    witnesses = [witness(alignment.atlases[name]) for name in streamed(likest)]
+    is_restricted = target.mask is not None or target.exclusions
+    usual_volumes = volumes[None] if is_restricted else norms.volumes
+    spacing = grid.spacing * [side.step for side in some]
+    return gather_evidence(labels[region][some], spacing, witnesses, volumes, usual_volumes)
+
+
+def judge_estimate(found: Assessment, chance_pose: bool, names: Sequence[str], norms: Norms) -> None:
+    """Add what follows from the expected Dice: for the scan as a whole, and then for its structures."""
+    assert found.evidence and found.expected_dice is not None
+    mean = found.evidence.mean(found.expected_dice)
+    if mean < (_FAILED_DICE_OF_A_CHANCE_POSE if chance_pose else _FAILED_DICE):
+        found.failures.append(f"The atlases do not fit this scan (expected Dice {mean:.2f}): {_OTHER_ANATOMY}.")
+    elif mean < least_good_dice(found.evidence):
+        found.warnings.append(
+            f"The atlases fit this scan poorly (expected Dice {mean:.2f}): check the outlines, starting with "
+            f"{names[1 + np.nanargmin(found.expected_dice)]}."
+        )
+    elif chance_pose:
+        found.warnings.append(
+            "The anatomy was hard to find in this scan: check that the labels lie in the right place."
+        )
+    else:
+        usual_volumes = np.median(norms.volumes, axis=0)[1:]
+        substantial = usual_volumes >= _LEAST_SHARE_OF_VOLUME * usual_volumes.sum()
+        lost = 1 + np.flatnonzero(substantial & (found.expected_dice < _LOST_STRUCTURE_DICE))
+        if len(lost):
+            found.warnings.append(f"The atlases disagree on {listed([names[label] for label in lost])}: check there.")
+
+
+def _judge_single_atlas(found: Assessment, alignment: Alignment, label_count: int) -> None:
+    """There is nothing to compare it with but the scan."""
+    (similarity,) = (alignment.similarity[name] for name in alignment.atlases)
+    if alignment.found_by_chance or similarity < _NO_SIMILARITY:
+        found.failures.append(f"The atlases do not fit this scan (similarity {similarity:.2f}): {_OTHER_ANATOMY}.")
+    else:
+        found.warnings += poor_fit(alignment, label_count)
+
+
+def _assess_header(found: Assessment, target: Target) -> None:
     frame = target.scan.frame
     if frame.warning:
         found.warnings.append(frame.warning)
     if frame.note:
         found.notes.append(frame.note)
-    names = _names(structures)
-    found.cut = np.flatnonzero(cut_by_edge(labels, len(names))).tolist()
-    if unexpected := [names[label] for label in found.cut if expected_whole[label]]:
-        found.warnings.append(f"The field of view cuts {listed(unexpected)}, so do not take the volume for the whole.")
-    if routine := [names[label] for label in found.cut if not expected_whole[label]]:
-        found.notes.append(f"The field of view cuts {listed(routine)}, as it does in some of the atlases.")
 
 
-def _assess_coverage(
-    found: Assessment, fused: Fused, structures: Mapping[int, Structure], expected_whole: Array
-) -> None:
+def _assess_field_of_view(found: Assessment, on_edge: Array, names: Sequence[str], routine: Array) -> None:
+    """Mark every structure that is cut. It is a reason to look only if the cut is deep, and not `routine`."""
+    found.cut = np.flatnonzero(on_edge >= CUT).tolist()
+    worrying = (on_edge >= DEEPLY_CUT) & ~routine
+    if deep := [names[label] for label in found.cut if worrying[label]]:
+        found.warnings.append(f"The field of view cuts {listed(deep)}, so do not take the volume for the whole.")
+    if others := [names[label] for label in found.cut if not worrying[label]]:
+        found.notes.append(f"The field of view cuts {listed(others)}: slightly, or as in some of the atlases.")
+
+
+def _beyond_view(alignment: Alignment, volumes: Array) -> Array:
+    """For each label, whether neither the result nor any atlas has it within the scan."""
+    beyond = volumes == 0
+    beyond[0] = False
+    for atlas in streamed(alignment.atlases.values()):
+        if beyond.any():
+            beyond &= np.bincount(atlas.labels.winner.ravel(), minlength=len(volumes))[: len(volumes)] == 0
+    return beyond
+
+
+def _assess_coverage(found: Assessment, fused: Fused, names: Sequence[str], norms: Norms) -> None:
     """A structure may go on where no atlas sees."""
-    unseen = ~covered(fused.alignment, len(structures) + 1)
+    unseen = ~covered(fused.alignment, len(names))
     if not unseen.any():
         return
-    names = _names(structures)
     touching = [label for label in np.unique(fused.decision.labels[ndimage.maximum_filter(unseen, 3)]) if label]
     if touching:
-        remarks = found.warnings if expected_whole[touching].any() else found.notes
+        remarks = found.notes if norms.cut[:, touching].any(axis=0).all() else found.warnings
         remarks.append(f"The atlases end where {listed([names[label] for label in touching])} may go on: check there.")
 
 
