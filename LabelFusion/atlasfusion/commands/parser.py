@@ -55,7 +55,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     combine = _command(commands, "combine", "Make one segmentation from several of the same scan.")
     combine.add_argument(
-        "segmentations", nargs="+", metavar="SEGMENTATION", help="a label map or .seg.nrrd, or a folder of them"
+        "segmentations",
+        nargs="+",
+        metavar="SEGMENTATION",
+        help="a label map, .seg.nrrd, RT Structure Set or SEG, or a folder of them",
     )
     combine.add_argument("--output", required=True, metavar="PATH", help=_FILE_OR_FOLDER)
     combine.add_argument("--weights", nargs="+", type=float, metavar="W", help="one positive number per input")

@@ -27,6 +27,7 @@ from ..io.formats.images import ImageSource
 from ..io.formats.segmentations import read_segmentation
 from ..io.inputs.scans import ScanSource, read_scan
 from ..options.methods import AntsOptions
+from ..pipeline.assess import Assessment
 from ..pipeline.maps import MapMaker
 from ..pipeline.read import Masks, read_target
 from ..pipeline.session import start_run
@@ -132,6 +133,7 @@ def ants(
         structures=library.structures,
         maps=maps,
     )
+    Assessment(why_unknown="This command does not estimate the Dice").enter_in(case.record)
     run = start_run("ants", settings, library.structures)
     run.add_inputs(*scan.files, *(file for own in scans for file in own.files), *atlas_segmentations, mask_image)
     run.cite("joint")

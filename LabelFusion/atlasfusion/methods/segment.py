@@ -101,6 +101,8 @@ def _read_masks(session: Session, mask: ImageSource | None, exclusions: Mapping[
     masks = Masks.read(mask, exclusions, session.library)
     session.run.add_inputs(mask, *exclusions.values())
     session.run.input_hashes.update(masks.hashes())
+    for drawn in filter(None, [masks.mask, *masks.exclusions.values()]):
+        session.run.warnings += [f"{drawn.origin}: {warning}" for warning in drawn.warnings]
     return masks
 
 

@@ -69,7 +69,10 @@ def train_into(
         require_registered(library.scans[0], library)
     require_memory(library.scans[0], library, options, session.job)
     session.note_unused(options, "cleaning")
-    save_model(path, learn(session, options, session.job))
+    model = learn(session, options, session.job)
+    if not model.forests:
+        session.run.warnings.append("The model corrects nothing: the structures have too few voxels to learn from.")
+    save_model(path, model)
     return Training(path, session.run.warnings, session.run.notes)
 
 

@@ -144,7 +144,7 @@ def judge_estimate(found: Assessment, chance_pose: bool, names: Sequence[str], n
     elif mean < least_good_dice(found.evidence):
         found.warnings.append(
             f"The atlases fit this scan poorly (expected Dice {mean:.2f}): check the outlines, starting with "
-            f"{names[1 + np.nanargmin(found.expected_dice)]}."
+            f"{names[1 + int(np.nanargmin(found.expected_dice))]}."
         )
     elif chance_pose:
         found.warnings.append(
@@ -153,8 +153,8 @@ def judge_estimate(found: Assessment, chance_pose: bool, names: Sequence[str], n
     else:
         usual_volumes = np.median(norms.volumes, axis=0)[1:]
         substantial = usual_volumes >= _LEAST_SHARE_OF_VOLUME * usual_volumes.sum()
-        lost = 1 + np.flatnonzero(substantial & (found.expected_dice < _LOST_STRUCTURE_DICE))
-        if len(lost):
+        lost = (1 + np.flatnonzero(substantial & (found.expected_dice < _LOST_STRUCTURE_DICE))).tolist()
+        if lost:
             found.warnings.append(f"The atlases disagree on {listed([names[label] for label in lost])}: check there.")
 
 
