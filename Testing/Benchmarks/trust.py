@@ -28,7 +28,7 @@ from atlasfusion.measures.expected_dice import WEIGHTS, expected_dice
 from atlasfusion.measures.norms import Norms
 from atlasfusion.measures.overlap import confusion, dice
 from atlasfusion.options.pipeline import SegmentOptions
-from atlasfusion.pipeline.assess import Assessment, assess, judge_estimate
+from atlasfusion.pipeline.assess import Assessment, assess, has_chance_pose, judge_estimate
 from atlasfusion.pipeline.steps import Pipeline
 from atlasfusion.runtime.job import start_job
 
@@ -101,7 +101,7 @@ def rows_of(name, fault, scan, truth, pipeline, without, job):
         assessment = assess(target, fused, labels, structures, norms)
         cost = (time.perf_counter() - finished) / (finished - start)
         scores = dice(confusion(labels, on_scan(truth) if truth else 0 * labels, len(structures) + 1))[1:]
-        rows.append(Row(name, fault, scores, assessment, alignment.found_by_chance, norms, cost))
+        rows.append(Row(name, fault, scores, assessment, has_chance_pose(alignment), norms, cost))
         if assessment.evidence:
             rows[-1].other_warnings = assessment.warnings[len(rows[-1].judged(WEIGHTS).warnings) :]
     return rows

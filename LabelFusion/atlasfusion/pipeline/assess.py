@@ -30,7 +30,6 @@ _POOR_OVERLAP = 0.45
 _NO_SIMILARITY = 0.25
 _MOST_WITNESSES = 8
 _FAILED_DICE = 0.45
-_FAILED_DICE_OF_A_CHANCE_POSE = 0.6
 _LOST_STRUCTURE_DICE = 0.3
 # Among a hundred structures some of the smallest are always lost, so only those of this share of the whole count.
 _LEAST_SHARE_OF_VOLUME = 0.005
@@ -84,7 +83,7 @@ def assess(
     if len(alignment.atlases) > 1:
         found.evidence = _evidence(target, labels, alignment, volumes, norms)
         found.expected_dice = expected_dice(found.evidence)
-        judge_estimate(found, alignment.found_by_chance, names, norms)
+        judge_estimate(found, has_chance_pose(alignment), names, norms)
     else:
         _judge_single_atlas(found, alignment, len(names))
     _assess_header(found, target)
@@ -135,13 +134,19 @@ def _evidence(target: Target, labels: Array, alignment: Alignment, volumes: Arra
     return gather_evidence(labels[region][some], spacing, witnesses, volumes, usual_volumes)
 
 
+def has_chance_pose(alignment: Alignment) -> bool:
+    """The atlases agree on a pose even in the wrong anatomy, but it then scores low, or no better than others."""
+    return alignment.found_by_chance or alignment.turn_in_doubt
+
+
 def judge_estimate(found: Assessment, chance_pose: bool, names: Sequence[str], norms: Norms) -> None:
     """Add what follows from the expected Dice: for the scan as a whole, and then for its structures."""
     assert found.evidence and found.expected_dice is not None
     mean = found.evidence.mean(found.expected_dice)
-    if mean < (_FAILED_DICE_OF_A_CHANCE_POSE if chance_pose else _FAILED_DICE):
+    is_poor = mean < least_good_dice(found.evidence)
+    if mean < _FAILED_DICE or (is_poor and chance_pose):
         found.failures.append(f"The atlases do not fit this scan (expected Dice {mean:.2f}): {_OTHER_ANATOMY}.")
-    elif mean < least_good_dice(found.evidence):
+    elif is_poor:
         found.warnings.append(
             f"The atlases fit this scan poorly (expected Dice {mean:.2f}): check the outlines, starting with "
             f"{names[1 + int(np.nanargmin(found.expected_dice))]}."

@@ -74,6 +74,8 @@ class Alignment:
     """The median score of the poses. Deformation can make unrelated anatomy look alike; a pose cannot."""
     found_by_chance: bool = False
     """Whether that score is so far below the atlases' on each other that the anatomy is probably not in the scan."""
+    turn_in_doubt: bool = False
+    """Whether the pose is far from the header's, and quite another one fits almost as well."""
     other_contrast: set[str] = field(default_factory=set)
     """The atlases whose intensities were mapped to the target's contrast."""
     notes: list[str] = field(default_factory=list)
@@ -182,7 +184,8 @@ def register(
     alignment.found_by_chance = _is_chance(alignment.rough_similarity, atlases)
     turned = turn_note([affine.matrix for _, affine in chosen])
     alignment.notes += turned
-    if turned and found[0].lead < _DOUBTFUL_LEAD:
+    alignment.turn_in_doubt = bool(turned and found[0].lead < _DOUBTFUL_LEAD)
+    if alignment.turn_in_doubt:
         alignment.warnings.append("The scan fits the atlases almost as well another way round: check left and right.")
 
     backend = resolve_backend(options.registration)
