@@ -12,14 +12,17 @@ from atlasfusion.io.outputs.folder import load_case
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.methods.raters.tracings import CONSENSUS
 from atlasfusion.runtime.own_packages import borrowed_packages
+from LabelFusionLib.scene.checking.labels import voxel_counts
 from LabelFusionLib.scene.cohort import load_findings
-from LabelFusionLib.scene.load import fill_segmentation, load_result, voxel_counts
+from LabelFusionLib.scene.load import fill_segmentation, load_result
 from LabelFusionLib.scene.result import SceneResult
 from LabelFusionLib.scene.space import Space
 from LabelFusionLib.scene.tables import fill_table
 from LabelFusionLib.scene.task import Node
 
 _FIRST_COLUMNS = ("name", "rater", "other_rater", "of", "dice", "bias_percent", "icc", "low_95", "high_95")
+_CONSENSUS_OPACITY = 0.3
+"""More than other results have, since it has no outline."""
 # From Okabe and Ito's palette, which stays distinct with colour blindness.
 _COLORS = [(0.84, 0.37, 0.0), (0.0, 0.45, 0.7), (0.0, 0.62, 0.45), (0.8, 0.47, 0.65), (0.94, 0.89, 0.26)]
 
@@ -37,6 +40,7 @@ def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
     index = run.cases.index(consensus := cases.pop(CONSENSUS))
     result = SceneResult(load_result(scene, folder, space, f"{scan.GetName()} consensus", scan, index=index))
     result.node.GetDisplayNode().SetVisibility2DOutline(False)
+    result.node.GetDisplayNode().SetOpacity2DFill(_CONSENSUS_OPACITY)
     colors = itertools.chain(_COLORS, (default_structure(number).color for number in itertools.count()))
     for (rater, record), color in zip(cases.items(), colors, strict=False):
         case = load_case(folder, run, record)

@@ -141,6 +141,10 @@ class Panel:
     def result(self):
         return self.widget.settings.node("result")
 
+    def volume(self, row):
+        """A structure's cubic millimetres, which its row shows rounded."""
+        return self["result.0"].item(row, 2).data(qt.Qt.UserRole)
+
     def column(self, table, column):
         """By its number or its heading."""
         view = self[table]

@@ -114,7 +114,7 @@ def of_scene(scene):
 def of_node(node):
     import slicer
 
-    from LabelFusionLib.scene.load import segments_of, voxel_counts
+    from LabelFusionLib.scene.checking.labels import segments_of, voxel_counts
     from LabelFusionLib.scene.tables import table_of
 
     held = {"name": node.GetName()}

@@ -33,7 +33,7 @@ def test_the_logic_equals_the_core_even_for_nodes_of_one_name(scene, nodes, stud
 
 
 def test_a_folders_cases_are_loaded_one_at_a_time_and_corrections_stay(scene, study):
-    from LabelFusionLib.scene.cohort import open_case
+    from LabelFusionLib.scene.checking.folder_case import open_case
 
     settings = Settings(scene, "GroupwiseSeg")
     choices = GroupwiseSegChoices(scene, settings)
@@ -52,7 +52,7 @@ def test_a_folders_cases_are_loaded_one_at_a_time_and_corrections_stay(scene, st
     open_case(cohort, 0)
     corrected = open_case(cohort, 1)
     assert cohort.cases() == [corrected] and scene.GetNumberOfNodesByClass("vtkMRMLVolumeNode") == 2
-    corrected.GetSegmentation().GetNthSegment(0).GetRepresentation("Binary labelmap").Modified()
+    corrected.GetSegmentation().GetNthSegment(0).SetName("Renamed")
     assert [open_case(cohort, 2), corrected][::-1] == cohort.cases()
     sitk.WriteImage(registered_case(2)[0], study / "cohort/images/a0.nii.gz")
     with pytest.raises(atlasfusion.InputError, match="has changed"):

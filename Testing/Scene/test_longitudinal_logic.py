@@ -5,7 +5,7 @@ import pytest
 
 import atlasfusion
 from atlasfusion.phantom import phantom
-from LabelFusionLib.scene.load import is_edited
+from LabelFusionLib.scene.checking.labels import is_edited
 from LabelFusionLib.scene.result import CHANGE, SceneResult
 from LabelFusionLib.scene.settings import Row, Settings
 from LabelFusionLib.scene.tables import table_of

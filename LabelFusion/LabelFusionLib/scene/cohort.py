@@ -6,25 +6,23 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from atlasfusion.data.case import Verdict
 from atlasfusion.data.run import Run
 from atlasfusion.data.table import Table
-from atlasfusion.errors import bad_input
-from atlasfusion.io.cache.keys import fingerprint
 from atlasfusion.io.formats.images import read_image
-from atlasfusion.io.inputs.scans import ScanSource, find_scans, read_scan
+from atlasfusion.io.inputs.scans import find_scans
 from atlasfusion.io.outputs.records import read_run
+from atlasfusion.io.outputs.summary import count_of_verdicts
 from atlasfusion.io.paths import stem
-from atlasfusion.runtime.own_packages import borrowed_packages
 
-from .export import LABELMAP, export_volume
-from .load import fill_volume, load_result, segments_of
+from .export import export_volume
+from .load import fill_volume, load_result
 from .plots import add_charts
 from .result import SceneResult
 from .space import Space
 from .tables import fill_table, rearranged
 from .task import Node, Task
 
-_AS_LOADED = "AtlasFusion.AsLoaded"
 _MOST_COLUMNS = 12
 
 Sources = dict[str, tuple[Node, Space]]
@@ -70,6 +68,8 @@ def load_findings(scene: Any, run: Run, title: str, names: Mapping[str, str], fi
     add_charts(result, list(run.plots.values()), colors)
     result.describe(
         command=run.command,
+        verdict=_worst_verdict(run),
+        verdicts=count_of_verdicts(run.cases) + (f", {len(run.failures)} without a result" if run.failures else ""),
         warnings=run.warnings + [f"{names.get(name, name)} has no result. {why}" for name, why in run.failures.items()],
         notes=run.notes,
         tables=list(tables),
@@ -78,37 +78,10 @@ def load_findings(scene: Any, run: Run, title: str, names: Mapping[str, str], fi
     return result
 
 
-@borrowed_packages()
-def open_case(cohort: SceneResult, index: int) -> Node:
-    """A case's segmentation. One that is read from disk replaces those read before, unless they were corrected."""
-    if node := cohort.linked(f"case_{index}"):
-        return node
-    (name, digest), scene = cohort.record["cases"][index], cohort.node.GetScene()
-    if not cohort.record["folder"]:
-        raise bad_input(stem(name), "its result was deleted from the scene", "Run the module again")
-    folder = Path(cohort.record["folder"])
-    run = read_run(folder / "run.json")
-    if [case.scan_hash for case in run.cases[index : index + 1]] != [digest]:
-        raise bad_input(folder, "another run has replaced these results", "Run the module again")
-    scan = read_scan(ScanSource(name, tuple(run.cases[index].scan_files or ())))
-    if scan.hash != digest:
-        raise bad_input(scan.origin, "it has changed since it was segmented", "Run the module again")
-    for other in map(SceneResult, cohort.cases()):
-        if other.node.GetAttribute(_AS_LOADED) == _state(other.node):
-            for node in filter(None, [*map(other.linked, ("scan", "confidence", "volumes")), other.node]):
-                scene.RemoveNode(node)
-    volume = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", scene.GenerateUniqueName(stem(name)))
-    fill_volume(volume, scan.frame.image(scan.values[0]), Space.world())
-    node = load_result(scene, folder, Space.world(), f"{volume.GetName()} segmentation", volume, index=index)
-    node.SetAttribute(_AS_LOADED, _state(node))
-    cohort.link(f"case_{index}", node)
-    return node
-
-
-def _state(node: Node) -> str:
-    """It changes with any edit of the segments."""
-    images = [(segment.GetName(), segment.GetRepresentation(LABELMAP)) for segment in segments_of(node)]
-    return fingerprint([(name, image and image.GetMTime()) for name, image in images])
+def _worst_verdict(run: Run) -> Verdict | None:
+    if not run.cases:
+        return None
+    return "failed" if run.failures else min(run.cases, key=lambda case: case.rank).verdict
 
 
 def _cases(run: Run, names: Mapping[str, str]) -> Table:

@@ -54,8 +54,9 @@ def _grid(index_to_ras: Array, image: Any) -> Grid:
     return grid_of(index_to_ras @ start, image.GetDimensions()[::-1])
 
 
-def export_volume(task: Task, volume: Node) -> Path:
-    grid = volume_grid(volume)
+def export_volume(task: Task, volume: Node, grid: Grid | None = None) -> Path:
+    """On its grid in its `Space`, unless another place for its voxels is given."""
+    grid = grid or volume_grid(volume)
     channels = [image_on(channel, grid) for channel in np.moveaxis(voxels(volume.GetImageData()), -1, 0)]
     return _write(task, volume, channels[0] if len(channels) == 1 else sitk.Compose(channels))
 

@@ -15,25 +15,31 @@ from vtk.util.numpy_support import numpy_to_vtk
 
 from atlasfusion.data.case import Case, CaseRecord
 from atlasfusion.data.run import Run
+from atlasfusion.data.segmentation import Segmentation
 from atlasfusion.data.structure import Structure
 from atlasfusion.data.table import Table
 from atlasfusion.geometry.frame import stored_grid
 from atlasfusion.geometry.grid import Array, transform_points
 from atlasfusion.io.formats.images import components
+from atlasfusion.io.formats.segmentations import layered_image
 from atlasfusion.io.outputs.folder import load_case
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.summary import CUT
 from atlasfusion.measures.doubt import least_certain_places
 from atlasfusion.runtime.own_packages import borrowed_packages
 
-from .export import LABELMAP, voxels
+from .checking.labels import measured
+from .export import LABELMAP
+from .module_logic import remove_segments
 from .result import CHANGE, DISAGREEMENT, VALUE_TAG, SceneResult
-from .space import Space, to_array, to_vtk
+from .space import Space, to_vtk
 from .tables import fill_table
 from .task import Node
 
 _RED_TO_YELLOW, _YELLOW_TO_RED = "vtkMRMLColorTableNodeIron", "vtkMRMLColorTableNodeWarm1"
 _DOUBTFUL_BELOW = 0.85
+_FILL_OPACITY = 0.15
+"""A boundary can only be judged if the scan shows through."""
 _CORRECTED = "The fusion was corrected by a learned model."
 _WARPED = (
     "The scan is under a non-linear transform. It was segmented, and the volumes measured, without that transform."
@@ -48,16 +54,35 @@ def load_result(
     run = read_run(folder / "run.json")
     case = load_case(folder, run, run.cases[index or 0])
     node = output or scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name))
-    result, name = SceneResult(node), node.GetName()
-    fill_segmentation(node, case.labels, case.structures, space)
+    show_case(SceneResult(node), run, case, space, scan, alone=index is None)
+    return node
+
+
+def show_case(
+    result: SceneResult,
+    run: Run,
+    case: Case,
+    space: Space,
+    scan: Node,
+    *,
+    alone: bool,
+    corrected: Segmentation | None = None,
+) -> None:
+    """Fill a segmentation node. Unless the case is `alone`, its cohort shows what belongs to the whole run."""
+    node, name = result.node, result.node.GetName()
+    is_new = not result.record
+    if corrected:
+        fill_segmentation(node, layered_image(corrected.layers, stored_grid(case.labels)), corrected.structures, space)
+    else:
+        fill_segmentation(node, case.labels, case.structures, space)
+    if is_new:
+        node.GetDisplayNode().SetOpacity2DFill(_FILL_OPACITY)
     kind = "agreement" if run.command == "combine" else "confidence"
     confidence = fill_volume(
         result.companion("confidence", "vtkMRMLScalarVolumeNode", f"{name} {kind}"), case.confidence, space
     )
     _show_as_doubt(confidence, _RED_TO_YELLOW, (0.5, _DOUBTFUL_BELOW), (-1, _DOUBTFUL_BELOW))
     result.link("scan", scan)
-    # A cohort's own table shows what belongs to the whole run.
-    alone = index is None
     tables = run.tables if alone else {}
     warnings = [*(run.warnings if alone else ()), *case.record.warnings]
     if space.warped:
@@ -68,8 +93,13 @@ def load_result(
     if disagreement := result.linked(DISAGREEMENT):
         _show_as_doubt(disagreement, _YELLOW_TO_RED, (0, 0.5), (0.01, 2))
     places = np.reshape(case.record.least_certain or _most_disputed(case), (-1, 3)).T
+    layers = components(case.labels)
+    counts = np.bincount(layers[layers > 0], minlength=max(case.structures, default=0) + 1)
+    computed = {value: int(counts[value]) for value in case.structures}
     result.describe(
         command=run.command,
+        date=run.date,
+        citations=run.citations,
         options=run.options,
         versions=run.versions,
         verdict=case.record.verdict,
@@ -80,11 +110,12 @@ def load_result(
         notes=list(_notes(run, case.record, alone)),
         atlases=list(map(dataclasses.asdict, case.record.atlases)),
         tables=list(tables),
-        voxels=voxel_counts(node),
+        confidence=case.record.confidence,
+        voxels=list(computed.values()),
+        computed=computed,
         least_certain=transform_points(np.linalg.inv(space.from_node), places).T.tolist(),
     )
     measure(result)
-    return node
 
 
 def _notes(run: Run, case: CaseRecord, alone: bool) -> Iterator[str]:
@@ -103,9 +134,10 @@ def fill_segmentation(node: Node, labels: sitk.Image, structures: Mapping[int, S
     images = [_image_data(slicer.vtkOrientedImageData(), layer[None]) for layer in layers]
     for image in images:
         image.SetGeometryFromImageToWorldMatrix(to_vtk(space.to_node(stored_grid(labels))))
+    layer_of = {value: k for k in range(1, len(layers)) for value in np.unique(layers[k][layers[k] > 0]).tolist()}
     node.CreateDefaultDisplayNodes()
     state = node.StartModify()
-    segments.RemoveAllSegments()
+    remove_segments(node)
     segments.SetSourceRepresentationName(LABELMAP)
     converter = slicer.vtkSegmentationConverter
     segments.SetConversionParameter(
@@ -119,8 +151,7 @@ def fill_segmentation(node: Node, labels: sitk.Image, structures: Mapping[int, S
         segment.SetTag(VALUE_TAG, str(value))
         if structure.terminology:
             segment.SetTag(slicer.vtkSegment.GetTerminologyEntryTagName(), structure.terminology)
-        layer = next((k for k in range(1, len(layers)) if (layers[k] == value).any()), 0)
-        segment.AddRepresentation(LABELMAP, images[layer])
+        segment.AddRepresentation(LABELMAP, images[layer_of.get(value, 0)])
         segments.AddSegment(segment, f"Segment_{value}")
     _put_under(node, space)
     node.EndModify(state)
@@ -136,42 +167,15 @@ def fill_volume(node: Node, image: sitk.Image, space: Space) -> Node:
 
 def measure(result: SceneResult) -> None:
     """Fill the volumes table from the segments as they are now, so that it follows the user's corrections."""
-    node, rows = result.node, []
-    scale = abs(np.linalg.det(Space.of(node).from_node))
-    for segment, count in zip(segments_of(node), voxel_counts(node), strict=True):
-        matrix, tag = vtk.vtkMatrix4x4(), vtk.reference("")
-        if count:
-            segment.GetRepresentation(LABELMAP).GetImageToWorldMatrix(matrix)
-        volume = count * abs(np.linalg.det(to_array(matrix))) * scale
-        segment.GetTag(VALUE_TAG, tag)
-        rows.append([str(tag), segment.GetName(), float(volume)])
+    segments, record = measured(result), result.record
+    rows = ([str(one.value), one.structure.name, one.volume] for one in segments)
     table = Table.of("Volumes", ["label", "name", "volume_mm3"], rows)
-    if expected := result.record.get("expected_dice"):  # of the result as it was computed
-        table = table.with_column("expected_dice", [expected.get(value) for value in table.column("label")])
-    if cut := list(map(str, result.record.get("cut_by_field_of_view", ()))):
-        table = table.with_column("incomplete", [CUT if value in cut else "" for value in table.column("label")])
-    fill_table(result.companion("volumes", "vtkMRMLTableNode", f"{node.GetName()} volumes"), table)
-
-
-def is_edited(result: SceneResult) -> bool:
-    """Whether its volumes are no longer those that were computed."""
-    return "voxels" in result.record and result.record["voxels"] != voxel_counts(result.node)
-
-
-def segments_of(node: Node) -> list[Any]:
-    segments = node.GetSegmentation()
-    return [segments.GetNthSegment(n) for n in range(segments.GetNumberOfSegments())]
-
-
-def voxel_counts(node: Node) -> list[int]:
-    counts, layers = [], dict[Any, dict[int, int]]()
-    for segment in segments_of(node):
-        image = segment.GetRepresentation(LABELMAP)
-        if image and not image.IsEmpty() and image not in layers:
-            array = voxels(image)
-            layers[image] = dict(zip(*np.unique(array[array != 0], return_counts=True), strict=True))
-        counts.append(int(layers.get(image, {}).get(segment.GetLabelValue(), 0)))
-    return counts
+    if result.mean_expected_dice is not None:  # it says nothing of a structure that was corrected
+        expected = [None if one.is_changed else record["expected_dice"].get(str(one.value)) for one in segments]
+        table = table.with_column("expected_dice", expected)
+    if cut := record.get("cut_by_field_of_view"):
+        table = table.with_column("incomplete", [CUT if one.value in cut else "" for one in segments])
+    fill_table(result.companion("volumes", "vtkMRMLTableNode", f"{result.node.GetName()} volumes"), table)
 
 
 def _load_maps(result: SceneResult, case: Case, space: Space) -> None:

@@ -37,6 +37,12 @@ class SceneResult:
         """A node that shows each visit in turn goes by the name of that visit's scan."""
         return str(self.record.get("visit") or self.node.GetName())
 
+    @property
+    def mean_expected_dice(self) -> float | None:
+        """Over the structures that have one."""
+        known = [dice for dice in self.record.get("expected_dice", {}).values() if dice is not None]
+        return sum(known) / len(known) if known else None
+
     def linked(self, role: str) -> Node:
         return self.node.GetNodeReference(_reference(role))
 

@@ -12,6 +12,7 @@ from atlasfusion.errors import AtlasFusionError
 from ..scene.result import SceneResult
 from ..scene.task import Node
 from . import views
+from .checking.steps import Steps, showing_case
 from .form import Controls, Widget, button, named, with_button
 from .summary import Summary
 
@@ -23,12 +24,15 @@ class CohortView:
         self, controls: Controls, layout: Widget, show: Callable[[Node], None], fail: Callable[[Exception], None]
     ) -> None:
         self._settings, self._show, self._fail = controls.settings, show, fail
+        self._controls, self.steps = controls, Steps(fail)
         self._summary = Summary(controls, layout, self.title, "cohort")
         self._table = self._summary.first_table
         self._table.selectionMode = qt.QAbstractItemView.SingleSelection
-        controls.on_edit(self._table, "currentCellChanged(int,int,int,int)", lambda row, *_: self.open(row))
+        controls.on_edit(self._table, "currentCellChanged(int,int,int,int)", lambda row, *_: self._on_row(row))
         # The marked line too, since the views may have moved on to something else.
-        controls.on_edit(self._table, "cellClicked(int,int)", lambda row, _: self.open(row))
+        controls.on_edit(
+            self._table, "cellClicked(int,int)", lambda row, _: None if self.steps.busy else self._on_row(row)
+        )
         self._plots = named(qt.QComboBox(), "plots", "The plot to show.")
         self._plots.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
         controls.on_edit(self._plots, "activated(int)", lambda _: self.show_plot())
@@ -41,6 +45,20 @@ class CohortView:
         self._summary.show(node, report)
         self.open(self._first_row(SceneResult(node)))
         self.show_plot()
+
+    def offer_review(self, start: Callable[[Node], None]) -> None:
+        """Add the button that hands the cohort to the review queue."""
+
+        def review() -> None:
+            self.fold(True)
+            start(self._settings.node("cohort"))
+
+        def is_batch() -> bool:
+            record = cohort.record if (cohort := self._summary.result) else {}
+            return bool(record.get("cases")) and "folder" in record  # a person's visits are no batch
+
+        widget = button("review", "Review, worst first", "Accept, correct or reject each result.", review)
+        self._summary.add_under_verdict(self._controls.shown_when(widget, is_batch))
 
     def fold(self, folded: bool) -> None:
         self._summary.fold(folded)
@@ -61,6 +79,13 @@ class CohortView:
         if cohort := self._summary.result:
             self._summary.look_for_edits(self._segmentations(cohort))
 
+    def _on_row(self, row: int) -> None:
+        cohort = self._summary.result
+        if cohort and cohort.record.get("folder") and 0 <= row < len(cohort.record["cases"]):
+            self.steps.start(cohort.node, showing_case(cohort, row, self._show))
+        else:
+            self.open(row)
+
     def _segmentations(self, cohort: SceneResult) -> list[Node]:
         return cohort.cases()
 
@@ -68,7 +93,7 @@ class CohortView:
         return 0
 
     def _case(self, cohort: SceneResult, row: int) -> Node:
-        from ..scene.cohort import open_case
+        from ..scene.checking.folder_case import open_case
 
         return open_case(cohort, row)
 

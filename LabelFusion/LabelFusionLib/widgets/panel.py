@@ -24,6 +24,7 @@ from ..scene.settings import Settings
 from ..scene.task import Node, Task
 from . import views
 from .advanced import Advanced
+from .checking.review_view import ReviewView
 from .cohort_view import CohortView
 from .form import Controls, Widget, align_labels, button, group, with_button
 from .installer import offer_all
@@ -88,11 +89,7 @@ class Panel(ScriptedLoadableModuleWidget):
         self.add_inputs(form)
         align_labels(inputs)
         advanced = self._add_advanced()
-        self._above_results = qt.QWidget()
-        self.layout.addWidget(self._above_results)
-        self.cohort = self.Cohort(self.controls, self.layout, lambda node: self.results.show(node), self.runner.fail)
-        self.results = ResultView(self.controls, self.layout, self._add_to_library)
-        self.add_to_result()
+        self._add_results()
         if self.developerMode:
             self.layout.addWidget(self.reloadCollapsibleButton)
         self.layout.addStretch(1)
@@ -120,6 +117,19 @@ class Panel(ScriptedLoadableModuleWidget):
         align_labels(advanced.section)
         return advanced.section
 
+    def _add_results(self) -> None:
+        def show(node: Node) -> None:
+            self.results.show(node)
+
+        self._above_results = qt.QWidget()
+        self.layout.addWidget(self._above_results)
+        self.cohort = self.Cohort(self.controls, self.layout, show, self.runner.fail)
+        self.review = ReviewView(self.controls, self.layout, self.runner, show, self.body.reveal)
+        self.cohort.offer_review(self.review.start)
+        self.layout.insertWidget(self.layout.indexOf(self._above_results), self.review.folder_button)
+        self.results = ResultView(self.controls, self.layout, self.runner, self._add_to_library)
+        self.add_to_result()
+
     def _watch(self, scene: Any) -> None:
         # A scan may join the scene before its voxels are read. It is shown once they are.
         selection = slicer.app.applicationLogic().GetSelectionNode
@@ -138,12 +148,14 @@ class Panel(ScriptedLoadableModuleWidget):
     def enter(self) -> None:
         self.atlas_list.recall()
         self._look_for_scans()
+        self.review.enter()
         self.results.measure_again()
         self.cohort.look_for_edits()
         self.controls.refresh()
 
     def cleanup(self) -> None:
         self.runner.cancel()
+        self.review.close()
         self.controls.close()
         for observer in self._observers:
             slicer.mrmlScene.RemoveObserver(observer)
@@ -186,6 +198,7 @@ class Panel(ScriptedLoadableModuleWidget):
 
     def show_outcome(self, task: Task) -> None:
         whole_run = "cases" in SceneResult(task.outcome).record
+        self.review.start(None)
         self.cohort.fold(not whole_run)
         (self.cohort if whole_run else self.results).show(task.outcome, task.report)
         self.body.reveal(self._above_results)

@@ -4,35 +4,68 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import qt
+
 from ..scene.result import CONFIDENCE, SceneResult
 from ..scene.task import Node
 from . import views
-from .form import Controls, Widget, button, side_by_side
+from .checking.export_row import ExportRow
+from .checking.structures import StructureTable
+from .form import Controls, Widget, button, named, side_by_side, text_label
+from .runner import Runner
 from .summary import Summary
 
 
 class ResultView:
-    def __init__(self, controls: Controls, layout: Widget, add_to_library: Callable[[SceneResult], None]) -> None:
-        self._controls, self._summary, self._place = controls, Summary(controls, layout, "Result", "result"), 0
+    def __init__(
+        self, controls: Controls, layout: Widget, runner: Runner, add_to_library: Callable[[SceneResult], None]
+    ) -> None:
+        self._controls, self._summary = controls, Summary(controls, layout, "Result", "result")
+        self._place = 0
+        """The doubtful place last gone to, from 1."""
+        self._expected = text_label("result.expected")
+        self._summary.add_under_verdict(self._expected)
+        structures = StructureTable(controls, self._summary.first_table, lambda: self.segmentation)
+        self._summary.show_first_table = structures.show
+
+        tip = "Correct the result by hand."
+        edit = button("edit", "Open in Segment Editor", tip, lambda: self._with_result(views.open_in_editor))
+        tip = "Save the scan and this segmentation, as you have corrected it, as a new atlas."
+        self._add = button("add_to_library", "Add to library", tip, lambda: self._with_result(add_to_library))
+        self._export = ExportRow(runner, lambda: self.segmentation)
+        for row in (self._maps_row(), self._places_row(), self._labels_row(), side_by_side(edit, self._add)):
+            self.add(row)
+        self.add(self._export.widget)
+        controls.on_refresh(lambda: self._export.widget.setEnabled(not runner.busy))
+        controls.on_refresh(lambda: self._with_result(self._refresh))
+        controls.on_refresh(self._refresh_top)
+
+    def _places_row(self) -> Widget:
+        tip = "Step through the places that are most worth checking, worst first."
+        self._next = button("least_certain", "", tip, lambda: self._step(1))
+        self._previous = button("previous_place", "Previous", "The doubtful place before.", lambda: self._step(-1))
+        row = side_by_side(self._previous, self._next)
+        row.layout().setStretch(1, 1)
+        return row
+
+    def _labels_row(self) -> Widget:
+        def fill(percent: int) -> None:
+            self._with_result(lambda result: result.node.GetDisplayNode().SetOpacity2DFill(percent / 100))
+
+        tip = "Hide the labels for a moment, to see the scan alone."
+        shown = self._toggle("show_labels", "Show labels", tip, views.shows_labels, views.show_labels)
+        self._fill = named(qt.QSlider(qt.Qt.Horizontal), "fill", "From outlines alone to solid colours.")
+        self._fill.setRange(0, 100)
+        self._controls.on_edit(self._fill, "valueChanged(int)", fill)
+        return side_by_side(shown, qt.QLabel("Fill:"), self._fill)
+
+    def _maps_row(self) -> Widget:
         tip = "Show the structures' surfaces in the 3D view."
         show_3d = self._toggle("show_3d", "Show 3D", tip, views.shows_3d, views.show_3d)
         tip = "Colour the voxels on which the atlases or inputs disagree, from yellow to red (most doubtful)."
         self._confidence = self._map_toggle("confidence", "Show confidence", tip, CONFIDENCE)
         self._toggles = side_by_side(show_3d, self._confidence)
-        tip = "Step through the places that are most worth checking."
-        self._next = button("least_certain", "", tip, lambda: self._with_result(self._on_next))
-        edit = button(
-            "edit",
-            "Open in Segment Editor",
-            "Correct the result by hand.",
-            lambda: self._with_result(views.open_in_editor),
-        )
-        tip = "Save the scan and this segmentation, as you have corrected it, as a new atlas."
-        self._add = button("add_to_library", "Add to library", tip, lambda: self._with_result(add_to_library))
-        for row in (self._toggles, self._next, side_by_side(edit, self._add)):
-            self.add(row)
-        controls.on_refresh(lambda: self._with_result(self._refresh))
-        controls.on_refresh(self._refresh_title)
+        return self._toggles
 
     def add(self, row: Widget, first: bool = False) -> None:
         self._summary.add(self._controls.shown_when(row, lambda: bool(self.segmentation)), first)
@@ -45,6 +78,7 @@ class ResultView:
         if node.IsA("vtkMRMLSegmentationNode"):
             another_visit = node is self._controls.settings.node("result") and SceneResult(node).linked("sequence")
             views.show_result(SceneResult(node), centre=not another_visit)
+            report = ""  # Export makes one, which follows corrections
         self._place = 0
         self._summary.show(node, report)
 
@@ -97,20 +131,38 @@ class ResultView:
         if result := self.segmentation:
             action(result)
 
-    def _refresh_title(self) -> None:
+    def _refresh_top(self) -> None:
         if result := self._summary.result:
             self._summary.set_title(f"Result: {result.name}")
+        self._expected.text = _expectation(self.segmentation) if self.segmentation else ""
+        self._expected.visible = bool(self._expected.text)
 
     def _refresh(self, result: SceneResult) -> None:
-        places = len(result.record.get("least_certain", []))
-        self._confidence.text = "Show disagreement" if result.record.get("command") == "combine" else "Show confidence"
+        record = result.record
+        places = len(record.get("least_certain", []))
+        self._confidence.text = "Show disagreement" if record.get("command") == "combine" else "Show confidence"
         self._add.enabled = bool(result.linked("scan"))
-        self._next.enabled = places > 0
-        self._next.text = "Go to the least certain place" + f" ({self._place} of {places})" * bool(self._place)
+        self._next.enabled, self._previous.enabled = places > 0, self._place > 0
+        self._next.text = "Go to the least certain place"
+        if self._place:
+            self._next.text = f"Next doubtful place (at {self._place} of {places})"
+        if display := result.node.GetDisplayNode():
+            self._fill.value = round(100 * display.GetOpacity2DFill())
 
-    def _on_next(self, result: SceneResult) -> None:
+    def _step(self, by: int) -> None:
+        result = self.segmentation
+        assert result
         places, world = result.record["least_certain"], [0.0, 0.0, 0.0]
-        self._place = self._place % len(places) + 1
+        self._place = (self._place - 1 + by) % len(places) + 1
         result.node.TransformPointToWorld(places[self._place - 1], world)
         views.jump_to(world, mark=True)
         self._controls.refresh()
+
+
+def _expectation(result: SceneResult) -> str:
+    sentences = []
+    if result.mean_expected_dice is not None:
+        sentences.append(f"Expected Dice {result.mean_expected_dice:.2f}, the mean over the structures as computed.")
+    if correction := result.record.get("correction"):
+        sentences.append(f"Corrected, and saved as {correction}")
+    return " ".join(sentences)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import qt
 import slicer
 
+from atlasfusion.data.table import Table
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.paths import write_text
 
@@ -18,7 +21,8 @@ from .form import Controls, Widget, button, group, named, text_label
 from .tables import show_table, table_widget
 
 _EDITED = (
-    "Edited since the run: {}. Only the Result's table Volumes follows edits; other tables, plots and reports do not."
+    "Edited since the run: {}. A result's volumes and exports follow edits, and so does a review; "
+    "the run's own tables, plots and report do not."
 )
 _VERDICTS = {
     "good": ("Good", "background: #d9f2dd; color: #10381a"),
@@ -27,6 +31,12 @@ _VERDICTS = {
 }
 _WIDEST_TITLE = 320
 _FRAME = 4
+
+
+def warning_label(name: str) -> Widget:
+    label = text_label(name)
+    label.styleSheet = "background: #fff3dc; color: #402c00; border-left: 3px solid #e08a00; padding: 4px"
+    return label
 
 
 class Summary:
@@ -38,8 +48,7 @@ class Summary:
         self._edited: tuple[Node, list[str]] = (None, [])
         self._section, self._form = group(layout, title)
         self._verdict = text_label(f"{key}.verdict")
-        self._warnings, self._notes = text_label(f"{key}.warnings"), text_label(f"{key}.notes")
-        self._warnings.styleSheet = "background: #fff3dc; color: #402c00; border-left: 3px solid #e08a00; padding: 4px"
+        self._warnings, self._notes = warning_label(f"{key}.warnings"), text_label(f"{key}.notes")
         self._save = button(
             f"{key}.report",
             "Save report...",
@@ -48,16 +57,23 @@ class Summary:
         )
         self._tabs = named(qt.QTabWidget(), f"{key}.tables")
         self._tabs.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Maximum)
+        self._tabs.tabBarAutoHide = True
         self.first_table = table_widget(f"{key}.0")
+        self.show_first_table: Callable[[Table], None] = functools.partial(show_table, self.first_table)
         self._tabs.addTab(self.first_table, "")
         self._shown: list[tuple[Node, int]] = []
         for widget in (self._verdict, self._warnings, self._tabs, self._save, self._notes):
             self._form.addRow(widget)
+        self._rows_above_tables = 2
         controls.on_refresh(self._refresh)
 
     def add(self, widget: Widget, first: bool = False) -> None:
         """A row below the tables."""
-        self._form.insertRow(3 if first else self._form.rowCount() - 2, widget)
+        self._form.insertRow(self._rows_above_tables + 1 if first else self._form.rowCount() - 2, widget)
+
+    def add_under_verdict(self, widget: Widget) -> None:
+        self._form.insertRow(1, widget)
+        self._rows_above_tables += 1
 
     @property
     def result(self) -> SceneResult | None:
@@ -76,7 +92,7 @@ class Summary:
 
     def look_for_edits(self, segmentations: Sequence[Node]) -> None:
         """Warn if the user has changed any of those that this section's tables describe."""
-        from ..scene.load import is_edited
+        from ..scene.checking.labels import is_edited
 
         names = [result.name for result in map(SceneResult, segmentations) if is_edited(result)]
         self._edited = (self._settings.node(self._key), names)
@@ -86,7 +102,7 @@ class Summary:
         if not result:
             return
         record = result.record
-        self._show_verdict(record.get("verdict"), record.get("reason", ""))
+        self._show_verdict(record)
         warnings = [warning for warning in record.get("warnings", []) if warning != record.get("reason")]
         described, edited = self._edited
         if edited and described is result.node:
@@ -96,12 +112,12 @@ class Summary:
         self._save.visible = self._report[0] is result.node and bool(self._report[1])
         self._show_tables(result.tables())
 
-    def _show_verdict(self, verdict: str | None, reason: str) -> None:
-        """A whole run has none, nor has a result in a scene that an earlier release saved."""
-        self._verdict.visible = verdict in _VERDICTS
-        if verdict in _VERDICTS:
-            word, colors = _VERDICTS[verdict]
-            self._verdict.text = f"{word}. {reason}"
+    def _show_verdict(self, record: dict[str, Any]) -> None:
+        """A whole run has the colour of its worst, and a count of each. What release 0.2.0 made has none."""
+        self._verdict.visible = record.get("verdict") in _VERDICTS
+        if record.get("verdict") in _VERDICTS:
+            word, colors = _VERDICTS[record["verdict"]]
+            self._verdict.text = f"{record['verdicts']}." if "verdicts" in record else f"{word}. {record['reason']}"
             self._verdict.styleSheet = f"{colors}; padding: 4px"
 
     def _show_tables(self, nodes: list[Node]) -> None:
@@ -116,10 +132,14 @@ class Summary:
         for index, table in enumerate(map(table_of, nodes)):
             if index == self._tabs.count:
                 self._tabs.addTab(table_widget(f"{self._key}.{index}"), "")
-            show_table(self._tabs.widget(index), table)
+            if index:
+                show_table(self._tabs.widget(index), table)
+            else:
+                self.show_first_table(table)
             self._tabs.setTabText(index, table.title)
         tallest = max(self._tabs.widget(index).maximumHeight for index in range(self._tabs.count))
-        self._tabs.maximumHeight = tallest + self._tabs.tabBar().sizeHint.height() + _FRAME if nodes else 0
+        bar = self._tabs.tabBar().sizeHint.height() if len(nodes) > 1 else 0
+        self._tabs.maximumHeight = tallest + bar + _FRAME if nodes else 0
 
     def _on_save(self) -> None:
         if path := qt.QFileDialog.getSaveFileName(self._section, "Save the report", "report.html", "Web page (*.html)"):

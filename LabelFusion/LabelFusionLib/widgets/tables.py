@@ -3,27 +3,20 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import qt
 
 from atlasfusion.data.table import Table, cell_text
 
+from ..scene.checking.columns import shown_column
 from .form import Widget, named
 
 _MOST_ROWS_SHOWN = 7
-_LONG_TEXT = 40
-_WORDS = {
-    "mm3_per_year": "mm³ per year",
-    "percent_per_year": "% per year",
-    "mm3": "(mm³)",
-    "mm": "(mm)",
-    "percent": "(%)",
-    "icc": "ICC",
-    "dice": "Dice",
-    "95": "95%",
-}
+_LONG_TEXT = 16
+_WIDEST_NAME = 10
+"""In heights of a line."""
 
 
 def table_widget(name: str) -> Widget:
@@ -37,18 +30,36 @@ def table_widget(name: str) -> Widget:
     return view
 
 
-def show_table(view: Widget, table: Table, ticks: Sequence[bool] | None = None, editable: int = -1) -> None:
-    """Items are reused, since this also runs from within an item's own change signal."""
+def show_table(
+    view: Widget,
+    table: Table,
+    ticks: Sequence[bool] | None = None,
+    editable: int = -1,
+    *,
+    colors: Sequence[Sequence[float] | None] | None = None,
+    most_rows: int = _MOST_ROWS_SHOWN,
+    word_heading: Callable[[int, str], str] = lambda _, heading: heading,
+) -> None:
+    """Items are reused, since this also runs from within an item's own change signal.
+
+    `ticks` and `colors` go into the first column. A volume's item also holds its cubic millimetres, unrounded.
+    `word_heading` may change a heading, given its column.
+    """
+    columns = [shown_column(name, table.column(name)) for name in table.columns]
     view.setColumnCount(len(table.columns))
     view.setRowCount(len(table.rows))
-    view.setHorizontalHeaderLabels([_heading(column) for column in table.columns])
-    for r, row in enumerate(zip(*map(_texts, zip(*table.rows, strict=True)), strict=True)):
+    view.setHorizontalHeaderLabels([word_heading(c, column.heading) for c, column in enumerate(columns)])
+    for r, row in enumerate(zip(*(column.texts for column in columns), strict=True)):
         for c, text in enumerate(row):
             if not view.item(r, c):
                 view.setItem(r, c, qt.QTableWidgetItem())
             item, tickable = view.item(r, c), ticks is not None and c == 0
             item.setText(text)
-            item.setToolTip(f"<p>{html.escape(text)}</p>" if len(text) > _LONG_TEXT else "")
+            item.setToolTip(_tip(table.columns[c], table.rows[r][c]))
+            if table.columns[c].endswith("mm3"):
+                item.setData(qt.Qt.UserRole, table.rows[r][c])
+            if colors is not None and c == 0:
+                item.setData(qt.Qt.DecorationRole, qt.QColor.fromRgbF(*color) if (color := colors[r]) else None)
             flags = qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable
             item.setFlags(
                 flags | (qt.Qt.ItemIsUserCheckable if tickable else 0) | (qt.Qt.ItemIsEditable if c == editable else 0)
@@ -56,25 +67,18 @@ def show_table(view: Widget, table: Table, ticks: Sequence[bool] | None = None, 
             if ticks is not None and tickable:
                 item.setCheckState(qt.Qt.Checked if ticks[r] else qt.Qt.Unchecked)
     view.resizeColumnsToContents()
+    if "name" in table.columns:  # a long name must not push the figures out of sight
+        column = table.columns.index("name")
+        view.setColumnWidth(column, min(view.columnWidth(column), _WIDEST_NAME * qt.QFontMetrics(view.font).height()))
     view.horizontalHeader().stretchLastSection = False
     view.horizontalHeader().stretchLastSection = True
-    rows = min(max(len(table.rows), 2), _MOST_ROWS_SHOWN)
+    rows = min(max(len(table.rows), 2), most_rows)
     view.setFixedHeight(
         view.horizontalHeader().sizeHint.height() + (rows + 0.7) * view.verticalHeader().defaultSectionSize
     )
 
 
-def _texts(column: Sequence[Any]) -> list[str]:
-    """A column's numbers have one count of decimals."""
-    largest = max((abs(cell) for cell in column if isinstance(cell, float)), default=0)
-    if 0 < largest < 0.1:  # such as volumes from a microscope
-        return [cell_text(cell) for cell in column]
-    decimals = 3 if largest <= 1 else 2 if largest < 10 else 1
-    return [f"{cell:z.{decimals}f}" if isinstance(cell, float) else cell_text(cell) for cell in column]
-
-
-def _heading(column: str) -> str:
-    if column in _WORDS:
-        return _WORDS[column]
-    text = " ".join(_WORDS.get(word, word) for word in column.replace("_", " ").split(" "))
-    return text[:1].upper() + text[1:]
+def _tip(column: str, cell: Any) -> str:
+    if column.endswith("mm3") and cell is not None:
+        return f"{cell_text(cell)} mm³"
+    return f"<p>{html.escape(str(cell))}</p>" if len(str(cell)) > _LONG_TEXT and isinstance(cell, str) else ""

@@ -24,8 +24,7 @@ def hide_overlays(of_results_only: bool = False, but: Node = None) -> None:
     """Labels must not lie over a scan that they do not belong to."""
     for result in map(SceneResult, slicer.util.getNodesByClass("vtkMRMLSegmentationNode")):
         if result.node is not but and (result.record or not of_results_only):
-            for node in (result.node, *result.all_linked("outlines")):
-                node.SetDisplayVisibility(False)
+            show_labels(result, False)
             for role in filter(functools.partial(shows_map, result), MAPS):
                 show_map(result, role, False)
 
@@ -33,15 +32,31 @@ def hide_overlays(of_results_only: bool = False, but: Node = None) -> None:
 def show_result(result: SceneResult, centre: bool = True) -> None:
     """Overlay a segmentation on its scan, in place of other results, and move the slices to it."""
     hide_overlays(of_results_only=True, but=result.node)
-    for node in (result.node, *result.all_linked("outlines")):
-        node.SetDisplayVisibility(True)
     if (scan := result.linked("scan")) and not _in_slices("GetBackgroundVolumeID", scan):
         show_scan(scan)
-    elif not centre:
-        return
-    sizes = table_of(result.linked("volumes")).column("volume_mm3") if result.linked("volumes") else []
-    if any(sizes) and (largest := result.node.GetSegmentation().GetNthSegmentID(sizes.index(max(sizes)))):
-        jump_to(result.node.GetSegmentCenterRAS(largest), mark=False)
+        centre = True
+    elif result.record.get("scan_is_missing"):
+        show_scan(None)
+    sizes = table_of(result.linked("volumes")).column("volume_mm3") if centre and result.linked("volumes") else []
+    if any(sizes):
+        go_to_segment(result, sizes.index(max(sizes)), mark=False)
+    show_labels(result, True)  # last, or each move of a slice would redraw them
+
+
+def go_to_segment(result: SceneResult, index: int, mark: bool) -> None:
+    from ..scene.checking.labels import place_within
+
+    if index < result.node.GetSegmentation().GetNumberOfSegments() and (place := place_within(result.node, index)):
+        jump_to(place, mark)
+
+
+def shows_labels(result: SceneResult) -> bool:
+    return bool(result.node.GetDisplayVisibility())
+
+
+def show_labels(result: SceneResult, shown: bool) -> None:
+    for node in (result.node, *result.all_linked("outlines")):
+        node.SetDisplayVisibility(shown)
 
 
 def jump_to(position: Sequence[float], mark: bool) -> None:

@@ -5,7 +5,7 @@ import SimpleITK as sitk
 import slicer
 from in_scene import chart, labels_on, shown_labels
 from scoring import GOOD, SPACING, dice, read, truth
-from user import FOLDER, new_scene, reopen_scene, screenshot, settle, with_sample
+from user import FOLDER, Panel, answering, new_scene, reopen_scene, screenshot, settle, wait_until, with_sample
 from without_panel import console_example, run_batch
 
 from atlasfusion.phantom import phantom
@@ -17,6 +17,7 @@ TRUTHS = [truth(seed) for seed in SEEDS]
 def click_case(panel, row):
     """Gives the labels that the slice views then show."""
     panel["cohort.0"].setCurrentCell(row, 0)
+    wait_until(lambda: not panel.widget.cohort.steps.busy)
     settle()
     return shown_labels()
 
@@ -45,6 +46,21 @@ def step_the_cohort_survives_saving_the_scene():
     )
     panel.edit_result()
     assert "Edited since the run: Phantom_3 segmentation." in panel["cohort.warnings"].text
+
+
+def step_a_cohort_in_the_scene_is_reviewed_and_the_scene_keeps_that():
+    panel = Panel("GroupwiseSeg")
+    panel.press("review")
+    for name in ("review.reject", "review.accept"):
+        wait_until(lambda: not panel.widget.review.steps.busy)
+        panel.press(name)
+    wait_until(lambda: not panel.widget.review.steps.busy)
+    screenshot("review_in_scene")
+    panel = reopen_scene("GroupwiseSeg")
+    assert panel["review.progress"].text == "3 of 4 reviewed: 1 accepted, 1 corrected, 1 rejected."
+    with answering(FOLDER / "reviewed.csv"):
+        panel.press("review.volumes")
+    assert (FOLDER / "reviewed.csv").read_text("utf-8").count(",rejected") == 6
 
 
 def step_cancel():

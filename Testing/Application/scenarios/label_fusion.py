@@ -103,9 +103,9 @@ def step_showing_a_result_pans_only_the_views_that_would_miss_it():
 
 def step_correct_in_segment_editor_and_add_to_a_library():
     panel, scan = Panel("LabelFusion"), slicer.util.getNode("Phantom")
-    before = float(panel.column("result.0", 2)[0])
+    before = panel.volume(0)
     panel.edit_result()
-    assert float(panel.column("result.0", 2)[0]) == before + 8 * SPACING**3
+    assert panel.volume(0) == before + 8 * SPACING**3
 
     shutil.copytree(panel["library"].currentPath, FOLDER / "mine")
     panel["library"].currentPath = str(FOLDER / "mine")

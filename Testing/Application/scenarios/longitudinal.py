@@ -53,7 +53,7 @@ def step_apply_and_step_through_the_visits():
         labels = go_to(panel, visit)
         assert dice(labels, TRUTHS[visit]) > GOOD and shows_scan(visit)
         assert panel["cohort.0"].currentRow() == visit and panel["Result"].text == f"Result: {NAMES[visit]}"
-        assert float(panel.column("result.0", 2)[2]) == (labels == 17).sum() * SPACING**3
+        assert panel.volume(2) == (labels == 17).sum() * SPACING**3
     panel["cohort.0"].setCurrentCell(2, 0)
     settle()
     assert panel["visit"].slider().value == 2 and shows_scan(2)

@@ -13,8 +13,8 @@ import SimpleITK as sitk
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
-from ...geometry.frame import ACQUIRED, Frame, metadata, stored_grid
-from ...geometry.grid import Array
+from ...geometry.frame import ACQUIRED, Frame, image_on, metadata, stored_grid
+from ...geometry.grid import Array, Grid
 from ...geometry.labels import label_type, lookup
 from ...limits import LARGEST_LABEL, MOST_LABELS
 from ..paths import PICTURE_SUFFIXES, file_hash, image_suffix
@@ -138,6 +138,12 @@ def _segments(image: sitk.Image, name: str) -> list[tuple[int, int, Structure]]:
         title = field.get("Name") or default_structure(value).name
         segments.append((layer, value, Structure(title, (red, green, blue), tags.get("TerminologyEntry", ""))))
     return segments
+
+
+def layered_image(layers: Array, grid: Grid) -> sitk.Image:
+    """Labels as (layers, z, y, x) on a stored grid, as an image with one component for each layer."""
+    images = [image_on(layer, grid) for layer in layers]
+    return images[0] if len(images) == 1 else sitk.Compose(images)
 
 
 def described(labels: sitk.Image, structures: Mapping[int, Structure]) -> sitk.Image:

@@ -24,7 +24,7 @@ from .exports.write import write_exports
 from .output import Output
 from .records import read_case_record, write_case_record, write_run
 from .report.page import render_report
-from .summary import volumes_table
+from .review import read_reviews, write_volumes
 
 # Maps are in the scan's format, unless that cannot hold fractions.
 _MAP_SUFFIXES = {".seg.nrrd": ".nrrd", ".png": ".nrrd"}
@@ -38,6 +38,7 @@ class FolderOutput(Output):
         self._folder = folder
         self._exports = exports
         self.checkpoints = FolderCheckpoints(folder / STATE / "work")
+        read_reviews(folder)  # `finish` needs them, and would refuse damaged ones only after all the work
 
     def reuse(self, names: Sequence[str], key: str) -> bool:
         records = [record for record in map(self._earlier, names) if record and record.key == key]
@@ -81,7 +82,8 @@ class FolderOutput(Output):
         """Write what describes the whole run."""
         run = self.run
         self._remove(table_files(run.command))  # such as yearly rates, where there are no dates now
-        for name, table in {"volumes": volumes_table(run), **run.tables}.items():
+        write_volumes(self._folder, run)
+        for name, table in run.tables.items():
             write_table(self._folder / f"{name}.csv", table.columns, table.rows)
         write_color_table(self._folder / "labels.ctbl", run.structures)
         pictures = {case.name: (self._folder / _files_of(case).picture).read_bytes() for case in run.cases}

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
 from ...data.case import CaseRecord
+from ...data.review import Review
 from ...data.run import Run
 from ...data.structure import Structure
 from ...data.table import Table, listed
@@ -12,8 +15,12 @@ from ...data.table import Table, listed
 CUT = "cut by the field of view"
 
 
-def volumes_table(run: Run) -> Table:
-    """One row for each scan and structure. Of a scan's warnings it has only the one behind the verdict."""
+def volumes_table(run: Run, reviews: Mapping[str, Review] | None = None) -> Table:
+    """One row for each scan and structure. Of a scan's warnings it has only the one behind the verdict.
+
+    `reviews` are by case. A corrected structure has its new volume, and loses the figures that were about the old
+    one. A rejected scan has no volumes, so that no spreadsheet counts it.
+    """
     columns = [
         "scan",
         "label",
@@ -24,23 +31,59 @@ def volumes_table(run: Run) -> Table:
         "verdict",
         "expected_dice",
         "incomplete",
+        "review",
     ]
-    rows = [
-        [
-            case.name,
-            value,
-            run.structures[value].name,
-            volume,
-            case.label_confidence[value],
-            (case.reason or case.warnings[0]) if case.warnings else "",
-            case.verdict,
-            case.label_expected_dice.get(value),
-            CUT if value in case.cut_by_field_of_view else "",
-        ]
-        for case in run.cases
-        for value, volume in case.volumes.items()
-    ]
+    rows = []
+    for case in run.cases:
+        review = (reviews or {}).get(case.name)
+        decision = review.decision if review else None
+        for value, name, volume in _reviewed_volumes(run, case, review):
+            as_computed = volume == case.volumes.get(value)
+            row = [
+                case.name,
+                value,
+                name,
+                None if decision == "rejected" else volume,
+                case.label_confidence.get(value) if as_computed else None,
+                (case.reason or case.warnings[0]) if case.warnings else "",
+                case.verdict,
+                case.label_expected_dice.get(value) if as_computed else None,
+                CUT if value in case.cut_by_field_of_view else "",
+                decision or "",
+            ]
+            rows.append(row)
     return Table("Volumes", columns, rows)
+
+
+def statistics_table(run: Run, reviews: Mapping[str, Review]) -> Table:
+    """Each structure's mean volume and sample standard deviation, as reviewed.
+
+    Left out are rejected scans, failed ones that nobody has accepted or corrected, and structures that are cut off.
+    """
+    samples: dict[str, list[float]] = {structure.name: [] for structure in run.structures.values()}
+    for case in run.cases:
+        review = reviews.get(case.name)
+        is_out = review.decision == "rejected" if review else case.verdict == "failed"
+        if is_out:
+            continue
+        own: dict[str, float] = {}  # by name, since a structure that was drawn anew has another value
+        for value, name, volume in _reviewed_volumes(run, case, review):
+            if value not in case.cut_by_field_of_view:
+                own[name] = own.get(name, 0.0) + volume
+        for name, volume in own.items():
+            samples.setdefault(name, []).append(volume)
+    rows = (
+        [name, len(volumes), np.mean(volumes) if volumes else None, np.std(volumes, ddof=1) if volumes[1:] else None]
+        for name, volumes in samples.items()
+    )
+    return Table.of("Statistics", ["name", "scans", "mean_mm3", "sd_mm3"], rows)
+
+
+def _reviewed_volumes(run: Run, case: CaseRecord, review: Review | None) -> list[tuple[int, str, float]]:
+    """Each structure's label value, name and volume."""
+    if correction := review and review.correction:
+        return [(value, correction.names[value], volume) for value, volume in correction.volumes.items()]
+    return [(value, run.structures[value].name, volume) for value, volume in case.volumes.items()]
 
 
 def structures_table(case: CaseRecord, structures: Mapping[int, Structure]) -> Table:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import os
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
 import SimpleITK as sitk
 
-from ...errors import InputError, bad_input
+from ...errors import bad_input
 from ...geometry.frame import image_on
+from ...io.formats.dicom.folders import gather
 from ...io.inputs.archive import list_archive
 from ...io.inputs.scans import ScanSource
 from ...io.inputs.tracings import read_atlas_scan, read_labels_of
@@ -30,7 +29,7 @@ def copy_study(
     progress(0.0, "Finding the scan")
     tree = Path(output, "study")
     for number, files in enumerate([[labels], *series]):
-        _gather(files, tree / str(number))
+        gather(files, tree / str(number))
     archive = list_archive(tree)
     if not archive.atlases:
         cause = "they are damaged, or the study does not hold exactly one series that they refer to"
@@ -48,15 +47,3 @@ def copy_study(
     # The archive's other warning is of the study's untraced series.
     incomplete = [warning for warning in archive.warnings if warning.startswith("Atlas")]
     return Remarks([*incomplete, *filter(None, [scan.frame.warning]), *segmentation.warnings])
-
-
-def _gather(files: Sequence[PathLike], folder: Path) -> None:
-    """Under numbers, as links where the system allows those."""
-    folder.mkdir(parents=True)
-    for number, file in enumerate(files):
-        if not Path(file).is_file():
-            raise InputError(f"{file}: the DICOM database lists this file, but it is gone. Import the study again.")
-        try:
-            os.link(file, folder / f"{number}.dcm")
-        except OSError:
-            shutil.copyfile(file, folder / f"{number}.dcm")

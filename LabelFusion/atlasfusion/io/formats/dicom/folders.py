@@ -6,7 +6,8 @@ import contextlib
 import hashlib
 import os
 import re
-from collections.abc import Hashable, Iterator
+import shutil
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 
 from ....errors import InputError, bad_input
@@ -129,6 +130,18 @@ def _picked(path: Path) -> Iterator[tuple[Path, Summary]]:
     for file, summary in dicom_below(path.parent):
         if summary.kind is not Kind.OTHER and path.name.endswith(_key(summary)):
             yield file, summary
+
+
+def gather(files: Sequence[PathLike], folder: Path) -> None:
+    """Put files that a DICOM database lists into a new folder: under numbers, as links where the system allows."""
+    folder.mkdir(parents=True)
+    for number, file in enumerate(files):
+        if not Path(file).is_file():
+            raise bad_input(file, "the DICOM database lists this file, but it is gone", "Import the study again")
+        try:
+            os.link(file, folder / f"{number}.dcm")
+        except OSError:
+            shutil.copyfile(file, folder / f"{number}.dcm")
 
 
 def require_one_series(files: list[Path], folder: Path) -> None:

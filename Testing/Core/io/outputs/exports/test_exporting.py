@@ -8,10 +8,11 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 
+from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.io.outputs.exports import checks
 from atlasfusion.io.outputs.exports.checks import check_exportable, check_exports
+from atlasfusion.io.outputs.exports.edited import export_edited, require_same_scan
 from atlasfusion.io.outputs.exports.kinds import EXPORTS
-from atlasfusion.io.outputs.exports.saved import export_saved
 from atlasfusion.io.outputs.exports.write import write_exports
 from atlasfusion.io.outputs.folder import load_case
 from atlasfusion.io.outputs.records import read_run
@@ -116,23 +117,22 @@ def test_labels_are_not_filed_under_a_series_that_took_their_scans_place(run):
     assert not (run / "new").exists()
 
 
-def test_a_saved_case_is_exported_as_its_labels_are_now(run):
-    edited = BALL.copy()
-    edited[0, 6, 8] = 7
-    for values, algorithm in ((BALL, "AUTOMATIC"), (edited, "SEMIAUTOMATIC")):
-        if values is edited:
-            sitk.WriteImage(image(edited), run / "out/labels/ct.nii.gz")
-        (file,) = export_saved("seg", run / "out", "ct.nii.gz")
-        masks = np.moveaxis(by_highdicom(run / "out" / file, run / "ct"), -1, 0)
-        assert np.array_equal(masks, [values == value for value in np.unique(values)[1:]])
-        assert pydicom.dcmread(run / "out" / file).SegmentSequence[0].SegmentAlgorithmType == algorithm
-    with refused("no result called 'mr.nii.gz'"):
-        export_saved("seg", run / "out", "mr.nii.gz")
+@pytest.mark.parametrize("kind", [*EXPORTS, "labels", "segmentation"])
+def test_edited_labels_may_be_cropped_and_never_replace_an_export(run, kind):
+    cropped = write_segments(run / "edited.seg.nrrd", [BALL[:, 1:6, 1:6]], [("Tumour", 0, 1)], origin=(1, 1, 0))
+    labels = read_segmentation(cropped)
+    first, second = (export_edited(kind, labels, "ct", run / "new", edited=True, series=run / "ct") for _ in range(2))
+    assert first != second and first.exists() and second.exists()
+    if kind == "seg":
+        assert np.array_equal(by_highdicom(second, run / "ct")[..., 0], BALL)
+    elif kind in ("masks", "labels", "segmentation"):
+        assert array(second / "Tumour.nii.gz" if kind == "masks" else second).sum() == BALL.sum()
 
 
-def test_a_cropped_segmentation_from_slicer_is_exported_onto_a_series_that_has_moved(run):
-    scan = (run / "ct").rename(run / "moved")
-    edited = write_segments(run / "edited.seg.nrrd", [BALL[:, 1:6, 1:6]], [("Tumour", 0, 1)], origin=(1, 1, 0))
-    files = export_saved(["seg", "masks"], run / "out", "ct.nii.gz", labels=edited, scan=scan, to=run / "new")
-    assert np.array_equal(by_highdicom(run / "new" / files[0], scan)[..., 0], BALL)
-    assert files[1] == "masks/ct/Tumour.nii.gz" and array(run / "new" / files[1]).sum() == BALL.sum()
+def test_a_series_must_hold_the_voxels_of_the_scan_in_the_scene(run):
+    require_same_scan(run / "ct", 2 * CT[1:7, 1:6, :] - 1000, "ct")
+    moved = sitk.Image(CT)
+    moved.SetOrigin((1, 0, 0))
+    for scan in (moved, image(100 * ball(SHAPE, (2, 3, 3), 3).astype(np.int16))):
+        with refused("another scan, or this one has been moved"):
+            require_same_scan(run / "ct", scan, "ct")

@@ -1,0 +1,105 @@
+"""Exporting a result from the scene, as the user has corrected it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from atlasfusion.errors import bad_input
+from atlasfusion.geometry.grid import Grid
+from atlasfusion.io.formats.dicom.folders import is_dicom, is_dicom_scan
+from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
+from atlasfusion.io.outputs.exports.kinds import DICOM_EXPORTS
+from atlasfusion.io.outputs.records import write_run
+
+from ..export import export_volume, volume_grid
+from ..result import CONFIDENCE, SceneResult
+from ..space import Space
+from ..tables import table_of
+from ..task import Node, Task
+from .labels import is_edited, labels_of, measured, own_grid, reference_of
+from .records import case_record, run_record, scan_name
+
+_CORRECTED = (
+    "These labels were edited after the run. The picture and the volumes show the edits; "
+    "the verdict, the confidence and any other table are of the labels as they were computed."
+)
+
+
+def series_of(result: SceneResult, file_of_instance: Callable[[str], str] | None = None) -> list[str]:
+    """The DICOM series that the result's scan was loaded from, as a folder or as files. Empty if none is known.
+
+    `file_of_instance` looks up a SOP Instance UID in Slicer's DICOM database.
+    """
+    scan = result.linked("scan")
+    if not scan:
+        raise bad_input(result.name, "a DICOM export needs its scan", "Export a label map or masks")
+    instances = (scan.GetAttribute("DICOM.instanceUIDs") or "").split()
+    if file_of_instance and instances:
+        files = list(dict.fromkeys(map(file_of_instance, instances)))
+        if all(files):
+            return files
+    if (path := result.record.get("scan_file")) and is_dicom_scan(path):
+        return [path]
+    storage = scan.GetStorageNode()
+    if storage and storage.GetFileName() and is_dicom(Path(storage.GetFileName())):  # loaded with Add Data
+        others = map(storage.GetNthFileName, range(storage.GetNumberOfFileNames()))
+        return list(dict.fromkeys([storage.GetFileName(), *others]))
+    return []
+
+
+def start_export(scene: Any, result: SceneResult, kind: str, folder: str, series: Sequence[str] = ()) -> Task:
+    """`kind` is "report", or one that `export_edited` takes. The task's remarks say where it went.
+
+    The labels lie where the scan's own file does, whatever transform both are under in the scene.
+    """
+    if kind == "report":
+        return _start_report(scene, result, folder)
+    volume = reference_of(result)
+    if kind in DICOM_EXPORTS and Space.of(volume).warped:  # which is how Slicer loads a tilted or uneven series
+        remedy = "Segment the series with the command's --export, or export a label map"
+        raise bad_input(volume.GetName(), "it is under a non-linear transform, and so not on its series' grid", remedy)
+    with Task(scene) as task:
+        grid = own_grid(volume)
+        arguments = {
+            "kind": kind,
+            "labels": _write_labels(task, result, grid),
+            "name": scan_name(result),
+            "output": Path(folder).absolute(),
+            "edited": is_edited(result),
+        }
+        if kind in DICOM_EXPORTS:
+            arguments |= {"scan": export_volume(task, volume, grid), "series": list(series)}
+        return task.start("atlasfusion.methods.checked:export", arguments, lambda: None)
+
+
+def _start_report(scene: Any, result: SceneResult, folder: str) -> Task:
+    run, case = run_record(result), case_record(result, measured(result))
+    run.cases = [case]
+    run.tables = {key: table_of(result.linked(key)) for key in result.record.get("tables", []) if result.linked(key)}
+    if is_edited(result):
+        run.warnings.append(_CORRECTED)
+    with Task(scene) as task:
+        grid = volume_grid(reference_of(result))  # its volumes are the panel's, in which a linear transform counts
+
+        def copy(volume: Node) -> Path | None:
+            return export_volume(task, volume, grid) if volume and volume_grid(volume).same_as(grid) else None
+
+        write_run(task.folder / "run.json", run)
+        arguments = {
+            "run": task.folder / "run.json",
+            "labels": _write_labels(task, result, grid),
+            "scan": copy(result.linked("scan")),
+            "confidence": copy(result.linked(CONFIDENCE)),
+            "output": Path(folder).absolute(),
+        }
+        return task.start("atlasfusion.methods.checked:report", arguments, lambda: None)
+
+
+def _write_labels(task: Task, result: SceneResult, grid: Grid) -> Path:
+    labels, path = labels_of(result), task.file_for(result.node, ".seg.nrrd")
+    if not labels.structures:
+        raise bad_input(result.name, "it has no segments", "Run the module again")
+    write_segmentation(path, layered_image(labels.layers, grid), labels.structures)
+    return path

@@ -1,0 +1,1 @@
+"""The widgets for checking results: the table of structures, the review queue, and export."""

@@ -1,0 +1,288 @@
+"""The Review section: a batch's results, worst first, to accept, correct or reject one by one."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import qt
+import slicer
+
+from atlasfusion.data.table import Table
+from atlasfusion.errors import AtlasFusionError
+
+from ...scene.result import SceneResult
+from ...scene.task import Node
+from .. import views
+from ..form import Controls, Widget, button, group, named, side_by_side, text_label, with_button
+from ..runner import Runner
+from ..summary import warning_label
+from ..tables import show_table, table_widget
+from .export_row import save_table
+from .steps import Steps, showing_case
+
+if TYPE_CHECKING:
+    from atlasfusion.data.review import Decision
+
+    from ...scene.checking.queue import FolderQueue, SceneQueue, Standing
+
+_LAST_FOLDER = "AtlasFusion/LastReview"
+_ROWS = 3
+"""Few, so that the result's verdict beneath is in sight on a small screen."""
+
+
+class ReviewView:
+    """It follows the cohort that the setting "review" refers to, and is hidden without one.
+
+    `show` shows a case's segmentation as the panel's result, and `reveal` scrolls to a widget.
+    """
+
+    def __init__(
+        self,
+        controls: Controls,
+        layout: Widget,
+        runner: Runner,
+        show: Callable[[Node], None],
+        reveal: Callable[[Widget], None],
+    ) -> None:
+        self._controls, self._settings, self._runner = controls, controls.settings, runner
+        self._show, self._reveal = show, reveal
+        self._standing: Standing | None = None
+        self.steps = Steps(runner.fail)
+        self._shown: dict[str, Table] = {}
+        self._described: Node = None
+        """The cohort that `_standing` is of."""
+        tip = "Go through the results in any output folder, worst first. A review carries on where it was left."
+        self.folder_button = button("review_folder", "Review a folder of results...", tip, self._on_folder)
+        """For the panel to place."""
+        self._section, form = group(layout, "Review")
+        self._progress = text_label("review.progress")
+        close = button("review.close", "Close", "Leave the review. Your decisions are kept.", lambda: self.start(None))
+        form.addRow(with_button(self._progress, close))
+        form.addRow(self._make_tables())
+        self._add_buttons(form)
+        controls.on_refresh(self._refresh)
+
+        scene = slicer.mrmlScene
+        self._closing = scene.AddObserver(scene.StartCloseEvent, lambda *_: self.save_edits())
+
+    def _make_tables(self) -> Widget:
+        self._queue_table, self._statistics = table_widget("review.queue"), table_widget("review.statistics")
+        self._queue_table.selectionMode = qt.QAbstractItemView.SingleSelection
+        self._controls.on_edit(self._queue_table, "currentCellChanged(int,int,int,int)", lambda row, *_: self._go(row))
+        # The marked line too, since the views may have moved on to something else.
+        self._controls.on_edit(
+            self._queue_table, "cellClicked(int,int)", lambda row, _: None if self.steps.busy else self._go(row)
+        )
+        self._statistics.toolTip = (
+            "As reviewed: without rejected scans, failed ones that you have not accepted, "
+            "and structures that the field of view cuts."
+        )
+        self._tabs = named(qt.QTabWidget(), "review.tables")
+        self._tabs.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Maximum)
+        self._tabs.addTab(self._queue_table, "Worst first")
+        self._tabs.addTab(self._statistics, "Statistics")
+        return self._tabs
+
+    def _add_buttons(self, form: Widget) -> None:
+        def keyed(name: str, key: str, tip: str, action: Callable[[], object]) -> Widget:
+            widget = button(f"review.{name}", name.capitalize(), f"{tip} ({key})", action)
+            # It works wherever the focus is, as long as the button is shown and enabled.
+            shortcut = qt.QShortcut(qt.QKeySequence(key), widget)
+            shortcut.autoRepeat = False  # a key that is held down must not accept what nobody has seen
+            shortcut.connect("activated()", action)
+            return widget
+
+        self._deciding = [
+            keyed("accept", "Alt+A", "These labels are right. Go on", lambda: self._decide("accepted")),
+            keyed("correct", "Alt+C", "Open the Segment Editor. Edits are kept when you return", self._on_correct),
+            keyed("reject", "Alt+R", "Leave this scan out of the volumes. Go on", lambda: self._decide("rejected")),
+        ]
+        self._previous = keyed("previous", "Alt+Up", "The result before this one", lambda: self._go(self._row - 1))
+        self._next = keyed("next", "Alt+Down", "The result after this one", lambda: self._go(self._row + 1))
+        tip = "Take back the decision on this scan, and return to its labels as they were computed."
+        self._undo = button("review.undo", "Take back", tip, self._on_take_back)
+        self._notes = warning_label("review.notes")
+        self._find = button("review.find", "Find the scans...", "Choose the folder that now holds them.", self._on_find)
+        self._save = button("review.volumes", "Save the volumes...", "All scans, as reviewed.", self._on_save)
+        moving = side_by_side(self._previous, self._next, self._undo)
+        for row in (side_by_side(*self._deciding), moving, self._notes, self._find, self._save):
+            form.addRow(row)
+
+    def start(self, cohort: Node) -> None:
+        """Review this cohort, from its worst undecided result. None ends the review."""
+        if cohort or self._settings.node("review"):
+            self.steps.stop()
+            self.save_edits()
+            self._settings.set_node("review", cohort)
+        if cohort and (standing := self._standing):
+            first = standing.next_undecided()
+            self._go(0 if first is None else standing.order.index(first))
+            self._reveal(self._section)
+
+    def save_edits(self, but: int | None = None) -> None:
+        """Whenever the user returns, moves on, closes the scene or quits."""
+        if self._settings.node("review"):
+            with self._reporting():
+                self._queue.save_edits(but)
+
+    def enter(self) -> None:
+        """The user may have corrected a result in another module."""
+
+        def catch_up() -> Iterator[None]:
+            yield
+            self.save_edits()
+            yield
+            self._read()
+            self._controls.refresh()
+
+        if cohort := self._settings.node("review"):
+            self.steps.start(cohort, catch_up())
+
+    def close(self) -> None:
+        """The application quits, or the module is reloaded."""
+        self.steps.stop()
+        self.save_edits()
+        slicer.mrmlScene.RemoveObserver(self._closing)
+
+    @property
+    def _cohort(self) -> SceneResult:
+        return SceneResult(self._settings.node("review"))
+
+    @property
+    def _queue(self) -> FolderQueue | SceneQueue:
+        from ...scene.checking.queue import queue_of
+
+        return queue_of(self._cohort)
+
+    @property
+    def _index(self) -> int:
+        """The place in the cohort of the case that is under review."""
+        return int(self._cohort.record.get("under_review", -1))
+
+    @property
+    def _row(self) -> int:
+        order = self._standing.order if self._standing else []
+        return order.index(self._index) if self._index in order else -1
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        """Not with Slicer's WaitCursor, which would let a second key press in before the first is dealt with."""
+        qt.QApplication.setOverrideCursor(qt.Qt.WaitCursor)
+        try:
+            yield
+        except AtlasFusionError as error:
+            self._runner.fail(error)
+        finally:
+            qt.QApplication.restoreOverrideCursor()
+
+    def _read(self) -> None:
+        self._described, self._standing = self._settings.node("review"), None
+        if self._described:
+            with self._reporting():
+                self._standing = self._queue.standing()
+        if standing := self._standing:
+            for view, table in ((self._queue_table, standing.queue()), (self._statistics, standing.statistics())):
+                if self._shown.get(view.objectName) != table:
+                    self._shown[view.objectName] = table
+                    show_table(view, table, most_rows=_ROWS)
+            self._tabs.maximumHeight = self._queue_table.maximumHeight + self._tabs.tabBar().sizeHint.height() + 4
+
+    def _go(self, row: int) -> None:
+        if not (self._standing and 0 <= row < len(order := self._standing.order)):
+            return
+        self._cohort.amend(under_review=order[row])
+        self._controls.refresh()
+
+        def keep_edits() -> None:  # only now, so that a refusal neither holds the user back nor is dismissed
+            self.save_edits(but=order[row])
+            self._read()
+            self._controls.refresh()
+
+        def show(node: Node) -> None:
+            is_first = not self._settings.node("result")
+            self._show(node)
+            if is_first:  # the panel was too short to scroll that far
+                self._reveal(self._section)
+
+        self.steps.start(self._cohort.node, showing_case(self._cohort, order[row], show, keep_edits))
+
+    def _decide(self, decision: Decision) -> None:
+        is_stored = False
+        with self._reporting():
+            self._queue.decide(self._index, decision)
+            is_stored = True
+        self._read()
+        self._controls.refresh()
+        if is_stored and self._standing and (following := self._standing.next_undecided(self._index)) is not None:
+            self._go(self._standing.order.index(following))
+
+    def _on_correct(self) -> None:
+        with self._reporting():
+            self._queue.begin_correcting(self._index)
+            views.open_in_editor(SceneResult(self._settings.node("result")))
+
+    def _on_take_back(self) -> None:
+        from ...scene.checking.queue import SceneQueue
+
+        edited = self._cohort.linked(f"case_{self._index}")
+        loses_edits = isinstance(self._queue, SceneQueue) and edited and SceneResult(edited).linked("original")
+        if loses_edits and not slicer.util.confirmOkCancelDisplay(f"Discard your corrections of {edited.GetName()}?"):
+            return
+        with self._reporting():
+            self._queue.take_back(self._index)
+        self._go(self._row)
+
+    def _on_folder(self) -> None:
+        from ...scene.checking.queue import open_folder
+
+        last = qt.QSettings().value(_LAST_FOLDER) or ""
+        if folder := qt.QFileDialog.getExistingDirectory(self.folder_button, "Choose a folder of results", last):
+            with self._reporting():
+                self.start(open_folder(slicer.mrmlScene, Path(folder)))
+                qt.QSettings().setValue(_LAST_FOLDER, folder)
+
+    def _on_find(self) -> None:
+        from ...scene.checking.queue import FolderQueue
+
+        if folder := qt.QFileDialog.getExistingDirectory(self._find, "Choose the folder that holds the scans"):
+            with self._reporting():
+                FolderQueue(self._cohort).look_for_scans_in(folder)
+            self._go(self._row)
+
+    def _on_save(self) -> None:
+        assert self._standing
+        try:
+            save_table(self._save, self._runner, self._standing.volumes(), self._cohort.name)
+        except AtlasFusionError as error:
+            self._runner.fail(error)
+
+    def _refresh(self) -> None:
+        if self._settings.node("review") is not self._described:
+            self._read()
+        standing = self._standing
+        self._section.visible, self.folder_button.visible = bool(standing), not standing
+        self.folder_button.enabled = self._section.enabled = not self._runner.busy
+        if not standing:
+            return
+        row, index, record = self._row, self._index, self._cohort.record
+        # A decision is only ever on what the panel shows.
+        case = self._cohort.linked(f"case_{index}")
+        is_shown = bool(case) and case is self._settings.node("result")
+        for widget in self._deciding:
+            widget.enabled = is_shown
+        self._previous.enabled, self._next.enabled = row > 0, row < len(standing.run.cases) - 1
+        self._undo.enabled = standing.decision(index) is not None
+        self._progress.text, self._progress.toolTip = standing.progress(), record["folder"]
+        if self._queue_table.currentRow() != row:
+            self._queue_table.setCurrentCell(row, 0)
+        self._find.visible = is_shown and bool(SceneResult(case).record.get("scan_is_missing"))
+        self._save.visible = not record["folder"]
+        notes = standing.remarks(index)
+        if is_shown and SceneResult(case).record.get("scan_is_missing"):
+            notes.append("The scan is no longer where the run read it, so its labels are shown alone.")
+        if not record["folder"]:
+            notes.append("Save the scene to keep this review.")
+        self._notes.text, self._notes.visible = "\n".join(notes), bool(notes)

@@ -1,0 +1,44 @@
+"""Inside Slicer: a user who reviews a folder of results on a small screen."""
+
+import qt
+import slicer
+from mouse import LAPTOP, click, press
+from user import answering, new_scene, settle, wait_until
+
+
+def review(folder):
+    panel = new_scene("LabelFusion")
+    slicer.util.setPythonConsoleVisible(False)
+    slicer.util.mainWindow().resize(*LAPTOP)
+    settle()
+    panel["body"].ensureWidgetVisible(panel["review_folder"])
+    settle()
+    with answering(folder):
+        press("review_folder", panel)
+    await_case()
+    return panel
+
+
+def await_case():
+    wait_until(lambda: not slicer.util.getModuleWidget("LabelFusion").review.steps.busy)
+    settle()
+
+
+def decide(name, panel):
+    press(f"review.{name}", panel)
+    await_case()
+
+
+def type_with_alt(key):
+    """In a slice view, where a reviewer's focus is."""
+    qt.QApplication.setActiveWindow(slicer.util.mainWindow())
+    view = slicer.app.layoutManager().sliceWidget("Red").sliceView()
+    view.setFocus()
+    for kind in (qt.QEvent.KeyPress, qt.QEvent.KeyRelease):
+        qt.QApplication.sendEvent(view, qt.QKeyEvent(kind, key, qt.Qt.AltModifier))
+    await_case()
+
+
+def click_heading(table, column):
+    header = table.horizontalHeader()
+    click(header.viewport(), qt.QPoint(header.sectionViewportPosition(column) + header.sectionSize(column) // 2, 5))

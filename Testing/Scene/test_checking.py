@@ -1,0 +1,208 @@
+"""What is done with a result in the scene: its labels as corrected, export, and the review queue."""
+
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+
+import atlasfusion
+from atlasfusion.io.outputs.records import read_run, write_run
+from Core.io.outputs.exports.exporting import SHAPE, by_highdicom, write_dicom
+from Core.io.samples import refused, voted
+from LabelFusionLib.scene.checking.columns import shown_column
+from LabelFusionLib.scene.checking.export import series_of, start_export
+from LabelFusionLib.scene.checking.labels import labels_of, place_within
+from LabelFusionLib.scene.checking.queue import open_folder, queue_of
+from LabelFusionLib.scene.cohort import load_cohort
+from LabelFusionLib.scene.export import LABELMAP, voxels
+from LabelFusionLib.scene.load import measure
+from LabelFusionLib.scene.result import SceneResult
+from LabelFusionLib.scene.space import Space
+from LabelFusionLib.scene.tables import table_of
+from Scene.conftest import QUICK
+from support import array, ball, image
+
+RELEASED = Path(__file__).parents[1] / "Releases/0.2.0"
+
+
+@pytest.fixture
+def out(study):
+    """Three results. The last has failed, and the second is worse than the first."""
+    atlasfusion.segment(study / "cohort/images", atlases=study / "library", output=study / "out", **QUICK)
+    run = read_run(study / "out/run.json")
+    for case, verdict, dice in zip(run.cases, ("good", "good", "failed"), (0.9, 0.8, 0.3), strict=True):
+        case.verdict, case.warnings, case.cut_by_field_of_view = verdict, [], []
+        case.expected_dice, case.label_expected_dice = dice, dict.fromkeys(case.volumes, dice)
+    write_run(study / "out/run.json", run)
+    return study / "out"
+
+
+def queue_for(scene, folder):
+    return queue_of(SceneResult(open_folder(scene, folder)))
+
+
+def paint(node, value=2):
+    """The first two rows of voxels. Gives the labels as they then are."""
+    labelmap = node.GetSegmentation().GetSegment(f"Segment_{value}").GetRepresentation(LABELMAP)
+    voxels(labelmap)[0, :2] = value
+    labelmap.Modified()
+    return voxels(labelmap)[..., 0].copy()
+
+
+def add_segment(mrml, node, name, start, size):
+    """A cube in a layer of its own that is cropped to it, as Segment Editor leaves one."""
+    import vtk
+
+    matrix, cube = vtk.vtkMatrix4x4(), mrml.vtkOrientedImageData()
+    node.GetSegmentation().GetNthSegment(0).GetRepresentation(LABELMAP).GetImageToWorldMatrix(matrix)
+    cube.SetGeometryFromImageToWorldMatrix(matrix)
+    cube.SetExtent([start, start + size - 1] * 3)
+    cube.AllocateScalars(vtk.VTK_UNSIGNED_CHAR, 1)
+    voxels(cube)[:] = 1
+    segment = mrml.vtkSegment()
+    segment.SetName(name)
+    segment.AddRepresentation(LABELMAP, cube)
+    node.GetSegmentation().AddSegment(segment)
+
+
+@pytest.mark.parametrize(
+    ("cells", "heading", "texts"),
+    [
+        ([2654158.6, 3456.0, 21.0, None], "Volume (mL)", ["2654", "3.46", "0.0210", ""]),
+        ([0.0, 512.25, 12.34], "Volume (mm³)", ["0", "512", "12.3"]),
+        ([2.5e-7, 1.25e-5], "Volume (µm³)", ["250", "12500"]),
+        ([], "Volume (mm³)", []),
+    ],
+)
+def test_volumes_get_a_fitting_unit(cells, heading, texts):
+    assert shown_column("volume_mm3", cells) == (heading, texts)
+
+
+def test_labels_keep_their_values_through_added_deleted_and_overlapping_segments(scene, mrml, nodes, out):
+    result = SceneResult(queue_for(scene, out).open(0))
+    result.node.GetSegmentation().RemoveSegment("Segment_3")
+    add_segment(mrml, result.node, "Cyst", -2, 9)
+    labels = labels_of(result)
+    assert {value: own.name for value, own in labels.structures.items()} == {1: "Label 1", 2: "Label 2", 4: "Cyst"}
+    assert len(labels.layers) == 2
+    for moved in (False, True):
+        if moved:
+            nodes.transform([[1, 0, 0, 3], [0, 1, 0, -2], [0, 0, 1, 0], [0, 0, 0, 1]], result.node)
+        slicers, labels = nodes.segments_on(result.node, result.linked("scan")), labels_of(result)
+        for value, structure in labels.structures.items():
+            assert np.array_equal((labels.layers == value).any(axis=0), slicers[structure.name])
+
+
+def test_a_click_leads_into_the_structure_and_a_corrected_one_has_no_expected_dice(scene, out):
+    result, path = SceneResult(queue_for(scene, out).open(0)), out / "labels/a0.nii.gz"
+    labels = sitk.ReadImage(path)
+    for index in range(3):
+        place = np.multiply(place_within(result.node, index), (-1, -1, 1))
+        assert labels[labels.TransformPhysicalPointToIndex(place.tolist())] == index + 1
+    changed = {2, *array(path)[0, :2].ravel().tolist()}
+    paint(result.node)
+    measure(result)
+    expected = [None if value in changed else 0.9 for value in (1, 2, 3)]
+    assert table_of(result.linked("volumes")).column("expected_dice") == expected
+
+
+def test_a_folders_review_is_worst_first_and_carries_on_in_another_scene(scene, mrml, out):
+    queue = queue_for(scene, out)
+    assert queue.standing().order == [2, 1, 0]
+    queue.open(2)
+    queue.decide(2, "rejected")
+    labels = paint(queue.open(1))
+    queue.save_edits()
+    queue.save_edits()
+    assert len(list((out / "review/corrected").iterdir())) == 1
+    queue.open(0)
+    assert scene.GetNumberOfNodesByClass("vtkMRMLSegmentationNode") == 1
+
+    later = mrml.vtkMRMLScene()
+    queue = queue_for(later, out)
+    standing = queue.standing()
+    assert standing.queue().column("review") == ["rejected", "corrected", ""] and standing.next_undecided() == 0
+    assert np.array_equal(labels_of(SceneResult(queue.open(1))).layers[0], labels)
+    queue.take_back(1)
+    assert np.array_equal(labels_of(SceneResult(queue.open(1))).layers[0], array(out / "labels/a1.nii.gz"))
+
+
+def test_labels_that_were_read_before_a_correction_do_not_supersede_it(scene, mrml, out):
+    stale, later = queue_for(scene, out), mrml.vtkMRMLScene()
+    stale.open(0)
+    other = queue_for(later, out)
+    labels = paint(other.open(0))
+    other.save_edits()
+    stale.save_edits()
+    assert np.array_equal(labels_of(SceneResult(stale.open(0))).layers[0], labels)
+
+
+def test_a_review_in_the_scene_keeps_the_original(scene, nodes, out):
+    volumes = [nodes.load(path) for path in sorted((out.parent / "cohort/images").iterdir())]
+    sources = {f"{volume.GetName()}.nii.gz": (volume, Space.of(volume)) for volume in volumes}
+    queue = queue_of(SceneResult(load_cohort(scene, out, "Cohort", sources)))
+    queue.decide(2, "rejected")
+    queue.begin_correcting(1)
+    labels = paint(queue.open(1))
+    standing, first = queue.standing(), array(out / "labels/a0.nii.gz")
+    assert standing.queue().column("review") == ["rejected", "corrected", ""]
+    assert standing.statistics().rows[1][:3] == ["Label 2", 2, (np.sum(labels == 2) + np.sum(first == 2)) / 2]
+    assert standing.volumes().column("volume_mm3")[4] == np.sum(labels == 2)
+    queue.take_back(1)
+    assert np.array_equal(labels_of(SceneResult(queue.open(1))).layers[0], array(out / "labels/a1.nii.gz"))
+    assert queue.standing().decision(1) is None
+
+
+def test_scans_that_have_moved_are_found_by_name_and_content(scene, tmp_path):
+    out = shutil.copytree(RELEASED / "outputs/groupwise", tmp_path / "a/b/c/d/e/out")
+    record = (out / "run.json").read_text()
+    (out / "run.json").write_text(re.sub(r'"/[^"]*/2d/', '"D:/elsewhere/2d/', record))
+    queue = queue_for(scene, out)
+    assert SceneResult(queue.open(0)).record["scan_is_missing"]
+    queue.look_for_scans_in(str(RELEASED / "3d/targets/images"))
+    assert SceneResult(queue.open(0)).linked("scan") is None, "a namesake"
+    queue.look_for_scans_in(str(RELEASED / "2d"))
+    labels = paint(node := queue.open(0), 10)
+    assert SceneResult(node).linked("scan")
+    queue.save_edits()
+    queue.open(1)
+    assert np.array_equal(labels_of(SceneResult(queue.open(0))).layers[0], labels)
+
+
+def test_a_wrong_folder_is_refused(scene, out):
+    with refused("no run.json"):
+        open_folder(scene, out / "labels")
+    with refused("made no labels"):
+        open_folder(scene, RELEASED / "outputs/suggest")
+
+
+def test_the_report_and_the_label_map_are_of_the_corrected_labels(scene, out, tmp_path):
+    result = SceneResult(queue_for(scene, out).open(2))
+    labels = paint(result.node)
+    for kind in ("report", "labels"):
+        start_export(scene, result, kind, str(tmp_path / "exports")).wait()
+    page = (tmp_path / "exports/a2_report.html").read_text("utf-8")
+    assert f">{np.sum(labels == 2)}.0<" in page and "edited after the run" in page and "verdict failed" in page
+    assert np.array_equal(array(tmp_path / "exports/a2_labels.nii.gz"), labels)
+
+
+def test_a_scan_from_the_dicom_database_gets_a_seg_of_the_corrected_labels(scene, nodes, tmp_path):
+    mask = ball(SHAPE, (2, 3, 3), 2)
+    ct = image(100 * mask.astype(np.int16))
+    voted(series := write_dicom(tmp_path / "ct", ct), [(ct, image(mask))], output=tmp_path / "out")
+    result = SceneResult(queue_for(scene, tmp_path / "out").open(0))
+    assert series_of(result) == [str(series)]
+    database = {pydicom.dcmread(file).SOPInstanceUID: str(file) for file in Path(series).iterdir()}
+    result.linked("scan").SetAttribute("DICOM.instanceUIDs", " ".join(database))
+    files = series_of(result, database.get)
+    assert files == list(database.values())
+    labels = paint(result.node, 1)
+    nodes.transform([[0, -1, 0, 30], [1, 0, 0, 0], [0, 0, 1, 7], [0, 0, 0, 1]], result.node, result.linked("scan"))
+    start_export(scene, result, "seg", str(tmp_path / "exports"), files).wait()
+    exported = tmp_path / "exports/dicom/ct.seg.dcm"
+    assert np.array_equal(by_highdicom(exported, series)[..., 0], labels)
+    assert pydicom.dcmread(exported).SegmentSequence[0].SegmentAlgorithmType == "SEMIAUTOMATIC"
