@@ -113,6 +113,7 @@ def step_each_panel_has_apply_in_sight_and_its_own_page_of_help():
     for module, title in zip(PANELS, titles, strict=True):
         panel = Panel(module, LAPTOP)
         panel["body"].verticalScrollBar().value = 0
+        settle()  # the dock widens for some
         assert wholly_in_sight(panel["apply"]) and slicer.util.mainWindow().height == LAPTOP[1]
         picture(f"first_{module}")
         press("help", panel)
