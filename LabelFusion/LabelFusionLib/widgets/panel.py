@@ -280,13 +280,15 @@ class Panel(ScriptedLoadableModuleWidget):
         scan, library = result.linked("scan"), self.choices.atlases.growing_library()
         visit = result.record.get("visit")
         name = visit or scan.GetName()
+        caution = "Check and correct the segmentation first: its errors will be passed on to later results."
+        if self.choices.atlases.structures.picks:
+            caution += "\n\nOnly some structures are ticked. In this atlas, any that it lacks will count as background."
         if not library:
             library = qt.QFileDialog.getExistingDirectory(
                 self.parent, "Choose a library, or an empty folder for a new one"
             )
         elif not slicer.util.confirmOkCancelDisplay(
-            f"Add {name} with {result.node.GetName()} to the library {library}?\n\n"
-            "Check and correct the segmentation first: its errors will be passed on to later results."
+            f"Add {name} with {result.node.GetName()} to the library {library}?\n\n{caution}"
         ):
             return
 

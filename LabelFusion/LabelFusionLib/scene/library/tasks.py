@@ -20,7 +20,7 @@ from ..result import ROLE
 from ..space import Space
 from ..task import Node, Task
 from .dicom_studies import TracedStudy
-from .in_scene import PREVIEW, Pair, remove_preview, segment_structures
+from .in_scene import PREVIEW, Pair, segment_structures
 from .survey import read_survey, structures_from
 
 _CORE = "atlasfusion.methods.library"
@@ -61,10 +61,9 @@ def _surveying(task: Task, function: str, library: str, **arguments: Any) -> Tas
 
 
 def start_preview(scene: Any, library: str, raters: bool, atlas: str) -> Task:
-    """Load a copy of one atlas, in place of the one before. The outcome is its `Pair`."""
+    """Load a copy of one atlas, which `remove_preview` takes away again. The outcome is its `Pair`."""
 
     def finish() -> Pair:
-        remove_preview(scene)
         pair = _load_pair(scene, task.output, f"Atlas {atlas}")
         for node in pair:
             node.SetAttribute(ROLE, PREVIEW)

@@ -15,7 +15,7 @@ from atlasfusion.io.public.catalogue import PublicLibrary
 
 from ...scene.atlas_choice import AtlasChoice
 from ...scene.library.dicom_studies import TracedStudy
-from ...scene.library.in_scene import Pair
+from ...scene.library.in_scene import Pair, remove_preview
 from ...scene.task import Task
 from .. import views
 from ..runner import Runner
@@ -23,6 +23,9 @@ from .add_dialog import AddDialog
 from .dicom_dialog import open_studies
 from .libraries_dialog import open_libraries
 from .names_dialog import NamesDialog
+
+_PAUSE_MILLISECONDS = 50
+"""Between loading a brain's structures and showing them, so that the window can answer meanwhile."""
 
 
 class LibraryActions:
@@ -51,9 +54,10 @@ class LibraryActions:
 
     def show_atlas(self, name: str) -> None:
         def done(task: Task) -> None:
-            qt.QTimer.singleShot(0, lambda: _show(task.outcome))  # the window has a turn after the loading
+            qt.QTimer.singleShot(_PAUSE_MILLISECONDS, lambda: _show(task.outcome))
             self._runner.say(f"This is a copy of the atlas {name}. Edits to it are not saved.")
 
+        remove_preview(slicer.mrmlScene)
         library, raters = self._choice.library, self._choice.raters
         self._start(lambda: _tasks().start_preview(slicer.mrmlScene, library, raters, name), done)
 
