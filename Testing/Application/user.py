@@ -142,8 +142,8 @@ class Panel:
         return self.widget.settings.node("result")
 
     def volume(self, row):
-        """A structure's cubic millimetres, which its row shows rounded."""
-        return self["result.0"].item(row, 2).data(qt.Qt.UserRole)
+        """A structure's cubic millimetres, to a tenth. Its row shows three digits."""
+        return round(self["result.0"].item(row, 2).data(qt.Qt.UserRole), 1)
 
     def column(self, table, column):
         """By its number or its heading."""

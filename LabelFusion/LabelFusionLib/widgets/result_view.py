@@ -161,7 +161,7 @@ class ResultView:
 
 def _expectation(result: SceneResult) -> str:
     sentences = []
-    if result.mean_expected_dice is not None:
+    if result.mean_expected_dice is not None and result.record["verdict"] != "good":  # whose reason gives it
         sentences.append(f"Expected Dice {result.mean_expected_dice:.2f}, the mean over the structures as computed.")
     if correction := result.record.get("correction"):
         sentences.append(f"Corrected, and saved as {correction}")

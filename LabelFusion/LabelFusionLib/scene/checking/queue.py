@@ -13,7 +13,7 @@ from atlasfusion.data.table import Table, listed, plain
 from atlasfusion.errors import bad_input
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.review import in_force, outdated, read_reviews, save_review
-from atlasfusion.io.outputs.summary import statistics_table, volumes_table
+from atlasfusion.io.outputs.summary import statistics_table, volumes_table, worst_first
 from atlasfusion.runtime.own_packages import borrowed_packages
 
 from ..cohort import load_findings
@@ -38,7 +38,7 @@ class Standing:
     @property
     def order(self) -> list[int]:
         """The cases' places in the cohort, worst first. Decisions do not change it."""
-        return [self.indices[case.name] for case in sorted(self.run.cases, key=lambda case: case.rank)]
+        return [self.indices[case.name] for case in worst_first(self.run.cases)]
 
     def decision(self, index: int) -> Decision | None:
         review = self.reviews.get(self.name(index))
@@ -72,12 +72,14 @@ class Standing:
         return remarks
 
     def queue(self) -> Table:
-        rows = []
-        for case in sorted(self.run.cases, key=lambda case: case.rank):
+        rows, cases = [], worst_first(self.run.cases)
+        for case in cases:
             review = self.reviews.get(case.name)
             decision = review.decision if review else "again" if case.name in self.outdated else ""
-            rows.append([case_title(case.name), decision, case.verdict or "", case.expected_dice])
-        return Table.of("Worst first", ["scan", "review", "verdict", "expected_dice"], rows)
+            rows.append([case_title(case.name), decision, case.verdict or ""])
+        table = Table.of("Worst first", ["scan", "review", "verdict"], rows)
+        expected = [case.expected_dice for case in cases]
+        return table.with_column("expected_dice", expected) if any(dice is not None for dice in expected) else table
 
     def statistics(self) -> Table:
         return statistics_table(self.run, self.reviews)

@@ -107,8 +107,9 @@ class ReviewView:
         self._notes = warning_label("review.notes")
         self._find = button("review.find", "Find the scans...", "Choose the folder that now holds them.", self._on_find)
         self._save = button("review.volumes", "Save the volumes...", "All scans, as reviewed.", self._on_save)
+        self._tabs.setCornerWidget(self._save)
         moving = side_by_side(self._previous, self._next, self._undo)
-        for row in (side_by_side(*self._deciding), moving, self._notes, self._find, self._save):
+        for row in (side_by_side(*self._deciding), moving, self._notes, self._find):
             form.addRow(row)
 
     def start(self, cohort: Node) -> None:
@@ -280,9 +281,8 @@ class ReviewView:
             self._queue_table.setCurrentCell(row, 0)
         self._find.visible = is_shown and bool(SceneResult(case).record.get("scan_is_missing"))
         self._save.visible = not record["folder"]
+        self._section.text = "Review" if record["folder"] else "Review (save the scene to keep it)"
         notes = standing.remarks(index)
         if is_shown and SceneResult(case).record.get("scan_is_missing"):
             notes.append("The scan is no longer where the run read it, so its labels are shown alone.")
-        if not record["folder"]:
-            notes.append("Save the scene to keep this review.")
         self._notes.text, self._notes.visible = "\n".join(notes), bool(notes)
