@@ -19,7 +19,7 @@ from LabelFusionLib.scene.checking.labels import labels_of, place_within
 from LabelFusionLib.scene.checking.queue import open_folder, queue_of
 from LabelFusionLib.scene.cohort import load_cohort
 from LabelFusionLib.scene.export import LABELMAP, voxels
-from LabelFusionLib.scene.load import measure
+from LabelFusionLib.scene.load import fill_volume, measure
 from LabelFusionLib.scene.result import SceneResult
 from LabelFusionLib.scene.space import Space
 from LabelFusionLib.scene.tables import table_of
@@ -139,6 +139,23 @@ def test_labels_that_were_read_before_a_correction_do_not_supersede_it(scene, mr
     other.save_edits()
     stale.save_edits()
     assert np.array_equal(labels_of(SceneResult(stale.open(0))).layers[0], labels)
+
+
+def test_a_scan_whose_slices_slicer_has_reversed_is_not_corrected_upside_down(scene, mrml, nodes, out):
+    queue = queue_for(scene, out)
+    result = SceneResult(queue.open(0))
+    reversed_scan = sitk.ReadImage(out.parent / "cohort/images/a0.nii.gz")[:, :, ::-1]
+    fill_volume(result.linked("scan"), reversed_scan, Space.world())
+    queue.save_edits()
+    assert not (out / "review").exists()
+    labels = paint(result.node)
+    queue.save_edits()
+    assert np.array_equal(array(out / "review/corrected/a0.1.seg.nrrd"), labels)
+
+    nodes.transform([[1, 0, 0, 3], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]], result.linked("scan"))
+    result.linked("scan").HardenTransform()
+    with refused("its scan was moved"):
+        queue.save_edits()
 
 
 def test_a_review_in_the_scene_keeps_the_original(scene, nodes, out):

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import SimpleITK as sitk
 
+from ..geometry.frame import Frame
+from ..geometry.grid import Array
 from ..geometry.intensity import normalised
 from ..geometry.labels import lookup
 from ..io.formats.dicom.folders import gather
@@ -66,8 +68,8 @@ def report(
         record.name,
         frame,
         layers=np.stack([frame.standard(lookup(layer, indices)) for layer in segmentation.layers]),
-        confidence=frame.standard(components(read_image(confidence))[0]) if confidence else blank + 1,
-        grey=normalised(frame.standard(components(read_image(scan))[0])) if scan else blank,
+        confidence=_first_channel(confidence) if confidence else blank + 1,
+        grey=normalised(_first_channel(scan)) if scan else blank,
         structures=segmentation.structures,
     )
     described.structures = case.structures
@@ -78,3 +80,9 @@ def report(
     _, (path,) = free_paths("report", record.name, Path(output))
     write_text(path, render_report(described, {record.name: picture.read_bytes()}))
     return Exported([f"Saved as {path}"])
+
+
+def _first_channel(path: str) -> Array:
+    """In the standard orientation."""
+    image = read_image(path)
+    return Frame.of(image).standard(components(image)[0])

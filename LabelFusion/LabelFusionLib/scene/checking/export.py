@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import bad_input
+from atlasfusion.geometry.frame import frame_on
 from atlasfusion.geometry.grid import Grid
 from atlasfusion.io.formats.dicom.folders import is_dicom, is_dicom_scan
 from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
@@ -84,7 +85,8 @@ def _start_report(scene: Any, result: SceneResult, folder: str) -> Task:
         grid = volume_grid(reference_of(result))  # its volumes are the panel's, in which a linear transform counts
 
         def copy(volume: Node) -> Path | None:
-            return export_volume(task, volume, grid) if volume and volume_grid(volume).same_as(grid) else None
+            fits = volume and frame_on(volume_grid(volume)).grid.same_as(frame_on(grid).grid)
+            return export_volume(task, volume) if fits else None
 
         write_run(task.folder / "run.json", run)
         arguments = {

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from atlasfusion.data.structure import Structure
 from atlasfusion.errors import bad_input
+from atlasfusion.geometry.frame import frame_on
 from atlasfusion.geometry.grid import Array, Grid, bounding_box, is_empty
 from atlasfusion.geometry.labels import label_type
 
@@ -41,11 +42,14 @@ class Labels(NamedTuple):
     layers: Array
     """(layers, z, y, x) on the voxels of the result's scan. There are several only if segments overlap."""
     structures: dict[int, Structure]
+    grid: Grid
+    """That of the scan's own file, as Slicer holds it: it reverses the slices of some when a scene is opened."""
 
     def digest(self) -> str:
-        """It changes with any voxel or name, but not with the order of the layers."""
+        """It changes with any voxel or name, but not with the order of the layers or of the slices."""
         digest = hashlib.sha256(repr([(value, own.name) for value, own in self.structures.items()]).encode())
-        digest.update((self.layers if len(self.layers) == 1 else np.sort(self.layers, axis=0)).tobytes())
+        layers = np.stack([frame_on(self.grid).standard(layer) for layer in self.layers])
+        digest.update((layers if len(layers) == 1 else np.sort(layers, axis=0)).tobytes())
         return digest.hexdigest()
 
 
@@ -112,7 +116,8 @@ def labels_of(result: SceneResult) -> Labels:
         table = np.zeros(max(int(stored.max()), *values) + 1, kind)
         table[list(values)] = list(values.values())
         _merge(table[stored], layers)
-    return Labels(np.stack(layers or [np.zeros(own_grid(volume).shape, kind)]), structures)
+    grid = own_grid(volume)
+    return Labels(np.stack(layers or [np.zeros(grid.shape, kind)]), structures, grid)
 
 
 def place_within(node: Node, index: int) -> list[float] | None:

@@ -22,8 +22,8 @@ from ...data.run import Run
 from ...data.structure import Structure
 from ...data.table import plain
 from ...errors import bad_input
-from ...geometry.frame import Frame
-from ...geometry.grid import Array
+from ...geometry.frame import Frame, frame_on
+from ...geometry.grid import Array, Grid
 from ..formats.images import read_image
 from ..formats.segmentations import layered_image, write_segmentation
 from ..formats.tables import write_table
@@ -72,7 +72,7 @@ def save_review(
     name: str,
     labels_sha256: str | None,
     decision: Decision | None,
-    corrected: tuple[Array, Mapping[int, Structure]] | None = None,
+    corrected: tuple[Array, Mapping[int, Structure], Grid] | None = None,
 ) -> Review:
     """Store a decision on a case, and bring `volumes.csv` up to date.
 
@@ -81,8 +81,8 @@ def save_review(
         name: The case's name.
         labels_sha256: From the case's record when it was shown. If the folder now holds other labels, this refuses.
         decision: To accept labels that have been corrected counts as "corrected". None returns to the run's labels.
-        corrected: New labels, as (layers, z, y, x) on the result's stored grid, and their structures. Without
-            them, an earlier correction carries over.
+        corrected: New labels, as (layers, z, y, x), their structures and their grid: the result's, though its
+            axes may be reversed or in another order. Without them, an earlier correction carries over.
     """
     require_writable(folder / STATE, folder)
     (folder / STATE).mkdir(exist_ok=True)  # a copy of the folder may have left out what is hidden
@@ -117,12 +117,14 @@ def write_volumes(folder: Path, run: Run) -> None:
 
 
 def _write_correction(
-    folder: Path, run: Run, case: CaseRecord, layers: Array, structures: Mapping[int, Structure]
+    folder: Path, run: Run, case: CaseRecord, layers: Array, structures: Mapping[int, Structure], grid: Grid
 ) -> Correction:
     assert case.files, "every record in a folder has them"
     frame = Frame.of(read_image(folder / case.files.labels))
-    if layers.shape[1:] != frame.stored.shape:
-        raise bad_input(case.name, "its scan was resampled or cropped in the scene", "Export the labels instead")
+    own = frame_on(grid)
+    if not own.grid.same_as(frame.grid):
+        raise bad_input(case.name, "its scan was moved, resampled or cropped in the scene", "Export the labels instead")
+    layers = np.stack([frame.unoriented(own.standard(layer)) for layer in layers])
     base = "/".join(map(safe_name, case.name.removesuffix(image_suffix(case.name)).split("/")))
     files = (f"{_CORRECTED}/{base}.{number}.seg.nrrd" for number in itertools.count(1))
     file = next(file for file in files if not (folder / file).exists())

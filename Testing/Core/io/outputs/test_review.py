@@ -10,6 +10,8 @@ import pytest
 
 import atlasfusion
 from atlasfusion.data.structure import Structure
+from atlasfusion.geometry.frame import stored_grid
+from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.outputs.lock import locked
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.review import in_force, outdated, read_reviews, save_review
@@ -39,8 +41,9 @@ def correct(folder, name):
     labels[labels == first] = 0
     labels.flat[:3] = 99
     kept = {value: structure for value, structure in structures.items() if value != first}
+    grid = stored_grid(read_image(folder / "labels" / name))
     layers = labels.reshape(1, -1, *labels.shape[-2:])
-    return labels, decide(folder, name, "corrected", (layers, {**kept, 99: Structure("Cyst", (1, 0, 0))}))
+    return labels, decide(folder, name, "corrected", (layers, {**kept, 99: Structure("Cyst", (1, 0, 0))}, grid))
 
 
 def volumes(folder, name):
