@@ -22,7 +22,7 @@ def compare(title, scans, atlases):
 
 
 def correction(_, arguments):
-    compare("10 atlases", images("hippocampus", arguments.cases)[:20], data(*ATLASES))
+    compare("10 atlases", images("hippocampus", arguments.cases)[: arguments.scans], data(*ATLASES))
 
 
 def large_library(*_):
@@ -39,7 +39,7 @@ def chest(*_):
 
 
 def raters(folder, arguments):
-    scans, atlases = images("hippocampus", arguments.cases)[:20], rater_library(images(*ATLASES)[:5])
+    scans, atlases = images("hippocampus", arguments.cases)[: arguments.scans], rater_library(images(*ATLASES)[:5])
     show("Dice between the simulated raters", table_one(scans))
     steps = []
     atlasfusion.raters.train(
@@ -61,6 +61,7 @@ def raters(folder, arguments):
         show(
             f"{name}: Dice by rater, mean", f"{dice.mean(axis=0).reshape(3, 2).mean(axis=1).round(4)} {dice.mean():.4f}"
         )
+    show("joint over separate, for the rater and trial that gains least", f"{(joint - separate).mean(axis=0).min():+.4f}")
     p = stats.ttest_rel(joint.mean(axis=1), separate.mean(axis=1)).pvalue
     show("joint over separate; p, paired by scan", f"{(joint - separate).mean():+.4f} {p:.1e}")
 
@@ -70,4 +71,5 @@ if __name__ == "__main__":
         __doc__,
         [correction, large_library, chest, raters],
         cases={"choices": ["targets", "tuning"], "default": "targets"},
+        scans={"type": int, "default": 20},
     )
