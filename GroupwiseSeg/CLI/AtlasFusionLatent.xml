@@ -86,10 +86,10 @@
       <name>iterations</name>
       <longflag>iterations</longflag>
       <label>Most iterations</label>
-      <description>It stops earlier when the outlines have settled. 0 gives the registered example.</description>
-      <default>50</default>
+      <description>It stops earlier when no label changes. 0 gives the registered example. With -1 it stops when half as many labels change as at first.</description>
+      <default>-1</default>
       <constraints>
-        <minimum>0</minimum>
+        <minimum>-1</minimum>
         <maximum>500</maximum>
         <step>1</step>
       </constraints>

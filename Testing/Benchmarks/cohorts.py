@@ -127,7 +127,7 @@ def latent(_, arguments):
         ("the example, through the cohort's template", {"iterations": 0}, {}),
         ("fixed atlas", {"fixed_atlas": True}, {}),
         ("default", {}, {}),
-        ("until no label changes", {}, {"_SETTLED": 0}),
+        ("until no label changes", {"iterations": 50}, {}),
         ("from the paper's sharp atlas", {}, {"Ensemble": sharp_ensemble}),
         ("length at full weight", {"length_weight": 2.5}, {}),
         ("as published", {"as_published": True}, {}),

@@ -61,7 +61,9 @@ def raters(folder, arguments):
         show(
             f"{name}: Dice by rater, mean", f"{dice.mean(axis=0).reshape(3, 2).mean(axis=1).round(4)} {dice.mean():.4f}"
         )
-    show("joint over separate, for the rater and trial that gains least", f"{(joint - separate).mean(axis=0).min():+.4f}")
+    show(
+        "joint over separate, for the rater and trial that gains least", f"{(joint - separate).mean(axis=0).min():+.4f}"
+    )
     p = stats.ttest_rel(joint.mean(axis=1), separate.mean(axis=1)).pvalue
     show("joint over separate; p, paired by scan", f"{(joint - separate).mean():+.4f} {p:.1e}")
 

@@ -2,6 +2,7 @@ import datetime
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.phantom import phantom
@@ -27,9 +28,12 @@ def browsing(mrml, scene):
 @pytest.fixture
 def person(tmp_path):
     """Three visits' images, and the keywords that segment them."""
-    atlases = registered_case(1, count=6)[2]
+    # With a margin, since a structure that the field of view cuts has no change.
+    atlases = [
+        [sitk.GetImageFromArray(np.pad(array(member), 2)) for member in pair] for pair in registered_case(1, count=6)[2]
+    ]
     keywords = {"atlases": write_library(tmp_path / "library", atlases[:3]), **QUICK}
-    return [image for image, _ in atlases[3:]], keywords
+    return [scan for scan, _ in atlases[3:]], keywords
 
 
 def shown(visits, number):

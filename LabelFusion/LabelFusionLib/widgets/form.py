@@ -29,7 +29,12 @@ _TITLES = {
     "pooled": "Visits pooled (hides change)",
     "independent": "Each visit alone",
 }
-_AT_THE_MINIMUM = {"threads": "All cores", "neighbours": "All scans", "cohort_weight": "Automatic"}
+_AT_THE_MINIMUM = {
+    "threads": "All cores",
+    "neighbours": "All scans",
+    "cohort_weight": "Automatic",
+    "iterations": "Automatic",
+}
 SCANS = ["vtkMRMLScalarVolumeNode", "vtkMRMLVectorVolumeNode"]
 MODEL_FILES = "AtlasFusion model (*.npz)"
 

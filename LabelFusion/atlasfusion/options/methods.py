@@ -64,16 +64,20 @@ class GroupwiseOptions(PaperOptions, FusionOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class LatentOptions(PaperOptions, RegistrationOptions):
-    PUBLISHED: ClassVar[dict[str, Any]] = {"length_weight": 2.5}  # with which all three terms pull equally hard
+    PUBLISHED: ClassVar[dict[str, Any]] = {
+        "length_weight": 2.5,  # with which the length term has the full weight of the other two
+        "iterations": 50,
+    }
 
     fixed_atlas: bool = option(
         False, "Fixed atlas", "Keep the example as the atlas, instead of learning one from the cohort."
     )
     iterations: int = option(
-        50,
+        -1,
         "Most iterations",
-        "It stops earlier when the outlines have settled. 0 gives the registered example.",
-        limits=(0, 500),
+        "It stops earlier when no label changes. 0 gives the registered example. With -1 it stops when half as many "
+        "labels change as at first.",
+        limits=(-1, 500),
     )
     intensity_weight: float = option(
         1.0,

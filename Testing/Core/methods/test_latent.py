@@ -46,7 +46,7 @@ def test_the_atlas_is_learned_from_the_cohort(tmp_path):
     keywords = {"atlases": [(scans[0], image(ball(shape, (20, 22), 8)))], "registered": True}
     runs = [
         atlasfusion.latent(scans, **keywords, **o)
-        for o in ({"iterations": 0}, {"fixed_atlas": True}, {"output": tmp_path})
+        for o in ({"iterations": 0}, {"fixed_atlas": True, "iterations": 5}, {"output": tmp_path, "iterations": 5})
     ]
     start, fixed, learned = (
         np.mean([dice(r.labels, t) for r, t in zip(run.values(), truths, strict=True)]) for run in runs
@@ -93,8 +93,9 @@ def test_it_stops_when_the_outlines_have_settled_or_as_published_when_none_moves
         record = json.loads((tmp_path / folder / "run.json").read_text("utf-8"))
         return [count for _, count in record["plots"]["convergence"]["series"]["changed"]], record["options"]
 
-    counts, _ = changes("usual", iterations=500)
-    assert 0 < counts[-1] <= max(counts) / 5 < counts[-2]
+    counts, _ = changes("usual")
+    assert 0 < counts[-1] <= max(counts) / 2 < counts[-2]
+    assert len(changes("longer", iterations=len(counts) + 1)[0]) == len(counts) + 1
     counts, options = changes("published", as_published=True)
     assert counts[-1] == 0 < counts[-2] and options["length_weight"] == 2.5
 

@@ -30,7 +30,8 @@ from ...runtime.job import Job, ProgressCallback
 from .common_space import CommonSpace
 
 _MOST_STRUCTURES = 20
-_SETTLED = 0.2  # of the most voxels that changed in any iteration
+_SETTLED = 0.5  # of the most voxels that changed in any iteration
+_MOST_ITERATIONS = 50
 _MOST_VOLUME_RATIO = 2  # to the example's, after registration has matched the scans' sizes
 
 
@@ -106,7 +107,7 @@ def latent(
             rough_start=sphere is not None,
             sharp_atlas=settings.as_published and sphere is None,
         )
-        changes = _iterate(ensemble, settings, session.job.step(share=0.8))
+        changes = _iterate(ensemble, settings.iterations, session.job.step(share=0.8))
 
         for index, (source, step) in enumerate(session.job.step("Writing").over(sources)):
             step.announce()
@@ -135,15 +136,17 @@ def _notes(library: Library, scans: int, options: LatentOptions) -> Iterator[str
         )
 
 
-def _iterate(ensemble: Ensemble, options: LatentOptions, job: Job) -> list[int]:
-    """Until few labels change or, as published, none. Gives the number of voxels that changed each time.
+def _iterate(ensemble: Ensemble, most: int, job: Job) -> list[int]:
+    """Until no label changes or, if `most` is -1, far fewer than at first. Gives the number that changed each time.
 
     The first, large changes bring the outlines to the nearest edges. The slow creep after that is the atlas
     forgetting the example, which is all that is known of how the structure is meant to be drawn.
     """
-    settled = 0 if options.as_published else _SETTLED
+    settled = 0.0
+    if most < 0:
+        most, settled = _MOST_ITERATIONS, _SETTLED
     changes = []
-    for step in job.rounds(options.iterations, "Iteration"):
+    for step in job.rounds(most, "Iteration"):
         changes.append(ensemble.iterate(step))
         if any(changes) and changes[-1] <= settled * max(changes):
             break
