@@ -111,7 +111,7 @@ def test_bad_scans_are_reported_and_spoil_nothing(phantoms, tmp_path, method):
     sitk.WriteImage(
         image(np.random.default_rng(0).random((28, 36, 30), np.float32), spacing=(4, 4, 4)), scans / "noise.nii.gz"
     )
-    options = {"neighbours": 1} if method == "groupwise" else {"iterations": 2}
+    options = {"neighbours": 1} if method == "groupwise" else {}
     results = getattr(atlasfusion, method)(
         scans, atlases=phantoms / "atlases", leave_out=["p2", "p3", "p4"], output=tmp_path / "out", **options
     )

@@ -38,10 +38,15 @@ class CommonSpace:
         if options.registered:
             self.grid = self._atlases[0].labels.grid.crop(union(atlas.focus() for atlas in self._atlases))
         else:
-            template = build_template(self._atlases, images, resolve_backend(options.registration), options.effort, job)
+            backend = resolve_backend(options.registration)
+            template = build_template(self._atlases, images, backend, options.effort, job.step(share=0.9))
+            self.failed = template.failed
+            if images.keys() & self.failed.keys():  # a scan that does not fit has blurred the average
+                fitting = {name: image for name, image in images.items() if name not in self.failed}
+                template = build_template(self._atlases, fitting, backend, options.effort, job)
             self.grid = template.image.grid
             self._warps = template.warps
-            self.failed = template.failed
+            self.failed |= template.failed
 
     def carried(self, name: str, volume: Volume) -> tuple[Array, Array]:
         """A scan's values here, and its field of view."""
