@@ -13,7 +13,7 @@ from LabelFusionLib.scene.task import Node, Task
 from .dates import checked_dates
 from .sequences import dates_of, scans_of
 
-SAMPLE_ATROPHY = {"2021-03-01": 0.0, "2023-03-01": 0.1, "2025-03-01": 0.2}
+SAMPLE_ATROPHY = {"2021-03-01": 0.0, "2023-03-01": 0.15, "2025-03-01": 0.3}
 """The share of the hippocampi that the phantom has lost by each visit."""
 
 

@@ -13,7 +13,7 @@ from ..data.soft_labels import WHOLE, SoftLabels
 from ..geometry.grid import Array, Box
 from ..runtime.job import Job
 from ..runtime.spill import Spill
-from .features import Features, Site
+from .features import Features, WorkingRegion
 from .forest import Examples, forest_probability, grow_forest
 
 Key = TypeVar("Key", bound=Hashable)
@@ -32,7 +32,7 @@ class TrainingSet(Generic[Key]):
         self._examples: dict[Key, Examples] = defaultdict(Examples)
         self._spill = Spill()
 
-    def add(self, key: Key, site: Site, truth: Array) -> None:
+    def add(self, key: Key, site: WorkingRegion, truth: Array) -> None:
         """Take a seeded sample of the site's band. `truth` says, over the site's box, where the label should be."""
         if site.band.any():
             features = Features(site)
@@ -48,7 +48,7 @@ class TrainingSet(Generic[Key]):
         return {key: forest for key, forest in zip(keys, forests, strict=True) if forest}
 
 
-def probability(forest: Forest | None, site: Site) -> Array:
+def probability(forest: Forest | None, site: WorkingRegion) -> Array:
     """Of the label, over the site's box. Away from the boundary, or with no classifier, it is the label's share."""
     probabilities = site.share.copy()
     if forest and site.band.any():

@@ -17,7 +17,7 @@ _MARGIN = _BAND + 6
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class WorkingRegion:
     """One label of a first segmentation, cut out with its surroundings.
 
     Its band is the working region of interest of Wang et al., NeuroImage 2011.
@@ -42,7 +42,7 @@ def label_boxes(labels: Array, label_count: int) -> dict[int, Box]:
     return {0: union(boxes.values()), **boxes} if boxes else {}
 
 
-def site_of(label: int, box: Box, soft: SoftLabels, grid: Grid, image: Array | None) -> Site:
+def working_region(label: int, box: Box, soft: SoftLabels, grid: Grid, image: Array | None) -> WorkingRegion:
     """Cut a label's box, with a margin, out of soft labels and a (channels, z, y, x) image.
 
     The band is the label's dilation less its erosion.
@@ -51,7 +51,7 @@ def site_of(label: int, box: Box, soft: SoftLabels, grid: Grid, image: Array | N
     soft = soft.crop(box)
     inside = soft.winner == label
     size = 2 * _BAND * grid.axes + 1
-    return Site(
+    return WorkingRegion(
         box=box,
         axes=grid.axes,
         image=None if image is None else image[:, *box],
@@ -61,7 +61,7 @@ def site_of(label: int, box: Box, soft: SoftLabels, grid: Grid, image: Array | N
     )
 
 
-def seen_by(site: Site, label: int, others: Sequence[SoftLabels]) -> Site:
+def with_raters_labels(site: WorkingRegion, label: int, others: Sequence[SoftLabels]) -> WorkingRegion:
     """The same place, described by the mean of other raters' soft labels, and without the image."""
     cropped = [soft.crop(site.box) for soft in others]
     share = np.mean([soft.share_of(label) for soft in cropped], axis=0)
@@ -98,7 +98,7 @@ class Features:
         voxels: The band's (n, 3) indices within the site's box.
     """
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: WorkingRegion) -> None:
         def blurred(values: Array) -> Array:
             return ndimage.gaussian_filter(values, 1.2 * site.axes, mode="nearest", truncate=2)
 

@@ -11,7 +11,7 @@ from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array, Box, Volume, union
 from ..runtime.job import Job
 from .correction import decide, probability
-from .features import Site, label_boxes, seen_by, site_of
+from .features import WorkingRegion, label_boxes, with_raters_labels, working_region
 
 
 class JointEstimate:
@@ -32,11 +32,11 @@ class JointEstimate:
         """`hosts` are the fusions of each trial's atlases, which the classifiers correct."""
         self._forests = forests
         self._shape = image.grid.shape
-        self._sites: dict[str, dict[int, Site]] = {}
+        self._sites: dict[str, dict[int, WorkingRegion]] = {}
         for trial, soft in hosts.items():
             boxes = label_boxes(soft.winner, label_count)
             self._sites[trial] = {
-                label: site_of(label, box, soft, image.grid, image.array) for label, box in boxes.items()
+                label: working_region(label, box, soft, image.grid, image.array) for label, box in boxes.items()
             }
 
         def from_image(trial: str) -> dict[int, Array]:
@@ -84,7 +84,7 @@ class JointEstimate:
         return soft.winner
 
 
-def _given_others(forest: Forest | None, site: Site, label: int, others: Sequence[SoftLabels]) -> Array:
+def _given_others(forest: Forest | None, site: WorkingRegion, label: int, others: Sequence[SoftLabels]) -> Array:
     """`P(label | the other raters' labels)`, over the site's box.
 
     The classifier has learned only near the rater's own boundary. Elsewhere the rater's own fusion stands, and not
@@ -92,7 +92,7 @@ def _given_others(forest: Forest | None, site: Site, label: int, others: Sequenc
     """
     if not forest:
         return site.share
-    return np.where(site.band, probability(forest, seen_by(site, label, others)), site.share)
+    return np.where(site.band, probability(forest, with_raters_labels(site, label, others)), site.share)
 
 
 def _within(box: Box, outer: Box) -> Box:

@@ -14,7 +14,7 @@ from ..errors import bad_input
 from ..geometry.grid import Array, Box, Grid
 from ..io.formats.models import load_model
 from ..learning.correction import decide, probability
-from ..learning.features import label_boxes, site_of
+from ..learning.features import label_boxes, working_region
 from ..options.pipeline import SegmentOptions
 from ..runtime.job import Job
 from .fuse import Fused
@@ -34,7 +34,7 @@ def correct(target: Target, fused: Fused, model: Model, job: Job) -> Fused:
     boxes = label_boxes(fused.decision.labels, len(model.structures) + 1)
 
     def score(label: int) -> tuple[int, Box, Array]:
-        site = site_of(label, boxes[label], fused.decision.soft, image.grid, image.array)
+        site = working_region(label, boxes[label], fused.decision.soft, image.grid, image.array)
         return label, site.box, probability(model.forests.get(Classifier("", "image", label)), site)
 
     labels = list(boxes)

@@ -18,7 +18,7 @@ from ..io.cache.keys import fingerprint
 from ..io.formats.models import MODEL_FORMAT_VERSION, load_model, save_model
 from ..io.paths import PathLike, file_hash
 from ..learning.correction import TrainingSet
-from ..learning.features import label_boxes, site_of
+from ..learning.features import label_boxes, working_region
 from ..options.pipeline import MethodOptions, SegmentOptions, segment_options
 from ..registration.alignment import Alignment
 from ..registration.backends import resolve_backend
@@ -170,7 +170,7 @@ def _add_examples(
     boxes = label_boxes(decision.labels, label_count)
 
     def add(label: int) -> None:
-        site = site_of(label, boxes[label], decision.soft, image.grid, image.array)
+        site = working_region(label, boxes[label], decision.soft, image.grid, image.array)
         site = replace(site, band=site.band & teaches[site.box])
         examples.add(Classifier("", "image", label), site, truth[site.box] == label)
 

@@ -26,7 +26,7 @@ def test_validation_names_the_mislabelled_atlas(phantoms, tmp_path):
     labels[labels == 10] = 4
     sitk.WriteImage(image(labels, like=sitk.ReadImage(path)), path)
     worst, *others = atlasfusion.library.validate(tmp_path / "library", preset="fast").tables["atlases"].rows
-    assert worst[0] == "p3" and "Left thalamus" in worst[-1] and not any(row[-1] for row in others)
+    assert worst[0] == "p3" and "Left ventricle" in worst[-1] and not any(row[-1] for row in others)
 
 
 def test_check_lists_every_problem_at_once(tmp_path):

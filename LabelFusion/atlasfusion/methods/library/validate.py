@@ -132,8 +132,11 @@ def _dice(case: Case, atlas: Atlas, library: Library) -> Array:
     """For each structure, over what the atlas traced; NaN where neither it nor its result has the structure there."""
     indices = {value: index for index, value in enumerate(library.structures, 1)}
     found = _scan_of(atlas, library).frame.standard(lookup(stored_array(case.labels), indices))
-    traced = traced_in(atlas, whole(found.shape), found)
-    return dice(confusion(found * traced, atlas.labels.array * traced, library.label_count))[1:]
+    # What it has labelled counts even where the result has a structure that it lacks: it may have merged the two.
+    traced = traced_in(atlas, whole(found.shape), np.where(atlas.labels.array > 0, 0, found))
+    scores = dice(confusion(found * traced, atlas.labels.array * traced, library.label_count))
+    scores[list(atlas.untraced)] = np.nan
+    return scores[1:]
 
 
 def _traced_volumes(library: Library) -> dict[str, Array]:

@@ -6,7 +6,10 @@ import functools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from ...data.case import Case
+from ...data.library import Library
 from ...data.table import listed
 from ...io.inputs.library import LibrarySource
 from ...io.inputs.scans import Scans
@@ -23,6 +26,8 @@ from ...runtime.cluster import Scheduler
 from ...runtime.job import Job, ProgressCallback
 from .change import describe_change
 from .visits import AS_PUBLISHED, Departures, Visits
+
+_FEW_VOXELS = 500
 
 
 def longitudinal(
@@ -79,6 +84,8 @@ def longitudinal(
         read_model(session, None, pipeline.options)
         batch = Batch(session, pipeline, groups, alone=len(people) == 1)
         batch.run(functools.partial(_segment_person, pipeline, settings))
+        if settings.method == "4d":
+            session.run.note(*_small_structures(library))
         describe_change(session.run, people)
     return session.results()
 
@@ -98,3 +105,13 @@ def _segment_person(pipeline: Pipeline, options: LongitudinalOptions, person: Gr
     visits = Visits(targets, pipeline, job.step(share=aligning))
     links = visits.link(options, job.step("Aligning the visits", share=0.25))
     return visits.segment(links, options, AS_PUBLISHED if options.as_published else Departures(), job)
+
+
+def _small_structures(library: Library) -> Iterator[str]:
+    """The deformation between visits is smoothed over a few voxels, which in these is the whole structure."""
+    if library.planar:
+        return
+    voxels = np.bincount(library.atlases[0].labels.array.ravel(), minlength=library.label_count)[1:]
+    structures = zip(library.structures.values(), voxels, strict=True)
+    if small := [structure.name for structure, count in structures if 0 < count < _FEW_VOXELS]:
+        yield f"4d can understate change in structures as small as {listed(small)}: compare the method independent."

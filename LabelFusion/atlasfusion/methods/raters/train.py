@@ -14,7 +14,7 @@ from ...data.soft_labels import SoftLabels
 from ...io.inputs.library import LibrarySource
 from ...io.paths import PathLike
 from ...learning.correction import TrainingSet
-from ...learning.features import label_boxes, seen_by, site_of
+from ...learning.features import label_boxes, with_raters_labels, working_region
 from ...options.pipeline import FusionOptions, SegmentOptions, segment_options
 from ...pipeline.abstain import teaches_in
 from ...pipeline.correct import new_model
@@ -80,12 +80,12 @@ def _learn_raters(session: Session, options: SegmentOptions, job: Job) -> Model:
             for label, box in label_boxes(fused.winner, library.label_count).items():
                 if label in case.atlas.untraced:
                     continue
-                site = site_of(label, box, fused, image.grid, image.array)
+                site = working_region(label, box, fused, image.grid, image.array)
                 site = replace(site, band=site.band & teaches[site.box])
                 wanted = truths[trial].winner[site.box] == label
                 examples.add(Classifier(trial, "image", label), site, wanted)
                 if traced_by_several:
-                    examples.add(Classifier(trial, "raters", label), seen_by(site, label, others), wanted)
+                    examples.add(Classifier(trial, "raters", label), with_raters_labels(site, label, others), wanted)
     return new_model(examples.learn(job.step("Training classifiers")), library, options)
 
 
