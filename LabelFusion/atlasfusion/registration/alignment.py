@@ -118,6 +118,7 @@ def most_similar(scores: dict[str, float], count: int) -> list[str]:
 
 
 def limited_to(region: Box, mask: Array | None, target: Volume) -> Box:
+    """The part of a region that lies near the user's mask, if there is one."""
     if mask is not None:
         region = intersection(region, with_margin(bounding_box(mask), target.grid))
     if is_empty(region):
@@ -151,6 +152,7 @@ def take_as_registered(
     options: FusionOptions,
     everything: bool,
 ) -> Alignment:
+    """Atlases that lie on the target's grid already: the most similar ones, around their labels or on `everything`."""
     region = whole(target.grid.shape) if everything else union(atlas.focus() for atlas in atlases)
     alignment = Alignment(limited_to(region, mask, target))
     fixed, spilled = target.crop(alignment.region).array[0], spilling()
@@ -205,6 +207,7 @@ def _reached(scan: Grid, atlas: Atlas, affine: Affine) -> Box:
 
 
 def _is_chance(score: float, atlases: Sequence[Atlas]) -> bool:
+    """Whether a pose score is under 60% of what the atlases reach on each other."""
     if score >= _BEYOND_CHANCE:
         return False
     return score < _CHANCE_SHARE * (usual_score(atlases) or _USUAL_SCORE)

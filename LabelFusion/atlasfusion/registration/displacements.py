@@ -21,7 +21,7 @@ _BITS = 5
 _NOISE_SHARE = 0.1
 _CELL = 2
 _INERTIA = 0.04  # bits per squared voxel: where the images say little, a cell stays
-_DOUBT = 0.25
+_DOUBT = 0.25  # the share of a full window's pairs that count as average in every cost
 _COUPLINGS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -53,7 +53,7 @@ def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
 
     Both are descriptors on one grid. Cells of 2 voxels each way try every whole shift up to `radius`. Then, with a
     rising coupling `c`, each takes the shift `d` that minimises `cost(d) + c |d - u|^2`, where `u` is the smoothed
-    field of the last choices.
+    field of the last choices. The cost is in differing bits, plus a little for the shift's own length.
     """
     radii = [radius if length > 1 else 0 for length in fixed.shape]
     shifts = np.indices([2 * r + 1 for r in radii], np.float32).reshape(3, -1) - np.array(radii, np.float32)[:, None]

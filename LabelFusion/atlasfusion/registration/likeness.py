@@ -13,6 +13,7 @@ _THUMBNAIL_VOXELS = 20_000
 
 
 def thumbnail_grid(reference: Atlas) -> Grid:
+    """A coarse grid around the reference's labels."""
     focus = reference.labels.grid.crop(reference.focus())
     return focus.with_spacing(focus.spacing_for(_THUMBNAIL_VOXELS))
 
@@ -26,6 +27,7 @@ def thumbnail(image: Volume, to_reference: Array, grid: Grid) -> Array:
 
 
 def likeness(thumbnails: list[Array]) -> Array:
+    """The correlation of each thumbnail with each."""
     vectors = np.array(thumbnails, np.float64)
     return (vectors @ vectors.T).round(8)  # the last digits depend on how the product is threaded
 

@@ -20,15 +20,18 @@ def local_contrast(image: Array, scale: float) -> Array:
 def similarity(fixed: Array, moving: Array, seen: Array, region: Array | None = None) -> float:
     """The mean local correlation, over the voxels of the region where either image has a pattern.
 
-    1 is a perfect match, and unrelated images give about 0.
+    Windows are 5 voxels wide. 1 is a perfect match, and unrelated images give about 0.
     """
 
     def mean(values: Array) -> Array:
         return np.asarray(ndimage.uniform_filter(values, 5))
 
-    f, m = mean(fixed), mean(moving)
-    f_variance, m_variance = np.abs(mean(fixed**2) - f**2), np.abs(mean(moving**2) - m**2)
-    correlation = (mean(fixed * moving) - f * m) / np.sqrt(f_variance * m_variance + 1e-10)
-    pattern = np.maximum(f_variance, m_variance)
+    fixed_mean = mean(fixed)
+    moving_mean = mean(moving)
+    fixed_variance = np.abs(mean(fixed**2) - fixed_mean**2)
+    moving_variance = np.abs(mean(moving**2) - moving_mean**2)
+    covariance = mean(fixed * moving) - fixed_mean * moving_mean
+    correlation = covariance / np.sqrt(fixed_variance * moving_variance + 1e-10)
+    pattern = np.maximum(fixed_variance, moving_variance)
     weight = pattern / (pattern + _NOISE**2) * (seen if region is None else seen & region)
     return float((correlation * weight).sum(dtype=np.float64) / max(weight.sum(dtype=np.float64), 1.0))

@@ -27,64 +27,53 @@ def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
     """By how near the labelled volume is to the median. Their order in the library plays no part."""
     if not atlases:
         return []
-    sizes = np.array([np.count_nonzero(a.labels.array) * np.prod(a.labels.grid.spacing) for a in atlases])
-    return [
-        a
-        for _, a in sorted(zip(np.abs(sizes - np.median(sizes)), atlases, strict=True), key=lambda p: (p[0], p[1].hash))
-    ]
+    volumes = [np.count_nonzero(atlas.labels.array) * np.prod(atlas.labels.grid.spacing) for atlas in atlases]
+    distances = dict(zip(atlases, np.abs(volumes - np.median(volumes)), strict=True))
+    return sorted(atlases, key=lambda atlas: (distances[atlas], atlas.hash))
 
 
 def to_reference(images: Mapping[str, Volume], reference: Atlas, job: Job) -> tuple[dict[str, Affine], dict[str, str]]:
     """Each image's affine into the reference, and the reasons for those that have none."""
-    outcomes = job.in_processes(functools.partial(_onto, reference), list(images.values()))
-    found = dict(zip(images, outcomes, strict=True))
-    return {n: a for n, a in found.items() if isinstance(a, Affine)}, {
-        n: a for n, a in found.items() if isinstance(a, str)
-    }
+    found = job.in_processes(functools.partial(_onto, reference), list(images.values()))
+    return _sifted(dict(zip(images, found, strict=True)))
 
 
-def _onto(reference: Atlas, image: Volume) -> Affine | str:
-    (affine,) = find_affines(image, [reference])
-    if affine.similarity < _LEAST_POSE_SCORE:
-        return f"it does not match the others in any pose (score {affine.similarity:.2f})"
-    return affine
+def _onto(reference: Atlas, image: Volume) -> Affine:
+    return find_affines(image, [reference])[0]
+
+
+def _sifted(found: Mapping[str, Affine]) -> tuple[dict[str, Affine], dict[str, str]]:
+    """The affines that are better than chance, and a reason for each of the others."""
+    good = {name: affine for name, affine in found.items() if affine.similarity >= _LEAST_POSE_SCORE}
+    return good, {name: "it does not match the others in any pose" for name in found if name not in good}
 
 
 def build_template(
     atlases: Sequence[Atlas], others: Mapping[str, Volume], backend: str, effort: str, job: Job
 ) -> Template:
-    """Average after affine alignment, deform everything onto that, average again, and deform once more."""
-    images = {**{atlas.name: atlas.image.channel(0) for atlas in atlases}, **others}
-    for reference in typical_first(atlases)[:3]:
-        affines, failed = to_reference(images, reference, job.step("Aligning", 0.15))
-        if len(affines) > len(failed) and any(atlas.name in affines for atlas in atlases):
-            break
-    else:
-        name, reason = next(iter(failed.items()))
-        raise AtlasFusionError(
-            f"Most images could not be aligned ({name}: {reason}). Check that they show the same anatomy."
-        )
-    matrices = {name: np.linalg.inv(affine.matrix) for name, affine in affines.items()}
+    """Average after affine alignment, deform everything onto that, average again, and deform once more.
+
+    The template lies in the space of a typical atlas. `others` are scans without labels that join the average.
+    """
+    images = {atlas.name: atlas.image.channel(0) for atlas in atlases} | dict(others)
+    reference, matrices, failed = _affines_from_reference(atlases, others, job)
     whole = reference.image.grid
-    grid = whole.crop(
-        union(footprint(whole, a.labels.grid.crop(a.focus()), matrices[a.name]) for a in atlases if a.name in matrices)
-    )
+    placed = [atlas for atlas in atlases if atlas.name in matrices]
+    reached = [footprint(whole, atlas.labels.grid.crop(atlas.focus()), matrices[atlas.name]) for atlas in placed]
+    grid = whole.crop(union(reached))
+    members = {name: (images[name], matrix) for name, matrix in matrices.items()}
 
     def affine_mean(on: Grid) -> Volume:
-        return _mean(
-            on,
-            [(images[n], functools.partial(index_field, images[n].grid, on, m)) for n, m in matrices.items()],
-            job.step(share=0),
-        )
+        sources = [(scan, functools.partial(index_field, scan.grid, on, matrix)) for scan, matrix in members.values()]
+        return _mean(on, sources, job.step(share=0))
 
-    context, image = (
-        affine_mean(whole.with_spacing(whole.spacing_for(_CONTEXT_VOXELS)) if whole.size > _CONTEXT_VOXELS else whole),
-        affine_mean(grid),
-    )
-    members = {name: (images[name], matrix) for name, matrix in matrices.items()}
+    is_large = whole.size > _CONTEXT_VOXELS
+    context = affine_mean(whole.with_spacing(whole.spacing_for(_CONTEXT_VOXELS)) if is_large else whole)
+    image = affine_mean(grid)
     warps, _ = _deform_all(image, members, backend, "low", {}, job.step("Building the template", 0.35))
     sources = [(images[name], functools.partial(warp.indices, grid, images[name].grid)) for name, warp in warps.items()]
-    image = _mean(grid, sources, job.step(share=0)) if sources else image
+    if sources:
+        image = _mean(grid, sources, job.step(share=0))
     warps, usual = _deform_all(image, members, backend, effort, failed, job.step("Registering to the template"))
     if not any(atlas.name in warps for atlas in atlases):
         raise AtlasFusionError(
@@ -92,6 +81,25 @@ def build_template(
             "Check that all show the same anatomy."
         )
     return Template(context, image, warps, usual, failed)
+
+
+def _affines_from_reference(
+    atlases: Sequence[Atlas], others: Mapping[str, Volume], job: Job
+) -> tuple[Atlas, dict[str, Array], dict[str, str]]:
+    """A typical atlas that most images fit, the matrices from it to them, and the reasons for those that do not."""
+    for reference in typical_first(atlases)[:3]:
+        found = find_affines(reference.image.channel(0), atlases, job.step("Aligning", 0.08))
+        of_atlases, failed = _sifted({atlas.name: affine for atlas, affine in zip(atlases, found, strict=True)})
+        of_others, others_failed = to_reference(others, reference, job.step("Aligning", 0.08))
+        failed |= others_failed
+        matrices = {name: affine.matrix for name, affine in of_atlases.items()}
+        matrices |= {name: np.linalg.inv(affine.matrix) for name, affine in of_others.items()}
+        if of_atlases and len(matrices) > len(failed):
+            return reference, matrices, failed
+    name, reason = next(iter(failed.items()))
+    raise AtlasFusionError(
+        f"Most images could not be aligned ({name}: {reason}). Check that they show the same anatomy."
+    )
 
 
 def _deform_all(
@@ -122,22 +130,22 @@ def deform_onto(template: Volume, backend: str, effort: str, task: tuple[Volume,
     reached = footprint(image.grid, template.grid, np.linalg.inv(matrix))
     if is_empty(reached):
         return "its field of view misses the region"
-    fixed, moving = template, image.crop(with_margin(reached, image.grid))
+    moving = image.crop(with_margin(reached, image.grid))
     try:
-        warp = search_and_deform(fixed, moving, matrix, backend, EFFORTS[effort], "stiff").thinned()
+        warp = search_and_deform(template, moving, matrix, backend, EFFORTS[effort], "stiff").thinned()
     except RegistrationError as error:
         return str(error)
-    indices = warp.indices(fixed.grid, moving.grid)
-    return warp, similarity(
-        fixed.array.clip(0, 1), sample(moving.array, indices).clip(0, 1), inside(indices, moving.grid.shape)
-    )
+    indices = warp.indices(template.grid, moving.grid)
+    moved = sample(moving.array, indices).clip(0, 1)
+    return warp, similarity(template.array.clip(0, 1), moved, inside(indices, moving.grid.shape))
 
 
 def _mean(grid: Grid, members: Sequence[tuple[Volume, functools.partial[Array]]], job: Job) -> Volume:
     """Each voxel is the mean of the images that see it; where none does, of their edges."""
 
     def weighted(member: tuple[Volume, functools.partial[Array]]) -> Array:
-        image, indices = member[0], member[1]()
+        image, index_field_of = member
+        indices = index_field_of()
         values = sample(smoothed(image, grid.spacing[grid.axes].min()).array, indices).clip(0, 1)
         weight = inside(indices, image.grid.shape) + np.float32(1e-3)
         return np.stack([values * weight, weight])

@@ -36,7 +36,8 @@ def place(
     template: Template, options: FusionOptions, everything: bool, scan: tuple[Volume, Array | None]
 ) -> Placement | None:
     """None if the scan does not fit the template. Since all atlases would then err alike, it must not be used."""
-    (fixed, mask), backend = scan, resolve_backend(options.registration)
+    fixed, mask = scan
+    backend = resolve_backend(options.registration)
     focus = template.context.grid.box_around(template.image.grid.corners())
     matrix = find_part(fixed, template.context, focus).matrix
     region = whole(fixed.grid.shape) if everything else footprint(fixed.grid, template.image.grid, matrix)
@@ -64,7 +65,9 @@ def register_through(
     options: FusionOptions,
     job: Job,
 ) -> Alignment:
-    fixed, alignment = target.channel(0).crop(placement.region), Alignment(placement.region)
+    """Each atlas through its stored warp and the scan's: `scan -> template -> atlas`, interpolated only once."""
+    fixed = target.channel(0).crop(placement.region)
+    alignment = Alignment(placement.region)
     alignment.failed = {atlas.name: template.failed[atlas.name] for atlas in atlases if atlas.name in template.failed}
     usable = [atlas for atlas in atlases if atlas.name in template.warps]
     alignment.require_any(len(usable))
@@ -81,7 +84,8 @@ def register_through(
         scores = job.step("Choosing atlases", 0.1).in_threads(lambda atlas: rank(atlas).similarity, usable)
         names = most_similar(dict(zip((atlas.name for atlas in usable), scores, strict=True)), options.max_atlases)
         usable = [atlas for atlas in usable if atlas.name in names]
-    in_template, job = placement.warp.indices(fixed.grid, shared), job.step("Warping atlases")
+    in_template = placement.warp.indices(fixed.grid, shared)
+    job = job.step("Warping atlases")
     spilled = spilling()
     if options.prepared == "refined":
         refine = functools.partial(
@@ -99,6 +103,7 @@ def register_through(
 def _refined(
     fixed: Volume, in_template: Array, label_count: int, backend: str, effort: str, task: tuple[Atlas, Warp]
 ) -> Outcome:
+    """One atlas through the template, and then a few iterations against the scan itself."""
     atlas, warp = task
     try:
         indices = touch_up(

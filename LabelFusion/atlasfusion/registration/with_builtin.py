@@ -17,19 +17,23 @@ from . import kernels_numba as kernels
 from .backends import Manner, Problem, load_backend, other_backend
 
 _BOX = (0.2, 0.2)
-# The taps that smooth the field; the longest step in voxels; the share of the usual force below which steps shorten.
-# Less smoothing makes one atlas fit as well or better, and the fusion of many worse, so here no warp is supple.
-_MANNERS = {
-    **dict.fromkeys(("supple", "stiff"), ((0.2, 0.05), 0.7, 0.3)),
-}
+# Less smoothing of the field makes one atlas fit as well or better, and the fusion of many worse.
+_FIELD_TAPS = (0.2, 0.05)
+_LONGEST_STEP_VOXELS = 0.7
+_WEAK_FORCE_SHARE = 0.3  # of the usual force; below it, steps shorten
 _LAST_STEP_SHARE = 0.3
 
 
 def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
+    """A 4 x 4 matrix in voxels."""
     return load_backend(other_backend()).rigid(problem, iterations)
 
 
 def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array:
+    """The (3, z, y, x) shift in voxels, from coarse to fine, each level at half the last one's voxel size.
+
+    It is always stiff, whatever the `manner`. The scheme is that of greedy (Yushkevich et al., 2016).
+    """
     previous = full = Grid(problem.fixed.shape, np.eye(4))
     for level, count in enumerate(iterations):
         grid = full.with_spacing(2 ** (len(iterations) - 1 - level))
@@ -42,13 +46,13 @@ def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array
         else:
             shift = sample(shift, index_field(previous, grid))
             shift *= (previous.spacing / grid.spacing).astype(np.float32)[:, None, None, None]
-        _ascend(fixed, moving, seen, shift, count, manner)
+        _ascend(fixed, moving, seen, shift, count)
         previous = grid
     return shift
 
 
-def _ascend(fixed: Array, moving: Array, seen: Array, shift: Array, count: int, manner: Manner) -> None:
-    taps, step, weak = _MANNERS[manner]
+def _ascend(fixed: Array, moving: Array, seen: Array, shift: Array, count: int) -> None:
+    """`count` iterations on one level, in place. `one` and `two` are scratch fields, used again to spare memory."""
     mean, variance, moved, weight = np.empty((4, *fixed.shape), np.float32)
     one, two = np.empty_like(shift), np.empty_like(shift)
     kernels.blur(fixed, mean, *_BOX)
@@ -71,8 +75,9 @@ def _ascend(fixed: Array, moving: Array, seen: Array, shift: Array, count: int, 
         lengths = np.linalg.norm(two[:, ::3, ::3, ::3], axis=0)
         # The usual strength of a force, however much of the image is empty.
         usual = float(np.square(lengths).sum(dtype=np.float64) / (lengths.sum(dtype=np.float64) + 1e-30))
-        kernels.limit(two, weak * usual + 1e-12, step * (1 - (1 - _LAST_STEP_SHARE) * done / count))
+        step = _LONGEST_STEP_VOXELS * (1 - (1 - _LAST_STEP_SHARE) * done / count)
+        kernels.limit(two, _WEAK_FORCE_SHARE * usual + 1e-12, step)
         kernels.pull(shift, two, one)
         one += two
         for composed, smoothed in zip(one, shift, strict=True):
-            kernels.blur(composed, smoothed, *taps)
+            kernels.blur(composed, smoothed, *_FIELD_TAPS)

@@ -28,6 +28,7 @@ def _run(problem: Problem, iterations: Sequence[int], arguments: str) -> Any:
 
 
 def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
+    """A 4 x 4 matrix in voxels, by local correlation. greedy answers in RAS, and ITK counts in LPS."""
     n = problem.dimension
     to_ras = np.diag([-1, -1, *[1] * (n - 1)])
     matrix = to_ras @ np.asarray(_run(problem, iterations, "-a -ia-identity -dof 6")) @ to_ras
@@ -35,4 +36,5 @@ def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
 
 
 def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array:
+    """The (3, z, y, x) shift in voxels, by local correlation."""
     return problem.displacement(_run(problem, iterations, f"-wp 0 -s {_MANNERS[manner]}"))

@@ -21,6 +21,7 @@ def _contrast(problem: Problem, scale: float) -> list[sitk.Image]:
 
 
 def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
+    """A 4 x 4 matrix in voxels, by gradient descent on the correlation of local contrast at seeded sample points."""
     n = problem.dimension
     fixed, moving, seen = _contrast(problem, 6)
     centre = (np.array(fixed.GetSize()) - 1) / 2
@@ -44,6 +45,7 @@ def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
 
 
 def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array:
+    """The (3, z, y, x) shift in voxels, by symmetric demons (Vercauteren et al., NeuroImage 2009) on local contrast."""
     field = None
     for level, count in enumerate(iterations):
         factor = 2 ** (len(iterations) - 1 - level)

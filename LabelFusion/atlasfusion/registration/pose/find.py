@@ -23,6 +23,8 @@ _patterns: weakref.WeakKeyDictionary[Atlas, tuple[tuple[float, ...], Pattern]] =
 
 @dataclass(frozen=True, eq=False)
 class Affine:
+    """A pose that was found, and how well it fits."""
+
     matrix: Array
     """From the fixed image's millimetres to the moving image's."""
     similarity: float

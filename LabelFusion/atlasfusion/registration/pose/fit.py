@@ -44,6 +44,7 @@ class Pose:
         return score / (1 - score)
 
     def carry(self, points: Array) -> Array:
+        """Take (3, n) millimetres from the pattern's centre into the scan."""
         return np.asarray(self.linear @ points + self.position[:, None])
 
     def matrix(self, pattern: Pattern) -> Array:

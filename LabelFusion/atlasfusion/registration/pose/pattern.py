@@ -38,6 +38,8 @@ class View:
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
+    """All that the search needs of one atlas."""
+
     views: list[View]
     """From fine to coarse."""
     centre: Array

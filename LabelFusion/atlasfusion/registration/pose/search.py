@@ -102,7 +102,7 @@ def distinct(poses: Sequence[Pose], scan: Features, count: int) -> list[Pose]:
 def correlation_peaks(pattern: Pattern, scan: Features, level: int, linears: Array, count: int) -> list[Pose]:
     """For each matrix, the `count` shifts at which the pattern's weighted features correlate best with the scan's.
 
-    The score is `sum(w f m) / sqrt(sum((w m)^2) sum(w))`, up to a constant. What is blank or out of view adds nothing.
+    The score is `sum(w f m) / sum((w m)^2)`, so that scales compare. What is blank or out of view adds nothing.
     """
     view, grid = pattern.views[level], scan.grid
     to_index = np.linalg.inv(grid.affine)[:3, :3]
