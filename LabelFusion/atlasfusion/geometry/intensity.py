@@ -13,7 +13,8 @@ _OUTLIER_LIMIT = 100.0
 _LEAST_BORDER_SHARE = 0.1
 _LEAST_GREY_LEVELS = 32
 _PADDING_GAPS = (0.15, 0.3)
-_BRIGHT_FILL = 0.1
+_GREY_FILL = 0.1
+_FAR_ABOVE = 4.0
 BLACK = 1e-4
 
 
@@ -64,8 +65,8 @@ def _border(array: Array) -> Array:
 def _without_padding(array: Array) -> Array:
     """Set padding to the darkest real value; the array itself if it has none.
 
-    Padding is one value that fills much of the border, and is no plausible black: it lies far below all real values,
-    as outside a CT's reconstruction circle, or well above the darkest, as around a masked and z-scored scan.
+    Padding is one value that fills much of the border, and is neither black nor white: it lies far beyond all real
+    values, as outside a CT's reconstruction circle, or amid them, as around a masked and z-scored scan.
     """
     values, counts = np.unique(_border(array), return_counts=True)
     fill = values[counts.argmax()]
@@ -83,7 +84,8 @@ def _without_padding(array: Array) -> Array:
     if gap > _PADDING_GAPS[0]:
         # By degrees, so that two scans on either side of a threshold do not get different scales.
         return np.maximum(array, np.interp(gap, _PADDING_GAPS, [float(fill), darkest]))
-    if float(fill) > low + _BRIGHT_FILL * (high - low):
+    level = (float(fill) - low) / ((high - low) or np.inf)
+    if _GREY_FILL < level < 1 - _GREY_FILL or level > _FAR_ABOVE:
         padding = ndimage.maximum_filter(ndimage.minimum_filter(array == fill, 3), 3)
         return np.where(padding, low, array)
     return array

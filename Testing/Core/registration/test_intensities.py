@@ -28,6 +28,10 @@ def test_padding_becomes_air_and_leaves_the_scale_alone(fill):
     assert np.median(padded[outside]) == pytest.approx(0, abs=0.005)
 
 
+def test_a_white_background_is_not_padding():
+    assert normalised(np.where(RADIUS < 15, 250 * NOISE, 255))[0, 0, 0] == 1
+
+
 def test_a_black_cavity_is_not_blank():
     assert np.array_equal(blank(((RADIUS > 6) & (RADIUS < 15)) * 1.0)[20, 20, [0, 8, 20]], [True, False, False])
 

@@ -58,6 +58,13 @@ def test_no_image_is_fitted_by_a_mirror_or_a_collapse(atlas):
         assert np.linalg.det(found.matrix) > 0 and stretches[0] < 1.7 * stretches[-1]
 
 
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_a_voxel_size_in_the_wrong_unit_is_no_match(atlas, factor):
+    grid = atlas.image.grid
+    scan = Volume(atlas.image.array[0], Grid(grid.shape, np.diag([factor] * 3 + [1]) @ grid.affine))
+    assert not find_affines(scan, [atlas])[0].similarity > 0.6
+
+
 def test_the_features_are_sampled_alike_without_numba(atlas, monkeypatch):
     (level,) = features.feature_pyramid(atlas.image.channel(0), [8.0])
     indices = np.random.default_rng(0).uniform(-2, 20, (3, 500))

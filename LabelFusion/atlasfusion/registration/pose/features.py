@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ...geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty, whole
+from ...geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty, translation, whole
 from ...geometry.intensity import BLACK, blank
 from ...geometry.resample import frozen, inside, reduced, sample
 from ...runtime.kernels import load_kernels, numba_works
@@ -20,6 +20,7 @@ from ...runtime.kernels import load_kernels, numba_works
 _DETAIL_VOXELS = 0.6
 _SURROUND_VOXELS = 2.0
 _NOISE_SHARE = 0.3
+_FINEST_SHARE = 0.5
 _BLANK_WEIGHT = 0.1  # enough for an outline to count where there is nothing else
 
 
@@ -47,7 +48,7 @@ class Features:
 
 def feature_pyramid(image: Volume, spacings: Sequence[float]) -> list[Features]:
     """The features of an image in 0..1 at each of these voxel sizes in millimetres, which rise."""
-    grid = image.grid.with_spacing(spacings[0])
+    grid = _coarse_grid(image.grid, spacings[0])
     grey = reduced(Volume(image.array.clip(0, 1), image.grid), grid)
     known = np.ones(grid.shape, np.float32)
     if (missing := blank(grey.array)).any():
@@ -64,7 +65,7 @@ def feature_pyramid(image: Volume, spacings: Sequence[float]) -> list[Features]:
 
     levels = []
     for spacing in spacings:
-        grid = grey.grid.with_spacing(spacing)
+        grid = _coarse_grid(grey.grid, spacing)
         brightness, weight, steepness, inner_weight = (reduced(volume, grid).array for volume in fine)
         values = np.empty((*grid.shape, 2, 4), np.float32)
         contrast = _normalised_locally(brightness, weight + _BLANK_WEIGHT * (1 - weight), weight)
@@ -74,6 +75,20 @@ def feature_pyramid(image: Volume, spacings: Sequence[float]) -> list[Features]:
             values[..., channel, 1:] = np.moveaxis(_slopes(feature) * share, 0, -1)
         levels.append(Features(values, weight, grid))
     return levels
+
+
+def _coarse_grid(grid: Grid, spacing: float) -> Grid:
+    """In voxels of about this size, even across a sliver: in finer ones, a pattern would be huge."""
+    coarse = grid.with_spacing(spacing)
+    too_fine = grid.axes & (coarse.spacing < _FINEST_SHARE * spacing)
+    if not too_fine.any():
+        return coarse
+    shape = np.where(too_fine, 2, coarse.shape)
+    stretch = np.diag(
+        [*np.where(too_fine, np.maximum(coarse.extent / 2, _FINEST_SHARE * spacing) / coarse.spacing, 1), 1]
+    )
+    centred = translation((np.array(coarse.shape) - 1) / 2) @ stretch @ translation((1 - shape) / 2)
+    return Grid(tuple(shape.tolist()), coarse.affine @ centred)
 
 
 def _normalised_locally(values: Array, weight: Array, known: Array) -> Array:

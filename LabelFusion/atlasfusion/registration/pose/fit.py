@@ -116,7 +116,9 @@ def refined(view: View, scan: Features, pose: Pose, freedom: Freedom, steps: int
         trusted = slopes * (trust / trust.sum()).astype(np.float32)[:, None, None]
         gradient = (trusted * residual[:, None]).sum(axis=0) @ weighted.T
         tensor = (trusted[:, :, None] * slopes[:, None]).sum(axis=0).reshape(n * n, -1)
-        hessian = (tensor @ pairs.T).reshape(n, n, n + 1, n + 1).transpose(0, 2, 1, 3).reshape(n * (n + 1), -1)
+        # Not a matrix product, whose last digits may depend on how many threads it gets.
+        hessian = np.einsum("ip,jp->ij", tensor, pairs)
+        hessian = hessian.reshape(n, n, n + 1, n + 1).transpose(0, 2, 1, 3).reshape(n * (n + 1), -1)
         strength = float(np.trace(hessian)) / len(hessian) + 1e-12
 
         prior, wanted = _shape_prior(linear[block], _STIFFNESS[freedom])
