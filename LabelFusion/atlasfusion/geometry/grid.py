@@ -92,8 +92,14 @@ class Grid:
         return float((extent / min(voxels, self.size)) ** (1 / self.axes.sum()))
 
     def radii(self, radius: int) -> tuple[int, ...]:
-        """A radius in voxels of the finest axis, as the nearest whole radius along each axis."""
-        scaled = np.floor(radius * self.spacing[self.axes].min() / self.spacing + 0.5)
+        """A radius in voxels of the finest axis, as the nearest whole radius along each axis.
+
+        Where slices are over three times as thick, it counts thirds of a slice, up to twice the finest voxel. A patch
+        would otherwise be a few pixels of one slice, too few to tell tissues apart.
+        """
+        spacing = self.spacing[self.axes]
+        unit = np.clip(spacing.max() / 3, spacing.min(), 2 * spacing.min())
+        scaled = np.floor(radius * unit / self.spacing + 0.5)
         return tuple(np.where(self.axes, scaled, 0).astype(int).tolist())
 
 

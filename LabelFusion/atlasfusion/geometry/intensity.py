@@ -8,6 +8,7 @@ from scipy import ndimage
 from .grid import Array
 
 _TAIL_PERCENT = 0.5
+_MOST_TAIL_OF_ANATOMY = 2.0  # percent
 _SAMPLE_SIZE = 1_000_000
 _OUTLIER_LIMIT = 100.0
 _LEAST_BORDER_SHARE = 0.1
@@ -49,7 +50,12 @@ def blank(image: Array) -> Array:
 def _percentile_range(array: Array) -> tuple[float, float]:
     values = array.ravel()[:: 1 + 2 * (array.size // (2 * _SAMPLE_SIZE))]
     values = values[np.isfinite(values)].astype(np.float64)
-    low, high = np.percentile(values, [_TAIL_PERCENT, 100 - _TAIL_PERCENT]) if values.size else (0, 0)
+    low = high = 0.0
+    if values.size:
+        low = float(np.percentile(values, _TAIL_PERCENT))
+        # In an image that is nearly all blank, the usual tail would be much of the anatomy.
+        tail = min(_TAIL_PERCENT, _MOST_TAIL_OF_ANATOMY * float(np.mean(values > low)))
+        high = float(np.percentile(values, 100 - tail))
     if high <= low:  # nearly all of the image is padding
         finite = array[np.isfinite(array)]
         low, high = finite.min(), finite.max()

@@ -20,6 +20,7 @@ _RIGID_ITERATIONS = (40, 30, 10)
 _SEARCHES = ((20_000, 4), (100_000, 2))  # the most voxels of each round, and how many of them it looks each way
 _LEAST_SEARCH_VOXEL = 2.0  # in the finest voxels of the scan
 _LEAST_SIDE = 12
+_THICK_SLICES = 4  # times the finest voxel size
 _LARGE_VOXELS = 3_000_000  # from here on the finest level, which is most of the time, gets half its iterations
 _BUILTIN_LEAD = 6  # times the voxels, in the same time
 
@@ -37,7 +38,7 @@ class Effort:
 
 EFFORTS = {
     "low": Effort(400_000, (20, 4)),
-    "medium": Effort(1_200_000, (25, 20)),
+    "medium": Effort(1_200_000, (40, 20)),
     "high": Effort(4_000_000, (60, 40)),
 }
 
@@ -101,7 +102,12 @@ def deform(
     fixed: Volume, moving: Volume, start: Array | Warp, backend: str, effort: Effort, manner: Manner = "supple"
 ) -> Warp:
     """The fine fit: the backend climbs local correlation, from a matrix or from a coarse warp."""
-    grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels_for(backend)))
+    spacing = fixed.grid.spacing[fixed.grid.axes]
+    has_thick_slices = spacing.max() > _THICK_SLICES * spacing.min()
+    # Across thick slices, more voxels would only be interpolated ones.
+    grid = fixed.grid.with_spacing(
+        fixed.grid.spacing_for(effort.voxels if has_thick_slices else effort.voxels_for(backend))
+    )
     lost = Removed.between(fixed, moving, start.matrix if isinstance(start, Warp) else start)
     indices = start.indices(grid, moving.grid) if isinstance(start, Warp) else index_field(moving.grid, grid, start)
     problem = _problem(resample(fixed, grid), _for_grid(moving, grid), indices, lost)

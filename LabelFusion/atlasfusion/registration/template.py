@@ -28,7 +28,7 @@ def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
     if not atlases:
         return []
     volumes = [np.count_nonzero(atlas.labels.array) * np.prod(atlas.labels.grid.spacing) for atlas in atlases]
-    distances = dict(zip(atlases, np.abs(volumes - np.median(volumes)), strict=True))
+    distances = dict(zip(atlases, np.abs(np.array(volumes) - np.median(volumes)), strict=True))
     return sorted(atlases, key=lambda atlas: (distances[atlas], atlas.hash))
 
 

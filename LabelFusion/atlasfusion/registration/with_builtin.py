@@ -18,7 +18,7 @@ from .backends import Manner, Problem, load_backend, other_backend
 
 _BOX = (0.2, 0.2)
 # Less smoothing of the field makes one atlas fit as well or better, and the fusion of many worse.
-_FIELD_TAPS = (0.2, 0.05)
+_FIELD_TAPS = (0.2, 0.1)
 _LONGEST_STEP_VOXELS = 0.7
 _WEAK_FORCE_SHARE = 0.3  # of the usual force; below it, steps shorten
 _LAST_STEP_SHARE = 0.3

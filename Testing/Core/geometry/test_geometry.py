@@ -40,7 +40,7 @@ def test_a_single_slice_becomes_planar_and_comes_back(shape):
 
 
 def test_radii_shrink_along_thick_axes():
-    assert Grid((9, 9, 9), np.diag([5, 0.5, 0.5, 1])).radii(2) == (0, 2, 2)
+    assert Grid((9, 9, 9), np.diag([5, 0.5, 0.5, 1])).radii(2) == (0, 4, 4)
     assert Grid((9, 9, 9), np.diag([3, 2.93, 2.93, 1])).radii(2) == (2, 2, 2)
     assert Grid((1, 9, 9), np.diag([0.1, 1, 2, 1])).radii(2) == (0, 2, 1)
 
