@@ -21,7 +21,7 @@ def atlases():
 
 @pytest.mark.parametrize("fill", [-2000, -3024, -32768, 0])
 def test_padding_becomes_air_and_leaves_the_scale_alone(fill):
-    scan = (np.where(RADIUS < 10, 0, -1024) + 60 * NOISE).astype(np.int16)
+    scan = (np.select([RADIUS < 7, RADIUS < 10], [700, 0], -1024) + 60 * NOISE).astype(np.int16)
     outside = RADIUS > 19
     padded = normalised(np.where(outside, fill, scan).astype(np.int16))
     assert padded[~outside] == pytest.approx(normalised(scan)[~outside], abs=0.02)
