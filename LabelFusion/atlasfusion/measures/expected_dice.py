@@ -16,14 +16,14 @@ from ..geometry.grid import Array
 from .evidence import QualityEvidence
 
 WEIGHTS = {
-    "scan": -14.72,
-    "atlas_likeness": 21.24,
-    "atlas_overlap": 15.08,
-    "structure": -1.81,
-    "best_overlap": 5.02,
-    "few_atlases": -0.85,
-    "size_excess": -0.48,
-    "boundary_share": -0.92,
+    "scan": -14.74,
+    "atlas_likeness": 21.25,
+    "atlas_overlap": 15.11,
+    "structure": -1.85,
+    "best_overlap": 5.04,
+    "few_atlases": -0.84,
+    "size_excess": -0.49,
+    "boundary_share": -0.89,
 }
 
 
