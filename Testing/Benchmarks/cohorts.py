@@ -129,7 +129,7 @@ def latent(_, arguments):
         ("default", {}, {}),
         ("until no label changes", {"iterations": 50}, {}),
         ("from the paper's sharp atlas", {}, {"Ensemble": sharp_ensemble}),
-        ("length at full weight", {"length_weight": 2.5}, {}),
+        ("length at full weight", {"length_weight": 5}, {}),
         ("as published", {"as_published": True}, {}),
     ):
         with mock.patch.multiple(latent_module, CommonSpace=one_space, **constants):

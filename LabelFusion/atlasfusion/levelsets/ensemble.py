@@ -29,7 +29,7 @@ _STEP_SIZE = 0.3
 _ROUGH_STEP_SIZE = 2.0
 _PSEUDO_COUNT = 1e-3
 # Of the atlas's pull. Length only ever shrinks a structure, so at full weight it wears away more than noise.
-_LENGTH = 0.4
+_LENGTH = 0.2
 
 
 @dataclass(eq=False)

@@ -65,7 +65,7 @@ class GroupwiseOptions(PaperOptions, FusionOptions):
 @dataclass(frozen=True, kw_only=True)
 class LatentOptions(PaperOptions, RegistrationOptions):
     PUBLISHED: ClassVar[dict[str, Any]] = {
-        "length_weight": 2.5,  # with which the length term has the full weight of the other two
+        "length_weight": 5.0,  # with which the length term has the full weight of the other two
         "iterations": 50,
     }
 

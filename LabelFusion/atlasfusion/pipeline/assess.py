@@ -84,6 +84,9 @@ def assess(
         found.evidence = _evidence(target, labels, alignment, volumes, norms)
         found.expected_dice = expected_dice(found.evidence)
         judge_estimate(found, has_chance_pose(alignment), names, norms)
+        # Atlases can agree with each other in the wrong anatomy. Only another contrast excuses so poor a pose.
+        if alignment.found_by_chance and not alignment.other_contrast and not found.failures:
+            found.failures.append(f"The atlases do not fit this scan better than chance: {_OTHER_ANATOMY}.")
     else:
         _judge_single_atlas(found, alignment, len(names))
     _assess_header(found, target)

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import sklearn.ensemble  # noqa: F401  (its threads can be limited only once it is loaded)
 from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
 import atlasfusion
 from atlasfusion.commands.main import public_function
@@ -67,7 +69,9 @@ def run(tmp_path_factory):
         patch.setenv("ATLASFUSION_CACHE", str(folder / "cache"))
         # In this process, so that what a worker reads is seen too.
         patch.setattr("atlasfusion.runtime.processes.ProcessPool.call", lambda _, function, item: function(item))
-        yield run_one
+        # A worker would have one thread too. scikit-learn's spin while they wait, which can take minutes.
+        with threadpool_limits(1):
+            yield run_one
 
 
 @pytest.fixture

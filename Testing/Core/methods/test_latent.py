@@ -97,12 +97,12 @@ def test_it_stops_when_the_outlines_have_settled_or_as_published_when_none_moves
     assert 0 < counts[-1] <= max(counts) / 2 < counts[-2]
     assert len(changes("longer", iterations=len(counts) + 1)[0]) == len(counts) + 1
     counts, options = changes("published", as_published=True)
-    assert counts[-1] == 0 < counts[-2] and options["length_weight"] == 2.5
+    assert counts[-1] == 0 < counts[-2] and options["length_weight"] == 5
 
 
 def test_a_structure_that_is_worn_away_is_named_with_the_reason():
     scans, labels = discs(1)
-    results = atlasfusion.latent(scans, atlases=[(scans[0], image(labels))], registered=True, length_weight=5)
+    results = atlasfusion.latent(scans, atlases=[(scans[0], image(labels))], registered=True, length_weight=10)
     for result in results.values():
         assert result.volumes[2] < 6 and result.volumes[1] > 150
         assert "2 shrank to under half of the start: it is too thin" in " ".join(result.warnings)

@@ -27,9 +27,15 @@ class _DataOnly(pickle.Unpickler):
         if package in ("numpy", "builtins") and name in _HARMLESS:
             return super().find_class(module, name)
         ours = package == "atlasfusion" and "__" not in module and name.isidentifier()
-        if ours and dataclasses.is_dataclass(found := super().find_class(module, name)):
+        if ours and _is_record(found := super().find_class(module, name)):
             return found
         raise pickle.UnpicklingError(name)
+
+
+def _is_record(kind: object) -> bool:
+    """A dataclass or a named tuple."""
+    is_named_tuple = isinstance(kind, type) and issubclass(kind, tuple) and hasattr(kind, "_fields")
+    return is_named_tuple or dataclasses.is_dataclass(kind)
 
 
 class FolderCheckpoints:
