@@ -17,7 +17,6 @@ from ..errors import bad_input
 from .ants import run_ants
 from .outcome import BAD_INPUT, DONE, conclude, run_command, say
 from .parser import build_parser
-from .public_libraries import get_library, show_libraries
 from .terminal import terminal_progress
 
 _MOST_ROWS = 40
@@ -43,8 +42,12 @@ def _run(arguments: dict[str, Any]) -> int:
     if name == "library.check":
         return _show_check(atlasfusion.library.check(**arguments))
     if name == "library.list":
+        from .public_libraries import show_libraries
+
         return show_libraries()
     if name == "library.get":
+        from .public_libraries import get_library
+
         return get_library(**arguments)
     if name == "library.add":
         print(f"Added the atlas {atlasfusion.library.add(**arguments)}.")
