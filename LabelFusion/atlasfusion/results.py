@@ -33,7 +33,7 @@ class Result:
 
     @property
     def labels(self) -> sitk.Image:
-        """With the library's label values. If combined segments overlap, it has one component per layer."""
+        """A SimpleITK image of the library's label values. If combined segments overlap, it has a component a layer."""
         return self._case.labels
 
     @property
@@ -53,7 +53,7 @@ class Result:
 
     @property
     def verdict(self) -> str | None:
-        """How far to trust the result: "good", "check" or "failed"."""
+        """How far to trust the result, as "good", "check" or "failed"."""
         return self._case.record.verdict
 
     @property
@@ -99,13 +99,13 @@ class Result:
 
     @property
     def posteriors(self) -> Mapping[int, sitk.Image]:
-        """By label value, 0 included, if they were asked for."""
+        """Each label's probability map, by label value and with 0 included, if they were asked for."""
         maps = self._case.maps.get("posteriors", {})
         return OnDemand({int(value): make for value, make in maps.items()})
 
     @property
     def weight_maps(self) -> Mapping[str, sitk.Image]:
-        """By atlas name, if they were asked for."""
+        """Each atlas's voting weight at every voxel, by its name, if they were asked for."""
         return OnDemand(self._case.maps.get("weights", {}))
 
     @property
@@ -115,12 +115,12 @@ class Result:
 
     @property
     def change(self) -> sitk.Image | None:
-        """Of a later visit, against the first: 1 where a label was lost, 2 gained, and 3 replaced by another."""
+        """A later visit's change from the first. It is 1 where a label was lost, 2 gained, and 3 replaced."""
         return OnDemand(self._case.maps.get("change", {})).get("from_baseline")
 
     @property
     def disagreement(self) -> sitk.Image | None:
-        """Of the raters' consensus: the share of their tracings that would differ from the most common label."""
+        """The share of the raters' tracings that would differ from the commonest label. Only their consensus has it."""
         return OnDemand(self._case.maps.get("disagreement", {})).get("raters")
 
     def save(self, output: PathLike, *, export: Collection[str] = ()) -> None:
@@ -180,20 +180,23 @@ class Results(Mapping[str, Result]):
 
     @property
     def verdicts(self) -> dict[str, str | None]:
-        """By scan, the worst first."""
+        """Each scan's verdict, the worst first."""
         return {case.name: case.verdict for case in worst_first(self._run.cases)}
 
     @property
     def warnings(self) -> list[str]:
+        """Reasons to check results. Those about one scan are led by its name."""
         own = [f"{case.name}: {warning}" for case in self._run.cases for warning in case.warnings]
         return [*self._run.warnings, *own]
 
     @property
     def notes(self) -> list[str]:
+        """Routine matters, such as a fallback that was taken or an atlas that was left out."""
         return all_notes(self._run)
 
     @property
     def tables(self) -> dict[str, Table]:
+        """What else the method measured, by the name of its CSV file."""
         return dict(self._run.tables)
 
     def save(self, output: PathLike, *, export: Collection[str] = ()) -> None:

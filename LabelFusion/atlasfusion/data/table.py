@@ -10,6 +10,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Table:
+    """Rows under named columns. `print` shows them aligned."""
+
     title: str
     columns: list[str]
     rows: list[list[Any]]
@@ -20,6 +22,7 @@ class Table:
         return cls(title, list(columns), [[plain(cell) for cell in row] for row in rows])
 
     def column(self, name: str) -> list[Any]:
+        """The cells under this heading, from the top."""
         return [row[self.columns.index(name)] for row in self.rows]
 
     def with_column(self, name: str, cells: Iterable[Any]) -> Table:

@@ -48,6 +48,8 @@ _WORTH_A_REASON = 0.8
 
 @dataclass(frozen=True)
 class Evaluation:
+    """What `evaluate` measured."""
+
     table: Table
     """One row per case and label."""
     unmatched: list[str]
