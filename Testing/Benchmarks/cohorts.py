@@ -48,7 +48,7 @@ class Remembering:
                 self.warps[key] = run(other)
             return self.warps[key]
 
-        return once if function.func.__name__ == "_register" else run
+        return once if getattr(function, "func", function).__name__ == "_register" else run
 
 
 def groupwise_variants(folder, scans, atlases, preset, variants):

@@ -83,7 +83,11 @@ class Aligner:
 
     def _place(self, targets: Sequence[Target], job: Job) -> None:
         assert self._template
-        place_one = functools.partial(place, without_warps(self._template), self._options, self._options.fused_image)
+        options = self._options
+        backend = resolve_backend(options.registration)
+        place_one = functools.partial(
+            place, without_warps(self._template), backend, options.effort, options.fused_image
+        )
         scans = [(target.image.channel(0), target.mask) for target in targets]
         placements = job.step("Registering to the template", share=0).in_processes(place_one, scans)
         for target, placement in zip(targets, placements, strict=True):

@@ -33,11 +33,10 @@ class Placement:
 
 
 def place(
-    template: Template, options: FusionOptions, everything: bool, scan: tuple[Volume, Array | None]
+    template: Template, backend: str, effort: str, everything: bool, scan: tuple[Volume, Array | None]
 ) -> Placement | None:
     """None if the scan does not fit the template. Since all atlases would then err alike, it must not be used."""
     fixed, mask = scan
-    backend = resolve_backend(options.registration)
     focus = template.context.grid.box_around(template.image.grid.corners())
     matrix = find_part(fixed, template.context, focus).matrix
     region = whole(fixed.grid.shape) if everything else footprint(fixed.grid, template.image.grid, matrix)
@@ -45,7 +44,7 @@ def place(
         return None
     region = limited_to(region, mask, fixed)
     # In the same direction as the atlases: a blurred average biases a registration, and so the biases cancel.
-    outcome = deform_onto(template.image, backend, options.effort, (fixed, np.linalg.inv(matrix)))
+    outcome = deform_onto(template.image, backend, effort, (fixed, np.linalg.inv(matrix)))
     if isinstance(outcome, str) or not template.fits(outcome[1]):
         return None
     return Placement(region, outcome[0].inverse(fixed.grid.crop(region)))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from .system import cache_folder
+from .compiling import kernel_cache, take_turns
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,11 +20,12 @@ def kernel(**flags: Any) -> Callable[[Function], Function]:
         compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
         configuration: Any = numba.config
         theirs = configuration.CACHE_DIR
-        configuration.CACHE_DIR = theirs or str(cache_folder() / "kernels")
+        configuration.CACHE_DIR = theirs or str(kernel_cache())
         # With no writable folder at all the kernels still work; they are compiled on every run.
         with contextlib.suppress(RuntimeError):
             compiled.enable_caching()
         configuration.CACHE_DIR = theirs
+        take_turns(compiled)
         return cast(Function, compiled)
 
     return decorate

@@ -24,7 +24,7 @@ Failure = AtlasFusionError | MemoryError
 
 
 class Checkpoints(Protocol):
-    def resuming(self, function: Callable[[Any], Any], run: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def resuming(self, function: Callable[..., Any], run: Callable[[Any], Any]) -> Callable[[Any], Any]:
         """`run`, which computes `function`, but with its outcomes kept for a later run and taken from an earlier."""
 
 
@@ -101,6 +101,12 @@ class Job:
         if checkpoints:
             run = checkpoints.resuming(function, run)
         return self._map(cluster.waiters if cluster else self.resources.executor, lambda item: then(run(item)), items)
+
+    def resumed(self, function: Callable[..., Value], *arguments: object) -> Value:
+        """`function(*arguments, job)` for a module-level function, unless its outcome was kept from an earlier run."""
+        if checkpoints := self.resources.checkpoints:
+            return checkpoints.resuming(function, lambda _: function(*arguments, self))(arguments)
+        return function(*arguments, self)
 
     def cases(
         self, work: Callable[[Item, Job], Value], items: Sequence[Item], title: Callable[[Item], str]

@@ -20,14 +20,14 @@ def test_after_a_kill_only_the_missing_registrations_are_done(phantoms, tmp_path
     scan, work = phantoms / "targets/images/p5.nii.gz", tmp_path / ".atlasfusion/work"
     command = [sys.executable, "-m", "atlasfusion", "segment", scan, "--atlases", phantoms / "atlases"]
     with subprocess.Popen([*command, "--output", tmp_path, "--threads", "1", "--quiet"]) as process:
-        while len(list(work.glob("[0-9a-f]*"))) < 1:  # of four deformations; the poses are not kept
+        while len(list(work.glob("[0-9a-f]*"))) < 2:  # of the poses and four deformations
             assert process.poll() is None
             time.sleep(0.005)
         process.kill()
     kept, calls, call = len(list(work.glob("[0-9a-f]*"))), [], ProcessPool.call
     monkeypatch.setattr(ProcessPool, "call", lambda *arguments: calls.append(1) or call(*arguments))
     resumed = atlasfusion.segment(scan, atlases=phantoms / "atlases", output=tmp_path)
-    assert 0 < len(calls) == 4 - kept and not work.exists()
+    assert 0 < len(calls) == 5 - kept and not work.exists()
     assert np.array_equal(array(resumed.labels), array(atlasfusion.segment(scan, atlases=phantoms / "atlases").labels))
 
 

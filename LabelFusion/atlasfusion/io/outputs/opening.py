@@ -45,7 +45,7 @@ def open_output(
         with locked(path / STATE / "lock", path):
             for leftover in list(path.glob("**/.writing-*")):
                 remove_folder(leftover)
-            if job:
+            if job and not job.resources.checkpoints:
                 job.resources.checkpoints = folder.checkpoints
             try:
                 yield folder

@@ -1,0 +1,109 @@
+"""While numba compiles: processes that share a cache take turns at each kernel, and progress displays say so."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from .locks import try_lock
+from .system import cache_folder
+
+COMPILING = "Compiling for this computer (first use only)"
+"""The step that is shown meanwhile."""
+
+_PATIENCE_SECONDS = 120  # the other process may have been suspended
+_POLL_SECONDS = 0.02
+_BRIEF_WAIT_SECONDS = 0.5  # longer than another process takes to load a kernel
+_watchers: list[Callable[[bool], None]] = []
+_under_way = threading.Event()
+
+
+def kernel_cache() -> Path:
+    """Where compiled kernels are kept."""
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder() / "kernels")
+
+
+def take_turns(kernel: Any) -> None:
+    """Have a process wait for another that is compiling this kernel, and then load it from the cache.
+
+    numba itself has no lock there: both would do the work, and one's code could be filed under the other's types.
+    """
+    from numba.core import event
+    from numba.core.compiler_lock import global_compiler_lock
+
+    class CacheMiss(event.Listener):
+        def on_start(self, _: object) -> None:
+            _tell(compiling=True)
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    load_or_compile = kernel.compile
+    lock = kernel_cache() / "locks" / f"{kernel.py_func.__module__}.{kernel.py_func.__name__}"
+
+    def in_turn(signature: object) -> Any:
+        # numba's lock comes first, or two threads could each hold what the other waits for.
+        with global_compiler_lock, event.install_listener("numba:compile", CacheMiss()):
+            for_a_caller = _under_way.is_set()
+            try:
+                with _waiting_for(lock):
+                    return load_or_compile(signature)
+            finally:
+                _tell(compiling=for_a_caller)
+
+    kernel.compile = in_turn
+
+
+@contextlib.contextmanager
+def _waiting_for(lock: Path) -> Iterator[None]:
+    with contextlib.ExitStack() as closing:
+        with contextlib.suppress(OSError):  # a cache that cannot be written needs no lock
+            lock.parent.mkdir(parents=True, exist_ok=True)
+            file = closing.enter_context(lock.open("ab"))
+            start = time.monotonic()
+            while not try_lock(file) and (waited := time.monotonic() - start) < _PATIENCE_SECONDS:
+                if waited > _BRIEF_WAIT_SECONDS:
+                    _tell(compiling=True)
+                time.sleep(_POLL_SECONDS)
+        yield
+
+
+def _tell(compiling: bool) -> None:
+    if compiling == _under_way.is_set():
+        return
+    if compiling:
+        _under_way.set()
+    else:
+        _under_way.clear()
+    for watcher in _watchers:
+        watcher(compiling)
+
+
+@contextlib.contextmanager
+def showing_compilation(show: Callable[[float, str], object]) -> Iterator[Callable[[float, str], None]]:
+    """A progress callback like `show`, whose step is `COMPILING` for as long as a kernel is compiled.
+
+    `show` is then called by the thread that compiles, but never by two at once.
+    """
+    latest, one_at_a_time = (0.0, ""), threading.Lock()
+
+    def refresh(compiling: bool) -> None:
+        with one_at_a_time:
+            fraction, step = latest
+            show(fraction, COMPILING if compiling else step)
+
+    def progress(fraction: float, step: str) -> None:
+        nonlocal latest
+        latest = fraction, step
+        refresh(_under_way.is_set())
+
+    _watchers.append(refresh)
+    try:
+        yield progress
+    finally:
+        _watchers.remove(refresh)

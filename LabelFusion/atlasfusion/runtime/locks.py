@@ -1,0 +1,23 @@
+"""Locks between processes. The system releases them when their holder is killed."""
+
+from __future__ import annotations
+
+import errno
+import sys
+from typing import IO
+
+
+def try_lock(file: IO[bytes]) -> bool:
+    """Lock a file until it is closed. False if another process has it; on a file system without locks, none has."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno not in (errno.EACCES, errno.EAGAIN)
+    return True
