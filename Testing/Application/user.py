@@ -110,8 +110,10 @@ class Panel:
         self.press("apply")
         task = self.widget.runner.task
         wait_until(lambda: under_way(task))
+        process = task.worker.process
         self.press("apply")
         assert self["status"].text == "Cancelled." and data_nodes() == before and not task.folder.exists()
+        assert process.exit_code and not process.folder.exists()
 
     def edit_result(self):
         """Paint in Segment Editor, and come back."""

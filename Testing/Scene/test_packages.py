@@ -90,9 +90,8 @@ def test_children_prefer_our_packages_and_do_not_load_slicers_itk(wheel, tmp_pat
         (packages_root() / number / "numpy.py").write_text(f"import json, os\n{code}\nraise SystemExit(0)")
     if child == "worker":
         worker = Worker("library.list", {}, tmp_path)
-        while not worker.poll():
-            worker._process.wait()
-        worker.stop()
+        worker.process._process.wait()
+        worker.close()
     else:
         command = [sys.executable, ROOT / "LabelFusion/CLI/AtlasFusionTrain.py", "--atlases", "a", "--output", "m.npz"]
         subprocess.run(command, check=True, cwd=tmp_path)

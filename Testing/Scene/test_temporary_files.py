@@ -37,8 +37,7 @@ def test_after_a_kill(mrml, phantoms, tmp_path, killed):
     with psutil.Popen([sys.executable, *command], env=environment, stdout=subprocess.DEVNULL) as process:
         try:
             wait_until(lambda: list(temporary.glob("*/atlasfusion-*")))
-            (folder,) = temporary.iterdir()
-            assert os.name == "nt" or folder.stat().st_mode & 0o077 == 0
+            assert os.name == "nt" or all(folder.stat().st_mode & 0o077 == 0 for folder in temporary.iterdir())
         finally:
             for victim in [process, *(process.children(recursive=True) if batch else [])]:
                 victim.kill()

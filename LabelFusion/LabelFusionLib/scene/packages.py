@@ -23,6 +23,8 @@ from atlasfusion.io.paths import move, remove_folder
 from atlasfusion.runtime.own_packages import installations, package_variables, packages_root
 from atlasfusion.runtime.system import interpreter
 
+from .worker_process import STANDBY
+
 Waiting = Callable[[str], object]
 """Called often, with what is going on, while a child process works. An exception from it cancels the work."""
 
@@ -118,6 +120,7 @@ def install(names: Collection[str], waiting: Waiting | None = None) -> list[str]
 
     It takes the place of the last one only when it is whole and has been tried.
     """
+    STANDBY.stop()  # Windows could not remove the last installation while a process has it loaded
     earlier = installations()
     scratch = packages_root() / f".new-{secrets.token_hex(4)}"
     draft, kept = scratch / "new", _installed_in(earlier[-1:])

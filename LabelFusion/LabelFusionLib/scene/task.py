@@ -96,10 +96,11 @@ class Task:
         return self.outcome
 
     def close(self) -> None:
-        """Stop the worker, and remove the copies of the user's scans."""
+        """Stop unfinished work, and remove the copies of the user's scans."""
         if self.worker:
-            self.worker.stop()
-            self.log, self.worker = self.worker.log, None
+            worker, self.worker = self.worker, None
+            self.log = worker.log
+            worker.close(self.scene)
         for pause in (0, 0.1, 0.5):  # on Windows, a process that is ending still holds its files
             if self.folder.exists():
                 time.sleep(pause)

@@ -2,95 +2,76 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import os
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
 from atlasfusion.errors import AtlasFusionError, InputError
-from atlasfusion.runtime.clock import time_left
-from atlasfusion.runtime.own_packages import package_variables
-from atlasfusion.runtime.system import interpreter, worker_environment
+from atlasfusion.runtime.clock import Countdown
+
+from .worker_process import STANDBY, WorkerProcess
 
 _BAD_INPUT = 2
 
 
 class Worker:
-    """It talks through files that are polled, so no pipe can fill up and no thread is needed."""
+    """One call, in the process that stands by or else in a new one."""
 
     def __init__(self, function: str, arguments: dict[str, Any], folder: Path) -> None:
         self.fraction, self.step = 0.0, "Starting"
         self.remarks: list[str] = []
-        self._events, self._log = folder / "events.jsonl", folder / "log.txt"
-        self._read, self._error, self._started = 0, "", time.monotonic()
-        request = folder / "request.json"
-        request.write_text(json.dumps({"function": function, "arguments": arguments}, default=_plain), "ascii")
+        self._events = folder / "events.jsonl"
         self._events.touch()
-        variables = {**os.environ, **package_variables()}
-        with self._log.open("wb") as log:
-            self._process = subprocess.Popen(
-                [
-                    interpreter(),
-                    "-P",
-                    "-X",
-                    "faulthandler",
-                    "-m",
-                    "atlasfusion.commands.request",
-                    request,
-                    self._events,
-                ],
-                stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
-                # Its own temporary files then go with ours, even when it is killed.
-                env={**variables, **worker_environment(variables), "TMPDIR": str(folder)},
-                start_new_session=True,
-                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-            )
-
-    @property
-    def pid(self) -> int:
-        return self._process.pid
+        self._read, self._error, self._done = 0, "", False
+        self._countdown = Countdown()
+        call = {"function": function, "arguments": arguments, "events": self._events}
+        self._request = json.dumps(call, default=_plain)
+        waiting = STANDBY.take()
+        self._has_waited = waiting is not None
+        self.process = waiting or WorkerProcess(self._request)
+        if waiting:
+            waiting.send(self._request)
 
     @property
     def status(self) -> str:
-        return ", ".join(filter(None, [self.step, time_left(self.fraction, time.monotonic() - self._started)]))
+        return ", ".join(filter(None, [self.step, self._countdown.time_left()]))
 
     @property
     def log(self) -> str:
-        return self._log.read_text("utf-8", errors="replace")[-20000:]
+        return self.process.log
 
     def poll(self) -> bool:
         """Take in the latest progress, and say whether the work is done. Raises if it failed."""
-        code = self._process.poll()
+        code = self.process.exit_code
+        self._take_events()
+        if self._done or code is None:
+            return self._done
+        if self._has_waited and not self._read:  # it ended before it began with this call
+            self.process.stop()
+            self.process, self._has_waited = WorkerProcess(self._request), False
+            return False
+        raise (InputError if code == _BAD_INPUT and self._error else AtlasFusionError)(self._error or _crash(code))
+
+    def _take_events(self) -> None:
         with self._events.open("rb") as file:
             file.seek(self._read)
             text = file.read().rpartition(b"\n")
         self._read += len(text[0] + text[1])
         for event in map(json.loads, text[0].splitlines()):
-            self.fraction, self.step = event.get("fraction", self.fraction), event.get("step", self.step)
-            self._error, self.remarks = event.get("error", self._error), event.get("remarks", self.remarks)
-        if code:
-            raise (InputError if code == _BAD_INPUT and self._error else AtlasFusionError)(self._error or _crash(code))
-        return code is not None
+            if "step" in event:
+                self.fraction, self.step = event["fraction"], event["step"]
+                self._countdown.note(self.fraction, self.step)
+            self._error = event.get("error", self._error)
+            self.remarks = event.get("remarks", self.remarks)
+            self._done = event.get("done", self._done)
 
-    def stop(self) -> None:
-        """End the process and its children, at once."""
-        if sys.platform == "win32":
-            if self._process.poll() is None:
-                command = ["taskkill", "/T", "/F", "/PID", str(self.pid)]
-                subprocess.run(command, capture_output=True, creationflags=subprocess.CREATE_NO_WINDOW, check=False)
+    def close(self, scene: Any = None) -> None:
+        """Keep the process for the next call if this one ended well. Otherwise end it, at once."""
+        if self._done and self.process.exit_code is None:
+            STANDBY.keep(self.process, scene)
         else:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.pid, signal.SIGKILL)
-        self._process.wait()
-        if self._process.stdin:
-            self._process.stdin.close()
+            self.process.stop()
 
 
 def _plain(value: Any) -> Any:

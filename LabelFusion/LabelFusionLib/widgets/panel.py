@@ -22,6 +22,7 @@ from ..scene.result import SceneResult
 from ..scene.scan_list import NewScans, plain_scans
 from ..scene.settings import Settings
 from ..scene.task import Node, Task
+from ..scene.worker_process import STANDBY
 from . import views
 from .advanced import Advanced
 from .checking.review_view import ReviewView
@@ -146,6 +147,7 @@ class Panel(ScriptedLoadableModuleWidget):
         ]
 
     def enter(self) -> None:
+        self.runner.get_ready()
         self.atlas_list.recall()
         self._look_for_scans()
         self.review.enter()
@@ -155,6 +157,7 @@ class Panel(ScriptedLoadableModuleWidget):
 
     def cleanup(self) -> None:
         self.runner.cancel()
+        STANDBY.stop()
         self.review.close()
         self.controls.close()
         for observer in self._observers:

@@ -13,6 +13,7 @@ import slicer
 from atlasfusion.errors import AtlasFusionError
 
 from ..scene.task import Task
+from ..scene.worker_process import STANDBY
 from .form import Controls, Widget, button, named, text_label
 from .installer import offer_packages, offer_remedy
 
@@ -45,6 +46,11 @@ class Runner:
     @property
     def busy(self) -> bool:
         return self._starting or self.task is not None
+
+    def get_ready(self) -> None:
+        """Start the worker's process while the user is still choosing."""
+        if not self.busy:
+            STANDBY.start()
 
     def start(
         self,
@@ -97,6 +103,7 @@ class Runner:
         _commit_typing()
         if self.task:
             self.cancel()
+            self.get_ready()
         elif not self._missing():
             apply()
 

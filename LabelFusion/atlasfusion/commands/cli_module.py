@@ -18,6 +18,7 @@ from xml.sax.saxutils import escape
 from .. import __version__
 from ..io.outputs.report.markup import tag
 from ..options.declaration import Option, Options
+from ..runtime.compiling import showing_compilation
 from .outcome import conclude, run_command
 
 # A CLI module's panel passes every value, so these stand for "as the preset has it".
@@ -98,8 +99,8 @@ class CliModule:
             if keywords[option.name] == untouched:
                 keywords[option.name] = None
         keywords |= {p.name: p.split(getattr(arguments, p.name)) for p in self.parameters if p.separators}
-        with _own_temporary_folder():
-            return run_command(lambda: conclude(self.run(arguments, {**keywords, "progress": _progress})))
+        with _own_temporary_folder(), showing_compilation(_progress) as progress:
+            return run_command(lambda: conclude(self.run(arguments, {**keywords, "progress": progress})))
 
     def _declared(self) -> list[Option]:
         return [option for option in self.options.declared() if option.name not in self.without]

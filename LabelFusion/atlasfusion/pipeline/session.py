@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextvars import ContextVar
+from typing import NamedTuple
 
 from ..data.library import Library
 from ..data.run import Run
 from ..data.structure import Structure
 from ..errors import AtlasFusionError, InputError
 from ..io.cache.keys import fingerprint
+from ..io.inputs.kept_library import KeptLibrary
 from ..io.inputs.library import LibrarySource, read_library
 from ..io.inputs.scans import Scans, ScanSource, find_scans
+from ..io.outputs.checkpoints import ProcessCheckpoints
 from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.outputs.output import Output
@@ -21,10 +25,29 @@ from ..options.pipeline import ProgramOptions, RegistrationOptions
 from ..registration.backends import other_backend, resolve_backend
 from ..results import Results
 from ..runtime.cluster import Scheduler
+from ..runtime.compile_ahead import compiling_ahead
 from ..runtime.job import Job, ProgressCallback, start_job
 from ..runtime.kernels import resolve_kernels
 
 _MOST_REASONS = 10
+
+
+class _Kept(NamedTuple):
+    library: KeptLibrary
+    registrations: ProcessCheckpoints
+
+
+_kept: ContextVar[_Kept | None] = ContextVar("kept", default=None)
+
+
+@contextlib.contextmanager
+def keeping_between_runs() -> Iterator[None]:
+    """In this block, a run takes over the last one's library and registrations wherever their inputs are the same."""
+    token = _kept.set(_Kept(KeptLibrary(), ProcessCheckpoints()))
+    try:
+        yield
+    finally:
+        _kept.reset(token)
 
 
 class Session:
@@ -113,12 +136,19 @@ def open_session(
 ) -> Iterator[Session]:
     """Start the job, read the library and begin the record. The output is finished when the block ends well."""
     with start_job(options.threads, progress, scheduler) as job, contextlib.ExitStack() as closing:
+        registered = isinstance(options, RegistrationOptions) and options.registered
+        registers = isinstance(options, RegistrationOptions) and not registered
+        if registers and job.threads > 1 and not scheduler and options.kernels != "numpy":
+            closing.enter_context(compiling_ahead(for_this_run=True))
+        if kept := _kept.get():
+            kept.registrations.start_run()
+            job.resources.checkpoints = kept.registrations
         job.announce("Reading the library")
         if isinstance(atlases, Library):
             library = atlases
         else:
-            registered = isinstance(options, RegistrationOptions) and options.registered
-            library = read_library(atlases, leave_out, raters, structures, registered)
+            read = kept.library.read if kept else read_library
+            library = read(atlases, leave_out, raters, structures, registered)
         run = start_run(command, options, library.structures)
         run.add_inputs(*library.paths)
         run.input_hashes["atlases"] = {atlas.name: atlas.hash for atlas in library.atlases}

@@ -65,7 +65,7 @@ def step_a_cohort_in_the_scene_is_reviewed_and_the_scene_keeps_that():
 
 def step_cancel():
     panel = with_sample("GroupwiseSeg")
-    panel.cancel_changes_nothing(lambda task: list(task.folder.glob("atlasfusion-*/*/0")))  # the worker's own files
+    panel.cancel_changes_nothing(lambda task: list(task.worker.process.folder.glob("atlasfusion-*/*/0")))
 
 
 def step_which_scan_to_trace_next():

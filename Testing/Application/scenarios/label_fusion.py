@@ -50,11 +50,11 @@ def living(group):
 
 
 def started(panel):
-    """Press Apply, and wait until the worker has children."""
+    """Press Apply, and wait until the worker is at it."""
     panel.press("apply")
     task = panel.widget.runner.task
-    wait_until(lambda: len(living(task.worker.pid)) > 1)
-    return task.worker.pid, task.folder
+    wait_until(lambda: task.worker.step != "Starting")
+    return task.worker.process.pid, task.folder
 
 
 def step_sample_data_and_apply_with_the_packages_declined():

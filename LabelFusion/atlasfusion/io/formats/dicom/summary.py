@@ -79,14 +79,14 @@ def summary_of(path: Path) -> Summary | None:
             start = file.read(MARK_AT + len(MARK))
         if start[MARK_AT:] == MARK or _BARE_STARTS.match(start):
             status = path.stat()
-            summary = _read(path.absolute(), status.st_size, status.st_mtime_ns)
+            summary = _read(path.absolute(), status.st_size, (status.st_mtime_ns, status.st_ctime_ns))
             if start[MARK_AT:] == MARK or not summary.damaged:
                 return summary
     return Summary(Kind.IMAGE, damaged=True) if path.suffix.lower() in SUFFIXES else None
 
 
 @functools.lru_cache(maxsize=100_000)
-def _read(path: Path, size: int, modified: int) -> Summary:
+def _read(path: Path, size: int, modified: tuple[int, int]) -> Summary:
     """`size` and `modified` only tell the cache when the file has changed."""
     sop_class = None
     with contextlib.suppress(InputError), parsing(path):
