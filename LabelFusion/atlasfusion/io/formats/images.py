@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -124,6 +124,11 @@ def content_hash(image: sitk.Image) -> str:
     digest = hashlib.sha256(np.ascontiguousarray(sitk.GetArrayViewFromImage(image)).data)
     digest.update(repr((image.GetSize(), image.GetPixelID(), affine.tolist())).encode())
     return digest.hexdigest()
+
+
+def scan_hash(channels: Sequence[sitk.Image]) -> str:
+    """As `content_hash`, for all of a scan's files together."""
+    return hashlib.sha256("".join(map(content_hash, channels)).encode()).hexdigest()
 
 
 def channels_of(image: sitk.Image, source: ImageSource) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from ...errors import InputError, bad_input
 from ...geometry.frame import Frame
 from ..formats.dicom.folders import scan_files
 from ..formats.foreign import foreign_scans, refusal
-from ..formats.images import ImageSource, channels_of, content_hash, describe, read_image, result_suffix
+from ..formats.images import ImageSource, channels_of, describe, read_image, result_suffix, scan_hash
 from ..paths import image_files, visible
 from . import bids
 from .archive import is_one_series, scans_in_archive
@@ -118,6 +117,5 @@ def read_scan(source: ScanSource) -> Scan:
             if not finite.size or finite.min() == finite.max():
                 raise bad_input(name, "all its voxels have the same value", "Check that it is the right file")
             values.append(frame.standard(component))
-    digest = hashlib.sha256("".join(map(content_hash, images)).encode()).hexdigest()
     files = [str(Path(channel).absolute()) for channel in source.channels if not isinstance(channel, sitk.Image)]
-    return Scan(source.name, source.origin, frames[0], np.stack(values), digest, files)
+    return Scan(source.name, source.origin, frames[0], np.stack(values), scan_hash(images), files)

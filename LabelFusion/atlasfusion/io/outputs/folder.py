@@ -47,7 +47,8 @@ class FolderOutput(Output):
             return False
         for record in records:
             if lacking := [kind for kind in self._exports if not self._is_exported(record, kind)]:
-                _files_of(record).exports.update(self._export(load_case(self._folder, self.run, record), lacking))
+                case = load_case(self._folder, self.run, record)
+                _files_of(record).exports.update(write_exports(lacking, case, self._folder))
                 write_case_record(self._record_path(record.name), record)
             self._keep_written(record)
         return True
@@ -58,7 +59,7 @@ class FolderOutput(Output):
         remove(self._record_path(name))
 
         files = _file_names(case)
-        files.exports.update(self._export(case, self._exports))
+        files.exports.update(write_exports(self._exports, case, self._folder))
         write_image(self._folder / files.confidence, case.confidence)
         write_image(self._folder / files.picture, sitk.GetImageFromArray(case.picture, isVector=True))
         for kind, maps in case.maps.items():
@@ -95,9 +96,6 @@ class FolderOutput(Output):
         """Remove what would describe an earlier run, beside this one's labels."""
         if self.cases:
             self._remove(["run.json", "report.html", "volumes.csv", *table_files(self.run.command)])
-
-    def _export(self, case: Case, kinds: Sequence[str]) -> dict[str, list[str]]:
-        return {kind: write_exports([kind], case, self._folder) for kind in kinds}
 
     def _is_exported(self, record: CaseRecord, kind: str) -> bool:
         files = _files_of(record).exports.get(kind)

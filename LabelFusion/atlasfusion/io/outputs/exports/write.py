@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +17,7 @@ from ....geometry.resample import index_matrix, inside
 from ...formats.dicom.write_common import Content, read_source
 from ...formats.dicom.write_rtstruct import write_rtstruct
 from ...formats.dicom.write_seg import write_seg
-from ...formats.images import content_hash, read_image, write_image
+from ...formats.images import read_image, scan_hash, write_image
 from ...formats.placement import shear
 from ...paths import image_suffix
 from .checks import dicom_scan
@@ -46,31 +45,31 @@ class Exportable:
     """Whether a person has changed the labels."""
 
 
-def write_exports(kinds: Collection[str], case: Case, folder: Path) -> list[str]:
-    """Export a case into an output folder. Gives the files, relative to it; each is written whole or not at all."""
+def write_exports(kinds: Collection[str], case: Case, folder: Path) -> dict[str, list[str]]:
+    """Export a case into an output folder. Gives each kind's files, relative to it, written whole or not at all."""
     record = case.record
     item = Exportable(record.name, case.labels, case.structures, record.scan_files or (), record.scan_hash)
     return export_labels(kinds, item, folder)
 
 
-def export_labels(kinds: Collection[str], item: Exportable, folder: Path) -> list[str]:
+def export_labels(kinds: Collection[str], item: Exportable, folder: Path) -> dict[str, list[str]]:
     """As `write_exports`, for labels on any grid."""
     if not kinds:
-        return []
+        return {}
     base = item.name[: len(item.name) - len(image_suffix(item.name))]
     regions = Regions(item.labels, item.structures)
-    files = []
+    files = {}
     # First, since only these can be refused.
     if dicom_kinds := [kind for kind in DICOM_EXPORTS if kind in kinds]:
-        files += _write_dicom(dicom_kinds, item, regions, folder, base)
+        files = _write_dicom(dicom_kinds, item, regions, folder, base)
     if "masks" in kinds:
-        files += _write_masks(item, regions, folder, base)
+        files["masks"] = _write_masks(item, regions, folder, base)
     if "stl" in kinds:
-        files += _write_surfaces(item, regions, folder, base)
+        files["stl"] = _write_surfaces(item, regions, folder, base)
     return files
 
 
-def _write_dicom(kinds: list[str], item: Exportable, regions: Regions, folder: Path, base: str) -> list[str]:
+def _write_dicom(kinds: list[str], item: Exportable, regions: Regions, folder: Path, base: str) -> dict[str, list[str]]:
     scan = dicom_scan(item.scan_files, item.name)
     _require_own_scan(item, regions)
     source = read_source(scan)
@@ -78,15 +77,14 @@ def _write_dicom(kinds: list[str], item: Exportable, regions: Regions, folder: P
     files = {kind: f"{KINDS[kind].folder}/{base}.{kind}.dcm" for kind in kinds}
     for kind, file in files.items():
         _DICOM_WRITERS[kind](folder / file, source, content)
-    return list(files.values())
+    return {kind: [file] for kind, file in files.items()}
 
 
 def _require_own_scan(item: Exportable, regions: Regions) -> None:
     """Labels must never be filed under another patient, as they would be if the folder had been filled anew."""
     remedy = "Give the series that was segmented"
     images = [read_image(file) for file in item.scan_files]
-    scan_hash = hashlib.sha256("".join(map(content_hash, images)).encode()).hexdigest()
-    if item.scan_hash not in (None, scan_hash):
+    if item.scan_hash not in (None, scan_hash(images)):
         raise bad_input(item.scan_files[0], f"it is not the scan from which {item.name} was made", remedy)
     grid = stored_grid(images[0])
     if regions.grid.same_as(grid):

@@ -109,7 +109,7 @@ def write_dicom(folder, volume, patient=PATIENT, positions=None, enhanced=False,
 
 def exported(kind, labels, folder, scan=None, structures=THREE):
     exportable = Exportable("scan.nii.gz", labels, structures, [str(scan)] if scan else [], None)
-    return [folder / file for file in export_labels([kind], exportable, folder)]
+    return [folder / file for file in export_labels([kind], exportable, folder)[kind]]
 
 
 def faults(file):

@@ -99,7 +99,7 @@ def test_dicom_needs_slices_with_a_place(tmp_path):
 def test_a_case_named_with_a_folder_gets_every_kind(run):
     case = case_of(run / "out")
     case = replace(case, record=replace(case.record, name="ann/ct.1.nii.gz"))
-    files = write_exports(EXPORTS, case, run / "new")
+    files = [file for (file,) in map(write_exports(EXPORTS, case, run / "new").get, EXPORTS)]
     assert files == [
         "dicom/ann/ct.1.rtstruct.dcm",
         "dicom/ann/ct.1.seg.dcm",
