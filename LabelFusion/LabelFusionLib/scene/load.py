@@ -20,6 +20,7 @@ from atlasfusion.data.structure import Structure
 from atlasfusion.data.table import Table
 from atlasfusion.geometry.frame import stored_grid
 from atlasfusion.geometry.grid import Array, transform_points
+from atlasfusion.geometry.labels import voxel_counts
 from atlasfusion.io.formats.images import components
 from atlasfusion.io.formats.segmentations import layered_image
 from atlasfusion.io.outputs.folder import load_case
@@ -94,7 +95,7 @@ def show_case(
         _show_as_doubt(disagreement, _YELLOW_TO_RED, (0, 0.5), (0.01, 2))
     places = np.reshape(case.record.least_certain or _most_disputed(case), (-1, 3)).T
     layers = components(case.labels)
-    counts = np.bincount(layers[layers > 0], minlength=max(case.structures, default=0) + 1)
+    counts = voxel_counts(layers, max(case.structures, default=0) + 1)
     computed = {value: int(counts[value]) for value in case.structures}
     result.describe(
         command=run.command,

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..data.soft_labels import WHOLE, SoftLabels
 from ..geometry.grid import Array
+from ..geometry.labels import voxel_counts
 from .decide import Decision
 
 _BINS = 256
@@ -23,7 +24,7 @@ _LARGEST_LOG_GAIN = 2.0
 
 def label_volumes(decision: Decision, voxel_volume: float, label_count: int) -> Array:
     """Each label's volume in mm³, given that of one voxel."""
-    return np.bincount(decision.labels.ravel(), minlength=label_count) * voxel_volume
+    return voxel_counts(decision.labels, label_count) * voxel_volume
 
 
 def partial_volumes(decision: Decision, voxel_volume: float, label_count: int) -> Array:

@@ -22,3 +22,11 @@ def lookup(array: Array, table: Mapping[int, int]) -> Array:
     dense = np.zeros(old[-1] + 1, new.dtype)
     dense[old] = new
     return dense[array]
+
+
+def voxel_counts(labels: Array, label_count: int) -> Array:
+    """How many voxels have each label, from the background's 0 to at least `label_count - 1`."""
+    labelled = labels[labels > 0]  # bincount copies what it is given to 64 bits, and most voxels are background
+    counts = np.bincount(labelled, minlength=label_count)
+    counts[0] = labels.size - labelled.size
+    return counts

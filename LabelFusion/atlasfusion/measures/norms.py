@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.atlas import Atlas
 from ..geometry.grid import Array, Volume
+from ..geometry.labels import voxel_counts
 from ..runtime.spill import streamed
 from .field_of_view import CUT, share_on_edge
 
@@ -49,5 +50,6 @@ class Norms:
 
 def label_volumes_of(labels: Volume, label_count: int) -> Array:
     """For each label, in cubic millimetres. The background gets 0."""
-    voxels = np.bincount(labels.array[labels.array > 0], minlength=label_count)
+    voxels = voxel_counts(labels.array, label_count)
+    voxels[0] = 0
     return voxels * np.prod(labels.grid.spacing)

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from atlasfusion.data.soft_labels import WHOLE, SoftLabels, warp_labels
 from atlasfusion.geometry.frame import Frame, stored_array
 from atlasfusion.geometry.grid import Grid, transform_points
+from atlasfusion.geometry.labels import voxel_counts
 from support import array, blobs, image, same_geometry
 
 
@@ -75,3 +76,9 @@ def test_soft_labels_are_warped_with_their_shares(seed):
     maps = [(soft[..., 0] == v) * (1 - share) + (soft[..., 1] == v) * share for v in range(3)]
     expected = np.argmax([ndimage.map_coordinates(values, points, order=1) for values in maps], axis=0)
     assert np.array_equal(warp_labels(SoftLabels(soft.astype(np.uint16)), points, 3).winner, expected)
+
+
+@given(st.integers(0, 1000), st.integers(1, 6))
+def test_voxel_counts(seed, used):
+    labels = np.random.default_rng(seed).integers(0, used, (3, 4, 5), np.uint8)
+    assert voxel_counts(labels, 7).tolist() == [(labels == label).sum() for label in range(7)]

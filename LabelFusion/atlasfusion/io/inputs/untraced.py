@@ -12,6 +12,7 @@ from ...data.atlas import Atlas
 from ...data.structure import Structure
 from ...data.table import listed
 from ...geometry.grid import Array, bounding_box, grow, is_empty
+from ...geometry.labels import voxel_counts
 from ...runtime.spill import streamed
 from .tracings import Tracing
 
@@ -31,7 +32,7 @@ def with_untraced(
     if not atlases:
         return [], []
     values = np.array(list(structures))
-    voxels = np.array([_sizes(atlas, len(values)) for atlas in streamed(atlases)])
+    voxels = np.array([voxel_counts(atlas.labels.array, len(values) + 1)[1:] for atlas in streamed(atlases)])
     has = voxels > 0
     shares = voxels / voxels.sum(axis=1, keepdims=True)
     is_rare = has.sum(axis=0) <= len(atlases) / 2
@@ -63,11 +64,6 @@ def with_untraced(
             names = listed([counted[column] for column in concerned])
             warnings.append(f"Only some of the {len(atlases)} atlases have {names}. {outcome}")
     return marked, warnings
-
-
-def _sizes(atlas: Atlas, structures: int) -> Array:
-    labels = atlas.labels.array
-    return np.bincount(labels[labels > 0], minlength=structures + 1)[1:]
 
 
 def filled_at_edges(labels: Array, ignored: Array) -> Array:

@@ -24,6 +24,7 @@ from ...data.table import plain
 from ...errors import bad_input
 from ...geometry.frame import Frame, frame_on
 from ...geometry.grid import Array, Grid
+from ...geometry.labels import voxel_counts
 from ..formats.images import read_image
 from ..formats.segmentations import layered_image, write_segmentation
 from ..formats.tables import write_table
@@ -131,7 +132,7 @@ def _write_correction(
     write_segmentation(folder / file, layered_image(layers, frame.stored), structures)
 
     every = {**run.structures, **structures}  # one that was deleted has no volume
-    voxels = np.bincount(layers[layers > 0], minlength=max(every, default=0) + 1)
+    voxels = voxel_counts(layers, max(every, default=0) + 1)
     volumes = {value: plain(voxels[value] * frame.voxel_volume) for value in every}
     return Correction(file, volumes, {value: structure.name for value, structure in every.items()})
 

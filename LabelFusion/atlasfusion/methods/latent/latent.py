@@ -15,6 +15,7 @@ from ...data.structure import default_structure
 from ...data.table import convergence_plot, listed
 from ...errors import bad_input
 from ...geometry.grid import Array, Volume, transform_points
+from ...geometry.labels import voxel_counts
 from ...io.inputs.library import LibrarySource
 from ...io.inputs.scans import Scans, ScanSource, find_scans, read_scan
 from ...io.outputs.checks import require_folder
@@ -156,7 +157,7 @@ def _iterate(ensemble: Ensemble, most: int, job: Job) -> list[int]:
 def _explain_absurd(record: CaseRecord, memberships: Array, start: Array, library: Library, from_sphere: bool) -> None:
     """Warn, with the likely reason, of structures that have shrunk away or have spread far beyond their start."""
     names = np.array([structure.name for structure in library.structures.values()])
-    before, after = (np.bincount(p.argmax(axis=0).ravel(), minlength=len(p))[1:] for p in (start, memberships))
+    before, after = (voxel_counts(p.argmax(axis=0), len(p))[1:] for p in (start, memberships))
     if shrunk := listed(names[after * _MOST_VOLUME_RATIO < before].tolist()):
         cause = "the sphere is larger than it, or lies beside it" if from_sphere else "it is too thin or too uneven"
         warning = f"{shrunk} shrank to under half of the start: {cause}. Lower the length weight, or use groupwise."

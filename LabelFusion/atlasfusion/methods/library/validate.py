@@ -17,7 +17,7 @@ from ...data.table import Table
 from ...errors import AtlasFusionError, bad_input
 from ...geometry.frame import stored_array
 from ...geometry.grid import Array, whole
-from ...geometry.labels import lookup
+from ...geometry.labels import lookup, voxel_counts
 from ...io.inputs.library import LibrarySource
 from ...io.paths import PathLike
 from ...measures.overlap import confusion, dice
@@ -146,7 +146,7 @@ def _traced_volumes(library: Library) -> dict[str, Array]:
     """
     volumes = {}
     for atlas, scan in zip(library.atlases, library.scans, strict=True):
-        voxels = np.bincount(atlas.labels.array.ravel(), minlength=library.label_count)
+        voxels = voxel_counts(atlas.labels.array, library.label_count)
         if atlas.ignored:
             voxels[atlas.labels.array[atlas.ignored.array]] = 0
         volumes[_result_name(atlas)] = voxels[1:] * scan.frame.voxel_volume

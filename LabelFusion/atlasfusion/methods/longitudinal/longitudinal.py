@@ -6,11 +6,10 @@ import functools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from ...data.case import Case
 from ...data.library import Library
 from ...data.table import listed
+from ...geometry.labels import voxel_counts
 from ...io.inputs.library import LibrarySource
 from ...io.inputs.scans import Scans
 from ...io.inputs.studies import read_study
@@ -111,7 +110,7 @@ def _small_structures(library: Library) -> Iterator[str]:
     """The deformation between visits is smoothed over a few voxels, which in these is the whole structure."""
     if library.planar:
         return
-    voxels = np.bincount(library.atlases[0].labels.array.ravel(), minlength=library.label_count)[1:]
+    voxels = voxel_counts(library.atlases[0].labels.array, library.label_count)[1:]
     structures = zip(library.structures.values(), voxels, strict=True)
     if small := [structure.name for structure, count in structures if 0 < count < _FEW_VOXELS]:
         yield f"4d can understate change in structures as small as {listed(small)}: compare the method independent."

@@ -14,6 +14,7 @@ from ...data.library import Library
 from ...data.table import Plot, Table
 from ...errors import bad_input
 from ...geometry.grid import Array, union
+from ...geometry.labels import voxel_counts
 from ...io.inputs.library import LibrarySource
 from ...io.outputs.checks import require_folder
 from ...io.paths import PathLike
@@ -99,7 +100,7 @@ def _volumes(library: Library) -> Volumes:
     volumes = {trial: np.full((len(library.scans), len(library.structures)), np.nan) for trial in library.tracings}
     for (k, scan), (trial, traced) in itertools.product(enumerate(library.scans), library.tracings.items()):
         if scan.name in traced:
-            counts = np.bincount(traced[scan.name].ravel(), minlength=library.label_count)
+            counts = voxel_counts(traced[scan.name], library.label_count)
             volumes[trial][k] = counts[1:] * scan.frame.voxel_volume
     return volumes
 
