@@ -82,3 +82,19 @@ def test_a_process_that_ends_while_it_waits_is_replaced_unnoticed(run, nodes, tm
     monkeypatch.setattr(type(idle), "usable", True)  # as if it had ended just when the next call was sent
     after, process, _ = run(volume, **keywords)
     assert process is not idle and np.array_equal(after, before)
+
+
+@pytest.mark.parametrize("end", ["cancelled", "killed"])
+def test_a_kept_process_does_not_outlast_a_run_that_ends_badly(run, scene, nodes, phantoms, temporary, end):
+    volume = nodes.load(phantoms / "atlases/images/p1.nii.gz")
+    _, process, _ = run(volume, atlases=phantoms / "atlases", leave_out=["p2", "p3", "p4"], method="vote", **QUICK)
+
+    def interrupt(_, step):
+        if step != "Starting" and end == "cancelled":
+            raise KeyboardInterrupt
+        if step != "Starting":
+            process._process.kill()
+
+    with pytest.raises(KeyboardInterrupt if end == "cancelled" else atlasfusion.AtlasFusionError):
+        start_segment(scene, volume, atlases=phantoms / "atlases").wait(interrupt)
+    assert not psutil.pid_exists(process.pid) and not list(temporary.iterdir()) and not STANDBY.take()
