@@ -6,14 +6,26 @@ from atlasfusion.commands.parser import build_parser
 from atlasfusion.options import methods
 from atlasfusion.options.pipeline import SegmentOptions
 
-KINDS = {
-    "Segment": SegmentOptions,
-    **{
-        name: getattr(methods, f"{name}Options")
-        for name in ["Combine", "Groupwise", "Latent", "Longitudinal", "Raters"]
-    },
+OWN = {
+    "combine": methods.CombineOptions,
+    "groupwise": methods.GroupwiseOptions,
+    "latent": methods.LatentOptions,
+    "longitudinal": methods.LongitudinalOptions,
+    "raters segment": methods.RatersOptions,
 }
-DECLARED = {option.name for kind in KINDS.values() for option in kind.declared()}
+"""The commands that have options which `segment` lacks, or which mean something else there."""
+SHARED = SegmentOptions.declared()
+SHARED_NAMES = {option.name for option in SHARED}
+
+INTRODUCTION = """\
+# Commands and options
+
+This page lists every command with its arguments. `atlasfusion COMMAND --help` prints the same. An option that belongs
+to one command stands under that command, and those that several share stand under [Options](#options).
+
+An option is written here as Python takes it. As a flag it has hyphens, so `patch_radius=1` is `--patch-radius 1`. One
+that is True or False is a flag without a value, such as `--registered`. `--quiet` hides the progress.
+"""
 
 
 def commands(parser):
@@ -28,39 +40,48 @@ def spelled(action):
     return " ".join([*action.option_strings, *values]) + "..." * (action.nargs == "+")
 
 
-def reference():
-    lines = ["# Commands and options", ""]
-    for parser in commands(build_parser()):
-        actions = [action for action in parser._actions if action.dest not in ("help", "quiet")]
-        lines += [f"## `{parser.prog}`", "", parser.description, ""]
-        if not actions:
-            continue
-        lines += ["| argument | |", "| --- | --- |"]
-        lines += [f"| `{spelled(a)}` | {a.help % vars(a)} |" for a in actions if a.dest not in DECLARED]
-        taken = [f"`{action.dest}`" for action in actions if action.dest in DECLARED]
-        lines += ["", *[f"Options: {', '.join(taken)}.", ""] * bool(taken)]
-    lines += ["## Options", "", "These are Python's keywords. As flags they have hyphens: `--patch-radius 1`."]
-    lines += [
-        "`--quiet` hides the progress.",
-        "",
-        "| option | default | allowed | meaning |",
-        "| --- | --- | --- | --- |",
-    ]
-    for option in dict.fromkeys(option for kind in KINDS.values() for option in kind.declared()):
-        default = f"{option.default} {option.unit}".strip()
-        lines.append(f"| `{option.name}` | {default} | {option.allowed} | {option.help} |")
+def table(columns, rows):
+    """Markdown lines, with an empty one after them. Angle brackets are escaped, or they would be taken for HTML."""
+    lines = [columns, ["---"] * len(columns), *rows]
+    return [*("| " + " | ".join(cells).replace("<", r"\<") + " |" for cells in lines), ""]
+
+
+def option_table(options):
+    rows = [[f"`{o.name}`", f"{o.default} {o.unit}".strip(), o.allowed, o.help] for o in options]
+    return table(["option", "default", "allowed", "meaning"], rows)
+
+
+def command_section(parser):
+    name = parser.prog.removeprefix("atlasfusion ")
+    own = [option for option in OWN[name].declared() if option not in SHARED] if name in OWN else []
+    actions = [a for a in parser._actions if a.dest not in ("help", "quiet", *(option.name for option in own))]
+    lines = [f"## `{parser.prog}`", "", parser.description, ""]
+    if arguments := [[f"`{spelled(a)}`", a.help % vars(a)] for a in actions if a.dest not in SHARED_NAMES]:
+        lines += table(["argument", "meaning"], arguments)
+    if own:
+        lines += [f"These options are particular to `{name}`:", "", *option_table(own)]
+    if shared := [f"`{action.dest}`" for action in actions if action.dest in SHARED_NAMES]:
+        lines += [f"Of the [shared options](#options) it takes {', '.join(shared)}.", ""]
+    return lines
+
+
+def presets():
     names = sorted({name for preset in SegmentOptions.PRESETS.values() for name in preset})
-    lines += [
-        "",
-        "## Presets",
-        "",
-        f"| preset | {' | '.join(f'`{n}`' for n in names)} |",
-        "| --- " * (len(names) + 1) + "|",
-    ]
-    for preset in SegmentOptions.PRESETS:
-        values = [str(getattr(SegmentOptions.resolve(preset=preset), name)) for name in names]
-        lines.append(f"| {preset} | {' | '.join(values)} |")
-    return "\n".join(lines)
+    resolved = {preset: SegmentOptions.resolve(preset=preset) for preset in SegmentOptions.PRESETS}
+    rows = [[preset, *(str(getattr(options, name)) for name in names)] for preset, options in resolved.items()]
+    return table(["preset", *(f"`{name}`" for name in names)], rows)
+
+
+def reference():
+    lines = [INTRODUCTION]
+    for parser in commands(build_parser()):
+        lines += command_section(parser)
+    lines += ["## Options", "", "`segment` takes all of these, and each other command takes those that it names."]
+    lines += ["`combine` and `longitudinal` each have a `method` of their own, which is not the one here.", ""]
+    lines += option_table(SHARED)
+    lines += ["## Presets", "", "A preset sets these options. Any that you set yourself win."]
+    lines += ["[Which preset](methods.md#which-preset) helps to choose.", "", *presets()]
+    return "\n".join(lines).rstrip()
 
 
 if __name__ == "__main__":
