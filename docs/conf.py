@@ -22,4 +22,5 @@ autodoc_member_order = "bysource"
 html_theme = "furo"
 html_title = f"AtlasFusion {release}"
 html_favicon = "../Resources/Icons/AtlasFusion.png"
+html_static_path = html_css_files = ["site.css"]
 html_copy_source = False

@@ -3,11 +3,10 @@
 import ctypes.util
 import os
 import sys
-from pathlib import Path
 
 import qt
 import slicer
-from user import settle
+from user import save_picture, settle
 
 LAPTOP = (1366, 728)
 """A screen of 1366 x 768, less a task bar."""
@@ -78,6 +77,4 @@ def wholly_in_sight(widget):
 def picture(name, window=None):
     """Of the open dialog, or else of the window with all that Slicer shows around a panel."""
     if "ATLASFUSION_SCREENSHOTS" in os.environ:
-        window = window or qt.QApplication.activeModalWidget() or slicer.util.mainWindow()
-        slicer.util.forceRenderAllViews()
-        window.grab().save(str(Path(os.environ["ATLASFUSION_SCREENSHOTS"], f"{name}.png")))
+        save_picture(name, window or qt.QApplication.activeModalWidget() or slicer.util.mainWindow())

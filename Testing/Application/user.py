@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import time
 from pathlib import Path
@@ -14,6 +15,7 @@ from LabelFusionLib.scene import packages
 
 FOLDER = Path(os.environ["SCENARIO_FOLDER"])
 PANELS = ("LabelFusion", "GroupwiseSeg", "LongitudinalJLF", "MultiRater")
+_FOLDERS = re.compile(r"(?<!\S)(?:[A-Z]:)?[/\\](?:[^\s/\\]+[/\\])+")
 
 
 def wait_until(condition, seconds=240):
@@ -204,5 +206,21 @@ def screenshot(name):
         [slicer.util.findChild(slicer.util.mainWindow(), "PanelDockWidget")], [480], qt.Qt.Horizontal
     )
     settle()
+    save_picture(name, slicer.util.mainWindow())
+
+
+def save_picture(name, window):
+    """For the moment of the picture, each path in the window is cut to its last part, so that none of ours shows."""
+    fields = [*window.findChildren(qt.QLineEdit), *window.findChildren(qt.QLabel)]
+    with_paths = [(field, field.text) for field in fields if _FOLDERS.search(field.text)]
     slicer.util.forceRenderAllViews()
-    slicer.util.mainWindow().grab().save(str(Path(os.environ["ATLASFUSION_SCREENSHOTS"], f"{name}.png")))
+    for field, text in with_paths:
+        field.blockSignals(True)
+        field.setText(_FOLDERS.sub(".../", text))
+    picture = window.grab()
+    for field, text in with_paths:
+        field.setText(text)
+        field.blockSignals(False)
+    folder = Path(os.environ["ATLASFUSION_SCREENSHOTS"])
+    folder.mkdir(parents=True, exist_ok=True)
+    assert picture.save(str(folder / f"{name}.png"))

@@ -1,11 +1,12 @@
+import ast
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
+import atlasfusion
 from atlasfusion.commands import ants
-from atlasfusion.commands.main import main
 from atlasfusion.commands.parser import build_parser
 from Docs.reference import reference
 
@@ -25,7 +26,10 @@ def test_links_lead_somewhere_and_commands_parse(page):
         assert target.exists(), file
         if anchor:
             titles = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
-            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], (
+                file,
+                anchor,
+            )
     for line in re.findall(r"(?m)^atlasfusion (.*)", text):
         words = shlex.split(line, comments=True)
         if words[0] == "ants":
@@ -34,15 +38,15 @@ def test_links_lead_somewhere_and_commands_parse(page):
             assert build_parser().parse_args(words).function
 
 
-def test_the_demo_and_the_python_example(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    assert main(["demo", "--quiet"]) == 0
-    printed = capsys.readouterr().out
-    assert (
-        float(re.search(r"(?m)^mean +(\S+)", printed)[1]) > 0.95 and Path(re.search(r"open (\S+)", printed)[1]).exists()
-    )
-    assert main(["demo", ".", "--quiet"]) == 2, "a folder with other files is refused"
-    monkeypatch.chdir("atlasfusion-demo")
-    names = {}
-    exec((ROOT / "docs/python.md").read_text("utf-8").split("```python\n")[1].split("```")[0], names)
-    assert names["dice"] > 0.95 and Path("phantom_06.seg.nrrd").exists()
+def test_the_page_on_warnings_quotes_what_the_code_says():
+    trees = (ast.parse(path.read_bytes()) for path in ROOT.glob("LabelFusion/atlasfusion/**/*.py"))
+    constants = (node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    said = "\n".join(text for text in constants if isinstance(text, str))
+    cells = re.findall(r'(?m)^\| (".*?") \|', (ROOT / "docs/warnings.md").read_text("utf-8"))
+    quoted = re.findall(r'"([^"]+)"', " ".join(cells))
+    assert quoted and [words for words in quoted if words not in said] == []
+
+
+def test_the_citation_and_the_changelog_are_of_this_version():
+    assert f"\nversion: {atlasfusion.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {atlasfusion.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")

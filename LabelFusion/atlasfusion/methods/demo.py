@@ -63,7 +63,16 @@ def _file_name(seed: int) -> str:
 def demo(
     folder: PathLike = "atlasfusion-demo", *, threads: int | None = None, progress: ProgressCallback | None = None
 ) -> Demo:
-    """Write a small phantom cohort into a folder, segment one case from the others, and measure the result."""
+    """Write a small phantom cohort into a folder, segment one case from the others, and measure the result.
+
+    Args:
+        folder: A new or empty folder, or that of an earlier demo.
+        threads: Cores to use; all by default.
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+
+    Returns:
+        An object with the `folder`, the `result` and its `evaluation`.
+    """
     folder = Path(folder)
     write_sample(folder)
     scan = next((folder / "targets" / "images").iterdir())

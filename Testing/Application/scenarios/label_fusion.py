@@ -76,7 +76,6 @@ def step_result_buttons():
     red, result = slicer.app.layoutManager().sliceWidget("Red"), panel.result
     panel.press("show_3d")
     assert result.GetClosedSurfaceInternalRepresentation("Segment_4").GetNumberOfPoints() > 0
-    screenshot("LabelFusion")
     panel.press("confidence")
     confidence = in_slices("Foreground")
     assert confidence.GetName() == "Phantom segmentation confidence"
@@ -88,7 +87,6 @@ def step_result_buttons():
         assert abs(red.sliceLogic().GetSliceOffset() - place[2]) < 0.01
         places.add(place)
     assert len(places) == 3
-    screenshot("confidence")
     panel.press("confidence")
     assert in_slices("Foreground") is None
 

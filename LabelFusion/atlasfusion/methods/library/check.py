@@ -36,6 +36,10 @@ def check(library: LibrarySource, *, structures: Collection[str | int] = ()) -> 
     Args:
         library: A library's folder or table, or a list of (image, labels) pairs.
         structures: Check only these, by name, alias or label value.
+
+    Returns:
+        An object with the tables `atlases` and `structures`, the `problems` that must be put right before the library
+        can be used, and `warnings`.
     """
     return check_of(inspect_library(library, structures=structures))
 

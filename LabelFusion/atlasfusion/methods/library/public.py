@@ -34,6 +34,15 @@ def get(name: str, folder: PathLike, *, accept_terms: bool = False, progress: Pr
 
     The folder appears whole or not at all. After a failure or a cancel, the same call carries on from what has
     arrived. If the library is there already, nothing is downloaded.
+
+    Args:
+        name: As `library.list` gives it.
+        folder: A new or empty folder.
+        accept_terms: Must be True. It says that you have read the library's terms, which `library.list` gives.
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+
+    Returns:
+        The folder.
     """
     library, folder = find_public(name), Path(folder)
     if library.is_in(folder):

@@ -50,6 +50,9 @@ def train(
         scheduler: A Dask scheduler's address or a client, to spread registration and training over a cluster.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `preset`, `patch_radius` and the others in docs/reference.md.
+
+    Returns:
+        An object with the model's `path`, and with `warnings` and `notes`.
     """
     settings = segment_options(FusionOptions.resolve(**options))
     with open_session(
