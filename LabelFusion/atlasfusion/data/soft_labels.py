@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.grid import Array, Box
-from ..geometry.resample import frozen, inside
-from ..runtime.kernels import load_kernels, numba_works
+from ..geometry.resample import inside
+from ..runtime.kernels import frozen, load_kernels, numba_works
 from ..runtime.spill import Spill
 
 WHOLE = 32768

@@ -8,10 +8,11 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from ..consensus.ties import TIE, Ties
 from ..data.soft_labels import WHOLE, SoftLabels
+from ..geometry.filters import maximum_filter, minimum_filter
 from ..geometry.grid import Array
 from ..runtime.job import Job
 from ..runtime.spill import streamed
@@ -55,7 +56,7 @@ def contested(labels: Sequence[SoftLabels], label_count: int, margin: Sequence[i
         np.minimum(lowest, np.minimum(soft.winner, soft.runner_up), out=lowest)
         np.maximum(highest, np.maximum(soft.winner, soft.runner_up), out=highest, where=soft.winner != label_count)
     size = [2 * radius + 1 for radius in margin]
-    return ndimage.maximum_filter(highest, size) > ndimage.minimum_filter(lowest, size), highest
+    return maximum_filter(highest, size) > minimum_filter(lowest, size), highest
 
 
 def count_votes(

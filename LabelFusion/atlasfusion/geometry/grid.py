@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +29,7 @@ class Grid:
     @property
     def spacing(self) -> Array:
         """The voxel size in millimetres along each axis."""
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
+        return np.asarray(np.sqrt(np.square(self.affine[:3, :3]).sum(axis=0)))
 
     @property
     def extent(self) -> Array:
@@ -38,7 +39,7 @@ class Grid:
     @property
     def size(self) -> int:
         """The number of voxels."""
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     def planar(self) -> bool:
@@ -86,6 +87,12 @@ class Grid:
         step = np.array(self.shape) / shape
         return Grid(tuple(shape.tolist()), self.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]))
 
+    def halved(self) -> Grid:
+        """The grid of cells of two voxels each way. An axis of odd length reaches one voxel further."""
+        step = np.where(self.axes, 2, 1)
+        shape = -(-np.array(self.shape) // step)
+        return Grid(tuple(shape.tolist()), self.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]))
+
     def spacing_for(self, voxels: float) -> float:
         """The cubic voxel size that gives about this many voxels, but no more than there are."""
         extent = float(np.prod(self.extent[self.axes]))
@@ -127,7 +134,12 @@ def translation(shift: Sequence[float] | Array) -> Array:
 def transform_points(matrix: Array, points: Array | Sequence[Array]) -> Array:
     """Apply a 4 x 4 matrix to points whose first axis holds the three coordinates."""
     z, y, x = points[0], points[1], points[2]
-    return np.stack([by_z * z + by_y * y + by_x * x + shift for by_z, by_y, by_x, shift in matrix[:3].tolist()])
+    shape = np.broadcast_shapes(np.shape(z), np.shape(y), np.shape(x))
+    moved = np.empty((3, *shape), np.result_type(z, y, x, 1.0))
+    for axis, (by_z, by_y, by_x, shift) in enumerate(matrix[:3].tolist()):
+        # In this order, only the last sum is of full size when the coordinates are sparse.
+        np.add(by_z * z + shift + by_y * y, by_x * x, out=moved[axis, ...])
+    return moved
 
 
 def whole(shape: Sequence[int]) -> Box:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from .filters import maximum_filter, minimum_filter
 from .grid import Array
 
 _TAIL_PERCENT = 0.5
@@ -40,11 +41,11 @@ def blank(image: Array) -> Array:
     black = image <= BLACK
     if not _border(black).mean() > _LEAST_BORDER_SHARE / 5:
         return np.zeros_like(black)
-    pieces, count = ndimage.label(ndimage.minimum_filter(black, 3))
+    pieces, count = ndimage.label(minimum_filter(black, 3))
     outer = np.zeros(count + 1, bool)
     outer[_border(pieces)] = True
     outer[0] = False
-    return np.asarray(ndimage.maximum_filter(outer[pieces], 3))
+    return np.asarray(maximum_filter(outer[pieces], 3))
 
 
 def _percentile_range(array: Array) -> tuple[float, float]:
@@ -80,9 +81,9 @@ def _without_padding(array: Array) -> Array:
         return array
     step = max(1, round((array.size / _SAMPLE_SIZE) ** (1 / array.ndim)))
     some = array[(slice(None, None, step),) * array.ndim]
-    flat = ndimage.minimum_filter(some == fill, 3)
+    flat = minimum_filter(some == fill, 3)
     # Two voxels around it may be a blend of both, if the scan was resampled.
-    real = some[~ndimage.maximum_filter(flat, 7) & (some != fill) & np.isfinite(some)].astype(np.float64)
+    real = some[~maximum_filter(flat, 7) & (some != fill) & np.isfinite(some)].astype(np.float64)
     if flat.mean() < _TAIL_PERCENT / 100 or len(np.unique(real[:: 1 + real.size // 20_000])) < _LEAST_GREY_LEVELS:
         return array
     darkest, low, high = np.percentile(real, [0.01, _TAIL_PERCENT, 100 - _TAIL_PERCENT])
@@ -92,6 +93,6 @@ def _without_padding(array: Array) -> Array:
         return np.maximum(array, np.interp(gap, _PADDING_GAPS, [float(fill), darkest]))
     level = (float(fill) - low) / ((high - low) or np.inf)
     if _GREY_FILL < level < 1 - _GREY_FILL or level > _FAR_ABOVE:
-        padding = ndimage.maximum_filter(ndimage.minimum_filter(array == fill, 3), 3)
+        padding = maximum_filter(minimum_filter(array == fill, 3), 3)
         return np.where(padding, low, array)
     return array

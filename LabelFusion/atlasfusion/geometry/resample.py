@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
-from ..runtime.kernels import load_kernels, numba_works
-from .grid import Array, Grid, Volume, transform_points, translation
+from ..runtime.kernels import frozen, load_kernels, numba_works
+from .filters import gaussian_filter, gaussian_taps
+from .grid import Array, Grid, Volume, transform_points
 
 IDENTITY = np.eye(4)
+_SKEW = 1e-7  # in voxels per voxel: what rounding leaves between two grids with the same axes
 
 
 def index_matrix(source: Grid, target: Grid, matrix: Array = IDENTITY) -> Array:
@@ -25,64 +28,106 @@ def index_field(source: Grid, target: Grid, matrix: Array = IDENTITY) -> Array:
 
 def inside(indices: Array, shape: tuple[int, ...]) -> Array:
     """Where an index field falls within the field of view."""
-    return np.logical_and.reduce([(i >= -0.5) & (i <= n - 0.5) for i, n in zip(indices, shape, strict=True)])
+    within = np.ones(indices.shape[1:], bool)
+    for along, length in zip(indices, shape, strict=True):
+        within &= along >= -0.5
+        within &= along <= length - 0.5
+    return within
 
 
 def sample(array: Array, indices: Array) -> Array:
     """Linear interpolation. Beyond the edge, the edge's value goes on: there is no black fill."""
     out = np.empty(array.shape[:-3] + indices.shape[1:], np.float32)
-    for volume, values in zip(array.reshape(-1, *array.shape[-3:]), out.reshape(-1, *indices.shape[1:]), strict=True):
-        if volume.dtype == indices.dtype == np.float32 and numba_works():
-            load_kernels("geometry", "numba").interpolate(
-                frozen(volume), frozen(indices.reshape(3, -1)), values.ravel()
-            )
-        else:
-            ndimage.map_coordinates(volume, indices, values, order=1, mode="nearest")
+    volumes = array.reshape(-1, *array.shape[-3:])
+    if array.dtype == indices.dtype == np.float32 and numba_works():
+        points = frozen(indices.reshape(3, -1))
+        load_kernels("geometry", "numba").interpolate(frozen(volumes), points, out.reshape(len(volumes), -1))
+        return out
+    for volume, values in zip(volumes, out.reshape(-1, *indices.shape[1:]), strict=True):
+        ndimage.map_coordinates(volume, indices, values, order=1, mode="nearest")
     return out
 
 
-def frozen(array: Array) -> Array:
-    """Contiguous and read-only, so that numba compiles a kernel for one kind of array only."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
 def smoothed(volume: Volume, millimetres: float | Array) -> Volume:
-    """Blur a one-channel volume just enough for it to be sampled at this spacing.
+    """Blur a one-channel volume just enough for it to be sampled at this spacing."""
+    sigma = _sigma_against_aliasing(volume.grid, millimetres)
+    return Volume(gaussian_filter(volume.array, sigma), volume.grid) if sigma.any() else volume
 
-    Along an axis whose voxels grow by a ratio r above 1.2, the Gaussian's sigma is `0.4 sqrt(r² - 1)` voxels.
-    """
-    ratio = np.where(volume.grid.axes, millimetres / volume.grid.spacing, 1)
-    sigma = np.where(ratio > 1.2, 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)), 0)
-    if not sigma.any():
-        return volume
-    return Volume(ndimage.gaussian_filter(volume.array, sigma, mode="nearest", truncate=3), volume.grid)
+
+def _sigma_against_aliasing(grid: Grid, millimetres: float | Array) -> Array:
+    """Along an axis whose voxels grow by a ratio r above 1.2, it is `0.4 sqrt(r² - 1)` voxels."""
+    ratio = np.where(grid.axes, millimetres / grid.spacing, 1)
+    return np.where(ratio > 1.2, 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)), 0)
 
 
 def resample(volume: Volume, grid: Grid, matrix: Array = IDENTITY) -> Volume:
     """A one-channel volume on another grid, without aliasing."""
     if grid is volume.grid and matrix is IDENTITY:
         return volume
-    blurred = smoothed(volume, grid.spacing[grid.axes].min())
-    return Volume(sample(blurred.array, index_field(volume.grid, grid, matrix)), grid)
+    finest = grid.spacing[grid.axes].min()
+    to_source = index_matrix(volume.grid, grid, matrix)
+    if _is_along_axes(to_source):
+        sigma = _sigma_against_aliasing(volume.grid, finest)
+        return Volume(_by_axes(volume.array, to_source, grid.shape, sigma), grid)
+    return Volume(sample(smoothed(volume, finest).array, index_field(volume.grid, grid, matrix)), grid)
 
 
-def reduced(volume: Volume, grid: Grid) -> Volume:
-    """As `resample`, but fast for a much coarser grid, since whole blocks of voxels are averaged first."""
-    factors = np.where(volume.grid.axes, grid.spacing[grid.axes].min() / volume.grid.spacing / 1.5, 1)
-    factors = np.clip(factors.astype(int), 1, np.maximum(np.array(volume.grid.shape) // 4, 1))
-    if (factors == 1).all():
-        return resample(volume, grid)
-    array = volume.array
-    for axis, factor in enumerate(factors.tolist()):
-        if factor > 1:
-            rows = np.moveaxis(array, axis, 0)
-            stop = len(rows) // factor * factor
-            total = functools.reduce(np.add, (rows[k:stop:factor] for k in range(factor)))
-            array = np.moveaxis(total / np.float32(factor), 0, axis)
-    blocks = Grid(array.shape, volume.grid.affine @ translation((factors - 1) / 2) @ np.diag([*factors, 1]))
-    return resample(Volume(array, blocks), grid)
+def regridded(array: Array, source: Grid, target: Grid) -> Array:
+    """Linear interpolation of (..., z, y, x) values from one grid onto another, with no blurring."""
+    to_source = index_matrix(source, target)
+    if not _is_along_axes(to_source):
+        return sample(array, index_field(source, target))
+    return _by_axes(array, to_source, target.shape, np.zeros(3))
+
+
+def _is_along_axes(matrix: Array) -> bool:
+    linear = matrix[:3, :3]
+    return bool(np.abs(linear - np.diag(linear.diagonal())).max() < _SKEW)
+
+
+def _by_axes(array: Array, to_source: Array, shape: tuple[int, ...], sigma: Array) -> Array:
+    """Blur and interpolate along one axis at a time. Rows are the slowest, so they go when the array is smallest."""
+    grows = shape[2] > array.shape[-1]
+    result = array.astype(np.float32, copy=False)
+    for axis in (2, 1, 0) if grows else (0, 1, 2):
+        *leading, length = result.shape[: result.ndim - 2 + axis]
+        trailing = result.shape[result.ndim - 2 + axis :]
+        step, first = round(to_source[axis, axis], 9), round(to_source[axis, 3], 9)
+        starts, weights = _band(length, shape[axis], step, first, round(float(sigma[axis]), 9))
+        rows = result.reshape(math.prod(leading), length, -1)
+        result = _combined(rows, starts, weights).reshape(*leading, shape[axis], *trailing)
+    return result
+
+
+@functools.lru_cache(256)
+def _band(length: int, count: int, step: float, first: float, sigma: float) -> tuple[Array, Array]:
+    """For `count` positions along an axis, the first voxel that each reads, and the (count, taps) weights."""
+    positions = np.clip(first + step * np.arange(count), 0, length - 1)
+    below = np.floor(positions).astype(np.int64)
+    half = gaussian_taps(sigma)
+    blur = np.concatenate([half[:0:-1], half])
+    fraction = (positions - below)[:, None]
+    taps = (1 - fraction) * np.append(blur, 0) + fraction * np.append(0, blur)
+    read = np.clip(below[:, None] + np.arange(1 - len(half), len(half) + 1), 0, length - 1)
+    width = min(taps.shape[1], length)
+    starts = np.minimum(read[:, 0], length - width)
+    weights = np.zeros((count, width))
+    np.add.at(weights, (np.arange(count)[:, None], read - starts[:, None]), taps)
+    return frozen(starts), frozen(weights.astype(np.float32))
+
+
+def _combined(rows: Array, starts: Array, weights: Array) -> Array:
+    """`out[i, j] = sum_t weights[j, t] rows[i, starts[j] + t]`."""
+    blocks, length, width = rows.shape
+    count, taps = weights.shape
+    if numba_works():
+        out = np.empty((blocks, count, width), np.float32)
+        load_kernels("geometry", "numba").combine_rows(frozen(rows), starts, weights, out)
+        return out
+    columns = (starts[:, None] + np.arange(taps)).ravel()
+    matrix = sparse.csr_array((weights.ravel(), columns, np.arange(count + 1) * taps), (count, length))
+    combined = matrix @ rows.swapaxes(0, 1).reshape(length, -1)
+    return np.ascontiguousarray(combined.reshape(count, blocks, width).swapaxes(0, 1))
 
 
 def resample_nearest(volume: Volume, grid: Grid) -> Array:

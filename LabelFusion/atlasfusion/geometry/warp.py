@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .grid import Array, Grid, transform_points
-from .resample import index_field, index_matrix, sample
+from .resample import index_field, index_matrix, regridded, sample
 
 _INVERSION_STEPS = 24
 _MOST_KEPT_VOXELS = 1_000_000
@@ -26,10 +26,15 @@ class Warp:
         """For each voxel of a grid in the fixed image's space, its index in a grid in the moving image's."""
         to_moving = index_matrix(moving, self.grid, self.matrix)
         to_moving[:3, 3] = 0
-        shift = transform_points(to_moving, self.shift)
+        indices = transform_points(to_moving, self.shift)
         if self.grid is not fixed:
-            shift = sample(shift, index_field(self.grid, fixed))
-        return index_field(moving, fixed, self.matrix) + shift
+            indices = regridded(indices, self.grid, fixed)
+        affine = index_matrix(moving, fixed, self.matrix)
+        z, y, x = np.indices(fixed.shape, np.float32, sparse=True)
+        for along, (by_z, by_y, by_x, shift) in zip(indices, affine[:3].tolist(), strict=True):
+            along += by_z * z + shift
+            along += by_y * y + by_x * x
+        return indices
 
     def carry(self, indices: Array, moving: Grid) -> Array:
         """Take indices of `grid` to indices of a grid in the moving image's space."""
@@ -47,7 +52,7 @@ class Warp:
             return self
         grid = self.grid.with_spacing(self.grid.spacing_for(_MOST_KEPT_VOXELS))
         scale = (self.grid.spacing / grid.spacing).astype(np.float32)[:, None, None, None]
-        return Warp(self.matrix, scale * sample(self.shift, index_field(self.grid, grid)), grid)
+        return Warp(self.matrix, scale * regridded(self.shift, self.grid, grid), grid)
 
     def inverse(self, moving: Grid) -> Warp:
         """The way back, from a grid in the moving image's space."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
+from ..geometry.filters import gaussian_filter
 from ..geometry.grid import Array, Grid, bounding_box, grow, is_empty, transform_points
 
 _DOUBTFUL_BELOW = 0.9
@@ -25,7 +25,7 @@ def least_certain_places(confidence: Array, grid: Grid, count: int = 12) -> list
     if is_empty(box):
         return []
     box = grow(box, 2, grid.shape)
-    doubt = ndimage.gaussian_filter(1 - confidence[box], _BLUR_VOXELS)
+    doubt = gaussian_filter(1 - confidence[box], _BLUR_VOXELS)
     doubt[~doubtful[box]] = 0
     places: list[list[float]] = []
     while len(places) < count and doubt.max() > 0:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
+from ..geometry.filters import maximum_filter, minimum_filter
 from ..geometry.grid import Array, Box, Grid
 
 _MOST_VOXELS = 400_000
@@ -76,7 +76,7 @@ def gather_evidence(
     with_result = np.array([_overlap(witness.labels, labels, count) for witness in witnesses])
     with_each_other = np.sum([_overlap(first.labels, second.labels, count) for first, second in pairs], axis=0)
     in_atlases = np.mean([_sums(witness.labels, count) > 0 for witness in witnesses], axis=0)
-    touching = ndimage.maximum_filter(labels, 3) != ndimage.minimum_filter(labels, 3)
+    touching = maximum_filter(labels, 3) != minimum_filter(labels, 3)
     return QualityEvidence(
         present=((volumes > 0) | (in_atlases > 0.5))[1:],
         best_overlap=_share(with_result[:, 0], with_result[:, 1]).max(axis=0)[1:],
@@ -111,8 +111,8 @@ def _likeness_near_boundaries(
     """For each label, the mean over the pairs of `sum(a b) / sqrt(sum(a a) sum(b b))` in a band around its boundary."""
     finest = spacing[np.array(labels.shape) > 1].min()
     size = 2 * np.round(_BAND_VOXELS * finest / np.maximum(spacing, finest)).astype(int) + 1
-    highest = ndimage.maximum_filter(labels, size)
-    band = highest != ndimage.minimum_filter(labels, size)
+    highest = maximum_filter(labels, size)
+    band = highest != minimum_filter(labels, size)
     owners = np.where(labels > 0, labels, highest)[band]
 
     def correlation(first: Array, second: Array) -> Array:

@@ -17,6 +17,7 @@ from ..data.atlas import AlignedAtlas, Atlas
 from ..data.library import Library
 from ..data.soft_labels import SoftLabels
 from ..data.table import listed
+from ..geometry.filters import maximum_filter
 from ..geometry.grid import Array, Box, Volume, grow, is_empty, union
 from ..registration.alignment import Alignment
 from ..runtime.spill import Spill, streamed
@@ -106,7 +107,7 @@ def _footprint(label: int, tracers: Sequence[AlignedAtlas], box: Box, margin: Ar
     masks = [atlas.labels.winner[box] == label for atlas in streamed(tracers)]
     intensities = [np.median(atlas.image[0][box][mask].clip(0, 1)) for atlas, mask in zip(tracers, masks, strict=True)]
     share = sum(masks, np.zeros(masks[0].shape, np.float32)) / len(masks)
-    reached = ndimage.maximum_filter(share > 0, 2 * margin + 1)
+    reached = maximum_filter(share > 0, 2 * margin + 1)
     expectation = np.where(reached, 1 + np.ceil((_SURE - 1) * share), 0).astype(np.uint8)
     return _Footprint(box, expectation, float(np.median(intensities)))
 
@@ -163,5 +164,5 @@ def teaches_in(atlas: Atlas, region: Box, segmentation: Array) -> Array:
     traced = traced_in(atlas, region, segmentation)
     if atlas.untraced:
         lacking = np.isin(segmentation, list(atlas.untraced))
-        traced &= ~ndimage.maximum_filter(lacking, 2 * _TRAINING_MARGIN_VOXELS + 1)
+        traced &= ~maximum_filter(lacking, 2 * _TRAINING_MARGIN_VOXELS + 1)
     return traced

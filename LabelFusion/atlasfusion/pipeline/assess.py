@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import ndimage
 
 from ..data.atlas import AlignedAtlas
 from ..data.case import CaseRecord
 from ..data.structure import Structure
 from ..data.table import listed, plain
+from ..geometry.filters import maximum_filter
 from ..geometry.grid import Array, Volume
 from ..measures.doubt import outliers
 from ..measures.evidence import QualityEvidence, Witness, gather_evidence, thinning
@@ -208,7 +208,7 @@ def _assess_coverage(found: Assessment, fused: Fused, names: Sequence[str], norm
     unseen = ~covered(fused.alignment, len(names))
     if not unseen.any():
         return
-    touching = [label for label in np.unique(fused.decision.labels[ndimage.maximum_filter(unseen, 3)]) if label]
+    touching = [label for label in np.unique(fused.decision.labels[maximum_filter(unseen, 3)]) if label]
     if touching:
         remarks = found.notes if norms.cut[:, touching].any(axis=0).all() else found.warnings
         remarks.append(f"The atlases end where {listed([names[label] for label in touching])} may go on: check there.")

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ..data.atlas import AlignedAtlas, Atlas, with_margin
 from ..data.soft_labels import warp_labels
 from ..errors import AtlasFusionError
+from ..geometry.filters import maximum_filter
 from ..geometry.grid import (
     Array,
     Box,
@@ -30,8 +30,9 @@ from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
 from .backends import Problem, RegistrationError, resolve_backend
+from .blanks import Removed
 from .contrast import other_contrast
-from .pair import EFFORTS, deform, footprint, search_warp
+from .pair import EFFORTS, Round, fine_fit, footprint, for_fine_fit, search_rounds, search_warp
 from .pose.find import Affine, find_affines, usual_score
 from .pose.pattern import labelled_points
 from .pose.rotations import degrees_between, nearest_rotation
@@ -132,7 +133,7 @@ def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> Match:
     """With its similarity to the target, near its labels."""
     some = (slice(None, None, 1 + (target.size > _MOST_JUDGED_VOXELS)),) * 3
     labels = aligned.labels.winner[some]
-    near = ndimage.maximum_filter((labels > 0) & (labels != label_count), 7)
+    near = maximum_filter((labels > 0) & (labels != label_count), 7)
     fixed, moved = target[some].clip(0, 1), aligned.image[0][some].clip(0, 1)
     seen = labels != label_count
     return Match(aligned, similarity(fixed, moved, seen, near))
@@ -191,7 +192,9 @@ def register(
         alignment.warnings.append("The scan fits the atlases almost as well another way round: check left and right.")
 
     backend = resolve_backend(options.registration)
-    deform_one = functools.partial(_deform, fixed.crop(alignment.region), label_count, backend, options.effort)
+    fixed = fixed.crop(alignment.region)
+    views = _Views(fixed, search_rounds(fixed), for_fine_fit(fixed, backend, EFFORTS[options.effort]))
+    deform_one = functools.partial(_deform, views, label_count, backend, options.effort)
     outcomes = job.step("Deforming atlases").in_processes(deform_one, chosen, spilling())
     for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
@@ -225,18 +228,29 @@ def turn_note(matrices: Sequence[Array]) -> list[str]:
     ]
 
 
-def _deform(fixed: Volume, label_count: int, backend: str, effort: str, task: tuple[Atlas, Affine]) -> Outcome:
+class _Views(NamedTuple):
+    """The scan's region as each stage sees it, made once for all atlases."""
+
+    whole: Volume
+    rounds: list[Round]
+    fine: Volume
+
+
+def _deform(scan: _Views, label_count: int, backend: str, effort: str, task: tuple[Atlas, Affine]) -> Outcome:
     """One atlas, from its pose to the target's grid."""
     atlas, affine = task
+    fixed = scan.whole
     reached = footprint(atlas.image.grid, fixed.grid, np.linalg.inv(affine.matrix))
     if is_empty(reached):
         return "its field of view misses the region"
     atlas = atlas.crop(with_margin(reached, atlas.image.grid))
-    coarse, aligned = search_warp(fixed, atlas.image.channel(0), affine.matrix)
+    atlas = replace(atlas, image=Volume(np.ascontiguousarray(atlas.image.array), atlas.image.grid))
+    lost = Removed.between(fixed, atlas.image.channel(0), affine.matrix)
+    coarse, aligned = search_warp(scan.rounds, atlas.image.channel(0), affine.matrix, lost)
     mapped = _in_scans_contrast(atlas, affine, coarse, aligned)
     atlas = mapped or atlas
     try:
-        warp = deform(fixed, atlas.image.channel(0), coarse, backend, EFFORTS[effort])
+        warp = fine_fit(scan.fine, atlas.image.channel(0), coarse, lost, backend, EFFORTS[effort], "supple")
     except RegistrationError as error:
         return str(error)
     warped = atlas.warped(warp.indices(fixed.grid, atlas.image.grid), label_count)
@@ -246,7 +260,7 @@ def _deform(fixed: Volume, label_count: int, backend: str, effort: str, task: tu
 def _in_scans_contrast(atlas: Atlas, affine: Affine, coarse: Warp, aligned: Problem) -> Atlas | None:
     """The atlas with its first channel mapped to the scan's contrast; None if it has that contrast already."""
     labels = warp_labels(atlas.labels.array, coarse.indices(coarse.grid, atlas.labels.grid), 0).winner
-    near = ndimage.maximum_filter(labels > 0, 7) & aligned.seen
+    near = maximum_filter(labels > 0, 7) & aligned.seen
     suspected = affine.edges > _LEAST_EDGE_CORRELATION and affine.contrast < _OTHER_CONTRAST_SHARE * affine.edges
     mapping = other_contrast(aligned.fixed, aligned.moving, near, suspected)
     if mapping is None:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.filters import box_mean, maximum_filter
 from ..geometry.grid import Array, Grid, Volume, transform_points
 from ..geometry.intensity import BLACK, blank
-from ..geometry.resample import index_field, index_matrix, inside, sample
+from ..geometry.resample import index_field, index_matrix, inside, regridded, sample
 
 _VOXELS = 150_000
 _WINDOW_SHARE = 0.06
@@ -35,7 +36,7 @@ class Removed:
         grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_VOXELS))
         indices = index_field(moving.grid, grid, matrix)
         # Without blurring, which would spread the anatomy into the blank.
-        here = sample(fixed.array, index_field(fixed.grid, grid))
+        here = regridded(fixed.array, fixed.grid, grid)
         there = sample(moving.array, indices)
         from_fixed = removed(here, np.where(inside(indices, moving.grid.shape), there, 0))
         from_moving = removed(there, here)
@@ -49,7 +50,7 @@ class Removed:
         """The voxels of a grid in the fixed image that neither has lost, given their indices in the moving one."""
         result = np.ones(fixed.shape, bool)
         if self.fixed:
-            result &= sample(self.fixed.array, index_field(self.fixed.grid, fixed)) < 0.5
+            result &= regridded(self.fixed.array, self.fixed.grid, fixed) < 0.5
         if self.moving:
             result &= sample(self.moving.array, transform_points(index_matrix(self.moving.grid, moving), indices)) < 0.5
         return result
@@ -64,11 +65,11 @@ def removed(image: Array, other: Array) -> Array:
     missing = blank(image)
     if not missing.any():
         return missing
-    rim = missing & ndimage.maximum_filter(~missing, 2 * _RIM_VOXELS + 1)
+    rim = missing & maximum_filter(~missing, 2 * _RIM_VOXELS + 1)
     shown = rim & (other > _GREY)
     missing = ndimage.binary_propagation(missing, mask=image <= BLACK)  # with its thin parts
     if shown.sum() > _OVERALL_SHARE * rim.sum():
         return np.asarray(missing)
     width = 2 * round(_WINDOW_SHARE * 2 * float(np.median(image.shape))) + 1
-    counts = [ndimage.uniform_filter(mask.astype(np.float32), width) for mask in (shown, rim)]
+    counts = [box_mean(mask.astype(np.float32), width) for mask in (shown, rim)]
     return np.asarray(missing & (counts[0] > _LOCAL_SHARE * counts[1] + 1e-4))

@@ -10,9 +10,10 @@ import itertools
 
 import numpy as np
 
-from ..geometry.grid import Array
-from ..geometry.resample import frozen, sample
-from ..runtime.kernels import load_kernels, numba_works
+from ..geometry.filters import convolved
+from ..geometry.grid import Array, Grid
+from ..geometry.resample import regridded
+from ..runtime.kernels import frozen, load_kernels, numba_works
 
 UNKNOWN = np.uint64(1 << 63)
 """The descriptor of a voxel that is blank or out of view."""
@@ -20,6 +21,7 @@ UNKNOWN = np.uint64(1 << 63)
 _BITS = 5
 _NOISE_SHARE = 0.1
 _CELL = 2
+_THREE = np.full(2, 1 / 3)  # the taps of a mean over three
 _INERTIA = 0.04  # bits per squared voxel: where the images say little, a cell stays
 _DOUBT = 0.25  # the share of a full window's pairs that count as average in every cost
 _COUPLINGS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
@@ -34,18 +36,26 @@ def self_similarity(image: Array, known: Array) -> Array:
     """
     axes = [axis for axis, length in enumerate(image.shape) if length > 1]
     padded = np.pad(image, 1, mode="edge")
-    neighbours = [
-        (axis, np.roll(padded, side, axis)[1:-1, 1:-1, 1:-1]) for axis, side in itertools.product(axes, (-1, 1))
-    ]
+    neighbours = []
+    for axis, side in itertools.product(axes, (-1, 1)):
+        box = [slice(1, -1)] * 3
+        box[axis] = slice(1 + side, image.shape[axis] + 1 + side)
+        neighbours.append((axis, np.ascontiguousarray(padded[tuple(box)])))
     pairs = [(a, b) for (i, a), (j, b) in itertools.combinations(neighbours, 2) if i != j or len(axes) < 3]
-    distances = _box_mean(np.stack([np.square(a - b) for a, b in pairs]), (1, 2, 3))
+    distances = np.empty((len(pairs), *image.shape), np.float32)
+    for (a, b), distance in zip(pairs, distances, strict=True):
+        convolved(np.square(a - b), [_THREE] * 3, out=distance)
     distances -= distances.min(axis=0)
     variance = distances.mean(axis=0)
-    distances /= variance + np.float32(_NOISE_SHARE * np.median(variance[known]) + 1e-9 if known.any() else 1)
-    levels = (np.exp(-distances) * _BITS + 0.5).astype(np.uint64)
-    runs = (np.uint64(1) << levels) - np.uint64(1)
-    runs <<= np.arange(len(pairs), dtype=np.uint64)[:, None, None, None] * np.uint64(_BITS)
-    return np.where(known, np.bitwise_or.reduce(runs), UNKNOWN)
+    distances *= -1 / (
+        variance + np.float32(_NOISE_SHARE * np.median(variance[known][::5]) + 1e-9 if known.any() else 1)
+    )
+    np.exp(distances, out=distances)
+    halves = np.zeros((2, *image.shape), np.uint32)
+    for number, likeness in enumerate(distances):
+        level = (likeness * _BITS + 0.5).astype(np.int32)
+        halves[number % 2] |= (((1 << level) - 1) << (number // 2 * _BITS)).view(np.uint32)
+    return np.where(known, halves[0] | (halves[1].astype(np.uint64) << np.uint64(32)), UNKNOWN)
 
 
 def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
@@ -57,38 +67,37 @@ def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
     """
     radii = [radius if length > 1 else 0 for length in fixed.shape]
     shifts = np.indices([2 * r + 1 for r in radii], np.float32).reshape(3, -1) - np.array(radii, np.float32)[:, None]
-    costs = _costs(fixed, moving, radii)
-    cells = costs.shape[:3]
-    costs = costs.reshape(-1, shifts.shape[1])
-    costs += np.float32(_INERTIA) * np.square(shifts).sum(axis=0)
+    grid = Grid(fixed.shape, np.eye(4))
+    cells = grid.halved()
+    costs = _costs(fixed, moving, radii, np.float32(_INERTIA) * np.square(shifts).sum(axis=0))
 
-    field = np.zeros((3, len(costs)), np.float32)
+    field = np.zeros((3, *cells.shape), np.float32)
     for coupling in _COUPLINGS:
-        chosen = shifts[:, _cheapest(costs, shifts, field, coupling)]
-        field = _box_mean(chosen.reshape(3, *cells), (1, 2, 3)).reshape(3, -1)
-    voxels = np.indices(fixed.shape, np.float32)
-    return sample(field.reshape(3, *cells), (voxels - np.float32((_CELL - 1) / 2)) / np.float32(_CELL))
+        chosen = shifts[:, _cheapest(costs, shifts, field.reshape(3, -1), coupling)]
+        for along, smoothed in zip(chosen, field, strict=True):
+            convolved(along.reshape(cells.shape), [_THREE] * 3, out=smoothed)
+    return regridded(field, cells, grid)
 
 
-def _costs(fixed: Array, moving: Array, radii: list[int]) -> Array:
-    """(cells z, y, x, shifts): the mean number of differing bits over a cell and its neighbours.
+def _costs(fixed: Array, moving: Array, radii: list[int], inertia: Array) -> Array:
+    """(cells, shifts): the mean number of differing bits over a cell and its neighbours, plus the shift's inertia.
 
     Pairs with an unknown voxel do not count. A shift that has few others costs what the cell's shifts do on average.
     """
     padded = np.pad(moving, [(r, r) for r in radii], constant_values=UNKNOWN)
     cells = [-(-length // _CELL) for length in fixed.shape]
     totals = np.zeros((*cells, *[2 * r + 1 for r in radii]), np.uint32)
+    doubt = np.float32(_DOUBT * 27 * _CELL ** np.count_nonzero(radii) / 2)
     if numba_works():
-        load_kernels("registration", "numba").count_differing_bits(frozen(fixed), frozen(padded), _CELL, totals)
-    else:
-        _count_differing_bits(fixed, padded, totals)
-    totals = _box_sum(totals.reshape(*cells, -1), (0, 1, 2))
-    bits, pairs = (totals & 0xFFFFF).astype(np.float32), (totals >> 20).astype(np.float32)
-    usual = bits.sum(axis=-1, keepdims=True) / (pairs.sum(axis=-1, keepdims=True) + 1)
-    full = pairs.max() + 1
-    bits -= pairs * usual
-    pairs += np.float32(_DOUBT * full)
-    return np.asarray(bits / pairs)
+        kernels = load_kernels("registration", "numba")
+        kernels.count_differing_bits(frozen(fixed), frozen(padded), _CELL, totals)
+        return np.asarray(kernels.window_costs(totals.reshape(*cells, -1), doubt, inertia))
+    _count_differing_bits(fixed, padded, totals)
+    totals = _box_sum(totals.reshape(*cells, -1)).reshape(-1, len(inertia))
+    bits, pairs = totals & 0xFFFFF, totals >> 20
+    usual = (bits.sum(axis=1, keepdims=True) / (pairs.sum(axis=1, keepdims=True) + 1)).astype(np.float32)
+    bits, pairs = bits.astype(np.float32), pairs.astype(np.float32)
+    return np.asarray((bits - pairs * usual) / (pairs + doubt) + inertia)
 
 
 def _count_differing_bits(fixed: Array, padded: Array, totals: Array) -> None:
@@ -111,12 +120,12 @@ def _cheapest(costs: Array, shifts: Array, field: Array, coupling: float) -> Arr
         load_kernels("registration", "numba").cheapest(frozen(costs), frozen(shifts), frozen(field), coupling, chosen)
         return chosen
     distances = sum(np.square(shifts[axis] - field[axis][:, None]) for axis in range(3))
-    return np.asarray((costs + np.float32(coupling) * distances).argmin(axis=1))
+    return np.asarray(((costs + np.float32(coupling) * distances) * np.float32(1024)).astype(np.int32).argmin(axis=1))
 
 
-def _box_sum(values: Array, axes: tuple[int, ...]) -> Array:
-    """The sum over three along each axis. Beyond the edge, the edge's value goes on."""
-    for axis in axes:
+def _box_sum(values: Array) -> Array:
+    """The sum over three along each of the first three axes. Beyond the edge, the edge's value goes on."""
+    for axis in range(3):
         rows = np.moveaxis(values, axis, 0)
         total = np.empty_like(rows)
         np.add(rows[1:], rows[:-1], out=total[1:])
@@ -125,7 +134,3 @@ def _box_sum(values: Array, axes: tuple[int, ...]) -> Array:
         total[-1] += rows[-1]
         values = np.moveaxis(total, 0, axis)
     return values
-
-
-def _box_mean(values: Array, axes: tuple[int, ...]) -> Array:
-    return _box_sum(values, axes) / np.float32(3 ** len(axes))

@@ -1,4 +1,8 @@
-"""The steps of the built-in deformable registration. Volumes are (z, y, x) float32, and fields (3, z, y, x)."""
+"""The steps of the built-in deformable registration. Volumes are (z, y, x) float32, and fields (3, z, y, x).
+
+A cell is two voxels each way. Its eight voxels are kept as (8, cells): the bits of the first index are the steps along
+z, y and x. A row of cells is a whole number of lanes long.
+"""
 
 from __future__ import annotations
 
@@ -9,82 +13,109 @@ from numpy import float32 as f
 from numpy import uint64 as u
 
 from ..geometry.grid import Array
-from ..runtime.jit import kernel
+from ..geometry.kernels_numba import between, blend, convolve
+from ..runtime.jit import IN_ORDER, kernel
+from ..runtime.lanes import WIDTH, filled, load, store
 
 _FLAT_VARIANCE = 1e-5
-# A kernel that another calls is compiled twice, and which copy runs depends on numba's cache. So both must add in
-# the same order, or a first run would differ from the next.
-_IN_ORDER = {"contract", "nnan", "ninf", "nsz"}
 
 
-@kernel(fastmath=_IN_ORDER, _nrt=False)
-def _five_taps(out: Array, source: Array, step: int, count: int, centre: Any, near: Any, far: Any) -> None:
-    s, a, b, c = u(step), f(centre), f(near), f(far)
-    for i in range(u(count)):
-        inner, outer = source[i + s] + source[i + u(3) * s], source[i] + source[i + u(4) * s]
-        out[i] = a * source[i + u(2) * s] + b * inner + c * outer
+MARGIN = 2
+"""The voxels of padding around the moving image, in which its edge goes on."""
 
 
-@kernel(fastmath=True)
-def blur(source: Array, out: Array, near: float, far: float) -> None:
-    """A separable filter of five taps that sum to one. Beyond the edge, the edge's value goes on."""
-    nz, ny, nx = source.shape
-    width, a, b, c = nx + 4, f(1 - 2 * near - 2 * far), f(near), f(far)
-    plane, other = np.zeros((ny + 4) * width, np.float32), np.zeros((ny + 4) * width, np.float32)
-    for z in range(nz):
-        z0, z1, z3, z4 = u(max(z - 2, 0)), u(max(z - 1, 0)), u(min(z + 1, nz - 1)), u(min(z + 2, nz - 1))
-        for row in range(ny + 4):
-            y, at = u(min(max(row - 2, 0), ny - 1)), u(row * width + 2)
-            for x in range(u(nx)):
-                inner, outer = source[z1, y, x] + source[z3, y, x], source[z0, y, x] + source[z4, y, x]
-                plane[at + x] = a * source[u(z), y, x] + b * inner + c * outer
-            plane[at - u(2)] = plane[at - u(1)] = plane[at]
-            plane[at + u(nx + 1)] = plane[at + u(nx)] = plane[at + u(nx - 1)]
-        _five_taps(other, plane, width, ny * width, a, b, c)
-        _five_taps(plane, other, 1, ny * width - 4, a, b, c)
-        for line in range(u(ny)):
-            at = u(line) * u(width)
-            for x in range(u(nx)):
-                out[u(z), line, x] = plane[at + x]
+@kernel(fastmath=IN_ORDER)
+def pull_cells(padded: Array, field: Array, moved: Array) -> None:
+    """The moving image at each cell's voxels. They move as one, so they share their weights and 27 neighbours."""
+    _, cz, cy, cx = field.shape
+    nz, ny, nx = padded.shape
+    values, row, plane = padded.ravel(), u(nx), u(ny * nx)
+    corners, fractions = np.empty(cy * cx, np.uint32), np.empty((3, cy * cx), np.float32)
+    for z in range(u(cz)):
+        for y in range(u(cy)):
+            for x in range(u(cx)):
+                i = y * u(cx) + x
+                lz, fractions[0, i] = between(f(2) * (f(z) + field[0, z, y, x]) + f(MARGIN), nz - 1)
+                ly, fractions[1, i] = between(f(2) * (f(y) + field[1, z, y, x]) + f(MARGIN), ny - 1)
+                lx, fractions[2, i] = between(f(2) * (f(np.int32(x)) + field[2, z, y, x]) + f(MARGIN), nx - 1)
+                corners[i] = (lz * np.int32(ny) + ly) * np.int32(nx) + lx
+        for i in range(u(cy * cx)):
+            at, fz, fy, fx, cell = u(corners[i]), fractions[0, i], fractions[1, i], fractions[2, i], z * u(cy * cx) + i
+            below = _square(values, at, row, fy, fx)
+            middle = _square(values, at + plane, row, fy, fx)
+            above = _square(values, at + plane + plane, row, fy, fx)
+            for k in range(4):
+                moved[k, cell] = blend(below[k], middle[k], fz)
+                moved[4 + k, cell] = blend(middle[k], above[k], fz)
 
 
-@kernel(fastmath=_IN_ORDER, _nrt=False)
-def _locate(shift: Array, z: int, y: int, corner: Array, fractions: Array) -> None:
-    """For a row of shifted voxels, the flat index of the lowest of the eight neighbours, and the way to the others."""
-    _, nz, ny, nx = shift.shape
-    last_z, last_y, last_x = f(max(nz - 2, 0)), f(max(ny - 2, 0)), f(max(nx - 2, 0))
-    for x in range(u(nx)):
-        pz = min(max(f(z) + shift[0, u(z), u(y), x], f(0)), f(nz - 1))
-        py = min(max(f(y) + shift[1, u(z), u(y), x], f(0)), f(ny - 1))
-        px = min(max(f(np.int32(x)) + shift[2, u(z), u(y), x], f(0)), f(nx - 1))
-        lz, ly, lx = min(np.floor(pz), last_z), min(np.floor(py), last_y), min(np.floor(px), last_x)
-        corner[x] = (np.int32(lz) * np.int32(ny) + np.int32(ly)) * np.int32(nx) + np.int32(lx)
-        fractions[0, x], fractions[1, x], fractions[2, x] = pz - lz, py - ly, px - lx
+@kernel(fastmath=IN_ORDER, _nrt=False, inline="always")
+def _square(values: Array, at: Any, row: Any, fy: Any, fx: Any) -> tuple[Any, Any, Any, Any]:
+    """Two by two points, interpolated within three by three voxels."""
+    a0, a1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
+    at += row
+    b0, b1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
+    at += row
+    c0, c1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
+    return blend(a0, b0, fy), blend(a1, b1, fy), blend(b0, c0, fy), blend(b1, c1, fy)
 
 
-@kernel(fastmath=_IN_ORDER, _nrt=False)
-def _gather(values: Array, corner: Array, fractions: Array, steps: tuple[int, int, int], out: Array) -> None:
-    p, r, one = u(steps[0]), u(steps[1]), u(steps[2])
-    for x in range(u(len(out))):
-        i, fz, fy, fx = u(corner[x]), fractions[0, x], fractions[1, x], fractions[2, x]
-        a = values[i] + fx * (values[i + one] - values[i])
-        b = values[i + r] + fx * (values[i + r + one] - values[i + r])
-        c = values[i + p] + fx * (values[i + p + one] - values[i + p])
-        d = values[i + p + r] + fx * (values[i + p + r + one] - values[i + p + r])
-        low = a + fy * (b - a)
-        out[x] = low + fz * (c + fy * (d - c) - low)
+@kernel(fastmath=IN_ORDER)
+def cell_moments(fixed: Array, moved: Array, moments: Array) -> None:
+    """Each cell's means of m, m m and f m, where f is the fixed image and m the moved one."""
+    means = moments.reshape(3, -1)
+    for i in range(0, fixed.shape[1], WIDTH):
+        first = second = third = filled(0)
+        for k in range(8):
+            m = load(moved, k * moved.shape[1] + i)
+            first += m
+            second += m * m
+            third += m * load(fixed, k * fixed.shape[1] + i)
+        store(means, i, first * f(1 / 8))
+        store(means, means.shape[1] + i, second * f(1 / 8))
+        store(means, 2 * means.shape[1] + i, third * f(1 / 8))
 
 
-@kernel(fastmath=True)
-def pull(volumes: Array, shift: Array, out: Array) -> None:
-    """Each of (n, z, y, x) volumes at the voxels moved by `shift`, by linear interpolation."""
-    count, nz, ny, nx = volumes.shape
-    flat, corner, fractions = volumes.reshape(count, -1), np.empty(nx, np.uint32), np.empty((3, nx), np.float32)
-    for z in range(nz):
-        for y in range(ny):
-            _locate(shift, z, y, corner, fractions)
-            for k in range(count):
-                _gather(flat[k], corner, fractions, (ny * nx * (nz > 1), nx * (ny > 1), 1 * (nx > 1)), out[k, z, y])
+@kernel(fastmath=IN_ORDER)
+def forces(fixed: Array, moved: Array, seen: Array, terms: Array) -> None:
+    """Replace c, b and a, averaged over the windows that hold each cell, by the direction of steepest ascent.
+
+    Along each axis a cell has four pairs of voxels. Each adds its slope times the derivative at its middle.
+    """
+    cells = fixed.shape[1]
+    for i in range(0, cells, WIDTH):
+        c, b, a = load(terms, i), load(terms, cells + i), load(terms, 2 * cells + i)
+        for axis in range(3):
+            bit = 4 >> axis
+            force = filled(0)
+            for k in range(8):
+                if not k & bit:
+                    here, there = k * cells + i, (k + bit) * cells + i
+                    low, high = load(moved, here), load(moved, there)
+                    force += (a * (load(fixed, here) + load(fixed, there)) - b * (low + high) + c + c) * (high - low)
+            store(terms, axis * cells + i, force * load(seen, i))
+
+
+@kernel(fastmath=IN_ORDER)
+def compose(field: Array, step: Array, out: Array) -> None:
+    """`step(x) + field(x + step(x))`, to first order, since a step is a fraction of a cell."""
+    _, nz, ny, nx = field.shape
+    size, plane = nz * ny * nx, ny * nx
+    for axis in range(3):
+        for z in range(nz):
+            below, above = (max(z - 1, 0) - z) * plane, (min(z + 1, nz - 1) - z) * plane
+            for y in range(ny):
+                front, back = (max(y - 1, 0) - y) * nx, (min(y + 1, ny - 1) - y) * nx
+                row = z * plane + y * nx
+                for x in range(0, nx, WIDTH):
+                    cell = row + x
+                    at = axis * size + cell
+                    change = load(step, cell) * (load(field, at + above) - load(field, at + below))
+                    change += load(step, size + cell) * (load(field, at + back) - load(field, at + front))
+                    store(out, at, load(field, at) + load(step, at) + f(0.5) * change)
+                for x in range(u(nx - 2)):
+                    slope = field[u(axis), u(z), u(y), x + u(2)] - field[u(axis), u(z), u(y), x]
+                    out[u(axis), u(z), u(y), x + u(1)] += f(0.5) * step[2, u(z), u(y), x + u(1)] * slope
 
 
 @kernel(fastmath=True)
@@ -100,35 +131,29 @@ def window_terms(fixed_mean: Array, fixed_variance: Array, seen: Array, moments:
         first[i], second[i], third[i] = b * mean - a * means[i], b, a
 
 
-@kernel(fastmath=True)
-def forces(fixed: Array, moved: Array, seen: Array, terms: Array) -> None:
-    """Replace c, b and a, averaged over the windows that hold each voxel, by the direction of steepest ascent."""
-    nz, ny, nx = fixed.shape
-    pulls, slope = np.empty(nx, np.float32), np.zeros(nx, np.float32)
-    for z in range(u(nz)):
-        below, above = u(np.maximum(np.int64(z) - 1, 0)), u(np.minimum(np.int64(z) + 1, nz - 1))
-        for y in range(u(ny)):
-            front, back = u(np.maximum(np.int64(y) - 1, 0)), u(np.minimum(np.int64(y) + 1, ny - 1))
-            for x in range(u(nx)):
-                derivative = terms[2, z, y, x] * fixed[z, y, x] - terms[1, z, y, x] * moved[z, y, x] + terms[0, z, y, x]
-                pulls[x] = derivative * seen[z, y, x]
-            for x in range(u(max(nx - 2, 0))):
-                slope[x + u(1)] = moved[z, y, x + u(2)] - moved[z, y, x]
-            for x in range(u(nx)):
-                terms[0, z, y, x] = pulls[x] * (moved[above, y, x] - moved[below, y, x])
-            for x in range(u(nx)):
-                terms[1, z, y, x] = pulls[x] * (moved[z, back, x] - moved[z, front, x])
-            for x in range(u(nx)):
-                terms[2, z, y, x] = pulls[x] * slope[x]
+@kernel(fastmath=IN_ORDER)
+def blur(volumes: Array, taps: Array, out: Array) -> None:
+    """Each of (n, z, y, x) volumes, with the same taps along every axis."""
+    for k in range(len(volumes)):
+        convolve(volumes[k], taps, taps, taps, out[k])
 
 
 @kernel(fastmath=True)
-def limit(field: Array, knee: float, longest: float) -> None:
-    """Scale each vector to the length `longest * n / sqrt(n^2 + knee^2)`, where n is its own."""
+def limit(field: Array, knee_share: float, longest: float) -> None:
+    """Scale each vector to the length `longest * n / sqrt(n^2 + knee^2)`, where n is its own.
+
+    The knee is a share of `sum(n^2) / sum(n)`, which is the usual length however much of the image is empty.
+    """
     flat = field.reshape(3, -1)
     z, y, x = flat[0], flat[1], flat[2]
+    squares = lengths = f(0)
     for i in range(u(len(z))):
-        scale = f(longest) / np.sqrt(z[i] * z[i] + y[i] * y[i] + x[i] * x[i] + f(knee * knee))
+        square = z[i] * z[i] + y[i] * y[i] + x[i] * x[i]
+        squares += square
+        lengths += np.sqrt(square)
+    knee = f(knee_share) * squares / (lengths + f(1e-30)) + f(1e-12)
+    for i in range(u(len(z))):
+        scale = f(longest) / np.sqrt(z[i] * z[i] + y[i] * y[i] + x[i] * x[i] + knee * knee)
         z[i], y[i], x[i] = z[i] * scale, y[i] * scale, x[i] * scale
 
 
@@ -166,16 +191,47 @@ def count_differing_bits(fixed: Array, padded: Array, cell: int, totals: Array) 
 
 
 @kernel()
+def window_costs(totals: Array, doubt: Any, inertia: Array) -> Array:
+    """From (z, y, x, shifts) totals to (cells, shifts) costs, over each cell and its neighbours."""
+    nz, ny, nx, count = totals.shape
+    width = u(nx * count)
+    rows = totals.reshape(nz, ny, nx * count)
+    costs = np.empty((nz * ny * nx, count), np.float32)
+    plane, row, sums = np.empty((ny, nx * count), np.uint32), np.empty(nx * count, np.uint32), np.empty(count, np.int32)
+    for z in range(nz):
+        below, above = u(max(z - 1, 0)), u(min(z + 1, nz - 1))
+        for y in range(ny):
+            for i in range(width):
+                plane[u(y), i] = rows[below, u(y), i] + rows[u(z), u(y), i] + rows[above, u(y), i]
+        for y in range(ny):
+            front, back = u(max(y - 1, 0)), u(min(y + 1, ny - 1))
+            for i in range(width):
+                row[i] = plane[front, i] + plane[u(y), i] + plane[back, i]
+            for x in range(nx):
+                left, here, right = u(max(x - 1, 0) * count), u(x * count), u(min(x + 1, nx - 1) * count)
+                all_bits = all_pairs = 0
+                for k in range(u(count)):
+                    sums[k] = row[left + k] + row[here + k] + row[right + k]
+                    all_bits += sums[k] & 0xFFFFF
+                    all_pairs += sums[k] >> 20
+                usual, cell = f(all_bits / (all_pairs + 1)), u((z * ny + y) * nx + x)
+                for k in range(u(count)):
+                    bits, pairs = f(np.int32(sums[k] & 0xFFFFF)), f(np.int32(sums[k] >> 20))
+                    costs[cell, k] = (bits - pairs * usual) / (pairs + doubt) + inertia[k]
+    return costs
+
+
+@kernel()
 def cheapest(costs: Array, shifts: Array, field: Array, coupling: float, chosen: Array) -> None:
-    """For each cell, the index of the shift that minimises `cost + coupling |shift - field|^2`."""
-    total = np.empty(costs.shape[1], np.float32)
+    """For each cell, the index of the shift that minimises `cost + coupling |shift - field|^2`.
+
+    The sum is rounded, and the index put in the ten bits below it, since a plain minimum of integers vectorises.
+    """
     for cell in range(u(len(costs))):
         fz, fy, fx = field[0, cell], field[1, cell], field[2, cell]
-        for k in range(u(len(total))):
+        least = np.int32(2**31 - 1)
+        for k in range(u(costs.shape[1])):
             dz, dy, dx = shifts[0, k] - fz, shifts[1, k] - fy, shifts[2, k] - fx
-            total[k] = costs[cell, k] + f(coupling) * (dz * dz + dy * dy + dx * dx)
-        best, least = 0, total[0]
-        for k in range(len(total)):
-            if total[k] < least:
-                best, least = k, total[k]
-        chosen[cell] = best
+            total = costs[cell, k] + f(coupling) * (dz * dz + dy * dy + dx * dx)
+            least = min(least, np.int32(np.int32(total * f(1024)) << 10 | np.int32(k)))
+        chosen[cell] = least & 1023

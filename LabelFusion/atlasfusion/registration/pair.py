@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
+from ..geometry.filters import minimum_filter
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points
-from ..geometry.resample import index_field, inside, reduced, resample, sample, smoothed
+from ..geometry.resample import index_field, inside, regridded, resample, sample, smoothed
 from ..geometry.warp import Warp
 from .backends import Manner, Problem, RegistrationError, load_backend
 from .blanks import Removed
-from .displacements import search_displacements, self_similarity
+from .displacements import UNKNOWN, search_displacements, self_similarity
 from .pose.find import find_part
 
 _RIGID_VOXELS = 48**3
@@ -71,71 +72,106 @@ def find_rigid(fixed: Volume, moving: Volume, focus: Box, backend: str) -> Array
     return np.asarray(start @ grid.affine @ step @ np.linalg.inv(grid.affine))
 
 
-def search_warp(fixed: Volume, moving: Volume, matrix: Array) -> tuple[Warp, Problem]:
-    """A coarse warp from an affine, whatever the contrast; and the two images on its grid, as it aligns them.
+@dataclass(frozen=True, eq=False)
+class Round:
+    """The fixed image as one round of the search sees it. It serves every atlas."""
 
-    The first round reaches about a seventh of the region's width each way, and the second refines it.
-    """
+    image: Volume
+    descriptor: Array
+    radius: int
+
+
+def search_rounds(fixed: Volume) -> list[Round]:
+    """The first round reaches about a seventh of the region's width each way, and the second refines it."""
     least = _LEAST_SEARCH_VOXEL * fixed.grid.spacing[fixed.grid.axes].min()
     dimension = int(fixed.grid.axes.sum())
-    rounds = [(max(fixed.grid.spacing_for(voxels ** (dimension / 3)), least), r) for voxels, r in _SEARCHES]
-    if rounds[0][0] < 1.2 * rounds[1][0]:  # a region this small has one scale only
-        rounds = rounds[1:]
-    finest = rounds[-1][0]
-    lost = Removed.between(fixed, moving, matrix)
-    fixed = reduced(fixed, fixed.grid.with_spacing(finest))
-    moving = reduced(moving, moving.grid.with_spacing(max(0.8 * finest, moving.grid.spacing[moving.grid.axes].min())))
+    sizes = [(max(fixed.grid.spacing_for(voxels ** (dimension / 3)), least), r) for voxels, r in _SEARCHES]
+    if sizes[0][0] < 1.2 * sizes[1][0]:  # a region this small has one scale only
+        sizes = sizes[1:]
+    rounds: list[Round] = []
+    for spacing, radius in reversed(sizes):
+        fixed = resample(fixed, fixed.grid.with_spacing(spacing))
+        image = Volume(fixed.array.clip(0, 1), fixed.grid)
+        rounds.insert(0, Round(image, self_similarity(image.array, np.ones(image.grid.shape, bool)), radius))
+    return rounds
 
-    warp = Warp(matrix, np.zeros((3, *fixed.grid.shape), np.float32), fixed.grid)
-    for spacing, radius in rounds:
-        grid = fixed.grid.with_spacing(spacing)
-        indices = warp.indices(grid, moving.grid)
-        problem = _problem(resample(fixed, grid), _for_grid(moving, grid), indices)
+
+def search_warp(rounds: Sequence[Round], moving: Volume, matrix: Array, lost: Removed) -> tuple[Warp, Problem]:
+    """A coarse warp from an affine, whatever the contrast; and the two images on its grid, as it aligns them."""
+    fixed = rounds[-1].image
+    finest = fixed.grid.spacing[fixed.grid.axes].mean()
+    moving = resample(moving, moving.grid.with_spacing(max(0.8 * finest, moving.grid.spacing[moving.grid.axes].min())))
+
+    warp = None
+    for searched in rounds:
+        grid = searched.image.grid
+        indices = warp.indices(grid, moving.grid) if warp else index_field(moving.grid, grid, matrix)
+        problem = _problem(searched.image, _for_grid(moving, grid), indices)
         # A descriptor reaches two voxels, and must not take the rim of a mask for the other image's skin.
-        shared = ndimage.minimum_filter(lost.kept(grid, moving.grid, indices), 5)
-        descriptors = self_similarity(problem.fixed, shared), self_similarity(problem.moving, problem.seen & shared)
-        warp = warp.after(search_displacements(*descriptors, radius), grid)
+        shared = minimum_filter(lost.kept(grid, moving.grid, indices), 5)
+        of_moving = self_similarity(problem.moving, problem.seen & shared)
+        shift = search_displacements(np.where(shared, searched.descriptor, UNKNOWN), of_moving, searched.radius)
+        warp = warp.after(shift, grid) if warp else Warp(matrix, shift, grid)
+    assert warp
     return warp, _problem(fixed, moving, warp.indices(fixed.grid, moving.grid), lost)
+
+
+def for_fine_fit(fixed: Volume, backend: str, effort: Effort) -> Volume:
+    """The fixed image in nearly cubic voxels, as many as the effort allows."""
+    spacing = fixed.grid.spacing[fixed.grid.axes]
+    has_thick_slices = spacing.max() > _THICK_SLICES * spacing.min()
+    # Across thick slices, more voxels would only be interpolated ones.
+    voxels = effort.voxels if has_thick_slices else effort.voxels_for(backend)
+    return resample(fixed, fixed.grid.with_spacing(fixed.grid.spacing_for(voxels)))
 
 
 def deform(
     fixed: Volume, moving: Volume, start: Array | Warp, backend: str, effort: Effort, manner: Manner = "supple"
 ) -> Warp:
-    """The fine fit: the backend climbs local correlation, from a matrix or from a coarse warp."""
-    spacing = fixed.grid.spacing[fixed.grid.axes]
-    has_thick_slices = spacing.max() > _THICK_SLICES * spacing.min()
-    # Across thick slices, more voxels would only be interpolated ones.
-    grid = fixed.grid.with_spacing(
-        fixed.grid.spacing_for(effort.voxels if has_thick_slices else effort.voxels_for(backend))
-    )
+    """The fine fit alone, from a matrix or from a coarse warp."""
     lost = Removed.between(fixed, moving, start.matrix if isinstance(start, Warp) else start)
+    return fine_fit(for_fine_fit(fixed, backend, effort), moving, start, lost, backend, effort, manner)
+
+
+def fine_fit(
+    fixed: Volume, moving: Volume, start: Array | Warp, lost: Removed, backend: str, effort: Effort, manner: Manner
+) -> Warp:
+    """The backend climbs local correlation, on the grid that `for_fine_fit` gave the fixed image."""
+    grid = fixed.grid
     indices = start.indices(grid, moving.grid) if isinstance(start, Warp) else index_field(moving.grid, grid, start)
-    problem = _problem(resample(fixed, grid), _for_grid(moving, grid), indices, lost)
+    problem = _problem(fixed, _for_grid(moving, grid), indices, lost)
     del indices
     *coarse, finest = _levels(grid, effort.iterations)
     if isinstance(start, Warp):  # the search has done the coarsest levels' work
         coarse = coarse[-1:]
     if grid.size >= _LARGE_VOXELS:
         finest = -(-finest // 2)
-    shift = _solve(backend, "deform", problem, (*coarse, finest), manner)
-    return start.after(shift, grid) if isinstance(start, Warp) else Warp(start, shift, grid)
+    fit = _fitted(backend, problem, grid, (*coarse, finest), manner)
+    return start.after(fit.shift, fit.grid) if isinstance(start, Warp) else Warp(start, fit.shift, fit.grid)
 
 
 def search_and_deform(
     fixed: Volume, moving: Volume, matrix: Array, backend: str, effort: Effort, manner: Manner = "supple"
 ) -> Warp:
     """Both stages, for images of one contrast."""
-    return deform(fixed, moving, search_warp(fixed, moving, matrix)[0], backend, effort, manner)
+    lost = Removed.between(fixed, moving, matrix)
+    coarse, _ = search_warp(search_rounds(fixed), moving, matrix, lost)
+    return fine_fit(for_fine_fit(fixed, backend, effort), moving, coarse, lost, backend, effort, manner)
 
 
 def touch_up(fixed: Volume, moving: Volume, indices: Array, backend: str, effort: Effort) -> Array:
     """Improve an index field that is nearly right, by a few iterations at the finest level."""
     grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels_for(backend)))
-    start = indices if grid is fixed.grid else sample(indices, index_field(fixed.grid, grid))
+    start = indices if grid is fixed.grid else regridded(indices, fixed.grid, grid)
     problem = _problem(resample(fixed, grid), _for_grid(moving, grid), start)
     iterations = (max(3, effort.iterations[-1] // 3),)
-    warp = Warp(np.eye(4), _solve(backend, "deform", problem, iterations, "stiff"), grid)
-    return sample(indices, warp.indices(fixed.grid, fixed.grid))
+    return sample(indices, _fitted(backend, problem, grid, iterations, "stiff").indices(fixed.grid, fixed.grid))
+
+
+def _fitted(backend: str, problem: Problem, grid: Grid, iterations: tuple[int, ...], manner: Manner) -> Warp:
+    """A backend answers on the problem's grid, or on that grid halved."""
+    shift = _solve(backend, "deform", problem, iterations, manner)
+    return Warp(np.eye(4), shift, grid if shift.shape[1:] == grid.shape else grid.halved())
 
 
 def _for_grid(moving: Volume, grid: Grid) -> Volume:

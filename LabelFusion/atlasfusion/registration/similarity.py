@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
+from ..geometry.filters import box_mean
 from ..geometry.grid import Array
 
 _NOISE = 0.02
@@ -13,8 +13,8 @@ _NOISE = 0.02
 def local_contrast(image: Array, scale: float) -> Array:
     """An image in 0..1 less its local mean, over its local standard deviation."""
     size = 2 * round(scale) + 1
-    centred = image - ndimage.uniform_filter(image, size)
-    return np.asarray(centred / np.sqrt(np.abs(ndimage.uniform_filter(centred**2, size)) + (2 * _NOISE) ** 2))
+    centred = image - box_mean(image, size)
+    return np.asarray(centred / np.sqrt(np.abs(box_mean(centred**2, size)) + (2 * _NOISE) ** 2))
 
 
 def similarity(fixed: Array, moving: Array, seen: Array, region: Array | None = None) -> float:
@@ -24,7 +24,7 @@ def similarity(fixed: Array, moving: Array, seen: Array, region: Array | None = 
     """
 
     def mean(values: Array) -> Array:
-        return np.asarray(ndimage.uniform_filter(values, 5))
+        return np.asarray(box_mean(values, 5))
 
     fixed_mean = mean(fixed)
     moving_mean = mean(moving)

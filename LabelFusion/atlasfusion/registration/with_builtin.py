@@ -1,8 +1,9 @@
 """Greedy ascent of local correlation in numba, at a fraction of picsl-greedy's time and memory.
 
-Each iteration takes the gradient of the squared correlation in windows of five voxels, smooths it, limits its
-length, composes it with the field so far, and smooths that a little. The rigid fit between visits is
-another program's.
+Each iteration takes the gradient of the squared correlation in windows about five voxels wide, smooths it, limits its
+length, composes it with the field so far, and smooths that a little. The field is so smooth that one vector serves a
+cell of two voxels each way, so all but the reading of the images is an eighth of the work. The rigid fit between
+visits is another program's.
 """
 
 from __future__ import annotations
@@ -12,14 +13,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..geometry.grid import Array, Grid, Volume
-from ..geometry.resample import index_field, resample, sample
+from ..geometry.resample import regridded, resample, sample
+from ..runtime.lanes import WIDTH
 from . import kernels_numba as kernels
 from .backends import Manner, Problem, load_backend, other_backend
 
-_BOX = (0.2, 0.2)
+# Filters over cells, from the centre outward.
+_WINDOW_TAPS = (0.56, 0.22)
+_FORCE_TAPS = (0.44, 0.25, 0.03)
 # Less smoothing of the field makes one atlas fit as well or better, and the fusion of many worse.
-_FIELD_TAPS = (0.2, 0.1)
-_LONGEST_STEP_VOXELS = 0.7
+_FIELD_TAPS = (0.7, 0.15)
+_LONGEST_STEP_CELLS = 0.35
 _WEAK_FORCE_SHARE = 0.3  # of the usual force; below it, steps shorten
 _LAST_STEP_SHARE = 0.3
 
@@ -30,54 +34,71 @@ def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
 
 
 def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array:
-    """The (3, z, y, x) shift in voxels, from coarse to fine, each level at half the last one's voxel size.
+    """The (3, z, y, x) shift on the halved grid and in its voxels, from coarse to fine levels, each half the last.
 
     It is always stiff, whatever the `manner`. The scheme is that of greedy (Yushkevich et al., 2016).
     """
-    previous = full = Grid(problem.fixed.shape, np.eye(4))
-    for level, count in enumerate(iterations):
-        grid = full.with_spacing(2 ** (len(iterations) - 1 - level))
-        fixed, moving, seen = (
-            resample(Volume(np.ascontiguousarray(values, np.float32), full), grid).array
-            for values in (problem.fixed, problem.moving, problem.seen)
-        )
-        if not level:
-            shift = np.zeros((3, *grid.shape), np.float32)
-        else:
-            shift = sample(shift, index_field(previous, grid))
-            shift *= (previous.spacing / grid.spacing).astype(np.float32)[:, None, None, None]
-        _ascend(fixed, moving, seen, shift, count)
-        previous = grid
-    return shift
+    grid = Grid(problem.fixed.shape, np.eye(4))
+    levels = [[Volume(values, grid) for values in (problem.fixed, problem.moving, problem.seen)]]
+    for _ in iterations:
+        grid = grid.halved()
+        levels.append([resample(volume, grid) for volume in levels[-1]])
+
+    field = np.zeros((3, *grid.shape), np.float32)
+    for level, count in zip(reversed(range(len(iterations))), iterations, strict=True):
+        fixed, moving, _ = levels[level]
+        seen = levels[level + 1][2]
+        if seen.grid is not grid:
+            field = 2 * regridded(field, grid, seen.grid)
+        grid = seen.grid
+        field = _ascend(fixed.array, moving.array, seen.array, field, count)
+    return field
 
 
-def _ascend(fixed: Array, moving: Array, seen: Array, shift: Array, count: int) -> None:
-    """`count` iterations on one level, in place. `one` and `two` are scratch fields, used again to spare memory."""
-    mean, variance, moved, weight = np.empty((4, *fixed.shape), np.float32)
-    one, two = np.empty_like(shift), np.empty_like(shift)
-    kernels.blur(fixed, mean, *_BOX)
-    kernels.blur(np.square(fixed, out=moved), variance, *_BOX)
-    np.maximum(variance - np.square(mean, out=moved), 0, out=variance)
+def _ascend(fixed: Array, moving: Array, seen: Array, start: Array, count: int) -> Array:
+    """`count` iterations on one level. `seen` and the fields are on its cells."""
+    field = _padded(start, (*seen.shape[:2], -(-seen.shape[2] // WIDTH) * WIDTH))
+    cells = field.shape[1:]
+    voxels = tuple(2 * length for length in cells)
+    fixed = _by_cells(_padded(fixed, voxels))
+    moving = np.pad(_padded(moving, voxels), kernels.MARGIN, "edge")
+    in_view = np.zeros(cells, np.float32)
+    in_view[..., : seen.shape[2]] = seen
+    indices = np.indices(cells, np.float32)
+
+    moved, one, two = np.empty_like(fixed), np.empty_like(field), np.empty_like(field)
+    kernels.cell_moments(fixed, fixed, one)
+    _blur(one, _WINDOW_TAPS, two)
+    mean = two[0].copy()
+    variance = np.maximum(two[1] - np.square(mean), 0)
     for done in range(count):
-        if done % 5 == 0:  # the edge of the field of view moves slowly
-            kernels.pull(seen[None], shift, weight[None])
-        kernels.pull(moving[None], shift, moved[None])
-        kernels.blur(moved, one[0], *_BOX)
-        kernels.blur(np.multiply(moved, moved, out=two[0]), one[1], *_BOX)
-        kernels.blur(np.multiply(moved, fixed, out=two[0]), one[2], *_BOX)
-        kernels.window_terms(mean, variance, weight, one)
-        for term, averaged in zip(one, two, strict=True):
-            kernels.blur(term, averaged, *_BOX)
-        kernels.forces(fixed, moved, weight, two)
-        for force in two:  # two boxes are close to a Gaussian of two voxels
-            kernels.blur(force, one[0], *_BOX)
-            kernels.blur(one[0], force, *_BOX)
-        lengths = np.linalg.norm(two[:, ::3, ::3, ::3], axis=0)
-        # The usual strength of a force, however much of the image is empty.
-        usual = float(np.square(lengths).sum(dtype=np.float64) / (lengths.sum(dtype=np.float64) + 1e-30))
-        step = _LONGEST_STEP_VOXELS * (1 - (1 - _LAST_STEP_SHARE) * done / count)
-        kernels.limit(two, _WEAK_FORCE_SHARE * usual + 1e-12, step)
-        kernels.pull(shift, two, one)
-        one += two
-        for composed, smoothed in zip(one, shift, strict=True):
-            kernels.blur(composed, smoothed, *_FIELD_TAPS)
+        if done % 10 == 0:  # the edge of the field of view moves slowly
+            weight = sample(in_view, indices + field)
+        kernels.pull_cells(moving, field, moved)
+        kernels.cell_moments(fixed, moved, one)
+        _blur(one, _WINDOW_TAPS, two)
+        kernels.window_terms(mean, variance, weight, two)
+        _blur(two, _WINDOW_TAPS, one)
+        kernels.forces(fixed, moved, weight, one)
+        _blur(one, _FORCE_TAPS, two)
+        step = _LONGEST_STEP_CELLS * (1 - (1 - _LAST_STEP_SHARE) * done / count)
+        kernels.limit(two, _WEAK_FORCE_SHARE, step)
+        kernels.compose(field, two, one)
+        _blur(one, _FIELD_TAPS, field)
+    return np.ascontiguousarray(field[..., : seen.shape[2]])
+
+
+def _blur(volumes: Array, taps: Sequence[float], out: Array) -> None:
+    kernels.blur(volumes, np.array(taps, np.float32), out)
+
+
+def _padded(values: Array, shape: Sequence[int]) -> Array:
+    """With the last three axes lengthened to this shape, by going on with the edge."""
+    more = [(0, wanted - length) for wanted, length in zip(shape, values.shape[-3:], strict=True)]
+    return np.pad(values.astype(np.float32, copy=False), [(0, 0)] * (values.ndim - 3) + more, "edge")
+
+
+def _by_cells(volume: Array) -> Array:
+    """As (8, cells)."""
+    nz, ny, nx = volume.shape
+    return volume.reshape(nz // 2, 2, ny // 2, 2, nx // 2, 2).transpose(1, 3, 5, 0, 2, 4).reshape(8, -1).copy()

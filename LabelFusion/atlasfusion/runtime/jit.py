@@ -12,6 +12,13 @@ from .compiling import kernel_cache, take_turns
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+IN_ORDER = {"contract", "nnan", "ninf", "nsz"}
+"""Fast arithmetic that keeps the order of sums.
+
+A kernel that another calls is compiled twice, and which copy runs depends on numba's cache. So both must add in the
+same order, or a first run would differ from the next.
+"""
+
 
 def kernel(**flags: Any) -> Callable[[Function], Function]:
     """Compile on first call, release the GIL, and cache outside the package, which may be read-only."""

@@ -5,6 +5,10 @@ from __future__ import annotations
 import functools
 import importlib
 from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import bad_input
 
@@ -27,6 +31,14 @@ def resolve_kernels(choice: str) -> str:
     return "numba"
 
 
+@functools.cache
 def load_kernels(package: str, choice: str) -> ModuleType:
     """The `kernels_numba` or `kernels_numpy` module of a sub-package; both have the same functions."""
     return importlib.import_module(f"atlasfusion.{package}.kernels_{resolve_kernels(choice)}")
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """Contiguous and read-only, so that numba compiles a kernel for one kind of array only."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

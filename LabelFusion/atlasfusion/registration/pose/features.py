@@ -6,16 +6,17 @@ drop out. Edge strength also does not depend on which side of an edge is the bri
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
+from ...geometry.filters import gaussian_filter, maximum_filter, minimum_filter
 from ...geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty, translation, whole
 from ...geometry.intensity import BLACK, blank
-from ...geometry.resample import frozen, inside, reduced, sample
-from ...runtime.kernels import load_kernels, numba_works
+from ...geometry.resample import resample
+from ...runtime.kernels import frozen
 
 _DETAIL_VOXELS = 0.6
 _SURROUND_VOXELS = 2.0
@@ -34,39 +35,43 @@ class Features:
     """(z, y, x): the share of each voxel that is not blank."""
     grid: Grid
 
-    def at(self, indices: Array) -> Array:
-        """`values` at (3, n) fractional indices, as (n, 2, 4). Zero outside the field of view."""
-        indices = indices.astype(np.float32, copy=False)
-        channels = self.values.reshape(*self.grid.shape, 8)
-        if numba_works():
-            found = np.empty((indices.shape[1], 8), np.float32)
-            load_kernels("registration.pose", "numba").gather(frozen(channels), frozen(indices), found)
-        else:
-            found = (sample(np.moveaxis(channels, -1, 0), indices) * inside(indices, self.grid.shape)).T
-        return found.reshape(-1, 2, 4)
+    @functools.cached_property
+    def channels(self) -> Array:
+        """The values as (z, y, x, 8)."""
+        return frozen(self.values.reshape(*self.grid.shape, 8))
+
+    @functools.cached_property
+    def to_index(self) -> Array:
+        """From millimetres to indices, as 3 x 4."""
+        return np.linalg.inv(self.grid.affine)[:3]
+
+    @functools.cached_property
+    def voxel(self) -> float:
+        """The mean voxel size in millimetres."""
+        return float(self.grid.spacing[self.grid.axes].mean())
 
 
 def feature_pyramid(image: Volume, spacings: Sequence[float]) -> list[Features]:
     """The features of an image in 0..1 at each of these voxel sizes in millimetres, which rise."""
     grid = _coarse_grid(image.grid, spacings[0])
-    grey = reduced(Volume(image.array.clip(0, 1), image.grid), grid)
+    grey = resample(Volume(image.array.clip(0, 1), image.grid), grid)
     known = np.ones(grid.shape, np.float32)
     if (missing := blank(grey.array)).any():
-        black = reduced(Volume((image.array <= BLACK).astype(np.float32), image.grid), grid).array
-        known = (1 - black * ndimage.maximum_filter(missing, 5)).clip(0, 1)
+        black = resample(Volume((image.array <= BLACK).astype(np.float32), image.grid), grid).array
+        known = (1 - black * maximum_filter(missing, 5)).clip(0, 1)
     content = bounding_box(known > 0.5)
     content = whole(grid.shape) if is_empty(content) else grow(content, 2, grid.shape)
     grey = grey.crop(content)
     known = known[content]
     # The rim of a mask is a strong edge and no anatomy.
-    inner = ndimage.minimum_filter(known > 0.5, 3).astype(np.float32)
+    inner = minimum_filter(known > 0.5, 3).astype(np.float32)
     edges = np.linalg.norm(_slopes(grey.array / np.maximum(known, 0.5)), axis=0) * inner
     fine = [Volume(array, grey.grid) for array in (grey.array, known, edges, inner)]
 
     levels = []
     for spacing in spacings:
         grid = _coarse_grid(grey.grid, spacing)
-        brightness, weight, steepness, inner_weight = (reduced(volume, grid).array for volume in fine)
+        brightness, weight, steepness, inner_weight = (resample(volume, grid).array for volume in fine)
         values = np.empty((*grid.shape, 2, 4), np.float32)
         contrast = _normalised_locally(brightness, weight + _BLANK_WEIGHT * (1 - weight), weight)
         strength = _normalised_locally(steepness, inner_weight, inner_weight)
@@ -97,10 +102,7 @@ def _normalised_locally(values: Array, weight: Array, known: Array) -> Array:
     The values come multiplied by their `weight` (normalised convolution). The floor is a share of the usual root
     mean square where the image is `known`.
     """
-
-    def blurred(array: Array, sigma: float) -> Array:
-        return np.asarray(ndimage.gaussian_filter(array, sigma, mode="nearest", truncate=2.5))
-
+    blurred = functools.partial(gaussian_filter, truncate=2.5)
     surround = blurred(weight, _SURROUND_VOXELS) + 1e-3
     band = blurred(values, _DETAIL_VOXELS) / (blurred(weight, _DETAIL_VOXELS) + 1e-3)
     band -= blurred(values, _SURROUND_VOXELS) / surround

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Literal
 
 import numpy as np
 
 from ...geometry.grid import Array, translation
+from ...runtime.kernels import frozen, load_kernels
 from .features import Features
 from .pattern import Pattern, View
 from .rotations import nearest_rotation
@@ -23,6 +26,12 @@ _MOST_STRETCH = 1.3  # along one axis, against the mean of all
 _INVERTED_SHARE = 0.5
 _LONGEST_STEP_VOXELS = 1.0
 _CONVERGED_VOXELS = 0.04
+
+# Where the entries of the Hessian and the gradient lie among the kernels' (9, 10) sums.
+_SLOPE_PAIR = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+_BASIS_PAIR = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
+_HESSIAN = (10 * _SLOPE_PAIR[:, None, :, None] + _BASIS_PAIR[:, None, :]).reshape(12, 12)
+_GRADIENT = (10 * np.arange(6, 9)[:, None] + _BASIS_PAIR[3]).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +74,24 @@ def correlations(view: View, scan: Features, linears: Array, positions: Array, s
     Each feature's correlation is `sum(w f m) / sqrt(sum(w f f) sum(w m m))`. The scan's `f` is zero where it is
     unknown, so a correlation counts by the root of the overlap, as its significance does.
     """
-    to_index = np.linalg.inv(scan.grid.affine)[:3]
-    indices = (to_index[:, :3] @ linears).astype(np.float32) @ view.points[:, ::stride]
-    indices += (positions @ to_index[:, :3].T + to_index[:, 3]).astype(np.float32)[..., None]
-    found = scan.at(np.moveaxis(indices, 1, 0).reshape(3, -1))[..., 0].reshape(len(linears), -1, 2)
-    weights, values = view.weights[::stride], view.values[::stride]
-    products, energies = weights @ (found * values), (weights @ found**2) * (weights @ values**2)
-    return np.asarray(products / np.sqrt(energies + 1e-6))
+    points, weights, values = (
+        frozen(view.points[:, ::stride]),
+        frozen(view.weights[::stride]),
+        frozen(view.values[::stride]),
+    )
+    matrices = _to_indices(scan, np.concatenate([linears, positions[..., None]], axis=-1))
+    return np.asarray(_kernels().correlations(scan.channels, matrices, points, weights, values))
+
+
+def _kernels() -> ModuleType:
+    return load_kernels("registration.pose", "auto")
+
+
+def _to_indices(scan: Features, placements: Array) -> Array:
+    """Matrices [linear | position] that lead into the scan's millimetres, as ones that lead to its indices."""
+    matrices = scan.to_index[:, :3] @ placements
+    matrices[..., 3] += scan.to_index[:, 3]
+    return matrices.astype(np.float32)
 
 
 def scored(pattern: Pattern, scan: Sequence[Features], pose: Pose, first: int = 0) -> Pose:
@@ -89,71 +109,60 @@ def refined(view: View, scan: Features, pose: Pose, freedom: Freedom, steps: int
     The prior pulls the matrix toward the nearest rotation times a scale, and that scale weakly toward one. It settles
     what the images leave open, such as the stretch across a thin stack. Hard limits on the singular values follow.
     """
-    axes = np.flatnonzero(scan.grid.axes)
-    n, voxel = len(axes), float(scan.grid.spacing[axes].mean())
-    to_index = np.linalg.inv(scan.grid.affine)[:3]
-    per_millimetre = to_index[:, axes]
-    radius = float(np.sqrt(view.weights @ np.square(view.points).sum(axis=0) / n)) + 1e-3 * voxel
-    # In units of the radius, all parameters move the points by about as many millimetres.
-    basis = np.vstack([view.points[axes] / np.float32(radius), np.ones_like(view.weights)])
-    weighted = basis * view.weights
-    pairs = (weighted[:, None] * basis).reshape(-1, basis.shape[1])
-    own_energy = view.weights @ view.values**2
-    block = np.ix_(axes, axes)
-    linear, position = pose.linear.copy(), pose.position.copy()
+    first = int(scan.grid.planar)  # the first axis along which anything may move
+    n = 3 - first
+    # From the voxel slopes and the whole basis, to the millimetre slopes and the basis along those axes.
+    conversion = np.kron(scan.to_index[:, first:3].T, np.eye(4)[first:])
+    damping = 0.01 * np.eye(n * (n + 1))
+    placement = np.column_stack([pose.linear, pose.position])
+    linear = placement[first:, first:3]
+    rotation = pose.rotation[first:, first:]
 
     for _ in range(steps):
-        indices = (to_index[:, :3] @ linear).astype(np.float32) @ view.points
-        indices += (to_index[:, :3] @ position + to_index[:, 3]).astype(np.float32)[:, None]
-        found = np.ascontiguousarray(scan.at(indices).transpose(1, 2, 0))
-        values, slopes = found[:, 0], per_millimetre.T.astype(np.float32) @ found[:, 1:]
-        energy = values**2 @ view.weights + 1e-6
-        correlation = (values * view.values.T) @ view.weights / np.sqrt(energy * own_energy + 1e-9)
-        trust = np.maximum(np.abs(correlation), 0.1)
-        gain = np.where(correlation < [0, -np.inf], -1, 1) * np.sqrt(energy / (own_energy + 1e-9))
-        # The residual against the pattern times gain / correlation makes the step as long for a weak match.
-        residual = (gain / np.maximum(trust, 0.4)).astype(np.float32)[:, None] * view.values.T - values
-        trusted = slopes * (trust / trust.sum()).astype(np.float32)[:, None, None]
-        gradient = (trusted * residual[:, None]).sum(axis=0) @ weighted.T
-        tensor = (trusted[:, :, None] * slopes[:, None]).sum(axis=0).reshape(n * n, -1)
-        # Not a matrix product, whose last digits may depend on how many threads it gets.
-        hessian = np.einsum("ip,jp->ij", tensor, pairs)
-        hessian = hessian.reshape(n, n, n + 1, n + 1).transpose(0, 2, 1, 3).reshape(n * (n + 1), -1)
-        strength = float(np.trace(hessian)) / len(hessian) + 1e-12
+        matrix = _to_indices(scan, placement)
+        sums = _kernels().normal_sums(scan.channels, matrix, view.points, view.weights, view.values, view.pairs)
+        hessian = conversion @ sums.take(_HESSIAN) @ conversion.T
+        gradient = conversion @ sums.take(_GRADIENT)
+        strength = hessian.trace() / len(hessian) + 1e-12
 
-        prior, wanted = _shape_prior(linear[block], _STIFFNESS[freedom])
-        system = hessian + strength * (prior + 0.01 * np.eye(len(prior)))
-        step = np.linalg.solve(system, gradient.ravel() + strength * radius * wanted).reshape(n, n + 1)
-        length = float(np.linalg.norm(step)) / voxel
-        step /= max(1, length / _LONGEST_STEP_VOXELS)
-        linear[block] = _plausible(linear[block] + step[:, :n] / radius)
-        position[axes] += step[:, n]
+        prior, wanted = _shape_prior(linear, rotation, _STIFFNESS[freedom])
+        step = np.linalg.solve(hessian + strength * (prior + damping), gradient + strength * view.radius * wanted)
+        length = math.sqrt(step @ step) / scan.voxel
+        step = step.reshape(n, n + 1) / max(1, length / _LONGEST_STEP_VOXELS)
+        linear[...], rotation = _plausible(linear + step[:, :n] / view.radius)
+        placement[first:, 3] += step[:, n]
         if length < _CONVERGED_VOXELS:
             break
-    return Pose(linear, position)
+    return Pose(placement[:, :3], placement[:, 3])
 
 
-def _shape_prior(linear: Array, stiffness: float) -> tuple[Array, Array]:
+def _shape_prior(linear: Array, rotation: Array, stiffness: float) -> tuple[Array, Array]:
     """The prior's Hessian and its pull, on the rows of [linear | position] laid end to end. Turning is free."""
     n = len(linear)
-    rotation = nearest_rotation(linear)
-    along = rotation.ravel() / np.sqrt(n)
-    scaling = np.outer(along, along)
+    turn, excess = np.zeros((2, n, n + 1))
+    turn[:, :n] = rotation
+    excess[:, :n] = rotation - linear
+    along = turn.ravel()
+    scaling = along[:, None] * (along / n)
     # The change D is a strain to the extent that R' D is symmetric: the projection is (D + R D' R) / 2.
-    strain = (np.eye(n * n) + (rotation[:, None, None, :] * rotation.T[None, :, :, None]).reshape(n * n, -1)) / 2
-    penalty = stiffness * (strain - scaling) + _SCALE_STIFFNESS * scaling
-    hessian = np.zeros((n, n + 1, n, n + 1))
-    hessian[:, :n, :, :n] = penalty.reshape(n, n, n, n)
-    pull = np.zeros((n, n + 1))
-    pull[:, :n] = (penalty @ (rotation - linear).ravel()).reshape(n, n)
-    return hessian.reshape(pull.size, -1), pull.ravel()
+    strain = (_linear_part(n) + (turn[:, None, None, :] * turn.T[None, :, :, None]).reshape(along.size, -1)) / 2
+    penalty = stiffness * strain + (_SCALE_STIFFNESS - stiffness) * scaling
+    return penalty, penalty @ excess.ravel()
 
 
-def _plausible(linear: Array) -> Array:
-    """The nearest matrix whose scale and stretch are within the limits, and whose determinant is positive."""
-    left, stretches, right = np.linalg.svd(linear)
+@functools.cache
+def _linear_part(n: int) -> Array:
+    """The projection of a pose's parameters that leaves out its position."""
+    return np.diag(np.tile([1.0] * n + [0.0], n))
+
+
+def _plausible(linear: Array) -> tuple[Array, Array]:
+    """The nearest matrix whose scale and stretch are within the limits and that does not mirror; and its rotation."""
+    left, singular_values, right = np.linalg.svd(linear)
     if np.linalg.det(linear) < 0:
         left[:, -1] *= -1
-    mean = float(stretches.sum()) / len(stretches)
-    stretches = (stretches / mean).clip(1 / _MOST_STRETCH, _MOST_STRETCH) * min(max(mean, _SCALES[0]), _SCALES[1])
-    return np.asarray(left * stretches @ right)
+    stretches = singular_values.tolist()
+    mean = sum(stretches) / len(stretches)
+    scale = min(max(mean, _SCALES[0]), _SCALES[1])
+    allowed = [scale * min(max(stretch / mean, 1 / _MOST_STRETCH), _MOST_STRETCH) for stretch in stretches]
+    return left * allowed @ right, left @ right

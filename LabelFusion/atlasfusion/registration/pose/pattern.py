@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
+from ...geometry.filters import minimum_filter
 from ...geometry.grid import Array, Grid, Volume, bounding_box, grow, transform_points
+from ...runtime.kernels import frozen
 from .features import Features, feature_pyramid
 
 _VOXELS_ACROSS = {3: 24, 2: 48}  # the labelled region in the finest view, by dimension
@@ -34,6 +37,23 @@ class View:
     """(n,), summing to one."""
     values: Array
     """(n, 2): the features there."""
+
+    @functools.cached_property
+    def radius(self) -> float:
+        """The points' root mean square distance from the centre along one axis, in millimetres."""
+        grid = self.template.grid
+        spread = np.sqrt(self.weights @ np.square(self.points).sum(axis=0) / grid.axes.sum())
+        return float(spread + 1e-3 * grid.spacing[grid.axes].mean())
+
+    @functools.cached_property
+    def pairs(self) -> Array:
+        """(10, n): the weighted products of (z, y, x, 1) with each other, without repeats.
+
+        Lengths are in units of the radius, so that all of an affine's parameters move the points about equally far.
+        """
+        basis = np.vstack([self.points / np.float32(self.radius), np.ones_like(self.weights)])
+        first, second = np.triu_indices(4)
+        return frozen(basis[first] * basis[second] * self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +109,7 @@ def make_pattern(image: Volume, labels: Volume, spacings: Sequence[float]) -> Pa
     )
     pyramid = feature_pyramid(image.crop(around), spacings)
     # The rim of a mask looks a little like any outer surface, and would draw a stripped brain toward the scalp.
-    deep = ndimage.minimum_filter(pyramid[0].known, 2 * _RIM_VOXELS + 1)
+    deep = minimum_filter(pyramid[0].known, 2 * _RIM_VOXELS + 1)
     pyramid[0] = replace(pyramid[0], known=np.maximum(deep, _RIM_WEIGHT * pyramid[0].known))
     views = [_view(*level, positions, centre) for level in zip(pyramid, reaches, _MOST_POINTS, strict=False)]
     return Pattern(views, centre, structures, centroids, np.maximum(radii, spacings[1]), image.grid)
@@ -126,7 +146,8 @@ def _view(features: Features, reach: float, most_points: int, labelled: Array, c
     chosen = np.unravel_index(voxels[_spread(len(voxels), most_points)], grid.shape)
     points = transform_points(grid.affine, chosen) - centre[:, None]
     template = Volume(np.ascontiguousarray(template.array), template.grid)
-    return View(template, points.astype(np.float32), weight[chosen] / weight[chosen].sum(), values[chosen])
+    weights = weight[chosen] / weight[chosen].sum()
+    return View(template, frozen(points.astype(np.float32)), frozen(weights), frozen(values[chosen]))
 
 
 def _spread(count: int, most: int) -> Array:

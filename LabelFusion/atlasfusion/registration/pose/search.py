@@ -88,7 +88,7 @@ def polished(pattern: Pattern, scan: Sequence[Features], starts: Sequence[tuple[
 
 def distinct(poses: Sequence[Pose], scan: Features, count: int) -> list[Pose]:
     """The best few, without those that are nearly a better one."""
-    near = 1.5 * scan.grid.spacing[scan.grid.axes].mean()
+    near = 1.5 * scan.voxel
     kept: list[Pose] = []
     for pose in sorted(poses, key=lambda pose: -pose.score):
         twins = (other for other in kept if np.linalg.norm(other.position - pose.position) < near)
@@ -105,7 +105,7 @@ def correlation_peaks(pattern: Pattern, scan: Features, level: int, linears: Arr
     The score is `sum(w f m) / sum((w m)^2)`, so that scales compare. What is blank or out of view adds nothing.
     """
     view, grid = pattern.views[level], scan.grid
-    to_index = np.linalg.inv(grid.affine)[:3, :3]
+    to_index = scan.to_index[:, :3]
     reached = (to_index @ linears).astype(np.float32) @ view.points[:, ::3]
     lows, highs = np.floor(reached.min(axis=2)).astype(int), np.ceil(reached.max(axis=2)).astype(int)
     widths = (highs - lows + 1).max(axis=0)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from ....geometry.filters import maximum_filter, minimum_filter
 from ....geometry.grid import Array, Box, Grid, bounding_box, grow, is_empty, whole
 
 _SIDE = 280
@@ -72,6 +73,6 @@ def _outlined(scan: Array, layers: Sequence[Array], colors: Sequence[Sequence[fl
     palette = np.array([(0, 0, 0), *colors])
     outlined = scan.copy()
     for labels in layers:
-        edge = (ndimage.maximum_filter(labels, 5) != ndimage.minimum_filter(labels, 5)) & (labels > 0)
+        edge = (maximum_filter(labels, 5) != minimum_filter(labels, 5)) & (labels > 0)
         outlined[edge] = palette[labels[edge]]
     return outlined
