@@ -101,7 +101,7 @@ def weigh(
     has_visits = len(against) > count
 
     def weigh_tile(tile: Tile) -> None:
-        images = np.array([[tile.block(channel) for channel in image] for image in sources])
+        images = tile.blocks(sources)
         statistics = kernels.patch_statistics(images.reshape(-1, images.shape[2]), tile.steps, radius)
         mean, scale = (values.reshape(images.shape) for values in statistics)
         # A mean of NaN bars a patch from the search.

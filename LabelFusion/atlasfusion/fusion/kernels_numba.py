@@ -6,12 +6,15 @@ vectorises. Nothing that feeds the patch search uses fastmath, so both twins fin
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy import uint64
 
 from ..data.soft_labels import WHOLE
 from ..geometry.grid import Array
 from ..runtime.jit import kernel
+from ..runtime.lanes import WIDTH, filled, lane_sum, load, magnitude, store
 from .patches import FLAT, NO_MATCH
 
 # The fields of packed soft labels, and their number.
@@ -20,8 +23,6 @@ _FIELDS = 3
 
 _VECTOR = 16
 """The float32 values in the widest vector register."""
-_BANKS = 4
-"""Partial sums for a label's votes as a winner, and as many for those as a runner-up."""
 
 
 @kernel(_nrt=False)
@@ -32,23 +33,27 @@ def _round_up(count: int, unit: int) -> int:
 @kernel(_nrt=False)
 def _sum_taps(out: Array, source: Array, step: int, taps: int, count: int) -> None:
     """One axis of a box sum: `out[i]` is the sum of `source[i + tap * step]` over the taps."""
-    if taps == 5:  # the default patch, in one pass
-        s = uint64(step)
+    if taps == 5:
+        _sum_in_one_pass(out, source, step, 5, count)
+    elif taps == 9:
+        _sum_in_one_pass(out, source, step, 9, count)
+    else:
         for i in range(uint64(count)):
-            out[i] = (
-                source[i]
-                + source[i + s]
-                + source[i + uint64(2) * s]
-                + source[i + uint64(3) * s]
-                + source[i + uint64(4) * s]
-            )
-        return
+            out[i] = source[i]
+        for tap in range(1, taps):
+            shift = uint64(tap * step)
+            for i in range(uint64(count)):
+                out[i] += source[i + shift]
+
+
+@kernel(_nrt=False, inline="always")
+def _sum_in_one_pass(out: Array, source: Array, step: int, taps: int, count: int) -> None:
+    """It vectorises where the number of taps is a constant: those of the default patch, in thin and in thick slices."""
     for i in range(uint64(count)):
-        out[i] = source[i]
-    for tap in range(1, taps):
-        shift = uint64(tap * step)
-        for i in range(uint64(count)):
-            out[i] += source[i + shift]
+        total = source[i]
+        for tap in range(1, taps):
+            total += source[i + uint64(tap * step)]
+        out[i] = total
 
 
 @kernel(_nrt=False)
@@ -56,22 +61,24 @@ def _sum_products(out: Array, values: Array, target: int, atlas: int, step: int,
     """As `_sum_taps`, of the product of the two stretches of `values` that start at `target` and at `atlas`."""
     t, a = uint64(target), uint64(atlas)
     if taps == 5:
-        s = uint64(step)
-        for i in range(uint64(count)):
-            out[i] = (
-                values[t + i] * values[a + i]
-                + values[t + i + s] * values[a + i + s]
-                + values[t + i + uint64(2) * s] * values[a + i + uint64(2) * s]
-                + values[t + i + uint64(3) * s] * values[a + i + uint64(3) * s]
-                + values[t + i + uint64(4) * s] * values[a + i + uint64(4) * s]
-            )
-        return
+        _products_in_one_pass(out, values, t, a, step, 5, count)
+    elif taps == 3:
+        _products_in_one_pass(out, values, t, a, step, 3, count)
+    else:
+        _products_in_one_pass(out, values, t, a, step, 1, count)
+        for tap in range(1, taps):
+            shift = uint64(tap * step)
+            for i in range(uint64(count)):
+                out[i] += values[t + i + shift] * values[a + i + shift]
+
+
+@kernel(_nrt=False, inline="always")
+def _products_in_one_pass(out: Array, values: Array, t: Any, a: Any, step: int, taps: int, count: int) -> None:
     for i in range(uint64(count)):
-        out[i] = values[t + i] * values[a + i]
-    for tap in range(1, taps):
-        shift = uint64(tap * step)
-        for i in range(uint64(count)):
-            out[i] += values[t + i + shift] * values[a + i + shift]
+        total = values[t + i] * values[a + i]
+        for tap in range(1, taps):
+            total += values[t + i + uint64(tap * step)] * values[a + i + uint64(tap * step)]
+        out[i] = total
 
 
 @kernel()
@@ -182,6 +189,12 @@ def _search_plane(
                     best[i] = max(best[i], correlation)
                 continue
             _sum_taps(cross, partial, 1, 2 * rx + 1, count)
+            if channels == 1:
+                for i in range(uint64(count)):
+                    correlation = (cross[i] - target_sums[t + i] * means[a + i]) * scales[a + i] * scales[t + i]
+                    chosen[i] = max(chosen[i], index if correlation > best[i] else np.int32(NO_MATCH))
+                    best[i] = max(best[i], correlation)
+                continue
             for i in range(uint64(count)):
                 correlation = (cross[i] - target_sums[t + i] * means[a + i]) * scales[a + i] * scales[t + i]
                 score[i] = score[i] + correlation if channel else correlation
@@ -191,43 +204,73 @@ def _search_plane(
                     best[i] = max(best[i], score[i])
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(_nrt=False)
+def _row_length(patch: Array) -> int:
+    """The voxels in one row of a patch, whose offsets are consecutive."""
+    length = 1
+    while length < len(patch) and patch[length] == patch[0] + length:
+        length += 1
+    return length
+
+
+@kernel()
+def _stretches(patch: Array) -> tuple[Array, Array]:
+    """A patch cut into stretches of its rows that fit the lanes: their offsets, and their lengths."""
+    row = _row_length(patch)
+    each = (row + WIDTH - 1) // WIDTH
+    offsets, lengths = np.empty(len(patch) // row * each, np.int64), np.empty(len(patch) // row * each, np.int64)
+    for k in range(len(offsets)):
+        offsets[k] = patch[k // each * row] + k % each * WIDTH
+        lengths[k] = min(WIDTH, row - k % each * WIDTH)
+    return offsets, lengths
+
+
+@kernel(fastmath={"contract"})
 def error_products(
     images: Array, mean: Array, scale: Array, against: Array, patch: Array, shifts: Array, voxels: Array, matches: Array
 ) -> Array:
-    """`d_i . d_j / (N - 1)` for each voxel. Consecutive atlases share their target's z-scored patch."""
+    """`d_i . d_j / (N - 1)` for each voxel. It reads up to `SLACK` values past the end of the images."""
     atlases = len(images) - 1
-    channels = images.shape[1]
-    patch_size = len(patch)
+    _, channels, size = images.shape
+    offsets, lengths = _stretches(patch)
     products = np.empty((len(voxels), atlases, atlases), np.float32)
-    length = (channels * patch_size + 31) // 32 * 32  # whole vectors, with no remainder loop
-    errors = np.zeros((atlases, length), np.float32)
-    target = np.empty(patch_size, np.float32)
-    norm = np.float32(1 / max(patch_size - 1, 1) / channels)
+    used = _round_up(channels * len(patch), WIDTH)
+    pitch = used + WIDTH
+    errors = np.zeros((_round_up(atlases, 4), pitch), np.float32)
+    sums = np.empty(4, np.float32)
+    norm = np.float32(1 / max(len(patch) - 1, 1) / channels)
     for voxel in range(len(voxels)):
-        for channel in range(channels):
-            for atlas in range(atlases):
-                if atlas == 0 or against[atlas] != against[atlas - 1]:
-                    centre = voxels[voxel]
-                    row = uint64(against[atlas])
-                    for p in range(patch_size):
-                        value = images[row, channel, uint64(centre + patch[p])]
-                        target[p] = (value - mean[row, channel, centre]) * scale[row, channel, centre]
-                if matches[voxel, atlas] == NO_MATCH:
-                    errors[atlas] = 0
-                    continue
-                centre = voxels[voxel] + shifts[matches[voxel, atlas]]
-                patch_mean = mean[atlas + 1, channel, centre]
-                patch_scale = scale[atlas + 1, channel, centre]
-                for p in range(patch_size):
-                    z_score = (images[atlas + 1, channel, uint64(centre + patch[p])] - patch_mean) * patch_scale
-                    errors[atlas, uint64(channel * patch_size + p)] = abs(z_score - target[p])
+        for atlas in range(atlases):
+            written = atlas * pitch
+            if matches[voxel, atlas] == NO_MATCH:
+                for p in range(0, used, WIDTH):
+                    store(errors, written + p, filled(0))
+                continue
+            here, there = voxels[voxel], voxels[voxel] + shifts[matches[voxel, atlas]]
+            for channel in range(channels):
+                own_mean, own_scale = mean[against[atlas], channel, here], scale[against[atlas], channel, here]
+                patch_mean, patch_scale = mean[atlas + 1, channel, there], scale[atlas + 1, channel, there]
+                own = (against[atlas] * channels + channel) * size + here
+                other = ((atlas + 1) * channels + channel) * size + there
+                for k in range(uint64(len(offsets))):  # each stretch overwrites what the last wrote beyond its length
+                    target = (load(images, own + offsets[k]) - own_mean) * own_scale
+                    z_scores = (load(images, other + offsets[k]) - patch_mean) * patch_scale
+                    store(errors, written, magnitude(z_scores - target))
+                    written += lengths[k]
+            store(errors, written, filled(0))
         for i in range(atlases):
-            for j in range(i + 1):
-                total = np.float32(0)
-                for p in range(length):
-                    total += errors[i, p] * errors[j, p]
-                products[voxel, i, j] = products[voxel, j, i] = total * norm
+            for j in range(0, i + 1, 4):  # four sums at once do not wait for one another
+                a = b = c = d = filled(0)
+                for p in range(0, used, WIDTH):
+                    error = load(errors, i * pitch + p)
+                    a += error * load(errors, j * pitch + p)
+                    b += error * load(errors, (j + 1) * pitch + p)
+                    c += error * load(errors, (j + 2) * pitch + p)
+                    d += error * load(errors, (j + 3) * pitch + p)
+                sums[0], sums[1], sums[2], sums[3] = lane_sum(a), lane_sum(b), lane_sum(c), lane_sum(d)
+                for k in range(uint64(min(4, i + 1 - j))):
+                    row, column = uint64(i), uint64(j) + k
+                    products[uint64(voxel), row, column] = products[uint64(voxel), column, row] = sums[k] * norm
     return products
 
 
@@ -280,58 +323,87 @@ def renumber(soft: Array, label_count: int) -> Array:
     return np.flatnonzero(occurs)[:-1]
 
 
-@kernel()
+@kernel(fastmath={"contract"})
 def vote(
     soft: Array, rows: Array, matches: Array, weights: Array, patch: Array, shifts: Array, voxels: Array, labels: int
 ) -> Array:
     """The (voxels, labels) votes from every patch that covers each voxel.
 
-    Matches and weights are first laid out by position, so that a vote takes few loads and no branch.
+    One label at a time, each patch adds whole rows of the atlases' shares of that label, where any is within reach.
     """
     atlases, size = soft.shape[:2]
-    sources = np.zeros((size, atlases), np.int64)  # from a voxel to its match, in the flattened soft labels
-    laid_out = np.zeros((size, atlases), np.float32)
-    for position in range(size):
-        row = rows[position]
-        if row >= 0:
+    votes = np.zeros((len(voxels), labels), np.float32)
+    offsets, lengths = _stretches(patch)
+    masks = np.zeros((len(offsets), WIDTH), np.float32)
+    for k in range(len(offsets)):
+        masks[k, : lengths[k]] = 1
+    # A patch's centre may lie so near the block's end that its far side, which reaches no voxel, lies beyond it.
+    margin = patch.max() + shifts.max() + WIDTH
+    shares = np.zeros(atlases * size + 2 * margin, np.float32)
+    tally = np.empty(size + 2 * margin, np.float32)
+    centres = np.flatnonzero(rows >= 0)
+    sources, voting = np.empty(atlases, np.int64), np.empty(atlases, np.float32)
+    for label in range(labels):
+        first, last = _shares_of(soft.reshape(atlases, -1), label, shares[margin:])
+        tally[:] = 0
+        for centre in centres:
+            if centre < first - margin or centre > last + margin:
+                continue
+            row = uint64(rows[centre])
             for atlas in range(atlases):
-                sources[position, atlas] = _FIELDS * (atlas * size + shifts[max(matches[row, atlas], 0)])
-                laid_out[position, atlas] = weights[row, atlas]
-    votes = np.empty((len(voxels), labels), np.float32)
-    banks = np.zeros((labels + 1, 2 * _BANKS), np.float32)
-    flat = soft.ravel()
-    is_soft = bool(soft[:, :, _RUNNER_UP_SHARE].any())
-    for v in range(len(voxels)):
-        _collect(banks.ravel(), flat, is_soft, rows, sources.ravel(), laid_out.ravel(), atlases, patch, voxels[v])
-        for label in range(labels):
-            votes[v, label] = banks[label].sum()
-        banks[:] = 0
+                sources[atlas] = margin + atlas * size + centre + shifts[max(matches[row, atlas], 0)]
+                voting[atlas] = weights[row, atlas]
+            _add_patch(tally, margin + centre, shares, sources, voting, offsets, masks)
+        for v in range(len(voxels)):
+            votes[v, label] = tally[margin + voxels[v]]
     return votes
 
 
 @kernel(_nrt=False)
-def _collect(
-    banks: Array, soft: Array, is_soft: bool, rows: Array, sources: Array, weights: Array,
-    atlases: int, patch: Array, position: int,
-) -> None:  # fmt: skip
-    """One voxel's votes. Each label has several sums, so that consecutive atlases do not wait for one another."""
-    here = uint64(_FIELDS * position)
-    width = uint64(2 * _BANKS)
-    for p in range(len(patch)):
-        centre = uint64(position + patch[p])
-        if rows[centre] < 0:
-            continue
-        start = centre * uint64(atlases)
-        if not is_soft:
-            for atlas in range(uint64(atlases)):
-                label = soft[here + uint64(sources[start + atlas])]
-                bank = atlas & uint64(2 * _BANKS - 1)
-                banks[label * width + bank] += weights[start + atlas]
-            continue
-        for atlas in range(uint64(atlases)):
-            source = here + uint64(sources[start + atlas])
-            weight = weights[start + atlas]
-            bank = atlas & uint64(_BANKS - 1)
-            runner_up_weight = weight * np.float32(soft[source + uint64(_RUNNER_UP_SHARE)]) * np.float32(1 / WHOLE)
-            banks[soft[source] * width + bank] += weight - runner_up_weight
-            banks[soft[source + uint64(_RUNNER_UP)] * width + uint64(_BANKS) + bank] += runner_up_weight
+def _shares_of(soft: Array, label: int, shares: Array) -> tuple[int, int]:
+    """Each atlas's share of one label at each position; and the first and the last position where any has some."""
+    size = soft.shape[1] // _FIELDS
+    first, last, wanted = np.int32(size), np.int32(0), np.uint16(label)
+    for atlas in range(uint64(len(soft))):
+        for i in range(uint64(size)):
+            at = uint64(_FIELDS) * i
+            second = np.float32(soft[atlas, at + uint64(_RUNNER_UP_SHARE)]) * np.float32(1 / WHOLE)
+            wins, follows = soft[atlas, at] == wanted, soft[atlas, at + uint64(_RUNNER_UP)] == wanted
+            share = (np.float32(1) - second if wins else np.float32(0)) + (second if follows else np.float32(0))
+            shares[atlas * uint64(size) + i] = share
+            first = min(first, np.int32(i) if wins | follows else np.int32(size))
+            last = max(last, np.int32(i) if wins | follows else np.int32(0))
+    return int(first), int(last)
+
+
+@kernel(fastmath={"contract"}, _nrt=False)
+def _add_patch(
+    tally: Array, centre: int, shares: Array, sources: Array, weights: Array, offsets: Array, masks: Array
+) -> None:
+    """Five stretches at once, which is a plane of the default patch, so that the sums do not wait for one another."""
+    done = len(offsets) // 5 * 5
+    for k in range(0, done, 5):
+        o0, o1, o2, o3, o4 = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3], offsets[k + 4]
+        s0 = s1 = s2 = s3 = s4 = filled(0)
+        for atlas in range(uint64(len(sources))):
+            source, weight = sources[atlas], filled(weights[atlas])
+            s0 += weight * load(shares, source + o0)
+            s1 += weight * load(shares, source + o1)
+            s2 += weight * load(shares, source + o2)
+            s3 += weight * load(shares, source + o3)
+            s4 += weight * load(shares, source + o4)
+        _add_masked(tally, centre + o0, s0, masks, k)
+        _add_masked(tally, centre + o1, s1, masks, k + 1)
+        _add_masked(tally, centre + o2, s2, masks, k + 2)
+        _add_masked(tally, centre + o3, s3, masks, k + 3)
+        _add_masked(tally, centre + o4, s4, masks, k + 4)
+    for k in range(done, len(offsets)):
+        lanes = filled(0)
+        for atlas in range(uint64(len(sources))):
+            lanes += weights[atlas] * load(shares, sources[atlas] + offsets[k])
+        _add_masked(tally, centre + offsets[k], lanes, masks, k)
+
+
+@kernel(fastmath={"contract"}, _nrt=False)
+def _add_masked(tally: Array, position: int, lanes: Any, masks: Array, stretch: int) -> None:
+    store(tally, position, load(tally, position) + lanes * load(masks, stretch * WIDTH))

@@ -18,6 +18,9 @@ FLAT = 1e-3
 NO_MATCH = -1
 """In place of a match, where all of an atlas's candidates lie outside its field of view."""
 
+SLACK = 8
+"""Values that follow a tile's images in memory, since the kernels read whole vectors."""
+
 _TILE = (32, 14, 40)
 _PLANAR_TILE = (1, 64, 64)
 
@@ -33,6 +36,8 @@ class Window:
 
     patch: tuple[int, ...]
     search: tuple[int, ...]
+    search_steps: tuple[int, ...] = (1, 1, 1)
+    """Along each axis, only every so many of the offsets are tried."""
 
     @functools.cached_property
     def patch_offsets(self) -> Array:
@@ -43,6 +48,7 @@ class Window:
     def search_offsets(self) -> Array:
         """(n, 3): to each candidate patch. Nearest first, so that of equally good matches the nearest is taken."""
         offsets = box_offsets(self.search)
+        offsets = offsets[(offsets % self.search_steps == 0).all(axis=1)]
         return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
 
 
@@ -86,6 +92,14 @@ class Tile:
     def write(self, volume: Array, values: Array) -> None:
         """Set a volume's values at the active voxels."""
         volume[self.box][self._active] = values
+
+    def blocks(self, images: Sequence[Array]) -> Array:
+        """The blocks of (channels, z, y, x) images, as (images, channels, voxels), followed by `SLACK` zeros."""
+        shape = (len(images), len(images[0]), math.prod(self.shape))
+        blocks = np.zeros(math.prod(shape) + SLACK, np.float32)[:-SLACK].reshape(shape)
+        for image, channels in zip(images, blocks, strict=True):
+            channels[...] = [self.block(channel) for channel in image]
+        return blocks
 
     def block(self, volume: Array, fill: object = None) -> Array:
         """The flattened block. Beyond the volume's edge it holds `fill`, or else the edge's values."""

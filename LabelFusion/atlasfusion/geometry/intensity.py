@@ -10,7 +10,8 @@ from .grid import Array
 
 _TAIL_PERCENT = 0.5
 _MOST_TAIL_OF_ANATOMY = 2.0  # percent
-_SAMPLE_SIZE = 1_000_000
+_SAMPLE_SIZE = 300_000
+_CHUNK_VOXELS = 100_000
 _OUTLIER_LIMIT = 100.0
 _LEAST_BORDER_SHARE = 0.1
 _LEAST_GREY_LEVELS = 32
@@ -29,8 +30,15 @@ def normalised(array: Array) -> Array:
     """Map `intensity_range` to 0..1 in float32. Padding, and values that are not finite, become black."""
     array = _without_padding(array)
     low, high = _percentile_range(array)
-    scaled = np.where(np.isfinite(array), (array.astype(np.float64) - low) / ((high - low) or 1.0), 0)
-    return np.clip(scaled, -_OUTLIER_LIMIT, _OUTLIER_LIMIT).astype(np.float32)
+    scaled = np.empty(array.shape, np.float32)
+    exact = np.float32 if array.dtype.kind != "f" and array.itemsize <= 2 else np.float64
+    rows = max(1, _CHUNK_VOXELS * len(array) // array.size)
+    for start in range(0, len(array), rows):
+        values = (array[start : start + rows].astype(exact) - low) / ((high - low) or 1.0)
+        if array.dtype.kind == "f":
+            values[~np.isfinite(values)] = 0
+        np.clip(values, -_OUTLIER_LIMIT, _OUTLIER_LIMIT, out=scaled[start : start + rows])
+    return scaled
 
 
 def blank(image: Array) -> Array:
@@ -90,7 +98,8 @@ def _without_padding(array: Array) -> Array:
     gap = (darkest - float(fill)) / ((high - low) or np.inf)
     if gap > _PADDING_GAPS[0]:
         # By degrees, so that two scans on either side of a threshold do not get different scales.
-        return np.maximum(array, np.interp(gap, _PADDING_GAPS, [float(fill), darkest]))
+        floor = np.interp(gap, _PADDING_GAPS, [float(fill), darkest])
+        return np.maximum(array, floor, dtype=np.result_type(array, np.float32))
     level = (float(fill) - low) / ((high - low) or np.inf)
     if _GREY_FILL < level < 1 - _GREY_FILL or level > _FAR_ABOVE:
         padding = maximum_filter(minimum_filter(array == fill, 3), 3)

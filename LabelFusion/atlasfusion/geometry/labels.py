@@ -17,11 +17,16 @@ def lookup(array: Array, table: Mapping[int, int]) -> Array:
     """Replace values by a table that lists every non-zero one."""
     old = np.array(sorted({0, *table}))
     new = np.array([table.get(value, 0) for value in old.tolist()], label_type(max(table.values(), default=0)))
+    if np.array_equal(old, new):
+        return array.astype(new.dtype)
     if old[-1] >= 65536:
         return new[np.searchsorted(old, array)]
     dense = np.zeros(old[-1] + 1, new.dtype)
     dense[old] = new
-    return dense[array]
+    result = np.full(array.shape, dense[0])
+    labelled = array != 0
+    result[labelled] = dense[array[labelled]]
+    return result
 
 
 def voxel_counts(labels: Array, label_count: int) -> Array:

@@ -14,7 +14,7 @@ from ..fusion.engine import Ballot, fixed_ballot, weigh
 from ..fusion.patches import Window
 from ..fusion.rules import JointRule, LocalRule, WeightRule
 from ..fusion.votes import contested
-from ..geometry.grid import Array, Volume
+from ..geometry.grid import Array, Grid, Volume
 from ..options.pipeline import FusionOptions, SegmentOptions
 from ..registration.alignment import Alignment
 from ..runtime.job import Job
@@ -82,12 +82,19 @@ def weigh_with(
         atlases,
         active=active,
         label_count=label_count,
-        window=Window(image.grid.radii(options.patch_radius), image.grid.radii(options.search_radius)),
+        window=_window(image.grid, options),
         rule=rule,
         brightness=options.brightness,
         kernels=load_kernels("fusion", options.kernels),
         job=job,
     )
+
+
+def _window(grid: Grid, options: FusionOptions) -> Window:
+    """Where thick slices have doubled a radius within the slice, the search takes steps of two voxels."""
+    search = grid.radii(options.search_radius)
+    steps = tuple(2 if radius >= 2 * options.search_radius else 1 for radius in search)
+    return Window(grid.radii(options.patch_radius), search, steps)
 
 
 def covered(alignment: Alignment, label_count: int) -> Array:

@@ -74,7 +74,7 @@ def filled(_: Any, value: Any) -> Any:
 
 
 @_intrinsic
-def total(_: Any, lanes: Any) -> Any:
+def lane_sum(_: Any, lanes: Any) -> Any:
     """The sum of the lanes, added in halves, so that it is the same on every processor."""
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
@@ -106,9 +106,9 @@ def _define(operation: Callable[..., Any], instruction: Callable[..., Any]) -> N
 
 
 for _operation in (operator.add, operator.iadd):
-    _define(_operation, lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
-_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=["contract"]))
-_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=["contract"]))
+    _define(_operation, lambda builder, a, b: builder.fadd(a, b))
+_define(operator.sub, lambda builder, a, b: builder.fsub(a, b))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b))
 
 
 @_intrinsic

@@ -97,7 +97,9 @@ def read_tracing(source: ImageSource) -> Tracing | None:
 
 
 def _present(array: Array) -> list[int]:
-    values = np.flatnonzero(np.bincount(array.ravel())) if array.itemsize <= 2 else np.unique(array)
+    flat = array.ravel()
+    runs = np.append(flat[1:][flat[1:] != flat[:-1]], flat[:1])  # far fewer than the voxels
+    values = np.flatnonzero(np.bincount(runs)) if array.itemsize <= 2 else np.unique(runs)
     return [value for value in values.tolist() if value]
 
 

@@ -335,7 +335,7 @@ def atlas_labels(scan: Scan, segmentation: Segmentation) -> Array:
     labels = segmentation.over(scan.frame, scan.origin)
     if not labels.any():
         raise bad_input(segmentation.origin, "nothing is labelled in it", "Label it, or remove this atlas")
-    if not np.isfinite(scan.values[:, labels > 0]).all():
+    if scan.values.dtype.kind == "f" and not np.isfinite(scan.values[:, labels > 0]).all():
         remedy = "Replace those voxels, or remove this atlas"
         raise bad_input(scan.origin, "it holds NaN or infinity inside its labels", remedy)
     return labels

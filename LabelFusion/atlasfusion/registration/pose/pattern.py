@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -22,7 +23,9 @@ _RIM_VOXELS = 2
 _RIM_WEIGHT = 0.15
 _LEAST_CONTEXT_VOXELS = 800
 _MOST_SCAN_VOXELS = 3_000_000
-_MOST_LABEL_POINTS = 100_000
+_MOST_LABEL_POINTS = 30_000
+
+_labelled_points: weakref.WeakKeyDictionary[Volume, tuple[Array, Array]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +120,12 @@ def make_pattern(image: Volume, labels: Volume, spacings: Sequence[float]) -> Pa
 
 def labelled_points(labels: Volume) -> tuple[Array, Array]:
     """A sample of the labelled voxels: their (3, n) millimetres, and their labels."""
+    if labels not in _labelled_points:
+        _labelled_points[labels] = _sample_of_labelled(labels)
+    return _labelled_points[labels]
+
+
+def _sample_of_labelled(labels: Volume) -> tuple[Array, Array]:
     inner = labels.crop(bounding_box(labels.array))
     voxels = np.flatnonzero(inner.array)
     indices = np.unravel_index(voxels[_spread(len(voxels), _MOST_LABEL_POINTS)], inner.grid.shape)
@@ -154,4 +163,5 @@ def _spread(count: int, most: int) -> Array:
     """At most so many of `count` indices, spread by the golden ratio: a fixed stride would line up with the rows."""
     if count <= most:
         return np.arange(count)
-    return np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
+    chosen = np.sort((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
+    return chosen[np.diff(chosen, prepend=-1) > 0]
