@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ import atlasfusion
 from atlasfusion.runtime.system import cache_folder, usable_cores
 
 HERE = Path(__file__).parent
+WRITE_TABLES = "ATLASFUSION_WRITE_TABLES"
 
 
 def data(*parts):
@@ -112,6 +114,19 @@ def ants(task, threads, **arguments):
 
 def show(name, value):
     print(f"{name:<64} {value}", flush=True)
+
+
+def table(name, columns, rows):
+    """Print a table. Under `tables.py`, it also replaces the one of this name in the README or the manual."""
+    lines = [f"| {' | '.join(map(str, row))} |" for row in (columns, ["---"] * len(columns), *rows)]
+    print("", *lines, "", sep="\n", flush=True)
+    if not os.environ.get(WRITE_TABLES):
+        return
+    marked = re.compile(rf"(<!-- table: {re.escape(name)} -->\n).*?(<!-- end of table -->)", re.DOTALL)
+    root = HERE.parents[1]
+    (page,) = (page for page in (root / "README.md", *root.glob("docs/*.md")) if marked.search(page.read_text("utf-8")))
+    text = marked.sub(lambda found: "\n".join([found[1], *lines, "", found[2]]), page.read_text("utf-8"))
+    page.write_text(text, "utf-8")
 
 
 def show_machine():

@@ -35,7 +35,7 @@ class Ballot:
     matches: Array
     """(rows, atlases): the best patch, as an index into the window's search offsets."""
     weights: Array
-    """(rows, atlases): each row sums to one, unless no atlas reaches the voxel."""
+    """(rows, atlases): each row sums to one, unless no atlas reaches the voxel or the window steps over it."""
 
     @classmethod
     def blank(cls, active: Array, window: Window, atlases: int) -> Ballot:
@@ -107,8 +107,9 @@ def weigh(
         # A mean of NaN bars a patch from the search.
         for atlas, means in zip(atlases, mean[1:], strict=False):
             np.copyto(means, np.nan, where=tile.block(atlas.labels.winner, label_count) == label_count)
-        voxels = tile.voxels()
-        rows = tile.read(ballot.rows)
+        centres = tile.centres()
+        voxels = tile.voxels()[centres]
+        rows = tile.read(ballot.rows)[centres]
 
         searched = (images, mean, scale)
         if least_squares:

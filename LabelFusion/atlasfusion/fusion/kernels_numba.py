@@ -341,7 +341,7 @@ def vote(
     margin = patch.max() + shifts.max() + WIDTH
     shares = np.zeros(atlases * size + 2 * margin, np.float32)
     tally = np.empty(size + 2 * margin, np.float32)
-    centres = np.flatnonzero(rows >= 0)
+    centres = np.array([centre for centre in range(size) if rows[centre] >= 0 and _has_weight(weights, rows[centre])])
     sources, voting = np.empty(atlases, np.int64), np.empty(atlases, np.float32)
     for label in range(labels):
         first, last = _shares_of(soft.reshape(atlases, -1), label, shares[margin:])
@@ -357,6 +357,14 @@ def vote(
         for v in range(len(voxels)):
             votes[v, label] = tally[margin + voxels[v]]
     return votes
+
+
+@kernel(_nrt=False)
+def _has_weight(weights: Array, row: int) -> bool:
+    found = False
+    for atlas in range(weights.shape[1]):
+        found |= weights[row, atlas] != 0
+    return found
 
 
 @kernel(_nrt=False)

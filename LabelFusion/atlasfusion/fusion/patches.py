@@ -36,8 +36,8 @@ class Window:
 
     patch: tuple[int, ...]
     search: tuple[int, ...]
-    search_steps: tuple[int, ...] = (1, 1, 1)
-    """Along each axis, only every so many of the offsets are tried."""
+    steps: tuple[int, ...] = (1, 1, 1)
+    """Along each axis, only every so many of the offsets are tried, and of the voxels are the centre of a patch."""
 
     @functools.cached_property
     def patch_offsets(self) -> Array:
@@ -48,7 +48,7 @@ class Window:
     def search_offsets(self) -> Array:
         """(n, 3): to each candidate patch. Nearest first, so that of equally good matches the nearest is taken."""
         offsets = box_offsets(self.search)
-        offsets = offsets[(offsets % self.search_steps == 0).all(axis=1)]
+        offsets = offsets[(offsets % self.steps == 0).all(axis=1)]
         return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
 
 
@@ -71,6 +71,7 @@ class Tile:
         self.box = box
         self._halo = np.add(window.patch, window.search)
         self._active = active[box]
+        self._window_steps = window.steps
         self.shape = tuple((np.array(self._active.shape) + 2 * self._halo).tolist())
         self._in_volume = grow(box, self._halo, active.shape)
         corner = [side.start - halo for side, halo in zip(box, self._halo.tolist(), strict=True)]
@@ -84,6 +85,15 @@ class Tile:
     def voxels(self) -> Array:
         """The active voxels' positions in the block, ascending."""
         return (np.argwhere(self._active) + self._halo) @ self.steps
+
+    def centres(self) -> Array | slice:
+        """Those of the active voxels whose patches vote: the first in each cell of the window's steps."""
+        if max(self._window_steps) == 1:
+            return slice(None)
+        corner = [side.start for side in self.box]
+        cells = (np.argwhere(self._active) + corner) // self._window_steps
+        cells -= cells.min(axis=0)
+        return np.sort(np.unique(cells @ self.steps, return_index=True)[1])
 
     def read(self, volume: Array) -> Array:
         """A volume's values at the active voxels."""

@@ -68,6 +68,14 @@ class FusionOptions(RegistrationOptions):
         limits=(1, 10000),
         group="aligning",
     )
+    resolution: str = option(
+        "auto",
+        "Working resolution",
+        "auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. "
+        "Either way the labels lie on the scan's own grid.",
+        choices=("auto", "full"),
+        group="aligning",
+    )
     patch_radius: int = option(
         2,
         "Patch radius",

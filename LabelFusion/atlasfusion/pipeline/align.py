@@ -14,7 +14,7 @@ from ..errors import AtlasFusionError
 from ..io.cache.preparations import load_preparation, preparation_path, save_preparation
 from ..options.pipeline import SegmentOptions
 from ..registration.alignment import Alignment, register, take_as_registered
-from ..registration.backends import resolve_backend
+from ..registration.backends import resolve_backend, runs_in_threads
 from ..registration.template import build_template
 from ..registration.through_template import Placement, place, register_through, without_warps
 from ..runtime.job import Job
@@ -89,7 +89,9 @@ class Aligner:
             place, without_warps(self._template), backend, options.effort, options.fused_image
         )
         scans = [(target.image.channel(0), target.mask) for target in targets]
-        placements = job.step("Registering to the template", share=0).in_processes(place_one, scans)
+        placements = job.step("Registering to the template", share=0).in_processes(
+            place_one, scans, threads_suffice=runs_in_threads(backend)
+        )
         for target, placement in zip(targets, placements, strict=True):
             self._placed[target.scan.hash] = placement
 

@@ -73,7 +73,7 @@ class Batch:
         try:
             hashes = []
             for source in group.scans:
-                scan = self._pipeline.read(source).scan
+                scan = self._pipeline.reader.check(source)
                 require_memory(scan, session.library, self._pipeline.options, session.job, len(group.scans))
                 hashes.append(scan.hash)
             self._keys[group.name] = key = session.case_key(*hashes)

@@ -91,10 +91,10 @@ def weigh_with(
 
 
 def _window(grid: Grid, options: FusionOptions) -> Window:
-    """Where thick slices have doubled a radius within the slice, the search takes steps of two voxels."""
-    search = grid.radii(options.search_radius)
-    steps = tuple(2 if radius >= 2 * options.search_radius else 1 for radius in search)
-    return Window(grid.radii(options.patch_radius), search, steps)
+    """Where thick slices have doubled the patch's radius within the slice, the window takes steps of two voxels."""
+    patch = grid.radii(options.patch_radius)
+    steps = tuple(2 if radius >= 2 * options.patch_radius else 1 for radius in patch)
+    return Window(patch, grid.radii(options.search_radius), steps)
 
 
 def covered(alignment: Alignment, label_count: int) -> Array:

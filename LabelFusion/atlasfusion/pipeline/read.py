@@ -9,14 +9,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..data.library import Library
+from ..data.model import Model
 from ..data.scan import Scan
 from ..data.segmentation import Segmentation, mismatch
 from ..errors import bad_input
-from ..geometry.grid import Array, Box, Volume
+from ..geometry.grid import Array, Box, Grid, Volume
+from ..geometry.resample import resample
+from ..geometry.resolution import WORKING_VOXELS, coarsened
 from ..io.formats.images import ImageSource
 from ..io.formats.segmentations import read_segmentation
 from ..io.inputs.library import require_kind
 from ..io.inputs.scans import ScanSource, read_scan
+from ..options.declaration import Options
+from ..options.pipeline import FusionOptions, SegmentOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,18 @@ class Target:
     mask: Array | None = None
     exclusions: Mapping[int, Array] = field(default_factory=dict)
     """By label index."""
+    original: Target | None = None
+    """If this is a coarser copy to work on, the target itself."""
+
+    def coarsened(self, grid: Grid) -> Target:
+        """A coarse voxel is worked on if any of it is in the mask, and excluded if most of it is."""
+
+        def share(mask: Array) -> Array:
+            return resample(Volume(mask, self.scan.grid), grid).array
+
+        mask = None if self.mask is None else share(self.mask) > 0
+        exclusions = {label: share(excluded) > 0.5 for label, excluded in self.exclusions.items()}
+        return Target(self.scan.coarsened(grid), mask, exclusions, self)
 
     @functools.cached_property
     def image(self) -> Volume:
@@ -63,6 +80,56 @@ class Target:
 
     def exclusions_in(self, region: Box) -> dict[int, Array]:
         return {label: excluded[region] for label, excluded in self.exclusions.items()}
+
+
+class Reader:
+    """Reads a run's scans, each on the grid that it is worked on."""
+
+    def __init__(self, library: Library, options: FusionOptions, masks: Masks | None, model: Model | None) -> None:
+        self._library = library
+        self._options = options
+        self._masks = masks
+        spacings = [model.spacing] if model else [scan.grid.spacing for scan in library.scans]
+        self._finest = float(np.median(spacings, axis=0)[library.scans[0].grid.axes].min())
+        self._checked: dict[ScanSource, Target] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_checked": {}}
+
+    def check(self, source: ScanSource) -> Scan:
+        """Refuse a scan that cannot be used. The last one is kept, so that a single scan is read only once."""
+        target = self._as_stored(source)
+        self._checked = {source: target}
+        return target.scan
+
+    def read(self, source: ScanSource) -> Target:
+        target = self._checked.pop(source, None) or self._as_stored(source)
+        grid = self.working_grid(target.scan)
+        return target if grid is target.scan.grid else target.coarsened(grid)
+
+    def working_grid(self, scan: Scan) -> Grid:
+        """A large scan is worked on no more finely than the atlases are, or than a given model was trained."""
+        if not may_coarsen(self._options) or voxels_near_labels(scan.grid, self._library) <= 2 * WORKING_VOXELS:
+            return scan.grid
+        return coarsened(scan.grid, self._finest) or scan.grid
+
+    def _as_stored(self, source: ScanSource) -> Target:
+        return read_target(source, self._library, self._options.registered, self._masks)
+
+
+def may_coarsen(options: Options) -> bool:
+    """Registered atlases, and the maps that go with a result, keep the work on the scan's own grid."""
+    if not isinstance(options, FusionOptions) or options.resolution == "full" or options.registered:
+        return False
+    return not (
+        isinstance(options, SegmentOptions) and (options.posteriors or options.weight_maps or options.fused_image)
+    )
+
+
+def voxels_near_labels(grid: Grid, library: Library) -> float:
+    """About how many of a scan's voxels will be fused."""
+    atlas = library.atlases[0]
+    return float(min(grid.size, 1.2 * atlas.labels.grid.crop(atlas.focus()).extent.prod() / grid.spacing.prod()))
 
 
 def read_target(source: ScanSource, library: Library, registered: bool, masks: Masks | None = None) -> Target:
@@ -75,7 +142,7 @@ def read_target(source: ScanSource, library: Library, registered: bool, masks: M
         return drawn.over(scan.frame, scan.origin) > 0
 
     mask = on_scan(masks.mask) if masks.mask else None
-    unusable = ~np.isfinite(scan.values).all(axis=0)
+    unusable = ~np.isfinite(scan.values).all(axis=0) if scan.values.dtype.kind == "f" else False
     if count := np.count_nonzero(unusable if mask is None else unusable & mask):
         cause = f"{count} voxel(s) in the region to segment are NaN or infinite"
         raise bad_input(scan.origin, cause, "Replace them, or give a mask that leaves them out")

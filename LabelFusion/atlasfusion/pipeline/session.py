@@ -28,6 +28,7 @@ from ..runtime.cluster import Scheduler
 from ..runtime.compile_ahead import compiling_ahead
 from ..runtime.job import Job, ProgressCallback, start_job
 from ..runtime.kernels import resolve_kernels
+from .read import may_coarsen
 
 _MOST_REASONS = 10
 
@@ -143,12 +144,19 @@ def open_session(
         if kept := _kept.get():
             kept.registrations.start_run()
             job.resources.checkpoints = kept.registrations
-        job.announce("Reading the library")
         if isinstance(atlases, Library):
             library = atlases
         else:
             read = kept.library.read if kept else read_library
-            library = read(atlases, leave_out, raters, structures, registered)
+            library = read(
+                atlases,
+                leave_out,
+                raters,
+                structures,
+                registered,
+                may_coarsen(options),
+                job.step("Reading the library", 0).reading,
+            )
         run = start_run(command, options, library.structures)
         run.add_inputs(*library.paths)
         run.input_hashes["atlases"] = {atlas.name: atlas.hash for atlas in library.atlases}

@@ -20,7 +20,7 @@ from .correct import correct
 from .fuse import Fused, fuse
 from .learn import cached_correction
 from .maps import asked_maps
-from .read import Masks, Target, read_target
+from .read import Masks, Reader, Target
 from .session import Session
 from .write import atlas_use, on_whole_scan, scan_case
 
@@ -36,8 +36,8 @@ class Pipeline:
     ) -> None:
         self.library = library
         self.options = segment_options(options)
-        self.masks = masks
         self.model = model
+        self.reader = Reader(library, self.options, masks, model)
         self.aligner = Aligner(library, self.options)
         self._norms = Norms.of(library.atlases, library.label_count)
 
@@ -58,7 +58,7 @@ class Pipeline:
         return self.finish(target, corrected, maps, without)
 
     def read(self, source: ScanSource) -> Target:
-        return read_target(source, self.library, self.options.registered, self.masks)
+        return self.reader.read(source)
 
     def read_first(self, sources: Iterable[ScanSource], job: Job) -> Target:
         """The first scan. Those after it are read only if idle cores can start on them."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import SimpleITK as sitk
@@ -11,8 +12,9 @@ from ..data.case import AtlasUse, Case, CaseRecord, Maps
 from ..data.structure import Structure
 from ..data.table import plain
 from ..geometry.frame import Frame
-from ..geometry.grid import Array, pasted
-from ..geometry.labels import lookup
+from ..geometry.grid import Array, Volume, pasted
+from ..geometry.labels import lookup, voxel_counts
+from ..geometry.resolution import refined_labels
 from ..io.outputs.report.snapshot import snapshot
 from ..measures.doubt import least_certain_places
 from ..measures.overlap import ratio
@@ -98,10 +100,31 @@ def scan_case(
         maps=maps,
         weakest=assessment.weakest,
     )
+    if scan.original:
+        case = _on_own_grid(case, target, labels, confidence)
     case.record.scan_hash = scan.hash
     case.record.scan_files = scan.files
     assessment.enter_in(case.record)
     return case
+
+
+def _on_own_grid(case: Case, target: Target, labels: Array, confidence: Array) -> Case:
+    """Give a case that was worked out on a coarser copy the labels, confidence and volumes of the scan's own grid."""
+    assert target.scan.original
+    frame, working = target.scan.original.frame, target.scan.grid
+    labels, confidence = refined_labels(Volume(labels, working), confidence, frame.grid)
+    if own := target.original:
+        for label, excluded in own.exclusions.items():
+            labels[excluded & (labels == label)] = 0
+        if own.mask is not None:
+            labels[~own.mask] = 0
+            confidence[~own.mask] = 1
+    voxels = voxel_counts(labels, len(case.structures) + 1)[1:]
+    case.record.volumes = dict(zip(case.structures, map(plain, voxels * frame.voxel_volume), strict=True))
+    size = " x ".join(f"{side:.2g}" for side in working.spacing[working.axes][::-1])
+    case.record.notes.append(f"It was worked on in voxels of {size} mm. The resolution 'full' keeps its own.")
+    values = lookup(labels, dict(enumerate(case.structures, 1)))
+    return replace(case, labels=frame.image(values), confidence=frame.image(confidence))
 
 
 def on_whole_scan(target: Target, fused: Fused) -> tuple[Array, Array]:

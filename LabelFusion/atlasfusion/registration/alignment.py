@@ -29,7 +29,7 @@ from ..geometry.warp import Warp
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
-from .backends import Problem, RegistrationError, resolve_backend
+from .backends import Problem, RegistrationError, resolve_backend, runs_in_threads
 from .blanks import Removed
 from .contrast import other_contrast
 from .pair import EFFORTS, Round, fine_fit, footprint, for_fine_fit, search_rounds, search_warp
@@ -195,7 +195,7 @@ def register(
     fixed = fixed.crop(alignment.region)
     views = _Views(fixed, search_rounds(fixed), for_fine_fit(fixed, backend, EFFORTS[options.effort]))
     deform_one = functools.partial(_deform, views, label_count, backend, options.effort)
-    outcomes = job.step("Deforming atlases").in_processes(deform_one, chosen, spilling())
+    outcomes = job.step("Deforming atlases").in_processes(deform_one, chosen, spilling(), runs_in_threads(backend))
     for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
     alignment.screen(label_count)

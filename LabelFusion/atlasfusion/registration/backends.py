@@ -73,6 +73,11 @@ def resolve_backend(choice: str) -> str:
     return choice
 
 
+def runs_in_threads(backend: str) -> bool:
+    """The other programs keep global state, so each registration needs a process to itself."""
+    return backend == "builtin"
+
+
 def load_backend(name: str) -> ModuleType:
     """A module with `rigid(problem, iterations)` and `deform(problem, iterations, manner)`."""
     return importlib.import_module(f"{__package__}.with_{name}")

@@ -80,20 +80,31 @@ def cell_moments(fixed: Array, moved: Array, moments: Array) -> None:
 def forces(fixed: Array, moved: Array, seen: Array, terms: Array) -> None:
     """Replace c, b and a, averaged over the windows that hold each cell, by the direction of steepest ascent.
 
-    Along each axis a cell has four pairs of voxels. Each adds its slope times the derivative at its middle.
+    Each of a cell's voxels adds the derivative by its value, times the slope between its two neighbours.
     """
-    cells = fixed.shape[1]
-    for i in range(0, cells, WIDTH):
-        c, b, a = load(terms, i), load(terms, cells + i), load(terms, 2 * cells + i)
-        for axis in range(3):
-            bit = 4 >> axis
-            force = filled(0)
-            for k in range(8):
-                if not k & bit:
-                    here, there = k * cells + i, (k + bit) * cells + i
-                    low, high = load(moved, here), load(moved, there)
-                    force += (a * (load(fixed, here) + load(fixed, there)) - b * (low + high) + c + c) * (high - low)
-            store(terms, axis * cells + i, force * load(seen, i))
+    nz, ny, nx = seen.shape
+    cells, plane = nz * ny * nx, ny * nx
+    pulls = np.empty((8, WIDTH), np.float32)
+    inner = np.ones(nx, np.float32)  # the first and the last cell of a row have no neighbour in it
+    inner[0] = inner[-1] = 0
+    for z in range(nz):
+        for y in range(ny):
+            before = (plane * (z > 0), nx * (y > 0), 1)
+            after = (plane * (z < nz - 1), nx * (y < ny - 1), 1)
+            for x in range(0, nx, WIDTH):
+                i = z * plane + y * nx + x
+                c, b, a = load(terms, i), load(terms, cells + i), load(terms, 2 * cells + i)
+                for k in range(8):
+                    store(pulls, k * WIDTH, a * load(fixed, k * cells + i) - b * load(moved, k * cells + i) + c)
+                for axis in range(3):
+                    bit = 4 >> axis
+                    force = filled(0)
+                    for k in range(8):
+                        if not k & bit:
+                            low, high = k * cells + i, (k + bit) * cells + i
+                            force += load(pulls, k * WIDTH) * (load(moved, high) - load(moved, high - before[axis]))
+                            force += load(pulls, (k + bit) * WIDTH) * (load(moved, low + after[axis]) - load(moved, low))
+                    store(terms, axis * cells + i, force * load(seen, i) * (load(inner, x) if axis == 2 else filled(1)))
 
 
 @kernel(fastmath=IN_ORDER)

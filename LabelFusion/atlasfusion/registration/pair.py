@@ -24,6 +24,7 @@ _LEAST_SIDE = 12
 _THICK_SLICES = 4  # times the finest voxel size
 _LARGE_VOXELS = 3_000_000  # from here on the finest level, which is most of the time, gets half its iterations
 _BUILTIN_LEAD = 6  # times the voxels, in the same time
+_BUILTIN_FINER = 1.5  # than the cubic voxels that are as many as the scan's
 
 
 @dataclass(frozen=True)
@@ -117,12 +118,15 @@ def search_warp(rounds: Sequence[Round], moving: Volume, matrix: Array, lost: Re
 
 
 def for_fine_fit(fixed: Volume, backend: str, effort: Effort) -> Volume:
-    """The fixed image in nearly cubic voxels, as many as the effort allows."""
-    spacing = fixed.grid.spacing[fixed.grid.axes]
+    """The fixed image in nearly cubic voxels: as small as its finest side, if the effort allows so many."""
+    grid = fixed.grid
+    spacing = grid.spacing[grid.axes]
     has_thick_slices = spacing.max() > _THICK_SLICES * spacing.min()
     # Across thick slices, more voxels would only be interpolated ones.
     voxels = effort.voxels if has_thick_slices else effort.voxels_for(backend)
-    return resample(fixed, fixed.grid.with_spacing(fixed.grid.spacing_for(voxels)))
+    affordable = grid.spacing_for(1) / voxels ** (1 / len(spacing))
+    useful = grid.spacing_for(np.inf) / (_BUILTIN_FINER if backend == "builtin" else 1)
+    return resample(fixed, grid.with_spacing(max(spacing.min(), affordable, useful)))
 
 
 def deform(

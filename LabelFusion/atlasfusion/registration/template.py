@@ -14,7 +14,7 @@ from ..geometry.grid import Array, Grid, Volume, is_empty, union
 from ..geometry.resample import index_field, inside, sample, smoothed
 from ..geometry.warp import Warp
 from ..runtime.job import Job
-from .backends import RegistrationError
+from .backends import RegistrationError, runs_in_threads
 from .pair import EFFORTS, footprint, search_and_deform
 from .pose.find import Affine, find_affines
 from .similarity import similarity
@@ -34,7 +34,7 @@ def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
 
 def to_reference(images: Mapping[str, Volume], reference: Atlas, job: Job) -> tuple[dict[str, Affine], dict[str, str]]:
     """Each image's affine into the reference, and the reasons for those that have none."""
-    found = job.in_processes(functools.partial(_onto, reference), list(images.values()))
+    found = job.in_processes(functools.partial(_onto, reference), list(images.values()), threads_suffice=True)
     return _sifted(dict(zip(images, found, strict=True)))
 
 
@@ -111,7 +111,11 @@ def _deform_all(
     job: Job,
 ) -> tuple[dict[str, Warp], float]:
     """The warps that came out well, and their usual similarity. The others are noted in `failed`."""
-    outcomes = job.in_processes(functools.partial(deform_onto, image, backend, effort), list(members.values()))
+    outcomes = job.in_processes(
+        functools.partial(deform_onto, image, backend, effort),
+        list(members.values()),
+        threads_suffice=runs_in_threads(backend),
+    )
     usual = float(np.median([outcome[1] for outcome in outcomes if not isinstance(outcome, str)] or [0]))
     warps = {}
     for name, outcome in zip(members, outcomes, strict=True):

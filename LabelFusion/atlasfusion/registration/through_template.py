@@ -16,7 +16,7 @@ from ..geometry.warp import Warp
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from .alignment import Alignment, Match, Outcome, judged, limited_to, most_similar, spilling, turn_note
-from .backends import RegistrationError, resolve_backend
+from .backends import RegistrationError, resolve_backend, runs_in_threads
 from .pair import EFFORTS, footprint, touch_up
 from .pose.find import find_part
 from .template import deform_onto
@@ -87,10 +87,11 @@ def register_through(
     job = job.step("Warping atlases")
     spilled = spilling()
     if options.prepared == "refined":
-        refine = functools.partial(
-            _refined, fixed, in_template, label_count, resolve_backend(options.registration), options.effort
+        backend = resolve_backend(options.registration)
+        refine = functools.partial(_refined, fixed, in_template, label_count, backend, options.effort)
+        outcomes = job.in_processes(
+            refine, [(atlas, template.warps[atlas.name]) for atlas in usable], spilled, runs_in_threads(backend)
         )
-        outcomes = job.in_processes(refine, [(atlas, template.warps[atlas.name]) for atlas in usable], spilled)
     else:
         outcomes = job.in_threads(lambda atlas: spilled(carried(fixed, in_template, atlas)), usable)
     for atlas, outcome in zip(usable, outcomes, strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from typing import Any, Protocol, TypeVar
 from ..errors import AtlasFusionError
 from .cluster import Cluster, Scheduler, open_cluster
 from .processes import ProcessPool
-from .spill import release_pages
+from .spill import release_pages, streamed
 from .system import free_memory, usable_cores
 
 Item = TypeVar("Item")
@@ -20,7 +21,17 @@ Value = TypeVar("Value")
 ProgressCallback = Callable[[float, str], object]
 """Called with the fraction done and the current step. An exception from it cancels the job."""
 
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Maps a function over items, perhaps in threads."""
+
+_MOST_READERS = 3
+
 Failure = AtlasFusionError | MemoryError
+
+
+def one_by_one(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """The `Mapper` without threads."""
+    return [function(item) for item in streamed(items)]
 
 
 class Checkpoints(Protocol):
@@ -87,17 +98,31 @@ class Job:
         """Map a function that releases the GIL. Results come in the items' order."""
         return self._map(self.resources.executor, function, items)
 
+    def reading(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        """As `in_threads`, but only a few at once, since each holds whole files of unknown size in memory."""
+        turns = threading.Semaphore(_MOST_READERS)
+
+        def in_turn(item: Item) -> Value:
+            with turns:
+                return function(item)
+
+        return self.in_threads(in_turn, items)
+
     def in_processes(
-        self, function: Callable[[Item], Any], items: Sequence[Item], then: Callable[[Any], Any] = lambda value: value
+        self,
+        function: Callable[[Item], Any],
+        items: Sequence[Item],
+        then: Callable[[Any], Any] = lambda value: value,
+        threads_suffice: bool = False,
     ) -> list[Any]:
         """Map a module-level function in single-threaded processes, here or on the cluster, resuming if it can.
 
-        `then` gets each outcome as it arrives.
+        `then` gets each outcome as it arrives. If `threads_suffice`, because the function releases the GIL and keeps no
+        global state, it is spared the start of the processes and the copying.
         """
         cluster, checkpoints = self.resources.cluster, self.resources.checkpoints
-        run: Callable[[Item], Any] = (
-            cluster.in_process(function) if cluster else functools.partial(self.resources.processes.call, function)
-        )
+        call = self.resources.processes.call_here if threads_suffice else self.resources.processes.call
+        run: Callable[[Item], Any] = cluster.in_process(function) if cluster else functools.partial(call, function)
         if checkpoints:
             run = checkpoints.resuming(function, run)
         return self._map(cluster.waiters if cluster else self.resources.executor, lambda item: then(run(item)), items)

@@ -40,6 +40,11 @@ class ProcessPool:
         with self._turns:
             return self._call(function, item)
 
+    def call_here(self, function: Callable[[Any], Any], item: object) -> Any:
+        """In the calling thread, but within the same limit."""
+        with self._turns:
+            return function(item)
+
     def _call(self, function: Callable[[Any], Any], item: object) -> Any:
         worker = self._take()
         assert worker.stdin and worker.stdout

@@ -105,6 +105,10 @@ def _present(array: Array) -> list[int]:
 
 def _whole_numbers(array: Array, name: str) -> Array:
     if array.dtype.kind == "f":
+        with np.errstate(invalid="ignore"):
+            small = array.astype(np.uint8)
+        if np.array_equal(small, array):  # the usual case, at a third of the cost
+            return small
         rounded = np.round(array)
         with np.errstate(invalid="ignore"):
             odd = array[~(np.abs(array - rounded) < 1e-3)]

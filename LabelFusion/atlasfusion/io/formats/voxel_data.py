@@ -68,7 +68,7 @@ def read_values(path: Path, packed: bool, start: int, count: int, kind: np.dtype
     end = start + count * kind.itemsize
     if not packed and path.stat().st_size < end:
         raise cut_short(path)
-    if packed and end > _BYTES_ON_TRUST and inflated_size(path, 0, end) < end:
+    if packed and end > _BYTES_ON_TRUST and _stated_size(path) != end and inflated_size(path, 0, end) < end:
         raise cut_short(path)
 
     values = np.empty(count, kind)
@@ -81,6 +81,13 @@ def read_values(path: Path, packed: bool, start: int, count: int, kind: np.dtype
                 raise cut_short(path)
         file.read(CHUNK)  # reaching the end, past any footer, makes gzip verify its checksum
     return values.astype(kind.newbyteorder("="), copy=False)
+
+
+def _stated_size(path: Path) -> int:
+    """What a gzip file's last four bytes say that it holds. If that is the header's claim, the file was not cut."""
+    with path.open("rb") as file:
+        file.seek(-4, io.SEEK_END)
+        return int.from_bytes(file.read(), "little")
 
 
 def inflated_size(path: Path, start: int, enough: int) -> int:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ...data.library import Library
 from ...errors import InputError
+from ...runtime.job import Mapper
 from ..formats.dicom.folders import is_dicom, is_series, labels_file, slice_files
 from ..formats.label_names import find_name_table
 from ..formats.mrb import is_bundle
@@ -53,20 +54,28 @@ class KeptLibrary:
         self._paths: Sequence[Path] = ()
 
     def read(
-        self, source: LibrarySource, leave_out: Collection[str], raters: bool, structures: Picks, registered: bool
+        self,
+        source: LibrarySource,
+        leave_out: Collection[str],
+        raters: bool,
+        structures: Picks,
+        registered: bool,
+        coarsen: bool,
+        each: Mapper,
     ) -> Library:
         """As `read_library`."""
+        choices = leave_out, raters, structures, registered, coarsen
         try:
             sources = _sources(source, raters)
             times = sources.times()
-            key = sources.contents(), leave_out, raters, structures, registered
+            key = sources.contents(), choices
         except (InputError, OSError, ValueError, TypeError):  # whatever is wrong with it, the reader says it best
             self._library = None
-            return read_library(source, leave_out, raters, structures, registered)
+            return read_library(source, *choices, each)
         if self._library and key == self._key:
             return _moved(self._library, dict(zip(self._paths, sources.paths, strict=True)))
         self._library = None  # to make room
-        library = read_library(source, leave_out, raters, structures, registered)
+        library = read_library(source, *choices, each)
         if sources.times() == times:  # else a file changed meanwhile
             self._library, self._key, self._paths = library, key, sources.paths
         return library

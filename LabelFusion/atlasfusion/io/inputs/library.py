@@ -14,15 +14,18 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from ...data.atlas import Atlas
+from ...data.atlas import Atlas, with_margin
 from ...data.library import Library
 from ...data.scan import Scan
 from ...data.segmentation import Segmentation
 from ...data.table import listed
 from ...errors import InputError, bad_input
-from ...geometry.grid import Array, Volume
+from ...geometry.grid import Array, Volume, bounding_box
 from ...geometry.labels import lookup
+from ...geometry.resample import resample_nearest
+from ...geometry.resolution import grid_for_structures
 from ...limits import MOST_ATLASES
+from ...runtime.job import Mapper, one_by_one
 from ...runtime.spill import Spill, streamed
 from ..formats.images import ImageSource, describe
 from ..formats.label_names import NameTable, find_name_table
@@ -60,12 +63,25 @@ class _Contents:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(eq=False)
+class _Built:
+    """What one scan and its tracings come to: an atlas, or problems."""
+
+    scan: Scan
+    atlas: Atlas | None = None
+    label_maps: dict[str, Array] = field(default_factory=dict)
+    """By rater and trial."""
+    problems: list[str] = field(default_factory=list)
+
+
 def read_library(
     source: LibrarySource,
     leave_out: Collection[str] = (),
     raters: bool = False,
     structures: Picks = (),
     registered: bool = False,
+    coarsen: bool = False,
+    each: Mapper = one_by_one,
 ) -> Library:
     """A library that is fit for use, or a refusal with its problems.
 
@@ -75,8 +91,10 @@ def read_library(
         raters: Whether it must have several raters or trials, rather than one tracing of each scan.
         structures: Keep only these, by name, alias or label value. By default all are kept.
         registered: Whether it was resampled onto a scan. An atlas's labels may then all have fallen outside.
+        coarsen: Whether an atlas with far more voxels than its structures need is replaced by a coarser copy.
+        each: Does the work for each scan, perhaps in threads.
     """
-    library = inspect_library(source, leave_out, raters, structures, registered)
+    library = inspect_library(source, leave_out, raters, structures, registered, coarsen, each)
     if library.problems:
         shown = library.problems[:_MOST_PROBLEMS]
         if more := len(library.problems) - len(shown):
@@ -98,13 +116,14 @@ def inspect_library(
     raters: bool = True,
     structures: Picks = (),
     registered: bool = False,
+    coarsen: bool = False,
+    each: Mapper = one_by_one,
 ) -> Library:
     """Read what can be read, and list every problem. The arguments are those of `read_library`."""
     contents = _on_disk(source, raters) if isinstance(source, str | os.PathLike) else _in_memory(source)
     entries = _without(contents.entries, leave_out)
-    reader = _Reader(contents, Picker(structures, contents.table))
-    for entry in entries:
-        reader.read(entry)
+    reader = _Reader(contents, Picker(structures, contents.table), coarsen, each)
+    reader.read(entries)
     library = reader.library(_paths(source, contents.entries), registered)
     if not library.atlases and not library.problems:
         raise bad_input("The library", "no atlas is left to use", "Give at least one")
@@ -159,38 +178,51 @@ def _paths(source: LibrarySource, entries: Sequence[_Entry]) -> list[Path]:
 
 
 class _Reader:
-    """Reads one entry after another, and then makes them a library."""
+    """Reads the entries, and then makes them a library."""
 
-    def __init__(self, contents: _Contents, picker: Picker) -> None:
+    def __init__(self, contents: _Contents, picker: Picker, coarsen: bool, each: Mapper) -> None:
         self._table = contents.table
         self._problems = contents.problems
         self._warnings = contents.warnings
         self._picker = picker
+        self._coarsen = coarsen
+        self._each = each
         self._spill = Spill()
         self._scans: dict[str, Scan | None] = {}
         self._tracings: dict[tuple[str, str], Tracing] = {}
         self._ignored: dict[str, Array] = {}
 
-    def read(self, entry: _Entry) -> None:
-        """Keep an entry's scan and labels, or note what is wrong with each."""
-        name = entry.scan.name
-        if name not in self._scans:
-            self._scans[name] = None
-            with noting(self._problems):
-                read = read_atlas_scan(entry.scan)
-                self._scans[name] = replace(read, values=self._spill.keep(read.values))
-        scan = self._scans[name]
-        form = kept_as(entry.labels)
-        if not scan and form != "labels":
-            return
-        with noting(self._problems):
-            labels = read_labels_of(scan, entry.labels, f"The labels of {name}", self._picker.may_want)
-            if (name, entry.rater_trial) in self._tracings:
-                cause = f"{entry.rater_trial} has traced {name} twice"
-                raise bad_input(labels.origin, cause, "Give each tracing a trial")
-            if scan:
-                labels = self._spilled(self._without_ignored(labels, scan))
-                self._tracings[name, entry.rater_trial] = Tracing(name, entry.rater_trial, labels, form)
+    def read(self, entries: Sequence[_Entry]) -> None:
+        """Keep the entries' scans and labels, or note what is wrong with each."""
+        by_scan: dict[str, list[_Entry]] = {}
+        for entry in entries:
+            by_scan.setdefault(entry.scan.name, []).append(entry)
+        self._scans = dict.fromkeys(by_scan)
+        for problems in self._each(self._read_scan_and_labels, list(by_scan.values())):
+            self._problems += [problem for problem in problems if problem not in self._problems]
+        in_order = [(entry.scan.name, entry.rater_trial) for entry in entries]
+        self._tracings = {key: self._tracings[key] for key in in_order if key in self._tracings}
+
+    def _read_scan_and_labels(self, entries: Sequence[_Entry]) -> list[str]:
+        """The entries of one scan. Gives their problems."""
+        name, scan = entries[0].scan.name, None
+        problems: list[str] = []
+        with noting(problems):
+            scan = read_atlas_scan(entries[0].scan)
+            self._scans[name] = scan = replace(scan, values=self._spill.keep(scan.values))
+        for entry in entries:
+            form = kept_as(entry.labels)
+            if not scan and form != "labels":
+                continue
+            with noting(problems):
+                labels = read_labels_of(scan, entry.labels, f"The labels of {name}", self._picker.may_want)
+                if (name, entry.rater_trial) in self._tracings:
+                    cause = f"{entry.rater_trial} has traced {name} twice"
+                    raise bad_input(labels.origin, cause, "Give each tracing a trial")
+                if scan:
+                    labels = self._spilled(self._without_ignored(labels, scan))
+                    self._tracings[name, entry.rater_trial] = Tracing(name, entry.rater_trial, labels, form)
+        return problems
 
     def _spilled(self, labels: Segmentation) -> Segmentation:
         return replace(labels, layers=self._spill.keep(labels.layers))
@@ -273,46 +305,56 @@ class _Reader:
             if scan := self._scans[tracing.atlas]:
                 by_scan.setdefault(scan, []).append(tracing)
         kinds = Counter((len(scan.values), scan.grid.planar) for scan in self._scans.values() if scan)
-        overlapping = []
-        for scan, own in streamed(by_scan.items()):
-            usual_channels, usually_planar = max(kinds, key=kinds.__getitem__)
-            with noting(library.problems):
-                require_kind(scan, usual_channels, usually_planar)
-                self._add_atlas(library, scan, own)
-            if any(tracing.labels.overlaps() for tracing in own):
-                overlapping.append(scan.name)
+
+        def build(scan: Scan) -> _Built:
+            built = _Built(scan)
+            with noting(built.problems):
+                require_kind(scan, *max(kinds, key=kinds.__getitem__))
+                self._build(built, by_scan[scan], list(library.structures))
+            return built
+
+        for built in self._each(build, list(by_scan)):
+            library.problems.extend(problem for problem in built.problems if problem not in library.problems)
+            if built.atlas:
+                library.atlases.append(built.atlas)
+                library.scans.append(built.scan)
+                for rater_trial in filter(None, built.label_maps):
+                    library.tracings[rater_trial][built.scan.name] = built.label_maps[rater_trial]
+        overlapping = [scan.name for scan, own in streamed(by_scan.items()) if any(t.labels.overlaps() for t in own)]
         if overlapping:
             library.warnings.append(
                 f"Segments overlap in atlas {listed(overlapping)}; there, the smaller segment counts. "
                 "To keep a larger one whole, choose only the structures that you need."
             )
 
-    def _add_atlas(self, library: Library, scan: Scan, tracings: Sequence[Tracing]) -> None:
-        indices = {value: index for index, value in enumerate(library.structures, 1)}
+    def _build(self, built: _Built, tracings: Sequence[Tracing], values: Sequence[int]) -> None:
+        scan, label_maps = built.scan, built.label_maps
+        indices = {value: index for index, value in enumerate(values, 1)}
         ignored = self._ignored.get(scan.name)
-        label_maps = {}
         for tracing in tracings:
-            with noting(library.problems):
+            with noting(built.problems):
                 label_map = lookup(atlas_labels(scan, tracing.labels), indices)
-                if ignored is not None:
-                    label_map = filled_at_edges(label_map, ignored)
-                label_maps[tracing.rater_trial] = self._spill.keep(label_map)
+                label_maps[tracing.rater_trial] = label_map if ignored is None else filled_at_edges(label_map, ignored)
         if len(label_maps) < len(tracings):
             return
-        for rater_trial, label_map in label_maps.items():
-            if rater_trial:
-                library.tracings[rater_trial][scan.name] = label_map
         in_order = sorted(tracings, key=lambda tracing: tracing.rater_trial)
         hashes = scan.hash + "".join(tracing.rater_trial + tracing.labels.hash for tracing in in_order)
-        atlas = Atlas(
+
+        labels = Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid)
+        if self._coarsen and (grid := grid_for_structures(labels, with_margin(bounding_box(labels.array), scan.grid))):
+            label_maps.update({key: resample_nearest(Volume(own, scan.grid), grid) for key, own in label_maps.items()})
+            ignored = None if ignored is None else resample_nearest(Volume(ignored, scan.grid), grid)
+            scan = scan.coarsened(grid)
+            built.scan = scan = replace(scan, values=self._spill.keep(scan.values))
+            hashes += repr(grid.shape)
+        label_maps.update({key: self._spill.keep(own) for key, own in label_maps.items()})
+        built.atlas = Atlas(
             name=scan.name,
             image=Volume(self._spill.keep(scan.normalised().array), scan.grid),
             labels=Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid),
             hash=hashlib.sha256(hashes.encode()).hexdigest(),
             ignored=None if ignored is None else Volume(ignored, scan.grid),
         )
-        library.atlases.append(atlas)
-        library.scans.append(scan)
 
 
 def _changed(labels: Segmentation, change: str) -> Segmentation:

@@ -14,6 +14,7 @@ import SimpleITK as sitk
 from ...data.scan import Scan
 from ...errors import InputError, bad_input
 from ...geometry.frame import Frame
+from ...geometry.grid import Array
 from ..formats.dicom.folders import scan_files
 from ..formats.foreign import foreign_scans, refusal
 from ..formats.images import ImageSource, channels_of, describe, read_image, result_suffix, scan_hash
@@ -113,9 +114,18 @@ def read_scan(source: ScanSource) -> Scan:
         if not frame.grid.same_as(frames[0].grid):
             raise bad_input(name, f"this channel is not on the grid of {source.origin}", "Resample it onto that grid")
         for component in channels_of(image, channel):
-            finite = component if component.dtype.kind != "f" else component[np.isfinite(component)]
-            if not finite.size or finite.min() == finite.max():
+            if _is_constant(component):
                 raise bad_input(name, "all its voxels have the same value", "Check that it is the right file")
             values.append(frame.standard(component))
     files = [str(Path(channel).absolute()) for channel in source.channels if not isinstance(channel, sitk.Image)]
-    return Scan(source.name, source.origin, frames[0], np.stack(values), scan_hash(images), files)
+    channels = np.stack(values) if len(values) > 1 else values[0][None]
+    return Scan(source.name, source.origin, frames[0], channels, scan_hash(images), files)
+
+
+def _is_constant(values: Array) -> bool:
+    """Leaving aside what is not finite. A sample settles it for nearly every scan."""
+    for some in (values[::4, ::4, ::4], values):
+        finite = some[np.isfinite(some)]
+        if finite.size and finite.min() < finite.max():
+            return False
+    return True

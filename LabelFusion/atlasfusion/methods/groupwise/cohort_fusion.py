@@ -27,7 +27,7 @@ from ...pipeline.steps import Pipeline
 from ...pipeline.thumbnails import thumbnails
 from ...pipeline.write import NOTHING_LABELLED
 from ...registration.alignment import Alignment, Match, judged
-from ...registration.backends import RegistrationError, resolve_backend
+from ...registration.backends import RegistrationError, resolve_backend, runs_in_threads
 from ...registration.likeness import likeness
 from ...registration.pair import EFFORTS, search_and_deform
 from ...registration.pose.find import affine_by_labels
@@ -190,7 +190,9 @@ class CohortFusion:
             if self._departures.quick_registration:
                 effort = _ONE_LEVEL_LESS[effort]
             register = functools.partial(_register, own, backend, effort)
-            outcomes = job.step("Registering neighbours").in_processes(register, list(others.values()))
+            outcomes = job.step("Registering neighbours").in_processes(
+                register, list(others.values()), threads_suffice=runs_in_threads(backend)
+            )
             warps = {other: warp for other, warp in zip(others, outcomes, strict=True) if warp}
 
         def carried(other: str) -> Match:

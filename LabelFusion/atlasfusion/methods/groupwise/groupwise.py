@@ -78,7 +78,7 @@ def groupwise(
 
         def check(source: ScanSource) -> None:
             voters_per_atlas = 1 + _neighbour_count(settings, sources) / atlas_count
-            require_memory(pipeline.read(source).scan, session.library, settings, session.job, voters_per_atlas)
+            require_memory(pipeline.reader.check(source), session.library, settings, session.job, voters_per_atlas)
 
         sources = session.readable(sources, check)
         neighbours = _neighbour_count(settings, sources)

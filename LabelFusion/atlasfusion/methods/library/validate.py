@@ -16,8 +16,9 @@ from ...data.scan import Scan
 from ...data.table import Table
 from ...errors import AtlasFusionError, bad_input
 from ...geometry.frame import stored_array
-from ...geometry.grid import Array, whole
+from ...geometry.grid import Array, Volume, whole
 from ...geometry.labels import lookup, voxel_counts
+from ...geometry.resample import resample_nearest
 from ...io.inputs.library import LibrarySource
 from ...io.paths import PathLike
 from ...measures.overlap import confusion, dice
@@ -131,7 +132,9 @@ def _segment(atlas: Atlas, session: Session, pipeline: Pipeline, job: Job) -> No
 def _dice(case: Case, atlas: Atlas, library: Library) -> Array:
     """For each structure, over what the atlas traced; NaN where neither it nor its result has the structure there."""
     indices = {value: index for index, value in enumerate(library.structures, 1)}
-    found = _scan_of(atlas, library).frame.standard(lookup(stored_array(case.labels), indices))
+    scan = _scan_of(atlas, library)
+    frame = (scan.original or scan).frame
+    found = resample_nearest(Volume(frame.standard(lookup(stored_array(case.labels), indices)), frame.grid), scan.grid)
     # What it has labelled counts even where the result has a structure that it lacks: it may have merged the two.
     traced = traced_in(atlas, whole(found.shape), np.where(atlas.labels.array > 0, 0, found))
     scores = dice(confusion(found * traced, atlas.labels.array * traced, library.label_count))

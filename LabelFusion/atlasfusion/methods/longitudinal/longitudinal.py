@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ...data.case import Case
@@ -66,6 +67,7 @@ def longitudinal(
         from baseline, and `tables["rates"]` the yearly rates where there are dates.
     """
     settings = LongitudinalOptions.resolve(**options)
+    settings = replace(settings, resolution="full")  # change is a matter of fractions of a voxel
     require_folder(output)
     with open_session("longitudinal", settings, atlases, leave_out, structures, progress, scheduler) as session:
         library = session.library

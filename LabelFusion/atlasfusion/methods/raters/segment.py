@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def segment(
         Results named "<rater>/<scan>" and "consensus/<scan>", and "<rater>/<trial>/<scan>" where there are trials.
         The consensus has the `disagreement` map.
     """
-    settings = RatersOptions.resolve(**options)
+    settings = replace(RatersOptions.resolve(**options), resolution="full")  # raters differ by single voxels
     require_folder(output)
     with open_session(
         "raters segment", settings, atlases, leave_out, structures, progress, scheduler, raters=True

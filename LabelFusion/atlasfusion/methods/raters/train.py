@@ -54,7 +54,7 @@ def train(
     Returns:
         An object with the model's `path`, and with `warnings` and `notes`.
     """
-    settings = segment_options(FusionOptions.resolve(**options))
+    settings = replace(segment_options(FusionOptions.resolve(**options)), resolution="full")  # as in `raters.segment`
     with open_session(
         "raters train", settings, atlases, leave_out, structures, progress, scheduler, raters=True
     ) as session:

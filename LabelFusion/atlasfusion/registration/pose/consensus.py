@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ...geometry.grid import Array, Grid, Volume
+from ...runtime.job import Mapper
 from .features import Features
 from .fit import Pose, combined, correlations
 from .pattern import Pattern, labelled_points, moments
@@ -19,8 +19,6 @@ from .search import any_poses, distinct, likely_poses, polished, upright_poses
 FAR_DEGREES = 45
 """A pose that is turned by more than this from the headers' is another way of lying, not a tilt."""
 
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""Maps a function over items, perhaps in threads."""
 
 _SCOUTS = 3
 _WIDE_SCOUTS = 2

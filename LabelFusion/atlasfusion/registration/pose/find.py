@@ -19,6 +19,8 @@ from .pattern import Pattern, labelled_size, make_pattern, view_spacings
 
 _patterns: weakref.WeakKeyDictionary[Atlas, tuple[tuple[float, ...], Pattern]] = weakref.WeakKeyDictionary()
 """Each atlas's last pattern, which serves the next scan too."""
+_scores: weakref.WeakKeyDictionary[Atlas, weakref.WeakKeyDictionary[Atlas, float]] = weakref.WeakKeyDictionary()
+"""Of one atlas's pose in another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,11 @@ def affine_by_labels(fixed: Atlas, moving: Atlas) -> Affine:
 def usual_score(atlases: Sequence[Atlas]) -> float | None:
     """The median score of a few atlases on another, which a scan of their kind should reach. None for one atlas."""
     first, *others = sorted(atlases, key=lambda atlas: atlas.hash)[:4]
-    return float(np.median([affine_by_labels(other, first).similarity for other in others])) if others else None
+    scores = _scores.setdefault(first, weakref.WeakKeyDictionary())
+    for other in others:
+        if other not in scores:
+            scores[other] = affine_by_labels(other, first).similarity
+    return float(np.median([scores[other] for other in others])) if others else None
 
 
 def _spacings(fixed: Volume, atlases: Sequence[Atlas]) -> tuple[float, ...]:

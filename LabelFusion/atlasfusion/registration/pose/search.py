@@ -122,7 +122,7 @@ def correlation_peaks(pattern: Pattern, scan: Features, level: int, linears: Arr
         placing[:3, 3] = pattern.centre + placing[:3, :3] @ low
         indices = transform_points(to_template @ placing, np.indices(tuple(high - low + 1), np.float32, sparse=True))
         turned = sample(view.template.array, indices) * inside(indices, view.template.grid.shape)
-        products = fft.irfftn(spectrum * fft.rfftn(turned, shape, axes=(1, 2, 3)).conj(), shape, axes=(1, 2, 3))
+        products = fft.irfftn(spectrum * _padded_spectrum(turned, shape).conj(), shape, axes=(1, 2, 3))
         score = combined(*products) / (np.square(turned).sum(dtype=np.float64) + 1e-9).astype(np.float32)
         for _ in range(count):
             peak = np.array(np.unravel_index(score.argmax(), shape))
@@ -131,3 +131,9 @@ def correlation_peaks(pattern: Pattern, scan: Features, level: int, linears: Arr
             peaks.append(Pose(linear, transform_points(grid.affine, centre), float(score[tuple(peak)])))
             score[np.ix_(*[np.arange(p - 2, p + 3) % n for p, n in zip(peak, shape, strict=True)])] = -np.inf
     return [pose for pose in peaks if np.isfinite(pose.score)]
+
+
+def _padded_spectrum(values: Array, shape: Sequence[int]) -> Array:
+    """As `rfftn` over the last three axes, but each is padded only when its turn comes, which spares rows of zeros."""
+    along_x = fft.rfft(values, shape[2], axis=3)
+    return np.asarray(fft.fft(fft.fft(along_x, shape[1], axis=2), shape[0], axis=1))

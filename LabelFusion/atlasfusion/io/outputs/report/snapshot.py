@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from ....geometry.filters import maximum_filter, minimum_filter
 from ....geometry.grid import Array, Box, Grid, bounding_box, grow, is_empty, whole
 
 _SIDE = 280
-_DOUBT_COLOR = np.array([1.0, 0.45, 0.0])
+_DOUBT_COLOR = np.array([1.0, 0.45, 0.0], np.float32)
 
 
 def snapshot(
@@ -38,13 +37,13 @@ def snapshot(
     if weakest is not None and (structure := (layers[(slice(None), *box)] == weakest).any(axis=0)).any():
         interest = structure * (1.01 - confidence[box])
 
-    views = []
+    views, doubt = [], 1 - confidence
     for axis in range(1 if grid.planar else 3):
         view = _View(grid, box, axis, interest)
         scan = np.repeat(view.of(grey, order=1).clip(0, 1)[..., None], 3, axis=2)
         outlined = _outlined(scan, [view.of(layer, order=0) for layer in layers], colors)
-        doubt = (2 * view.of(1 - confidence, order=0)).clip(0, 1)[..., None]
-        column = np.vstack([outlined, scan * (1 - doubt) + _DOUBT_COLOR * doubt])
+        tint = (2 * view.of(doubt, order=0)).clip(0, 1)[..., None]
+        column = np.vstack([outlined, scan * (1 - tint) + _DOUBT_COLOR * tint])
         views.append(np.pad(column, ((0, 0), (2, 2), (0, 0))))
     return (np.hstack(views) * 255).round().astype(np.uint8)
 
@@ -57,7 +56,7 @@ class _View:
         chosen = box[axis].start + int(interest.sum(axis=tuple(plane)).argmax())
         self._slice = tuple(chosen if other == axis else box[other] for other in range(3))
         millimetres_per_pixel = float(grid.crop(box).extent[grid.axes].max()) / _SIDE
-        offsets = (np.indices((_SIDE, _SIDE)) - (_SIDE - 1) / 2) * millimetres_per_pixel
+        offsets = np.tile(np.arange(_SIDE) - (_SIDE - 1) / 2, (2, 1)) * millimetres_per_pixel
         if axis:
             offsets[0] *= -1  # superior is up
         self._indices = [
@@ -66,7 +65,17 @@ class _View:
         ]
 
     def of(self, volume: Array, order: int) -> Array:
-        return ndimage.map_coordinates(volume[self._slice], self._indices, order=order, mode="grid-constant")
+        """By the nearest voxel (order 0) or by linear interpolation (1). Beyond the box it is zero."""
+        picture = np.pad(volume[self._slice], 1)
+        for indices in self._indices:  # along the rows, and then along the columns
+            position = np.clip(indices + 1, 0, len(picture) - 1)
+            if order:
+                share = (position % 1).astype(np.float32)[:, None]
+                below, above = picture[position.astype(int)], picture[np.ceil(position).astype(int)]
+                picture = (below + share * (above - below)).T
+            else:
+                picture = picture[(position + 0.5).astype(int)].T
+        return picture
 
 
 def _outlined(scan: Array, layers: Sequence[Array], colors: Sequence[Sequence[float]]) -> Array:
