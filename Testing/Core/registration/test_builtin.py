@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from atlasfusion.data.soft_labels import WHOLE, warp_labels
-from atlasfusion.geometry.resample import sample
+from atlasfusion.geometry.grid import Grid
+from atlasfusion.geometry.resample import regridded
 from atlasfusion.registration import kernels_numba, with_builtin
 from atlasfusion.registration.backends import Problem
 
@@ -18,18 +19,19 @@ def random_case(seed, shape):
     return random.random(shape, np.float32), random.normal(0, 1.5, (3, *shape)).astype(np.float32)
 
 
+
+
 @CASES
-def test_blur_and_interpolation(seed, shape):
-    values, shift = random_case(seed, shape)
-    found, expected = np.empty_like(values), values
-    kernels_numba.blur(values, found, 0.2, 0.05)
-    for axis in range(3):
-        expected = ndimage.correlate1d(expected, [0.05, 0.2, 0.5, 0.2, 0.05], axis, mode="nearest")
-    np.testing.assert_allclose(found, expected, atol=1e-5)
-    indices = np.indices(shape, np.float32) + shift
-    expected = ndimage.map_coordinates(values, indices, order=1, mode="nearest")
-    kernels_numba.pull(values[None], shift, found[None])
-    np.testing.assert_allclose([found, sample(values, indices)], [expected] * 2, atol=1e-5)
+def test_a_cell_is_read_where_its_vector_points(seed, shape):
+    random = np.random.default_rng(seed)
+    values = random.random([2 * length for length in shape], np.float32)
+    field = random.uniform(-1, 1, (3, *shape)).astype(np.float32)
+    moved = np.empty((8, values.size // 8), np.float32)
+    kernels_numba.pull_cells(np.pad(values, kernels_numba.MARGIN, "edge"), field, moved)
+    for voxel, step in zip(moved, np.ndindex(2, 2, 2), strict=True):
+        indices = 2 * (np.indices(shape) + field) + np.reshape(step, (3, 1, 1, 1))
+        expected = ndimage.map_coordinates(values, indices, order=1, mode="nearest")
+        np.testing.assert_allclose(voxel.reshape(shape), expected, atol=1e-5)
 
 
 @CASES
@@ -52,7 +54,9 @@ def test_a_known_deformation_is_recovered_without_folds_despite_another_brightne
     truth = ndimage.gaussian_filter(random.normal(size=(3, *shape)), (0, 8, 8, 8))
     truth *= 1.5 / truth.std()
     fixed = 0.5 * ndimage.map_coordinates(moving, np.indices(shape) + truth, order=3, mode="nearest") + 0.2
-    shift = with_builtin.deform(Problem(fixed, moving, np.ones(shape, bool)), (60, 30), "supple")
+    on_cells = with_builtin.deform(Problem(fixed, moving, np.ones(shape, bool)), (60, 30), "supple")
+    grid = Grid(shape, np.eye(4))
+    shift = 2 * regridded(on_cells, grid.halved(), grid)
     assert np.linalg.norm(shift - truth, axis=0)[5:-5, 5:-5, 5:-5].mean() < 0.3
     jacobians = np.array([np.gradient(axis) for axis in np.indices(shape) + shift])
     assert np.linalg.det(jacobians.transpose(2, 3, 4, 0, 1)).min() > 0
