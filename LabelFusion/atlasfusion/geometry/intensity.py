@@ -31,7 +31,7 @@ def normalised(array: Array) -> Array:
     array = _without_padding(array)
     low, high = _percentile_range(array)
     scaled = np.empty(array.shape, np.float32)
-    exact = np.float32 if array.dtype.kind != "f" and array.itemsize <= 2 else np.float64
+    exact: type[np.floating] = np.float32 if array.dtype.kind != "f" and array.itemsize <= 2 else np.float64
     rows = max(1, _CHUNK_VOXELS * len(array) // array.size)
     for start in range(0, len(array), rows):
         values = (array[start : start + rows].astype(exact) - low) / ((high - low) or 1.0)

@@ -39,8 +39,9 @@ def pull_cells(padded: Array, field: Array, moved: Array) -> None:
                 ly, fractions[1, i] = between(f(2) * (f(y) + field[1, z, y, x]) + f(MARGIN), ny - 1)
                 lx, fractions[2, i] = between(f(2) * (f(np.int32(x)) + field[2, z, y, x]) + f(MARGIN), nx - 1)
                 corners[i] = (lz * np.int32(ny) + ly) * np.int32(nx) + lx
-        for i in range(u(cy * cx)):
-            at, fz, fy, fx, cell = u(corners[i]), fractions[0, i], fractions[1, i], fractions[2, i], z * u(cy * cx) + i
+        for j in range(u(cy * cx)):
+            at, cell = u(corners[j]), z * u(cy * cx) + j
+            fz, fy, fx = fractions[0, j], fractions[1, j], fractions[2, j]
             below = _square(values, at, row, fy, fx)
             middle = _square(values, at + plane, row, fy, fx)
             above = _square(values, at + plane + plane, row, fy, fx)
@@ -103,7 +104,9 @@ def forces(fixed: Array, moved: Array, seen: Array, terms: Array) -> None:
                         if not k & bit:
                             low, high = k * cells + i, (k + bit) * cells + i
                             force += load(pulls, k * WIDTH) * (load(moved, high) - load(moved, high - before[axis]))
-                            force += load(pulls, (k + bit) * WIDTH) * (load(moved, low + after[axis]) - load(moved, low))
+                            force += load(pulls, (k + bit) * WIDTH) * (
+                                load(moved, low + after[axis]) - load(moved, low)
+                            )
                     store(terms, axis * cells + i, force * load(seen, i) * (load(inner, x) if axis == 2 else filled(1)))
 
 

@@ -19,7 +19,7 @@ WIDTH = 8
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _INTEGER = ir.IntType(32)
 _intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
-_overload: Callable[..., Any] = overload
+_overload: Callable[..., Callable[[Callable[..., Any]], Any]] = overload
 
 
 class _LanesType(types.Type):

@@ -13,6 +13,7 @@ from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.outputs import checkpoints
 from atlasfusion.io.outputs.checkpoints import ProcessCheckpoints
 from atlasfusion.pipeline.session import keeping_between_runs
+from atlasfusion.runtime.job import one_by_one
 from support import array, image, registered_case, write_library
 
 
@@ -54,7 +55,7 @@ def test_only_the_last_runs_registrations_are_kept_and_only_so_many(monkeypatch)
 
 
 def read(kept, source, leave_out=(), structures=()):
-    return kept.read(source, leave_out, False, structures, False)
+    return kept.read(source, leave_out, False, structures, False, False, one_by_one)
 
 
 def contents(library):

@@ -19,8 +19,6 @@ def random_case(seed, shape):
     return random.random(shape, np.float32), random.normal(0, 1.5, (3, *shape)).astype(np.float32)
 
 
-
-
 @CASES
 def test_a_cell_is_read_where_its_vector_points(seed, shape):
     random = np.random.default_rng(seed)

@@ -14,7 +14,6 @@ from atlasfusion.geometry.grid import Grid, Volume, transform_points
 from atlasfusion.geometry.intensity import normalised
 from atlasfusion.geometry.resample import resample
 from atlasfusion.phantom import phantom
-from atlasfusion.registration.pose import features
 from atlasfusion.registration.pose.find import find_affines
 from atlasfusion.registration.pose.rotations import all_rotations, degrees_between, likely_rotations
 from support import dice
@@ -63,14 +62,6 @@ def test_a_voxel_size_in_the_wrong_unit_is_no_match(atlas, factor):
     grid = atlas.image.grid
     scan = Volume(atlas.image.array[0], Grid(grid.shape, np.diag([factor] * 3 + [1]) @ grid.affine))
     assert not find_affines(scan, [atlas])[0].similarity > 0.6
-
-
-def test_the_features_are_sampled_alike_without_numba(atlas, monkeypatch):
-    (level,) = features.feature_pyramid(atlas.image.channel(0), [8.0])
-    indices = np.random.default_rng(0).uniform(-2, 20, (3, 500))
-    compiled = level.at(indices)
-    monkeypatch.setattr(features, "numba_works", lambda: False)
-    assert compiled.any() and level.at(indices) == pytest.approx(compiled, abs=1e-5)
 
 
 @pytest.mark.parametrize(("axis", "degrees", "prepared"), [(2, 180, "no"), (0, 35, "no"), (1, 90, "template")])

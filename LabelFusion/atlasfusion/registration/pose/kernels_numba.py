@@ -67,7 +67,7 @@ def normal_sums(features: Array, matrix: Array, points: Array, weights: Array, o
     found = np.empty((count, 8), np.float32)
     _gather(features, matrix, points, found)
     terms = np.zeros((9, count), np.float32)
-    total_trust = 0.0
+    total_trust = f(0)
     for feature in range(2):
         product, energy, own_energy = _energies(found, weights, own, feature)
         correlation = product / np.sqrt((energy + 1e-6) * own_energy + 1e-9)
