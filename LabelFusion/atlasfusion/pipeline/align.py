@@ -35,7 +35,7 @@ class Aligner:
         """About how much of a scan's time goes into aligning."""
         if self._options.registered:
             return 0.0
-        return 0.6 if self._template else 0.9
+        return 0.6 if self._template else 0.72
 
     def prepare(self, run: Run, job: Job, scans: int) -> None:
         """Load or make the library's template, if the options ask for one and there are scans to use it on."""

@@ -176,7 +176,7 @@ def register(
 ) -> Alignment:
     """Find every atlas's pose, then deform the most similar ones over the region that their labels reach."""
     fixed = target.channel(0)
-    found = job.step("Aligning atlases", 0.2).resumed(find_affines, fixed, atlases)
+    found = job.step("Aligning atlases", 0.3).resumed(find_affines, fixed, atlases)
     scores = {atlas.name: affine.similarity for atlas, affine in zip(atlases, found, strict=True)}
     names = most_similar(scores, options.max_atlases)
     chosen = [(atlas, affine) for atlas, affine in zip(atlases, found, strict=True) if atlas.name in names]

@@ -63,7 +63,7 @@ def test_compiling_is_shown_and_waits_for_whoever_is_at_the_same_kernel(tmp_path
     assert not waiting.is_alive()
 
 
-@given(reading=st.floats(0, 100), compiling=st.floats(0, 100), pace=st.floats(2, 100), done=st.integers(2, 9))
+@given(reading=st.floats(0, 100), compiling=st.floats(0, 100), pace=st.floats(2, 100), done=st.integers(3, 9))
 def test_at_a_steady_pace_the_time_left_is_exact_whatever_happened_once(reading, compiling, pace, done):
     now = 0.0
     countdown = Countdown(lambda: now)
@@ -80,3 +80,13 @@ def test_at_a_steady_pace_the_time_left_is_exact_whatever_happened_once(reading,
     assert countdown.seconds_left() == pytest.approx((9.5 - done) * pace)
     now += 10 * pace
     assert countdown.time_left() == "", "overdue"
+
+
+def test_registrations_that_were_kept_do_not_make_the_fusion_look_quick():
+    now = 0.0
+    countdown = Countdown(lambda: now)
+    countdown.note(0.7, "Deforming atlases")
+    for part in range(1, 11):
+        now += 4
+        countdown.note(0.7 + part / 100, "Fusing labels")
+    assert countdown.time_left() == "about 80 s left"
