@@ -22,9 +22,9 @@ def environment(extras: str) -> Path:
     if not stamp.exists():
         print(f"Installing into {folder} ...", flush=True)
         venv.create(folder, with_pip=True)
-        subprocess.run(
-            [programs / "python", "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extras}"], check=True
-        )
+        # Most of torch's thousands of modules are never imported, so they are not compiled ahead.
+        flags = ["--quiet", "--no-compile", "--editable"]
+        subprocess.run([programs / "python", "-m", "pip", "install", *flags, f"{ROOT}{extras}"], check=True)
         stamp.touch()
     return programs
 

@@ -34,11 +34,12 @@
       <name>preset</name>
       <longflag>preset</longflag>
       <label>Preset</label>
-      <description>Trades time for accuracy by setting the other options; any that you set yourself win.</description>
+      <description>Trades time for accuracy by setting the other options; any that you set yourself win. best is accurate plus a small network, which needs torch, and trains once per library for about 5 to 10 minutes.</description>
       <default>standard</default>
       <element>fast</element>
       <element>standard</element>
       <element>accurate</element>
+      <element>best</element>
     </string-enumeration>
   </parameters>
   <parameters advanced="true">
@@ -162,6 +163,15 @@
       <default>learned</default>
       <element>learned</element>
       <element>no</element>
+    </string-enumeration>
+    <string-enumeration>
+      <name>device</name>
+      <longflag>device</longflag>
+      <label>Train the network on</label>
+      <description>gpu trains the preset Best's network on a CUDA graphics card, if torch finds one. Its weights then differ from run to run.</description>
+      <default>cpu</default>
+      <element>cpu</element>
+      <element>gpu</element>
     </string-enumeration>
     <boolean>
       <name>as_published</name>

@@ -40,11 +40,12 @@
       <name>preset</name>
       <longflag>preset</longflag>
       <label>Preset</label>
-      <description>Trades time for accuracy by setting the other options; any that you set yourself win.</description>
+      <description>Trades time for accuracy by setting the other options; any that you set yourself win. best is accurate plus a small network, which needs torch, and trains once per library for about 5 to 10 minutes.</description>
       <default>standard</default>
       <element>fast</element>
       <element>standard</element>
       <element>accurate</element>
+      <element>best</element>
     </string-enumeration>
   </parameters>
   <parameters advanced="true">

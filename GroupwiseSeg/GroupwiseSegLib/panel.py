@@ -60,7 +60,7 @@ class GroupwiseSegWidget(Panel):
         second_point = slicer.vtkMRMLMarkupsNode.PointPositionDefinedEvent
         controls.watch(lambda: self.settings.node("sphere"), second_point, controls.refresh)
         self.add_atlases(controls.group_when(form, lambda: not choices.from_sphere))
-        controls.options(form, "options", GroupwiseOptions, only=["preset"])
+        self.add_preset(form, GroupwiseOptions, trains=lambda: not choices.latent)
 
     def add_advanced(self, advanced: Advanced) -> None:
         shared = [option.name for option in RegistrationOptions.declared()]

@@ -62,11 +62,12 @@
       <name>preset</name>
       <longflag>preset</longflag>
       <label>Preset</label>
-      <description>Trades time for accuracy by setting the other options; any that you set yourself win.</description>
+      <description>Trades time for accuracy by setting the other options; any that you set yourself win. best is accurate plus a small network, which needs torch, and trains once per library for about 5 to 10 minutes.</description>
       <default>standard</default>
       <element>fast</element>
       <element>standard</element>
       <element>accurate</element>
+      <element>best</element>
     </string-enumeration>
     <string-enumeration>
       <name>method</name>
@@ -203,6 +204,15 @@
       <element>learned</element>
       <element>no</element>
     </string-enumeration>
+    <string-enumeration>
+      <name>device</name>
+      <longflag>device</longflag>
+      <label>Train the network on</label>
+      <description>gpu trains the preset Best's network on a CUDA graphics card, if torch finds one. Its weights then differ from run to run.</description>
+      <default>cpu</default>
+      <element>cpu</element>
+      <element>gpu</element>
+    </string-enumeration>
     <boolean>
       <name>nonnegative</name>
       <longflag>nonnegative</longflag>
@@ -221,11 +231,12 @@
       <name>correction</name>
       <longflag>correction</longflag>
       <label>Correction</label>
-      <description>learned corrects the fusion's usual errors, with a model that is trained on the library on first use. With preset, the preset decides.</description>
+      <description>learned corrects the fusion's usual errors, with a model that is trained on the library on first use. network also trains a small network, which votes on the structures where it proves a gain. With preset, the preset decides.</description>
       <default>preset</default>
       <element>preset</element>
       <element>no</element>
       <element>learned</element>
+      <element>network</element>
     </string-enumeration>
     <boolean>
       <name>posteriors</name>

@@ -7,7 +7,7 @@ from pathlib import Path
 import qt
 
 from atlasfusion.options.methods import CombineOptions
-from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
+from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, MethodOptions, SegmentOptions
 
 from .choices import LabelFusionChoices
 from .logic import LabelFusionLogic
@@ -39,10 +39,13 @@ class LabelFusionWidget(Panel):
         segmenting.addRow(
             "Region:", controls.node("region", ["vtkMRMLMarkupsROINode", _SEGMENTATION], tip, "The whole scan")
         )
-        controls.options(segmenting, "options", SegmentOptions, only=["preset"])
-        tip = "A model that corrects fusion's usual errors. The preset Accurate trains one by itself, on first use."
+        self.add_preset(segmenting, SegmentOptions, trains=lambda: not self.settings.get("model"))
+        tip = "A model that corrects fusion's usual errors. The presets Accurate and Best train one on first use."
         model = controls.model_file(tip, placeholder="Optional: corrects the result")
-        tip = "Learn from three or more atlases to correct fusion with the present settings, and save that as a model."
+        tip = (
+            "Learn from three or more atlases to correct fusion with the present settings, and save that as a model. "
+            f"With the preset Best it holds a network too, which takes {NETWORK_TRAINING_TIME}."
+        )
         train = button("train", "Train...", tip, self._on_train)
         controls.on_refresh(lambda: train.setEnabled(not self.choices.atlases.missing(least=3)))
         segmenting.addRow("Model:", with_button(model, train))

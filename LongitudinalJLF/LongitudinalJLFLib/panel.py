@@ -38,7 +38,7 @@ class LongitudinalJLFWidget(Panel):
         self._scans.allow_reordering()
         self._add_sequence(controls.group_when(form, lambda: choices.from_sequence))
         self.add_atlases(form)
-        controls.options(form, "options", LongitudinalOptions, only=["preset"])
+        self.add_preset(form, LongitudinalOptions)
 
     def add_advanced(self, advanced: Advanced) -> None:
         advanced.add("options", LongitudinalOptions, only=["method"])

@@ -120,6 +120,22 @@ def test_refusals_name_a_package_that_can_be_offered(phantoms, monkeypatch):
     assert packages.blamed(str(old_pydicom.value)) == ["pydicom"]
 
 
+def test_best_without_torch_gets_it_offered_and_on_linux_in_its_build_for_cpus(phantoms, monkeypatch, tmp_path):
+    monkeypatch.setattr("atlasfusion.pipeline.learn.is_installed", lambda module: module != "torch")
+    monkeypatch.setattr(packages, "missing_packages", lambda names, waiting: names)
+    with pytest.raises(InputError) as refusal:
+        segment(phantoms / "targets/images", atlases=phantoms / "atlases", preset="best")
+    assert packages.blamed(str(refusal.value)) == ["torch"] and "torch" not in packages.USUAL
+
+    commands = []
+    monkeypatch.setenv("ATLASFUSION_HOME", str(tmp_path))
+    monkeypatch.setattr(packages, "_python", lambda words, *_: commands.append(words) or packages._Outcome(False, ""))
+    for name in ("torch", "numba"):
+        commands.clear()
+        assert packages.install([name]) == [name]
+        assert ("whl/cpu" in " ".join(commands[0])) == (name == "torch" and sys.platform == "linux")
+
+
 def test_a_library_that_the_panel_cannot_list_without_a_package_says_what_to_press(scene, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     (tmp_path / "library.xlsx").write_bytes(b"PK")

@@ -123,7 +123,7 @@ def _notes(run: Run, case: CaseRecord, alone: bool) -> Iterator[str]:
     if alone:
         yield from run.notes
         declined = any("correction was not applied" in warning for warning in case.warnings)
-        if run.options.get("correction") == "learned" and not declined:
+        if run.options.get("correction") in ("learned", "network") and not declined:
             yield _CORRECTED
     yield from case.notes
     if case.ties:

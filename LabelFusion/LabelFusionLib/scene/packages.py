@@ -13,6 +13,7 @@ import os
 import re
 import secrets
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
@@ -37,11 +38,12 @@ class Package(NamedTuple):
     with_numpy: bool = True
 
 
-KERNELS, LEARNING = "numba", "scikit-learn"
+KERNELS, LEARNING, NETWORK = "numba", "scikit-learn", "torch"
 OPTIONAL = {
     KERNELS: Package("numba", "0.60", "fast registration and label fusion"),
     "picsl-greedy": Package("picsl_greedy", "1.4", "aligning visits, and registration with greedy"),
-    LEARNING: Package("sklearn.ensemble", "1.4", "training, and the preset Accurate"),
+    LEARNING: Package("sklearn.ensemble", "1.4", "training, and the presets Accurate and Best"),
+    NETWORK: Package("torch", "2.2", "the preset Best; it takes about 1 GB"),
     "scikit-image": Package("skimage.measure", "0.22", "exporting surfaces"),
     "pydicom": Package("pydicom.pixels", "3.0", "DICOM files", with_numpy=False),
     "Pillow": Package("PIL.Image", "10.1", "PNG, JPEG and TIFF files", with_numpy=False),
@@ -50,12 +52,14 @@ OPTIONAL = {
     "openpyxl": Package("openpyxl", "3.1", "tables from Excel", with_numpy=False),
     "distributed": Package("distributed", "2024.1", "a Dask cluster", with_numpy=False),
 }
-USUAL = [name for name in OPTIONAL if name not in ("h5py", "distributed")]
+USUAL = [name for name in OPTIONAL if name not in ("h5py", "distributed", NETWORK)]
 """Offered together at the first run, so that most people are asked only once."""
 ABSENT = "not installed"
 
 _POLL_SECONDS = 0.05
 _PIP = ["-m", "pip", "install", "--only-binary=:all:", "--no-input", "--progress-bar=off", "--retries=1"]
+# For Linux, PyPI has only a torch for GPUs, of several gigabytes. pip prefers the "+cpu" version from torch's makers.
+_TORCH_FOR_CPUS = "--extra-index-url=https://download.pytorch.org/whl/cpu"
 _TRY_IMPORT = f"""
 import importlib.metadata, importlib.util, re, sys
 name, module, oldest = sys.argv[1:]
@@ -156,6 +160,8 @@ def _pip(names: list[str], flags: list[str], scratch: Path, waiting: Waiting | N
     requirements = [f"{name}>={OPTIONAL[name].oldest}" for name in dict.fromkeys(names)]
     if any(OPTIONAL[name].with_numpy for name in names):
         requirements.append("scipy")  # Slicer's may not accept the numpy that comes with them
+    if NETWORK in names and sys.platform == "linux":
+        flags = [*flags, _TORCH_FOR_CPUS]
     # pip's temporary files then go with ours, even when it is killed. A user's "--user" would clash with "--target".
     outcome = _python([*_PIP, *flags, *requirements], {"TMPDIR": str(scratch), "PIP_USER": "0"}, waiting)
     if not outcome.succeeded:

@@ -12,7 +12,7 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.options.declaration import Options
-from atlasfusion.options.pipeline import FusionOptions, ProgramOptions
+from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, FusionOptions, ProgramOptions
 
 from ..scene.atlas_choice import AtlasChoice
 from ..scene.library.in_scene import Pair, remove_preview, traced_scans
@@ -27,7 +27,7 @@ from . import views
 from .advanced import Advanced
 from .checking.review_view import ReviewView
 from .cohort_view import CohortView
-from .form import Controls, Widget, align_labels, button, group, with_button
+from .form import Controls, Widget, align_labels, button, group, text_label, with_button
 from .installer import offer_all
 from .library.atlas_list import AtlasList
 from .manual import Manual
@@ -165,6 +165,17 @@ class Panel(ScriptedLoadableModuleWidget):
 
     def add_atlases(self, form: Widget) -> None:
         self.atlas_list = AtlasList(self.controls, form, self.choices.atlases, self.runner, self._on_added)
+
+    def add_preset(self, form: Widget, kind: type[Options], trains: Callable[[], bool] = lambda: True) -> None:
+        """The choice of preset. Under Best it says what to expect, as long as the panel `trains` a network for it."""
+        self.controls.options(form, "options", kind, only=["preset"])
+        remark = text_label("training_time")
+        remark.text = (
+            f"Best first trains a network on these atlases, for {NETWORK_TRAINING_TIME}. That is needed only once. "
+            "If you cancel, it carries on from there the next time."
+        )
+        form.addRow(remark)
+        self.controls.shown_when(remark, lambda: self.settings.get("options", {}).get("preset") == "best" and trains())
 
     def validate_button(self, kind: type[Options] = FusionOptions) -> Widget:
         """`kind` are the options of this panel that plain fusion takes too."""

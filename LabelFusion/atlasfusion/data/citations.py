@@ -16,6 +16,8 @@ CITATIONS = {
     "longitudinal": "Huo Y, Resnick SM, Landman BA. 4D multi-atlas label fusion using longitudinal images. 2017.",
     "correction": "Wang H, Das SR, Suh JW, Altinay M, Pluta J, Craige C, Avants B, Yushkevich PA. A learning-based "
     "wrapper method to correct systematic errors in automatic image segmentation. NeuroImage, 2011.",
+    "network": "Ronneberger O, Fischer P, Brox T. U-Net: convolutional networks for biomedical image segmentation. "
+    "MICCAI, 2015.",
     "raters": "Wang H, Yushkevich PA. Guiding automatic segmentation with multiple manual segmentations. MICCAI, 2012.",
     "greedy": "Registration: greedy, by Yushkevich PA and colleagues, https://github.com/pyushkevich/greedy.",
     "simpleitk": "Registration: SimpleITK, https://simpleitk.org.",

@@ -1,4 +1,4 @@
-"""A learned model: boosted trees as plain arrays, and what they were trained for."""
+"""A learned model: boosted trees and perhaps a network, as plain arrays, and what they were trained for."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..geometry.grid import Array
+from .network import Network
 from .run import Setting
 
 TREE_DEPTH = 5
@@ -48,6 +49,7 @@ class Model:
     channels: int
     spacing: list[float]
     """The atlases' voxel size in millimetres, with 0 along an axis without extent."""
+    network: Network | None = None
 
     @property
     def planar(self) -> bool:

@@ -13,8 +13,9 @@ from ..io.formats.models import load_model, save_model
 from ..io.inputs.library import LibrarySource
 from ..io.paths import PathLike, require_writable
 from ..options.pipeline import MethodOptions, SegmentOptions, segment_options
-from ..pipeline.learn import learn_correction, why_no_correction
+from ..pipeline.learn import learn_model, require_torch, why_no_correction
 from ..pipeline.memory import require_memory
+from ..pipeline.network.vote import describe_votes
 from ..pipeline.read import require_registered
 from ..pipeline.session import Session, open_session
 from ..runtime.cluster import Scheduler
@@ -41,6 +42,8 @@ def train(
 ) -> Training:
     """Segment each atlas from the others, and learn to correct the result (Wang et al., NeuroImage 2011).
 
+    With `preset="best"` the model also holds a network, which needs torch and takes some minutes more.
+
     Args:
         atlases: A library's folder or table, or a list of (image, labels) pairs. At least three.
         output: The model file, for `segment(model=...)`. It replaces only an earlier model.
@@ -52,7 +55,11 @@ def train(
     """
     settings = segment_options(MethodOptions.resolve(**options))
     with open_session("train", settings, atlases, leave_out, structures, progress, scheduler) as session:
-        return train_into(Path(output), learn_correction, session, settings)
+        if settings.correction == "network":
+            require_torch()
+        else:
+            session.note_unused(settings, "device")
+        return train_into(Path(output), learn_model, session, settings)
 
 
 def train_into(
@@ -72,6 +79,8 @@ def train_into(
     model = learn(session, options, session.job)
     if not model.forests:
         session.run.warnings.append("The model corrects nothing: the structures have too few voxels to learn from.")
+    if model.network:
+        session.run.notes += describe_votes(model.network, library)
     save_model(path, model)
     return Training(path, session.run.warnings, session.run.notes)
 

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 
 from .declaration import Options, option
 
+NETWORK_TRAINING_TIME = "about 5 to 10 minutes"
+
 
 @dataclass(frozen=True, kw_only=True)
 class ProgramOptions(Options):
@@ -27,13 +29,15 @@ class RegistrationOptions(ProgramOptions):
         "fast": {"effort": "low", "max_atlases": 8, "search_radius": 1, "prepared": "template"},
         "standard": {},
         "accurate": {"max_atlases": 30, "correction": "learned"},
+        "best": {"max_atlases": 30, "correction": "network"},
     }
 
     preset: str = option(
         "standard",
         "Preset",
-        "Trades time for accuracy by setting the other options; any that you set yourself win.",
-        choices=("fast", "standard", "accurate"),
+        "Trades time for accuracy by setting the other options; any that you set yourself win. best is accurate "
+        f"plus a small network, which needs torch, and trains once per library for {NETWORK_TRAINING_TIME}.",
+        choices=("fast", "standard", "accurate", "best"),
     )
     effort: str = option(
         "medium",
@@ -102,6 +106,14 @@ class FusionOptions(RegistrationOptions):
         "learned removes the specks and fills the holes that no atlas has.",
         choices=("learned", "no"),
     )
+    device: str = option(
+        "cpu",
+        "Train the network on",
+        "gpu trains the preset Best's network on a CUDA graphics card, if torch finds one. Its weights then differ "
+        "from run to run.",
+        choices=("cpu", "gpu"),
+        group="computer",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,8 +137,9 @@ class SegmentOptions(MethodOptions):
     correction: str = option(
         "no",
         "Correction",
-        "learned corrects the fusion's usual errors, with a model that is trained on the library on first use.",
-        choices=("no", "learned"),
+        "learned corrects the fusion's usual errors, with a model that is trained on the library on first use. "
+        "network also trains a small network, which votes on the structures where it proves a gain.",
+        choices=("no", "learned", "network"),
     )
     posteriors: bool = option(False, "Posteriors", "Also give each label's probability map.", group="outputs")
     weight_maps: bool = option(

@@ -83,6 +83,8 @@ def assess(
     if len(alignment.atlases) > 1:
         found.evidence = _evidence(target, labels, alignment, volumes, norms)
         found.expected_dice = expected_dice(found.evidence)
+        if fused.most_dice is not None:
+            found.expected_dice = np.minimum(found.expected_dice, fused.most_dice)
         judge_estimate(found, has_chance_pose(alignment), names, norms)
         # Atlases can agree with each other in the wrong anatomy. Only another contrast excuses so poor a pose.
         if alignment.found_by_chance and not alignment.other_contrast and not found.failures:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from ..data.atlas import Atlas
 from ..data.library import Library
 from ..data.model import Classifier, Forest, Model
 from ..data.run import Setting
 from ..errors import bad_input
-from ..geometry.grid import Array, Box, Grid
+from ..fusion.decide import Decision
+from ..geometry.grid import Array, Box, Grid, Volume
 from ..io.formats.models import load_model
-from ..learning.correction import decide, probability
+from ..learning.correction import TrainingSet, decide, probability
 from ..learning.features import label_boxes, working_region
 from ..options.pipeline import SegmentOptions
 from ..runtime.job import Job
+from .abstain import teaches_in
 from .fuse import Fused
 from .read import Target
 
@@ -31,18 +35,49 @@ def correct(target: Target, fused: Fused, model: Model, job: Job) -> Fused:
         return replace(fused, warnings=[*fused.warnings, f"{warning} Resample it to theirs."])
     region = fused.alignment.region
     image = target.image.crop(region)
-    boxes = label_boxes(fused.decision.labels, len(model.structures) + 1)
+    label_count = len(model.structures) + 1
+    decision = corrected(image, fused.decision, model.forests, label_count, target.exclusions_in(region), job)
+    return replace(fused, decision=decision)
+
+
+def corrected(
+    image: Volume,
+    decision: Decision,
+    forests: Mapping[Classifier, Forest],
+    label_count: int,
+    exclusions: Mapping[int, Array],
+    job: Job,
+) -> Decision:
+    """A decision on the image's grid, after each label's classifier has scored the voxels near its boundary."""
+    boxes = label_boxes(decision.labels, label_count)
 
     def score(label: int) -> tuple[int, Box, Array]:
-        site = working_region(label, boxes[label], fused.decision.soft, image.grid, image.array)
-        return label, site.box, probability(model.forests.get(Classifier("", "image", label)), site)
+        site = working_region(label, boxes[label], decision.soft, image.grid, image.array)
+        return label, site.box, probability(forests.get(Classifier("", "image", label)), site)
 
     labels = list(boxes)
     at_once = 4 * job.threads  # few labels' scores are in memory at a time
     batches = [labels[start : start + at_once] for start in range(0, len(labels), at_once)]
     scores = (scored for batch, step in job.over(batches) for scored in step.in_threads(score, batch))
-    soft, confidence = decide(scores, image.grid.shape, target.exclusions_in(region))
-    return replace(fused, decision=replace(fused.decision, soft=soft, confidence=confidence))
+    soft, confidence = decide(scores, image.grid.shape, exclusions)
+    return replace(decision, soft=soft, confidence=confidence)
+
+
+def add_examples(
+    examples: TrainingSet[Classifier], atlas: Atlas, region: Box, decision: Decision, label_count: int, job: Job
+) -> None:
+    """Take examples for each label's classifier from what other atlases made of a region of this one's scan."""
+    image = atlas.image.crop(region)
+    truth = atlas.labels.array[region]
+    teaches = teaches_in(atlas, region, decision.labels)
+    boxes = label_boxes(decision.labels, label_count)
+
+    def add(label: int) -> None:
+        site = working_region(label, boxes[label], decision.soft, image.grid, image.array)
+        site = replace(site, band=site.band & teaches[site.box])
+        examples.add(Classifier("", "image", label), site, truth[site.box] == label)
+
+    job.in_threads(add, [label for label in boxes if label not in atlas.untraced])
 
 
 def suits_voxel_size(model: Model, grid: Grid) -> bool:

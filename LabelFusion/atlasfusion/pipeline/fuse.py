@@ -32,6 +32,8 @@ class Fused:
     ballot: Ballot | None = None
     """The weights, where the method has any."""
     warnings: Sequence[str] = ()
+    most_dice: Array | None = None
+    """For each structure, a ceiling on the expected Dice, if a network has looked at the scan."""
 
 
 def fuse(target: Target, alignment: Alignment, label_count: int, options: SegmentOptions, job: Job) -> Fused:

@@ -1,4 +1,4 @@
-"""Learning the correction from a library, by segmenting each atlas from the others."""
+"""Learning the correction and the network from a library, by segmenting each atlas from the others."""
 
 from __future__ import annotations
 
@@ -12,23 +12,24 @@ import numpy as np
 from ..data.atlas import Atlas
 from ..data.library import Library
 from ..data.model import Classifier, Model
-from ..errors import AtlasFusionError, InputError
-from ..fusion.decide import Decision
+from ..errors import AtlasFusionError, InputError, bad_input
 from ..io.cache.keys import fingerprint
 from ..io.formats.models import MODEL_FORMAT_VERSION, load_model, save_model
+from ..io.outputs.checkpoints import FolderCheckpoints
 from ..io.paths import PathLike, file_hash
 from ..learning.correction import TrainingSet
-from ..learning.features import label_boxes, working_region
-from ..options.pipeline import MethodOptions, SegmentOptions, segment_options
+from ..network.tasks import TORCH_REMEDY, device_for
+from ..options.pipeline import MethodOptions, SegmentOptions
 from ..registration.alignment import Alignment
 from ..registration.backends import resolve_backend
 from ..registration.template import typical_first
 from ..runtime.job import Job
 from ..runtime.system import cache_folder, is_installed
-from .abstain import abstain, teaches_in
+from .abstain import abstain
 from .align import Aligner
-from .correct import model_for, new_model
+from .correct import add_examples, model_for, new_model
 from .fuse import fuse
+from .network import training
 from .read import Target
 from .session import Session
 
@@ -39,6 +40,8 @@ _MOST_TRAINING_VOXELS = 80_000_000
 _MOST_PAIRED_VOXELS = 30_000_000
 _MOST_SINGLE_ATLASES = 4
 _ENOUGH_SEGMENTATIONS = 50
+# About how many scans could be segmented in the time that training takes. It only paces the progress bar.
+_TRAINING_IN_SCANS = {"learned": 3, "network": 40}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,42 +60,59 @@ def why_no_correction(library: Library) -> str:
     return "" if is_installed("sklearn") else "scikit-learn is not installed"
 
 
+def require_torch(subject: PathLike = "The preset Best") -> None:
+    """A network is never left out silently: without it the labels would not be those that were asked for."""
+    if not is_installed("torch"):
+        raise bad_input(subject, "its network needs torch, which is not installed", TORCH_REMEDY)
+
+
 def read_model(session: Session, path: PathLike | None, options: SegmentOptions) -> Model | None:
     """The user's own model, if there is one. The record says whether the results will be corrected, and by what."""
     run = session.run
     model = None
+    correction = options.correction
     if path is not None:
         model = model_for(Path(path), session.library, options)
         run.add_inputs(path)
         run.input_hashes["model"] = file_hash(Path(path))
-    correcting = model or (options.correction == "learned" and not why_no_correction(session.library))
-    run.options["correction"] = "learned" if correcting else "no"
-    if correcting:
+        if model.network and model.network.shares:
+            require_torch(path)
+        if correction == "network" and not model.network and not model.rater_trials:
+            run.note("The model has no network, so none voted. For one, train it with the preset Best.")
+        correction = "network" if model.network else "learned"
+    elif correction != "no" and (reason := why_no_correction(session.library)):
+        skipped = "and the network were" if correction == "network" else "was"
+        run.note(f"The learned correction {skipped} skipped: {reason}.")
+        correction = "no"
+    elif correction == "network":
+        require_torch()
+
+    run.options["correction"] = correction
+    if correction != "no":
         run.cite("correction")
+    if correction == "network":
+        run.cite("network")
+    if model or correction != "network":
+        session.note_unused(options, "device")
     return model
 
 
 def cached_correction(session: Session, options: SegmentOptions, scans: int) -> Model | None:
-    """The library's own model, trained on first use; or None, with a note."""
+    """The library's own model, trained on first use. None if `read_model` has noted that there can be none."""
     run = session.run
-    if reason := why_no_correction(session.library):
-        run.note(f"The learned correction was skipped: {reason}.")
+    if why_no_correction(session.library):
         return None
-    if not scans:
-        return None
-    names = [option.name for option in MethodOptions.declared() if option.name not in ("threads", "kernels", "preset")]
-    settings = {name: getattr(options, name) for name in names}
-    if not options.registered:
-        settings["registration"] = resolve_backend(options.registration)
-    key = fingerprint(MODEL_FORMAT_VERSION, run.versions, run.input_hashes["atlases"], run.structures, settings)
-    path = cache_folder() / "models" / f"{key}.npz"
+    path = cache_folder() / "models" / f"{_model_key(session, options)}.npz"
     with contextlib.suppress(InputError):
         return load_model(path)
+    if not scans:
+        return None
     if path.exists():
         run.note("The learned model in the cache was damaged, and was trained again.")
 
-    training_options = segment_options(MethodOptions(**settings, kernels=options.kernels))
-    model = learn_correction(session, training_options, session.job.step("First use", share=3 / (3 + scans)))
+    training_options = replace(options, posteriors=False, weight_maps=False, fused_image=False)
+    length = _TRAINING_IN_SCANS[options.correction]
+    model = learn_model(session, training_options, session.job.step("First use", share=length / (length + scans)))
     try:
         save_model(path, model)
     except AtlasFusionError:
@@ -100,10 +120,53 @@ def cached_correction(session: Session, options: SegmentOptions, scans: int) -> 
     return model
 
 
-def learn_correction(session: Session, options: SegmentOptions, job: Job, held_out: Sequence[Atlas] = ()) -> Model:
-    """Train a classifier for each label on what leave-one-out fusion gets wrong (Wang et al., NeuroImage 2011).
+def _model_key(session: Session, options: SegmentOptions) -> str:
+    """Equal keys give equal models."""
+    run = session.run
+    idle = ("threads", "kernels", "preset", "device")
+    settings = {
+        option.name: getattr(options, option.name) for option in MethodOptions.declared() if option.name not in idle
+    }
+    if not options.registered:
+        settings["registration"] = resolve_backend(options.registration)
+    if options.correction == "network":
+        settings["network"] = [training.STEPS, options.device]
+    return fingerprint(MODEL_FORMAT_VERSION, run.versions, run.input_hashes["atlases"], run.structures, settings)
+
+
+def learn_model(session: Session, options: SegmentOptions, job: Job, held_out: Sequence[Atlas] = ()) -> Model:
+    """The correction, and the network if the options ask for it.
 
     Atlases that are `held_out` vote, but nothing is learned from their own scans.
+    """
+    if options.correction != "network":
+        return _learn(session, options, job, held_out, device=None)
+    # This also finds a torch that does not load, before the long work.
+    (device,) = job.step(share=0).in_processes(device_for, [options.device])
+    if options.device == "gpu" and device == "cpu":
+        session.run.note("torch found no GPU, so the network was trained on the CPU.")
+    with _resumable(job, cache_folder() / "training" / _model_key(session, options)):
+        return _learn(session, options, job, held_out, device)
+
+
+@contextlib.contextmanager
+def _resumable(job: Job, folder: Path) -> Iterator[None]:
+    """Keep finished work in this folder until the block ends well, so that it outlasts a kill, whatever the output."""
+    with contextlib.suppress(OSError):  # it only saves time
+        folder.parent.mkdir(parents=True, exist_ok=True)
+    usual = job.resources.checkpoints
+    job.resources.checkpoints = checkpoints = FolderCheckpoints(folder)
+    try:
+        yield
+        checkpoints.clear()
+    finally:
+        job.resources.checkpoints = usual
+
+
+def _learn(session: Session, options: SegmentOptions, job: Job, held_out: Sequence[Atlas], device: str | None) -> Model:
+    """Train a classifier for each label on what leave-one-out fusion gets wrong (Wang et al., NeuroImage 2011).
+
+    With a `device` to train it on, a network learns from the same fusions.
     """
     library = session.library
     atlases = training_atlases(replace(library, atlases=[a for a in library.atlases if a not in held_out]))
@@ -113,16 +176,21 @@ def learn_correction(session: Session, options: SegmentOptions, job: Job, held_o
         singles = min(_MOST_SINGLE_ATLASES, _ENOUGH_SEGMENTATIONS // len(atlases) - 1, len(library.atlases) - 1)
     examples = TrainingSet[Classifier](library.label_count, len(atlases) * (1 + singles))
     random = np.random.default_rng(0)
+    network = training.NetworkTraining(library, atlases, device) if device else None
 
-    for case, step in leave_one_out(session, atlases, options, job.step(share=0.7)):
+    correcting = job.step(share=0.4 if network else 1)
+    for case, step in leave_one_out(session, atlases, options, correcting.step(share=0.7)):
         aligned = case.alignment
         complete = [name for name, atlas in aligned.atlases.items() if atlas.abstains is None]
         chosen = random.permutation(complete)[:singles]
         alone = [Alignment(aligned.region, {name: aligned.atlases[name]}) for name in chosen]
         for voters, fusing in step.over([aligned, *alone]):
             fused = fuse(case.target, voters, library.label_count, options, fusing.step())
-            _add_examples(examples, case, fused.decision, library.label_count, fusing)
-    return new_model(examples.learn(job.step("Training classifiers")), library, options)
+            add_examples(examples, case.atlas, aligned.region, fused.decision, library.label_count, fusing)
+            if network and voters is aligned:
+                network.add(case.atlas, aligned.region, fused.decision, fusing)
+    model = new_model(examples.learn(correcting.step("Training classifiers")), library, options)
+    return replace(model, network=network.learn(job)) if network else model
 
 
 def training_atlases(library: Library) -> list[Atlas]:
@@ -159,22 +227,6 @@ def leave_one_out(
     if 2 * len(failures) > len(atlases):
         raise AtlasFusionError(failures[0])
     session.run.warnings += failures
-
-
-def _add_examples(
-    examples: TrainingSet[Classifier], case: LeftOut, decision: Decision, label_count: int, job: Job
-) -> None:
-    image = case.atlas.image.crop(case.alignment.region)
-    truth = case.atlas.labels.array[case.alignment.region]
-    teaches = teaches_in(case.atlas, case.alignment.region, decision.labels)
-    boxes = label_boxes(decision.labels, label_count)
-
-    def add(label: int) -> None:
-        site = working_region(label, boxes[label], decision.soft, image.grid, image.array)
-        site = replace(site, band=site.band & teaches[site.box])
-        examples.add(Classifier("", "image", label), site, truth[site.box] == label)
-
-    job.in_threads(add, [label for label in boxes if label not in case.atlas.untraced])
 
 
 def _pairs_are_affordable(library: Library, atlases: list[Atlas]) -> bool:

@@ -20,6 +20,7 @@ from .correct import correct
 from .fuse import Fused, fuse
 from .learn import cached_correction
 from .maps import asked_maps
+from .network.vote import describe_votes, with_network
 from .read import Masks, Reader, Target
 from .session import Session
 from .write import atlas_use, on_whole_scan, scan_case
@@ -43,10 +44,11 @@ class Pipeline:
 
     def prepare(self, session: Session, scans: int) -> None:
         """Do what is done once for a library, or take it from the cache: its correction, and its template."""
-        if self.options.correction == "learned" and not self.model:
+        if self.options.correction != "no" and not self.model:
             self.model = cached_correction(session, self.options, scans)
-        if self.model:
-            session.run.cite("correction")
+        if self.model and self.model.network:
+            for note in describe_votes(self.model.network, self.library):
+                session.run.note(note)
         self.aligner.prepare(session.run, session.job, scans)
 
     def segment(self, target: Target, job: Job, without: str | None = None) -> Case:
@@ -72,9 +74,15 @@ class Pipeline:
         return fuse(target, alignment, self.library.label_count, self.options, job)
 
     def correct(self, target: Target, fused: Fused, job: Job) -> Fused:
+        """Apply the model, if there is one: first its classifiers, and then its network."""
         if not self.model:
             return fused
-        return correct(target, fused, self.model, job.step("Correcting", share=0.8))
+        network = self.model.network
+        corrected = correct(target, fused, self.model, job.step("Correcting", share=0.5 if network else 0.8))
+        if not network:
+            return corrected
+        voting = job.step("Asking the network", share=0.6)
+        return with_network(target, fused, corrected, network, self.library, voting)
 
     def finish(self, target: Target, fused: Fused, maps: Maps | None = None, without: str | None = None) -> Case:
         """Clean and assess the result, and make it a case."""

@@ -92,7 +92,10 @@ def step_the_wheel_scrolls_and_advanced_can_be_reset():
         scrolls = wheel_down(control)
         assert shown_in(control) == before and (bar.value > place or not scrolls), control.objectName
     assert not panel["reset"].enabled
+    panel.pick("options.preset", "Best")
+    assert not panel["training_time"].isHidden() and "minutes" in panel["training_time"].text
     panel.pick("options.preset", "Fast")
+    assert panel["training_time"].isHidden()
     panel["options.search_radius"].value = 4
     assert panel["Advanced"].text == "Advanced (1 changed)"
     panel.widget.body.reveal(panel["Advanced"])

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 import atlasfusion
 from atlasfusion.commands.main import public_function
 from atlasfusion.commands.parser import build_parser
+from atlasfusion.data.network import Vote
 from atlasfusion.options.declaration import Options
 from support import array, ball, image, write_library
 
@@ -130,6 +131,19 @@ def test_the_preset_accurate_corrects_or_says_that_it_does_not(run, name):
     noted = any("correction" in note for note in set(accurate.notes) - set(standard.notes))
     assert changed or noted
     assert changed == (name not in ("latent", "raters.segment"))
+
+
+@pytest.mark.parametrize("name", [name for name in WITH_OPTIONS if "preset" in FLAGS[name]])
+def test_the_preset_best_asks_the_network_or_says_that_it_does_not(run, name, monkeypatch):
+    asked = []
+    monkeypatch.setattr("atlasfusion.pipeline.network.training.STEPS", 1)
+    monkeypatch.setattr("atlasfusion.pipeline.network.training.earned_vote", lambda *_: Vote(0.5, 0.8, 0.9, 0.9))
+    monkeypatch.setattr("atlasfusion.pipeline.steps.with_network", lambda *given: asked.append(given) or given[2])
+    monkeypatch.setattr("atlasfusion.learning.correction.TrainingSet.learn", lambda *_: {})
+    notes = " ".join(run(name, registered=True, preset="best").notes)
+    uses_it = name in ("segment", "groupwise", "longitudinal", "library.validate")
+    assert bool(asked) == uses_it
+    assert "network" in notes and ("share of the vote" in notes) == (uses_it or name == "train")
 
 
 @pytest.mark.parametrize(

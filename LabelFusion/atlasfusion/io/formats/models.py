@@ -5,17 +5,22 @@ from __future__ import annotations
 import json
 import zipfile
 import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...data.model import SPLITS, Classifier, Forest, Model, feature_count
+from ...data.network import Network, Plan, Vote
 from ...errors import bad_input
 from ...geometry.grid import Array
 from ..paths import require_file, written_whole
 
-MODEL_FORMAT_VERSION = 1
+MODEL_FORMAT_VERSION = 2
+# A model without a network is written as before, so that earlier releases can read it.
+_VERSION_WITHOUT_NETWORK = 1
 _MOST_BYTES = 2_000_000_000
 _ARRAYS = {"features": ("i", SPLITS), "thresholds": ("f", SPLITS), "leaves": ("f", SPLITS + 1)}
 _FACTS = {"tracers": list, "structures": dict, "settings": dict, "channels": int, "spacing": list}
@@ -33,8 +38,8 @@ _UNREADABLE = (
 
 
 def save_model(path: Path, model: Model) -> None:
-    record = {
-        "format_version": MODEL_FORMAT_VERSION,
+    record: dict[str, Any] = {
+        "format_version": MODEL_FORMAT_VERSION if model.network else _VERSION_WITHOUT_NETWORK,
         "tracers": model.rater_trials,
         "structures": model.structures,
         "settings": model.settings,
@@ -46,6 +51,14 @@ def save_model(path: Path, model: Model) -> None:
         name: np.concatenate([np.zeros((0, width), kind), *(getattr(f, name) for f in model.forests.values())])
         for name, (kind, width) in _ARRAYS.items()
     }
+    if network := model.network:
+        record["network"] = {
+            "plan": asdict(network.plan),
+            "members": len(network.members),
+            "votes": [asdict(network.votes[label]) for label in network.plan.labels],
+        }
+        for number, weights in enumerate(network.members):
+            arrays |= {f"network{number}.{name}": values for name, values in weights.items()}
     with written_whole(path) as draft, draft.open("wb") as file:
         np.savez_compressed(file, record=json.dumps(record), **arrays)
 
@@ -59,7 +72,10 @@ def load_model(path: Path) -> Model:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             record = json.loads(stored["record"].item())
             if record["format_version"] <= MODEL_FORMAT_VERSION:
-                return _checked(record, {name: stored[name] for name in _ARRAYS})
+                model = _checked(record, {name: stored[name] for name in _ARRAYS})
+                if "network" in record:
+                    return replace(model, network=_checked_network(record["network"], stored, model))
+                return model
     except _UNREADABLE:
         raise bad_input(
             path, "it is damaged, or is not an AtlasFusion model", "Copy it again, or train again"
@@ -89,3 +105,31 @@ def _checked(record: dict[str, Any], arrays: dict[str, Array]) -> Model:
     return Model(
         forests, record["tracers"], record["structures"], record["settings"], record["channels"], record["spacing"]
     )
+
+
+def _checked_network(record: dict[str, Any], arrays: Mapping[str, Array], model: Model) -> Network:
+    """Raises ValueError unless the plan suits the model, and the weights suit the plan."""
+    stored = record["plan"]
+    plan = Plan(tuple(stored["spacing"]), stored["slice_axis"], stored["channels"], tuple(stored["labels"]))
+    votes = {label: Vote(**vote) for label, vote in zip(plan.labels, record["votes"], strict=True)}
+    is_sound = (
+        len(plan.spacing) == 3
+        and all(0 < size < np.inf for size in plan.spacing)
+        and plan.slice_axis in (None, 0, 1, 2)
+        and plan.channels == model.channels
+        and all(isinstance(label, int) and 0 < label <= len(model.structures) for label in plan.labels)
+        and all(0 <= figure <= 1 for vote in votes.values() for figure in astuple(vote))
+    )
+    if not is_sound:
+        raise ValueError
+
+    shapes = plan.weight_shapes()
+    members = [{name: arrays[f"network{number}.{name}"] for name in shapes} for number in range(record["members"])]
+    for weights in members:
+        for name, values in weights.items():
+            if values.dtype != np.float32 or values.shape != shapes[name] or not np.isfinite(values).all():
+                raise ValueError
+    network = Network(plan, members, votes)
+    if network.shares and not members:
+        raise ValueError
+    return network

@@ -132,8 +132,8 @@ def _notes(library: Library, scans: int, options: LatentOptions) -> Iterator[str
         yield "There is only one scan, so there was no cohort to learn the atlas from."
     if options.preset not in ("fast", "standard"):
         yield (
-            f"The preset {options.preset} adds nothing to a latent atlas: its correction learns the errors of label "
-            "fusion, not those of level sets. With three or more atlases, use groupwise."
+            f"The preset {options.preset} adds nothing to a latent atlas: a correction or a network learns the errors "
+            "of label fusion, not those of level sets. With three or more atlases, use groupwise."
         )
 
 

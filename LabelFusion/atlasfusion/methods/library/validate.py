@@ -24,8 +24,9 @@ from ...io.paths import PathLike
 from ...measures.overlap import confusion, dice
 from ...options.pipeline import MethodOptions, SegmentOptions, segment_options
 from ...pipeline.abstain import traced_in
-from ...pipeline.learn import learn_correction, read_model, why_no_correction
+from ...pipeline.learn import learn_model, read_model
 from ...pipeline.memory import require_memory
+from ...pipeline.network.vote import describe_votes
 from ...pipeline.read import Target, require_registered
 from ...pipeline.session import Session, open_session
 from ...pipeline.steps import Pipeline
@@ -89,16 +90,17 @@ def _leave_each_out(session: Session, options: SegmentOptions) -> dict[str, Arra
     """
     atlases = session.library.atlases
     read_model(session, None, options)
-    correcting = session.run.options["correction"] == "learned"
-    if options.correction == "learned" and not correcting:
-        session.run.note(f"The learned correction was skipped: {why_no_correction(session.library)}.")
+    correcting = session.run.options["correction"] != "no"
     pipeline = Pipeline(session.library, replace(options, correction="no"))
     pipeline.prepare(session, len(atlases))
     scores: dict[str, Array] = {}
     for part, job in session.job.over([atlases[::2], atlases[1::2]] if correcting else [atlases]):
         waiting = [atlas for atlas in part if not session.output.reuse([_result_name(atlas)], _key(atlas, session))]
         if correcting and waiting:
-            pipeline.model = learn_correction(session, options, job.step(share=0.6), held_out=part)
+            pipeline.model = learn_model(session, options, job.step(share=0.6), held_out=part)
+            if network := pipeline.model.network:
+                for note in describe_votes(network, session.library):
+                    session.run.note(f"For the half with {part[0].name}: {note}")
         for atlas, step in job.over(waiting, lambda atlas: atlas.name):
             with session.skipping_failure(_result_name(atlas)):
                 _segment(atlas, session, pipeline, step)

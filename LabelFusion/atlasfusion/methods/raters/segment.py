@@ -77,7 +77,8 @@ def segment(
         session.run.cite("raters", "joint")
         if settings.preset not in ("fast", "standard"):
             session.run.note(
-                f"The raters' model is the correction here, so the preset {settings.preset} adds no other."
+                f"The raters' model is the correction here, so the preset {settings.preset} adds no other"
+                + (", and no network." if settings.preset == "best" else ".")
             )
         session.write_to(output, len(sources), export)
 

@@ -59,6 +59,9 @@ def train(
         "raters train", settings, atlases, leave_out, structures, progress, scheduler, raters=True
     ) as session:
         session.library = with_consensus(session.library, settings.kernels, session.job)
+        session.note_unused(settings, "device")
+        if settings.correction == "network":
+            session.run.note("The preset best adds no network to a raters' model.")
         return train_into(Path(output), _learn_raters, session, settings)
 
 

@@ -1,0 +1,87 @@
+"""The network's work, as calls for worker processes.
+
+Only those import torch, and each uses one thread. So the weights do not depend on the number of cores.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..data.network import Plan, Weights
+from ..errors import AtlasFusionError
+from ..geometry.grid import Array
+from .view import Example, View
+
+TORCH_REMEDY = (
+    "Install it with 'pip install torch'; on Linux add '--index-url https://download.pytorch.org/whl/cpu', "
+    "which spares several gigabytes for GPUs"
+)
+
+
+class State(NamedTuple):
+    """A U-Net in training."""
+
+    weights: Weights
+    momenta: Weights
+
+
+class Round(NamedTuple):
+    """Some steps of one U-Net's training."""
+
+    plan: Plan
+    examples: Sequence[Example]
+    state: State | None
+    """None at the start."""
+    steps: tuple[int, int]
+    """The first, and the one after the last."""
+    all_steps: int
+    seed: int
+    device: str
+
+
+class Question(NamedTuple):
+    plan: Plan
+    members: Sequence[Weights]
+    view: View
+
+
+def train_round(task: Round) -> State:
+    """The U-Net after the round."""
+    with _torch_on_one_thread():
+        from .descent import descend
+
+        return descend(task)
+
+
+def answer(question: Question) -> Array:
+    """The members' mean probability of each of the plan's labels, as (labels, ...) over the view."""
+    with _torch_on_one_thread():
+        from .predict import predict
+
+        return predict(question.members, question.view, question.plan)
+
+
+def device_for(wanted: str) -> str:
+    """torch's name for the device to train on. It is "cpu" unless a "gpu" is wanted and there is one."""
+    with _torch_on_one_thread():
+        import torch
+
+        if wanted == "gpu" and torch.cuda.is_available():
+            return "cuda"
+        return "cpu"
+
+
+@contextlib.contextmanager
+def _torch_on_one_thread() -> Iterator[None]:
+    try:
+        import torch
+    except (ImportError, OSError) as error:
+        raise AtlasFusionError(f"The network needs torch, which does not load ({error}). {TORCH_REMEDY}.") from None
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # arithmetic on such tiny numbers is many times slower
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)  # the same worker goes on to register atlases

@@ -1,0 +1,99 @@
+"""A scan as the network sees it: only around the fusion's labels, at the plan's voxel size, on one intensity scale."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.network import Plan
+from ..data.soft_labels import SoftLabels
+from ..geometry.filters import gaussian_filter, maximum_filter
+from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty, translation
+from ..geometry.resample import regridded
+
+FULL = 255
+"""A share of 1, in the bytes in which shares are kept."""
+_MARGIN_VOXELS = 12
+_MARGIN_SLICES = 2
+_NEAR_VOXELS = 3
+_LEAST_SPREAD = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The arrays have channels first, and then a 2D network's slice axis."""
+
+    box: Box
+    """What it covers of the grid that it was taken from."""
+    image: Array
+    """float16."""
+    fusion: Array
+    """uint8: the fusion's share for each of the plan's labels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """A view with its right answer."""
+
+    view: View
+    truth: Array
+    """uint8: the shares of the background and of each of the plan's labels. All are 0 where nothing was traced."""
+
+
+def view_of(image: Volume, fusion: SoftLabels, plan: Plan) -> View | None:
+    """The view of a scan, on whose grid the fusion lies. None if the fusion has none of the plan's structures.
+
+    Intensities become `asinh((I - median) / interquartile range)`, both taken in and near the fusion's structures. That
+    keeps the contrast of soft tissue beside bone or air.
+    """
+    labelled = bounding_box(np.isin(fusion.winner, plan.labels))
+    if is_empty(labelled):
+        return None
+    step = np.array(plan.spacing) / image.grid.spacing
+    margin = np.ceil(_MARGIN_VOXELS * step).astype(int)
+    if plan.slice_axis is not None:
+        step[plan.slice_axis] = 1
+        margin[plan.slice_axis] = _MARGIN_SLICES
+    box = grow(labelled, margin, image.grid.shape)
+    fusion = fusion.crop(box)
+    shape = tuple(np.maximum(np.round(fusion.shape / step), 1).astype(int).tolist())
+
+    shares = np.stack([_as_bytes(_into_view(fusion.share_of(label), shape, plan)) for label in plan.labels])
+    near = maximum_filter(shares.max(axis=0) > 0, 2 * _NEAR_VOXELS + 1)
+    channels = [_standardised(_into_view(channel, shape, plan), near) for channel in image.crop(box).array]
+    return View(box, np.stack(channels).astype(np.float16), shares)
+
+
+def example_of(view: View, labels: Array, traced: Array, plan: Plan) -> Example:
+    """A view with the true labels and the mask of where they can be trusted, both on the grid that it is from."""
+    shape = np.moveaxis(view.image[0], 0, plan.slice_axis or 0).shape
+    labels, traced = labels[view.box], traced[view.box]
+    masks = [~np.isin(labels, plan.labels), *(labels == label for label in plan.labels)]
+    return Example(view, np.stack([_as_bytes(_into_view(mask & traced, shape, plan)) for mask in masks]))
+
+
+def out_of_view(values: Array, view: View, plan: Plan) -> Array:
+    """One channel of a view, back on the voxels of its box."""
+    return _resized(np.moveaxis(values, 0, plan.slice_axis or 0), tuple(side.stop - side.start for side in view.box))
+
+
+def _into_view(values: Array, shape: tuple[int, ...], plan: Plan) -> Array:
+    return np.moveaxis(_resized(values, shape), plan.slice_axis or 0, 0)
+
+
+def _resized(values: Array, shape: tuple[int, ...]) -> Array:
+    """The same field of view in another number of voxels. Where they grow, each is about the mean of what it covers."""
+    step = np.divide(values.shape, shape)
+    blurred = gaussian_filter(values.astype(np.float32), np.sqrt(np.maximum(step**2 - 1, 0) / 12))
+    resized = Grid(shape, translation((step - 1) / 2) @ np.diag([*step, 1]))
+    return regridded(blurred, Grid(values.shape, np.eye(4)), resized)
+
+
+def _as_bytes(shares: Array) -> Array:
+    return np.asarray(np.round(FULL * shares).astype(np.uint8))
+
+
+def _standardised(image: Array, near: Array) -> Array:
+    low, median, high = np.percentile(image[near] if near.any() else image, [25, 50, 75])
+    return np.asarray(np.arcsinh((image - median) / max(high - low, _LEAST_SPREAD)))

@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from atlasfusion.data.atlas import Atlas
+from atlasfusion.data.network import Plan, Vote
+from atlasfusion.data.soft_labels import WHOLE, SoftLabels
+from atlasfusion.geometry.grid import Grid, Volume
+from atlasfusion.network.descent import loss, orthogonalised
+from atlasfusion.network.patches import Patches
+from atlasfusion.network.plan import plan_for
+from atlasfusion.network.shares import SHARES, earned_vote, mixed_scores, most_dice
+from atlasfusion.network.view import FULL, example_of, out_of_view, view_of
+from support import ball, blobs
+
+
+def atlas(labels, spacing):
+    grid = Grid(labels.shape, np.diag([*spacing, 1.0]))
+    return Atlas("a", Volume(labels[None].astype(np.float32), grid), Volume(labels, grid))
+
+
+@pytest.mark.parametrize(
+    ("shape", "spacing", "slice_axis"),
+    [
+        ((1, 20, 20), (1, 1, 1), 0),
+        ((6, 20, 20), (8, 1, 1), 0),
+        ((20, 20, 6), (1, 1, 4), 2),
+        ((9, 9, 9), (2, 1, 1), None),
+    ],
+)
+def test_thick_slices_get_a_2d_network_along_their_own_axis(shape, spacing, slice_axis):
+    assert plan_for([atlas(blobs(0, shape, 3), spacing)], 3) == Plan(spacing, slice_axis, 1, (1, 2))
+
+
+def test_a_large_library_gets_coarser_voxels_and_only_its_largest_structures():
+    labels = np.repeat(np.arange(21), np.arange(21) + 1)[:, None, None] * np.ones((1, 40, 40), int)
+    plan = plan_for([atlas(labels, (1, 1, 1))], 21)
+    assert plan.labels == tuple(range(5, 21))
+    assert 42_000 < np.count_nonzero(labels >= 5) / np.prod(plan.spacing) <= 50_000
+
+
+@pytest.mark.parametrize("slice_axis", [None, 0, 1, 2])
+def test_a_view_at_another_voxel_size_goes_back_to_the_same_place(slice_axis):
+    labels = ball((60, 64, 70), (33, 28, 41), 8)
+    scan, plan = atlas(labels, (1, 1, 1)), Plan((1.3, 0.8, 1.5), slice_axis, 1, (1,))
+    view = view_of(scan.image, SoftLabels.from_hard(labels), plan)
+    truth = example_of(view, labels, labels >= 0, plan).truth
+    back = out_of_view(truth[1] / FULL, view, plan)
+    assert np.array_equal(truth[1], view.fusion[0]) and labels[view.box].sum() == labels.sum()
+    assert ((back > 0.5) != labels[view.box]).sum() < 0.03 * labels.sum()
+
+
+@pytest.mark.parametrize("slice_axis", [None, 0])
+def test_patches_keep_image_and_truth_together_and_are_never_mirrored(slice_axis):
+    labels = np.zeros((30, 40, 40), np.uint8)
+    labels[:, 17:20, 17:20], labels[:, 17:20, 20:23], labels[:, 20:23, 17:20] = 1, 2, 3
+    scan, plan = atlas(labels, (1, 1, 1)), Plan((1, 1, 1), slice_axis, 1, (1, 2, 3))
+    view = view_of(Volume(np.minimum(scan.image.array, 1), scan.image.grid), SoftLabels.from_hard(labels), plan)
+    patches, random = Patches([example_of(view, labels, labels >= 0, plan)], plan), np.random.default_rng(0)
+    for _ in range(5):
+        for inputs, truth in zip(*(batch.numpy() for batch in patches.batch(random)), strict=True):
+            inside = truth[1:].sum(axis=0)
+            assert np.percentile(inputs[0][inside > 0.9], 5) > inputs[0][inside < 0.1].max()
+            if slice_axis is not None:
+                first, second, third = (np.argwhere(shares > 0.5).mean(axis=0) for shares in truth[1:])
+                assert np.linalg.det([third - first, second - first]) > 0
+
+
+def test_what_was_not_traced_teaches_nothing():
+    labels = blobs(0, (1, 16, 16), 3)
+    traced, plan = np.indices(labels.shape)[2] < 8, Plan((1, 1, 1), 0, 1, (1, 2))
+    view = view_of(atlas(labels, (1, 1, 1)).image, SoftLabels.from_hard(labels), plan)
+    truth = torch.tensor(example_of(view, labels, traced, plan).truth / FULL)[None]
+    scores = torch.zeros(truth.shape, requires_grad=True)
+    loss(scores, truth).backward()
+    assert np.array_equal(scores.grad.abs().sum(dim=1)[0].numpy() > 0, traced)
+
+
+def test_an_update_keeps_its_singular_vectors_and_gets_singular_values_near_one():
+    update = np.random.default_rng(0).normal(size=(8, 4, 3, 3)) * np.linspace(1, 9, 8)[:, None, None, None]
+    left, _, right = np.linalg.svd(update.reshape(8, -1), full_matrices=False)
+    middle = left.T @ orthogonalised(torch.tensor(update)).numpy().reshape(8, -1) @ right.T
+    assert np.allclose(middle, np.eye(8), atol=0.35) and np.allclose(middle, np.diag(middle.diagonal()))
+
+
+@given(st.integers(0, 1000), st.sampled_from(SHARES[1:]), st.sampled_from(SHARES))
+def test_mixed_scores_add_up_to_one_and_are_the_plain_mean_for_equal_shares(seed, first, second):
+    random, shape = np.random.default_rng(seed), (3, 4, 5)
+    parts = [*random.integers(0, 3, (2, *shape)), random.integers(0, WHOLE // 2, shape)]
+    fusion, network = SoftLabels(np.stack(parts, axis=-1).astype(np.uint16)), random.dirichlet([1, 1, 1], shape)
+    where, scores = mixed_scores(fusion, {1: network[..., 1], 2: network[..., 2]}, {1: first, 2: second})
+    assert np.allclose(sum(scores.values()), 1)
+    for label, score in scores.items():
+        ends = [
+            ((1 - share) * fusion.share_of(label) + share * network[..., label])[where] for share in (first, second)
+        ]
+        assert (np.min(ends, axis=0) - 1e-6 <= score).all() and (score <= np.max(ends, axis=0) + 1e-6).all()
+
+
+def test_what_the_network_gives_up_goes_to_the_neighbour_that_it_did_not_learn():
+    fusion = SoftLabels.from_hard(np.array([[[0, 0, 1, 1, 1, 1, 1, 2, 2]]]))
+    where, scores = mixed_scores(fusion, {1: np.array([[[0, 0, 0, 1, 1, 1, 0, 0, 0.0]]])}, {1: 0.9})
+    assert where.sum() == 5 and np.argmax(list(scores.values()), axis=0).tolist() == [0, 1, 1, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("gains", "share"),
+    [
+        ([0.02, 0.01, 0.03], SHARES[2]),
+        ([0.02, 0.01, np.nan], SHARES[2]),
+        ([0.02, np.nan, np.nan], 0),
+        ([-0.02, -0.01, 0.0], 0),
+        ([0.0005, 0.0005, 0.0005], 0),
+        ([0.1, -0.04, -0.04], 0),
+    ],
+)
+def test_a_vote_takes_a_clear_gain_on_two_atlases_or_more(gains, share):
+    dice = 0.8 + np.outer(gains, [0, 0.5, 1, 0.7, 0.2])
+    assert earned_vote(dice, np.full(3, 0.9)).share == share
+
+
+def test_only_an_unusual_disagreement_of_a_network_with_a_vote_caps_the_expected_dice():
+    vote = Vote(share=0.5, dice_without=0.88, dice_with=0.9, agreement=0.93)
+    assert most_dice(vote, 0.92) == most_dice(vote, np.nan) == most_dice(Vote(0, 0.88, 0.88, 0.93), 0.1) == 1
+    assert 0 <= most_dice(vote, 0.0) < most_dice(vote, 0.6) == pytest.approx(0.76)
