@@ -1,35 +1,44 @@
 """`segment` on all seven sets with one set of defaults: Dice, the worst case, atlases dropped, and CPU time.
 
-Each set runs as one command in a process of its own, so another checkout can be measured in the same way.
+Each set runs as one command on one thread. The figures are kept in a folder, and the tables show all that it holds, so
+a long run can be done in parts. Use a new folder after a change to the numerics.
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
-from common import HERE, ants, data, images, labels_of, library, show, show_machine
+from common import ants, data, images, labels_of, library, show, show_machine, table
 
 SETS = ("heart", "abdomen", "head_neck", "spine", "hippocampus", "chest", "brain")
+TITLES = {"head_neck": "head and neck", "chest": "lungs", "brain": "whole brain"}
+PRESETS = ("fast", "standard", "accurate", "best")
+SPLITS = ("targets", "tuning", "leave-one-out")
 BRAIN_UNSCORED = {0, 42, 43, 63, 64}
 LUNGS = [1, 2]
 NEAR_MEDIAN = 0.15
+NOT_RUN = "not run"
 
 
 @dataclass
 class Case:
     name: str
-    dice: np.ndarray
+    dice: list
     """For each scored label."""
     dropped: int = 0
     offered: int = 0
-    warnings: int = 0
+
+    @property
+    def mean(self):
+        return np.mean(self.dice)
 
 
 def voxels(path):
@@ -52,15 +61,34 @@ def dice(found, scan, labels):
     size = max(truth.max(), result.max()) + 1
     both, true, given = (np.bincount(values, minlength=size) for values in (truth[truth == result], truth, result))
     labels = labels or np.flatnonzero(true[1:]) + 1
-    return 2 * both[labels] / (true + given)[labels]
+    return (2 * both[labels] / (true + given)[labels]).tolist()
 
 
-def segment(checkout, scans, atlases, output, flags):
-    """Run a checkout's command; give the CPU seconds of all its processes (on Windows, 0)."""
-    command = [sys.executable, "-m", "atlasfusion", "segment", *scans, "--atlases", atlases, "--output", output]
-    environment = {**os.environ, "PYTHONPATH": str(checkout / "LabelFusion")}
+@dataclass
+class Figures:
+    cases: list
+    seconds: float
+    """Of CPU time, a scan."""
+
+    @classmethod
+    def kept_in(cls, file):
+        if not file.exists():
+            return None
+        stored = json.loads(file.read_text())
+        return cls([Case(**case) for case in stored["cases"]], stored["seconds"])
+
+    @property
+    def means(self):
+        return np.array([case.mean for case in self.cases])
+
+
+def segment(scans, name, output, *flags):
+    """Run the command; give the CPU seconds of all its processes (on Windows, 0)."""
+    command = [sys.executable, "-m", "atlasfusion", "segment", *scans, "--atlases", data(name, "atlases")]
     before = os.times()
-    subprocess.run([*command, "--quiet", *flags], env=environment, check=False, capture_output=True)
+    subprocess.run(
+        [*command, "--output", output, "--threads", "1", "--quiet", *flags], check=False, capture_output=True
+    )
     after = os.times()
     return after.children_user + after.children_system - before.children_user - before.children_system
 
@@ -69,84 +97,100 @@ def cases_in(output, scans, labels):
     record = output / "run.json"
     stored = {case["name"]: case for case in json.loads(record.read_text())["cases"]} if record.exists() else {}
     for scan in scans:
-        case = stored.get(scan.name, {"atlases": [], "warnings": []})
-        dropped = sum(atlas["use"].startswith("left out") for atlas in case["atlases"])
-        scores = dice(output / "labels" / scan.name, scan, labels)
-        yield Case(scan.name, scores, dropped, len(case["atlases"]), len(case["warnings"]))
+        uses = [atlas["use"] for atlas in stored.get(scan.name, {"atlases": []})["atlases"]]
+        dropped = sum(use.startswith("left out") for use in uses)
+        yield Case(scan.name, dice(output / "labels" / scan.name, scan, labels), dropped, len(uses))
 
 
-def measure(checkout, name, scans, labels, folder, arguments):
-    """The cases, and the CPU seconds a scan."""
-    atlases, flags = data(name, "atlases"), ["--threads", str(arguments.threads), *arguments.flags]
-    if arguments.split != "leave-one-out":
-        seconds = segment(checkout, scans, atlases, folder, flags)
-        return list(cases_in(folder, scans, labels)), seconds / len(scans)
+def measure(name, split, preset, folder):
+    scans, labels = images(name, "atlases" if split == "leave-one-out" else split), scored_labels(name)
+    flags = ["--preset", preset]
+    if split != "leave-one-out":
+        if preset != "standard":  # what is prepared or learned once for a library is not timed
+            segment(scans[:1], name, folder / "first", *flags)
+        seconds = segment(scans, name, folder / "all", *flags)
+        return Figures(list(cases_in(folder / "all", scans, labels)), seconds / len(scans))
     cases, seconds = [], 0
     for scan in scans:
         stem = scan.name.split(".")[0]
-        seconds += segment(checkout, [scan], atlases, folder / stem, [*flags, "--leave-out", stem])
+        seconds += segment([scan], name, folder / stem, *flags, "--leave-out", stem)
         cases += cases_in(folder / stem, [scan], labels)
-    return cases, seconds / len(scans)
+    return Figures(cases, seconds / len(scans))
 
 
-def report(title, cases, seconds):
-    means = np.array([case.dice.mean() for case in cases])
-    dropped, offered = sum(case.dropped for case in cases), sum(case.offered for case in cases)
-    near = np.count_nonzero(means >= np.median(means) - NEAR_MEDIAN)
-    show(f"{title}: mean Dice, worst case, worst label", f"{means.mean():.4f} {means.min():.3f} " + worst_label(cases))
-    show(f"{title}: each case", " ".join(f"{mean:.3f}" for mean in means))
-    show(f"{title}: within {NEAR_MEDIAN} of the median", f"{near} of {len(cases)}")
-    if offered:
-        warned = sum(case.warnings > 0 for case in cases)
-        show(f"{title}: atlas uses dropped; cases with a warning", f"{dropped} of {offered}; {warned}")
-    show(f"{title}: CPU seconds a scan", f"{seconds:.1f}")
-
-
-def worst_label(cases):
-    """Near 0 for a vertebra that was miscounted."""
-    return f"{min(case.dice.min() for case in cases):.3f}"
-
-
-def measure_ants(name, scans, labels, kept):
-    """ANTs takes minutes a scan, so its labels and its CPU seconds are kept, and used again."""
+def ants_figures(name, kept, run):
+    """On the first two targets. ANTs takes many minutes a scan, so its labels are kept, and it runs only if asked."""
     (kept / name).mkdir(parents=True, exist_ok=True)
-    seconds = []
-    for scan in scans:
-        timing = kept / name / f"{scan.name}.seconds"
-        if not timing.exists():
-            pairs = library(name, "atlases")
-            timing.write_text(str(ants("segment_body", 1, target=scan, atlases=pairs, output=kept / name / scan.name)))
-        seconds.append(float(timing.read_text()))
-    return [Case(scan.name, dice(kept / name / scan.name, scan, labels)) for scan in scans], np.mean(seconds)
+    cases, seconds = [], []
+    for scan in images(name, "targets")[:2]:
+        labels, timing = kept / name / scan.name, kept / name / f"{scan.name}.seconds"
+        if run and not timing.exists():
+            timing.write_text(
+                str(ants("segment_body", 1, target=scan, atlases=library(name, "atlases"), output=labels))
+            )
+        if timing.exists():
+            cases.append(Case(scan.name, dice(labels, scan, scored_labels(name))))
+            seconds.append(float(timing.read_text()))
+    return Figures(cases, np.mean(seconds)) if cases else None
+
+
+def write_tables(kept, peers):
+    headline, standard, times, spreads = [], [], [], []
+    for name in SETS:
+        title = TITLES.get(name, name)
+        presets = [Figures.kept_in(kept / f"{name}-targets-{preset}.json") for preset in PRESETS]
+        if usual := presets[PRESETS.index("standard")]:
+            beside = [NOT_RUN] * 2
+            if theirs := peers[name]:
+                count = len(theirs.cases)
+                beside = [
+                    f"{theirs.means.mean():.3f} against {usual.means[:count].mean():.3f} ({count})",
+                    f"{theirs.seconds:.0f}",
+                ]
+            scores = [f"{own.means.mean():.3f}" if own else NOT_RUN for own in presets]
+            sizes = f"{len(images(name, 'atlases'))}, {len(usual.cases)}"
+            headline.append([title, sizes, *scores, f"{usual.seconds:.1f}", *beside])
+            times.append([title, *(f"{own.seconds:.1f}" if own else NOT_RUN for own in presets)])
+            dropped = f"{sum(case.dropped for case in usual.cases)} of {sum(case.offered for case in usual.cases)}"
+            worst_label = min(min(case.dice) for case in usual.cases)
+            standard.append([title, f"{usual.means.min():.3f}", f"{worst_label:.3f}", dropped])
+        for split in SPLITS[1:]:
+            if own := Figures.kept_in(kept / f"{name}-{split}-standard.json"):
+                near = np.count_nonzero(own.means >= np.median(own.means) - NEAR_MEDIAN)
+                figures = [f"{value:.3f}" for value in (np.median(own.means), own.means.min())]
+                spreads.append([title, split, *figures, f"{near} of {len(own.cases)}"])
+
+    presets = [preset.title() for preset in PRESETS]
+    columns = ["set", "atlases, scans", *presets, "CPU seconds a scan, Standard"]
+    columns += ["ANTs' Dice against Standard's (scans)", "ANTs' CPU seconds a scan"]
+    table("headline", columns, headline)
+    table("sets", columns, headline)
+    table("preset-times", ["CPU seconds a scan", *presets], times)
+    table("worst", ["set", "worst scan", "worst structure", "atlas uses dropped"], standard)
+    table("spread", ["set", "scans", "median", "worst", f"within {NEAR_MEDIAN} of the median"], spreads)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
-    parser.add_argument("--split", choices=("targets", "tuning", "leave-one-out"), default="targets")
-    parser.add_argument("--first", type=int, help="only so many scans of each set")
-    parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--against", type=Path, help="another checkout, to run on the same scans")
-    parser.add_argument("--ants", type=Path, help="run ANTs on two targets of each set; keep its results here")
-    parser.add_argument("--keep", type=Path, help="a new folder for the results, which are otherwise deleted")
-    parser.add_argument("flags", nargs="*", help="after --, further flags for segment")
+    parser.add_argument("kept", type=Path, help="a folder for the figures; those that it has are not measured again")
+    parser.add_argument("--sets", nargs="*", choices=SETS, default=SETS)
+    parser.add_argument("--presets", nargs="+", choices=PRESETS, default=["standard"])
+    parser.add_argument("--splits", nargs="+", choices=SPLITS, default=["targets"])
+    parser.add_argument("--ants", action="store_true", help="also run ANTs on two targets of each set")
     arguments = parser.parse_args()
+    arguments.kept.mkdir(exist_ok=True)
     show_machine()
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in arguments.sets:
-            split = "atlases" if arguments.split == "leave-one-out" else arguments.split
-            if not data(name, split).exists():
-                continue
-            scans, labels = images(name, split)[: arguments.first], scored_labels(name)
-            folder = (arguments.keep or Path(scratch)) / name
-            cases, seconds = measure(HERE.parents[1], name, scans, labels, folder, arguments)
-            report(name, cases, seconds)
-            if arguments.against:
-                theirs = measure(arguments.against, name, scans, labels, folder.with_name(f"{name}_other"), arguments)
-                report(f"{name}, other checkout", *theirs)
-                show(f"{name}: CPU time over the other checkout's", f"{seconds / (theirs[1] or np.nan):.2f}")
-            if arguments.ants and split == "targets":
-                report(f"{name}, ANTs", *measure_ants(name, scans[:2], labels, arguments.ants))
+    for preset, split, name in itertools.product(arguments.presets, arguments.splits, arguments.sets):
+        file = arguments.kept / f"{name}-{split}-{preset}.json"
+        if not file.exists() and (split != "tuning" or data(name, split).exists()):
+            with tempfile.TemporaryDirectory() as scratch:
+                figures = measure(name, split, preset, Path(scratch))
+            file.write_text(json.dumps(asdict(figures)))
+            show(f"{file.stem}: Dice, CPU seconds a scan", f"{figures.means.mean():.4f} {figures.seconds:.1f}")
+    peers = {
+        name: ants_figures(name, arguments.kept / "ants", arguments.ants and name in arguments.sets) for name in SETS
+    }
+    write_tables(arguments.kept, peers)
 
 
 if __name__ == "__main__":

@@ -27,11 +27,11 @@ def radii(image, radius):
 def joint_fusion(target, images, labels, mask, output):
     shifted = [label + 1 for label in labels]
     search = "x".join(map(str, radii(target, 3)))
-    start = time.perf_counter()
+    start = time.process_time()
     fused = ants.joint_label_fusion(
         target, mask, images, label_list=shifted, beta=2, rho=0.1, usecor=True, rad=radii(target, 2), r_search=search
     )
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     result = np.where(mask.numpy() > 0, fused["segmentation"].numpy() - 1, labels[0].numpy())
     ants.image_write(target.new_image_like(result.astype("float32")), output)
     return seconds
@@ -42,11 +42,12 @@ def fuse(target, atlases, mask, output):
     return joint_fusion(read_scaled(target), images, labels, ants.image_read(mask), output)
 
 
-def segment(target, atlases, output, transform="SyN"):
-    start, fixed, images, labels = time.perf_counter(), read_scaled(target), [], []
+def segment_body(target, atlases, output):
+    """Rigid, affine, then SyN, and joint fusion where the atlases disagree. Gives the CPU seconds."""
+    start, fixed, images, labels = time.process_time(), read_scaled(target), [], []
     for image, label in atlases:
         moving = read_scaled(image)
-        transforms = ants.registration(fixed, moving, transform, random_seed=1)["fwdtransforms"]
+        transforms = ants.registration(fixed, moving, "SyNRA", random_seed=1)["fwdtransforms"]
         warped = ants.apply_transforms(fixed, moving, transforms, defaultvalue=-1e6).numpy()
         nearest = ndimage.distance_transform_edt(warped < -1e5, return_distances=False, return_indices=True)
         images.append(fixed.new_image_like(warped[tuple(nearest)]))
@@ -54,13 +55,6 @@ def segment(target, atlases, output, transform="SyN"):
     stack = np.array([label.numpy() for label in labels])
     mask = ndimage.maximum_filter((stack != stack[0]).any(axis=0), 3)
     joint_fusion(fixed, images, labels, fixed.new_image_like(mask.astype("float32")), output)
-    return time.perf_counter() - start
-
-
-def segment_body(target, atlases, output):
-    """Rigid, affine, then SyN, since bodies lie less alike than brain crops do. Gives the CPU seconds."""
-    start = time.process_time()
-    segment(target, atlases, output, "SyNRA")
     return time.process_time() - start
 
 
@@ -70,5 +64,5 @@ def command(words):
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (fuse, segment, segment_body, command)}
+    tasks = {task.__name__: task for task in (fuse, segment_body, command)}
     print(json.dumps(tasks[sys.argv[1]](**json.loads(sys.argv[2]))))

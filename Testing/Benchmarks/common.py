@@ -70,10 +70,10 @@ def align_once(pipeline):
     return pipeline
 
 
-def measured(*command, threads=None):
+def measured(*command, threads=None, **variables):
     """Run a program; give its wall seconds and its peak gigabytes, summed over all its processes."""
     limits = ("OMP_NUM_THREADS", "CMTK_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
-    environment = {**os.environ, **(dict.fromkeys(limits, str(threads)) if threads else {})}
+    environment = {**os.environ, **(dict.fromkeys(limits, str(threads)) if threads else {}), **variables}
     start, peak = time.perf_counter(), 0
     process = psutil.Popen([str(part) for part in command], env=environment, stdout=subprocess.DEVNULL)
     ended = threading.Event()

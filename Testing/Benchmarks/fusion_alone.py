@@ -1,10 +1,14 @@
-"""Our fusion and ANTs' on the same registered atlases and mask."""
+"""Our fusion and ANTs' on the same registered atlases and mask, with the same settings, on one thread."""
+
+import functools
+import time
 
 import numpy as np
 import SimpleITK as sitk
-from common import ants, dice_by_label, timed
+from common import ants, data, dice_by_label, images, run_parts, table
 from scipy import ndimage
 
+import atlasfusion
 from atlasfusion.geometry.frame import image_on
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import find_scans
@@ -23,6 +27,7 @@ ANTS_SETTINGS = {
     "nonnegative": True,
     "everywhere": True,
 }
+BLOCK = 50
 
 
 def write_registered(scan, atlases, folder, box=None, **options):
@@ -51,21 +56,64 @@ def write_registered(scan, atlases, folder, box=None, **options):
     return write("target", image.array[0]), pairs, write("mask", inside.astype(np.uint8))
 
 
-def our_fusion(target, pairs, mask, threads=1, kernels="numba", repeats=3):
-    """Labels, and the median seconds from images in memory to labels in memory, once warm."""
-    library, options = read_library(pairs), SegmentOptions.resolve(**ANTS_SETTINGS, kernels=kernels)
-    target = read_target(find_scans(target)[0], library, True, Masks.read(mask, {}, library))
-    alignment = take_as_registered(target.image, library.atlases, None, library.label_count, options, True)
-    with start_job(threads) as job:
-        runs = [timed(fuse, target, alignment, library.label_count, options, job) for _ in range(repeats + 1)]
-    values = np.array([0, *library.structures], np.uint16)
-    return target.scan.frame.image(values[runs[0][0].decision.labels]), float(np.median([s for _, s in runs[1:]]))
+def median_cpu_seconds(function):
+    """Once warm."""
+    seconds = []
+    for _ in range(4):
+        start = time.process_time()
+        function()
+        seconds.append(time.process_time() - start)
+    return float(np.median(seconds[1:]))
 
 
-def ants_fusion(target, pairs, mask, labels, threads=1):
+def our_fusion(target, pairs, mask):
+    """The labels; the seconds from images in memory to labels in memory; and those from files, through `segment`."""
+    library, options = read_library(pairs), SegmentOptions.resolve(**ANTS_SETTINGS)
+    read = read_target(find_scans(target)[0], library, True, Masks.read(mask, {}, library))
+    alignment = take_as_registered(read.image, library.atlases, None, library.label_count, options, True)
+    with start_job(1) as job:
+        fused = functools.partial(fuse, read, alignment, library.label_count, options, job)
+        labels = np.array([0, *library.structures], np.uint16)[fused().decision.labels]
+        alone = median_cpu_seconds(fused)
+    how = {"atlases": pairs, "mask": mask, "registered": True, "threads": 1, **ANTS_SETTINGS}
+    return read.scan.frame.image(labels), alone, median_cpu_seconds(lambda: atlasfusion.segment(target, **how))
+
+
+def ants_fusion(target, pairs, mask, labels):
     """ANTs' seconds, and its mean Dice with our labels within the mask alone, where the two can differ."""
     output = target.with_name("ants.nii.gz")
-    seconds = ants("fuse", threads, target=target, atlases=pairs, mask=mask, output=output)
+    seconds = ants("fuse", 1, target=target, atlases=pairs, mask=mask, output=output)
     theirs, inside = sitk.ReadImage(output, sitk.sitkUInt16), sitk.ReadImage(mask)
     labels.CopyInformation(inside)
     return seconds, np.mean(list(dice_by_label(sitk.Mask(labels, inside), sitk.Mask(theirs, inside)).values()))
+
+
+def brain_block(scan):
+    """A cube in the left hemisphere, from the deep grey matter to the insula."""
+    centre = (np.array(sitk.ReadImage(scan).GetSize()[::-1]) * (0.5, 0.5, 0.33)).astype(int)
+    return tuple(slice(middle - BLOCK // 2, middle + BLOCK // 2) for middle in centre)
+
+
+def fusion(folder, _):
+    rows = []
+    for name, title, count in (
+        ("hippocampus", "two hippocampi, 10 atlases", 2),
+        ("brain", "a brain block, 15 atlases", 1),
+    ):
+        figures = []
+        for scan in images(name, "targets")[:count]:
+            files = write_registered(
+                scan, data(name, "atlases"), folder, brain_block(scan) if name == "brain" else None
+            )
+            labels, alone, whole = our_fusion(*files)
+            voxels = sitk.GetArrayFromImage(sitk.ReadImage(files[2])).sum()
+            figures.append([voxels, alone, whole, *ants_fusion(*files, labels)])
+        voxels, alone, whole, theirs, agreement = np.mean(figures, axis=0)
+        ratios = [f"{seconds:.2f} ({theirs / seconds:.0f} times as fast)" for seconds in (alone, whole)]
+        rows.append([title, f"{voxels:,.0f}", f"{theirs:.0f}", *ratios, f"{agreement:.3f}"])
+    columns = ["", "voxels fused", "ANTs", "our fusion alone", "`segment --registered`", "Dice between the two"]
+    table("fusion", columns, rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [fusion])

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
-from common import data, dice_by_label, images, labels_of, library, run_parts, show
+from all_sets import TITLES
+from common import data, dice_by_label, images, labels_of, library, run_parts, table
 from scipy.spatial.transform import Rotation
 
 import atlasfusion
@@ -41,20 +42,19 @@ def with_values(image, values):
     return copy
 
 
-def poses(_, arguments):
-    for name, scan, truth, segment in first_targets(arguments):
-        scores = [mean_dice(segment(turned(scan, *turn)), turned(truth, *turn)) for turn in TURNS]
-        show(f"{name}: Dice upright; turned", f"{mean_dice(segment(scan), truth):.3f}; {np.round(scores, 3)}")
-
-
-def intensities(_, arguments):
+def changes(_, arguments):
+    rows = []
     for name, scan, truth, segment in first_targets(arguments):
         values, plain = sitk.GetArrayFromImage(scan), segment(scan)
-        agreement = [mean_dice(segment(with_values(scan, changed)), plain) for changed in (values * 1e-7, values + 1e3)]
-        show(f"{name}: agreement when scaled, when offset", np.round(agreement, 4))
+        turns = [mean_dice(segment(turned(scan, *turn)), turned(truth, *turn)) for turn in TURNS]
         bias = np.exp(np.linspace(-0.5, 0.5, values.shape[-1]))
-        scores = [mean_dice(segment(with_values(scan, changed)), truth) for changed in (values * bias, -values)]
-        show(f"{name}: Dice as it is; biased, inverted", f"{mean_dice(plain, truth):.3f}; {np.round(scores, 3)}")
+        biased, inverted = (mean_dice(segment(with_values(scan, new)), truth) for new in (values * bias, -values))
+        agreement = min(mean_dice(segment(with_values(scan, new)), plain) for new in (values * 1e-7, values + 1e3))
+        scores = (mean_dice(plain, truth), min(turns), biased, inverted, agreement)
+        rows.append([TITLES.get(name, name), *(f"{score:.3f}" for score in scores)])
+        print(*rows[-1], np.round(turns, 3), flush=True)
+    columns = ["set", "as it is", "header turned, the worst", "bias field", "contrast inverted", "scaled or offset"]
+    table("robustness", columns, rows)
 
 
 def skull(_, arguments):
@@ -63,14 +63,18 @@ def skull(_, arguments):
         sys.exit("Install Debian's mricron-data, or give --templates.")
     atlases = library("brain", "atlases", first=arguments.atlases) if arguments.atlases else data("brain", "atlases")
     whole, stripped = (atlasfusion.segment(path, atlases=atlases, preset=arguments.preset).labels for path in paths)
-    show("ch2 against ch2bet: mean Dice", f"{mean_dice(whole, stripped):.3f}")
+    table(
+        "skull",
+        ["", "mean Dice"],
+        [["the whole head's labels against the stripped brain's", f"{mean_dice(whole, stripped):.3f}"]],
+    )
 
 
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        [poses, intensities, skull],
-        sets={"nargs": "+", "default": ["hippocampus", "heart", "head_neck"]},
+        [changes, skull],
+        sets={"nargs": "+", "default": ["hippocampus", "heart", "head_neck", "spine", "abdomen"]},
         atlases={"type": int, "help": "only so many of each library"},
         preset={"default": "standard", "help": "for the whole heads"},
         templates={"type": Path, "default": Path("/usr/share/mricron/templates")},

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage
 
 from ..geometry.grid import Array, Grid, bounding_box, transform_points, union
 
@@ -46,6 +46,8 @@ def surface_distances(first: Array, second: Array, grid: Grid) -> tuple[float, f
     directions' 95th percentiles; the second is the mean over both surfaces' voxels. Both are NaN if a
     mask is empty.
     """
+    from scipy import spatial  # slow to import, and `segment` has no use for it
+
     if not (first.any() and second.any()):
         return np.nan, np.nan
     box = union([bounding_box(first), bounding_box(second)])

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from ..data.case import Case
 from ..errors import AtlasFusionError, InputError
 from ..io.inputs.scans import ScanSource
-from ..runtime.job import Job
-from .memory import require_memory
+from ..runtime.job import Failure, Job
+from ..runtime.side_by_side import side_by_side
+from .memory import cases_at_once, require_memory
 from .session import Session, reason_for
 from .steps import Pipeline
+
+_MANY_REGISTRATIONS = 40
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Batch:
         self._groups = groups
         self._alone = alone
         self._keys: dict[str, str] = {}
+        self._most_bytes = 0.0
 
     def run(self, work: Work, folders: Sequence[str] = ("",)) -> None:
         """Check every group, prepare the pipeline, and do the groups that have no results yet.
@@ -52,9 +57,7 @@ class Batch:
         session.require_some_readable(sum(len(group.scans) for group in self._groups))
         self._pipeline.prepare(session, scans=sum(len(group.scans) for group in waiting))
 
-        firsts = [group.scans[0] for group in waiting]
-        waiting = [replace(group, coming=firsts[k + 1 : k + session.job.threads]) for k, group in enumerate(waiting)]
-        for group, outcome in session.job.cases(work, waiting, lambda group: "" if self._alone else group.name):
+        for group, outcome in self._outcomes(work, waiting):
             if isinstance(outcome, BaseException):
                 self._fail(group, outcome)
                 continue
@@ -66,6 +69,24 @@ class Batch:
         order = {name: number for number, name in enumerate(names)}
         session.run.cases.sort(key=lambda case: order[case.name])  # resumed cases came first
 
+    def _outcomes(self, work: Work, groups: Sequence[Group]) -> Iterator[tuple[Group, list[Case] | Failure]]:
+        job = self._session.job
+        if (places := self._places(groups)) > 1:
+            return side_by_side(work, groups, places, job)
+        firsts = [group.scans[0] for group in groups]
+        groups = [replace(group, coming=firsts[k + 1 : k + job.threads]) for k, group in enumerate(groups)]
+        return job.cases(work, groups, lambda group: "" if self._alone else group.name)
+
+    def _places(self, groups: Sequence[Group]) -> int:
+        """How many groups to work on at once. Each further one takes a process, with a copy of the library."""
+        session, options = self._session, self._pipeline.options
+        scans = [source for group in groups for source in group.scans]
+        is_long = not options.registered and len(scans) * len(session.library.atlases) >= _MANY_REGISTRATIONS
+        are_files = all(isinstance(channel, Path) for source in scans for channel in source.channels)
+        if not is_long or not are_files or session.job.resources.cluster or session.keeps_registrations:
+            return 1
+        return min(session.job.threads, len(groups) // 2, cases_at_once(self._most_bytes, session.library, session.job))
+
     def _is_waiting(self, group: Group, folders: Sequence[str]) -> bool:
         """Whether it is sound, and an earlier run has not done it already."""
         session = self._session
@@ -74,7 +95,8 @@ class Batch:
             hashes = []
             for source in group.scans:
                 scan = self._pipeline.reader.check(source)
-                require_memory(scan, session.library, self._pipeline.options, session.job, len(group.scans))
+                need = require_memory(scan, session.library, self._pipeline.options, session.job, len(group.scans))
+                self._most_bytes = max(self._most_bytes, need)
                 hashes.append(scan.hash)
             self._keys[group.name] = key = session.case_key(*hashes)
             return not session.output.reuse(_result_names(group, folders), key)

@@ -31,20 +31,21 @@ class MapMaker:
     label_count: int
 
     def posteriors(self, decision: Decision, label_values: Iterable[int]) -> Maps:
-        def posterior(index: int) -> sitk.Image:
-            assert decision.posteriors is not None
-            rows = self.ballot.rows
-            values = (decision.labels == index).astype(np.float32)  # where nothing was fused, it is certain
-            values[rows >= 0] = decision.posteriors[:, [index]].toarray()[rows[rows >= 0], 0]
-            return self._on_scan(values, index == 0)
-
+        posterior = functools.partial(self._posterior, decision)
         return {"posteriors": {str(v): functools.partial(posterior, k) for k, v in enumerate([0, *label_values])}}
 
-    def weights(self) -> Maps:
-        def weights(atlas: int) -> sitk.Image:
-            return self._on_scan(weight_map(self.ballot, atlas))
+    def _posterior(self, decision: Decision, index: int) -> sitk.Image:
+        assert decision.posteriors is not None
+        rows = self.ballot.rows
+        values = (decision.labels == index).astype(np.float32)  # where nothing was fused, it is certain
+        values[rows >= 0] = decision.posteriors[:, [index]].toarray()[rows[rows >= 0], 0]
+        return self._on_scan(values, index == 0)
 
-        return {"weights": {name: functools.partial(weights, k) for k, name in enumerate(self.alignment.atlases)}}
+    def weights(self) -> Maps:
+        return {"weights": {name: functools.partial(self._weights, k) for k, name in enumerate(self.alignment.atlases)}}
+
+    def _weights(self, atlas: int) -> sitk.Image:
+        return self._on_scan(weight_map(self.ballot, atlas))
 
     def fused_image(self, ranges: Sequence[tuple[float, float]], job: Job) -> Maps:
         """`ranges` are, for each channel, what the atlases' 0 and 1 become."""

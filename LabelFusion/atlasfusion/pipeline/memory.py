@@ -6,60 +6,79 @@ from ..data.library import Library
 from ..data.scan import Scan
 from ..errors import bad_input
 from ..options.pipeline import FusionOptions
-from ..registration.backends import resolve_backend
+from ..registration.backends import resolve_backend, runs_in_threads
 from ..registration.pair import EFFORTS
 from ..runtime.job import Job
+from ..runtime.spill import ALLOWANCE
+from .read import voxels_near_labels, working_grid
 
-# Bytes. These are rough, and meant to lie a little above the peaks of whole brains.
-_MAIN = 400e6
-_MAIN_PER_VOXEL = 30
-_MAIN_PER_FUSED_VOXEL = 60
+# Bytes, chosen to lie a little above the peaks that `Testing/Benchmarks/speed.py` measures.
+_PROCESS = 300e6
+_PER_STORED_VOXEL = 20
+_PER_WORKING_VOXEL = 20
+_PER_FUSED_VOXEL = 40
 _PER_VOTE = 3
+_PER_KEPT_VOTE = 10
 _PER_POSTERIOR_VOXEL = 60
 _PER_LATENT_VOXEL = 30
 _PER_LEVEL_SET_VOXEL = 4
-_WORKER = 250e6
-_WORKER_PER_VOXEL = 40
-_PER_DEFORMED_VOXEL = {"builtin": 70, "greedy": 260, "simpleitk": 200}
-
-
-def _region(scan: Scan, library: Library) -> float:
-    """About how many of the scan's voxels lie near the labels."""
-    atlas = library.atlases[0]
-    return min(scan.grid.size, 1.5 * atlas.labels.grid.crop(atlas.focus()).extent.prod() / scan.grid.spacing.prod())
+_PER_REGISTERED_VOXEL = 30
+_PER_DEFORMED_VOXEL = {"builtin": 40, "greedy": 260, "simpleitk": 200}
+_MOST_COPIED_LIBRARY = 400e6
 
 
 def needed(scan: Scan, library: Library, options: FusionOptions, copies: float = 1) -> tuple[float, float]:
-    """Bytes for the main process, and for each worker. `copies` is how many voters there are for each atlas."""
-    region = _region(scan, library)
-    voters = copies * min(len(library.atlases), options.max_atlases)
-    main = _MAIN + library.channels * _MAIN_PER_VOXEL * scan.grid.size
-    main += region * (_MAIN_PER_FUSED_VOXEL + _PER_VOTE * voters)
+    """Bytes for the run, and for each registration under way. `copies` is how many voters there are for each atlas."""
+    grid = working_grid(scan, library, options)
+    region = voxels_near_labels(grid, library)
+    votes = region * copies * min(len(library.atlases), options.max_atlases)
+    main = _PROCESS + min(_library_bytes(library), ALLOWANCE) + min(_PER_KEPT_VOTE * votes, ALLOWANCE)
+    main += library.channels * (_PER_STORED_VOXEL * scan.grid.size + _PER_WORKING_VOXEL * grid.size)
+    main += _PER_FUSED_VOXEL * region + _PER_VOTE * votes
     if getattr(options, "posteriors", False):
         main += region * _PER_POSTERIOR_VOXEL
     if options.registered:
         return main, 0.0
     backend = resolve_backend(options.registration)
     deformed = min(region, EFFORTS[options.effort].voxels_for(backend))
-    return main, _WORKER + _WORKER_PER_VOXEL * scan.grid.size + _PER_DEFORMED_VOXEL[backend] * deformed
+    registration = _PER_REGISTERED_VOXEL * region + _PER_DEFORMED_VOXEL[backend] * deformed
+    return main, registration + (0 if runs_in_threads(backend) else _PROCESS)
 
 
-def require_memory(scan: Scan, library: Library, options: FusionOptions, job: Job, copies: float = 1) -> None:
-    """Refuse a scan that cannot fit, and register fewer atlases at once where all threads would not."""
-    main, worker = needed(scan, library, options, copies)
+def require_memory(scan: Scan, library: Library, options: FusionOptions, job: Job, copies: float = 1) -> float:
+    """Refuse a scan that cannot fit, and register fewer atlases at once where all threads would not.
+
+    Gives the bytes that it needs on one thread.
+    """
+    main, registration = needed(scan, library, options, copies)
     free = job.resources.memory
-    if job.resources.cluster or free is None:
-        return
-    _require(scan.origin, main + worker, free, "crop or resample the scan, use fewer atlases")
-    job.resources.processes.limit(int((free - main) // max(worker, 1)))
+    if not job.resources.cluster and free is not None:
+        _require(scan.origin, main + registration, free, "crop or resample the scan, use fewer atlases")
+        job.resources.processes.limit(int((free - main) // max(registration, 1)))
+    return main + registration
+
+
+def cases_at_once(each: float, library: Library, job: Job) -> int:
+    """How many cases of so many bytes fit side by side, with room to spare. A large library is not copied."""
+    copy, free = _library_bytes(library), job.resources.memory
+    if free is None or copy > _MOST_COPIED_LIBRARY:
+        return 1
+    return int(free / 2 // (each + 3 * copy))
+
+
+def _library_bytes(library: Library) -> int:
+    stored = sum((scan.original or scan).values.nbytes for scan in library.scans)
+    return stored + sum(atlas.image.array.nbytes + atlas.labels.array.nbytes for atlas in library.atlases)
 
 
 def require_memory_for_latent(scan: Scan, count: int, library: Library, job: Job) -> None:
     """A latent atlas holds all its scans at once; `scan` stands for them."""
-    each = 4 * scan.grid.size + _region(scan, library) * (
+    each = 4 * scan.grid.size + voxels_near_labels(scan.grid, library) * (
         _PER_LATENT_VOXEL + _PER_LEVEL_SET_VOXEL * library.label_count
     )
-    _require("The cohort", _MAIN + count * each, job.resources.memory, "crop or resample the scans, use fewer of them")
+    _require(
+        "The cohort", _PROCESS + count * each, job.resources.memory, "crop or resample the scans, use fewer of them"
+    )
 
 
 def _require(subject: str, need: float, free: float | None, remedies: str) -> None:

@@ -89,8 +89,7 @@ class Reader:
         self._library = library
         self._options = options
         self._masks = masks
-        spacings = [model.spacing] if model else [scan.grid.spacing for scan in library.scans]
-        self._finest = float(np.median(spacings, axis=0)[library.scans[0].grid.axes].min())
+        self._model = model
         self._checked: dict[ScanSource, Target] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -104,17 +103,19 @@ class Reader:
 
     def read(self, source: ScanSource) -> Target:
         target = self._checked.pop(source, None) or self._as_stored(source)
-        grid = self.working_grid(target.scan)
+        grid = working_grid(target.scan, self._library, self._options, self._model)
         return target if grid is target.scan.grid else target.coarsened(grid)
-
-    def working_grid(self, scan: Scan) -> Grid:
-        """A large scan is worked on no more finely than the atlases are, or than a given model was trained."""
-        if not may_coarsen(self._options) or voxels_near_labels(scan.grid, self._library) <= 2 * WORKING_VOXELS:
-            return scan.grid
-        return coarsened(scan.grid, self._finest) or scan.grid
 
     def _as_stored(self, source: ScanSource) -> Target:
         return read_target(source, self._library, self._options.registered, self._masks)
+
+
+def working_grid(scan: Scan, library: Library, options: FusionOptions, model: Model | None = None) -> Grid:
+    """A large scan is worked on no more finely than the atlases are, or than a given model was trained."""
+    if not may_coarsen(options) or voxels_near_labels(scan.grid, library) <= 2 * WORKING_VOXELS:
+        return scan.grid
+    spacings = [model.spacing] if model else [atlas.grid.spacing for atlas in library.scans]
+    return coarsened(scan.grid, np.median(spacings, axis=0)[scan.grid.axes].min()) or scan.grid
 
 
 def may_coarsen(options: Options) -> bool:

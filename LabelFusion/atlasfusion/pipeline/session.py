@@ -62,6 +62,11 @@ class Session:
         self._closing = closing
         self._scans: list[ScanSource] = []
 
+    @property
+    def keeps_registrations(self) -> bool:
+        """Whether this process keeps them for the next run."""
+        return _kept.get() is not None
+
     def find_scans(self, scans: Scans) -> list[ScanSource]:
         sources = find_scans(scans, self.library.channels)
         self.add_scans(sources)

@@ -143,7 +143,7 @@ class Job:
                 yield finished
             return
         for item, step in self.over(items, title):
-            yield item, _attempt(work, item, step)
+            yield item, attempt(work, item, step)
 
     def _map(
         self, executor: ThreadPoolExecutor, function: Callable[[Item], Value], items: Sequence[Item]
@@ -166,7 +166,8 @@ class Job:
         return results
 
 
-def _attempt(work: Callable[[Item, Job], Value], item: Item, job: Job) -> Value | Failure:
+def attempt(work: Callable[[Item, Job], Value], item: Item, job: Job) -> Value | Failure:
+    """A case's outcome, or why it has none."""
     try:
         return work(item, job)
     except (AtlasFusionError, MemoryError) as error:
@@ -176,7 +177,7 @@ def _attempt(work: Callable[[Item, Job], Value], item: Item, job: Job) -> Value 
 def _on_a_worker(work: Callable[[Item, Job], Value], item: Item) -> Value | Failure:
     """Dask runs one task on each of a worker's threads."""
     with start_job(1) as job:
-        return _attempt(work, item, job)
+        return attempt(work, item, job)
 
 
 @contextlib.contextmanager

@@ -24,8 +24,8 @@ def test_after_a_kill_only_the_missing_registrations_are_done(phantoms, tmp_path
             assert process.poll() is None
             time.sleep(0.005)
         process.kill()
-    kept, calls, call = len(list(work.glob("[0-9a-f]*"))), [], ProcessPool.call
-    monkeypatch.setattr(ProcessPool, "call", lambda *arguments: calls.append(1) or call(*arguments))
+    kept, calls, call = len(list(work.glob("[0-9a-f]*"))), [], ProcessPool.call_here
+    monkeypatch.setattr(ProcessPool, "call_here", lambda *arguments: calls.append(1) or call(*arguments))
     resumed = atlasfusion.segment(scan, atlases=phantoms / "atlases", output=tmp_path)
     assert 0 < len(calls) == 5 - kept and not work.exists()
     assert np.array_equal(array(resumed.labels), array(atlasfusion.segment(scan, atlases=phantoms / "atlases").labels))
@@ -70,7 +70,7 @@ def test_streaming_from_disk_changes_no_voxel(phantoms, monkeypatch):
 
 def test_a_run_that_cannot_fit_is_refused_before_any_work(phantoms, tmp_path, monkeypatch):
     monkeypatch.setenv("ATLASFUSION_MEMORY_GB", "0.2")
-    monkeypatch.setattr(ProcessPool, "call", None)
+    monkeypatch.setattr(ProcessPool, "call_here", None)
     for method in (atlasfusion.segment, atlasfusion.groupwise, atlasfusion.longitudinal, atlasfusion.latent):
         with pytest.raises(atlasfusion.InputError, match=r"needs about 0\.\d GB of memory, and 0\.2 GB are free"):
             method(phantoms / "targets/images", atlases=phantoms / "atlases", output=tmp_path / "out")
