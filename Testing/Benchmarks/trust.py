@@ -16,7 +16,7 @@ import numpy as np
 import SimpleITK as sitk
 from all_sets import SETS
 from bad_scans import FAULTS, unchanged
-from common import data, images, labels_of, library, show, show_machine
+from common import data, images, labels_of, library, show, show_machine, table
 from scipy import optimize
 
 from atlasfusion.errors import AtlasFusionError
@@ -34,6 +34,8 @@ from atlasfusion.runtime.job import start_job
 
 ATLASES = 5
 CLEAN_SCANS = {"heart": 10, "hippocampus": 10, "head_neck": 6, "abdomen": 4, "spine": 4, "chest": 2, "brain": 2}
+FITTING_ROUNDS = {"heart": 3, "hippocampus": 3, "head_neck": 2, "abdomen": 2, "spine": 2, "chest": 1, "brain": 1}
+"""How often each fault is made for the fit. For the report it is once."""
 FAR_BELOW, HIGH_ENOUGH = 0.15, 0.75
 
 
@@ -112,7 +114,7 @@ def collect(name, split, kept, job):
     folder = "targets" if split == "report" else "tuning" if data(name, "tuning").exists() else "atlases"
     pipeline = Pipeline(read_library(library(name, "atlases", first=ATLASES)), SegmentOptions())
     scans = images(name, folder)[:: -1 if folder == "atlases" else 1]
-    faults = [unchanged] * CLEAN_SCANS[name] + [wrong_organ, *FAULTS]
+    faults = [unchanged] * CLEAN_SCANS[name] + [wrong_organ, *FAULTS] * (FITTING_ROUNDS[name] if split == "fit" else 1)
     for number, fault in enumerate(faults):
         path, file = scans[number % len(scans)], kept / f"{split}-{name}-{number:02}-{fault.__name__}"
         if file.exists():
@@ -145,29 +147,30 @@ def fit(rows):
     return dict(zip(WEIGHTS, optimize.least_squares(residuals, start, max_nfev=60).x.round(2).tolist(), strict=True))
 
 
-def share(title, flags):
-    show(title, f"{sum(flags)} of {len(flags)}")
-
-
 def report(rows, weights):
-    """`weights` has, for each set, those that were fitted without it."""
-    errors = {}
+    """By name, the figures for a table's column. `weights` has, for each set, those that were fitted without it."""
+    errors = {"all scans": [], "clean scans": [], "spoiled scans": []}
     for row in rows:
         if row.assessment and row.assessment.evidence:
             error = row.assessment.evidence.mean(row.expected(weights[row.set])) - row.true
-            for group in ("all scans", "clean" if row.fault == "unchanged" else "spoiled", row.set):
-                errors.setdefault(group, []).append(abs(error))
-    for group, values in errors.items():
-        show(f"{group}: scans, mean absolute error", f"{len(values)} {np.mean(values):.3f}")
+            for group in ("all scans", "clean scans" if row.fault == "unchanged" else "spoiled scans"):
+                errors[group].append(abs(error))
+    figures = {f"mean absolute error, {group}": f"{np.mean(own):.3f} ({len(own)})" for group, own in errors.items()}
+
     medians = {name: np.median([r.true for r in rows if (r.set, r.fault) == (name, "unchanged")]) for name in weights}
     verdicts = [(row, row.verdict(weights[row.set])) for row in rows]
     poor = [verdict for row, verdict in verdicts if row.true <= medians[row.set] - FAR_BELOW]
     fine = [verdict for row, verdict in verdicts if row.true >= medians[row.set] and row.true > HIGH_ENOUGH]
-    share("far below the median, and not called good", [verdict != "good" for verdict in poor])
-    share("at or over the median, and called good", [verdict == "good" for verdict in fine])
-    share("clean scans called good", [verdict == "good" for row, verdict in verdicts if row.fault == "unchanged"])
+    clean = [verdict for row, verdict in verdicts if row.fault == "unchanged"]
     wrong = [verdict for row, verdict in verdicts if row.fault == "wrong_organ"]
-    share("another organ, and failed or refused", [verdict in ("failed", "refused") for verdict in wrong])
+    for title, flags in {
+        f"{FAR_BELOW} or more under their set's median, and not called good": [verdict != "good" for verdict in poor],
+        f"at or over the median and over {HIGH_ENOUGH}, and called good": [verdict == "good" for verdict in fine],
+        "clean, and called good": [verdict == "good" for verdict in clean],
+        "another organ, and failed or refused": [verdict in ("failed", "refused") for verdict in wrong],
+    }.items():
+        figures[title] = f"{sum(flags)} of {len(flags)}"
+    return figures
 
 
 def main():
@@ -185,10 +188,8 @@ def main():
     fitted = [row for rows in load("fit", arguments.kept) for row in rows]
     judged = load("report", arguments.kept)
     weights = {name: fit([row for row in fitted if row.set != name]) for name in {rows[0].set for rows in judged}}
-    print(f"With {ATLASES} atlases")
-    report([rows[0] for rows in judged], weights)
-    print("With two or three")
-    report([rows[-1] for rows in judged], weights)
+    many, few = (report([rows[which] for rows in judged], weights) for which in (0, -1))
+    table("trust", ["", f"{ATLASES} atlases", "2 or 3 atlases"], [[name, many[name], few[name]] for name in many])
     show("the assessment's share of the time, median", f"{np.nanmedian([rows[0].cost for rows in judged]):.3f}")
     print(fit(fitted))
 

@@ -8,21 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.filters import maximum_filter, minimum_filter
+from ..geometry.filters import gaussian_filter, maximum_filter, minimum_filter
 from ..geometry.grid import Array, Box, Grid
 
 _MOST_VOXELS = 400_000
-_BAND_VOXELS = 2
-_LARGEST_LOG_RATIO = 1.5
+_AROUND_VOXELS = 5
+_NOISE_SIGMA_VOXELS = 0.7
 
 
 class Witness(NamedTuple):
-    """An atlas on the result's grid."""
+    """An atlas on the result's grid, or the scan with its result."""
 
     labels: Array
     """With the label count where it does not see."""
-    pattern: Array
-    """Its image's local contrast: less the local mean, over the local standard deviation."""
+    image: Array
+    """From 0 to 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +33,16 @@ class QualityEvidence:
     """Whether the result has the structure, or most atlases put it within the scan."""
     best_overlap: Array
     """The highest Dice of an atlas with the result. If none has this shape, the vote has made it up."""
-    atlas_overlap: Array
-    """The Dice of the atlases with each other."""
-    atlas_likeness: Array
-    """The correlation of the atlases' images with each other, near the result's boundary.
-
-    If each has found the same anatomy they look alike there, however noisy the scan is and whatever its contrast.
-    """
-    size_excess: Array
-    """How far the volume lies outside the atlases' range, as the logarithm of a ratio."""
+    likeness: Array
+    """The correlation of the scan with the atlases' mean image, in and around the structure."""
     boundary_share: Array
     """The share of the structure's voxels that touch another label. Thin structures lose Dice most easily."""
     atlas_count: int
+    pose_shortfall: float
+    """How far the pose's score, as a share of the atlases' on each other, is under three quarters; else 0.
+
+    Deformation can make unrelated anatomy look alike; a pose cannot.
+    """
 
     def mean(self, values: Array) -> float:
         """Over the structures that are present."""
@@ -60,31 +58,27 @@ def thinning(grid: Grid) -> Box:
 
 
 def gather_evidence(
-    labels: Array, spacing: Array, witnesses: Sequence[Witness], volumes: Array, traced_volumes: Array
+    result: Witness, witnesses: Sequence[Witness], volumes: Array, pose_shortfall: float
 ) -> QualityEvidence:
-    """Compare a result with the atlases that voted on it, and those with each other.
+    """Compare a result with the atlases that voted on it.
 
     Args:
-        labels: The result's label indices.
-        spacing: Its voxel size in millimetres.
-        witnesses: At least two atlases. Each is compared with the next, so the cost grows only with their number.
+        result: The scan, with the label indices that it was given.
+        witnesses: At least two atlases.
         volumes: The result's, for each label and the background, in cubic millimetres.
-        traced_volumes: (atlases, labels): the library's own.
+        pose_shortfall: As in `QualityEvidence`.
     """
-    count = len(volumes)
-    pairs = list(zip(witnesses, [*witnesses[1:], witnesses[0]], strict=True))
+    count, labels = len(volumes), result.labels
     with_result = np.array([_overlap(witness.labels, labels, count) for witness in witnesses])
-    with_each_other = np.sum([_overlap(first.labels, second.labels, count) for first, second in pairs], axis=0)
     in_atlases = np.mean([_sums(witness.labels, count) > 0 for witness in witnesses], axis=0)
     touching = maximum_filter(labels, 3) != minimum_filter(labels, 3)
     return QualityEvidence(
         present=((volumes > 0) | (in_atlases > 0.5))[1:],
         best_overlap=_share(with_result[:, 0], with_result[:, 1]).max(axis=0)[1:],
-        atlas_overlap=_share(*with_each_other)[1:],
-        atlas_likeness=_likeness_near_boundaries(labels, spacing, pairs, count)[1:],
-        size_excess=_size_excess(volumes, traced_volumes)[1:],
+        likeness=_likeness(result, witnesses, count)[1:],
         boundary_share=_share(_sums(labels[touching], count), _sums(labels, count))[1:],
         atlas_count=len(witnesses),
+        pose_shortfall=pose_shortfall,
     )
 
 
@@ -105,27 +99,21 @@ def _overlap(first: Array, second: Array, count: int) -> Array:
     return np.array([2 * _sums(first[first == second], count), _sums(first, count) + _sums(second, count)])
 
 
-def _likeness_near_boundaries(
-    labels: Array, spacing: Array, pairs: Sequence[tuple[Witness, Witness]], count: int
-) -> Array:
-    """For each label, the mean over the pairs of `sum(a b) / sqrt(sum(a a) sum(b b))` in a band around its boundary."""
-    finest = spacing[np.array(labels.shape) > 1].min()
-    size = 2 * np.round(_BAND_VOXELS * finest / np.maximum(spacing, finest)).astype(int) + 1
-    highest = maximum_filter(labels, size)
-    band = highest != minimum_filter(labels, size)
-    owners = np.where(labels > 0, labels, highest)[band]
+def _likeness(result: Witness, witnesses: Sequence[Witness], count: int) -> Array:
+    """For each label, Pearson's correlation over its voxels and the background within two voxels of them."""
+    nearest = maximum_filter(result.labels, _AROUND_VOXELS)
+    around = nearest > 0
+    owners = np.where(result.labels > 0, result.labels, nearest)[around]
+    scan = gaussian_filter(result.image, _NOISE_SIGMA_VOXELS)[around].astype(np.float64)
+    atlases = np.mean([witness.image[around] for witness in witnesses], axis=0, dtype=np.float64)
 
-    def correlation(first: Array, second: Array) -> Array:
-        energy = _sums(owners, count, first**2) * _sums(owners, count, second**2)
-        return _share(_sums(owners, count, first * second), np.sqrt(energy))
+    def covariance(first: Array, second: Array) -> Array:
+        product, first_mean, second_mean = (
+            _share(_sums(owners, count, v), voxels) for v in (first * second, first, second)
+        )
+        return np.asarray(product - first_mean * second_mean)
 
-    return np.mean([correlation(first.pattern[band], second.pattern[band]) for first, second in pairs], axis=0)
-
-
-def _size_excess(volumes: Array, traced_volumes: Array) -> Array:
-    """An atlas that lacks a structure says nothing of its size."""
-    smallest = np.where(traced_volumes > 0, traced_volumes, traced_volumes.max(axis=0)).min(axis=0)
-    nearest_traced = np.clip(volumes, smallest, traced_volumes.max(axis=0))
-    tiny = np.finfo(float).tiny
-    excess = np.abs(np.log(volumes + tiny) - np.log(nearest_traced + tiny))
-    return np.minimum(excess, _LARGEST_LOG_RATIO)
+    voxels = _sums(owners, count)
+    return np.asarray(
+        covariance(scan, atlases) / np.sqrt(covariance(scan, scan) * covariance(atlases, atlases) + 1e-12)
+    )

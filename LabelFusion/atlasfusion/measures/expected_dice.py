@@ -16,14 +16,13 @@ from ..geometry.grid import Array
 from .evidence import QualityEvidence
 
 WEIGHTS = {
-    "scan": -14.74,
-    "atlas_likeness": 21.25,
-    "atlas_overlap": 15.11,
-    "structure": -1.85,
-    "best_overlap": 5.04,
-    "few_atlases": -0.84,
-    "size_excess": -0.49,
-    "boundary_share": -0.89,
+    "scan": -11.31,
+    "likeness": 24.11,
+    "pose_shortfall": -41.13,
+    "structure": -5.38,
+    "best_overlap": 8.65,
+    "few_atlases": -0.86,
+    "boundary_share": -0.43,
 }
 
 
@@ -31,14 +30,13 @@ def terms(evidence: QualityEvidence) -> tuple[dict[str, Array | float], dict[str
     """By name, those of the whole scan and those of each structure."""
     of_scan: dict[str, Array | float] = {
         "scan": 1.0,
-        "atlas_likeness": evidence.mean(evidence.atlas_likeness),
-        "atlas_overlap": evidence.mean(evidence.atlas_overlap),
+        "likeness": evidence.mean(evidence.likeness),
+        "pose_shortfall": evidence.pose_shortfall,
     }
     of_structure: dict[str, Array | float] = {
         "structure": 1.0,
         "best_overlap": evidence.best_overlap,
         "few_atlases": 1 / evidence.atlas_count,
-        "size_excess": evidence.size_excess,
         "boundary_share": evidence.boundary_share,
     }
     return of_scan, of_structure

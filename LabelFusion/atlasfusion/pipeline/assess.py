@@ -20,7 +20,6 @@ from ..measures.field_of_view import CUT, DEEPLY_CUT, share_on_edge
 from ..measures.norms import Norms, label_volumes_of
 from ..registration.alignment import Alignment
 from ..registration.screening import pairwise_overlap
-from ..registration.similarity import local_contrast
 from ..runtime.spill import streamed
 from .fuse import Fused, covered
 from .read import Target
@@ -30,6 +29,8 @@ _POOR_OVERLAP = 0.45
 _NO_SIMILARITY = 0.25
 _MOST_WITNESSES = 8
 _FAILED_DICE = 0.45
+_ENOUGH_POSE_SHARE = 0.75
+_POOR_POSE_SHORTFALL = 0.1
 _LOST_STRUCTURE_DICE = 0.3
 # Among a hundred structures some of the smallest are always lost, so only those of this share of the whole count.
 _LEAST_SHARE_OF_VOLUME = 0.005
@@ -81,14 +82,11 @@ def assess(
     volumes = label_volumes_of(Volume(labels, target.scan.grid), len(names))
     found = Assessment(why_unknown="With a single atlas the Dice to expect cannot be known")
     if len(alignment.atlases) > 1:
-        found.evidence = _evidence(target, labels, alignment, volumes, norms)
+        found.evidence = _evidence(target, labels, alignment, volumes)
         found.expected_dice = expected_dice(found.evidence)
         if fused.most_dice is not None:
             found.expected_dice = np.minimum(found.expected_dice, fused.most_dice)
         judge_estimate(found, has_chance_pose(alignment), names, norms)
-        # Atlases can agree with each other in the wrong anatomy. Only another contrast excuses so poor a pose.
-        if alignment.found_by_chance and not alignment.other_contrast and not found.failures:
-            found.failures.append(f"The atlases do not fit this scan better than chance: {_OTHER_ANATOMY}.")
     else:
         _judge_single_atlas(found, alignment, len(names))
     _assess_header(found, target)
@@ -113,14 +111,13 @@ def assess_without_atlases(target: Target, labels: Array, structures: Mapping[in
     return found
 
 
-def _evidence(target: Target, labels: Array, alignment: Alignment, volumes: Array, norms: Norms) -> QualityEvidence:
+def _evidence(target: Target, labels: Array, alignment: Alignment, volumes: Array) -> QualityEvidence:
     """From the atlases that are most like the scan, on a grid that is coarse enough to be quick.
 
     What the user's mask and exclusion maps rule out does not count against the result.
     """
     region = alignment.region
-    grid = target.scan.grid.crop(region)
-    some = thinning(grid)
+    some = thinning(target.scan.grid.crop(region))
     unseen = len(volumes)
 
     def witness(atlas: AlignedAtlas) -> Witness:
@@ -129,14 +126,14 @@ def _evidence(target: Target, labels: Array, alignment: Alignment, volumes: Arra
             drawn[~target.mask[region][some]] = unseen
         for label, excluded in target.exclusions_in(region).items():
             drawn[excluded[some] & (drawn == label)] = unseen
-        return Witness(drawn, local_contrast(atlas.image[0][some].clip(0, 1), scale=2))
+        return Witness(drawn, atlas.image[0][some].clip(0, 1))
 
     likest = sorted(alignment.atlases, key=lambda name: -alignment.similarity[name])[:_MOST_WITNESSES]
     witnesses = [witness(alignment.atlases[name]) for name in streamed(likest)]
-    is_restricted = target.mask is not None or target.exclusions
-    usual_volumes = volumes[None] if is_restricted else norms.volumes
-    spacing = grid.spacing * [side.step for side in some]
-    return gather_evidence(labels[region][some], spacing, witnesses, volumes, usual_volumes)
+    result = Witness(labels[region][some], target.image.array[0][region][some].clip(0, 1))
+    # Another contrast excuses a poor pose, unless only one atlas has found one.
+    shortfall = 0.0 if len(alignment.other_contrast) > 1 else max(_ENOUGH_POSE_SHARE - alignment.pose_share, 0.0)
+    return gather_evidence(result, witnesses, volumes, shortfall)
 
 
 def has_chance_pose(alignment: Alignment) -> bool:
@@ -149,7 +146,8 @@ def judge_estimate(found: Assessment, chance_pose: bool, names: Sequence[str], n
     assert found.evidence and found.expected_dice is not None
     mean = found.evidence.mean(found.expected_dice)
     is_poor = mean < least_good_dice(found.evidence)
-    if mean < _FAILED_DICE or (is_poor and chance_pose):
+    has_poor_pose = chance_pose or found.evidence.pose_shortfall > _POOR_POSE_SHORTFALL
+    if mean < _FAILED_DICE or (is_poor and has_poor_pose):
         found.failures.append(f"The atlases do not fit this scan (expected Dice {mean:.2f}): {_OTHER_ANATOMY}.")
     elif is_poor:
         found.warnings.append(

@@ -42,6 +42,7 @@ from .similarity import similarity
 _MOST_JUDGED_VOXELS = 2_000_000
 _NOTED_DEGREES = 25
 _DOUBTFUL_LEAD = 1.25
+_BEYOND_DOUBT = 0.6
 _BEYOND_CHANCE = 0.4
 _CHANCE_SHARE = 0.6
 _USUAL_SCORE = 0.5  # of poses, where a single atlas cannot tell
@@ -71,10 +72,10 @@ class Alignment:
     similarity: dict[str, float] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
     """The reason, for each atlas whose registration failed."""
-    rough_similarity: float = 1.0
-    """The median score of the poses. Deformation can make unrelated anatomy look alike; a pose cannot."""
+    pose_share: float = 1.0
+    """The median score of the poses, as a share of the atlases' on each other. 1 if it is beyond doubt."""
     found_by_chance: bool = False
-    """Whether that score is so far below the atlases' on each other that the anatomy is probably not in the scan."""
+    """Whether that score is so low that the anatomy is probably not in the scan."""
     turn_in_doubt: bool = False
     """Whether the pose is far from the header's, and quite another one fits almost as well."""
     other_contrast: set[str] = field(default_factory=set)
@@ -183,8 +184,10 @@ def register(
 
     reached = [_reached(fixed.grid, atlas, affine) for atlas, affine in chosen]
     alignment = Alignment(limited_to(whole(fixed.grid.shape) if everything else union(reached), mask, target))
-    alignment.rough_similarity = float(np.median([scores[name] for name in names]))
-    alignment.found_by_chance = _is_chance(alignment.rough_similarity, atlases)
+    score = float(np.median([scores[name] for name in names]))
+    if score < _BEYOND_DOUBT:  # else the atlases need not be compared with each other
+        alignment.pose_share = score / (usual_score(atlases) or _USUAL_SCORE)
+    alignment.found_by_chance = score < _BEYOND_CHANCE and alignment.pose_share < _CHANCE_SHARE
     turned = turn_note([affine.matrix for _, affine in chosen])
     alignment.notes += turned
     alignment.turn_in_doubt = bool(turned and found[0].lead < _DOUBTFUL_LEAD)
@@ -207,13 +210,6 @@ def _reached(scan: Grid, atlas: Atlas, affine: Affine) -> Box:
     points, _ = labelled_points(atlas.labels)
     box = scan.box_around(transform_points(np.linalg.inv(affine.matrix), points))
     return box if is_empty(box) else with_margin(box, scan)
-
-
-def _is_chance(score: float, atlases: Sequence[Atlas]) -> bool:
-    """Whether a pose score is under 60% of what the atlases reach on each other."""
-    if score >= _BEYOND_CHANCE:
-        return False
-    return score < _CHANCE_SHARE * (usual_score(atlases) or _USUAL_SCORE)
 
 
 def turn_note(matrices: Sequence[Array]) -> list[str]:

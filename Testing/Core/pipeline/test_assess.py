@@ -8,6 +8,7 @@ import pytest
 import SimpleITK as sitk
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import atlasfusion
 from atlasfusion.commands.main import main
@@ -27,18 +28,19 @@ def test_the_evidence_equals_its_formulas(seed):
     shape, count, random = (6, 7, 8), 3, np.random.default_rng(seed)
     result, *drawn = (blobs(seed + k, shape, count) for k in range(4))
     drawn[0][:2] = count  # beyond its field of view
-    pattern = random.normal(size=shape)
-    witnesses = [Witness(labels, pattern * (1 + k)) for k, labels in enumerate(drawn)]
+    scan, *images = random.random((4, *shape), np.float32)
+    witnesses = list(map(Witness, drawn, images))
     volumes = np.array([0.0, 50, 400])
-    found = gather_evidence(
-        result, np.ones(3), witnesses, volumes, np.array([[0, 100, 100.0], [0, 0, 500], [0, 200, 0]])
-    )
+    found = gather_evidence(Witness(result, scan), witnesses, volumes, 0)
     for label in (1, 2):
         seen = [(labels == label, (result == label) & (labels != count)) for labels in drawn]
         best = max(2 * (a & b).sum() / max(a.sum() + b.sum(), 1) for a, b in seen)
         assert found.best_overlap[label - 1] == pytest.approx(best)
-        assert found.atlas_likeness[label - 1] == pytest.approx(1) or not (result == label).any()
-    assert found.size_excess == pytest.approx([np.log(2), 0])
+    around = (result == 2) | ((result == 0) & ndimage.maximum_filter(result == 2, 5))
+    if around.any():
+        blurred = ndimage.gaussian_filter(scan, 0.7, mode="nearest", truncate=3)
+        expected = np.corrcoef(blurred[around], np.mean(images, axis=0)[around])[0, 1]
+        assert found.likeness[1] == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize(("centre", "least", "most"), [(20, 0, 0), (10, 0, CUT), (8, CUT, DEEPLY_CUT), (0, 1, 1)])
