@@ -18,6 +18,8 @@ _LEAST_GREY_LEVELS = 32
 _PADDING_GAPS = (0.15, 0.3)
 _GREY_FILL = 0.1
 _FAR_ABOVE = 4.0
+_RANKS = 33
+_GREY_LEVELS = 16384
 BLACK = 1e-4
 
 
@@ -39,6 +41,22 @@ def normalised(array: Array) -> Array:
             values[~np.isfinite(values)] = 0
         np.clip(values, -_OUTLIER_LIMIT, _OUTLIER_LIMIT, out=scaled[start : start + rows])
     return scaled
+
+
+def half_equalised(image: Array) -> Array:
+    """The mean of an image in 0..1 and its ranks among the voxels that are not black.
+
+    It spreads the common intensities, so that soft tissue in a CT counts beside the bone.
+    """
+    some = image.ravel()[:: 1 + 2 * (image.size // 100_000)]
+    shown = np.sort(some[some > BLACK])
+    if not shown.size:
+        return image
+    ranks = np.linspace(0, 1, _RANKS)
+    quantiles = shown[np.rint(ranks * (shown.size - 1)).astype(int)] + 1e-6 * ranks  # so that they rise strictly
+    levels = np.linspace(0, 1, _GREY_LEVELS + 1)
+    table = ((levels + np.interp(levels, quantiles, ranks)) / 2).astype(np.float32)
+    return table.take((image * _GREY_LEVELS + 0.5).astype(np.uint16), mode="clip")
 
 
 def blank(image: Array) -> Array:

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..geometry.grid import Array, Grid, Volume
+from ..geometry.intensity import half_equalised
 from ..geometry.resample import regridded, resample, sample
 from ..runtime.lanes import WIDTH
 from . import kernels_numba as kernels
@@ -39,7 +40,8 @@ def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array
     It is always stiff, whatever the `manner`. The scheme is that of greedy (Yushkevich et al., 2016).
     """
     grid = Grid(problem.fixed.shape, np.eye(4))
-    levels = [[Volume(values, grid) for values in (problem.fixed, problem.moving, problem.seen)]]
+    images = half_equalised(problem.fixed), half_equalised(problem.moving), problem.seen
+    levels = [[Volume(values, grid) for values in images]]
     for _ in iterations:
         grid = grid.halved()
         levels.append([resample(volume, grid) for volume in levels[-1]])
