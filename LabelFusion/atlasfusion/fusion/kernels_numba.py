@@ -339,24 +339,74 @@ def vote(
         masks[k, : lengths[k]] = 1
     # A patch's centre may lie so near the block's end that its far side, which reaches no voxel, lies beyond it.
     margin = patch.max() + shifts.max() + WIDTH
-    shares = np.zeros(atlases * size + 2 * margin, np.float32)
-    tally = np.empty(size + 2 * margin, np.float32)
+    pitch = size + 2 * margin
+    shares, tally = np.zeros(atlases * pitch, np.float32), np.empty(pitch, np.float32)
+    in_patch, in_reach = np.empty(pitch, np.uint8), np.empty(pitch, np.uint8)
+    firsts, owners, positions, values = _by_label(soft, labels)
     centres = np.array([centre for centre in range(size) if rows[centre] >= 0 and _has_weight(weights, rows[centre])])
     sources, voting = np.empty(atlases, np.int64), np.empty(atlases, np.float32)
     for label in range(labels):
-        first, last = _shares_of(soft.reshape(atlases, -1), label, shares[margin:])
+        present = np.zeros(pitch, np.uint8)
+        for k in range(firsts[label], firsts[label + 1]):
+            shares[uint64(owners[k] * pitch + margin + positions[k])] += values[k]
+            present[uint64(margin + positions[k])] = 1
+        _dilate(present, patch, in_patch)
+        _dilate(in_patch, shifts, in_reach)
         tally[:] = 0
         for centre in centres:
-            if centre < first - margin or centre > last + margin:
+            if not in_reach[uint64(margin + centre)]:
                 continue
-            row = uint64(rows[centre])
+            row, count = uint64(rows[centre]), 0
             for atlas in range(atlases):
-                sources[atlas] = margin + atlas * size + centre + shifts[max(matches[row, atlas], 0)]
-                voting[atlas] = weights[row, atlas]
-            _add_patch(tally, margin + centre, shares, sources, voting, offsets, masks)
+                matched = margin + centre + shifts[uint64(max(matches[row, atlas], 0))]
+                sources[count], voting[count] = atlas * pitch + matched, weights[row, atlas]
+                count += in_patch[uint64(matched)]
+            if count:
+                _add_patch(tally, margin + centre, shares, sources, voting, count, offsets, masks)
         for v in range(len(voxels)):
             votes[v, label] = tally[margin + voxels[v]]
+        for k in range(firsts[label], firsts[label + 1]):
+            shares[uint64(owners[k] * pitch + margin + positions[k])] = 0
     return votes
+
+
+@kernel()
+def _by_label(soft: Array, labels: int) -> tuple[Array, Array, Array, Array]:
+    """Every share in the soft labels, sorted by label: where each label's begin; their atlases, positions and values."""
+    atlases, size = soft.shape[:2]
+    firsts = np.zeros(labels + 2, np.int64)
+    for atlas in range(uint64(atlases)):
+        for i in range(uint64(size)):
+            firsts[soft[atlas, i, _WINNER] + uint64(1)] += 1
+            if soft[atlas, i, _RUNNER_UP_SHARE]:
+                firsts[soft[atlas, i, _RUNNER_UP] + uint64(1)] += 1
+    firsts = np.cumsum(firsts)
+    ends = firsts.copy()
+    owners, positions = np.empty(firsts[-1], np.int32), np.empty(firsts[-1], np.int32)
+    values = np.empty(firsts[-1], np.float32)
+    for atlas in range(uint64(atlases)):
+        for i in range(uint64(size)):
+            second = np.float32(soft[atlas, i, _RUNNER_UP_SHARE]) * np.float32(1 / WHOLE)
+            for label, share in (
+                (soft[atlas, i, _WINNER], np.float32(1) - second),
+                (soft[atlas, i, _RUNNER_UP], second),
+            ):
+                if share:
+                    k = uint64(ends[label])
+                    owners[k], positions[k], values[k] = atlas, i, share
+                    ends[label] += 1
+    return firsts, owners, positions, values
+
+
+@kernel()
+def _dilate(mask: Array, patch: Array, out: Array) -> None:
+    """Whether the patch around each position holds any of the mask. Positions too near an end get 0."""
+    reach = patch.max()
+    out[:] = 0
+    for offset in patch:
+        start, read = uint64(reach), uint64(reach + offset)
+        for i in range(uint64(len(mask) - 2 * reach)):
+            out[start + i] |= mask[read + i]
 
 
 @kernel(_nrt=False)
@@ -367,33 +417,16 @@ def _has_weight(weights: Array, row: int) -> bool:
     return found
 
 
-@kernel(_nrt=False)
-def _shares_of(soft: Array, label: int, shares: Array) -> tuple[int, int]:
-    """Each atlas's share of one label at each position; and the first and the last position where any has some."""
-    size = soft.shape[1] // _FIELDS
-    first, last, wanted = np.int32(size), np.int32(0), np.uint16(label)
-    for atlas in range(uint64(len(soft))):
-        for i in range(uint64(size)):
-            at = uint64(_FIELDS) * i
-            second = np.float32(soft[atlas, at + uint64(_RUNNER_UP_SHARE)]) * np.float32(1 / WHOLE)
-            wins, follows = soft[atlas, at] == wanted, soft[atlas, at + uint64(_RUNNER_UP)] == wanted
-            share = (np.float32(1) - second if wins else np.float32(0)) + (second if follows else np.float32(0))
-            shares[atlas * uint64(size) + i] = share
-            first = min(first, np.int32(i) if wins | follows else np.int32(size))
-            last = max(last, np.int32(i) if wins | follows else np.int32(0))
-    return int(first), int(last)
-
-
 @kernel(fastmath={"contract"}, _nrt=False)
 def _add_patch(
-    tally: Array, centre: int, shares: Array, sources: Array, weights: Array, offsets: Array, masks: Array
+    tally: Array, centre: int, shares: Array, sources: Array, weights: Array, voters: int, offsets: Array, masks: Array
 ) -> None:
     """Five stretches at once, which is a plane of the default patch, so that the sums do not wait for one another."""
     done = len(offsets) // 5 * 5
     for k in range(0, done, 5):
         o0, o1, o2, o3, o4 = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3], offsets[k + 4]
         s0 = s1 = s2 = s3 = s4 = filled(0)
-        for atlas in range(uint64(len(sources))):
+        for atlas in range(uint64(voters)):
             source, weight = sources[atlas], filled(weights[atlas])
             s0 += weight * load(shares, source + o0)
             s1 += weight * load(shares, source + o1)
@@ -407,7 +440,7 @@ def _add_patch(
         _add_masked(tally, centre + o4, s4, masks, k + 4)
     for k in range(done, len(offsets)):
         lanes = filled(0)
-        for atlas in range(uint64(len(sources))):
+        for atlas in range(uint64(voters)):
             lanes += weights[atlas] * load(shares, sources[atlas] + offsets[k])
         _add_masked(tally, centre + offsets[k], lanes, masks, k)
 

@@ -136,6 +136,13 @@ def resample_nearest(volume: Volume, grid: Grid) -> Array:
         return volume.array
     # The nudge settles centres that fall exactly between two voxels the same way everywhere.
     matrix = index_matrix(volume.grid, grid)
+    if _is_along_axes(matrix):
+        array = volume.array
+        for axis, (count, length) in enumerate(zip(grid.shape, volume.grid.shape, strict=True)):
+            nearest = np.floor(matrix[axis, axis] * np.arange(count) + matrix[axis, 3] + 0.5 + 1e-6).astype(int)
+            array = array.take(nearest, axis, mode="clip")
+            array.swapaxes(0, axis)[(nearest < 0) | (nearest >= length)] = 0
+        return array
     return np.asarray(
         ndimage.affine_transform(
             volume.array, matrix[:3, :3], matrix[:3, 3] + 1e-6, grid.shape, order=0, mode="grid-constant"

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from .filters import maximum_filter
 from .grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty, translation, whole
+from .labels import voxel_counts
 from .resample import regridded
 
 MANY_VOXELS = 8_000_000
@@ -38,14 +39,14 @@ def grid_for_structures(labels: Volume, region: Box) -> Grid | None:
 def least_thickness(labels: Volume) -> float:
     """The smallest ratio of a structure's volume to the area of its voxels' outer faces, in millimetres."""
     array = labels.array
-    voxels = np.bincount(array[array > 0])
+    voxels = voxel_counts(array, 0)
     faces_per_millimetre = np.zeros(len(voxels))
     for axis, spacing in enumerate(labels.grid.spacing):
-        rows = array.swapaxes(0, axis)
-        differs = np.nonzero(rows[1:] != rows[:-1])
-        for side in (rows[1:], rows[:-1]):
+        before, after = (array[(slice(None),) * axis + (part,)] for part in (slice(None, -1), slice(1, None)))
+        differs = before != after
+        for side in (before, after):
             faces_per_millimetre += np.bincount(side[differs], minlength=len(voxels)) / spacing
-    present = voxels > 0
+    present = np.flatnonzero(voxels[1:]) + 1
     return float((voxels[present] / np.maximum(faces_per_millimetre[present], 1e-9)).min())
 
 

@@ -34,6 +34,8 @@ def test_interpolation_at_points_and_onto_grids(seed, shape, with_numba):
     indices = resample.index_field(source, target)
     expected = [ndimage.map_coordinates(channel, indices, order=1, mode="nearest") for channel in values]
     one = Volume(values[0], source)
+    nearest = ndimage.affine_transform(values[0], affine, output_shape=target.shape, order=0, mode="grid-constant")
+    assert np.array_equal(resample.resample_nearest(one, target), nearest)
     with mock.patch.object(resample, "numba_works", lambda: with_numba):
         np.testing.assert_allclose(resample.sample(values, indices), expected, atol=1e-5)
         np.testing.assert_allclose(resample.regridded(values, source, target), expected, atol=1e-5)

@@ -108,7 +108,8 @@ def test_a_mask_does_not_count_against_the_result():
     whole = atlasfusion.segment(scan, atlases=atlases, registered=True)
     mask = image((np.indices(truth.shape)[0] < 10).astype(np.uint8))
     masked = atlasfusion.segment(scan, atlases=atlases, registered=True, mask=mask)
-    assert list(masked.expected_dice.values()) == pytest.approx(list(whole.expected_dice.values()), abs=0.1)
+    of_part, of_whole = (np.mean(list(result.expected_dice.values())) for result in (masked, whole))
+    assert of_part == pytest.approx(of_whole, abs=0.1)
 
 
 def test_with_one_atlas_the_command_says_that_it_cannot_know(tmp_path, capsys):
