@@ -17,6 +17,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pydicom
+import SimpleITK as sitk
 from matplotlib.patches import ConnectionPatch
 from PIL import Image
 
@@ -89,6 +90,19 @@ def segment():
     show(panels["s"], coronal(scan, truth), "each is bent to fit the new scan")
     show_labelled(panels["r"], scan, result.labels, "their vote is the result", truth)
     arrow(panels["s"], (1, 0.5), panels["r"], (0, 0.5))
+
+
+def trust():
+    atlases, (scan, truth) = [person(seed) for seed in (1, 2, 3)], person(6)
+    for axes, voxels in zip(row_of(3, 3.4), (0, 4, 9), strict=True):
+        values = array(scan).astype(np.float32)
+        ghosted = sitk.GetImageFromArray(np.mean([np.roll(values, k * voxels, 2) for k in (-1, 0, 1)], axis=0))
+        ghosted.CopyInformation(scan)
+        result = atlasfusion.segment(ghosted, atlases=atlases)
+        expected = np.mean(list(result.expected_dice.values()))
+        true = np.mean(atlasfusion.evaluate(result.labels, truth).table.column("dice"))
+        title = f"{result.verdict}: expected Dice {expected:.2f}\n(true {true:.2f})"
+        show_labelled(axes, ghosted, result.labels, title, truth)
 
 
 def correction():
@@ -240,7 +254,7 @@ def tutorial_raters():
     show_raters(row_of(4), "scans/patient_a.nii.gz", labels["Generous"], labels)
 
 
-PICTURES = [segment, correction, combine, groupwise, latent, longitudinal, raters]
+PICTURES = [segment, trust, correction, combine, groupwise, latent, longitudinal, raters]
 PICTURES += [tutorial_study, tutorial_radiotherapy, tutorial_change, tutorial_raters]
 
 

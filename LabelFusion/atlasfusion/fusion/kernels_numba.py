@@ -372,7 +372,7 @@ def vote(
 
 @kernel()
 def _by_label(soft: Array, labels: int) -> tuple[Array, Array, Array, Array]:
-    """Every share in the soft labels, sorted by label: where each label's begin; their atlases, positions and values."""
+    """All shares, sorted by label: where each label's begin; and their atlases, positions and values."""
     atlases, size = soft.shape[:2]
     firsts = np.zeros(labels + 2, np.int64)
     for atlas in range(uint64(atlases)):

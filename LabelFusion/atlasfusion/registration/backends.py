@@ -31,6 +31,8 @@ class Problem:
     moving: Array
     seen: Array
     """Where `moving` lies within its field of view, and neither image is blank where the other shows anatomy."""
+    is_oversampled: bool = False
+    """Whether the voxels are finer than the moving image's own."""
 
     @property
     def dimension(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _LEAST_SEARCH_VOXEL = 2.0  # in the finest voxels of the scan
 _LEAST_SIDE = 12
 _THICK_SLICES = 4  # times the finest voxel size
 _LARGE_VOXELS = 3_000_000  # from here on the finest level, which is most of the time, gets half its iterations
+_FINER = 1.1
 _BUILTIN_LEAD = 6  # times the voxels, in the same time
 _BUILTIN_FINER = 1.5  # than the cubic voxels that are as many as the scan's
 
@@ -121,12 +122,16 @@ def for_fine_fit(fixed: Volume, backend: str, effort: Effort) -> Volume:
     """The fixed image in nearly cubic voxels: as small as its finest side, if the effort allows so many."""
     grid = fixed.grid
     spacing = grid.spacing[grid.axes]
-    has_thick_slices = spacing.max() > _THICK_SLICES * spacing.min()
     # Across thick slices, more voxels would only be interpolated ones.
-    voxels = effort.voxels if has_thick_slices else effort.voxels_for(backend)
+    voxels = effort.voxels if _has_thick_slices(grid) else effort.voxels_for(backend)
     affordable = grid.spacing_for(1) / voxels ** (1 / len(spacing))
     useful = grid.spacing_for(np.inf) / (_BUILTIN_FINER if backend == "builtin" else 1)
     return resample(fixed, grid.with_spacing(max(spacing.min(), affordable, useful)))
+
+
+def _has_thick_slices(grid: Grid) -> bool:
+    spacing = grid.spacing[grid.axes]
+    return bool(spacing.max() > _THICK_SLICES * spacing.min())
 
 
 def deform(
@@ -148,8 +153,12 @@ def fine_fit(
     *coarse, finest = _levels(grid, effort.iterations)
     if isinstance(start, Warp):  # the search has done the coarsest levels' work
         coarse = coarse[-1:]
+    is_finer = backend == "builtin" and moving.grid.spacing_for(np.inf) > _FINER * grid.spacing_for(np.inf)
     if grid.size >= _LARGE_VOXELS:
         finest = -(-finest // 2)
+    elif is_finer and not _has_thick_slices(moving.grid):  # the same distance takes more steps
+        finest *= 2
+        problem = replace(problem, is_oversampled=True)
     fit = _fitted(backend, problem, grid, (*coarse, finest), manner)
     return start.after(fit.shift, fit.grid) if isinstance(start, Warp) else Warp(start, fit.shift, fit.grid)
 

@@ -24,6 +24,7 @@ _WINDOW_TAPS = (0.56, 0.22)
 _FORCE_TAPS = (0.44, 0.25, 0.03)
 # Less smoothing of the field makes one atlas fit as well or better, and the fusion of many worse.
 _FIELD_TAPS = (0.7, 0.15)
+_OVERSAMPLED_FIELD_TAPS = (0.6, 0.2)  # about as smooth in millimetres
 _LONGEST_STEP_CELLS = 0.35
 _WEAK_FORCE_SHARE = 0.3  # of the usual force; below it, steps shorten
 _LAST_STEP_SHARE = 0.3
@@ -47,17 +48,18 @@ def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array
         levels.append([resample(volume, grid) for volume in levels[-1]])
 
     field = np.zeros((3, *grid.shape), np.float32)
+    field_taps = _OVERSAMPLED_FIELD_TAPS if problem.is_oversampled else _FIELD_TAPS
     for level, count in zip(reversed(range(len(iterations))), iterations, strict=True):
         fixed, moving, _ = levels[level]
         seen = levels[level + 1][2]
         if seen.grid is not grid:
             field = 2 * regridded(field, grid, seen.grid)
         grid = seen.grid
-        field = _ascend(fixed.array, moving.array, seen.array, field, count)
+        field = _ascend(fixed.array, moving.array, seen.array, field, count, field_taps)
     return field
 
 
-def _ascend(fixed: Array, moving: Array, seen: Array, start: Array, count: int) -> Array:
+def _ascend(fixed: Array, moving: Array, seen: Array, start: Array, count: int, field_taps: Sequence[float]) -> Array:
     """`count` iterations on one level. `seen` and the fields are on its cells."""
     field = _padded(start, (*seen.shape[:2], -(-seen.shape[2] // WIDTH) * WIDTH))
     cells = field.shape[1:]
@@ -86,7 +88,7 @@ def _ascend(fixed: Array, moving: Array, seen: Array, start: Array, count: int) 
         step = _LONGEST_STEP_CELLS * (1 - (1 - _LAST_STEP_SHARE) * done / count)
         kernels.limit(two, _WEAK_FORCE_SHARE, step)
         kernels.compose(field, two, one)
-        _blur(one, _FIELD_TAPS, field)
+        _blur(one, field_taps, field)
     return np.ascontiguousarray(field[..., : seen.shape[2]])
 
 

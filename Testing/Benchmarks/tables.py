@@ -1,0 +1,51 @@
+"""Measure every figure again, and write the tables in the README and the manual. It takes several hours."""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from common import HERE, WRITE_TABLES
+
+
+def commands(kept, release):
+    """By script, the arguments of each of its runs."""
+    sets = kept / "sets"
+    return {
+        "all_sets": [
+            [sets, "--presets", "fast", "standard", "accurate", "best", "--ants"],
+            [sets, "--sets", "heart", "abdomen", "head_neck", "spine", "--splits", "leave-one-out", "tuning"],
+        ],
+        "trust": [[kept / "trust"]],
+        "network": [["--keep", kept / "network"]],
+        "speed": [["--release", release]],
+        "consensus": [["--plot", HERE.parents[1] / "docs" / "consensus.png"]],
+        **{
+            name: [[]]
+            for name in ("robustness", "fusion_alone", "visits", "learning", "cohorts", "drop_in", "first_run")
+        },
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "kept", type=Path, help="a folder for the longest runs' figures, from which a second run resumes"
+    )
+    parser.add_argument("--release", type=Path, required=True, help="a checkout of release 0.2.0")
+    parser.add_argument("--only", nargs="+", metavar="SCRIPT", help="such as all_sets or speed")
+    arguments = parser.parse_args()
+    runs = commands(arguments.kept.absolute(), arguments.release.absolute())
+    if unknown := set(arguments.only or ()) - set(runs):
+        parser.error(f"There is no script {min(unknown)}. Choose from {', '.join(runs)}.")
+    arguments.kept.mkdir(exist_ok=True)
+    for script in arguments.only or runs:
+        for given in runs[script]:
+            subprocess.run(
+                [sys.executable, HERE / f"{script}.py", *given], env={**os.environ, WRITE_TABLES: "1"}, check=True
+            )
+
+
+if __name__ == "__main__":
+    main()
