@@ -94,7 +94,7 @@ def segment():
 
 def trust():
     atlases, (scan, truth) = [person(seed) for seed in (1, 2, 3)], person(6)
-    for axes, voxels in zip(row_of(3, 3.4), (0, 4, 9), strict=True):
+    for axes, voxels in zip(row_of(3, 3.4), (0, 1, 4), strict=True):
         values = array(scan).astype(np.float32)
         ghosted = sitk.GetImageFromArray(np.mean([np.roll(values, k * voxels, 2) for k in (-1, 0, 1)], axis=0))
         ghosted.CopyInformation(scan)

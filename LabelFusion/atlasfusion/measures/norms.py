@@ -42,6 +42,13 @@ class Norms:
     def in_every_atlas(self) -> Array:
         return np.asarray((self.volumes > 0).all(axis=0))
 
+    def size_excess(self, volumes: Array) -> Array:
+        """For each label, the factor by which its volume lies outside the atlases' range; 1 within it, or without it."""
+        smallest = np.where(self.volumes > 0, self.volumes, self.volumes.max(axis=0)).min(axis=0)
+        nearest = np.clip(volumes, smallest, self.volumes.max(axis=0))
+        ratio = np.divide(volumes, nearest, out=np.ones(len(volumes)), where=(volumes > 0) & (nearest > 0))
+        return np.asarray(np.maximum(ratio, 1 / ratio))
+
     def cut_as_much(self, volumes: Array) -> Array:
         """For each label, whether some atlas's edge cuts it too, and leaves not much more of it than these volumes."""
         smallest = np.where(self.volumes > 0, self.volumes, np.inf).min(axis=0)

@@ -29,6 +29,7 @@ _POOR_OVERLAP = 0.45
 _NO_SIMILARITY = 0.25
 _MOST_WITNESSES = 8
 _FAILED_DICE = 0.45
+_UNUSUAL_SIZE = 1.4  # the geometric mean of the factors by which the volumes lie outside the atlases' range
 _ENOUGH_POSE_SHARE = 0.75
 _POOR_POSE_SHORTFALL = 0.1
 _LOST_STRUCTURE_DICE = 0.3
@@ -94,6 +95,8 @@ def assess(
     if target.mask is None:
         on_edge[norms.in_every_atlas & _beyond_view(alignment, volumes)] = 1
     _assess_field_of_view(found, on_edge, names, routine=norms.cut_as_much(volumes))
+    if found.evidence and target.mask is None and not target.exclusions:
+        _assess_sizes(found, volumes, names, norms)
     _assess_coverage(found, fused, names, norms)
     found.warnings += [*alignment.warnings, *fused.warnings]
     found.notes += alignment.notes
@@ -191,6 +194,17 @@ def _assess_field_of_view(found: Assessment, on_edge: Array, names: Sequence[str
         found.warnings.append(f"The field of view cuts {listed(deep)}, so do not take the volume for the whole.")
     if others := [names[label] for label in found.cut if not worrying[label]]:
         found.notes.append(f"The field of view cuts {listed(others)}: slightly, or as in some of the atlases.")
+
+
+def _assess_sizes(found: Assessment, volumes: Array, names: Sequence[str], norms: Norms) -> None:
+    """Atlases that all follow a blur or a ghost agree with each other, but on sizes that none of them has."""
+    whole = np.setdiff1d(np.flatnonzero(volumes), found.cut)
+    excess = norms.size_excess(volumes)[whole]
+    if len(whole) and np.log(excess).mean() > np.log(_UNUSUAL_SIZE) and not found.failures:
+        found.warnings.append(
+            f"Its structures' sizes are far from any atlas's, most of all {names[whole[excess.argmax()]]}: check the "
+            "outlines and the voxel size."
+        )
 
 
 def _beyond_view(alignment: Alignment, volumes: Array) -> Array:

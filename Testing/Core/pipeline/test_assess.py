@@ -112,6 +112,17 @@ def test_a_mask_does_not_count_against_the_result():
     assert of_part == pytest.approx(of_whole, abs=0.1)
 
 
+@pytest.mark.parametrize(("factor", "warned"), [(1.05, False), (1.4, True)])
+def test_sizes_that_no_atlas_has_are_a_reason_to_look(factor, warned):
+    def disc(radius, seed):
+        labels = ball((64, 64), (32, 32), radius)
+        scan = 100.0 * ball((64, 64), (32, 32), 1.8 * radius) + 100.0 * labels
+        return image(scan + np.random.default_rng(seed).normal(0, 2, labels.shape)), image(labels)
+
+    result = atlasfusion.segment(disc(10 * factor, 9)[0], atlases=[disc(10, seed) for seed in range(3)])
+    assert any("sizes are far from any atlas's" in warning for warning in result.warnings) == warned
+
+
 def test_with_one_atlas_the_command_says_that_it_cannot_know(tmp_path, capsys):
     labels = ball((20, 20, 20), (10, 10, 10), 5)
     scan = image(100.0 * labels + np.random.default_rng(0).normal(0, 1, labels.shape))
