@@ -94,15 +94,17 @@ def segment():
 
 def trust():
     atlases, (scan, truth) = [person(seed) for seed in (1, 2, 3)], person(6)
-    for axes, voxels in zip(row_of(3, 3.4), (0, 1, 4), strict=True):
-        values = array(scan).astype(np.float32)
-        ghosted = sitk.GetImageFromArray(np.mean([np.roll(values, k * voxels, 2) for k in (-1, 0, 1)], axis=0))
-        ghosted.CopyInformation(scan)
-        result = atlasfusion.segment(ghosted, atlases=atlases)
-        expected = np.mean(list(result.expected_dice.values()))
-        true = np.mean(atlasfusion.evaluate(result.labels, truth).table.column("dice"))
-        title = f"{result.verdict}: expected Dice {expected:.2f}\n(true {true:.2f})"
-        show_labelled(axes, ghosted, result.labels, title, truth)
+    values = array(scan).astype(np.float32)
+    ghosted = sitk.GetImageFromArray(np.mean([np.roll(values, shift, 2) for shift in (-4, 0, 4)], axis=0))
+    ghosted.CopyInformation(scan)
+    edge = round(np.nonzero(array(truth) == THALAMUS)[0].mean())
+    cases = {"sound": (scan, truth), "cut off": (scan[:, :, :edge], truth[:, :, :edge]), "ghosts": (ghosted, truth)}
+    for axes, (name, (image, labels)) in zip(row_of(3, 3.4), cases.items(), strict=True):
+        result = atlasfusion.segment(image, atlases=atlases)
+        expected = np.mean([value for value in result.expected_dice.values() if value is not None])
+        true = np.nanmean(np.array(atlasfusion.evaluate(result.labels, labels).table.column("dice"), float))
+        title = f"{name}: {result.verdict}\nDice expected {expected:.2f}, true {true:.2f}"
+        show_labelled(axes, image, result.labels, title, labels)
 
 
 def correction():

@@ -43,7 +43,7 @@ class Norms:
         return np.asarray((self.volumes > 0).all(axis=0))
 
     def size_excess(self, volumes: Array) -> Array:
-        """For each label, the factor by which its volume lies outside the atlases' range; 1 within it, or without it."""
+        """For each label, the factor by which its volume lies outside the atlases' range; else 1."""
         smallest = np.where(self.volumes > 0, self.volumes, self.volumes.max(axis=0)).min(axis=0)
         nearest = np.clip(volumes, smallest, self.volumes.max(axis=0))
         ratio = np.divide(volumes, nearest, out=np.ones(len(volumes)), where=(volumes > 0) & (nearest > 0))
