@@ -32,6 +32,7 @@ _FAILED_DICE = 0.45
 _UNUSUAL_SIZE = 1.4  # the geometric mean of the factors by which the volumes lie outside the atlases' range
 _ENOUGH_POSE_SHARE = 0.75
 _POOR_POSE_SHORTFALL = 0.1
+_CHANCE_SHORTFALL = 0.15
 _LOST_STRUCTURE_DICE = 0.3
 # Among a hundred structures some of the smallest are always lost, so only those of this share of the whole count.
 _LEAST_SHARE_OF_VOLUME = 0.005
@@ -152,6 +153,8 @@ def judge_estimate(found: Assessment, chance_pose: bool, names: Sequence[str], n
     has_poor_pose = chance_pose or found.evidence.pose_shortfall > _POOR_POSE_SHORTFALL
     if mean < _FAILED_DICE or (is_poor and has_poor_pose):
         found.failures.append(f"The atlases do not fit this scan (expected Dice {mean:.2f}): {_OTHER_ANATOMY}.")
+    elif chance_pose and found.evidence.pose_shortfall > _CHANCE_SHORTFALL:  # atlases can agree in the wrong anatomy
+        found.failures.append(f"The atlases do not fit this scan better than chance: {_OTHER_ANATOMY}.")
     elif is_poor:
         found.warnings.append(
             f"The atlases fit this scan poorly (expected Dice {mean:.2f}): check the outlines, starting with "

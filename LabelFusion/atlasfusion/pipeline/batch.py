@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -57,25 +58,27 @@ class Batch:
         session.require_some_readable(sum(len(group.scans) for group in self._groups))
         self._pipeline.prepare(session, scans=sum(len(group.scans) for group in waiting))
 
-        for group, outcome in self._outcomes(work, waiting):
-            if isinstance(outcome, BaseException):
-                self._fail(group, outcome)
-                continue
-            for case in outcome:
-                case.record.key = self._keys[group.name]
-                session.output.add(case)
+        with contextlib.closing(self._outcomes(work, waiting)) as outcomes:  # so that an error here stops the work
+            for group, outcome in outcomes:
+                if isinstance(outcome, BaseException):
+                    self._fail(group, outcome)
+                    continue
+                for case in outcome:
+                    case.record.key = self._keys[group.name]
+                    session.output.add(case)
 
         names = [name for group in self._groups for name in _result_names(group, folders)]
         order = {name: number for number, name in enumerate(names)}
         session.run.cases.sort(key=lambda case: order[case.name])  # resumed cases came first
 
-    def _outcomes(self, work: Work, groups: Sequence[Group]) -> Iterator[tuple[Group, list[Case] | Failure]]:
+    def _outcomes(self, work: Work, groups: Sequence[Group]) -> Generator[tuple[Group, list[Case] | Failure]]:
         job = self._session.job
         if (places := self._places(groups)) > 1:
-            return side_by_side(work, groups, places, job)
+            yield from side_by_side(work, groups, places, job)
+            return
         firsts = [group.scans[0] for group in groups]
         groups = [replace(group, coming=firsts[k + 1 : k + job.threads]) for k, group in enumerate(groups)]
-        return job.cases(work, groups, lambda group: "" if self._alone else group.name)
+        yield from job.cases(work, groups, lambda group: "" if self._alone else group.name)
 
     def _places(self, groups: Sequence[Group]) -> int:
         """How many groups to work on at once. Each further one takes a process, with a copy of the library."""
