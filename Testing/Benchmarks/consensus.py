@@ -6,7 +6,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import SimpleITK as sitk
-from common import images, labels_of, measured, ours, run_parts, show
+from common import images, labels_of, measured, ours, run_parts, show, table
 
 import atlasfusion
 
@@ -80,18 +80,18 @@ def speed(folder, _):
         sitk.WriteImage(deformed(truth, SIGMAS[0] / 2, k), file)
     mine, theirs = folder / "ours.nii", folder / "cmtk.nii"
     ours("combine", *files[:2], "--output", mine)  # compiles the kernels
-    seconds, peak = ours("combine", *files, "--output", mine, "--threads", 2)
-    show(
-        "ours: seconds, GB, % recognised",
-        f"{seconds:.1f} {peak:.2f} {100 * recognition(sitk.ReadImage(mine), truth):.2f}",
-    )
-    slow, peak = ours("combine", *files, "--output", mine, "--threads", 2, "--kernels", "numpy")
-    show("ours without numba: seconds, GB", f"{slow:.1f} {peak:.2f}")
+    rows = []
+
+    def add_row(name, seconds, peak, file):
+        right = recognition(sitk.ReadImage(file), truth)
+        rows.append([name, f"{seconds:.1f}", f"{peak:.2f}", f"{right:.2%}"])
+
+    for name, kernels in (("shape-based averaging", "numba"), ("the same without numba", "numpy")):
+        add_row(name, *ours("combine", *files, "--output", mine, "--threads", 2, "--kernels", kernels), mine)
     labels = int(sitk.GetArrayViewFromImage(truth).max()) + 1
-    peer, peak = measured("cmtk", "sba", "--threads", 2, "-n", labels, "-o", theirs, *files, threads=2)
-    found = sitk.ReadImage(next(folder.glob("cmtk.nii*")))
-    show("CMTK: seconds, GB, % recognised", f"{peer:.1f} {peak:.2f} {100 * recognition(found, truth):.2f}")
-    show("times as fast, two threads each", f"{peer / seconds:.0f}")
+    peer = measured("cmtk", "sba", "--threads", 2, "-n", labels, "-o", theirs, *files, threads=2)
+    add_row("CMTK's `sba`", *peer, next(folder.glob("cmtk.nii*")))
+    table("combining", ["", "seconds", "peak GB", "voxels right"], rows)
 
 
 if __name__ == "__main__":

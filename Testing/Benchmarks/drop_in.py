@@ -1,8 +1,7 @@
 """`atlasfusion ants` and antsJointFusion, given the same flags and hippocampus files: how their outputs differ."""
 
-import numpy as np
 import SimpleITK as sitk
-from common import ants, images, library, run_parts, show
+from common import ants, images, library, run_parts, table
 from fusion_alone import write_registered
 
 from atlasfusion.commands.main import main
@@ -25,14 +24,15 @@ def same_flags(folder, _):
     one = [word for flag, path in files for word in (flag, str(path))]
     two = [word for flag, path in files for word in (flag, f"[{path},{path}.edges.nii.gz]")]
     common = ["-d", "3", "-x", str(mask)] + [word for _, path in pairs for word in ("-l", str(path))]
+    rows = []
     for number, (name, flags) in enumerate(
         {
             "defaults": one,
-            "-p 2x1x1 -s 1x2x0 -a 0.3 -b 1": [*one, "-p", "2x1x1", "-s", "1x2x0", "-a", "0.3", "-b", "1"],
-            "-c 1 -s 1": [*one, "-c", "1", "-s", "1"],
-            "-m MSQ -s 1": [*one, "-m", "MSQ", "-s", "1"],
-            "-e, -s 1": [*one, "-e", f"2[{pairs[0][1]}]", "-s", "1"],
-            "two modalities, -s 1": [*two, "-s", "1"],
+            "`-p 2x1x1 -s 1x2x0 -a 0.3 -b 1`": [*one, "-p", "2x1x1", "-s", "1x2x0", "-a", "0.3", "-b", "1"],
+            "`-c 1 -s 1`": [*one, "-c", "1", "-s", "1"],
+            "`-m MSQ -s 1`": [*one, "-m", "MSQ", "-s", "1"],
+            "`-e`, `-s 1`": [*one, "-e", f"2[{pairs[0][1]}]", "-s", "1"],
+            "two modalities, `-s 1`": [*two, "-s", "1"],
         }.items()
     ):
         mine, theirs = folder / f"ours{number}", folder / f"theirs{number}"
@@ -43,14 +43,9 @@ def same_flags(folder, _):
         assert names == sorted(path.name for path in mine.iterdir())
         a, b = read(mine / "labels.nii.gz"), read(theirs / "labels.nii.gz")
         assert a.dtype == b.dtype
-        kinds = {
-            kind: np.mean([np.abs(read(mine / n) - read(theirs / n))[b > 0].mean() for n in names if kind in n]).round(
-                4
-            )
-            for kind in ("posterior", "weights", "intensity")
-        }
         dice = 2 * ((a == b) & (a > 0)).sum() / ((a > 0).sum() + (b > 0).sum())
-        show(f"{name}: Dice; mean differences", f"{dice:.4f} " + " ".join(f"{k} {v:g}" for k, v in kinds.items()))
+        rows.append([name, f"{dice:.3f}"])
+    table("in place of ANTs", ["flags", "Dice between their labels"], rows)
 
 
 if __name__ == "__main__":

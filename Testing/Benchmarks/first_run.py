@@ -1,82 +1,90 @@
 """What the user waits for besides the work: compiling, starting a panel's worker, and whether the time left is true."""
 
 import bisect
-import itertools
 import os
 import sys
+import tempfile
 import time
-from collections import Counter
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import psutil
 import SimpleITK as sitk
-from common import data, images, measured, ours, run_parts, show, timed
+from common import data, images, measured, run_parts, table
 
 import atlasfusion
 from atlasfusion.runtime.clock import Countdown
 from LabelFusionLib.scene.worker import Worker
+from LabelFusionLib.scene.worker_process import STANDBY
 
 
-def cold(folder, arguments):
-    """One hippocampus from an empty cache, after the rehearsal that opening a panel starts, and warm."""
+def cold(folder, _):
+    """One hippocampus from an empty cache, warm, and after the rehearsal that opening a panel starts."""
     scan, library = images("hippocampus", "targets")[0], data("hippocampus", "atlases")
-    voxels = []
+    rows, voxels = [], []
 
-    def run(name, cache):
-        before = set(cache.rglob("*.nbc"))
-        seconds, _ = ours("segment", scan, "--atlases", library, "--output", folder / name)
-        show(f"{name}: seconds, kernels compiled", f"{seconds:.1f}, {len(set(cache.rglob('*.nbc')) - before)}")
-        files = [folder / name / kind / scan.name for kind in ("labels", "confidence")]
+    def run(name, cache, *arguments):
+        before, start = set(cache.rglob("*.nbc")), _processor_seconds()
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(cache)):
+            seconds, _ = measured(sys.executable, "-m", *arguments)
+        compiled = set(cache.rglob("*.nbc")) - before
+        rows.append([name, f"{seconds:.1f}", f"{_processor_seconds() - start:.1f}", len(compiled)])
+
+    def segment(name, cache):
+        output = folder / f"output {len(rows)}"
+        run(name, cache, "atlasfusion", "segment", scan, "--atlases", library, "--output", output, "--quiet")
+        files = [output / kind / scan.name for kind in ("labels", "confidence")]
         voxels.append([sitk.GetArrayFromImage(sitk.ReadImage(file)) for file in files])
 
-    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "first")):
-        run("cold", folder / "first")
-        run("warm", folder / "first")
-    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "second")):
-        show("rehearsal: seconds", f"{measured(sys.executable, '-m', 'atlasfusion.commands.rehearsal')[0]:.1f}")
-        run("rehearsed", folder / "second")
+    segment("with an empty cache", folder / "first")
+    segment("again", folder / "first")
+    run("the rehearsal, with an empty cache", folder / "second", "atlasfusion.commands.rehearsal")
+    segment("after the rehearsal", folder / "second")
     if not all(np.array_equal(own, voxels[0]) for own in voxels):
         sys.exit("A cold and a warm cache gave different voxels.")
-    show("the same labels and confidence", "yes")
+    table("first run", ["", "seconds", "CPU seconds", "kernels compiled"], rows)
+
+
+def _processor_seconds(process=None):
+    """With those of the children that have ended."""
+    return sum((process or psutil.Process()).cpu_times()[:4])
 
 
 def second_apply(folder, arguments):
     """The panels' worker, from the request to the written result."""
 
-    def apply(name, scan, library, **options):
-        (own := folder / name).mkdir()
-        worker = Worker("segment", {"scans": scan, "atlases": library, "output": own / "output", **options}, own)
+    def apply(scan, library, **options):
+        """The CPU seconds that the process has taken since its start."""
+        own = Path(tempfile.mkdtemp(dir=folder))
+        keywords = {"scans": scan, "atlases": library, "output": own / "output", "threads": 1, **options}
+        worker = Worker("segment", keywords, own)
         while not worker.poll():
-            time.sleep(0.01)
+            time.sleep(0.05)
         worker.close()
+        return _processor_seconds(psutil.Process(worker.process.pid))
 
+    rows = []
     for name in arguments.sets:
         (first, second), library = images(name, "targets")[:2], data(name, "atlases")
-        for title, scan, options in (
-            ("first Apply", first, {}),
-            ("another fusion setting", first, {"beta": 1.5}),
-            ("another scan", second, {}),
-        ):
-            show(f"{name}, {title}: seconds", f"{timed(apply, f'{name} {title}', scan, library, **options)[1]:.1f}")
+        STANDBY.stop()
+        totals = [0, apply(first, library), apply(first, library, beta=1.5), apply(second, library)]
+        rows.append([name, *(f"{seconds:.1f}" for seconds in np.diff(totals))])
+    table("second Apply", ["CPU seconds", "in a new process", "then another fusion setting", "then another scan"], rows)
 
 
 def time_left(folder, arguments):
-    """The time left as it is shown, over the time that really was left; and each step's share of the bar."""
+    """The time left as it is estimated, over the time that really was left."""
     clock = time.process_time if arguments.processor_time else time.monotonic
-    for name, count in itertools.product(arguments.sets, (1, arguments.batch)):
+    rows = []
+    for name, count in (("hippocampus", 20), ("heart", 5), ("abdomen", 1), ("spine", 1), ("head_neck", 1)):
         scans, library = images(name, "targets")[:count], data(name, "atlases")
-        reports = _reports(clock, scans, atlases=library, output=folder / f"{name} {count}", preset=arguments.preset)
+        reports = _reports(clock, scans, atlases=library, output=folder / f"{name} {count}")
         start, end = reports[0][0], reports[-1][0]
         ratios = [_shown_over_true(reports, start + share * (end - start)) for share in (0.25, 0.5, 0.75)]
-        said = ", ".join("none" if ratio is None else f"{ratio:.2f}" for ratio in ratios)
-        show(f"{name}, {len(scans)} in {end - start:.1f} s: shown / true at 25, 50, 75%", said)
-        seconds, bar = Counter(), Counter()
-        for (then, fraction, step), (now, next_fraction, _) in itertools.pairwise(reports):
-            title = step.rpartition(": ")[2].partition(".nii")[0].split()[0] if step else "other"
-            seconds[title] += now - then
-            bar[title] += next_fraction - fraction
-        for title, spent in seconds.items():
-            show(f"    {title}: share of the time, of the bar", f"{spent / (end - start):.2f}, {bar[title]:.2f}")
+        cells = ["none shown" if ratio is None else f"{ratio:.2f}" for ratio in ratios]
+        rows.append([name, len(scans), f"{end - start:.0f}", *cells])
+    table("time left", ["set", "scans", "seconds", "at a quarter", "at a half", "at three quarters"], rows)
 
 
 def _reports(clock, scans, **keywords):
@@ -102,7 +110,5 @@ if __name__ == "__main__":
         __doc__,
         [cold, second_apply, time_left],
         sets={"nargs": "+", "default": ["hippocampus", "heart", "abdomen"]},
-        batch={"type": int, "default": 5, "help": "how many scans a batch has"},
-        preset={"default": "standard"},
         processor_time={"action": "store_true", "help": "for one core of a busy machine: leave out the waiting"},
     )

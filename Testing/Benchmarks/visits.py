@@ -5,13 +5,13 @@ uses simulated visits of atlases instead, which is what defaults are chosen on.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
-from common import align_once, images, labels_of, run_parts, show, timed
+from common import align_once, images, labels_of, run_parts, table
 from scipy import ndimage, stats
 
-import atlasfusion
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import find_scans
 from atlasfusion.methods.longitudinal.visits import AS_PUBLISHED, Departures, Visits
@@ -23,15 +23,14 @@ HIPPOCAMPI = (47, 48)
 # Accumbens, amygdala, caudate, hippocampus, pallidum, putamen, thalamus and ventral diencephalon.
 DEEP = (23, 30, 31, 32, 36, 37, 47, 48, 55, 56, 57, 58, 59, 60, 61, 62)
 ATLASES, MARGIN, LOSSES = 5, 6, (2, 5, 10)
-VARIANTS = {
-    "independent": ({"method": "independent"}, Departures()),
-    "4d": ({}, Departures()),
-    "pooled": ({"method": "pooled"}, Departures()),
-    "rigid only": ({"rigid_only": True}, Departures()),
-    "the paper's factor": ({"temporal_beta": 0.3}, Departures(ratio_power=1)),
-    "each visit rounded alone": ({}, Departures(round_alike=False)),
+METHODS = {name: ({"method": name}, Departures()) for name in ("independent", "4d", "pooled")}
+DEPARTURES = {
+    "without the deformation between visits": ({"rigid_only": True}, Departures()),
+    "without rounding alike": ({}, Departures(round_alike=False)),
+    "with the first power of `r`, and `temporal_beta` 0.3": ({"temporal_beta": 0.3}, Departures(ratio_power=1)),
     "as published": ({"as_published": True}, AS_PUBLISHED),
 }
+VARIANTS = METHODS | DEPARTURES
 
 
 def boxed(path):
@@ -87,6 +86,16 @@ def dice(first, second):
     return np.array([2 * ((a == v) & (b == v)).sum() / ((a == v).sum() + (b == v).sum()) for v in DEEP])
 
 
+class Figures(NamedTuple):
+    """All but the Dice are in percent of a volume."""
+
+    dice: float
+    difference: float
+    scatter: float
+    hippocampi_scatter: float
+    found: np.ndarray
+
+
 class Study:
     """Runs variants of the method on pairs of scans. Each scan, and each pair, is registered only once."""
 
@@ -120,36 +129,22 @@ class Study:
         """As a trial would. `losses` holds, for each percent, the second scans with that atrophy."""
         scans = [(first, second) for (first, _), (second, _) in pairs]
         unchanged = np.array([self.log_change(variant, *pair) for pair in scans])
-        scatter = np.sqrt(np.mean(unchanged[:, :-1] ** 2))
         overlap = [
             dice(case.labels, truth)
             for pair, both in zip(pairs, scans, strict=True)
             for case, (_, truth) in zip(self.run(variant, *both), pair, strict=True)
         ]
-        show(
-            f"{variant}: rescans' volume difference, mean and RMS; Dice",
-            f"{np.abs(unchanged[:, :-1]).mean():.2f}% {scatter:.2f}%; {np.mean(overlap):.4f}",
-        )
-        show(
-            "  the hippocampi's alone, RMS",
-            f"{np.sqrt(np.mean(unchanged[:, np.isin([*DEEP, 0], HIPPOCAMPI)] ** 2)):.2f}%",
-        )
-        for percent, shrunk in losses.items():
+        found = []
+        for shrunk in losses.values():
             changed = np.array([self.log_change(variant, a, b) for (a, _), b in zip(scans, shrunk, strict=True)])
-            found = 100 * (1 - np.exp((changed - unchanged)[:, -1].mean() / 100))
-            show(
-                f"  atrophy of {percent}%: found, over the RMS, people in each arm",
-                f"{found:.2f}% {found / scatter:.2f} {sample_size(found, scatter):.0f}",
-            )
-
-    def two_people(self, variant, pairs):
-        """Visits that have nothing in common must not harm each other."""
-        overlap, warned = [], 0
-        for (first, _), (_, second) in zip(pairs, [*pairs[1:], pairs[0]], strict=True):
-            cases = self.run(variant, first[0], second[0])
-            overlap += [dice(case.labels, truth) for case, (_, truth) in zip(cases, (first, second), strict=True)]
-            warned += "same person" in " ".join(cases[1].record.warnings)
-        show(f"{variant}: two people as a pair: Dice; warned", f"{np.mean(overlap):.4f}; {warned} of {len(pairs)}")
+            found.append(100 * (1 - np.exp((changed - unchanged)[:, -1].mean() / 100)))
+        return Figures(
+            dice=np.mean(overlap),
+            difference=np.abs(unchanged[:, :-1]).mean(),
+            scatter=np.sqrt(np.mean(unchanged[:, :-1] ** 2)),
+            hippocampi_scatter=np.sqrt(np.mean(unchanged[:, np.isin([*DEEP, 0], HIPPOCAMPI)] ** 2)),
+            found=np.array(found),
+        )
 
 
 def sample_size(found, scatter):
@@ -171,35 +166,42 @@ def atlases_and_pairs(calibrate):
     return atlases[:ATLASES], pairs
 
 
+def listed(values, digits):
+    return ", ".join(f"{value:.{digits}f}" for value in values)
+
+
+def methods_table(figures):
+    measures = {
+        "Dice against the expert labels": lambda own: f"{own.dice:.3f}",
+        "volume difference between scan and rescan, mean absolute": lambda own: f"{own.difference:.2f}%",
+        "scatter: that difference's root mean square, over all 16 structures": lambda own: f"{own.scatter:.2f}%",
+        "scatter of the hippocampi alone": lambda own: f"{own.hippocampi_scatter:.2f}%",
+        "found of an atrophy of 2, 5 and 10%": lambda own: listed(own.found, 2) + "%",
+        "found, over the scatter": lambda own: listed(own.found / own.scatter, 1),
+        "people in each arm of a trial": lambda own: listed(sample_size(own.found, own.scatter), 0),
+    }
+    rows = [[name, *map(cell, figures.values())] for name, cell in measures.items()]
+    table("longitudinal", ["measure", *figures], rows)
+
+
+def departures_table(figures):
+    rows = [
+        [name, f"{own.found[-1]:.1f}%", f"{own.scatter:.2f}%", f"{own.found[-1] / own.scatter:.1f}"]
+        for name, own in figures.items()
+    ]
+    table("longitudinal departures", ["variant", "found of 10%", "scatter", "found, over the scatter"], rows)
+
+
 def accuracy(_, arguments):
     atlases, pairs = atlases_and_pairs(arguments.calibrate)
     losses = {percent: [atrophied(second, percent) for _, second in pairs] for percent in LOSSES}
-    with start_job(arguments.threads) as job:
+    with start_job() as job:
         study = Study(atlases, job)
-        for variant in arguments.variants:
-            is_method = variant in ("independent", "4d", "pooled")
-            study.judge(variant, pairs, losses if is_method else {10: losses[10]})
-        if arguments.two_people:
-            for variant in arguments.variants:
-                study.two_people(variant, pairs)
-
-
-def time(_, arguments):
-    atlases, (pair, *_) = atlases_and_pairs(arguments.calibrate)
-    scans = [pair[0][0], pair[1][0], *(simulated_visit(case, 1)[0] for case in pair)]
-    _, alone = timed(atlasfusion.segment, scans, atlases=atlases)
-    _, together = timed(atlasfusion.longitudinal, scans, atlases=atlases)
-    show("four visits: seconds together, alone, ratio", f"{together:.0f} {alone:.0f} {together / alone:.2f}")
-    runs = [atlasfusion.longitudinal(scans[:2][::way], atlases=atlases).volumes for way in (1, -1)]
-    show("in reverse order: identical volumes", list(runs[0].values()) == list(runs[1].values())[::-1])
+        methods = {name: study.judge(name, pairs, losses) for name in METHODS}
+        methods_table(methods)
+        departures = {name: study.judge(name, pairs, {10: losses[10]}) for name in DEPARTURES}
+        departures_table({"the default": methods["4d"], **departures})
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__,
-        [accuracy, time],
-        calibrate={"action": "store_true"},
-        variants={"nargs": "+", "choices": VARIANTS, "default": list(VARIANTS)},
-        two_people={"action": "store_true"},
-        threads={"type": int, "default": 0},
-    )
+    run_parts(__doc__, [accuracy], calibrate={"action": "store_true"})
