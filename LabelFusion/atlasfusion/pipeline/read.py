@@ -111,11 +111,18 @@ class Reader:
 
 
 def working_grid(scan: Scan, library: Library, options: FusionOptions, model: Model | None = None) -> Grid:
-    """A large scan is worked on no more finely than the atlases are, or than a given model was trained."""
-    if not may_coarsen(options) or voxels_near_labels(scan.grid, library) <= 2 * WORKING_VOXELS:
-        return scan.grid
+    """A large scan is worked on no more finely than the atlases are, or than a given model was trained.
+
+    Where those have thick slices, its cubic voxels lie between their shortest side and a cube of their volume.
+    """
+    grid = scan.grid
+    voxels = voxels_near_labels(grid, library) if may_coarsen(options) else 0
+    if voxels <= 2 * WORKING_VOXELS:
+        return grid
     spacings = [model.spacing] if model else [atlas.grid.spacing for atlas in library.scans]
-    return coarsened(scan.grid, np.median(spacings, axis=0)[scan.grid.axes].min()) or scan.grid
+    sides = np.median(spacings, axis=0)[grid.axes]
+    affordable = grid.spacing_for(np.inf) * (voxels / WORKING_VOXELS) ** (1 / len(sides))
+    return coarsened(grid, float(np.clip(affordable, sides.min(), sides.prod() ** (1 / len(sides))))) or grid
 
 
 def may_coarsen(options: Options) -> bool:
