@@ -105,7 +105,7 @@ def _likeness(result: Witness, witnesses: Sequence[Witness], count: int) -> Arra
     around = nearest > 0
     owners = np.where(result.labels > 0, result.labels, nearest)[around]
     scan = gaussian_filter(result.image, _NOISE_SIGMA_VOXELS)[around].astype(np.float64)
-    atlases = np.mean([witness.image[around] for witness in witnesses], axis=0, dtype=np.float64)
+    atlases = np.array([witness.image[around] for witness in witnesses], np.float64).mean(axis=0)
 
     def covariance(first: Array, second: Array) -> Array:
         product, first_mean, second_mean = (

@@ -69,7 +69,7 @@ def side_by_side(work: Work, items: Sequence[Any], places: int, job: Job) -> Ite
 
     runners = [threading.Thread(target=guarded, args=(here,))]
     runners += [threading.Thread(target=guarded, args=(in_worker, pool)) for pool in pools]
-    again = []
+    again: list[Any] = []
     try:
         for runner in runners:
             runner.start()
