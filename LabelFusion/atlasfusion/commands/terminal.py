@@ -35,9 +35,13 @@ def terminal_progress(quiet: bool) -> Iterator[Display | None]:
 
 def _lines() -> Display:
     last, told_of_compiling = -float("inf"), False
+    was_compiling = False
 
     def line(fraction: float, text: str) -> None:
-        nonlocal last, told_of_compiling
+        nonlocal last, told_of_compiling, was_compiling
+        between_kernels, was_compiling = was_compiling and text != COMPILING, text == COMPILING
+        if between_kernels:  # the next may be compiled at once, and a line stands for seconds
+            return
         is_news = text == COMPILING and not told_of_compiling
         if is_news or time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
             last, told_of_compiling = time.monotonic(), told_of_compiling or is_news
