@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from .locks import try_lock
 from .system import cache_folder
 
@@ -24,8 +25,8 @@ _under_way = threading.Event()
 
 
 def kernel_cache() -> Path:
-    """Where compiled kernels are kept."""
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder() / "kernels")
+    """Where compiled kernels are kept. Each release has its own, since numba misses a change in a called kernel."""
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder() / "kernels" / __version__)
 
 
 def take_turns(kernel: Any) -> None:
