@@ -53,8 +53,8 @@ def test_combine_and_library_commands(phantoms, tmp_path, capsys):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="signals")
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
-def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_path, how):
+@pytest.mark.parametrize(("how", "registration"), [(signal.SIGINT, "builtin"), (signal.SIGTERM, "greedy")])
+def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_path, how, registration):
     arguments = [
         "segment",
         phantoms / "targets/images",
@@ -62,6 +62,8 @@ def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_pat
         phantoms / "atlases",
         "--output",
         tmp_path / "out",
+        "--registration",
+        registration,
     ]
     process = psutil.Popen(
         [sys.executable, "-m", "atlasfusion", *arguments],
@@ -69,9 +71,10 @@ def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_pat
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    while not (children := process.children()):
+    while not list(tmp_path.glob("out/.atlasfusion/work/*")) or (registration == "greedy" and not process.children()):
         assert process.poll() is None
-        time.sleep(0.01)
+        time.sleep(0.005)
+    children = process.children()
     process.send_signal(how)
     messages = process.communicate(timeout=20)[1]
     assert process.returncode == 1 and "Stopped" in messages and "Traceback" not in messages

@@ -44,6 +44,12 @@ def case(seed):
     return image(scan.astype(np.float32)), image(ndimage.grey_dilation(labels, (2, 2)).astype(np.uint8))
 
 
+def as_a_worker(_, function, item):
+    """With one thread, a limit that holds only for the thread that sets it. Spare ones spin, which can take minutes."""
+    with threadpool_limits(1):
+        return function(item)
+
+
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     """Runs a command's function on the same few scans, with these options."""
@@ -69,10 +75,8 @@ def run(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ATLASFUSION_CACHE", str(folder / "cache"))
         # In this process, so that what a worker reads is seen too.
-        patch.setattr("atlasfusion.runtime.processes.ProcessPool.call", lambda _, function, item: function(item))
-        # A worker would have one thread too. scikit-learn's spin while they wait, which can take minutes.
-        with threadpool_limits(1):
-            yield run_one
+        patch.setattr("atlasfusion.runtime.processes.ProcessPool.call", as_a_worker)
+        yield run_one
 
 
 @pytest.fixture

@@ -115,7 +115,7 @@ class Touch:
 
 def test_loading_runs_no_code_and_refuses_unsound_arrays_and_newer_formats(trained, tmp_path):
     sound, path = dict(np.load(trained[0] / "model.npz")), tmp_path / "model.npz"
-    newer = json.dumps({**json.loads(sound["record"].item()), "format_version": 2})
+    newer = json.dumps({**json.loads(sound["record"].item()), "format_version": 3})
     for change, message in (
         ({"leaves": np.array([Touch(tmp_path / "ran")], object)}, "damaged"),
         ({"features": sound["features"] + 1000}, "damaged"),

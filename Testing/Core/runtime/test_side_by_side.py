@@ -78,7 +78,7 @@ def test_a_batch_gives_the_same_voxels_from_a_worker(phantoms, monkeypatch):
     sent = atlasfusion.segment(scans, **how)[scans[0].name]
     assert used == [2]
     assert np.array_equal(array(sent.labels), array(alone.labels))
-    assert np.array_equal(array(sent.posteriors["1"]), array(alone.posteriors["1"]))
+    assert np.array_equal(array(sent.posteriors[17]), array(alone.posteriors[17]))
 
 
 def _alone(given):

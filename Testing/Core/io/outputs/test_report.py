@@ -56,7 +56,7 @@ def test_a_cohorts_report_opens_alone_with_the_doubtful_first_and_names_as_text(
     assert browser.title == "AtlasFusion segment" and not texts("b, script") and texts("td").count(MARKUP) == 3
     assert texts("#overview a")[0] == texts(".case h2")[0] == "other & odd.nii.gz"
     assert "broken.nii.gz has no result" in texts(".warnings")[0] and texts(".case p")[0].startswith(
-        "check The atlases fit this scan poorly"
+        "failed The atlases do not fit this scan"
     )
     assert (
         browser.execute_script("return [...document.images].map(picture => picture.naturalWidth > 500)") == [True] * 3
