@@ -14,6 +14,7 @@ from .read import voxels_near_labels, working_grid
 
 # Bytes, chosen to lie a little above the peaks that `Testing/Benchmarks/speed.py` measures.
 _PROCESS = 360e6
+_NETWORK = 1e9  # the process that runs torch
 _PER_STORED_VOXEL = 20
 _PER_WORKING_VOXEL = 20
 _PER_FUSED_VOXEL = 40
@@ -37,6 +38,8 @@ def needed(scan: Scan, library: Library, options: FusionOptions, copies: float =
     main += _PER_FUSED_VOXEL * region + _PER_VOTE * votes
     if getattr(options, "posteriors", False):
         main += region * _PER_POSTERIOR_VOXEL
+    if getattr(options, "correction", "") == "network":
+        main += _NETWORK
     if options.registered:
         return main, 0.0
     backend = resolve_backend(options.registration)
