@@ -85,13 +85,17 @@ class Grid:
         wanted = np.maximum(np.round(self.extent / millimetres), 4)
         shape = np.where(self.axes, wanted, 1).astype(int)
         step = np.array(self.shape) / shape
+        return self.rescaled(shape, step)
+
+    def rescaled(self, shape: Array, step: Array) -> Grid:
+        """The grid of this shape that starts at the same corner, with voxels `step` times as long along each axis."""
         return Grid(tuple(shape.tolist()), self.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]))
 
     def halved(self) -> Grid:
         """The grid of cells of two voxels each way. An axis of odd length reaches one voxel further."""
         step = np.where(self.axes, 2, 1)
         shape = -(-np.array(self.shape) // step)
-        return Grid(tuple(shape.tolist()), self.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]))
+        return self.rescaled(shape, step)
 
     def spacing_for(self, voxels: float) -> float:
         """The cubic voxel size that gives about this many voxels, but no more than there are."""

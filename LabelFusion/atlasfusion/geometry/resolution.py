@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .filters import maximum_filter
-from .grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty, translation, whole
+from .grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty, whole
 from .labels import voxel_counts
 from .resample import regridded
 
@@ -23,8 +23,7 @@ def coarsened(grid: Grid, millimetres: float) -> Grid | None:
     if not too_fine.any():
         return None
     shape = np.where(too_fine, np.maximum(np.round(grid.extent / millimetres), 2), grid.shape).astype(int)
-    step = np.array(grid.shape) / shape
-    return Grid(tuple(shape.tolist()), grid.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]))
+    return grid.rescaled(shape, np.array(grid.shape) / shape)
 
 
 def grid_for_structures(labels: Volume, region: Box) -> Grid | None:
