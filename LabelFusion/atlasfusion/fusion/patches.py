@@ -21,7 +21,7 @@ NO_MATCH = -1
 SLACK = 8
 """Values that follow a tile's images in memory, since the kernels read whole vectors."""
 
-_TILE = (32, 14, 40)
+_TILE = (32, 28, 28)
 _PLANAR_TILE = (1, 64, 64)
 
 

@@ -9,145 +9,159 @@ from numpy import uint64
 
 from ..data.soft_labels import WHOLE
 from ..geometry.grid import Array
-from ..runtime.jit import kernel
+from ..runtime.jit import inner, kernel
 from ..runtime.lanes import WIDTH, filled, load, store
 
 # The fields of packed soft labels, and their number.
 _WINNER, _RUNNER_UP, _RUNNER_UP_SHARE = range(3)
 _FIELDS = 3
+# A set of labels is a number with a bit for each. Labels that share a bit cost time, and change no vote.
+_BITS, _BIT_COUNT = np.uint32, 32
 
 
-@kernel(_nrt=False)
 def _row_length(patch: Array) -> int:
     """The voxels in one row of a patch, whose offsets are consecutive."""
-    length = 1
-    while length < len(patch) and patch[length] == patch[0] + length:
-        length += 1
-    return length
+    return int(np.append(np.diff(patch) != 1, True).argmax()) + 1
 
 
-@kernel()
 def stretches(patch: Array) -> tuple[Array, Array]:
     """A patch cut into stretches of its rows that fit the lanes: their offsets, and their lengths."""
     row = _row_length(patch)
-    each = (row + WIDTH - 1) // WIDTH
-    offsets, lengths = np.empty(len(patch) // row * each, np.int64), np.empty(len(patch) // row * each, np.int64)
-    for k in range(len(offsets)):
-        offsets[k] = patch[k // each * row] + k % each * WIDTH
-        lengths[k] = min(WIDTH, row - k % each * WIDTH)
-    return offsets, lengths
+    starts = np.arange(0, row, WIDTH)
+    return (patch[::row, None] + starts).ravel(), np.tile(np.minimum(WIDTH, row - starts), len(patch) // row)
 
 
-@kernel()
 def renumber(soft: Array, label_count: int) -> Array:
     """Replace each label by its rank among those that occur, and give those."""
     voxels = soft.reshape(-1, _FIELDS)
-    occurs = np.zeros(label_count + 1, np.bool_)
-    occurs[0] = occurs[label_count] = True
-    for i in range(len(voxels)):
-        occurs[voxels[i, _WINNER]] = occurs[voxels[i, _RUNNER_UP]] = True
-    rank = np.cumsum(occurs) - 1
-    for i in range(len(voxels)):
-        voxels[i, _WINNER] = rank[voxels[i, _WINNER]]
-        voxels[i, _RUNNER_UP] = rank[voxels[i, _RUNNER_UP]]
+    occurs = np.zeros(label_count + 1, bool)
+    occurs[[0, label_count]] = True
+    _mark_labels(voxels, occurs)
+    _replace_labels(voxels, np.cumsum(occurs) - 1)
     return np.flatnonzero(occurs)[:-1]
 
 
-@kernel(fastmath={"contract"})
+@kernel(_nrt=False)
+def _mark_labels(voxels: Array, occurs: Array) -> None:
+    for i in range(uint64(len(voxels))):
+        occurs[voxels[i, _WINNER]] = occurs[voxels[i, _RUNNER_UP]] = True
+
+
+@kernel(_nrt=False)
+def _replace_labels(voxels: Array, new: Array) -> None:
+    for i in range(uint64(len(voxels))):
+        voxels[i, _WINNER] = new[voxels[i, _WINNER]]
+        voxels[i, _RUNNER_UP] = new[voxels[i, _RUNNER_UP]]
+
+
 def vote(
     soft: Array, rows: Array, matches: Array, weights: Array, patch: Array, shifts: Array, voxels: Array, labels: int
 ) -> Array:
     """The (voxels, labels) votes from every patch that covers each voxel.
 
-    One label at a time, each patch adds whole rows of the atlases' shares of that label, where any is within reach.
+    One label at a time, each patch adds whole rows of the atlases' shares of that label, if it has any within reach.
     """
     atlases, size = soft.shape[:2]
-    votes = np.zeros((len(voxels), labels), np.float32)
-    offsets, lengths = stretches(patch)
-    masks = np.zeros((len(offsets), WIDTH), np.float32)
-    for k in range(len(offsets)):
-        masks[k, : lengths[k]] = 1
     # A patch's centre may lie so near the block's end that its far side, which reaches no voxel, lies beyond it.
     margin = patch.max() + shifts.max() + WIDTH
     pitch = size + 2 * margin
-    shares, tally = np.zeros(atlases * pitch, np.float32), np.empty(pitch, np.float32)
-    in_patch, in_reach = np.empty(pitch, np.uint8), np.empty(pitch, np.uint8)
-    firsts, owners, positions, values = _by_label(soft, labels)
-    centres = np.array([centre for centre in range(size) if rows[centre] >= 0 and _has_weight(weights, rows[centre])])
-    sources, voting = np.empty(atlases, np.int64), np.empty(atlases, np.float32)
+    offsets, lengths = stretches(patch)
+    masks = (np.arange(WIDTH) < lengths[:, None]).astype(np.float32)
+
+    is_voxel = np.zeros(pitch, _BITS)
+    is_voxel[margin + voxels] = 1
+    centres = np.flatnonzero((_over_patches(is_voxel, patch)[margin:-margin] > 0) & (rows >= 0))
+    centres = centres[weights[rows[centres]].any(axis=1)]
+    weights = weights[rows[centres]]
+    centres += margin
+    matched = centres[:, None] + shifts[np.maximum(matches[rows[centres - margin]], 0)]
+
+    counts, label_bits = np.zeros(labels + 1, np.int64), np.zeros(pitch, _BITS)
+    _count_labels(soft, counts, label_bits[margin:])
+    ends = np.cumsum(counts)
+    places, values = np.empty(ends[-1], np.uint32), np.empty(ends[-1], np.uint16)
+    _sort_shares(soft, margin, pitch, ends - counts, places, values)
+    bits_in_patch = _over_patches(label_bits, patch)[matched]
+    bits_in_patch[weights == 0] = 0
+    bits_of_centre = np.bitwise_or.reduce(bits_in_patch, axis=1)
+
+    votes = np.empty((len(voxels), labels), np.float32)
+    shares = np.zeros(atlases * pitch, np.uint16)
+    sources = matched + np.arange(atlases) * pitch
     for label in range(labels):
-        present = np.zeros(pitch, np.uint8)
-        for k in range(firsts[label], firsts[label + 1]):
-            shares[uint64(owners[k] * pitch + margin + positions[k])] += values[k]
-            present[uint64(margin + positions[k])] = 1
-        _dilate(present, patch, in_patch)
-        _dilate(in_patch, shifts, in_reach)
-        tally[:] = 0
-        for centre in centres:
-            if not in_reach[uint64(margin + centre)]:
-                continue
-            row, count = uint64(rows[centre]), 0
-            for atlas in range(atlases):
-                matched = margin + centre + shifts[uint64(max(matches[row, atlas], 0))]
-                sources[count], voting[count] = atlas * pitch + matched, weights[row, atlas]
-                count += in_patch[uint64(matched)]
-            if count:
-                _add_patch(tally, margin + centre, shares, sources, voting, count, offsets, masks)
-        for v in range(len(voxels)):
-            votes[v, label] = tally[margin + voxels[v]]
-        for k in range(firsts[label], firsts[label + 1]):
-            shares[uint64(owners[k] * pitch + margin + positions[k])] = 0
+        own, bit = slice(ends[label] - counts[label], ends[label]), 1 << label % _BIT_COUNT
+        shares[places[own]] = values[own]
+        tally = np.zeros(pitch, np.float32)
+        near = np.flatnonzero(bits_of_centre & bit)
+        _add_patches(tally, shares, near, centres, sources, weights, bits_in_patch, bit, offsets, masks)
+        votes[:, label] = tally[margin + voxels] / np.float32(WHOLE)
+        shares[places[own]] = 0
     return votes
 
 
-@kernel()
-def _by_label(soft: Array, labels: int) -> tuple[Array, Array, Array, Array]:
-    """All shares, sorted by label: where each label's begin; and their atlases, positions and values."""
-    atlases, size = soft.shape[:2]
-    firsts = np.zeros(labels + 2, np.int64)
-    for atlas in range(uint64(atlases)):
-        for i in range(uint64(size)):
-            firsts[soft[atlas, i, _WINNER] + uint64(1)] += 1
-            if soft[atlas, i, _RUNNER_UP_SHARE]:
-                firsts[soft[atlas, i, _RUNNER_UP] + uint64(1)] += 1
-    firsts = np.cumsum(firsts)
-    ends = firsts.copy()
-    owners, positions = np.empty(firsts[-1], np.int32), np.empty(firsts[-1], np.int32)
-    values = np.empty(firsts[-1], np.float32)
-    for atlas in range(uint64(atlases)):
-        for i in range(uint64(size)):
-            second = np.float32(soft[atlas, i, _RUNNER_UP_SHARE]) * np.float32(1 / WHOLE)
-            for label, share in (
-                (soft[atlas, i, _WINNER], np.float32(1) - second),
-                (soft[atlas, i, _RUNNER_UP], second),
-            ):
-                if share:
-                    k = uint64(ends[label])
-                    owners[k], positions[k], values[k] = atlas, i, share
-                    ends[label] += 1
-    return firsts, owners, positions, values
-
-
-@kernel()
-def _dilate(mask: Array, patch: Array, out: Array) -> None:
-    """Whether the patch around each position holds any of the mask. Positions too near an end get 0."""
-    reach = patch.max()
-    out[:] = 0
-    for offset in patch:
-        start, read = uint64(reach), uint64(reach + offset)
-        for i in range(uint64(len(mask) - 2 * reach)):
-            out[start + i] |= mask[read + i]
+@kernel(_nrt=False)
+def _count_labels(soft: Array, counts: Array, label_bits: Array) -> None:
+    """Count each label's shares, and set its bit at the positions where any atlas has it."""
+    for atlas in range(uint64(len(soft))):
+        for i in range(uint64(soft.shape[1])):
+            winner, runner_up = soft[atlas, i, _WINNER], soft[atlas, i, _RUNNER_UP]
+            counts[winner] += 1
+            label_bits[i] |= 1 << winner % _BIT_COUNT
+            if soft[atlas, i, _RUNNER_UP_SHARE] and runner_up != winner:
+                counts[runner_up] += 1
+                label_bits[i] |= 1 << runner_up % _BIT_COUNT
 
 
 @kernel(_nrt=False)
-def _has_weight(weights: Array, row: int) -> bool:
-    found = False
-    for atlas in range(weights.shape[1]):
-        found |= weights[row, atlas] != 0
-    return found
+def _sort_shares(soft: Array, margin: int, pitch: int, nexts: Array, places: Array, values: Array) -> None:
+    """List all shares by label, each label's from its entry in `nexts` on. A place is one among all the atlases'."""
+    for atlas in range(uint64(len(soft))):
+        for i in range(uint64(soft.shape[1])):
+            winner, runner_up = soft[atlas, i, _WINNER], soft[atlas, i, _RUNNER_UP]
+            second = soft[atlas, i, _RUNNER_UP_SHARE] * (runner_up != winner)
+            place = atlas * uint64(pitch) + uint64(margin) + i
+            places[uint64(nexts[winner])], values[uint64(nexts[winner])] = place, WHOLE - second
+            nexts[winner] += 1
+            if second:
+                places[uint64(nexts[runner_up])], values[uint64(nexts[runner_up])] = place, second
+                nexts[runner_up] += 1
 
 
-@kernel(fastmath={"contract"}, _nrt=False)
+def _over_patches(bits: Array, patch: Array) -> Array:
+    """The union of the bits in the patch around each position. Positions too near an end get none."""
+    length = _row_length(patch)
+    in_rows, in_patches = np.zeros_like(bits), np.zeros_like(bits)
+    _unite(bits, np.arange(length) - length // 2, in_rows)
+    _unite(in_rows, patch[length // 2 :: length].copy(), in_patches)
+    return in_patches
+
+
+@kernel(_nrt=False)
+def _unite(bits: Array, offsets: Array, out: Array) -> None:
+    reach = offsets[-1]
+    for offset in offsets:
+        start, read = uint64(reach), uint64(reach + offset)
+        for i in range(uint64(len(bits) - 2 * reach)):
+            out[start + i] |= bits[read + i]
+
+
+@kernel(fastmath={"contract"})
+def _add_patches(
+    tally: Array, shares: Array, near: Array, centres: Array, sources: Array, weights: Array,
+    bits: Array, bit: int, offsets: Array, masks: Array,
+) -> None:  # fmt: skip
+    """Add the patches of the centres that are `near` a label, from the atlases that have its bit there."""
+    atlases = sources.shape[1]
+    voter_sources, voter_weights = np.empty(atlases, np.int64), np.empty(atlases, np.float32)
+    for k in near:
+        centre, voters = uint64(k), uint64(0)
+        for atlas in range(uint64(atlases)):
+            voter_sources[voters], voter_weights[voters] = sources[centre, atlas], weights[centre, atlas]
+            voters += uint64(bits[centre, atlas] & bit != 0)
+        _add_patch(tally, centres[centre], shares, voter_sources, voter_weights, voters, offsets, masks)
+
+
+@inner(fastmath={"contract"}, forceinline=True)
 def _add_patch(
     tally: Array, centre: int, shares: Array, sources: Array, weights: Array, voters: int, offsets: Array, masks: Array
 ) -> None:
@@ -175,6 +189,6 @@ def _add_patch(
         _add_masked(tally, centre + offsets[k], lanes, masks, k)
 
 
-@kernel(fastmath={"contract"}, _nrt=False)
+@inner(fastmath={"contract"}, forceinline=True)
 def _add_masked(tally: Array, position: int, lanes: Any, masks: Array, stretch: int) -> None:
     store(tally, position, load(tally, position) + lanes * load(masks, stretch * WIDTH))

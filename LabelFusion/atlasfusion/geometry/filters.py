@@ -59,7 +59,7 @@ def convolved(volume: Array, taps: Sequence[Array], out: Array | None = None) ->
     if numba_works():
         along_z, along_y, along_x = (np.asarray(each, np.float32) for each in taps)
         volume = frozen(volume.astype(np.float32, copy=False))
-        load_kernels("geometry", "numba").convolve(volume, along_z, along_y, along_x, out)
+        load_kernels("geometry", "numba").convolve(volume[None], along_z, along_y, along_x, out[None])
         return out
     out[...] = volume
     for axis, half in enumerate(taps):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy import float32, uint64
 
-from ..runtime.jit import IN_ORDER, kernel
+from ..runtime.jit import IN_ORDER, inner, kernel
 from ..runtime.lanes import WIDTH, filled, load, store
 from .grid import Array
 
@@ -41,7 +41,7 @@ def interpolate(volumes: Array, points: Array, out: Array) -> None:
                 out[k, start + i] = blend(blend(a, b, fy), blend(c, d, fy), fz)
 
 
-@kernel(fastmath=IN_ORDER, _nrt=False)
+@inner(fastmath=IN_ORDER)
 def between(position: Any, length: int) -> tuple[Any, Any]:
     """The voxel before a position on an axis, and the share of the way to the next. It is clamped to the axis."""
     clamped = min(max(position, float32(0)), float32(length - 1))
@@ -49,7 +49,7 @@ def between(position: Any, length: int) -> tuple[Any, Any]:
     return np.int32(below), clamped - below
 
 
-@kernel(fastmath=IN_ORDER, _nrt=False)
+@inner(fastmath=IN_ORDER)
 def blend(first: Any, second: Any, share: Any) -> Any:
     """Linear interpolation, of numbers or of lanes."""
     return first + share * (second - first)
@@ -81,29 +81,33 @@ def combine_rows(rows: Array, starts: Array, weights: Array, out: Array) -> None
 
 @kernel(fastmath=IN_ORDER)
 def convolve(source: Array, along_z: Array, along_y: Array, along_x: Array, out: Array) -> None:
-    """A separable, symmetric filter, one plane at a time so that it stays in the cache. Taps run from the centre."""
-    nz, ny, nx = source.shape
+    """A separable, symmetric filter of (count, z, y, x) volumes, a plane at a time so that it stays in the cache.
+
+    Taps run from the centre.
+    """
+    count, nz, ny, nx = source.shape
     values, filtered, size = source.ravel(), out.ravel(), ny * nx
     ry, rx = len(along_y) - 1, len(along_x) - 1
     stride = nx + 2 * rx + WIDTH
     plane = np.zeros((ny + 2 * ry) * nx + 2 * WIDTH, np.float32)
     padded = np.zeros(ny * stride + WIDTH, np.float32)
     last = np.empty(size + WIDTH, np.float32)
-    for z in range(nz):
-        inner = plane[ry * nx :]
+    for z in range(count * nz):
+        first = z - z % nz
+        middle = plane[ry * nx :]
         for i in range(uint64(size)):
-            inner[i] = along_z[0] * values[uint64(z * size) + i]
+            middle[i] = along_z[0] * values[uint64(z * size) + i]
         for t in range(1, len(along_z) if nz > 1 else 1):
-            below, above, tap = uint64(max(z - t, 0) * size), uint64(min(z + t, nz - 1) * size), along_z[t]
+            below, above, tap = uint64(max(z - t, first) * size), uint64(min(z + t, first + nz - 1) * size), along_z[t]
             for i in range(uint64(size)):
-                inner[i] += tap * (values[below + i] + values[above + i])
+                middle[i] += tap * (values[below + i] + values[above + i])
         if nz == 1:
             for i in range(uint64(size)):
-                inner[i] = values[i]
+                middle[i] = values[i]
         for t in range(ry):
             for x in range(uint64(nx)):
-                plane[uint64(t * nx) + x] = inner[x]
-                inner[uint64(size + t * nx) + x] = inner[uint64(size - nx) + x]
+                plane[uint64(t * nx) + x] = middle[x]
+                middle[uint64(size + t * nx) + x] = middle[uint64(size - nx) + x]
         for y in range(ny):
             start = y * stride + rx
             _convolve_row(plane, (y + ry) * nx, nx, along_y, padded, start, nx)
@@ -116,7 +120,7 @@ def convolve(source: Array, along_z: Array, along_y: Array, along_x: Array, out:
             filtered[uint64(z * size) + i] = last[i]
 
 
-@kernel(fastmath=IN_ORDER, _nrt=False)
+@inner(fastmath=IN_ORDER)
 def _convolve_row(source: Array, read: int, step: int, taps: Array, out: Array, write: int, count: int) -> None:
     """It runs on to a whole number of lanes, for which both arrays must have room."""
     if len(taps) == 2:  # most calls, and twice as fast without the inner loop

@@ -37,7 +37,9 @@ class Census:
     @functools.cached_property
     def hollow(self) -> set[int]:
         """The structures that wall a hole, alone or with others."""
-        return {label for _, _, walls in _holes(self._labels) for label in walls.tolist()}
+        outer, numbers = _enclosed(self._labels)
+        beside = ndimage.binary_dilation(numbers) if numbers.any() else numbers > 0
+        return set(np.unique(self._labels[outer][beside]).tolist()) - {0}
 
 
 _censuses: weakref.WeakKeyDictionary[Volume, Census] = weakref.WeakKeyDictionary()
@@ -98,16 +100,24 @@ def _numbered_pieces(mask: Array) -> tuple[Array, Array]:
     return numbers, np.bincount(numbers[mask])[1:]
 
 
-def _holes(labels: Array) -> list[tuple[Box, Array, Array]]:
-    """Each enclosed piece of background: a box, its voxels in that box, and the labels that wall it."""
+def _enclosed(labels: Array) -> tuple[Box, Array]:
+    """The box around the labels, and in it a number for each enclosed piece of background; elsewhere 0."""
     outer = bounding_box(labels)
     if is_empty(outer):
-        return []
-    numbers, _ = ndimage.label(labels[outer] == 0)
+        return outer, labels[outer]
+    numbers, count = ndimage.label(labels[outer] == 0)
+    kept = np.arange(count + 1, dtype=numbers.dtype)
+    for axis in np.flatnonzero(np.array(labels.shape) > 1):
+        kept[numbers.take([0, -1], axis)] = 0
+    return outer, kept[numbers]
+
+
+def _holes(labels: Array) -> list[tuple[Box, Array, Array]]:
+    """Each enclosed piece of background: a box, its voxels in that box, and the labels that wall it."""
+    outer, numbers = _enclosed(labels)
     holes = []
-    for number, inner in enumerate(ndimage.find_objects(numbers), 1):
-        sides = zip(inner, numbers.shape, labels.shape, strict=True)
-        if any(whole > 1 and (side.start == 0 or side.stop == length) for side, length, whole in sides):
+    for number, inner in enumerate(ndimage.find_objects(numbers) if numbers.any() else (), 1):
+        if inner is None:
             continue
         inner = grow(inner, 1, numbers.shape)
         hole = numbers[inner] == number

@@ -13,8 +13,8 @@ from numpy import float32 as f
 from numpy import uint64 as u
 
 from ..geometry.grid import Array
-from ..geometry.kernels_numba import between, blend, convolve
-from ..runtime.jit import IN_ORDER, kernel
+from ..geometry.kernels_numba import between, blend
+from ..runtime.jit import IN_ORDER, inner, kernel
 from ..runtime.lanes import WIDTH, filled, load, store
 
 _FLAT_VARIANCE = 1e-5
@@ -50,7 +50,7 @@ def pull_cells(padded: Array, field: Array, moved: Array) -> None:
                 moved[4 + k, cell] = blend(middle[k], above[k], fz)
 
 
-@kernel(fastmath=IN_ORDER, _nrt=False, inline="always")
+@inner(fastmath=IN_ORDER, inline="always")
 def _square(values: Array, at: Any, row: Any, fy: Any, fx: Any) -> tuple[Any, Any, Any, Any]:
     """Two by two points, interpolated within three by three voxels."""
     a0, a1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
@@ -143,13 +143,6 @@ def window_terms(fixed_mean: Array, fixed_variance: Array, seen: Array, moments:
         a = weights[i] * abs(covariance) / (variance * (variances[i] + f(_FLAT_VARIANCE)))
         b = a * covariance / variance
         first[i], second[i], third[i] = b * mean - a * means[i], b, a
-
-
-@kernel(fastmath=IN_ORDER)
-def blur(volumes: Array, taps: Array, out: Array) -> None:
-    """Each of (n, z, y, x) volumes, with the same taps along every axis."""
-    for k in range(len(volumes)):
-        convolve(volumes[k], taps, taps, taps, out[k])
 
 
 @kernel(fastmath=True)

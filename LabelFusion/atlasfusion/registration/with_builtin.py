@@ -14,7 +14,9 @@ import numpy as np
 
 from ..geometry.grid import Array, Grid, Volume
 from ..geometry.intensity import half_equalised
+from ..geometry.kernels_numba import convolve
 from ..geometry.resample import regridded, resample, sample
+from ..runtime.kernels import frozen
 from ..runtime.lanes import WIDTH
 from . import kernels_numba as kernels
 from .backends import Manner, Problem, load_backend, other_backend
@@ -93,7 +95,9 @@ def _ascend(fixed: Array, moving: Array, seen: Array, start: Array, count: int, 
 
 
 def _blur(volumes: Array, taps: Sequence[float], out: Array) -> None:
-    kernels.blur(volumes, np.array(taps, np.float32), out)
+    """Each of (n, z, y, x) volumes, with the same taps along every axis."""
+    along = np.array(taps, np.float32)
+    convolve(frozen(volumes), along, along, along, out)
 
 
 def _padded(values: Array, shape: Sequence[int]) -> Array:

@@ -30,9 +30,13 @@ _LANES = _LanesType("atlasfusion_lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
+def _element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+    first = _element(context, builder, kind, array, index)
+    return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), WIDTH).as_pointer())
 
 
 def _as_lanes(builder: Any, value: Any) -> Any:
@@ -49,17 +53,28 @@ def _function(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any
 
 @_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Eight values of a contiguous float32 array, from a flat index on. Nothing checks that they exist."""
+    """Eight values of a contiguous float32 or uint16 array, from a flat index on. Nothing checks that they exist."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=4)
+        loaded = builder.load(_address(context, builder, array, *values), align=array.dtype.bitwidth // 8)
+        return builder.uitofp(loaded, _VECTOR) if array.dtype == types.uint16 else loaded
+
+    return _LANES(array, types.intp), generate
+
+
+@_intrinsic
+def spread(_: Any, array: Any, index: Any) -> Any:
+    """The one value at a flat index of a contiguous float32 array, in every lane."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _as_lanes(builder, builder.load(_element(context, builder, array, *values)))
 
     return _LANES(array, types.intp), generate
 
 
 @_intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """The inverse of `load`."""
+    """The inverse of `load`, for a float32 array."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
@@ -119,3 +134,13 @@ def magnitude(_: Any, lanes: Any) -> Any:
         return builder.call(_function(builder, "llvm.fabs.v8f32", _VECTOR, [_VECTOR]), values)
 
     return _LANES(_LANES), generate
+
+
+@_intrinsic
+def where_greater(_: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    """As `np.where(first > second, then, otherwise)`."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])
+
+    return _LANES(_LANES, _LANES, _LANES, _LANES), generate

@@ -8,12 +8,12 @@ from numpy import uint64 as u
 
 from ...geometry.grid import Array
 from ...geometry.kernels_numba import between, blend
-from ...runtime.jit import IN_ORDER, kernel
+from ...runtime.jit import IN_ORDER, inner, kernel
 from ...runtime.lanes import filled, load, store
 from .kernels_numpy import LEAST_GAIN_TRUST, LEAST_TRUST
 
 
-@kernel(fastmath=IN_ORDER, _nrt=False)
+@inner(fastmath=IN_ORDER)
 def _gather(features: Array, matrix: Array, points: Array, found: Array) -> None:
     """The eight features at each point, as (n, 8). Zero outside the field of view."""
     nz, ny, nx, _ = features.shape
@@ -37,7 +37,7 @@ def _gather(features: Array, matrix: Array, points: Array, found: Array) -> None
         store(found, 8 * i, blend(below, blend(front, back, fy), fz))
 
 
-@kernel(fastmath=IN_ORDER, _nrt=False)
+@inner(fastmath=IN_ORDER)
 def _energies(found: Array, weights: Array, own: Array, feature: int) -> tuple[float, float, float]:
     """The weighted sums of `f m`, `f f` and `m m`."""
     product = energy = own_energy = f(0)
