@@ -2,6 +2,6 @@
 
 import sys
 
-from .commands.main import main
+from .commands.main import program
 
-sys.exit(main())
+sys.exit(program())

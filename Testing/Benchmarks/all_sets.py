@@ -102,11 +102,14 @@ def cases_in(output, scans, labels):
         yield Case(scan.name, dice(output / "labels" / scan.name, scan, labels), dropped, len(uses))
 
 
-def measure(name, split, preset, folder):
+def measure(name, split, preset, models, folder):
     scans, labels = images(name, "atlases" if split == "leave-one-out" else split), scored_labels(name)
     flags = ["--preset", preset]
     if split != "leave-one-out":
-        if preset != "standard":  # what is prepared or learned once for a library is not timed
+        model = models and models / f"{name}-{len(images(name, 'atlases'))}-{preset}.npz"
+        if model and model.exists():
+            flags += ["--model", model]
+        elif preset != "standard":  # what is prepared or learned once for a library is not timed
             segment(scans[:1], name, folder / "first", *flags)
         seconds = segment(scans, name, folder / "all", *flags)
         return Figures(list(cases_in(folder / "all", scans, labels)), seconds / len(scans))
@@ -176,6 +179,7 @@ def main():
     parser.add_argument("--sets", nargs="*", choices=SETS, default=SETS)
     parser.add_argument("--presets", nargs="+", choices=PRESETS, default=["standard"])
     parser.add_argument("--splits", nargs="+", choices=SPLITS, default=["targets"])
+    parser.add_argument("--models", type=Path, help="the folder that network.py kept, which spares training again")
     parser.add_argument("--ants", action="store_true", help="also run ANTs on two targets of each set")
     arguments = parser.parse_args()
     arguments.kept.mkdir(exist_ok=True)
@@ -184,7 +188,7 @@ def main():
         file = arguments.kept / f"{name}-{split}-{preset}.json"
         if not file.exists() and (split != "tuning" or data(name, split).exists()):
             with tempfile.TemporaryDirectory() as scratch:
-                figures = measure(name, split, preset, Path(scratch))
+                figures = measure(name, split, preset, arguments.models, Path(scratch))
             file.write_text(json.dumps(asdict(figures)))
             show(f"{file.stem}: Dice, CPU seconds a scan", f"{figures.means.mean():.4f} {figures.seconds:.1f}")
     peers = {

@@ -27,7 +27,7 @@ ANTS_SETTINGS = {
     "nonnegative": True,
     "everywhere": True,
 }
-BLOCK = 50
+BLOCK = 52
 
 
 def write_registered(scan, atlases, folder, box=None, **options):

@@ -45,14 +45,16 @@ def variants(model):
     return {name: its for name, its in models.items() if its is not alone or model.network.members}
 
 
-def measure(atlases, scans, model_path):
+def measure(atlases, scans, stem):
+    """The models of Best and Accurate are kept beside the figures, where all_sets.py can use them."""
     options = SegmentOptions.resolve(preset="best", threads=1)
     dice, expected, seconds = defaultdict(list), defaultdict(list), Counter()
     with open_session("segment", options, atlases) as session:
         pipeline, job = Pipeline(session.library, options), session.job
         with counted(seconds, "training"):
             model = learn_model(session, options, job)
-        save_model(model_path, model)
+        for name in ("Accurate", "Best"):
+            save_model(Path(f"{stem}-{name.lower()}.npz"), variants(model)[name])
         for scan, truth in scans:
             with counted(seconds, *VARIANTS):
                 target = pipeline.read(*find_scans(scan, session.library.channels))
@@ -74,7 +76,7 @@ def figures(name, count, scratch, arguments):
         atlases += library(name, "tuning", first=count - len(atlases))
     kept = (arguments.keep or scratch) / f"{name}-{len(atlases)}-{arguments.split}.json"
     if not kept.exists():
-        found = measure(atlases, library(name, arguments.split), kept.with_suffix(".npz"))
+        found = measure(atlases, library(name, arguments.split), kept.with_name(f"{name}-{len(atlases)}"))
         kept.write_text(json.dumps(found))
     return json.loads(kept.read_text())
 

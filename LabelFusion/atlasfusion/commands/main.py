@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import gc
 import io
 import json
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,12 +17,23 @@ import atlasfusion
 
 from ..data.table import Table
 from ..errors import bad_input
+from ..runtime.processes import spare_worker
+from ..runtime.system import collect_garbage_seldom, usable_cores
 from .ants import run_ants
 from .outcome import BAD_INPUT, DONE, conclude, run_command, say
 from .parser import build_parser
 from .terminal import terminal_progress
 
 _MOST_ROWS = 40
+
+
+def program() -> int:
+    """`main`, in a process that does nothing else."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the cores that ours need
+    collect_garbage_seldom()
+    code = main()
+    gc.freeze()  # which spares the exit a search through every object
+    return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,7 +72,7 @@ def _run(arguments: dict[str, Any]) -> int:
         arguments["exclusions"] = dict(pairs)
         if len(arguments["exclusions"]) < len(pairs):
             raise bad_input("--exclude", "a label is given twice", "Merge its maps into one")
-    with terminal_progress(arguments.pop("quiet")) as progress:
+    with _worker_for_a_batch(name, arguments), terminal_progress(arguments.pop("quiet")) as progress:
         result = public_function(name)(**arguments, progress=progress)
     if name == "evaluate":
         return _show_evaluation(result, as_json)
@@ -82,6 +96,16 @@ def _run(arguments: dict[str, Any]) -> int:
         report = Path(output, "report.html")
         print(f"Results are in {output}" + (f"; open {report} to check them." if report.is_file() else ""))
     return code
+
+
+def _worker_for_a_batch(name: str, arguments: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
+    """A second core has nothing to do while this process imports, and a batch may soon want a worker there."""
+    scans = arguments.get("scans")
+    if name != "segment" or not (isinstance(scans, list) or Path(str(scans)).is_dir()):
+        return contextlib.nullcontext()
+    if (arguments.get("threads") or usable_cores()) == 1:
+        return contextlib.nullcontext()
+    return spare_worker("atlasfusion.methods.segment", "atlasfusion.runtime.jit")
 
 
 def _show_summary(result: atlasfusion.Result | atlasfusion.Results, saved: bool) -> None:

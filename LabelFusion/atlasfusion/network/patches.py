@@ -1,4 +1,4 @@
-"""Training patches, each turned, scaled, bent and lit in its own way. None is mirrored: left and right differ."""
+"""Training patches, turned, scaled, bent and lit at random. None is mirrored: left and right differ."""
 
 from __future__ import annotations
 
@@ -14,14 +14,16 @@ from ..data.network import SLICES_SEEN, Plan
 from ..geometry.grid import Array
 from .view import FULL, Example
 
-_PATCHES = {2: 6, 3: 2}
-_SIDE = {2: 64, 3: 24}
+_PATCHES = {2: 6, 3: 4}
+_SIDE = {2: 64, 3: 20}
+_UNMOVED_CHANCE = {2: 0.3, 3: 0.7}
 _TURN_DEGREES = 15.0
 _ANY_TURN_CHANCE = 0.2
 _LOG_SCALE = 0.15
 _LOG_STRETCH = 0.07
 _BEND_VOXELS = {2: 2.0, 3: 0.8}
-_FUSION_ERROR_VOXELS = {2: 7.0, 3: 3.0}
+_FUSION_ERROR_VOXELS = {2: 7.0, 3: 2.0}
+_TRUE_FUSION_CHANCE = {2: 0.2, 3: 0.5}
 _KNOTS = {2: 5, 3: 3}
 _LOG_CONTRAST = 0.2
 _BRIGHTNESS = 0.2
@@ -65,13 +67,23 @@ class Patches:
             centre = centre[1:]
         centre = centre + random.uniform(-0.2, 0.2, dimensions) * self._side
 
-        points = self._offsets @ _tensor(self._linear_map(random).T) + _tensor(centre)
-        points += _BEND_VOXELS[dimensions] * self._smooth_noise(dimensions, random).movedim(0, -1)
-        # The fusion is bent further, away from the truth, so that the network takes its edges from the image.
-        error = random.uniform(0, _FUSION_ERROR_VOXELS[dimensions])
-        astray = points + error * self._smooth_noise(dimensions, random).movedim(0, -1)
+        points = astray = self._points_around(centre, random)
+        # Often the fusion is bent further, away from the truth, so that the network takes its edges from the image.
+        if random.random() > _TRUE_FUSION_CHANCE[dimensions]:
+            astray = points + random.uniform(0, _FUSION_ERROR_VOXELS[dimensions]) * self._bend(random)
         inputs = torch.cat([self._relit(_sample(image, points), random), _sample(fusion, astray) / FULL])
         return inputs, _sample(truth, points) / FULL
+
+    def _points_around(self, centre: Array, random: np.random.Generator) -> Tensor:
+        """Where a patch's voxels are read. Interpolation blurs, so some patches keep the voxels as a scan has them."""
+        if random.random() < _UNMOVED_CHANCE[self._dimensions]:
+            return self._offsets + _tensor(np.round(centre) + 0.5)  # a side is even, so its offsets are halves
+        points = self._offsets @ _tensor(self._linear_map(random).T) + _tensor(centre)
+        return points + _BEND_VOXELS[self._dimensions] * self._bend(random)
+
+    def _bend(self, random: np.random.Generator) -> Tensor:
+        """A smooth shift of about one voxel, for each of a patch's points."""
+        return self._smooth_noise(self._dimensions, random).movedim(0, -1)
 
     def _linear_map(self, random: np.random.Generator) -> Array:
         """A rotation after a scaling."""

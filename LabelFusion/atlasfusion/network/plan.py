@@ -12,7 +12,7 @@ from ..geometry.grid import bounding_box
 
 MOST_STRUCTURES = 16
 _THICK_SLICE = 2.5
-_MOST_LABELLED_VOXELS = 50_000
+_MOST_LABELLED_VOXELS = {2: 120_000, 3: 50_000}
 _MOST_BOX_VOXELS = 1_000_000
 
 
@@ -21,8 +21,8 @@ def plan_for(atlases: Sequence[Atlas], label_count: int) -> Plan:
 
     - The network learns the 16 largest structures, since its cost grows with their number.
     - It is 2D if the atlases are single slices, or their slices are at least 2.5 times as thick as their pixels.
-    - It works at the atlases' median voxel size, made coarser until those structures fill at most 50 000 voxels,
-      and the box around the labels at most a million.
+    - It works at the atlases' median voxel size, made coarser until those structures fill at most 50 000 voxels
+      (120 000 in 2D, where a patch sees farther), and the box around the labels at most a million.
     """
     grids = [atlas.labels.grid for atlas in atlases]
     spacing = np.median([grid.spacing for grid in grids], axis=0)
@@ -38,7 +38,7 @@ def plan_for(atlases: Sequence[Atlas], label_count: int) -> Plan:
 
     resampled = np.arange(3) != slice_axis
     box = np.median([atlas.labels.grid.crop(bounding_box(atlas.labels.array)).extent.prod() for atlas in atlases])
-    least_voxel = max(volumes[labels].sum() / _MOST_LABELLED_VOXELS, box / _MOST_BOX_VOXELS)
+    least_voxel = max(volumes[labels].sum() / _MOST_LABELLED_VOXELS[int(resampled.sum())], box / _MOST_BOX_VOXELS)
     while spacing.prod() < least_voxel:
         finest = spacing[resampled].min()
         spacing[resampled] = np.maximum(spacing[resampled], 1.05 * finest)

@@ -18,7 +18,7 @@ from .view import FULL, View
 def predict(members: Sequence[Weights], view: View, plan: Plan) -> Array:
     """The members' mean probability of each of the plan's labels, as (labels, ...) over the view.
 
-    The network looks twice. The second time, the mean of its first answer and the fusion stands in for the fusion.
+    A 2D network looks twice. The second time, the mean of its first answer and the fusion stands in for the fusion.
     """
     networks = [as_tensors(weights, "cpu") for weights in members]
 
@@ -35,6 +35,6 @@ def predict(members: Sequence[Weights], view: View, plan: Plan) -> Array:
 
     fusion = view.fusion / np.float32(FULL)
     if plan.dimensions == 3:
-        return two_looks(view.image, fusion)
+        return one_look(view.image, fusion)
     slices = range(fusion.shape[1])
     return np.stack([two_looks(with_neighbours(view.image, index), fusion[:, index]) for index in slices], axis=1)

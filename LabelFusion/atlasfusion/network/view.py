@@ -9,13 +9,14 @@ import numpy as np
 from ..data.network import Plan
 from ..data.soft_labels import SoftLabels
 from ..geometry.filters import gaussian_filter, maximum_filter
-from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty, translation
+from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty
 from ..geometry.resample import regridded
 
 FULL = 255
 """A share of 1, in the bytes in which shares are kept."""
 _MARGIN_VOXELS = 12
 _MARGIN_SLICES = 2
+_NEAR_ENOUGH_RATIO = 1.25  # of voxel sizes; the network learns that much scaling, and resampling would only blur
 _NEAR_VOXELS = 3
 _LEAST_SPREAD = 0.01
 
@@ -44,13 +45,14 @@ class Example:
 def view_of(image: Volume, fusion: SoftLabels, plan: Plan) -> View | None:
     """The view of a scan, on whose grid the fusion lies. None if the fusion has none of the plan's structures.
 
-    Intensities become `asinh((I - median) / interquartile range)`, both taken in and near the fusion's structures. That
-    keeps the contrast of soft tissue beside bone or air.
+    Intensities become `asinh((I - median) / (2 median absolute deviation))`, both taken in and near the fusion's
+    structures. That keeps the contrast of soft tissue beside bone or air.
     """
     labelled = bounding_box(np.isin(fusion.winner, plan.labels))
     if is_empty(labelled):
         return None
     step = np.array(plan.spacing) / image.grid.spacing
+    step[np.maximum(step, 1 / step) < _NEAR_ENOUGH_RATIO] = 1
     margin = np.ceil(_MARGIN_VOXELS * step).astype(int)
     if plan.slice_axis is not None:
         step[plan.slice_axis] = 1
@@ -86,8 +88,8 @@ def _resized(values: Array, shape: tuple[int, ...]) -> Array:
     """The same field of view in another number of voxels. Where they grow, each is about the mean of what it covers."""
     step = np.divide(values.shape, shape)
     blurred = gaussian_filter(values.astype(np.float32), np.sqrt(np.maximum(step**2 - 1, 0) / 12))
-    resized = Grid(shape, translation((step - 1) / 2) @ np.diag([*step, 1]))
-    return regridded(blurred, Grid(values.shape, np.eye(4)), resized)
+    grid = Grid(values.shape, np.eye(4))
+    return regridded(blurred, grid, grid.rescaled(np.array(shape), step))
 
 
 def _as_bytes(shares: Array) -> Array:
@@ -95,5 +97,8 @@ def _as_bytes(shares: Array) -> Array:
 
 
 def _standardised(image: Array, near: Array) -> Array:
-    low, median, high = np.percentile(image[near] if near.any() else image, [25, 50, 75])
-    return np.asarray(np.arcsinh((image - median) / max(high - low, _LEAST_SPREAD)))
+    """Quartiles would not do for the spread: it would leap where a quarter of the surroundings is air."""
+    values = image[near] if near.any() else image
+    median = np.median(values)
+    spread = 2 * np.median(np.abs(values - median))
+    return np.asarray(np.arcsinh((image - median) / max(spread, _LEAST_SPREAD)))

@@ -11,6 +11,7 @@ from ..data.case import Case
 from ..errors import AtlasFusionError, InputError
 from ..io.inputs.scans import ScanSource
 from ..runtime.job import Failure, Job
+from ..runtime.processes import dismiss_spare_worker
 from ..runtime.side_by_side import side_by_side
 from .memory import cases_at_once, require_memory
 from .session import Session, reason_for
@@ -76,6 +77,7 @@ class Batch:
         if (places := self._places(groups)) > 1:
             yield from side_by_side(work, groups, places, job)
             return
+        dismiss_spare_worker()
         firsts = [group.scans[0] for group in groups]
         groups = [replace(group, coming=firsts[k + 1 : k + job.threads]) for k, group in enumerate(groups)]
         yield from job.cases(work, groups, lambda group: "" if self._alone else group.name)
@@ -92,13 +94,13 @@ class Batch:
 
     def _is_waiting(self, group: Group, folders: Sequence[str]) -> bool:
         """Whether it is sound, and an earlier run has not done it already."""
-        session = self._session
+        session, options, model = self._session, self._pipeline.options, self._pipeline.model
         session.job.announce(f"Checking {group.name}")
         try:
             hashes = []
             for source in group.scans:
                 scan = self._pipeline.reader.check(source)
-                need = require_memory(scan, session.library, self._pipeline.options, session.job, len(group.scans))
+                need = require_memory(scan, session.library, options, session.job, len(group.scans), model)
                 self._most_bytes = max(self._most_bytes, need)
                 hashes.append(scan.hash)
             self._keys[group.name] = key = session.case_key(*hashes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..data.library import Library
+from ..data.model import Model
 from ..data.scan import Scan
 from ..errors import bad_input
 from ..options.pipeline import FusionOptions
@@ -28,9 +29,11 @@ _PER_DEFORMED_VOXEL = {"builtin": 35, "greedy": 260, "simpleitk": 200}
 _MOST_COPIED_LIBRARY = 400e6
 
 
-def needed(scan: Scan, library: Library, options: FusionOptions, copies: float = 1) -> tuple[float, float]:
+def needed(
+    scan: Scan, library: Library, options: FusionOptions, copies: float = 1, model: Model | None = None
+) -> tuple[float, float]:
     """Bytes for the run, and for each registration under way. `copies` is how many voters there are for each atlas."""
-    grid = working_grid(scan, library, options)
+    grid = working_grid(scan, library, options, model)
     region = voxels_near_labels(grid, library)
     votes = region * copies * min(len(library.atlases), options.max_atlases)
     main = _PROCESS + min(_library_bytes(library), ALLOWANCE) + min(_PER_KEPT_VOTE * votes, ALLOWANCE)
@@ -38,7 +41,7 @@ def needed(scan: Scan, library: Library, options: FusionOptions, copies: float =
     main += _PER_FUSED_VOXEL * region + _PER_VOTE * votes
     if getattr(options, "posteriors", False):
         main += region * _PER_POSTERIOR_VOXEL
-    if getattr(options, "correction", "") == "network":
+    if getattr(options, "correction", "") == "network" or (model and model.network):
         main += _NETWORK
     if options.registered:
         return main, 0.0
@@ -48,12 +51,14 @@ def needed(scan: Scan, library: Library, options: FusionOptions, copies: float =
     return main, registration + (0 if runs_in_threads(backend) else _PROCESS)
 
 
-def require_memory(scan: Scan, library: Library, options: FusionOptions, job: Job, copies: float = 1) -> float:
+def require_memory(
+    scan: Scan, library: Library, options: FusionOptions, job: Job, copies: float = 1, model: Model | None = None
+) -> float:
     """Refuse a scan that cannot fit, and register fewer atlases at once where all threads would not.
 
     Gives the bytes that it needs on one thread.
     """
-    main, registration = needed(scan, library, options, copies)
+    main, registration = needed(scan, library, options, copies, model)
     free = job.resources.memory
     if not job.resources.cluster and free is not None:
         _require(scan.origin, main + registration, free, "crop or resample the scan, use fewer atlases")

@@ -12,13 +12,48 @@ import os
 import pickle
 import subprocess
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..errors import AtlasFusionError
 from .system import interpreter, worker_environment
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
+_spares: list[subprocess.Popen[bytes]] = []
+
+
+def _start_worker(*modules: str) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        # -P: a file in the current folder must not stand in for a module.
+        [interpreter(), "-P", "-m", f"{__package__}.worker", *modules],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env={**os.environ, **worker_environment(), **dict.fromkeys(_THREAD_LIMITS, "1")},
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
+
+
+def _end(worker: subprocess.Popen[bytes]) -> None:
+    worker.kill()
+    worker.wait()
+    for pipe in filter(None, (worker.stdin, worker.stdout)):
+        with contextlib.suppress(OSError):
+            pipe.close()
+
+
+@contextlib.contextmanager
+def spare_worker(*modules: str) -> Iterator[None]:
+    """Start a worker that imports these modules while this process does, for the first pool that needs one."""
+    _spares.append(_start_worker(*modules))
+    try:
+        yield
+    finally:
+        dismiss_spare_worker()
+
+
+def dismiss_spare_worker() -> None:
+    while _spares:
+        _end(_spares.pop())
 
 
 class ProcessPool:
@@ -68,11 +103,7 @@ class ProcessPool:
         with self._lock:
             self._closed = True
         for worker in self._all:
-            worker.kill()
-            worker.wait()
-            for pipe in filter(None, (worker.stdin, worker.stdout)):
-                with contextlib.suppress(OSError):
-                    pipe.close()
+            _end(worker)
 
     def _take(self) -> subprocess.Popen[bytes]:
         with self._lock:
@@ -80,13 +111,6 @@ class ProcessPool:
                 raise AtlasFusionError("The job was cancelled.")
             if self._idle:
                 return self._idle.pop()
-            worker = subprocess.Popen(
-                # -P: a file in the current folder must not stand in for a module.
-                [interpreter(), "-P", "-m", f"{__package__}.worker"],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env={**os.environ, **worker_environment(), **dict.fromkeys(_THREAD_LIMITS, "1")},
-                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-            )
+            worker = _spares.pop() if _spares else _start_worker()
             self._all.append(worker)
             return worker

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import gc
 import importlib.metadata
 import importlib.util
 import os
@@ -18,6 +19,7 @@ from .. import __version__
 from ..errors import bad_input
 
 _PACKAGES = ("numpy", "scipy", "SimpleITK", "numba", "picsl_greedy")
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def interpreter() -> str:
@@ -31,6 +33,11 @@ def worker_environment(variables: Mapping[str, str] = os.environ) -> dict[str, s
     """Variables with which a child Python imports this very copy of the package."""
     paths = [str(Path(__file__).resolve().parents[2]), variables.get("PYTHONPATH", "")]
     return {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
+
+
+def collect_garbage_seldom() -> None:
+    """For a process of our own. At Python's usual pace, searching the imports' objects takes a fifth of the start."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def usable_cores() -> int:

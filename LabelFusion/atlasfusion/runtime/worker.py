@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
+import importlib
 import os
 import pickle
 import signal
 import sys
 import traceback
+
+from .system import collect_garbage_seldom
 
 _PR_SET_PDEATHSIG = 1
 
@@ -19,6 +23,10 @@ def serve() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    collect_garbage_seldom()
+    for module in sys.argv[1:]:
+        with contextlib.suppress(ImportError, OSError):  # the call that needs it will say so
+            importlib.import_module(module)
     while True:
         try:
             function, item = pickle.load(sys.stdin.buffer)

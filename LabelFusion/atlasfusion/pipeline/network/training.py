@@ -29,7 +29,7 @@ from ..abstain import teaches_in, traced_in
 from ..correct import add_examples, corrected
 from .vote import opinion_on
 
-STEPS = 1600
+STEPS = 2400
 """Of each U-Net."""
 _MEMBERS = 2
 _HELD_OUT_STEPS = 0.7
