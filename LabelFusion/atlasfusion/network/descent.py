@@ -24,7 +24,7 @@ def descend(task: Round) -> State:
     """The U-Net after a round's steps. Each step's batch depends only on the seed and the step's number.
 
     The rule is Muon (Jordan et al., 2024): Nesterov momentum, whose update to each kernel is made orthogonal. The
-    rate falls in a straight line to 0 at the end of the training.
+    rate falls in a straight line to 0 at the end of each stage, since a U-Net is at its best only once it has settled.
     """
     device = task.device
     weights, momenta = task.state or _start(task)
@@ -38,7 +38,7 @@ def descend(task: Round) -> State:
         inputs, truth = patches.batch(np.random.default_rng([task.seed, step]))
         error = loss(logits(tensors, inputs.to(device), training=True), truth.to(device))
         gradients = torch.autograd.grad(error, list(learned.values()))
-        rate = _RATE * min((step + 1) / _WARM_UP_STEPS, 1 - step / task.all_steps)
+        rate = _RATE * min((step - task.stage.start + 1) / _WARM_UP_STEPS, 1) * (1 - step / task.stage.stop)
         with torch.no_grad():
             for (name, tensor), gradient in zip(learned.items(), gradients, strict=True):
                 update = gradient + _MOMENTUM * velocities[name].mul_(_MOMENTUM).add_(gradient)

@@ -13,35 +13,54 @@ from ..geometry.grid import Array
 
 SHARES = (0.0, 0.3, 0.5, 0.7, 0.9)
 _LEAST_GAIN = 0.001
-_STANDARD_ERRORS = 0.5
+_SOME_EVIDENCE, _CLEAR_EVIDENCE = 0.5, 2.0  # standard errors
 _LEAST_PROBABILITY = 0.02
 _USUAL_SHORTFALL = 0.05
 _ALARMING_SHORTFALL = 0.25
 
 
-def earned_vote(dice: Array, agreement: Array) -> Vote:
-    """The share with the highest mean Dice on held-out atlases.
+def earned_votes(dice: Array, agreement: Array) -> list[Vote]:
+    """Each structure's share of the vote, from its Dice on held-out atlases.
 
-    A share is eligible if its mean gain over a share of 0 is above 0.001, and above half of its standard error.
+    A few atlases say little about one structure, so all start from the share that is best for their mean. One takes
+    another share if that is clearly better for it, and none if its share seems to harm it.
 
     Args:
-        dice: (atlases, SHARES): one structure's Dice. NaN where an atlas cannot judge it.
-        agreement: For each atlas, the Dice between the network's labels and the fusion's.
+        dice: (atlases, SHARES, structures). NaN where an atlas cannot judge a structure.
+        agreement: (atlases, structures): the Dice between the network's labels and the fusion's.
     """
     judged = np.isfinite(dice).all(axis=1)
-    dice = dice[judged]
-    if len(dice) < 2:
-        return Vote(share=0.0, dice_without=0.0, dice_with=0.0, agreement=0.0)
+    judged &= judged.sum(axis=0) >= 2
     gains = dice - dice[:, :1]
-    standard_errors = gains.std(axis=0, ddof=1) / np.sqrt(len(dice))
-    eligible = gains.mean(axis=0) > np.maximum(_LEAST_GAIN, _STANDARD_ERRORS * standard_errors)
-    best = int(np.where(eligible, gains.mean(axis=0), 0).argmax())
+    mean_gains = np.array([own[:, some].mean(axis=1) for own, some in zip(gains, judged, strict=True) if some.any()])
+    common = _best_share(mean_gains, _SOME_EVIDENCE) if judged.any() else 0
+    return [_vote(dice[some, :, k], agreement[some, k], common) for k, some in enumerate(judged.T)]
+
+
+def _vote(dice: Array, agreement: Array, common: int) -> Vote:
+    """For one structure's (atlases, SHARES) Dice. `common` is the index of the share to start from."""
+    if not len(dice):
+        return Vote(share=0.0, dice_without=0.0, dice_with=0.0, agreement=0.0)
+    best = _best_share(dice - dice[:, [common]], _CLEAR_EVIDENCE, otherwise=common)
+    if _cautious_mean(dice[:, 0] - dice[:, best], _SOME_EVIDENCE) >= 0:
+        best = 0
     return Vote(
         share=SHARES[best],
         dice_without=float(dice[:, 0].mean()),
         dice_with=float(dice[:, best].mean()),
-        agreement=float(np.nan_to_num(agreement[judged]).mean()),
+        agreement=float(np.nan_to_num(agreement).mean()),
     )
+
+
+def _best_share(gains: Array, standard_errors: float, otherwise: int = 0) -> int:
+    """The index of the share with the highest cautious mean of (atlases, SHARES) gains, if any is worth having."""
+    cautious = np.where(gains.mean(axis=0) > _LEAST_GAIN, _cautious_mean(gains, standard_errors), 0)
+    return int(cautious.argmax()) if cautious.max() > 0 else otherwise
+
+
+def _cautious_mean(values: Array, standard_errors: float) -> Array:
+    """Over the atlases, less so many standard errors."""
+    return np.asarray(values.mean(axis=0) - standard_errors * values.std(axis=0, ddof=1) / np.sqrt(len(values)))
 
 
 def most_dice(vote: Vote, agreement: float) -> float:

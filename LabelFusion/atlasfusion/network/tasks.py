@@ -36,7 +36,8 @@ class Round(NamedTuple):
     """None at the start."""
     steps: tuple[int, int]
     """The first, and the one after the last."""
-    all_steps: int
+    stage: range
+    """The steps, of which these are some, at whose end the U-Net is used."""
     seed: int
     device: str
 

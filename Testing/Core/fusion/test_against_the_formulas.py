@@ -162,23 +162,43 @@ def test_both_kernels_equal_the_transcription(shape, window, count, channels, ru
         np.testing.assert_allclose(fused[:, voted], intensity[:, voted], atol=1e-4)
 
 
-radii = st.tuples(*[st.integers(0, 2)] * 3)
+searches = st.tuples(st.integers(0, 2), st.integers(0, 2), st.integers(0, 9))  # up to three vectors along x
 
 
 @given(
     st.integers(0, 1000),
     st.tuples(st.integers(1, 7), st.integers(4, 9), st.integers(5, 9)),
-    radii,
-    radii,
+    st.sampled_from([(2, 2, 2), (1, 1, 1), (0, 1, 3), (0, 2, 2), (0, 0, 0)]),  # each is compiled anew
+    searches,
+    st.sampled_from([(1, 1, 1), (1, 2, 2)]),
     st.integers(1, 6),
     st.integers(1, 3),
 )
-def test_numba_and_numpy_find_the_same_patches(seed, shape, patch, search, count, channels):
-    case, window = random_case(seed, shape, count, channels), Window(patch, search)
+def test_numba_and_numpy_find_the_same_patches(seed, shape, patch, search, steps, count, channels):
+    case, window = random_case(seed, shape, count, channels), Window(patch, search, steps)
     (first, one, _), (second, other, _) = (engine(*case, window, JointRule(0.1, 2), k) for k in ("numba", "numpy"))
     np.testing.assert_array_equal(first.matches, second.matches)
     np.testing.assert_allclose(one.posteriors.toarray(), other.posteriors.toarray(), atol=5e-5)
-    np.testing.assert_allclose(one.posteriors.sum(axis=1), 1, atol=1e-5)
+    if max(steps) == 1:
+        np.testing.assert_allclose(one.posteriors.sum(axis=1), 1, atol=1e-5)
+
+
+def test_both_kernels_count_the_same_votes_among_a_hundred_labels():
+    random, active, count = np.random.default_rng(0), np.ones((5, 9, 12), bool), 100
+    soft = random.integers(0, (count, count, WHOLE // 2), (3, *active.shape, 3)).astype(np.uint16)
+    target, *images = random.random((4, 1, *active.shape), np.float32)
+    atlases = [AlignedAtlas(image, SoftLabels(labels)) for image, labels in zip(images, soft, strict=True)]
+    how = {"active": active, "label_count": count, "window": Window((1, 1, 1), (1, 1, 1)), "rule": JointRule(0.1, 2)}
+    with start_job(1) as job:
+        ballot = weigh(target, atlases, kernels=load_kernels("fusion", "numpy"), job=job, **how)
+        one, other = (
+            Voters([atlas.labels for atlas in atlases], count, Grid(active.shape, np.eye(4)), kernels)
+            .by_ballot(ballot, np.zeros(active.shape, np.uint16), job, posteriors=True)
+            .posteriors.toarray()
+            for kernels in ("numba", "numpy")
+        )
+    assert (one > 0).any(axis=0).all()
+    np.testing.assert_allclose(one, other, atol=1e-6)
 
 
 def test_a_far_brighter_atlas_loses_its_vote_only_with_the_brightness_weight():

@@ -97,7 +97,7 @@ def test_the_trial_is_on_atlases_that_neither_the_network_nor_the_correction_has
         patch.setattr("atlasfusion.network.descent.Patches", lambda examples, _: rounds.append(examples))
         patch.setattr(training, "opinion_on", lambda view, *rest: tried.append(view) or opinion_on(view, *rest))
         patch.setattr(training, "add_examples", lambda kept, atlas, *_: taught.setdefault(kept, []).append(atlas))
-        patch.setattr(training, "earned_vote", lambda *_: training.Vote(0.5, 0.8, 0.9, 0.9))
+        patch.setattr(training, "earned_votes", lambda *_: [training.Vote(0.5, 0.8, 0.9, 0.9)])
         train(study[0], tmp_path / "model.npz")
     assert [len(examples) for examples in rounds] == [4, 4, 6, 6] and len(set(tried)) == 4
     assert [len(atlases) for atlases in taught.values()] == [4, 4]
@@ -163,7 +163,7 @@ def test_a_cancelled_training_carries_on_to_the_same_weights_and_the_cache_keeps
     with tiny_training(6) as patch:
         patch.setenv("ATLASFUSION_CACHE", str(tmp_path / "cache"))
         patch.setattr(training, "_STEPS_PER_ROUND", 2)
-        patch.setattr(training, "earned_vote", lambda *_: training.Vote(0.5, 0.8, 0.9, 0.9))
+        patch.setattr(training, "earned_votes", lambda *_: [training.Vote(0.5, 0.8, 0.9, 0.9)])
         train(study[0], tmp_path / "at once.npz")
         patch.setattr(training, "train_round", counted)
         patch.setattr(counted, "__qualname__", "train_round")
@@ -183,7 +183,7 @@ def test_a_3d_network_is_the_same_in_two_workers_as_in_one_thread(tmp_path, monk
     write_library(tmp_path / "library", registered_case(0, count=3, shape=(9, 10, 11), labels=2)[2])
     monkeypatch.setattr(training, "STEPS", 3)
     monkeypatch.setattr(training.TrainingSet, "learn", lambda *_: {})
-    monkeypatch.setattr(training, "earned_vote", lambda *_: training.Vote(0.5, 0.8, 0.9, 0.9))
+    monkeypatch.setattr(training, "earned_votes", lambda *_: [training.Vote(0.5, 0.8, 0.9, 0.9)])
     train(tmp_path, tmp_path / "two.npz", threads=2)
     with tiny_training(3) as patch:
         patch.setattr(torch.cuda, "is_available", lambda: False)

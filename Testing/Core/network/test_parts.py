@@ -11,7 +11,7 @@ from atlasfusion.geometry.grid import Grid, Volume
 from atlasfusion.network.descent import loss, orthogonalised
 from atlasfusion.network.patches import Patches
 from atlasfusion.network.plan import plan_for
-from atlasfusion.network.shares import SHARES, earned_vote, mixed_scores, most_dice
+from atlasfusion.network.shares import SHARES, earned_votes, mixed_scores, most_dice
 from atlasfusion.network.view import FULL, example_of, out_of_view, view_of
 from support import ball, blobs
 
@@ -44,7 +44,7 @@ def test_a_large_library_gets_coarser_voxels_and_only_its_largest_structures():
 @pytest.mark.parametrize("slice_axis", [None, 0, 1, 2])
 def test_a_view_at_another_voxel_size_goes_back_to_the_same_place(slice_axis):
     labels = ball((60, 64, 70), (33, 28, 41), 8)
-    scan, plan = atlas(labels, (1, 1, 1)), Plan((1.3, 0.8, 1.5), slice_axis, 1, (1,))
+    scan, plan = atlas(labels, (1, 1, 1)), Plan((1.3, 0.75, 1.5), slice_axis, 1, (1,))
     view = view_of(scan.image, SoftLabels.from_hard(labels), plan)
     truth = example_of(view, labels, labels >= 0, plan).truth
     back = out_of_view(truth[1] / FULL, view, plan)
@@ -66,6 +66,24 @@ def test_patches_keep_image_and_truth_together_and_are_never_mirrored(slice_axis
             if slice_axis is not None:
                 first, second, third = (np.argwhere(shares > 0.5).mean(axis=0) for shares in truth[1:])
                 assert np.linalg.det([third - first, second - first]) > 0
+
+
+def test_air_beside_a_structure_does_not_flatten_its_contrast():
+    labels, plan = ball((40, 40, 40), (20, 20, 20), 8), Plan((1, 1, 1), None, 1, (1,))
+    tissue = 0.5 + 0.03 * labels + np.random.default_rng(0).normal(0, 0.01, labels.shape)
+
+    def contrast(air_slices):
+        image = np.where(np.arange(40) < air_slices, 0, tissue).astype(np.float32)
+        view = view_of(Volume(image[None], Grid(labels.shape, np.eye(4))), SoftLabels.from_hard(labels), plan)
+        return float(view.image[0, 20, 20, 18:26].mean() - view.image[0, 20, 20, 30:38].mean())
+
+    assert contrast(air_slices=17) > contrast(air_slices=0) / 2 > 0.3
+
+
+def test_a_scan_of_nearly_the_plans_voxel_size_is_not_resampled():
+    labels = ball((40, 40, 40), (20, 20, 20), 8)
+    view = view_of(atlas(labels, (1, 1, 1)).image, SoftLabels.from_hard(labels), Plan((1.2, 0.85, 1), None, 1, (1,)))
+    assert np.array_equal(view.fusion[0], FULL * labels[view.box].astype(np.uint8))
 
 
 def test_what_was_not_traced_teaches_nothing():
@@ -118,7 +136,20 @@ def test_what_the_network_gives_up_goes_to_the_neighbour_that_it_did_not_learn()
 )
 def test_a_vote_takes_a_clear_gain_on_two_atlases_or_more(gains, share):
     dice = 0.8 + np.outer(gains, [0, 0.5, 1, 0.7, 0.2])
-    assert earned_vote(dice, np.full(3, 0.9)).share == share
+    assert [vote.share for vote in earned_votes(dice[..., None], np.full((3, 1), 0.9))] == [share]
+
+
+def test_a_structure_follows_the_others_unless_its_own_trial_says_otherwise():
+    peaked, rising = [0, 0.5, 1, 0.7, 0.2], [0, 0.3, 0.5, 0.7, 1]
+    trials = {
+        "gains": (np.outer([0.05, 0.06, 0.04, 0.05], peaked), 0.5),
+        "cannot tell": (np.outer([0.03, -0.03, 0.02, -0.01], rising), 0.5),
+        "clearly wants more": (np.outer([0.01, 0.011, 0.009, 0.01], rising), 0.9),
+        "seems harmed": (np.outer([-0.02, 0.01, -0.02, 0.005], rising), 0),
+        "traced once": (np.outer([0.05, np.nan, np.nan, np.nan], peaked), 0),
+    }
+    dice = 0.8 + np.stack([gains for gains, _ in trials.values()], axis=-1)
+    assert [vote.share for vote in earned_votes(dice, np.full((4, 5), 0.9))] == [share for _, share in trials.values()]
 
 
 def test_only_an_unusual_disagreement_of_a_network_with_a_vote_caps_the_expected_dice():

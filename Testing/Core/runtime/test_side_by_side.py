@@ -12,6 +12,7 @@ import atlasfusion
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.pipeline import batch
 from atlasfusion.runtime.job import start_job
+from atlasfusion.runtime.processes import spare_worker
 from atlasfusion.runtime.side_by_side import side_by_side
 from support import array
 
@@ -79,6 +80,18 @@ def test_a_batch_gives_the_same_voxels_from_a_worker(phantoms, monkeypatch):
     assert used == [2]
     assert np.array_equal(array(sent.labels), array(alone.labels))
     assert np.array_equal(array(sent.posteriors[17]), array(alone.posteriors[17]))
+
+
+def test_a_pool_takes_over_the_spare_worker_and_an_unused_one_is_ended():
+    before = set(psutil.Process().children())
+    with spare_worker("wave"), start_job(1) as job:
+        (spare,) = set(psutil.Process().children()) - before
+        assert job.in_processes(eval, ["__import__('os').getpid(), 'wave' in __import__('sys').modules"]) == [
+            (spare.pid, True)
+        ]
+    with spare_worker():
+        assert set(psutil.Process().children()) - before
+    assert set(psutil.Process().children()) <= before
 
 
 def _alone(given):

@@ -21,7 +21,7 @@ from ...geometry.grid import Array, Box
 from ...learning.correction import TrainingSet
 from ...measures.overlap import confusion, dice
 from ...network.plan import plan_for
-from ...network.shares import SHARES, earned_vote
+from ...network.shares import SHARES, earned_votes
 from ...network.tasks import Round, State, train_round
 from ...network.view import Example, example_of, view_of
 from ...runtime.job import Job
@@ -105,7 +105,7 @@ class NetworkTraining:
             for seed, member in enumerate(self._members):
                 hidden = member.held_out if holding_out else ()
                 examples = [example for atlas, example in self._examples.items() if atlas not in hidden]
-                tasks.append(Round(self._plan, examples, member.state, stretch, STEPS, seed, self._device))
+                tasks.append(Round(self._plan, examples, member.state, stretch, steps, seed, self._device))
             for member, state in zip(self._members, step.in_processes(train_round, tasks), strict=True):
                 member.state = state
 
@@ -123,7 +123,8 @@ class NetworkTraining:
                 agreements.append(opinion.agreement(without, self._label_count))
         by_label: Array = np.array(scores).reshape(-1, len(SHARES), self._label_count)
         agreement = np.array(agreements).reshape(-1, self._label_count)
-        return {label: earned_vote(by_label[..., label], agreement[:, label]) for label in self._plan.labels}
+        labels = list(self._plan.labels)
+        return dict(zip(labels, earned_votes(by_label[..., labels], agreement[:, labels]), strict=True))
 
     def _dice(self, trial: _Trial, labels: Array) -> Array:
         """By label index; NaN for what the atlas cannot judge."""
