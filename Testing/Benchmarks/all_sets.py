@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 from common import ants, data, images, labels_of, library, show, show_machine, table
+from deeds_peer import segment_with_deeds
 
 SETS = ("heart", "abdomen", "head_neck", "spine", "hippocampus", "chest", "brain")
 TITLES = {"head_neck": "head and neck", "chest": "lungs", "brain": "whole brain"}
@@ -121,38 +122,48 @@ def measure(name, split, preset, models, folder):
     return Figures(cases, seconds / len(scans))
 
 
-def ants_figures(name, kept, run):
-    """On the first two targets. ANTs takes many minutes a scan, so its labels are kept, and it runs only if asked."""
-    (kept / name).mkdir(parents=True, exist_ok=True)
+def segment_with_ants(target, atlases, output):
+    return ants("segment_body", 1, target=target, atlases=atlases, output=output)
+
+
+PEERS = {"ants": segment_with_ants, "deeds": segment_with_deeds}
+
+
+def peer_figures(peer, name, kept, run):
+    """On the first two targets, of which so many are `run`. A peer takes many minutes a scan, so its labels are kept."""
+    folder = kept / peer / name
+    folder.mkdir(parents=True, exist_ok=True)
     cases, seconds = [], []
-    for scan in images(name, "targets")[:2]:
-        labels, timing = kept / name / scan.name, kept / name / f"{scan.name}.seconds"
-        if run and not timing.exists():
-            timing.write_text(
-                str(ants("segment_body", 1, target=scan, atlases=library(name, "atlases"), output=labels))
-            )
+    for number, scan in enumerate(images(name, "targets")[:2]):
+        labels, timing = folder / scan.name, folder / f"{scan.name}.seconds"
+        if number < run and not timing.exists():
+            timing.write_text(str(PEERS[peer](scan, library(name, "atlases"), labels)))
         if timing.exists():
             cases.append(Case(scan.name, dice(labels, scan, scored_labels(name))))
             seconds.append(float(timing.read_text()))
     return Figures(cases, np.mean(seconds)) if cases else None
 
 
-def write_tables(kept, peers):
-    headline, standard, times, spreads = [], [], [], []
+def beside(theirs, ours):
+    """A peer's Dice against ours on the same scans, and its seconds."""
+    if not theirs:
+        return [NOT_RUN] * 2
+    count = len(theirs.cases)
+    return [f"{theirs.means.mean():.3f} against {ours.means[:count].mean():.3f} ({count})", f"{theirs.seconds:.0f}"]
+
+
+def write_tables(kept):
+    headline, standard, times, spreads, deeds = [], [], [], [], []
     for name in SETS:
         title = TITLES.get(name, name)
         presets = [Figures.kept_in(kept / f"{name}-targets-{preset}.json") for preset in PRESETS]
         if usual := presets[PRESETS.index("standard")]:
-            beside = [NOT_RUN] * 2
-            if theirs := peers[name]:
-                count = len(theirs.cases)
-                beside = [
-                    f"{theirs.means.mean():.3f} against {usual.means[:count].mean():.3f} ({count})",
-                    f"{theirs.seconds:.0f}",
-                ]
+            ants_run, deeds_run = (peer_figures(peer, name, kept, run=0) for peer in PEERS)
+            if deeds_run:
+                deeds.append([title, *beside(deeds_run, usual), f"{usual.seconds:.1f}"])
             scores = [f"{own.means.mean():.3f}" if own else NOT_RUN for own in presets]
             sizes = f"{len(images(name, 'atlases'))}, {len(usual.cases)}"
-            headline.append([title, sizes, *scores, f"{usual.seconds:.1f}", *beside])
+            headline.append([title, sizes, *scores, f"{usual.seconds:.1f}", *beside(ants_run, usual)])
             times.append([title, *(f"{own.seconds:.1f}" if own else NOT_RUN for own in presets)])
             dropped = f"{sum(case.dropped for case in usual.cases)} of {sum(case.offered for case in usual.cases)}"
             worst_label = min(min(case.dice) for case in usual.cases)
@@ -168,6 +179,7 @@ def write_tables(kept, peers):
     columns += ["ANTs' Dice against Standard's (scans)", "ANTs' CPU seconds a scan"]
     table("headline", columns, headline)
     table("sets", columns, headline)
+    table("deeds", ["set", "deeds' Dice against Standard's (scans)", "deeds' CPU seconds a scan", "Standard's"], deeds)
     table("preset-times", ["CPU seconds a scan", *presets], times)
     table("worst", ["set", "worst scan", "worst structure", "atlas uses dropped"], standard)
     table("spread", ["set", "scans", "median", "worst", f"within {NEAR_MEDIAN} of the median"], spreads)
@@ -180,7 +192,8 @@ def main():
     parser.add_argument("--presets", nargs="+", choices=PRESETS, default=["standard"])
     parser.add_argument("--splits", nargs="+", choices=SPLITS, default=["targets"])
     parser.add_argument("--models", type=Path, help="the folder that network.py kept, which spares training again")
-    parser.add_argument("--ants", action="store_true", help="also run ANTs on two targets of each set")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=[], help="also run these on the first targets")
+    parser.add_argument("--peer-scans", type=int, choices=(1, 2), default=2)
     arguments = parser.parse_args()
     arguments.kept.mkdir(exist_ok=True)
     show_machine()
@@ -191,10 +204,9 @@ def main():
                 figures = measure(name, split, preset, arguments.models, Path(scratch))
             file.write_text(json.dumps(asdict(figures)))
             show(f"{file.stem}: Dice, CPU seconds a scan", f"{figures.means.mean():.4f} {figures.seconds:.1f}")
-    peers = {
-        name: ants_figures(name, arguments.kept / "ants", arguments.ants and name in arguments.sets) for name in SETS
-    }
-    write_tables(arguments.kept, peers)
+    for peer, name in itertools.product(arguments.peers, arguments.sets):
+        peer_figures(peer, name, arguments.kept, arguments.peer_scans)
+    write_tables(arguments.kept)
 
 
 if __name__ == "__main__":

@@ -8,17 +8,21 @@ from pathlib import Path
 
 from common import HERE, WRITE_TABLES
 
+BODY = ("heart", "abdomen", "head_neck", "spine")
+
 
 def commands(kept, release):
     """By script, the arguments of each of its runs."""
     sets = kept / "sets"
     return {
+        "network": [["--keep", kept / "network"]],
         "all_sets": [
-            [sets, "--presets", "fast", "standard", "accurate", "best", "--ants"],
-            [sets, "--sets", "heart", "abdomen", "head_neck", "spine", "--splits", "leave-one-out", "tuning"],
+            [sets, "--presets", "fast", "standard", "accurate", "best", "--models", kept / "network"],
+            [sets, "--sets", *BODY, "--splits", "leave-one-out", "tuning"],
+            [sets, "--sets", *BODY, "--peers", "deeds"],
+            [sets, "--sets", *BODY, "hippocampus", "--peers", "ants"],
         ],
         "trust": [[kept / "trust"]],
-        "network": [["--keep", kept / "network"]],
         "speed": [["--release", release]],
         "consensus": [["--plot", HERE.parents[1] / "docs" / "consensus.png"]],
         **{

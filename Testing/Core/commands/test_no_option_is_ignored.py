@@ -141,7 +141,8 @@ def test_the_preset_accurate_corrects_or_says_that_it_does_not(run, name):
 def test_the_preset_best_asks_the_network_or_says_that_it_does_not(run, name, monkeypatch):
     asked = []
     monkeypatch.setattr("atlasfusion.pipeline.network.training.STEPS", 1)
-    monkeypatch.setattr("atlasfusion.pipeline.network.training.earned_vote", lambda *_: Vote(0.5, 0.8, 0.9, 0.9))
+    vote = Vote(0.5, 0.8, 0.9, 0.9)
+    monkeypatch.setattr("atlasfusion.pipeline.network.training.earned_votes", lambda dice, _: [vote] * dice.shape[2])
     monkeypatch.setattr("atlasfusion.pipeline.steps.with_network", lambda *given: asked.append(given) or given[2])
     monkeypatch.setattr("atlasfusion.learning.correction.TrainingSet.learn", lambda *_: {})
     notes = " ".join(run(name, registered=True, preset="best").notes)
