@@ -130,7 +130,7 @@ PEERS = {"ants": segment_with_ants, "deeds": segment_with_deeds}
 
 
 def peer_figures(peer, name, kept, run):
-    """On the first two targets, of which so many are `run`. A peer takes many minutes a scan, so its labels are kept."""
+    """On the first two targets, of which so many are `run`. A peer is slow, so its labels are kept."""
     folder = kept / peer / name
     folder.mkdir(parents=True, exist_ok=True)
     cases, seconds = [], []

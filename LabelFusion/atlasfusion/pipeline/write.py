@@ -116,9 +116,7 @@ def _on_own_grid(case: Case, target: Target, labels: Array, confidence: Array) -
     if own := target.original:
         for label, excluded in own.exclusions.items():
             labels[excluded & (labels == label)] = 0
-        if own.mask is not None:
-            labels[~own.mask] = 0
-            confidence[~own.mask] = 1
+        _clear_outside(own.mask, labels, confidence)
     voxels = voxel_counts(labels, len(case.structures) + 1)[1:]
     case.record.volumes = dict(zip(case.structures, map(plain, voxels * frame.voxel_volume), strict=True))
     size = " x ".join(f"{side:.2g}" for side in working.spacing[working.axes][::-1])
@@ -132,10 +130,14 @@ def on_whole_scan(target: Target, fused: Fused) -> tuple[Array, Array]:
     region = fused.alignment.region
     labels = pasted(fused.decision.labels, region, target.scan.grid.shape)
     confidence = pasted(fused.decision.confidence, region, target.scan.grid.shape, fill=1)
-    if target.mask is not None:
-        labels[~target.mask] = 0
-        confidence[~target.mask] = 1
+    _clear_outside(target.mask, labels, confidence)
     return labels, confidence
+
+
+def _clear_outside(mask: Array | None, labels: Array, confidence: Array) -> None:
+    if mask is not None:
+        labels[~mask] = 0
+        confidence[~mask] = 1
 
 
 def atlas_use(name: str, alignment: Alignment) -> AtlasUse:
