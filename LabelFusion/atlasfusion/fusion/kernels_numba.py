@@ -41,7 +41,7 @@ def patch_statistics(images: Array, steps: Array, radius: Array) -> tuple[Array,
     mean = np.zeros_like(images)
     scale = np.zeros_like(images)
     total, squares, scratch = np.empty((3, images.shape[1]))
-    _fill_statistics(images, steps, radius, 2 * radius + 1, steps @ radius, total, squares, scratch, mean, scale)
+    _fill_statistics(images, steps, radius, 2 * radius + 1, int(steps @ radius), total, squares, scratch, mean, scale)
     return mean, scale
 
 

@@ -34,7 +34,7 @@ def search(
     target_sums = mean[0] * np.float32(np.prod(2 * radius + 1))
     starts, numbers = _in_lanes(shifts, row=steps[1])
     strides = steps * (1, WIDTH, WIDTH)  # along z in the images, and then in the vectors of sums
-    taps = [tuple(range(-r * stride, r * stride + 1, stride)) for r, stride in zip(radius, strides, strict=True)]
+    z_taps, y_taps, x_taps = (tuple(range(-r * by, r * by + 1, by)) for r, by in zip(radius, strides, strict=True))
     scratch = _aligned((5, steps[0] * WIDTH))
     for plane in _planes(voxels, steps[0]):
         in_plane = voxels[plane] % steps[0]
@@ -43,7 +43,7 @@ def search(
         origin = voxels[plane.start] - in_plane[0]
         for start, number in zip(starts, numbers, strict=True):
             _search_plane(
-                images, mean, scale, target_sums, *taps, start, number,
+                images, mean, scale, target_sums, z_taps, y_taps, x_taps, start, number,
                 origin, in_plane, along_x, along_y, scratch, scores[plane], matches[plane],
             )  # fmt: skip
     return matches
@@ -183,7 +183,7 @@ def _score(
 
 
 @inner(forceinline=True)
-def _keep_if_better(score: Any, vector: int, lanes: int, best: Array, chosen: Array) -> None:
+def _keep_if_better(score: Any, vector: int, lanes: Any, best: Array, chosen: Array) -> None:
     """The vector's number only grows, so a maximum can take it. A masked store is slow on some processors."""
     so_far = load(best, lanes)
     offered = where_greater(score, so_far, filled(vector), filled(0))

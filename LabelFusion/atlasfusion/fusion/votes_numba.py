@@ -163,7 +163,7 @@ def _add_patches(
 
 @inner(fastmath={"contract"}, forceinline=True)
 def _add_patch(
-    tally: Array, centre: int, shares: Array, sources: Array, weights: Array, voters: int, offsets: Array, masks: Array
+    tally: Array, centre: int, shares: Array, sources: Array, weights: Array, voters: Any, offsets: Array, masks: Array
 ) -> None:
     """Five stretches at once, which is a plane of the default patch, so that the sums do not wait for one another."""
     done = len(offsets) // 5 * 5

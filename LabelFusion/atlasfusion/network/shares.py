@@ -14,6 +14,7 @@ from ..geometry.grid import Array
 SHARES = (0.0, 0.3, 0.5, 0.7, 0.9)
 _LEAST_GAIN = 0.001
 _SOME_EVIDENCE, _CLEAR_EVIDENCE = 0.5, 2.0  # standard errors
+_LEAST_SHARE_OF_DICE = 0.8
 _LEAST_PROBABILITY = 0.02
 _USUAL_SHORTFALL = 0.05
 _ALARMING_SHORTFALL = 0.25
@@ -23,7 +24,8 @@ def earned_votes(dice: Array, agreement: Array) -> list[Vote]:
     """Each structure's share of the vote, from its Dice on held-out atlases.
 
     A few atlases say little about one structure, so all start from the share that is best for their mean. One takes
-    another share if that is clearly better for it, and none if its share seems to harm it.
+    another share if that is clearly better for it, and none if its share seems to harm it or the network has not
+    learned it.
 
     Args:
         dice: (atlases, SHARES, structures). NaN where an atlas cannot judge a structure.
@@ -42,7 +44,10 @@ def _vote(dice: Array, agreement: Array, common: int) -> Vote:
     if not len(dice):
         return Vote(share=0.0, dice_without=0.0, dice_with=0.0, agreement=0.0)
     best = _best_share(dice - dice[:, [common]], _CLEAR_EVIDENCE, otherwise=common)
-    if _cautious_mean(dice[:, 0] - dice[:, best], _SOME_EVIDENCE) >= 0:
+    seems_to_harm = _cautious_mean(dice[:, 0] - dice[:, best], _SOME_EVIDENCE) >= 0
+    # A network that has learned nothing still shrinks or swells a structure, which can help a few atlases by chance.
+    has_learned = dice[:, -1].mean() > _LEAST_SHARE_OF_DICE * dice[:, 0].mean()
+    if seems_to_harm or not has_learned:
         best = 0
     return Vote(
         share=SHARES[best],

@@ -78,9 +78,13 @@ def stored(path):
 
 
 def test_the_network_learns_earns_a_vote_and_improves_on_accurate(study):
-    folder, truth = study
-    accurate, best = (segment(folder, model=folder / f"{name}.npz") for name in ("accurate", "best"))
-    assert dice(best.labels, truth) > max(dice(accurate.labels, truth) + 0.01, 0.9)
+    """Over several scans, since the structure is so small that one pixel moves a single scan's Dice by 0.02."""
+    folder, scores = study[0], []
+    for scan, truth in map(phantom_slice, range(7, 12)):
+        accurate, best = (segment(folder, scan, model=folder / f"{name}.npz") for name in ("accurate", "best"))
+        scores.append([dice(accurate.labels, truth), dice(best.labels, truth)])
+    without, with_network = np.mean(scores, axis=0)
+    assert with_network > max(without + 0.1, 0.8)
     assert any("share of the vote" in note for note in best.notes)
 
 

@@ -146,10 +146,11 @@ def test_a_structure_follows_the_others_unless_its_own_trial_says_otherwise():
         "cannot tell": (np.outer([0.03, -0.03, 0.02, -0.01], rising), 0.5),
         "clearly wants more": (np.outer([0.01, 0.011, 0.009, 0.01], rising), 0.9),
         "seems harmed": (np.outer([-0.02, 0.01, -0.02, 0.005], rising), 0),
+        "not learned": (np.outer([0.01, 0.01, 0.01, 0.01], [0, 0.5, 1, -10, -30]), 0),
         "traced once": (np.outer([0.05, np.nan, np.nan, np.nan], peaked), 0),
     }
     dice = 0.8 + np.stack([gains for gains, _ in trials.values()], axis=-1)
-    assert [vote.share for vote in earned_votes(dice, np.full((4, 5), 0.9))] == [share for _, share in trials.values()]
+    assert [vote.share for vote in earned_votes(dice, np.full((4, 6), 0.9))] == [share for _, share in trials.values()]
 
 
 def test_only_an_unusual_disagreement_of_a_network_with_a_vote_caps_the_expected_dice():
