@@ -68,14 +68,16 @@ def vote(
     offsets, lengths = stretches(patch)
     masks = (np.arange(WIDTH) < lengths[:, None]).astype(np.float32)
 
+    # The centres of the patches that cover any of the voxels, and for each atlas the centre of its match.
+    rows = np.pad(rows, margin, constant_values=-1)
     is_voxel = np.zeros(pitch, _BITS)
     is_voxel[margin + voxels] = 1
-    centres = np.flatnonzero((_over_patches(is_voxel, patch)[margin:-margin] > 0) & (rows >= 0))
+    centres = np.flatnonzero((_over_patches(is_voxel, patch) > 0) & (rows >= 0))
     centres = centres[weights[rows[centres]].any(axis=1)]
     weights = weights[rows[centres]]
-    centres += margin
-    matched = centres[:, None] + shifts[np.maximum(matches[rows[centres - margin]], 0)]
+    matched = centres[:, None] + shifts[np.maximum(matches[rows[centres]], 0)]
 
+    # The atlases' shares, sorted by label, and which labels each match holds.
     counts, label_bits = np.zeros(labels + 1, np.int64), np.zeros(pitch, _BITS)
     _count_labels(soft, counts, label_bits[margin:])
     ends = np.cumsum(counts)
