@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
-from common import ants, data, images, labels_of, library, show, show_machine, table
+from common import HERE, ants, data, images, labels_of, library, show, show_machine, table
 from deeds_peer import segment_with_deeds
 
 SETS = ("heart", "abdomen", "head_neck", "spine", "hippocampus", "chest", "brain")
@@ -26,6 +26,7 @@ SPLITS = ("targets", "tuning", "leave-one-out")
 BRAIN_UNSCORED = {0, 42, 43, 63, 64}
 LUNGS = [1, 2]
 NEAR_MEDIAN = 0.15
+PEER_SCANS = 2
 NOT_RUN = "not run"
 
 
@@ -129,27 +130,34 @@ def segment_with_ants(target, atlases, output):
 PEERS = {"ants": segment_with_ants, "deeds": segment_with_deeds}
 
 
-def peer_figures(peer, name, kept, run):
-    """On the first two targets, of which so many are `run`. A peer is slow, so its labels are kept."""
-    folder = kept / peer / name
-    folder.mkdir(parents=True, exist_ok=True)
-    cases, seconds = [], []
-    for number, scan in enumerate(images(name, "targets")[:2]):
-        labels, timing = folder / scan.name, folder / f"{scan.name}.seconds"
-        if number < run and not timing.exists():
-            timing.write_text(str(PEERS[peer](scan, library(name, "atlases"), labels)))
-        if timing.exists():
-            cases.append(Case(scan.name, dice(labels, scan, scored_labels(name))))
-            seconds.append(float(timing.read_text()))
-    return Figures(cases, np.mean(seconds)) if cases else None
+@dataclass
+class PeerFigures:
+    dice: list
+    """The mean over the labels, for each of the first targets."""
+    seconds: float
+    """Of CPU time, a scan."""
 
 
-def beside(theirs, ours):
-    """A peer's Dice against ours on the same scans, and its seconds."""
-    if not theirs:
-        return [NOT_RUN] * 2
-    count = len(theirs.cases)
-    return [f"{theirs.means.mean():.3f} against {ours.means[:count].mean():.3f} ({count})", f"{theirs.seconds:.0f}"]
+def peer_file(peer, name, kept):
+    """ANTs takes hours, and its figures do not depend on our code, so they are kept with the source."""
+    return HERE / "ants_figures" / f"{name}.json" if peer == "ants" else kept / f"{name}-{peer}.json"
+
+
+def measure_peer(peer, name, folder):
+    scores, seconds = [], []
+    for scan in images(name, "targets")[:PEER_SCANS]:
+        seconds.append(PEERS[peer](scan, library(name, "atlases"), folder / scan.name))
+        scores.append(round(np.mean(dice(folder / scan.name, scan, scored_labels(name))), 3))
+    return PeerFigures(scores, round(np.mean(seconds)))
+
+
+def beside(file, ours):
+    """A peer's Dice, ours on the same scans, and the peer's seconds."""
+    if not file.exists():
+        return [NOT_RUN, "", ""]
+    theirs = PeerFigures(**json.loads(file.read_text()))
+    scores = [", ".join(f"{score:.3f}" for score in own) for own in (theirs.dice, ours.means[:PEER_SCANS])]
+    return [*scores, theirs.seconds]
 
 
 def write_tables(kept):
@@ -158,12 +166,12 @@ def write_tables(kept):
         title = TITLES.get(name, name)
         presets = [Figures.kept_in(kept / f"{name}-targets-{preset}.json") for preset in PRESETS]
         if usual := presets[PRESETS.index("standard")]:
-            ants_run, deeds_run = (peer_figures(peer, name, kept, run=0) for peer in PEERS)
-            if deeds_run:
-                deeds.append([title, *beside(deeds_run, usual), f"{usual.seconds:.1f}"])
+            if (file := peer_file("deeds", name, kept)).exists():
+                deeds.append([title, *beside(file, usual), f"{usual.seconds:.1f}"])
             scores = [f"{own.means.mean():.3f}" if own else NOT_RUN for own in presets]
             sizes = f"{len(images(name, 'atlases'))}, {len(usual.cases)}"
-            headline.append([title, sizes, *scores, f"{usual.seconds:.1f}", *beside(ants_run, usual)])
+            with_ants = beside(peer_file("ants", name, kept), usual)
+            headline.append([title, sizes, *scores, f"{usual.seconds:.1f}", *with_ants])
             times.append([title, *(f"{own.seconds:.1f}" if own else NOT_RUN for own in presets)])
             dropped = f"{sum(case.dropped for case in usual.cases)} of {sum(case.offered for case in usual.cases)}"
             worst_label = min(min(case.dice) for case in usual.cases)
@@ -176,10 +184,11 @@ def write_tables(kept):
 
     presets = [preset.title() for preset in PRESETS]
     columns = ["set", "atlases, scans", *presets, "CPU seconds a scan, Standard"]
-    columns += ["ANTs' Dice against Standard's (scans)", "ANTs' CPU seconds a scan"]
+    columns += ["ANTs on two scans", "Standard on the same two", "ANTs' CPU seconds a scan"]
     table("headline", columns, headline)
     table("sets", columns, headline)
-    table("deeds", ["set", "deeds' Dice against Standard's (scans)", "deeds' CPU seconds a scan", "Standard's"], deeds)
+    columns = ["set", "deeds on two scans", "Standard on the same two", "deeds' CPU seconds a scan", "Standard's"]
+    table("deeds", columns, deeds)
     table("preset-times", ["CPU seconds a scan", *presets], times)
     table("worst", ["set", "worst scan", "worst structure", "atlas uses dropped"], standard)
     table("spread", ["set", "scans", "median", "worst", f"within {NEAR_MEDIAN} of the median"], spreads)
@@ -193,7 +202,6 @@ def main():
     parser.add_argument("--splits", nargs="+", choices=SPLITS, default=["targets"])
     parser.add_argument("--models", type=Path, help="the folder that network.py kept, which spares training again")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=[], help="also run these on the first targets")
-    parser.add_argument("--peer-scans", type=int, choices=(1, 2), default=2)
     arguments = parser.parse_args()
     arguments.kept.mkdir(exist_ok=True)
     show_machine()
@@ -205,7 +213,9 @@ def main():
             file.write_text(json.dumps(asdict(figures)))
             show(f"{file.stem}: Dice, CPU seconds a scan", f"{figures.means.mean():.4f} {figures.seconds:.1f}")
     for peer, name in itertools.product(arguments.peers, arguments.sets):
-        peer_figures(peer, name, arguments.kept, arguments.peer_scans)
+        if not (file := peer_file(peer, name, arguments.kept)).exists():
+            with tempfile.TemporaryDirectory() as scratch:
+                file.write_text(json.dumps(asdict(measure_peer(peer, name, Path(scratch)))) + "\n")
     write_tables(arguments.kept)
 
 
