@@ -43,7 +43,7 @@ def tiny_training(steps):
     """In this process, which has imported torch already, on small patches, and without the correction's trees."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("atlasfusion.runtime.processes.ProcessPool.call", lambda _, function, item: function(item))
-        patch.setattr(training, "STEPS", steps)
+        patch.setattr(training, "STEPS", {2: steps, 3: steps})
         patch.setattr(correction, "grow_forest", no_trees)
         patch.setitem(patches._SIDE, 2, 32)
         patch.setitem(patches._PATCHES, 2, 3)
@@ -68,7 +68,7 @@ def train(folder, output, **keywords):
 
 
 def segment(folder, scan=None, **keywords):
-    with tiny_training(training.STEPS):
+    with tiny_training(training.STEPS[2]):
         return atlasfusion.segment(scan or folder / "scan.nii.gz", atlases=folder / "library", **OPTIONS | keywords)
 
 
@@ -185,7 +185,7 @@ def test_a_cancelled_training_carries_on_to_the_same_weights_and_the_cache_keeps
 
 def test_a_3d_network_is_the_same_in_two_workers_as_in_one_thread(tmp_path, monkeypatch):
     write_library(tmp_path / "library", registered_case(0, count=3, shape=(9, 10, 11), labels=2)[2])
-    monkeypatch.setattr(training, "STEPS", 3)
+    monkeypatch.setitem(training.STEPS, 3, 3)
     monkeypatch.setattr(training.TrainingSet, "learn", lambda *_: {})
     monkeypatch.setattr(training, "earned_votes", lambda *_: [training.Vote(0.5, 0.8, 0.9, 0.9)])
     train(tmp_path, tmp_path / "two.npz", threads=2)

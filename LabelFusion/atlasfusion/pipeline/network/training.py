@@ -29,8 +29,8 @@ from ..abstain import teaches_in, traced_in
 from ..correct import add_examples, corrected
 from .vote import opinion_on
 
-STEPS = 2400
-"""Of each U-Net."""
+STEPS = {2: 4800, 3: 2400}
+"""Of each U-Net, by its dimensions. In 3D, more steps take longer and gain nothing."""
 _MEMBERS = 2
 _HELD_OUT_STEPS = 0.7
 _HELD_OUT_ATLASES = 0.3
@@ -89,12 +89,13 @@ class NetworkTraining:
 
     def learn(self, job: Job) -> Network:
         """If the network earns no vote at all, its training ends at the trial."""
-        tried_at = round(_HELD_OUT_STEPS * STEPS)
+        steps = STEPS[self._plan.dimensions]
+        tried_at = round(_HELD_OUT_STEPS * steps)
         self._train(range(tried_at), job.step("Training the network", share=0.65), holding_out=True)
         votes = self._votes(job.step("Trying the network on held-out atlases", share=0.2))
         if not any(vote.share for vote in votes.values()):
             return Network(self._plan, [], votes)
-        self._train(range(tried_at, STEPS), job.step("Training the network on all atlases"), holding_out=False)
+        self._train(range(tried_at, steps), job.step("Training the network on all atlases"), holding_out=False)
         return Network(self._plan, [member.state.weights for member in self._members if member.state], votes)
 
     def _train(self, steps: range, job: Job, holding_out: bool) -> None:
