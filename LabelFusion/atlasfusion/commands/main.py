@@ -18,7 +18,7 @@ import atlasfusion
 from ..data.table import Table
 from ..errors import bad_input
 from ..runtime.processes import spare_worker
-from ..runtime.system import collect_garbage_seldom, usable_cores
+from ..runtime.system import tune_own_process, usable_cores
 from .ants import run_ants
 from .outcome import BAD_INPUT, DONE, conclude, run_command, say
 from .parser import build_parser
@@ -30,7 +30,7 @@ _MOST_ROWS = 40
 def program() -> int:
     """`main`, in a process that does nothing else."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the cores that ours need
-    collect_garbage_seldom()
+    tune_own_process()
     code = main()
     gc.freeze()  # which spares the exit a search through every object
     return code

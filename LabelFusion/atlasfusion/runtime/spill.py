@@ -19,7 +19,8 @@ ALLOWANCE = 100_000_000
 """Bytes that each `Spill` leaves in memory."""
 _FILE_BYTES = 1 << 28
 _maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
-_lock = threading.Lock()
+_maps_lock = threading.Lock()
+_writing_lock = threading.Lock()  # apart from the other, so that a long write holds up no thread that only reads
 
 
 class Spill:
@@ -31,7 +32,7 @@ class Spill:
 
     def keep(self, array: NDArray[Any]) -> NDArray[Any]:
         """The array itself while the allowance lasts, and after that a read-only view of a copy on disk."""
-        with _lock:
+        with _writing_lock:
             self._kept += array.nbytes
             if self._kept <= ALLOWANCE or not array.size:
                 return array
@@ -53,14 +54,15 @@ class Spill:
             weakref.finalize(self, file.close)
             file.truncate(max(size, _FILE_BYTES))
             self._open, self._used = (file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)), 0
-            _maps.add(self._open[1])
+            with _maps_lock:
+                _maps.add(self._open[1])
         return self._open
 
 
 def release_pages() -> None:
     """Hand back the memory of what was read from disk. Windows does that by itself when it needs to."""
     if hasattr(mmap, "MADV_DONTNEED"):
-        with _lock:
+        with _maps_lock:
             for view in list(_maps):
                 view.madvise(mmap.MADV_DONTNEED)
 

@@ -20,6 +20,10 @@ from ..errors import bad_input
 
 _PACKAGES = ("numpy", "scipy", "SimpleITK", "numba", "picsl_greedy")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_LARGEST_REUSED_BYTES = 32 << 20  # the most that glibc allows
+_MOST_SPARE_BYTES = 128 << 20
 
 
 def interpreter() -> str:
@@ -35,9 +39,14 @@ def worker_environment(variables: Mapping[str, str] = os.environ) -> dict[str, s
     return {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
 
 
-def collect_garbage_seldom() -> None:
-    """For a process of our own. At Python's usual pace, searching the imports' objects takes a fifth of the start."""
+def tune_own_process() -> None:
+    """Settings that hold for a whole process, and so must not be made in a user's Python or in Slicer."""
+    # At Python's usual pace, searching the imports' objects for garbage takes a fifth of the start.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # glibc hands a freed array straight back to the system, and the next one then pays for fresh pages.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _MOST_SPARE_BYTES)
 
 
 def usable_cores() -> int:

@@ -11,7 +11,7 @@ import signal
 import sys
 import traceback
 
-from .system import collect_garbage_seldom
+from .system import tune_own_process
 
 _PR_SET_PDEATHSIG = 1
 
@@ -23,7 +23,7 @@ def serve() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    collect_garbage_seldom()
+    tune_own_process()
     for module in sys.argv[1:]:
         with contextlib.suppress(ImportError, OSError):  # the call that needs it will say so
             importlib.import_module(module)
