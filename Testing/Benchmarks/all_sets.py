@@ -104,11 +104,15 @@ def cases_in(output, scans, labels):
         yield Case(scan.name, dice(output / "labels" / scan.name, scan, labels), dropped, len(uses))
 
 
+def model_file(folder, name, atlases, preset):
+    return folder / f"{name}-{atlases}-{preset}.npz"
+
+
 def measure(name, split, preset, models, folder):
     scans, labels = images(name, "atlases" if split == "leave-one-out" else split), scored_labels(name)
     flags = ["--preset", preset]
     if split != "leave-one-out":
-        model = models and models / f"{name}-{len(images(name, 'atlases'))}-{preset}.npz"
+        model = models and model_file(models, name, len(images(name, "atlases")), preset)
         if model and model.exists():
             flags += ["--model", model]
         elif preset != "standard":  # what is prepared or learned once for a library is not timed

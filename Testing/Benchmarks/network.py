@@ -1,6 +1,7 @@
 """The preset Best against Accurate: the fusion alone, the network alone and both, on the same registrations.
 
-It trains one model for each set and number of atlases. Times are CPU seconds of all processes, on one thread.
+It trains one model for each set and number of atlases. Times are CPU seconds of all processes, on one thread, except
+that the two largest libraries are trained on two, by the clock.
 """
 
 import contextlib
@@ -12,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from common import dice_by_label, library, run_parts, table
+from all_sets import TITLES, model_file
+from common import data, dice_by_label, library, ours, run_parts, table
 
-from atlasfusion.io.formats.models import save_model
+from atlasfusion.io.formats.models import load_model, save_model
 from atlasfusion.io.inputs.scans import find_scans
 from atlasfusion.options.pipeline import SegmentOptions
 from atlasfusion.pipeline.learn import learn_model
@@ -22,6 +24,7 @@ from atlasfusion.pipeline.session import open_session
 from atlasfusion.pipeline.steps import Pipeline
 
 SETS = ("heart", "abdomen", "head_neck", "spine", "hippocampus")
+LARGE_SETS = ("chest", "brain")
 VARIANTS = ("fusion alone", "Accurate", "network alone", "Best")
 
 
@@ -45,16 +48,20 @@ def variants(model):
     return {name: its for name, its in models.items() if its is not alone or model.network.members}
 
 
-def measure(atlases, scans, stem):
-    """The models of Best and Accurate are kept beside the figures, where all_sets.py can use them."""
+def keep_models(model, folder, name, atlases):
+    """Those of Best and Accurate, where all_sets.py can use them."""
+    for preset in ("Accurate", "Best"):
+        save_model(model_file(folder, name, atlases, preset.lower()), variants(model)[preset])
+
+
+def measure(set_name, atlases, scans, folder):
     options = SegmentOptions.resolve(preset="best", threads=1)
     dice, expected, seconds = defaultdict(list), defaultdict(list), Counter()
     with open_session("segment", options, atlases) as session:
         pipeline, job = Pipeline(session.library, options), session.job
         with counted(seconds, "training"):
             model = learn_model(session, options, job)
-        for name in ("Accurate", "Best"):
-            save_model(Path(f"{stem}-{name.lower()}.npz"), variants(model)[name])
+        keep_models(model, folder, set_name, len(atlases))
         for scan, truth in scans:
             with counted(seconds, *VARIANTS):
                 target = pipeline.read(*find_scans(scan, session.library.channels))
@@ -76,7 +83,7 @@ def figures(name, count, scratch, arguments):
         atlases += library(name, "tuning", first=count - len(atlases))
     kept = (arguments.keep or scratch) / f"{name}-{len(atlases)}-{arguments.split}.json"
     if not kept.exists():
-        found = measure(atlases, library(name, arguments.split), kept.with_name(f"{name}-{len(atlases)}"))
+        found = measure(name, atlases, library(name, arguments.split), kept.parent)
         kept.write_text(json.dumps(found))
     return json.loads(kept.read_text())
 
@@ -93,7 +100,7 @@ DICE_COLUMNS = (*VARIANTS, "Best less Accurate", "scans that gain", "least gain"
 def sets(scratch, arguments):
     dice_rows, cost_rows = [], []
     for name in arguments.sets:
-        found, title = figures(name, None, scratch, arguments), name.replace("_", " and ")
+        found, title = figures(name, None, scratch, arguments), TITLES.get(name, name)
         dice_rows.append([title, *dice_columns(found)])
         seconds, scans = found["seconds"], len(found["dice"]["Best"])
         errors = [np.mean(found["expected"][name] - np.mean(found["dice"][name], axis=1)) for name in VARIANTS[1::2]]
@@ -117,11 +124,28 @@ def atlas_counts(scratch, arguments):
     table("network by atlases", ["heart atlases", *DICE_COLUMNS], rows)
 
 
+def large_libraries(scratch, arguments):
+    """The command `train` on two cores, on which nothing else may run."""
+    folder, rows = arguments.keep or scratch, []
+    for name in arguments.large:
+        kept, path = folder / f"{name}-training.json", scratch / f"{name}.npz"
+        if not kept.exists():
+            flags = ["--preset", "best", "--threads", 2, "--output", path]
+            seconds, peak = ours("train", "--atlases", data(name, "atlases"), *flags)
+            model = load_model(path)
+            keep_models(model, folder, name, len(library(name, "atlases")))
+            voting = f"{len(model.network.shares)} of {len(model.network.votes)}"
+            kept.write_text(json.dumps([f"{seconds / 60:.1f}", f"{peak:.1f}", voting]))
+        rows.append([TITLES[name], *json.loads(kept.read_text())])
+    table("network on large libraries", ["set", "minutes", "peak GB", "learned structures that got a vote"], rows)
+
+
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        [sets, atlas_counts],
+        [sets, atlas_counts, large_libraries],
         sets={"nargs": "+", "choices": SETS, "default": SETS},
+        large={"nargs": "+", "choices": LARGE_SETS, "default": LARGE_SETS},
         atlases={"nargs": "+", "type": int, "default": (3, 5, 10, 30)},
         split={"choices": ("targets", "tuning"), "default": "targets"},
         keep={"type": Path, "help": "a folder for the models and figures; figures that are in it are used again"},
