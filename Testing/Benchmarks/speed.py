@@ -95,7 +95,7 @@ def sizes(folder, arguments):
         title, scan = TITLES.get(name, name), images(name, "targets")[0]
         add(title, name, scan, data(name, "atlases"))
         if name in ("chest", "abdomen"):
-            large = (arguments.enlarged or folder) / name
+            large = (arguments.enlarged or folder / "enlarged") / name
             if not large.exists():
                 for atlas in images(name, "atlases")[:5]:
                     enlarged(atlas, large / "atlases")

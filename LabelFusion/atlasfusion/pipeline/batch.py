@@ -17,7 +17,7 @@ from .memory import cases_at_once, require_memory
 from .session import Session, reason_for
 from .steps import Pipeline
 
-_MANY_REGISTRATIONS = 40
+_MANY_REGISTRATIONS = 30
 
 
 @dataclass(frozen=True)
