@@ -14,7 +14,7 @@ from ..runtime.spill import ALLOWANCE
 from .read import voxels_near_labels, working_grid
 
 # Bytes, chosen to lie a little above the peaks that `Testing/Benchmarks/speed.py` measures.
-_PROCESS = 360e6
+_PROCESS = 380e6
 _NETWORK = 1e9  # the process that runs torch
 _PER_STORED_VOXEL = 20
 _PER_WORKING_VOXEL = 20
@@ -24,7 +24,7 @@ _PER_KEPT_VOTE = 10
 _PER_POSTERIOR_VOXEL = 60
 _PER_LATENT_VOXEL = 30
 _PER_LEVEL_SET_VOXEL = 4
-_PER_REGISTERED_VOXEL = 20
+_PER_REGISTERED_VOXEL = 12
 _PER_DEFORMED_VOXEL = {"builtin": 35, "greedy": 260, "simpleitk": 200}
 _MOST_COPIED_LIBRARY = 400e6
 
