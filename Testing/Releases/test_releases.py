@@ -147,7 +147,7 @@ def test_a_prepared_library_opens_whole_and_serves_a_scan(stored, tmp_path, monk
     template = load_preparation(Path("prepared.npz").rename(f"{record['key']}.npz"))
     assert list(template.warps) == ["p1", "p2", "p3"]
     assert np.array_equal(template.image.array, arrays["image"])
-    assert np.array_equal(template.context.array, arrays["context"])
+    assert np.array_equal([template.image.grid.affine, template.warps["p1"].grid.affine], arrays["affines"][1:])
     assert np.array_equal([warp.matrix for warp in template.warps.values()], arrays["matrices"])
     assert np.array_equal([warp.shift for warp in template.warps.values()], arrays["shifts"])
 

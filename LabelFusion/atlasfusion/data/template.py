@@ -12,10 +12,8 @@ WORSE_THAN_OTHERS = 0.75
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    context: Volume
-    """The affine average over the whole field of view, by which a new scan is found."""
     image: Volume
-    """The deformable average around the labels, in the same space."""
+    """The deformable average around the labels."""
     warps: dict[str, Warp]
     """From the template to each scan."""
     similarity: float

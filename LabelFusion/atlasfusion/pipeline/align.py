@@ -7,6 +7,7 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
+from ..data.atlas import Atlas
 from ..data.library import Library
 from ..data.run import Run
 from ..data.template import Template
@@ -15,10 +16,13 @@ from ..io.cache.preparations import load_preparation, preparation_path, save_pre
 from ..options.pipeline import SegmentOptions
 from ..registration.alignment import Alignment, register, take_as_registered
 from ..registration.backends import resolve_backend, runs_in_threads
-from ..registration.template import build_template
-from ..registration.through_template import Placement, place, register_through, without_warps
+from ..registration.pose.find import find_affines
+from ..registration.template import build_template, typical_first
+from ..registration.through_template import Placement, PosedScan, place, posed, register_through, without_warps
 from ..runtime.job import Job
 from .read import Target
+
+_MOST_GUIDES = 10
 
 
 class Aligner:
@@ -88,12 +92,27 @@ class Aligner:
         place_one = functools.partial(
             place, without_warps(self._template), backend, options.effort, options.fused_image
         )
-        scans = [(target.image.channel(0), target.mask) for target in targets]
+        scans = [self._posed(target, job.step("Aligning atlases", share=0)) for target in targets]
         placements = job.step("Registering to the template", share=0).in_processes(
             place_one, scans, threads_suffice=runs_in_threads(backend)
         )
         for target, placement in zip(targets, placements, strict=True):
             self._placed[target.scan.hash] = placement
+
+    def _posed(self, target: Target, job: Job) -> PosedScan:
+        """A few typical atlases guide the template to its place. One that is itself the target would be no test."""
+        assert self._template
+        usable = [atlas for atlas in self._typical_first if atlas.name in self._template.warps]
+        itself = {scan.name for scan in self._library.scans if scan.hash == target.scan.hash}
+        guides = [atlas for atlas in usable if atlas.name not in itself][:_MOST_GUIDES] or usable
+        image = target.image.channel(0)
+        poses = job.resumed(find_affines, image, guides)
+        by_name = {atlas.name: pose for atlas, pose in zip(guides, poses, strict=True)}
+        return posed(image, target.mask, self._template, by_name)
+
+    @functools.cached_property
+    def _typical_first(self) -> list[Atlas]:
+        return typical_first(self._library.atlases)
 
 
 def new_template(library: Library, backend: str, job: Job) -> Template:

@@ -92,6 +92,18 @@ class Alignment:
             if outcome.other_contrast:
                 self.other_contrast.add(name)
 
+    def judge_poses(self, affines: Sequence[Affine], library: Sequence[Atlas]) -> None:
+        """Record how convincing the poses of some of a library's atlases are, and how far they turn."""
+        score = float(np.median([affine.similarity for affine in affines]))
+        if score < _BEYOND_DOUBT:  # else the atlases need not be compared with each other
+            self.pose_share = score / (usual_score(library) or _USUAL_SCORE)
+        self.found_by_chance = score < _BEYOND_CHANCE and self.pose_share < _CHANCE_SHARE
+        turned = _turn_note([affine.matrix for affine in affines])
+        self.notes += turned
+        self.turn_in_doubt = bool(turned and affines[0].lead < _DOUBTFUL_LEAD)
+        if self.turn_in_doubt:
+            self.warnings.append("The scan fits the atlases almost as well another way round: check left and right.")
+
     def screen(self, label_count: int) -> None:
         """Leave out the atlases that came to rest in the wrong place, and warn if the rest have another contrast."""
         for name, reason in failed_matches(self.atlases, self.similarity, label_count, self.other_contrast).items():
@@ -184,15 +196,7 @@ def register(
 
     reached = [_reached(fixed.grid, atlas, affine) for atlas, affine in chosen]
     alignment = Alignment(limited_to(whole(fixed.grid.shape) if everything else union(reached), mask, target))
-    score = float(np.median([scores[name] for name in names]))
-    if score < _BEYOND_DOUBT:  # else the atlases need not be compared with each other
-        alignment.pose_share = score / (usual_score(atlases) or _USUAL_SCORE)
-    alignment.found_by_chance = score < _BEYOND_CHANCE and alignment.pose_share < _CHANCE_SHARE
-    turned = turn_note([affine.matrix for _, affine in chosen])
-    alignment.notes += turned
-    alignment.turn_in_doubt = bool(turned and found[0].lead < _DOUBTFUL_LEAD)
-    if alignment.turn_in_doubt:
-        alignment.warnings.append("The scan fits the atlases almost as well another way round: check left and right.")
+    alignment.judge_poses([affine for _, affine in chosen], atlases)
 
     backend = resolve_backend(options.registration)
     fixed = fixed.crop(alignment.region)
@@ -212,7 +216,7 @@ def _reached(scan: Grid, atlas: Atlas, affine: Affine) -> Box:
     return box if is_empty(box) else with_margin(box, scan)
 
 
-def turn_note(matrices: Sequence[Array]) -> list[str]:
+def _turn_note(matrices: Sequence[Array]) -> list[str]:
     """A note, if most of these matrices between the scan and its atlases turn far from what the headers say."""
     degrees = [degrees_between(nearest_rotation(matrix[:3, :3]), np.eye(3)) for matrix in matrices]
     if np.percentile(degrees, 25) < _NOTED_DEGREES:

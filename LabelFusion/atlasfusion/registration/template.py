@@ -19,7 +19,6 @@ from .pair import EFFORTS, footprint, search_and_deform
 from .pose.find import Affine, find_affines
 from .similarity import similarity
 
-_CONTEXT_VOXELS = 2_000_000
 _LEAST_POSE_SCORE = 0.15
 
 
@@ -63,13 +62,8 @@ def build_template(
     grid = whole.crop(union(reached))
     members = {name: (images[name], matrix) for name, matrix in matrices.items()}
 
-    def affine_mean(on: Grid) -> Volume:
-        sources = [(scan, functools.partial(index_field, scan.grid, on, matrix)) for scan, matrix in members.values()]
-        return _mean(on, sources, job.step(share=0))
-
-    is_large = whole.size > _CONTEXT_VOXELS
-    context = affine_mean(whole.with_spacing(whole.spacing_for(_CONTEXT_VOXELS)) if is_large else whole)
-    image = affine_mean(grid)
+    sources = [(scan, functools.partial(index_field, scan.grid, grid, matrix)) for scan, matrix in members.values()]
+    image = _mean(grid, sources, job.step(share=0))
     warps, _ = _deform_all(image, members, backend, "low", {}, job.step("Building the template", 0.35))
     sources = [(images[name], functools.partial(warp.indices, grid, images[name].grid)) for name, warp in warps.items()]
     if sources:
@@ -80,7 +74,7 @@ def build_template(
             f"No atlas could be registered ({atlases[0].name}: {failed[atlases[0].name]}). "
             "Check that all show the same anatomy."
         )
-    return Template(context, image, warps, usual, failed)
+    return Template(image, warps, usual, failed)
 
 
 def _affines_from_reference(

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..data.atlas import Atlas
 from ..data.template import Template
-from ..geometry.grid import Array, Box, Grid, Volume, is_empty, whole
+from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points, whole
 from ..geometry.resample import resample
 from ..geometry.warp import Warp
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
-from .alignment import Alignment, Match, Outcome, judged, limited_to, most_similar, spilling, turn_note
+from .alignment import Alignment, Match, Outcome, judged, limited_to, most_similar, spilling
 from .backends import RegistrationError, resolve_backend, runs_in_threads
 from .pair import EFFORTS, footprint, touch_up
-from .pose.find import find_part
+from .pose.find import Affine
 from .template import deform_onto
 
 _RANKING_VOXELS = 30_000
@@ -30,15 +31,36 @@ class Placement:
 
     region: Box
     warp: Warp
+    poses: Sequence[Affine]
+    """Those of the atlases that showed where the template lies."""
 
 
-def place(
-    template: Template, backend: str, effort: str, everything: bool, scan: tuple[Volume, Array | None]
-) -> Placement | None:
+class PosedScan(NamedTuple):
+    """A scan in which the template's pose is known."""
+
+    image: Volume
+    mask: Array | None
+    poses: Sequence[Affine]
+    matrix: Array
+    """From the scan's millimetres to the template's."""
+
+
+def posed(image: Volume, mask: Array | None, template: Template, poses: Mapping[str, Affine]) -> PosedScan:
+    """Each atlas's pose in the scan implies one of the template. The half that agree best are averaged.
+
+    The template itself is not searched for: it is blurred, and has no others to tell it from a likeness elsewhere.
+    """
+    to_scan = np.array([np.linalg.inv(pose.matrix) @ template.warps[name].matrix for name, pose in poses.items()])
+    corners = np.array([transform_points(matrix, template.image.grid.corners()) for matrix in to_scan])
+    distances = np.linalg.norm(corners[:, None] - corners, axis=2).mean(axis=-1)
+    from_most_central = distances[distances.sum(axis=1).argmin()]
+    agreeing = to_scan[from_most_central <= np.median(from_most_central)]
+    return PosedScan(image, mask, list(poses.values()), np.linalg.inv(agreeing.mean(axis=0)))
+
+
+def place(template: Template, backend: str, effort: str, everything: bool, scan: PosedScan) -> Placement | None:
     """None if the scan does not fit the template. Since all atlases would then err alike, it must not be used."""
-    fixed, mask = scan
-    focus = template.context.grid.box_around(template.image.grid.corners())
-    matrix = find_part(fixed, template.context, focus).matrix
+    fixed, mask, poses, matrix = scan
     region = whole(fixed.grid.shape) if everything else footprint(fixed.grid, template.image.grid, matrix)
     if is_empty(region):
         return None
@@ -47,7 +69,7 @@ def place(
     outcome = deform_onto(template.image, backend, effort, (fixed, np.linalg.inv(matrix)))
     if isinstance(outcome, str) or not template.fits(outcome[1]):
         return None
-    return Placement(region, outcome[0].inverse(fixed.grid.crop(region)))
+    return Placement(region, outcome[0].inverse(fixed.grid.crop(region)), poses)
 
 
 def without_warps(template: Template) -> Template:
@@ -70,7 +92,7 @@ def register_through(
     alignment.failed = {atlas.name: template.failed[atlas.name] for atlas in atlases if atlas.name in template.failed}
     usable = [atlas for atlas in atlases if atlas.name in template.warps]
     alignment.require_any(len(usable))
-    alignment.notes += turn_note([template.warps[atlas.name].matrix @ placement.warp.matrix for atlas in usable])
+    alignment.judge_poses(placement.poses, atlases)
     shared: Grid = template.warps[usable[0].name].grid
 
     def carried(on: Volume, in_template: Array, atlas: Atlas) -> Match:

@@ -8,9 +8,12 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import atlasfusion
-from atlasfusion.geometry.grid import Grid, translation
+from atlasfusion.data.template import Template
+from atlasfusion.geometry.grid import Grid, Volume, translation
 from atlasfusion.geometry.warp import Warp
 from atlasfusion.phantom import phantom
+from atlasfusion.registration.pose.find import Affine
+from atlasfusion.registration.through_template import posed
 from support import array, dice
 
 
@@ -66,6 +69,28 @@ def test_the_wrong_anatomy_does_not_pass_through_the_template(data):
     cortex = sitk.ReadImage(data / "brain/atlases/images/1000.nii.gz")[40:76, 60:110, 105:141]
     assert "do not fit this scan" in run(cortex, data / "hippocampus/atlases", effort="low")[0].warnings[0]
     assert "do not fit" not in " ".join(run(scan, data / "hippocampus/atlases", effort="low")[0].warnings)
+
+
+def test_the_template_finds_hearts_that_are_turned_in_their_slices(data):
+    scans = sorted((data / "heart/tuning/images").iterdir())[1:3]
+    results = atlasfusion.segment(scans, atlases=data / "heart/atlases", preset="fast")
+    for scan in scans:
+        assert not any("registered in full" in note for note in results[scan.name].notes)
+        assert dice(results[scan.name].labels, data / "heart/tuning/labels" / scan.name) > 0.8
+
+
+def test_atlases_that_lie_elsewhere_do_not_move_the_template():
+    grid = Grid((9, 9, 9), np.eye(4))
+    true = translation([5, -3, 2]) @ np.diag([1.1, 1.1, 1.1, 1])
+    stored = {str(k): translation([k, 2 * k, 0]) @ np.diag([1, 1 + k / 10, 1, 1]) for k in range(5)}
+    errors = [translation([0, 0, shift]) for shift in (0, 40, 0, -25, 0)]
+    poses = {
+        name: Affine(matrix @ true @ error, 0.5, 0.5, 0.5, 2.0)
+        for (name, matrix), error in zip(stored.items(), errors, strict=True)
+    }
+    image = Volume(np.zeros(grid.shape), grid)
+    template = Template(image, {name: Warp(matrix, None, grid) for name, matrix in stored.items()}, 0.5, {})
+    assert posed(image, None, template, poses).matrix == pytest.approx(true)
 
 
 @given(st.integers(0, 1000))

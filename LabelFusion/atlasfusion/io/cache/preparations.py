@@ -18,7 +18,8 @@ from ...runtime.system import cache_folder, versions
 from ..paths import written_whole
 from .keys import fingerprint
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 also holds a second, wider average, whose affine comes first. Nothing needs it."""
 
 
 def preparation_path(atlases: Sequence[Atlas], backend: str) -> Path:
@@ -35,9 +36,8 @@ def save_preparation(path: Path, template: Template) -> None:
         np.savez(
             file,
             record=json.dumps({**record, "similarity": template.similarity, "failed": template.failed}),
-            context=template.context.array,
             image=template.image.array,
-            affines=[template.context.grid.affine, template.image.grid.affine, warps[0].grid.affine],
+            affines=[template.image.grid.affine, warps[0].grid.affine],
             matrices=[warp.matrix for warp in warps],
             shifts=[warp.shift for warp in warps],
         )
@@ -48,17 +48,14 @@ def load_preparation(path: Path) -> Template | None:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             record = json.loads(stored["record"].item())
-            if (record["format_version"], record["key"]) != (FORMAT_VERSION, path.stem):
+            if record["format_version"] not in (1, FORMAT_VERSION) or record["key"] != path.stem:
                 return None
-            arrays = {name: stored[name] for name in ("context", "image", "affines", "matrices", "shifts")}
-        context, image = (
-            Volume(arrays[name], Grid(arrays[name].shape, arrays["affines"][k]))
-            for k, name in enumerate(("context", "image"))
-        )
-        grid = Grid(arrays["shifts"].shape[2:], arrays["affines"][2])
+            arrays = {name: stored[name] for name in ("image", "affines", "matrices", "shifts")}
+        *_, image_affine, warp_affine = arrays["affines"]
+        image = Volume(arrays["image"], Grid(arrays["image"].shape, image_affine))
+        grid = Grid(arrays["shifts"].shape[2:], warp_affine)
         parts = zip(record["atlases"], arrays["matrices"], arrays["shifts"], strict=True)
         return Template(
-            context,
             image,
             {name: Warp(m, shift, grid) for name, m, shift in parts},
             record["similarity"],
