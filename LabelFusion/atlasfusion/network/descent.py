@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..data.network import Weights
 from .patches import Patches
-from .tasks import Round, State
+from .rounds import Round, State
 from .unet import as_tensors, initial_weights, is_learned, logits
 
 _RATE = 0.03

@@ -12,34 +12,13 @@ from typing import NamedTuple
 from ..data.network import Plan, Weights
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array
-from .view import Example, View
+from .rounds import Round, State
+from .view import View
 
 TORCH_REMEDY = (
     "Install it with 'pip install torch'; on Linux add '--index-url https://download.pytorch.org/whl/cpu', "
     "which spares several gigabytes for GPUs"
 )
-
-
-class State(NamedTuple):
-    """A U-Net in training."""
-
-    weights: Weights
-    momenta: Weights
-
-
-class Round(NamedTuple):
-    """Some steps of one U-Net's training."""
-
-    plan: Plan
-    examples: Sequence[Example]
-    state: State | None
-    """None at the start."""
-    steps: tuple[int, int]
-    """The first, and the one after the last."""
-    stage: range
-    """The steps, of which these are some, at whose end the U-Net is used."""
-    seed: int
-    device: str
 
 
 class Question(NamedTuple):

@@ -21,8 +21,9 @@ from ...geometry.grid import Array, Box
 from ...learning.correction import TrainingSet
 from ...measures.overlap import confusion, dice
 from ...network.plan import plan_for
+from ...network.rounds import Round, State
 from ...network.shares import SHARES, earned_votes
-from ...network.tasks import Round, State, train_round
+from ...network.tasks import train_round
 from ...network.view import Example, example_of, view_of
 from ...runtime.job import Job
 from ..abstain import teaches_in, traced_in
