@@ -1,7 +1,6 @@
 """The preset Best against Accurate: the fusion alone, the network alone and both, on the same registrations.
 
-It trains one model for each set and number of atlases. Times are CPU seconds of all processes, on one thread, except
-that the two largest libraries are trained on two, by the clock.
+It trains one model for each set and number of atlases. Times are CPU seconds of all processes, on one thread.
 """
 
 import contextlib
@@ -13,18 +12,16 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from all_sets import TITLES, model_file
-from common import data, dice_by_label, library, ours, run_parts, table
+from all_sets import SETS, TITLES, model_file, scored_labels
+from common import dice_by_label, library, run_parts, table
 
-from atlasfusion.io.formats.models import load_model, save_model
+from atlasfusion.io.formats.models import save_model
 from atlasfusion.io.inputs.scans import find_scans
 from atlasfusion.options.pipeline import SegmentOptions
 from atlasfusion.pipeline.learn import learn_model
 from atlasfusion.pipeline.session import open_session
 from atlasfusion.pipeline.steps import Pipeline
 
-SETS = ("heart", "abdomen", "head_neck", "spine", "hippocampus")
-LARGE_SETS = ("chest", "brain")
 VARIANTS = ("fusion alone", "Accurate", "network alone", "Best")
 
 
@@ -57,6 +54,7 @@ def keep_models(model, folder, name, atlases):
 def measure(set_name, atlases, scans, folder):
     options = SegmentOptions.resolve(preset="best", threads=1)
     dice, expected, seconds = defaultdict(list), defaultdict(list), Counter()
+    scored = scored_labels(set_name)
     with open_session("segment", options, atlases) as session:
         pipeline, job = Pipeline(session.library, options), session.job
         with counted(seconds, "training"):
@@ -69,7 +67,8 @@ def measure(set_name, atlases, scans, folder):
             for name, pipeline.model in variants(model).items():
                 with counted(seconds, name):
                     case = pipeline.finish(target, pipeline.correct(target, fused, job))
-                dice[name].append(list(dice_by_label(case.labels, truth).values()))
+                by_label = dice_by_label(case.labels, truth)
+                dice[name].append([by_label[label] for label in scored or by_label])
                 expected[name].append(case.record.expected_dice)
     shares = [vote.share for vote in model.network.votes.values()]
     return {"dice": dice, "expected": expected, "seconds": seconds, "shares": shares}
@@ -124,28 +123,11 @@ def atlas_counts(scratch, arguments):
     table("network by atlases", ["heart atlases", *DICE_COLUMNS], rows)
 
 
-def large_libraries(scratch, arguments):
-    """The command `train` on two cores, on which nothing else may run."""
-    folder, rows = arguments.keep or scratch, []
-    for name in arguments.large:
-        kept, path = folder / f"{name}-training.json", scratch / f"{name}.npz"
-        if not kept.exists():
-            flags = ["--preset", "best", "--threads", 2, "--output", path]
-            seconds, peak = ours("train", "--atlases", data(name, "atlases"), *flags)
-            model = load_model(path)
-            keep_models(model, folder, name, len(library(name, "atlases")))
-            voting = f"{len(model.network.shares)} of {len(model.network.votes)}"
-            kept.write_text(json.dumps([f"{seconds / 60:.1f}", f"{peak:.1f}", voting]))
-        rows.append([TITLES[name], *json.loads(kept.read_text())])
-    table("network on large libraries", ["set", "minutes", "peak GB", "learned structures that got a vote"], rows)
-
-
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        [sets, atlas_counts, large_libraries],
+        [sets, atlas_counts],
         sets={"nargs": "+", "choices": SETS, "default": SETS},
-        large={"nargs": "+", "choices": LARGE_SETS, "default": LARGE_SETS},
         atlases={"nargs": "+", "type": int, "default": (3, 5, 10, 30)},
         split={"choices": ("targets", "tuning"), "default": "targets"},
         keep={"type": Path, "help": "a folder for the models and figures; figures that are in it are used again"},
