@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import psutil
 import SimpleITK as sitk
+from all_sets import TITLES
 from common import data, images, measured, run_parts, table
 
 import atlasfusion
@@ -83,7 +84,7 @@ def time_left(folder, arguments):
         start, end = reports[0][0], reports[-1][0]
         ratios = [_shown_over_true(reports, start + share * (end - start)) for share in (0.25, 0.5, 0.75)]
         cells = ["none shown" if ratio is None else f"{ratio:.2f}" for ratio in ratios]
-        rows.append([name, len(scans), f"{end - start:.0f}", *cells])
+        rows.append([TITLES.get(name, name), len(scans), f"{end - start:.0f}", *cells])
     table("time left", ["set", "scans", "seconds", "at a quarter", "at a half", "at three quarters"], rows)
 
 
