@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from .declaration import Options, option
 
-NETWORK_TRAINING_TIME = "about 5 to 10 minutes"
+NETWORK_TRAINING_TIME = "about 5 to 10 minutes, or 40 for a whole brain"
 
 
 @dataclass(frozen=True, kw_only=True)
