@@ -38,6 +38,8 @@ def application(tmp_path_factory, own_cache):
             "XDG_CONFIG_HOME": str(folder / "settings"),
             "SCENARIOS": " ".join(scenarios),
             "BROWSER": "true",
+            # On Linux Slicer otherwise lowers its main thread's priority too, and stalls while every core is busy.
+            "SLICER_BACKGROUND_THREAD_PRIORITY": "0",
             "SCENARIO_FOLDER": str(folder),
             "ATLASFUSION_HOME": str(folder / "home"),
             **{name: str(value) for name, value in variables.items()},
