@@ -14,6 +14,7 @@ from atlasfusion.geometry.grid import Grid, Volume, transform_points
 from atlasfusion.geometry.intensity import normalised
 from atlasfusion.geometry.resample import resample
 from atlasfusion.phantom import phantom
+from atlasfusion.registration.pose.consensus import Layout
 from atlasfusion.registration.pose.find import find_affines
 from atlasfusion.registration.pose.rotations import all_rotations, degrees_between, likely_rotations
 from support import dice
@@ -74,6 +75,24 @@ def test_a_turned_header_costs_nothing_and_is_noted(axis, degrees, prepared):
     assert dice(result.labels, truth) > 0.87
     (note,) = (note for note in result.notes if "turned by about" in note)
     assert int(note.split("about ")[1].split()[0]) == pytest.approx(degrees, abs=15)
+
+
+def read_atlas(path):
+    return as_atlas(sitk.ReadImage(path), sitk.ReadImage(path.parents[1] / "labels" / path.name))
+
+
+@pytest.mark.parametrize("turn", [(0, 90, 0), (0, 0, 180)])
+def test_the_vertebrae_of_a_turned_spine_are_counted_right(data, turn):
+    """Some atlases fit this spine one vertebra off, and must be outvoted."""
+    atlases = [read_atlas(path) for path in sorted((data / "spine/atlases/images").iterdir())]
+    target = read_atlas(min((data / "spine/targets/images").iterdir()))
+    turning = np.eye(4)
+    turning[:3, :3] = Rotation.from_rotvec(turn, degrees=True).as_matrix()
+    grid = Grid(target.image.grid.shape, turning @ target.image.grid.affine)
+    traced = Layout.of(Volume(target.labels.array, grid)).centroids
+    for atlas, found in zip(atlases, find_affines(Volume(target.image.array[0], grid), atlases), strict=True):
+        placed = transform_points(np.linalg.inv(found.matrix), Layout.of(atlas.labels).centroids)
+        assert np.linalg.norm(placed - traced, axis=0).mean() < 15  # mm; a vertebra is about 35 from the next
 
 
 def test_one_atlas_that_lies_another_way_is_still_used():

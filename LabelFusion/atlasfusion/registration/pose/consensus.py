@@ -14,12 +14,13 @@ from .features import Features
 from .fit import Pose, combined, correlations
 from .pattern import Pattern, labelled_points, moments
 from .rotations import all_rotations, degrees_between, likely_rotations
-from .search import any_poses, distinct, likely_poses, polished, upright_poses
+from .search import any_poses, distinct, likely_poses, polished, poses_at, upright_poses
 
 FAR_DEGREES = 45
 """A pose that is turned by more than this from the headers' is another way of lying, not a tilt."""
 
 
+_TILT_DEGREES = 25
 _SCOUTS = 3
 _WIDE_SCOUTS = 2
 _MOST_POSES = 8
@@ -65,8 +66,9 @@ def agreed_poses(
     1. Every atlas is searched at the headers' rotation.
     2. A few, the scouts, are searched at the likely rotations. Unless one rotation then fits clearly better than
        the others, which show what chance achieves, two are searched at all rotations.
-    3. The layout wins that the most and the best poses support.
-    4. An atlas that does not agree with it, or fits poorly, is searched again, with its labels on that layout.
+    3. If the scouts find the scan turned, every atlas is searched at that rotation too.
+    4. The layout wins that the most and the best poses support.
+    5. An atlas that does not agree with it, or fits poorly, is searched again, with its labels on that layout.
     """
     found = each(lambda pattern: upright_poses(pattern, scan), patterns)
     scouts = sorted(range(len(patterns)), key=lambda k: -found[k][0].score)[:_SCOUTS]
@@ -81,8 +83,12 @@ def agreed_poses(
         widen(any_poses, scouts[:_WIDE_SCOUTS])
     lead = float(np.median([_lead(found[k]) for k in scouts]))
 
-    layout = _best_layout(patterns, found)
     of_scouts = _best_layout([patterns[k] for k in scouts], [found[k] for k in scouts])
+    if _is_shared_turn(of_scouts.rotation, [_chosen(patterns[k], found[k], of_scouts) for k in scouts]):
+        # Atlases that only follow the scouts repeat their mistakes, such as counting a spine one vertebra off.
+        anywhere = each(lambda pattern: poses_at(of_scouts.rotation, pattern, scan), patterns)
+        found = [distinct([*old, *new], scan[1], _MOST_POSES) for old, new in zip(found, anywhere, strict=True)]
+    layout = _best_layout(patterns, found)
     if degrees_between(of_scouts.rotation, layout.rotation) > FAR_DEGREES:
         # The others have not looked there yet, and would outvote the scouts for that reason alone.
         found = _with_poses_on(of_scouts, patterns, found, scan, grid, each)
@@ -90,6 +96,12 @@ def agreed_poses(
     if len(patterns) > 1:
         found = _with_poses_on(layout, patterns, found, scan, grid, each)
     return [_chosen(pattern, poses, layout) for pattern, poses in zip(patterns, found, strict=True)], lead
+
+
+def _is_shared_turn(rotation: Array, poses: Sequence[Pose]) -> bool:
+    """Whether these poses are all turned from the headers' rotation in about this way, as when a patient lay prone."""
+    alike = all(degrees_between(pose.rotation, rotation) <= _TILT_DEGREES for pose in poses)
+    return alike and degrees_between(rotation, np.eye(3)) > _TILT_DEGREES
 
 
 def _lead(poses: Sequence[Pose]) -> float:

@@ -24,7 +24,12 @@ _HOPEFUL_SHARE = 0.7
 
 def upright_poses(pattern: Pattern, scan: Sequence[Features]) -> list[Pose]:
     """The best few poses that start from the headers' rotation, best first."""
-    linears = scaled(np.eye(3)[None], _HEADER_SCALES, scan[0].grid.planar)
+    return poses_at(np.eye(3), pattern, scan)
+
+
+def poses_at(rotation: Array, pattern: Pattern, scan: Sequence[Features]) -> list[Pose]:
+    """The best few poses that start from one rotation, anywhere in the scan, best first."""
+    linears = scaled(rotation[None], _HEADER_SCALES, scan[0].grid.planar)
     starts = []
     for level in range(1, len(scan)):
         peaks = correlation_peaks(pattern, scan[level], level, linears, count=3)
