@@ -92,7 +92,7 @@ def test_rigid_only_hides_part_of_a_change_that_the_deformation_finds():
         results = atlasfusion.longitudinal(visits, **keywords, **options)
         return -results.tables["change"].column("change_percent")[1]
 
-    assert loss() == pytest.approx(10, abs=0.7)
+    assert loss() == pytest.approx(10, abs=1)  # a pixel is 0.3%, and processors differ by a few
     assert 0 < loss(rigid_only=True) < 9
 
 
