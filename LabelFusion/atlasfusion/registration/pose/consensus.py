@@ -101,7 +101,8 @@ def agreed_poses(
 def _is_shared_turn(rotation: Array, poses: Sequence[Pose]) -> bool:
     """Whether these poses are all turned from the headers' rotation in about this way, as when a patient lay prone."""
     alike = all(degrees_between(pose.rotation, rotation) <= _TILT_DEGREES for pose in poses)
-    return alike and degrees_between(rotation, np.eye(3)) > _TILT_DEGREES
+    turned = bool(degrees_between(rotation, np.eye(3)) > _TILT_DEGREES)
+    return alike and turned
 
 
 def _lead(poses: Sequence[Pose]) -> float:
