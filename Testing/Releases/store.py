@@ -19,7 +19,10 @@ from scipy import ndimage
 
 import atlasfusion
 from atlasfusion.commands.main import main
+from atlasfusion.geometry.frame import stored_grid
+from atlasfusion.io.outputs.review import save_review
 from atlasfusion.phantom import phantom, simulated_rater, simulated_tracing
+from Core.network.test_best import tiny_training
 from Releases.contents import DATES, of_results, of_scene
 from Releases.surface import surface
 
@@ -69,6 +72,8 @@ def two_structures(labels):
 def store_models():
     atlasfusion.train(atlases="3d/library", output="models/correction.npz")
     atlasfusion.raters.train(atlases="2d/raters", output="models/raters.npz")
+    with tiny_training(60):
+        atlasfusion.train(atlases="2d/library", output="models/network.npz", preset="best", threads=1)
 
 
 def store_outputs():
@@ -89,6 +94,26 @@ def store_outputs():
         ),
     }
     return {name: of_results(call(output=f"outputs/{name}")) for name, call in calls.items()}
+
+
+def store_review():
+    """Of three visits with exports, the first is accepted, the second corrected and the third rejected."""
+    folder, visits = Path("reviewed"), [*sorted(Path("2d/visits/images").iterdir()), "2d/targets/images/p6.nii.gz"]
+    results = atlasfusion.longitudinal(
+        visits, atlases="2d/library", dates=[60, 62, 63], output=folder, export=["masks"]
+    )
+    seen = {case["name"]: case["labels_sha256"] for case in json.loads((folder / "run.json").read_text())["cases"]}
+    second = results["v1.nii.gz"]
+    labels = sitk.GetArrayFromImage(second.labels)
+    labels[2:5, 2:5] = 10
+    corrected = (labels[None], second.structures, stored_grid(second.labels))
+    for name, *decision in (
+        ("v0.nii.gz", "accepted"),
+        ("v1.nii.gz", "corrected", corrected),
+        ("p6.nii.gz", "rejected"),
+    ):
+        save_review(folder, name, seen[name], *decision)
+    (folder / "report.html").unlink()
 
 
 def store_evaluation():
@@ -120,6 +145,8 @@ def store_scene():
 
     from GroupwiseSegLib.choices import GroupwiseSegChoices
     from LabelFusionLib.choices import LabelFusionChoices
+    from LabelFusionLib.scene.checking.queue import queue_of
+    from LabelFusionLib.scene.result import SceneResult
     from LabelFusionLib.scene.settings import Row, Settings
     from LongitudinalJLFLib.choices import LongitudinalJLFChoices
     from MultiRaterLib.choices import MultiRaterChoices
@@ -145,6 +172,8 @@ def store_scene():
     settings.set_rows("atlases", [Row(atlas)])
     settings.set("options", {"effort": "low", "rounds": 1})
     settings.set_node("cohort", GroupwiseSegChoices(scene, settings).apply().wait())
+    settings.set_node("review", settings.node("cohort"))
+    queue_of(SceneResult(settings.node("review"))).decide(1, "rejected")
 
     settings = Settings(scene, "LongitudinalJLF")
     settings.set_rows("visits", [Row((visit,), text=date) for visit, date in zip(visits, DATES, strict=True)])
@@ -174,6 +203,7 @@ def store_release():
     shutil.copyfile(atlasfusion.library.prepare("3d/library"), "prepared.npz")
     contents = {"outputs": store_outputs(), "scene": store_scene()}
     Path("contents.json").write_text(json.dumps(contents, separators=(",", ":")) + "\n")
+    store_review()
     store_evaluation()
     store_interrupted_run()
     # Reports repeat the pictures and are never read back, so one is enough.
