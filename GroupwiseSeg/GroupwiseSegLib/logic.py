@@ -15,7 +15,10 @@ class GroupwiseSegLogic(ModuleLogic):
     def groupwise(
         self, volumes: Sequence[Node], /, *, atlases: Atlases, progress: Progress = None, **options: Any
     ) -> list[Node]:
-        """Groupwise fusion. Returns each volume's segmentation node, or None where it failed, with a warning."""
+        """Groupwise fusion. Returns each volume's segmentation node, or None where it has no result, with a warning.
+
+        Volumes that an earlier call segmented keep their nodes. Those that you have edited or decided stay as they are.
+        """
         return segmentations_of(self._run("groupwise", volumes, progress, atlases=atlases, **options), volumes)
 
     def latent(self, volumes: Sequence[Node], /, *, progress: Progress = None, **options: Any) -> list[Node]:

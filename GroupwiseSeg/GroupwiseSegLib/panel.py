@@ -6,11 +6,12 @@ import slicer
 
 from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
 from atlasfusion.options.pipeline import RegistrationOptions
-from LabelFusionLib.scene.task import Node
+from LabelFusionLib.scene.task import Node, Task
 from LabelFusionLib.widgets.advanced import Advanced
 from LabelFusionLib.widgets.form import Widget, button, side_by_side
 from LabelFusionLib.widgets.node_list import ScanList
 from LabelFusionLib.widgets.panel import Panel
+from LabelFusionLib.widgets.summary import Summary
 from LabelFusionLib.widgets.views import show_scan
 
 from .choices import GroupwiseSegChoices
@@ -43,7 +44,7 @@ class GroupwiseSegWidget(Panel):
             "suggest",
             "Which scan should I trace next?",
             tip,
-            lambda: self.runner.start(choices.suggest, self.show_outcome),
+            lambda: self.runner.start(choices.suggest, self._show_suggestions),
         )
         controls.on_refresh(lambda: suggest.setEnabled(not choices.missing_cohort()))
         form.addRow(suggest)
@@ -69,6 +70,14 @@ class GroupwiseSegWidget(Panel):
         advanced.add("options", LatentOptions, but=shared, when=lambda: self.choices.latent)
         buttons = side_by_side(self.validate_button(), self.prepare_button())
         advanced.form.addRow(self.controls.shown_when(buttons, lambda: not self.choices.latent))
+
+    def add_to_result(self) -> None:
+        self._suggestions = Summary(self.controls, self.layout, "Scans to trace", "suggestions")
+
+    def _show_suggestions(self, task: Task) -> None:
+        """In a section of their own, so that the cohort and its review stay."""
+        self._suggestions.show(task.outcome, task.report)
+        self.body.reveal(self._suggestions.first_table)
 
     def offer_scan(self, scan: Node) -> None:
         self._scans.offer(scan)

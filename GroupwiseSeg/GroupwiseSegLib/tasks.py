@@ -10,9 +10,20 @@ from typing import Any
 import numpy as np
 
 from atlasfusion.errors import bad_input
-from LabelFusionLib.scene.cohort import Sources, export_cohort, load_cohort
+from LabelFusionLib.scene.checking.queue import queue_of
+from LabelFusionLib.scene.checking.records import members_of
+from LabelFusionLib.scene.cohort import (
+    Sources,
+    cohort_of_scans,
+    export_cohort,
+    hand_over,
+    is_the_users,
+    known_cohort,
+    load_cohort,
+)
 from LabelFusionLib.scene.export import export_atlases
 from LabelFusionLib.scene.module_logic import Atlases, Structures, selection
+from LabelFusionLib.scene.result import SceneResult
 from LabelFusionLib.scene.space import Space
 from LabelFusionLib.scene.task import Node, Task
 
@@ -36,9 +47,13 @@ def start_cohort(
         if isinstance(scans, str | os.PathLike):
             files: Any = Path(scans).absolute()
             task.output = Path(folder).absolute() if folder else task.output
+            if earlier := known_cohort(scene, task.output):
+                queue_of(earlier).save_edits()
         elif scans:
             files, sources = export_cohort(task, scans)
             task.needs(*scans)
+            if function != "suggest" and (earlier := cohort_of_scans(scene, scans)):
+                _hand_over_decided(task, earlier, sources)
             if options.get("sphere") is not None:
                 centre = Space.of(scans[0]).transform_from(None).TransformPoint(np.array(options["sphere"][:3], float))
                 options["sphere"] = [*centre, *options["sphere"][3:]]
@@ -49,3 +64,12 @@ def start_cohort(
         return task.start(
             function, arguments | options, lambda: load_cohort(scene, task.output, _TITLES[function], sources)
         )
+
+
+def _hand_over_decided(task: Task, cohort: SceneResult, sources: Sources) -> None:
+    """The run then spares those scans, and lets them help the others."""
+    queue_of(cohort).standing()
+    members = {member.scan: member for member in members_of(cohort).values()}
+    for name, (volume, _) in sources.items():
+        if volume in members and is_the_users(members[volume].result):
+            hand_over(task, name, volume, members[volume])

@@ -24,9 +24,9 @@ class LabelFusionLogic(ModuleLogic):
             volume: The scan.
             atlases: A library's folder or table, or a list of (volume node, segmentation node) pairs.
             **options: `output`, a segmentation node to replace; `region`, an ROI or segmentation node to stay
-                within; `exclusions`, such nodes by the label value to keep out of them; `model`, a file from
-                `train`; `leave_out`; `structures`, the names or label values of the only ones to use; and the options
-                of `atlasfusion.segment`.
+                within, outside which an `output` stays as it is; `exclusions`, such nodes by the label value to keep
+                out of them; `model`, a file from `train`; `leave_out`; `structures`, the names or label values of the
+                only ones to use; and the options of `atlasfusion.segment`.
         """
         from .tasks import start_segment
 
@@ -43,6 +43,13 @@ class LabelFusionLogic(ModuleLogic):
         from .tasks import start_combine
 
         return start_combine(self.scene, segmentations, **options).wait(progress)
+
+    def undo(self, segmentation: Node, /) -> None:
+        """Take back the last change that `segment` or `combine` made to its `output`."""
+        from .scene.load import undo_change
+        from .scene.result import SceneResult
+
+        undo_change(SceneResult(segmentation))
 
     def validate(self, *, atlases: Atlases, progress: Progress = None, **options: Any) -> Node:
         """Segment each atlas from the others, and return a table node of the Dice to expect per structure."""

@@ -53,7 +53,7 @@ class LabelFusionWidget(Panel):
         NodeList(controls, combining, "inputs", {"Segmentation": _SEGMENTATION}, text=("Weight", "1"))
         controls.options(combining, "combine_options", CombineOptions, only=["method"])
 
-        tip = "If you choose an existing segmentation, its segments are replaced."
+        tip = "An existing segmentation is replaced, or with a Region redone only there. Undo takes that back."
         form.addRow("Output:", controls.node("output", [_SEGMENTATION], tip, "A new segmentation"))
 
     def add_advanced(self, advanced: Advanced) -> None:

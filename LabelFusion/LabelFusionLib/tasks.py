@@ -12,9 +12,11 @@ from atlasfusion.io.outputs.records import read_run
 from atlasfusion.options.methods import CombineOptions
 from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
 
+from .scene.checking.labels import voxel_counts
 from .scene.export import export_atlases, export_region, export_segmentation, export_volume, require
 from .scene.load import load_result
 from .scene.module_logic import Atlases, Structures, Tracings, atlas_nodes, check_output, selection
+from .scene.region import require_on_scan
 from .scene.result import SceneResult
 from .scene.space import Space
 from .scene.tables import fill_table
@@ -39,10 +41,14 @@ def start_segment(
     with Task(scene) as task:
         scan, space, folder = export_volume(task, volume), Space.of(volume), task.output
         task.needs(volume, output)
+        mask, redone = None if region is None else export_region(task, region, volume), None
+        if mask and output and any(voxel_counts(output)):  # the run sees the whole scan, so its verdict does too
+            require_on_scan(output, volume)
+            mask, redone = None, mask
         arguments = {
             "scans": scan,
             "atlases": export_atlases(task, atlases),
-            "mask": None if region is None else export_region(task, region, volume),
+            "mask": mask,
             "exclusions": {value: export_region(task, node, volume) for value, node in (exclusions or {}).items()},
             "model": None if model is None else Path(model).absolute(),
             **selection(leave_out, structures),
@@ -50,7 +56,9 @@ def start_segment(
         }
         name = f"{volume.GetName()} segmentation"
         return task.start(
-            "segment", arguments | options, lambda: load_result(scene, folder, space, name, volume, output)
+            "segment",
+            arguments | options,
+            lambda: load_result(scene, folder, space, name, volume, output, region=redone),
         )
 
 

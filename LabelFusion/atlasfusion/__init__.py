@@ -22,12 +22,13 @@ if TYPE_CHECKING:
     from .methods.groupwise.groupwise import groupwise
     from .methods.latent.latent import latent
     from .methods.longitudinal.longitudinal import longitudinal
+    from .methods.review import review
     from .methods.segment import segment
     from .methods.suggest import suggest
     from .methods.train import train
     from .results import Result, Results
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AtlasFusionError",
@@ -46,6 +47,7 @@ __all__ = [
     "library",
     "longitudinal",
     "raters",
+    "review",
     "segment",
     "suggest",
     "train",

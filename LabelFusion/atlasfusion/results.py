@@ -13,7 +13,14 @@ from .data.run import Run
 from .data.structure import Structure
 from .data.table import Table
 from .io.outputs.opening import save_cases
-from .io.outputs.summary import all_notes, count_of_verdicts, structures_table, verdicts_table, worst_first
+from .io.outputs.summary import (
+    all_notes,
+    count_of_reviews,
+    count_of_verdicts,
+    structures_table,
+    verdicts_table,
+    worst_first,
+)
 from .io.paths import PathLike
 
 
@@ -43,7 +50,7 @@ class Result:
 
     @property
     def volumes(self) -> dict[int, float]:
-        """Cubic millimetres by label value."""
+        """Cubic millimetres by label value. They are NaN if the result is rejected, or failed and not accepted."""
         return dict(self._case.record.volumes)
 
     @property
@@ -55,6 +62,11 @@ class Result:
     def verdict(self) -> str | None:
         """How far to trust the result, as "good", "check" or "failed"."""
         return self._case.record.verdict
+
+    @property
+    def state(self) -> str:
+        """Whose labels these are: "computed", "accepted", "corrected", "rejected", or "traced" for an atlas's own."""
+        return self._case.record.state
 
     @property
     def reason(self) -> str:
@@ -175,13 +187,18 @@ class Results(Mapping[str, Result]):
 
     @property
     def volumes(self) -> dict[str, dict[int, float]]:
-        """Cubic millimetres by scan and label value."""
+        """Cubic millimetres by scan and label value, as in `Result.volumes`."""
         return {case.name: dict(case.volumes) for case in self._run.cases}
 
     @property
     def verdicts(self) -> dict[str, str | None]:
         """Each scan's verdict, the worst first."""
         return {case.name: case.verdict for case in worst_first(self._run.cases)}
+
+    @property
+    def states(self) -> dict[str, str]:
+        """Each scan's `Result.state`."""
+        return {case.name: case.state for case in self._run.cases}
 
     @property
     def warnings(self) -> list[str]:
@@ -214,4 +231,19 @@ def printed_summary(results: Result | Results, most_scans: int) -> str:
     if not run.cases:
         return ""
     (case,) = run.cases
-    return f"{structures_table(case, run.structures)}\nVerdict: {case.verdict}. {case.reason}"
+    verdict = f"Verdict: {case.verdict}. {case.reason}"
+    lines = [str(structures_table(case)), verdict] if case.counts else [verdict]
+    return "\n".join([*lines, f"Review: {case.state}."] if case.review else lines)
+
+
+def printed_review(results: Results) -> str:
+    """What `atlasfusion review` prints: every scan, the statistics, and how far the review has come."""
+    tables = [f"{table.title}\n{table}\n" for table in (results.tables["scans"], results.tables["statistics"])]
+    return "\n".join([*tables, f"{count_of_reviews(results._run.cases)}."])
+
+
+def unaccepted_failures(results: object) -> tuple[list[str], bool]:
+    """The results that failed and that nobody has decided; and whether there are no others."""
+    cases = results._run.cases if isinstance(results, Result | Results) else []
+    failed = [case.name for case in cases if not case.counts and not case.review]
+    return failed, 0 < len(failed) == len(cases)

@@ -4,8 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import slicer
+
 from atlasfusion.errors import bad_input
-from atlasfusion.io.inputs.dates import read_whens
+from atlasfusion.io.inputs.dates import dicom_date, read_whens
+from LabelFusionLib.scene.task import Node
+
+_STUDY_DATE = "0008,0020"
 
 
 def checked_dates(dates: Sequence[object] | None, visits: Sequence[str]) -> list[str] | None:
@@ -22,3 +27,13 @@ def checked_dates(dates: Sequence[object] | None, visits: Sequence[str]) -> list
     if len(set(map(type, read_whens(texts, visits)))) > 1:
         raise bad_input("Dates", "some are dates and some are ages", "Give the same kind for every visit")
     return texts
+
+
+def dicom_dates(volumes: Sequence[Node]) -> list[str] | None:
+    """The dates of scans from Slicer's DICOM database, if it has one for each and they differ."""
+    database = getattr(slicer, "dicomDatabase", None)
+    instances = [(volume.GetAttribute("DICOM.instanceUIDs") or "").split() for volume in volumes]
+    if not database or not all(instances):
+        return None
+    dates = [dicom_date(database.instanceValue(own[0], _STUDY_DATE)) for own in instances]
+    return list(map(str, dates)) if all(dates) and len(set(dates)) > 1 else None

@@ -14,16 +14,18 @@ import slicer
 
 from atlasfusion.data.case import CaseRecord
 from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.formats.segmentations import layered_image
+from atlasfusion.io.outputs.change import GAINED, LOST, SWAPPED, change_map
 from atlasfusion.io.outputs.records import read_run
-from atlasfusion.methods.longitudinal.visits import GAINED, LOST, SWAPPED
 from atlasfusion.runtime.own_packages import borrowed_packages
-from LabelFusionLib.scene.cohort import load_findings
+from LabelFusionLib.scene.checking.labels import labels_of
+from LabelFusionLib.scene.checking.records import members_of, scene_study, visit_items
+from LabelFusionLib.scene.cohort import new_cohort, show_study
 from LabelFusionLib.scene.load import fill_volume, load_result
 from LabelFusionLib.scene.result import CHANGE, CONFIDENCE, SceneResult
 from LabelFusionLib.scene.space import Space, motion_in_ras, to_vtk
 from LabelFusionLib.scene.task import Node
 
-_FIRST_COLUMNS = ("name", "visit", "change_percent", "percent_per_year", "volume_mm3", "mm3_per_year", "years")
 _CHANGES = {LOST: ("Lost", 1.0, 0.15, 0.1), GAINED: ("Gained", 0.1, 0.85, 1.0), SWAPPED: ("Relabelled", 1.0, 0.9, 0.1)}
 
 
@@ -45,10 +47,15 @@ def load_visits(scene: Any, folder: Path, known: dict[str, Visit]) -> Node:
     for case in run.cases:  # the worker knows the first visit only by its temporary file
         case.warnings = [text.replace(first, known[first].name) for text in case.warnings]
         case.reason = case.reason.replace(first, known[first].name)
-    visits = load_findings(scene, run, "Visits", {key: str(visit) for key, visit in known.items()}, _FIRST_COLUMNS)
+    visits = new_cohort(scene, "Visits")
+    titles = {str(index): str(known[case.name]) for index, case in enumerate(run.cases)}
+    years = [case.timepoint and case.timepoint.years for case in run.cases]
     # A doubt about any one visit is a doubt about the change.
     doubts = [f"{known[case.name].name}: {text}" for case in run.cases for text in case.warnings]
-    visits.amend(warnings=visits.record["warnings"] + doubts)
+    cases = [[case.name, case.scan_hash] for case in run.cases]
+    visits.amend(
+        command=run.command, warnings=run.warnings + doubts, notes=run.notes, cases=cases, titles=titles, years=years
+    )
     name = visits.node.GetName()
     shown = SceneResult(visits.companion("segmentation", "vtkMRMLSegmentationNode", f"{name} segmentation"))
     sequences: dict[Node, Node] = {}
@@ -71,7 +78,23 @@ def load_visits(scene: Any, folder: Path, known: dict[str, Visit]) -> Node:
     browser.SetPlaybackRateFps(1)
     browser.SetIndexDisplayFormat("%.0f")
     browser.EndModify(state)
+    follow_edits(visits)
     return visits.node
+
+
+def follow_edits(visits: SceneResult) -> None:
+    """Bring the tables, the plots and the maps of change up to date with the visits' labels."""
+    study, members = scene_study(visits), list(members_of(visits).values())
+    if not members or not show_study(visits, study, {case.number: case for case in study.cases}):
+        return
+    for member, case, change in zip(members, study.cases, visit_items(visits, CHANGE), strict=False):
+        record = member.result.record
+        if record.get("to_baseline") and not case.other_person and (case.review or study.cases[0].review):
+            labels = [labels_of(own.result, own.scan).flat() for own in (members[0], member)]
+            before, now = (layered_image(own.layers, own.grid) for own in labels)
+            changed = sitk.GetArrayFromImage(change_map(before, now, np.array(record["to_baseline"])))
+            slicer.util.arrayFromVolume(change)[...] = changed
+            slicer.util.arrayFromVolumeModified(change)
 
 
 @borrowed_packages()
@@ -92,7 +115,9 @@ def _show_visit(shown: SceneResult, name: str, folder: Path, case: CaseRecord, i
     fill_volume(shown.companion(CHANGE, "vtkMRMLLabelMapVolumeNode", f"{name} change map"), unchanged, space)
     load_result(scene, folder, space, "", scan, shown.node, index)
     added = shown.record["warnings"][len(case.warnings) :]
-    shown.amend(visit=visit.name, reason=case.reason, warnings=case.warnings + added)
+    shown.amend(visit=visit.name, reason=case.reason, warnings=case.warnings + added, to_baseline=case.to_baseline)
+    if case.traced and not case.key:  # the user's labels from an earlier run
+        shown.amend(decision="corrected", traced=False)
     return [scan, shown.node, shown.linked(CONFIDENCE), shown.linked(CHANGE), alignment]
 
 

@@ -11,15 +11,14 @@ from LabelFusionLib.scene.result import SceneResult
 from LabelFusionLib.scene.task import Node
 from LabelFusionLib.widgets.cohort_view import CohortView
 from LabelFusionLib.widgets.form import Controls, Widget, named
+from LabelFusionLib.widgets.runner import Runner
 
 
 class VisitsView(CohortView):
     title = "Visits"
 
-    def __init__(
-        self, controls: Controls, layout: Widget, show: Callable[[Node], None], fail: Callable[[Exception], None]
-    ) -> None:
-        super().__init__(controls, layout, show, fail)
+    def __init__(self, controls: Controls, layout: Widget, show: Callable[[Node], None], runner: Runner) -> None:
+        super().__init__(controls, layout, show, runner)
         slider = named(slicer.qMRMLSequenceBrowserSeekWidget(), "visit", "Step through the visits.")
         slider.setMRMLScene(slicer.mrmlScene)
         self._summary.add(slider)
@@ -29,12 +28,14 @@ class VisitsView(CohortView):
     def browser(self) -> Node:
         return visits.linked("browser") if (visits := self._summary.result) else None
 
-    def show(self, node: Node, report: str) -> None:
-        super().show(node, report)
+    def show(self, node: Node, report: str, open_first: bool = True) -> None:
+        super().show(node, report, open_first)
         slicer.modules.sequences.showSequenceBrowser(self.browser)
 
-    def _segmentations(self, cohort: SceneResult) -> list[Node]:
-        return SceneResult(shown).visits() if (shown := cohort.linked("segmentation")) else []
+    def _update(self, cohort: SceneResult) -> None:
+        from .load import follow_edits
+
+        follow_edits(cohort)
 
     def _charts(self) -> list[Node]:
         """Change comes first: beside the differences between structures, it is lost in a plot of volumes."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from atlasfusion.data.structure import default_structure
 from atlasfusion.data.table import Table
-from atlasfusion.io.outputs.folder import load_case
+from atlasfusion.io.outputs.case_files import load_case
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.methods.raters.tracings import CONSENSUS
 from atlasfusion.runtime.own_packages import borrowed_packages
@@ -20,7 +20,6 @@ from LabelFusionLib.scene.space import Space
 from LabelFusionLib.scene.tables import fill_table
 from LabelFusionLib.scene.task import Node
 
-_FIRST_COLUMNS = ("name", "rater", "other_rater", "of", "dice", "bias_percent", "icc", "low_95", "high_95")
 _CONSENSUS_OPACITY = 0.3
 """More than other results have, since it has no outline."""
 # From Okabe and Ito's palette, which stays distinct with colour blindness.
@@ -29,7 +28,7 @@ _COLORS = [(0.84, 0.37, 0.0), (0.0, 0.45, 0.7), (0.0, 0.62, 0.45), (0.8, 0.47, 0
 
 def load_agreement(scene: Any, folder: Path) -> Node:
     """The table of overlaps, which refers to the other tables and the plots."""
-    return load_findings(scene, read_run(folder / "run.json"), "Rater agreement", {}, _FIRST_COLUMNS).node
+    return load_findings(scene, read_run(folder / "run.json"), "Rater agreement", {}).node
 
 
 @borrowed_packages()
@@ -43,7 +42,7 @@ def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
     result.node.GetDisplayNode().SetOpacity2DFill(_CONSENSUS_OPACITY)
     colors = itertools.chain(_COLORS, (default_structure(number).color for number in itertools.count()))
     for (rater, record), color in zip(cases.items(), colors, strict=False):
-        case = load_case(folder, run, record)
+        case = load_case(folder, record)
         node = scene.AddNewNodeByClass(
             "vtkMRMLSegmentationNode", scene.GenerateUniqueName(f"{scan.GetName()} as {rater}")
         )

@@ -22,9 +22,10 @@ from atlasfusion.commands.main import main
 from atlasfusion.geometry.frame import stored_grid
 from atlasfusion.io.outputs.review import save_review
 from atlasfusion.phantom import phantom, simulated_rater, simulated_tracing
-from Core.network.test_best import tiny_training
+from Core.network.test_best import OPTIONS, phantom_slice, tiny_training
 from Releases.contents import DATES, of_results, of_scene
 from Releases.surface import surface
+from support import write_library
 
 COLOR_TABLE = "0 Background 0 0 0 0\n4 Left_ventricle 89 140 242 255\n10 Left_thalamus 51 191 89 255\n"
 
@@ -72,8 +73,16 @@ def two_structures(labels):
 def store_models():
     atlasfusion.train(atlases="3d/library", output="models/correction.npz")
     atlasfusion.raters.train(atlases="2d/raters", output="models/raters.npz")
+    store_network()
+
+
+def store_network():
+    """On slices that are left unregistered, since a network is kept only where it does better than the fusion."""
+    (scan, truth), *atlases = map(phantom_slice, range(7))
+    write_library(Path("slices/library"), [(without_noise(image), labels) for image, labels in atlases])
+    write_library(Path("slices/targets"), [(without_noise(scan), truth)])
     with tiny_training(60):
-        atlasfusion.train(atlases="2d/library", output="models/network.npz", preset="best", threads=1)
+        atlasfusion.train(atlases="slices/library", output="models/network.npz", preset="best", **OPTIONS)
 
 
 def store_outputs():

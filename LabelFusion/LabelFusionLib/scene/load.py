@@ -15,23 +15,28 @@ from vtk.util.numpy_support import numpy_to_vtk
 
 from atlasfusion.data.case import Case, CaseRecord
 from atlasfusion.data.run import Run
-from atlasfusion.data.segmentation import Segmentation
 from atlasfusion.data.structure import Structure
 from atlasfusion.data.table import Table
+from atlasfusion.errors import bad_input
 from atlasfusion.geometry.frame import stored_grid
 from atlasfusion.geometry.grid import Array, transform_points
 from atlasfusion.geometry.labels import voxel_counts
 from atlasfusion.io.formats.images import components
 from atlasfusion.io.formats.segmentations import layered_image
-from atlasfusion.io.outputs.folder import load_case
+from atlasfusion.io.outputs.case_files import load_case
+from atlasfusion.io.outputs.corrections import Labels
 from atlasfusion.io.outputs.records import read_run
-from atlasfusion.io.outputs.summary import CUT
+from atlasfusion.io.outputs.standing import case_as_it_stands
+from atlasfusion.io.outputs.summary import structures_table
 from atlasfusion.measures.doubt import least_certain_places
 from atlasfusion.runtime.own_packages import borrowed_packages
 
-from .checking.labels import measured
+from .checking.labels import labels_of
+from .checking.records import case_record
 from .export import LABELMAP
+from .history import can_undo, keep_for_undo, undo
 from .module_logic import remove_segments
+from .region import redone
 from .result import CHANGE, DISAGREEMENT, VALUE_TAG, SceneResult
 from .space import Space, to_vtk
 from .tables import fill_table
@@ -49,31 +54,54 @@ _WARPED = (
 
 @borrowed_packages()
 def load_result(
-    scene: Any, folder: Path, space: Space, name: str, scan: Node, output: Node = None, index: int | None = None
+    scene: Any,
+    folder: Path,
+    space: Space,
+    name: str,
+    scan: Node,
+    output: Node = None,
+    index: int | None = None,
+    region: Path | None = None,
 ) -> Node:
-    """One case of an output folder as a segmentation node, with its confidence map and tables attached."""
-    run = read_run(folder / "run.json")
-    case = load_case(folder, run, run.cases[index or 0])
-    node = output or scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name))
-    show_case(SceneResult(node), run, case, space, scan, alone=index is None)
-    return node
+    """One case of an output folder as a segmentation node, with its confidence map and tables attached.
+
+    With an `index` it is one of a cohort. Otherwise a change to an `output` can be undone, and with a `region`, which
+    is a mask's file, it is made only there.
+    """
+    study = read_run(folder / "run.json")
+    case = load_case(folder, study.cases[index or 0])
+    result = SceneResult(output or scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name)))
+    joined, places = None, None
+    if region:
+        case, joined, places = redone(result, scan, case, region)
+    if index is None and output and output.GetSegmentation().GetNumberOfSegments():
+        keep_for_undo(result)
+        result.unlink(but=["before", "volumes"])
+    result.link("original", None)
+    show_case(result, study, case, space, scan, alone=index is None, corrected=joined, places=places)
+    return result.node
 
 
 def show_case(
     result: SceneResult,
-    run: Run,
+    study: Run,
     case: Case,
     space: Space,
     scan: Node,
     *,
     alone: bool,
-    corrected: Segmentation | None = None,
+    corrected: Labels | None = None,
+    places: Mapping[int, int] | None = None,
 ) -> None:
-    """Fill a segmentation node. Unless the case is `alone`, its cohort shows what belongs to the whole run."""
-    node, name = result.node, result.node.GetName()
+    """Fill a segmentation node. Unless the case is `alone`, its cohort shows what belongs to the whole study.
+
+    `case` has the labels as they were computed. `places` are those of `fill_segmentation`.
+    """
+    node, name, run = result.node, result.node.GetName(), study.maker_of(case.record)
     is_new = not result.record
     if corrected:
-        fill_segmentation(node, layered_image(corrected.layers, stored_grid(case.labels)), corrected.structures, space)
+        labels = layered_image(corrected.layers, stored_grid(case.labels))
+        fill_segmentation(node, labels, corrected.structures, space, places)
     else:
         fill_segmentation(node, case.labels, case.structures, space)
     if is_new:
@@ -93,12 +121,15 @@ def show_case(
     _load_maps(result, case, space)
     if disagreement := result.linked(DISAGREEMENT):
         _show_as_doubt(disagreement, _YELLOW_TO_RED, (0, 0.5), (0.01, 2))
-    places = np.reshape(case.record.least_certain or _most_disputed(case), (-1, 3)).T
+    doubts = np.reshape(case.record.least_certain or _most_disputed(case), (-1, 3)).T
     layers = components(case.labels)
     counts = voxel_counts(layers, max(case.structures, default=0) + 1)
     computed = {value: int(counts[value]) for value in case.structures}
     result.describe(
         command=run.command,
+        library=run.library,
+        settings=run.settings,
+        traced=case.record.traced,
         date=run.date,
         citations=run.citations,
         options=run.options,
@@ -114,8 +145,9 @@ def show_case(
         confidence=case.record.confidence,
         voxels=list(computed.values()),
         computed=computed,
-        least_certain=transform_points(np.linalg.inv(space.from_node), places).T.tolist(),
+        least_certain=transform_points(np.linalg.inv(space.from_node), doubts).T.tolist(),
     )
+    result.amend(digest=labels_of(result).digest())
     measure(result)
 
 
@@ -130,8 +162,17 @@ def _notes(run: Run, case: CaseRecord, alone: bool) -> Iterator[str]:
         yield f"{case.ties} tied {'voxel was' if case.ties == 1 else 'voxels were'} settled by shape."
 
 
-def fill_segmentation(node: Node, labels: sitk.Image, structures: Mapping[int, Structure], space: Space) -> None:
+def fill_segmentation(
+    node: Node,
+    labels: sitk.Image,
+    structures: Mapping[int, Structure],
+    space: Space,
+    places: Mapping[int, int] | None = None,
+) -> None:
+    """`places` says by label value which of the node's segments keep their IDs and tags."""
     segments, layers = node.GetSegmentation(), components(labels)
+    old = {value: (segments.GetNthSegmentID(n), segments.GetNthSegment(n)) for value, n in (places or {}).items()}
+    keys = {key for key, _ in old.values()}
     images = [_image_data(slicer.vtkOrientedImageData(), layer[None]) for layer in layers]
     for image in images:
         image.SetGeometryFromImageToWorldMatrix(to_vtk(space.to_node(stored_grid(labels))))
@@ -145,7 +186,12 @@ def fill_segmentation(node: Node, labels: sitk.Image, structures: Mapping[int, S
         converter.GetReferenceImageGeometryParameterName(), converter.SerializeImageGeometry(images[0])
     )
     for value, structure in structures.items():
-        segment = slicer.vtkSegment()
+        segment, key = slicer.vtkSegment(), f"Segment_{value}"
+        if value in old:
+            key = old[value][0]
+            segment.DeepCopyMetadata(old[value][1])
+        elif key in keys:
+            key = ""  # Slicer then makes one up
         segment.SetName(structure.name)
         segment.SetColor(*structure.color)
         segment.SetLabelValue(value)
@@ -153,7 +199,7 @@ def fill_segmentation(node: Node, labels: sitk.Image, structures: Mapping[int, S
         if structure.terminology:
             segment.SetTag(slicer.vtkSegment.GetTerminologyEntryTagName(), structure.terminology)
         segment.AddRepresentation(LABELMAP, images[layer_of.get(value, 0)])
-        segments.AddSegment(segment, f"Segment_{value}")
+        segments.AddSegment(segment, key)
     _put_under(node, space)
     node.EndModify(state)
 
@@ -168,15 +214,19 @@ def fill_volume(node: Node, image: sitk.Image, space: Space) -> Node:
 
 def measure(result: SceneResult) -> None:
     """Fill the volumes table from the segments as they are now, so that it follows the user's corrections."""
-    segments, record = measured(result), result.record
-    rows = ([str(one.value), one.structure.name, one.volume] for one in segments)
-    table = Table.of("Volumes", ["label", "name", "volume_mm3"], rows)
-    if result.mean_expected_dice is not None:  # it says nothing of a structure that was corrected
-        expected = [None if one.is_changed else record["expected_dice"].get(str(one.value)) for one in segments]
-        table = table.with_column("expected_dice", expected)
-    if cut := record.get("cut_by_field_of_view"):
-        table = table.with_column("incomplete", [CUT if one.value in cut else "" for one in segments])
+    table = structures_table(case_as_it_stands(case_record(result)))
+    table = Table("Volumes", table.columns, [[str(label), *rest] for label, *rest in table.rows])
     fill_table(result.companion("volumes", "vtkMRMLTableNode", f"{result.node.GetName()} volumes"), table)
+
+
+def undo_change(result: SceneResult) -> None:
+    """Return to before a panel last changed a segmentation. If the user has edited it since, a copy keeps that."""
+    if not can_undo(result):
+        raise bad_input(result.name, "there is nothing to undo", "Use Segment Editor's Undo for your own edits")
+    has_grid = result.linked("scan") or result.linked("confidence")
+    undo(result, keep_present=not has_grid or labels_of(result).digest() != result.record.get("digest"))
+    if result.record:
+        measure(result)
 
 
 def _load_maps(result: SceneResult, case: Case, space: Space) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from atlasfusion.data.structure import default_structure
 from atlasfusion.data.table import Plot, Table
 
+from .module_logic import nodes_of
 from .result import SceneResult
 from .tables import fill_table
 from .task import Node
@@ -18,13 +19,27 @@ _MARGIN, _LEGEND_LINE = 0.05, 0.07
 """As shares of the range of the data."""
 
 
-def add_charts(result: SceneResult, plots: Sequence[Plot], colors: Mapping[str, Sequence[float]]) -> None:
-    """A chart for each plot. `colors` are by a series' name. Their many nodes go into one folder of the Data module."""
+def show_charts(result: SceneResult, plots: Sequence[Plot], colors: Mapping[str, Sequence[float]]) -> None:
+    """A chart for each plot, in place of any earlier ones. `colors` are by a series' name.
+
+    Their many nodes go into one folder of the Data module.
+    """
     scene, made = result.node.GetScene(), list[Node]()
-    result.link_all("chart", [_chart(scene, plot, colors, made) for plot in plots])
+    old = result.all_linked("chart")
+    charts = [_chart(scene, plot, colors, made) for plot in plots]
+    for view in nodes_of(scene, "vtkMRMLPlotViewNode"):
+        for before, now in zip(old, charts, strict=False):
+            if view.GetPlotChartNodeID() == before.GetID():
+                view.SetPlotChartNodeID(now.GetID())
+    for chart in old:
+        series = [chart.GetNthPlotSeriesNode(n) for n in range(chart.GetNumberOfPlotSeriesNodes())]
+        for node in filter(None, [*{own.GetTableNode() for own in series if own}, *series, chart]):
+            scene.RemoveNode(node)
+    result.link_all("chart", charts)
     if made:
-        hierarchy = scene.GetSubjectHierarchyNode()
-        folder = hierarchy.CreateFolderItem(hierarchy.GetSceneItemID(), f"{result.node.GetName()} plots")
+        hierarchy, name = scene.GetSubjectHierarchyNode(), f"{result.node.GetName()} plots"
+        top = hierarchy.GetSceneItemID()
+        folder = hierarchy.GetItemChildWithName(top, name) or hierarchy.CreateFolderItem(top, name)
         for node in made:
             hierarchy.CreateItem(folder, node)
         hierarchy.SetItemExpanded(folder, False)

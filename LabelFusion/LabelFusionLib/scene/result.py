@@ -8,11 +8,12 @@ from typing import Any
 
 from .task import Node
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VALUE_TAG = "AtlasFusion.LabelValue"
 ROLE = "AtlasFusion.Role"
 MAPS = CONFIDENCE, CHANGE, DISAGREEMENT = "confidence", "change.from_baseline", "disagreement.raters"
 """The roles of the maps that can be laid over a result's scan."""
+_PREFIX = "AtlasFusion."
 _RECORD = "AtlasFusion.Record"
 
 
@@ -26,7 +27,7 @@ class SceneResult:
 
     def describe(self, **facts: Any) -> None:
         # MRML separates a node's attributes with semicolons, and escapes with percent signs.
-        text = json.dumps({"format_version": FORMAT_VERSION, **facts})
+        text = json.dumps({**facts, "format_version": FORMAT_VERSION})
         self.node.SetAttribute(_RECORD, text.replace(";", "\\u003b").replace("%", "\\u0025"))
 
     def amend(self, **facts: Any) -> None:
@@ -57,6 +58,33 @@ class SceneResult:
             self.linked(role).SetAttribute(ROLE, _reference(role))
         return self.linked(role)
 
+    def _links(self) -> list[tuple[str, Node]]:
+        node = self.node
+        roles = [node.GetNthNodeReferenceRole(n) for n in range(node.GetNumberOfNodeReferenceRoles())]
+        ours = [role for role in roles if role.startswith(_PREFIX)]
+        pairs = [
+            (role, node.GetNthNodeReference(role, n))
+            for role in ours
+            for n in range(node.GetNumberOfNodeReferences(role))
+        ]
+        return [(role, linked) for role, linked in pairs if linked]
+
+    def companions(self) -> list[Node]:
+        """The nodes that were made to go with it."""
+        return [node for _, node in self._links() if node.GetAttribute(ROLE)]
+
+    def unlink(self, but: Iterable[str] = ()) -> None:
+        """Let go of every node, except those in these roles."""
+        for role in {role for role, _ in self._links()} - set(map(_reference, but)):
+            self.node.RemoveNodeReferenceIDs(role)
+
+    def become(self, other: SceneResult) -> None:
+        """Take over another node's record and links."""
+        self.unlink()
+        self.node.SetAttribute(_RECORD, other.node.GetAttribute(_RECORD))
+        for role, node in other._links():
+            self.node.AddNodeReferenceID(role, node.GetID())
+
     def link_all(self, role: str, nodes: Iterable[Node]) -> None:
         for node in nodes:
             self.node.AddNodeReferenceID(_reference(role), node.GetID())
@@ -79,4 +107,4 @@ class SceneResult:
 
 
 def _reference(role: str) -> str:
-    return f"AtlasFusion.{role if role.isascii() and role.isidentifier() else role.encode().hex()}"
+    return f"{_PREFIX}{role if role.isascii() and role.isidentifier() else role.encode().hex()}"

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
+from pathlib import Path
 
 import qt
 import slicer
@@ -14,18 +16,18 @@ from ..scene.task import Node
 from . import views
 from .checking.steps import Steps, showing_case
 from .form import Controls, Widget, button, named, with_button
-from .summary import Summary
+from .runner import Runner
+from .summary import Summary, save_page
 
 
 class CohortView:
     title = "Cohort"
 
-    def __init__(
-        self, controls: Controls, layout: Widget, show: Callable[[Node], None], fail: Callable[[Exception], None]
-    ) -> None:
-        self._settings, self._show, self._fail = controls.settings, show, fail
-        self._controls, self.steps = controls, Steps(fail)
+    def __init__(self, controls: Controls, layout: Widget, show: Callable[[Node], None], runner: Runner) -> None:
+        self._settings, self._show, self._fail = controls.settings, show, runner.fail
+        self._controls, self._runner, self.steps = controls, runner, Steps(runner.fail)
         self._summary = Summary(controls, layout, self.title, "cohort")
+        self._summary.save_report = self._save_report
         self._table = self._summary.first_table
         self._table.selectionMode = qt.QAbstractItemView.SingleSelection
         controls.on_edit(self._table, "currentCellChanged(int,int,int,int)", lambda row, *_: self._on_row(row))
@@ -40,9 +42,11 @@ class CohortView:
         self._summary.add(controls.shown_when(row, lambda: bool(self._charts())))
         controls.on_refresh(self._refresh)
 
-    def show(self, node: Node, report: str) -> None:
+    def show(self, node: Node, report: str, open_first: bool = True) -> None:
         self._table.setCurrentCell(-1, -1)
         self._summary.show(node, report)
+        if not open_first:
+            return
         self.open(self._first_row(SceneResult(node)))
         self.show_plot()
 
@@ -75,9 +79,34 @@ class CohortView:
         if charts := self._charts():
             views.show_chart(charts[self._plots.currentIndex])
 
-    def look_for_edits(self) -> None:
-        if cohort := self._summary.result:
-            self._summary.look_for_edits(self._segmentations(cohort))
+    def catch_up(self) -> None:
+        """Bring the tables and plots up to date with the user's edits."""
+        if (cohort := self._summary.result) and cohort.record["cases"]:
+            with contextlib.suppress(AtlasFusionError):  # a saved scene may have outlived its folder
+                self._update(cohort)
+
+    def _update(self, cohort: SceneResult) -> None:
+        from ..scene.checking.queue import queue_of
+
+        queue_of(cohort).standing()
+
+    def _save_report(self, path: Path) -> None:
+        from ..scene.checking.export import start_report
+        from ..scene.checking.queue import queue_of
+        from ..scene.checking.records import members_of
+
+        cohort = SceneResult(self._settings.node("cohort"))
+        queue_of(cohort).save_edits()
+        study, members = queue_of(cohort).standing().study, list(members_of(cohort).values())
+        if cohort.record.get("folder"):
+            save_page(path, Path(cohort.record["folder"], "report.html").read_text("utf-8"))
+            return
+        study.warnings, study.notes = (
+            cohort.record["warnings"],
+            list(dict.fromkeys(cohort.record["notes"] + study.notes)),
+        )
+        scene = slicer.mrmlScene
+        self._runner.start(lambda: start_report(scene, study, members, path), lambda _: save_page(path), packages=False)
 
     def _on_row(self, row: int) -> None:
         cohort = self._summary.result
@@ -85,9 +114,6 @@ class CohortView:
             self.steps.start(cohort.node, showing_case(cohort, row, self._show))
         else:
             self.open(row)
-
-    def _segmentations(self, cohort: SceneResult) -> list[Node]:
-        return cohort.cases()
 
     def _first_row(self, cohort: SceneResult) -> int:
         return 0

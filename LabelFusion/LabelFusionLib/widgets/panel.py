@@ -124,7 +124,7 @@ class Panel(ScriptedLoadableModuleWidget):
 
         self._above_results = qt.QWidget()
         self.layout.addWidget(self._above_results)
-        self.cohort = self.Cohort(self.controls, self.layout, show, self.runner.fail)
+        self.cohort = self.Cohort(self.controls, self.layout, show, self.runner)
         self.review = ReviewView(self.controls, self.layout, self.runner, show, self.body.reveal)
         self.cohort.offer_review(self.review.start)
         self.layout.insertWidget(self.layout.indexOf(self._above_results), self.review.folder_button)
@@ -152,7 +152,7 @@ class Panel(ScriptedLoadableModuleWidget):
         self._look_for_scans()
         self.review.enter()
         self.results.measure_again()
-        self.cohort.look_for_edits()
+        self.cohort.catch_up()
         self.controls.refresh()
 
     def cleanup(self) -> None:
@@ -212,7 +212,10 @@ class Panel(ScriptedLoadableModuleWidget):
 
     def show_outcome(self, task: Task) -> None:
         whole_run = "cases" in SceneResult(task.outcome).record
-        self.review.start(None)
+        if task.outcome is self.settings.node("review"):  # the review goes on, with what is still undecided
+            self.cohort.show(task.outcome, task.report, open_first=False)
+            self.review.start(task.outcome)
+            return
         self.cohort.fold(not whole_run)
         (self.cohort if whole_run else self.results).show(task.outcome, task.report)
         self.body.reveal(self._above_results)
@@ -229,6 +232,7 @@ class Panel(ScriptedLoadableModuleWidget):
     def on_apply(self) -> None:
         remove_preview(slicer.mrmlScene)
         self.atlas_list.remember()
+        self.review.save_edits()
         self.runner.start(self.choices.apply, self.show_outcome, needs=needed_for(self.settings.get("options", {})))
 
     def _on_change(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import qt
 
+from ..scene.history import can_undo
 from ..scene.result import CONFIDENCE, SceneResult
 from ..scene.task import Node
 from . import views
@@ -32,8 +33,15 @@ class ResultView:
         edit = button("edit", "Open in Segment Editor", tip, lambda: self._with_result(views.open_in_editor))
         tip = "Save the scan and this segmentation, as you have corrected it, as a new atlas."
         self._add = button("add_to_library", "Add to library", tip, lambda: self._with_result(add_to_library))
-        self._export = ExportRow(runner, lambda: self.segmentation)
-        for row in (self._maps_row(), self._places_row(), self._labels_row(), side_by_side(edit, self._add)):
+        tip = "Return to this segmentation as it was before Apply, or Take back, changed it."
+        self._undo = button("undo", "Undo", tip, lambda: self._with_result(self._on_undo))
+        self._export = ExportRow(runner, lambda: self.segmentation, controls.refresh)
+        for row in (
+            self._maps_row(),
+            self._places_row(),
+            self._labels_row(),
+            side_by_side(edit, self._add, self._undo),
+        ):
             self.add(row)
         self.add(self._export.widget)
         controls.on_refresh(lambda: self._export.widget.setEnabled(not runner.busy))
@@ -127,6 +135,12 @@ class ResultView:
         )
         return widget
 
+    def _on_undo(self, result: SceneResult) -> None:
+        from ..scene.load import undo_change
+
+        undo_change(result)
+        self._controls.refresh()
+
     def _with_result(self, action: Callable[[SceneResult], object]) -> None:
         if result := self.segmentation:
             action(result)
@@ -142,6 +156,7 @@ class ResultView:
         places = len(record.get("least_certain", []))
         self._confidence.text = "Show disagreement" if record.get("command") == "combine" else "Show confidence"
         self._add.enabled = bool(result.linked("scan"))
+        self._undo.visible = can_undo(result)
         self._next.enabled, self._previous.enabled = places > 0, self._place > 0
         self._next.text = "Go to the least certain place"
         if self._place:

@@ -20,10 +20,7 @@ from ..scene.task import Node
 from .form import Controls, Widget, button, group, named, text_label
 from .tables import show_table, table_widget
 
-_EDITED = (
-    "Edited since the run: {}. A result's volumes and exports follow edits, and so does a review; "
-    "the run's own tables, plots and report do not."
-)
+_EDITED = "Edited since the run: {}. The volumes follow that; the other table is of the labels as they were computed."
 _VERDICTS = {
     "good": ("Good", "background: #d9f2dd; color: #10381a"),
     "check": ("Check", "background: #ffe3a3; color: #402c00"),
@@ -37,6 +34,13 @@ def warning_label(name: str) -> Widget:
     label = text_label(name)
     label.styleSheet = "background: #fff3dc; color: #402c00; border-left: 3px solid #e08a00; padding: 4px"
     return label
+
+
+def save_page(path: Path, html: str | None = None) -> None:
+    """Write a report, unless it is there already, and open it in the browser."""
+    if html is not None:
+        write_text(path, html)
+    qt.QDesktopServices.openUrl(qt.QUrl.fromLocalFile(str(path)))
 
 
 class Summary:
@@ -61,6 +65,8 @@ class Summary:
         self.first_table = table_widget(f"{key}.0")
         self.show_first_table: Callable[[Table], None] = functools.partial(show_table, self.first_table)
         self._tabs.addTab(self.first_table, "")
+        self.save_report: Callable[[Path], None] = lambda path: None
+        """For a study, whose report is made anew as it stands."""
         self._shown: list[tuple[Node, int]] = []
         for widget in (self._verdict, self._warnings, self._tabs, self._save, self._notes):
             self._form.addRow(widget)
@@ -109,7 +115,8 @@ class Summary:
             warnings.append(_EDITED.format(", ".join(edited)))
         for label, lines in ((self._warnings, warnings), (self._notes, record.get("notes", []))):
             label.text, label.visible = "\n".join(lines), bool(lines)
-        self._save.visible = self._report[0] is result.node and bool(self._report[1])
+        has_report = self._report[0] is result.node and bool(self._report[1])
+        self._save.visible = has_report or bool(record.get("cases"))
         self._show_tables(result.tables())
 
     def _show_verdict(self, record: dict[str, Any]) -> None:
@@ -144,7 +151,9 @@ class Summary:
     def _on_save(self) -> None:
         if path := qt.QFileDialog.getSaveFileName(self._section, "Save the report", "report.html", "Web page (*.html)"):
             try:
-                write_text(Path(path), self._report[1])
-                qt.QDesktopServices.openUrl(qt.QUrl.fromLocalFile(path))
+                if self.result and self.result.record.get("cases"):
+                    self.save_report(Path(path))
+                else:
+                    save_page(Path(path), self._report[1])
             except AtlasFusionError as error:
                 slicer.util.errorDisplay(str(error))

@@ -9,7 +9,6 @@ import slicer
 import vtk
 
 from ..scene.result import CHANGE, MAPS, SceneResult
-from ..scene.tables import table_of
 from ..scene.task import Node
 
 _SURFACE = "Closed surface"
@@ -37,7 +36,7 @@ def show_result(result: SceneResult, centre: bool = True) -> None:
         centre = True
     elif result.record.get("scan_is_missing"):
         show_scan(None)
-    sizes = table_of(result.linked("volumes")).column("volume_mm3") if centre and result.linked("volumes") else []
+    sizes = result.record.get("voxels", []) if centre else []
     if any(sizes):
         go_to_segment(result, sizes.index(max(sizes)), mark=False)
     show_labels(result, True)  # last, or each move of a slice would redraw them

@@ -55,6 +55,8 @@ def _run(arguments: dict[str, Any]) -> int:
     name, as_json = arguments.pop("function"), arguments.pop("json", False)
     if name == "library.check":
         return _show_check(atlasfusion.library.check(**arguments))
+    if name == "review":
+        return _show_review(atlasfusion.review(**arguments))
     if name == "library.list":
         from .public_libraries import show_libraries
 
@@ -115,6 +117,17 @@ def _show_summary(result: atlasfusion.Result | atlasfusion.Results, saved: bool)
         print(summary)
     if isinstance(result, atlasfusion.Result) and result.ties:
         print(f"Tied voxels, settled by shape: {result.ties}")
+
+
+def _show_review(results: atlasfusion.Results) -> int:
+    from ..results import printed_review
+
+    print(printed_review(results))
+    for warning in results._run.warnings:
+        say(f"Warning: {warning}")
+    for name, reason in results.failures.items():
+        say(f"No result for {name}. {reason}")
+    return DONE
 
 
 def _show_table(table: Table, saved: bool) -> None:

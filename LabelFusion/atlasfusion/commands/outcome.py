@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from ..data.table import listed
 from ..errors import AtlasFusionError, InputError
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
@@ -36,6 +37,8 @@ def run_command(command: Callable[[], int], complain: Callable[[str], None] = sa
 
 def conclude(result: Any) -> int:
     """Pass on a result's notes, warnings and failures."""
+    from ..results import unaccepted_failures
+
     failures = getattr(result, "failures", {})
     for note in result.notes[:_MOST_NOTES]:
         say(f"Note: {note}")
@@ -45,4 +48,7 @@ def conclude(result: Any) -> int:
         say(f"Warning: {warning}")
     for name, reason in failures.items():
         say(f"Skipped {name}. {reason}")
-    return FAILED if failures else DONE
+    failed, are_all = unaccepted_failures(result)
+    if failed:
+        say(f"Failed, and so without volumes or exports until accepted in a review: {listed(failed, _MOST_NOTES)}.")
+    return FAILED if failures or are_all else DONE

@@ -74,6 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     add_threads(evaluate)
 
+    _add_review(commands)
     _add_cohort_commands(commands)
     _add_longitudinal(commands)
     _add_training(
@@ -83,6 +84,18 @@ def build_parser() -> argparse.ArgumentParser:
     _add_library_commands(commands)
     _command(commands, "ants", "Fuse with antsJointFusion's flags and files; 'atlasfusion ants --help' lists them.")
     return parser
+
+
+def _add_review(commands: Any) -> None:
+    parser = _command(commands, "review", "List a study's cases, or decide them, and bring its tables up to date.")
+    parser.add_argument("folder", metavar="FOLDER", help="an output folder")
+    for flag, text in {
+        "--accept": "these cases' labels are right",
+        "--reject": "leave these cases out of every table and export",
+        "--take-back": "return these cases to their computed labels, undecided",
+    }.items():
+        parser.add_argument(flag, action="extend", nargs="+", default=[], metavar="NAME", help=text)
+    _export(parser)
 
 
 def _add_cohort_commands(commands: Any) -> None:

@@ -9,6 +9,7 @@ from typing import Literal
 import SimpleITK as sitk
 
 from ..geometry.grid import Array
+from .review import Decision, Review
 from .structure import Structure
 from .table import Table
 
@@ -31,20 +32,43 @@ class AtlasUse:
 
 
 @dataclass(frozen=True)
+class Timepoint:
+    """A scan's place among one person's visits."""
+
+    series: str
+    """Equal for visits that were given together."""
+    subject: str
+    number: int
+    """From 1, in the order of time."""
+    count: int
+    """Of the visits that were given together."""
+    years: float | None
+    """Since the first of them."""
+
+
+@dataclass
 class CaseFiles:
-    """Where a case lies, relative to its output folder."""
+    """Where a case lies, relative to its output folder, and what those files were last made from."""
 
     labels: str
+    """As they stand now, so the user's if there are any."""
     confidence: str
     picture: str
     maps: dict[str, dict[str, str]]
     exports: dict[str, list[str]] = field(default_factory=dict)
-    """By kind. The user may move these away, and they are then written again."""
+    """By kind. A result that does not count keeps its kinds, and has no files."""
+    correction: str = ""
+    """The file of the correction that the labels, the picture and the exports show. Empty for the computed labels."""
+    sha256: str = ""
+    """Of the labels' file, as it was last seen."""
+    stamp: str = ""
+    """Of the labels and the masks then. While it holds, nobody has edited them."""
+    compared: list[str] | None = None
+    """For the map of change, `sha256` of this visit and of the first. None while the map is the run's own."""
 
-    def all(self) -> list[str]:
-        """Those that make up the case itself."""
-        maps = [file for named in self.maps.values() for file in named.values()]
-        return [self.labels, self.confidence, self.picture, *maps]
+    def made(self) -> list[str]:
+        """Those that its run made beside the labels."""
+        return [self.confidence, self.picture, *(file for named in self.maps.values() for file in named.values())]
 
     def exported(self) -> list[str]:
         return [file for files in self.exports.values() for file in files]
@@ -58,8 +82,14 @@ class CaseRecord:
     """The file name of the labels. A rater's results are named with a folder."""
     key: str = ""
     """Equal for cases that were made from the same inputs and options."""
+    number: int = 0
+    """Its place in the study's tables."""
+    library: str = ""
+    settings: str = ""
+    """With `library`, which of the study's runs made it."""
+    structures: dict[int, Structure] = field(default_factory=dict)
     volumes: dict[int, float]
-    """Cubic millimetres by label value."""
+    """Cubic millimetres by label value. As a case stands, they are NaN unless it `counts`."""
     confidence: float
     """The mean share of the vote that the labelled voxels won."""
     label_confidence: dict[int, float | None]
@@ -83,14 +113,46 @@ class CaseRecord:
     """The label values of the structures that are not wholly in view."""
     scan_hash: str | None = None
     scan_files: list[str] | None = None
+    """In a study, folders that bear the patient's name are masked."""
+    scan_stamp: str | None = None
+    """Of those files. While it holds, they need not be read to know the scan."""
+    scan_replaced: bool = False
+    """Whether a later run found another scan in those files."""
+    inputs_hash: str | None = None
+    """A consensus is known by its inputs, and not by a scan."""
+    traced: bool = False
+    """Whether the labels are a person's own tracing of this scan."""
     neighbours: list[str] | None = None
     """In groupwise fusion, the scans that voted on this one."""
     to_baseline: list[list[float]] | None = None
     """Of a later visit, the rigid 4 x 4 matrix to the first, in millimetres (S, P, L)."""
+    timepoint: Timepoint | None = None
+    other_person: bool = False
+    """Whether this visit does not match the first."""
     files: CaseFiles | None = None
     """Once it has been written to a folder."""
     labels_sha256: str | None = None
-    """Of the file as it was written, which shows whether a user has edited it since."""
+    """Of the computed labels' file. An acceptance holds only for these."""
+    review: Review | None = None
+    """The decision in force."""
+    computed: CaseRecord | None = None
+    """Where this is a case as it stands, the record that its run made."""
+
+    @property
+    def content(self) -> str | None:
+        """What the case is known by, together with its rater."""
+        return self.inputs_hash or self.scan_hash
+
+    @property
+    def state(self) -> Decision | Literal["traced", "computed"]:
+        if self.review and self.review.decision:
+            return self.review.decision
+        return "traced" if self.traced else "computed"
+
+    @property
+    def counts(self) -> bool:
+        """Whether it has volumes and exports. A failed result has none until someone accepts or corrects it."""
+        return self.verdict != "failed" if self.state == "computed" else self.state != "rejected"
 
     @property
     def total_volume(self) -> float:
@@ -113,10 +175,8 @@ class CaseRecord:
                 self.warnings.append(warning)
 
     def usable_volume(self, value: int) -> float | None:
-        """A structure's volume, unless the scan failed or the structure is not wholly in view."""
-        if self.verdict == "failed" or value in self.cut_by_field_of_view:
-            return None
-        return self.volumes[value]
+        """A structure's volume, unless the case does not count or the structure is not wholly in view."""
+        return self.volumes.get(value) if self.counts and value not in self.cut_by_field_of_view else None
 
     def atlas_table(self) -> Table:
         rows = ([atlas.name, atlas.similarity, atlas.use] for atlas in self.atlases)
@@ -128,9 +188,17 @@ class Case:
     """Everything that is kept of one scan's result. The images lie on the scan's own grid."""
 
     record: CaseRecord
-    structures: dict[int, Structure]
     labels: sitk.Image
     confidence: sitk.Image
     picture: Array
     """For the report: (rows, columns, RGB)."""
     maps: Maps = field(default_factory=dict)
+
+    @property
+    def structures(self) -> dict[int, Structure]:
+        return self.record.structures
+
+
+def rater_of(name: str) -> str:
+    """The folder in a case's name, with its slash. It is empty except for a rater's results."""
+    return name[: name.rfind("/") + 1]

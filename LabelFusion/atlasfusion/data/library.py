@@ -34,6 +34,8 @@ class Library:
     spellings: dict[int, dict[str, int]] = field(default_factory=dict)
     """By label value, the names under which the files have a structure, and how many files use each."""
     notes: list[str] = field(default_factory=list)
+    full_size: dict[str, tuple[Array, Array | None]] = field(default_factory=dict)
+    """For each atlas that is a coarser copy, the labels and the ignored voxels on its scan's own grid."""
 
     @property
     def label_count(self) -> int:

@@ -21,10 +21,10 @@ class Correction:
 
 @dataclass(frozen=True, kw_only=True)
 class Review:
-    """It holds only for the very labels that the person saw, which the two hashes identify."""
+    """It belongs to the scan. An acceptance also holds only for the very labels that the person saw."""
 
     name: str
-    """The case's."""
+    """The case's, at the time."""
     decision: Decision | None
     """None takes back the decisions before it."""
     correction: Correction | None = None

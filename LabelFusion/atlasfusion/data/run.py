@@ -21,7 +21,12 @@ def _now() -> str:
 
 @dataclass(kw_only=True)
 class Run:
+    """One run. As a study stands, its latest run, with all the study's cases and tables."""
+
     command: str
+    library: str = ""
+    settings: str = ""
+    """Short names for the atlases, and for all else that decides a result. The cases that the run made have them."""
     date: str = field(default_factory=_now)
     versions: dict[str, str] = field(default_factory=lambda: dict(versions()))
     options: dict[str, Setting]
@@ -41,6 +46,16 @@ class Run:
     cases: list[CaseRecord] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
     """By scan, why it has no result."""
+    runs: list[Run] = field(default_factory=list)
+    """As a study stands, the runs that its cases and tables come from, oldest first and without their cases."""
+
+    def made(self, case: CaseRecord) -> bool:
+        return (self.library, self.settings) == (case.library, case.settings)
+
+    def maker_of(self, case: CaseRecord) -> Run:
+        """The run that made a case. Where that is no longer known, one that tells nothing."""
+        unknown = Run(command="", date="Date unknown", versions={}, options={}, structures={})
+        return next((run for run in self.runs if run.made(case)), unknown)
 
     def note(self, *notes: str) -> None:
         """Add those that are new."""

@@ -8,10 +8,11 @@ import os
 import re
 import secrets
 import shutil
+import stat
 import sys
 import time
 import unicodedata
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
 
 from ..errors import AtlasFusionError, bad_input
@@ -26,6 +27,15 @@ PICTURE_SUFFIXES = (".png", ".tiff", ".tif", *_PREVIEW_SUFFIXES)
 UNWRITTEN_SUFFIXES = (*_UNWRITTEN_VOLUME_SUFFIXES, *_PREVIEW_SUFFIXES)
 """The formats that are read but never written."""
 IMAGE_SUFFIXES = (*_VOLUME_SUFFIXES, *_UNWRITTEN_VOLUME_SUFFIXES, *PICTURE_SUFFIXES)
+
+_DETACHED_VOXELS = {
+    ".hdr": (".img",),
+    ".hdr.gz": (".img.gz",),
+    ".nhdr": (".raw", ".raw.gz"),
+    ".mhd": (".raw", ".zraw"),
+}
+DETACHED_SUFFIXES = tuple(_DETACHED_VOXELS)
+"""The formats whose voxels are in a file beside the header."""
 
 _WINDOWS_DEVICE = re.compile(r"^(con|prn|aux|nul|com\d|lpt\d)(?= *(\.|$))", re.IGNORECASE)
 _PATIENCE = (0.05, 0.2, 0.5, 1.0)
@@ -128,19 +138,63 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def parts_of(path: Path) -> list[Path]:
+    """The files that are there of an image that we wrote: any file of detached voxels, and then the image's own."""
+    voxels = [path.with_name(stem(path) + suffix) for suffix in _DETACHED_VOXELS.get(image_suffix(path), ())]
+    return [file for file in (*voxels, path) if os.path.lexists(file)]
+
+
+def image_hash(path: Path) -> str:
+    """As `file_hash`, with any detached voxels."""
+    *voxels, own = map(file_hash, parts_of(path))
+    return hashlib.sha256("".join([*voxels, own]).encode()).hexdigest() if voxels else own
+
+
+def stamp(files: Iterable[Path]) -> str:
+    """It changes whenever one of the files is written, replaced or copied. No file is read."""
+    statuses = [(file.name, file.stat()) for file in files]
+    facts = [(name, own.st_ino, own.st_size, own.st_mtime_ns, own.st_ctime_ns) for name, own in statuses]
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
+
+
+def private_bits(inputs: Iterable[Path], output: Path) -> int:
+    """The permissions to withhold from an output, so that nobody reads it who cannot read all the inputs.
+
+    Folders above both shield both alike, and do not count.
+    """
+    shared = set(output.resolve().parents)
+    group = next(path for path in (output.resolve(), *output.resolve().parents) if path.exists()).stat().st_gid
+    bits = 0
+    for path in {place for file in inputs for place in (file.resolve(), *file.resolve().parents)} - shared:
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            needed = stat.S_IXOTH if stat.S_ISDIR(status.st_mode) else stat.S_IROTH
+            if not status.st_mode & needed:
+                is_for_group = status.st_mode & needed << 3 and status.st_gid == group
+                bits |= stat.S_IRWXO if is_for_group else stat.S_IRWXO | stat.S_IRWXG
+    return bits
+
+
+def withhold(path: Path, bits: int) -> None:
+    """Take these permissions from a file or folder, where its file system has any."""
+    with contextlib.suppress(OSError):
+        if (mode := stat.S_IMODE(path.stat().st_mode)) & bits:
+            path.chmod(mode & ~bits)
+
+
 def require_writable(folder: Path, output: Path) -> None:
     """Refuse an output whose folder could not be made or written in. Nothing is left behind."""
     require_unicode(output)
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
     try:
-        with _draft_folder(existing):
+        with draft_folder(existing):
             pass
     except OSError as error:
         raise bad_input(output, f"cannot write in {existing} ({error.strerror})", "Choose another output") from None
 
 
 @contextlib.contextmanager
-def _draft_folder(parent: Path) -> Iterator[Path]:
+def draft_folder(parent: Path) -> Iterator[Path]:
     """Not by `tempfile`: on Windows that tries on and on in a forbidden folder, and its files stay private if moved."""
     folder = parent / f".writing-{secrets.token_hex(4)}"
     folder.mkdir(0o777 if sys.platform == "win32" else 0o700)
@@ -184,13 +238,20 @@ def remove_folder(folder: Path) -> None:
 @contextlib.contextmanager
 def written_whole(path: Path) -> Iterator[Path]:
     """Yield a private place to write; on success move the file, after any companions, to `path`."""
-    try:
+    with explaining_failure(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with _draft_folder(path.parent) as folder:
+        with draft_folder(path.parent) as folder:
             draft = folder / path.name
             yield draft
             for file in sorted(folder.iterdir(), key=lambda file: folded(file.name) == folded(draft.name)):
                 move(file, path.with_name(file.name))
+
+
+@contextlib.contextmanager
+def explaining_failure(path: Path) -> Iterator[None]:
+    """Turn a failure to write there into a message with a remedy."""
+    try:
+        yield
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or str(error).strip().splitlines()[-1]
         remedy = CLOSE_IT if isinstance(error, PermissionError) else "Check that the disk has room"

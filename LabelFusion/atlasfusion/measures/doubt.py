@@ -10,9 +10,6 @@ from ..geometry.grid import Array, Grid, bounding_box, grow, is_empty, transform
 _DOUBTFUL_BELOW = 0.9
 _BLUR_VOXELS = 1.5
 _APART_VOXELS = 8
-_MAD_TO_DEVIATION = 1.4826
-_LEAST_RELATIVE_SPREAD = 0.02
-_LEAST_VALUES = 5
 
 
 def least_certain_places(confidence: Array, grid: Grid, count: int = 12) -> list[list[float]]:
@@ -35,18 +32,3 @@ def least_certain_places(confidence: Array, grid: Grid, count: int = 12) -> list
         peak_box = tuple(slice(index, index + 1) for index in peak.tolist())
         doubt[grow(peak_box, _APART_VOXELS, doubt.shape)] = 0
     return places
-
-
-def outliers(values: Array, limit: float = 3.5) -> Array:
-    """Signed robust z-scores where they pass the limit, else 0. Fewer than five values have no outliers.
-
-    `z = (value - median) / (1.4826 MAD)`, where MAD is the median absolute deviation. The divisor is at least 2% of
-    the median, so that a small difference does not stand out from values that are nearly equal.
-    """
-    if len(values) < _LEAST_VALUES:
-        return np.zeros(len(values))
-    median = np.median(values)
-    deviation = _MAD_TO_DEVIATION * np.median(np.abs(values - median))
-    spread = max(deviation, _LEAST_RELATIVE_SPREAD * abs(median), 1e-12)
-    scores = (values - median) / spread
-    return np.where(np.abs(scores) > limit, scores, 0)

@@ -26,6 +26,7 @@ from ..geometry.labels import lookup
 from ..io.formats.images import ImageSource
 from ..io.formats.segmentations import read_segmentation
 from ..io.inputs.scans import ScanSource, read_scan
+from ..io.outputs.output import Output
 from ..options.methods import AntsOptions
 from ..pipeline.assess import Assessment
 from ..pipeline.maps import MapMaker
@@ -137,7 +138,10 @@ def ants(
     run = start_run("ants", settings, library.structures)
     run.add_inputs(*scan.files, *(file for own in scans for file in own.files), *atlas_segmentations, mask_image)
     run.cite("joint")
-    return Result(case, run)
+    output = Output(run)
+    output.add(case)
+    study, cases = output.results()
+    return Result(cases[scan.name](), study)
 
 
 def _source(channels: Channels, name: str) -> ScanSource:

@@ -7,21 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-import SimpleITK as sitk
-
-from ..geometry.frame import Frame
-from ..geometry.grid import Array
-from ..geometry.intensity import normalised
-from ..geometry.labels import lookup
 from ..io.formats.dicom.folders import gather
-from ..io.formats.images import components, read_image, write_image
+from ..io.formats.images import read_image
 from ..io.formats.segmentations import read_segmentation
-from ..io.outputs.exports.edited import export_edited, free_paths, require_same_scan
+from ..io.outputs.case_files import write_picture
+from ..io.outputs.exports.edited import export_edited, require_same_scan
 from ..io.outputs.records import read_run
 from ..io.outputs.report.page import render_report
 from ..io.paths import write_text
-from ..pipeline.write import make_case
 from ..runtime.job import ProgressCallback
 
 
@@ -55,34 +48,15 @@ def export(
     return Exported([f"Saved as {path}"])
 
 
-def report(
-    run: str, labels: str, *, scan: str | None, confidence: str | None, output: str, progress: ProgressCallback
-) -> Exported:
-    """The report of the one case in a run's record, with its picture and volumes made anew from these labels."""
-    progress(0.0, "Drawing the report")
-    described, segmentation = read_run(Path(run)), read_segmentation(labels)
-    (record,), frame = described.cases, segmentation.frame
-    indices = {value: index for index, value in enumerate(segmentation.structures, 1)}
-    blank = np.zeros(frame.grid.shape, np.float32)
-    case = make_case(
-        record.name,
-        frame,
-        layers=np.stack([frame.standard(lookup(layer, indices)) for layer in segmentation.layers]),
-        confidence=_first_channel(confidence) if confidence else blank + 1,
-        grey=normalised(_first_channel(scan)) if scan else blank,
-        structures=segmentation.structures,
-    )
-    described.structures = case.structures
-    record.volumes = case.record.volumes
-    record.label_confidence = case.record.label_confidence if confidence else dict.fromkeys(record.volumes)
-    picture = Path(run).with_suffix(".png")
-    write_image(picture, sitk.GetImageFromArray(case.picture, isVector=True))
-    _, (path,) = free_paths("report", record.name, Path(output))
-    write_text(path, render_report(described, {record.name: picture.read_bytes()}))
-    return Exported([f"Saved as {path}"])
-
-
-def _first_channel(path: str) -> Array:
-    """In the standard orientation."""
-    image = read_image(path)
-    return Frame.of(image).standard(components(image)[0])
+def report(study: str, cases: Sequence[Sequence[str | None]], *, output: str, progress: ProgressCallback) -> Exported:
+    """The report of a study's record, with pictures drawn anew. Each case has its labels, scan and confidence."""
+    described, pictures = read_run(Path(study)), {}
+    for number, (record, (labels, *images)) in enumerate(zip(described.cases, cases, strict=True)):
+        progress(number / len(cases), "Drawing the report")
+        picture = Path(study).with_suffix(".png")
+        write_picture(
+            picture, read_image(str(labels)), record.structures, *(Path(file) if file else None for file in images)
+        )
+        pictures[record.name] = picture.read_bytes()
+    write_text(Path(output), render_report(described, pictures))
+    return Exported([f"Saved as {output}"])

@@ -20,6 +20,7 @@ from ..fusion.decide import Voters
 from ..geometry.frame import Frame
 from ..geometry.grid import Array
 from ..geometry.labels import lookup
+from ..io.cache.keys import fingerprint
 from ..io.formats.dicom.folders import label_files
 from ..io.formats.images import ImageSource, describe
 from ..io.formats.segmentations import check_format
@@ -117,11 +118,13 @@ def combine(
             )
             case.record.ties = consensus.ties
             case.record.notes += _tie_notes(consensus, settings.method)
+            case.record.inputs_hash = fingerprint(sorted(own.hash for own in inputs), scan and scan.hash)
             if scan:
                 case.record.scan_hash = scan.hash
                 case.record.scan_files = scan.files
             results.add(case)
-    return Result(case, run)
+    study, cases = results.results()
+    return Result(next(iter(cases.values()))(), study)
 
 
 def _are_cropped(inputs: Sequence[Segmentation], frame: Frame) -> bool:

@@ -15,7 +15,6 @@ from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, is_one_scan
 from ..io.paths import PathLike, image_suffix
 from ..options.pipeline import SegmentOptions
-from ..pipeline.assess import flag_outliers
 from ..pipeline.batch import Batch, Group
 from ..pipeline.learn import read_model
 from ..pipeline.read import Masks
@@ -87,9 +86,8 @@ def segment(
         alone = is_one_scan(scans) or bool(output and image_suffix(output))
         batch = Batch(session, pipeline, [Group([source]) for source in sources], alone)
         batch.run(functools.partial(_segment_scan, pipeline))
-        flag_outliers(session.run.cases)
     results = session.results()
-    return results[sources[0].name] if is_one_scan(scans) else results
+    return next(iter(results.values())) if is_one_scan(scans) else results
 
 
 def _segment_scan(pipeline: Pipeline, group: Group, job: Job) -> list[Case]:

@@ -115,6 +115,11 @@ class LongitudinalOptions(PaperOptions, FusionOptions):
         "Rigid only",
         "Align the visits only rigidly, as the paper does. Change of under a voxel is then partly hidden.",
     )
+    same_person: bool = option(
+        False,
+        "Same person",
+        "Measure change even where a visit does not look like the first, as after surgery or with another sequence.",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,6 @@ from ..data.structure import Structure
 from ..data.table import listed, plain
 from ..geometry.filters import maximum_filter
 from ..geometry.grid import Array, Volume
-from ..measures.doubt import outliers
 from ..measures.evidence import QualityEvidence, Witness, gather_evidence, thinning
 from ..measures.expected_dice import expected_dice, least_good_dice
 from ..measures.field_of_view import CUT, DEEPLY_CUT, share_on_edge
@@ -246,19 +245,3 @@ def poor_fit(alignment: Alignment, label_count: int) -> list[str]:
         f"The atlases do not fit this scan (similarity {similarity:.2f}, Dice among them {overlap:.2f}). It may "
         "show other anatomy, or have a wrong voxel size: do not trust the labels unchecked."
     ]
-
-
-def flag_outliers(cases: Sequence[CaseRecord]) -> None:
-    """Point out the cases whose total volume stands out from their cohort. Failed scans are not part of it.
-
-    Disease changes volumes too, so this is only a note where the result has an expected Dice to go by.
-    """
-    cases = [case for case in cases if case.verdict != "failed"]
-    if not cases:
-        return
-    for case, score in zip(cases, outliers(np.array([case.total_volume for case in cases])), strict=True):
-        remark = f"Its total volume is unusually {'large' if score > 0 else 'small'} for this cohort."
-        if score and case.expected_dice is None:
-            case.warn(remark)
-        elif score:
-            case.notes.append(remark)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..data.case import Case
-from ..errors import AtlasFusionError, InputError
+from ..data.case import Case, Timepoint
+from ..errors import AtlasFusionError, InputError, bad_input
+from ..io.cache.keys import fingerprint
 from ..io.inputs.scans import ScanSource
 from ..runtime.job import Failure, Job
 from ..runtime.processes import dismiss_spare_worker
@@ -25,6 +26,8 @@ class Group:
     """Scans that succeed or fail together: one scan, or one person's visits."""
 
     scans: Sequence[ScanSource]
+    timepoints: Sequence[Timepoint] = ()
+    """If they are visits, each one's place in time."""
     coming: Sequence[ScanSource] = ()
     """The scans that are next in the batch, for work that idle cores can do ahead."""
 
@@ -46,7 +49,10 @@ class Batch:
         self._pipeline = pipeline
         self._groups = groups
         self._alone = alone
+        self._sizes = {source: len(group.scans) for group in groups for source in group.scans}
         self._keys: dict[str, str] = {}
+        self._timepoints: dict[str, Timepoint] = {}
+        self._checked: dict[ScanSource, str] = {}
         self._most_bytes = 0.0
 
     def run(self, work: Work, folders: Sequence[str] = ("",)) -> None:
@@ -55,8 +61,9 @@ class Batch:
         Each scan gets one result in each of the `folders`.
         """
         session = self._session
-        waiting = [group for group in self._groups if self._is_waiting(group, folders)]
-        session.require_some_readable(sum(len(group.scans) for group in self._groups))
+        hashes = session.identify(list(self._sizes), self._check, self._alone)
+        waiting = [group for group in self._groups if self._is_waiting(group, hashes, folders)]
+        session.require_some_readable(len(self._sizes))
         self._pipeline.prepare(session, scans=sum(len(group.scans) for group in waiting))
 
         with contextlib.closing(self._outcomes(work, waiting)) as outcomes:  # so that an error here stops the work
@@ -66,11 +73,8 @@ class Batch:
                     continue
                 for case in outcome:
                     case.record.key = self._keys[group.name]
+                    case.record.timepoint = self._timepoints.get(case.record.name)
                     session.output.add(case)
-
-        names = [name for group in self._groups for name in _result_names(group, folders)]
-        order = {name: number for number, name in enumerate(names)}
-        session.run.cases.sort(key=lambda case: order[case.name])  # resumed cases came first
 
     def _outcomes(self, work: Work, groups: Sequence[Group]) -> Generator[tuple[Group, list[Case] | Failure]]:
         job = self._session.job
@@ -92,22 +96,36 @@ class Batch:
             return 1
         return min(session.job.threads, len(groups) // 2, cases_at_once(self._most_bytes, session.library, session.job))
 
-    def _is_waiting(self, group: Group, folders: Sequence[str]) -> bool:
-        """Whether it is sound, and an earlier run has not done it already."""
-        session, options, model = self._session, self._pipeline.options, self._pipeline.model
-        session.job.announce(f"Checking {group.name}")
+    def _check(self, source: ScanSource) -> str:
+        """Refuse a scan that cannot be segmented, and give its hash."""
+        if source not in self._checked:
+            session, pipeline = self._session, self._pipeline
+            scan = pipeline.reader.check(source)
+            need = require_memory(
+                scan, session.library, pipeline.options, session.job, self._sizes[source], pipeline.model
+            )
+            self._most_bytes = max(self._most_bytes, need)
+            self._checked[source] = scan.hash
+        return self._checked[source]
+
+    def _is_waiting(self, group: Group, hashes: Mapping[ScanSource, str], folders: Sequence[str]) -> bool:
+        """Whether it is sound, and neither decided nor done by an earlier run."""
+        session = self._session
         try:
-            hashes = []
-            for source in group.scans:
-                scan = self._pipeline.reader.check(source)
-                need = require_memory(scan, session.library, options, session.job, len(group.scans), model)
-                self._most_bytes = max(self._most_bytes, need)
-                hashes.append(scan.hash)
-            self._keys[group.name] = key = session.case_key(*hashes)
-            return not session.output.reuse(_result_names(group, folders), key)
+            if unsound := [source for source in group.scans if source not in hashes]:
+                raise InputError(session.run.failures[unsound[0].name])
+            own = [hashes[source] for source in group.scans]
+            self._keys[group.name] = key = session.case_key(*own)
+            timepoints = [replace(when, series=fingerprint(when.series, own)[:16]) for when in group.timepoints]
+            self._timepoints |= zip((source.name for source in group.scans), timepoints, strict=False)
+            if session.output.reuse(_result_names(group, folders), key, timepoints):
+                return False
+            if list(map(self._check, group.scans)) != own:
+                raise bad_input(group.scans[0].origin, "it was replaced while the run was under way", "Run it again")
         except (InputError, MemoryError) as error:
             self._fail(group, error)
             return False
+        return True
 
     def _fail(self, group: Group, error: BaseException) -> None:
         if self._alone and isinstance(error, InputError):

@@ -21,7 +21,7 @@ from ..io.formats.segmentations import read_segmentation
 from ..io.inputs.library import require_kind
 from ..io.inputs.scans import ScanSource, read_scan
 from ..options.declaration import Options
-from ..options.pipeline import FusionOptions, SegmentOptions
+from ..options.pipeline import FusionOptions, RegistrationOptions, SegmentOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +85,15 @@ class Target:
 class Reader:
     """Reads a run's scans, each on the grid that it is worked on."""
 
-    def __init__(self, library: Library, options: FusionOptions, masks: Masks | None, model: Model | None) -> None:
+    def __init__(
+        self, library: Library, options: RegistrationOptions, masks: Masks | None = None, model: Model | None = None
+    ) -> None:
         self._library = library
         self._options = options
         self._masks = masks
         self._model = model
         self._checked: dict[ScanSource, Target] = {}
+        self._hashes: dict[str, str] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_checked": {}}
@@ -99,10 +102,13 @@ class Reader:
         """Refuse a scan that cannot be used. The last one is kept, so that a single scan is read only once."""
         target = self._as_stored(source)
         self._checked = {source: target}
+        self._hashes[source.name] = target.scan.hash
         return target.scan
 
     def read(self, source: ScanSource) -> Target:
         target = self._checked.pop(source, None) or self._as_stored(source)
+        if self._hashes.get(source.name, target.scan.hash) != target.scan.hash:
+            raise bad_input(source.origin, "it was replaced while the run was under way", "Run the command again")
         grid = working_grid(target.scan, self._library, self._options, self._model)
         return target if grid is target.scan.grid else target.coarsened(grid)
 
@@ -110,7 +116,7 @@ class Reader:
         return read_target(source, self._library, self._options.registered, self._masks)
 
 
-def working_grid(scan: Scan, library: Library, options: FusionOptions, model: Model | None = None) -> Grid:
+def working_grid(scan: Scan, library: Library, options: Options, model: Model | None = None) -> Grid:
     """A large scan is worked on no more finely than the atlases are, or than a given model was trained.
 
     Where those have thick slices, its cubic voxels lie between their shortest side and a cube of their volume.

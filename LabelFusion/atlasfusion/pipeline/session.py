@@ -5,8 +5,12 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextvars import ContextVar
+from pathlib import Path
 from typing import NamedTuple
 
+import SimpleITK as sitk
+
+from ..data.case import CaseRecord
 from ..data.library import Library
 from ..data.run import Run
 from ..data.structure import Structure
@@ -14,11 +18,11 @@ from ..errors import AtlasFusionError, InputError
 from ..io.cache.keys import fingerprint
 from ..io.inputs.kept_library import KeptLibrary
 from ..io.inputs.library import LibrarySource, read_library
-from ..io.inputs.scans import Scans, ScanSource, find_scans
+from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
 from ..io.outputs.checkpoints import ProcessCheckpoints
 from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
-from ..io.outputs.output import Output
+from ..io.outputs.output import Claim, Output
 from ..io.paths import PathLike
 from ..options.declaration import Options
 from ..options.pipeline import ProgramOptions, RegistrationOptions
@@ -29,6 +33,7 @@ from ..runtime.compile_ahead import compiling_ahead
 from ..runtime.job import Job, ProgressCallback, start_job
 from ..runtime.kernels import resolve_kernels
 from .read import may_coarsen
+from .traced import own_case
 
 _MOST_REASONS = 10
 
@@ -90,13 +95,48 @@ class Session:
         self.output = self._closing.enter_context(open_output(output, self.run, scans, self.job, exports))
 
     def results(self) -> Results:
-        cases = {case.name: self.output.cases[case.name] for case in self.run.cases}
-        return Results(cases, self.run, self.output.images)
+        study, cases = self.output.results()
+        return Results(cases, study, self.output.images)
 
     def case_key(self, *hashes: str) -> str:
         """Equal keys give equal results."""
         run = self.run
         return fingerprint(run.command, run.versions, run.options, run.structures, run.input_hashes, hashes)
+
+    def identify(
+        self, sources: Sequence[ScanSource], read_hash: Callable[[ScanSource], str], alone: bool = False
+    ) -> dict[ScanSource, str]:
+        """Give each sound scan's hash, and claim its case in the output. Only scans that are new there are read.
+
+        The others are noted as failures, unless they are `alone`: then the error is raised.
+        """
+        claims = {}
+        for source in sources:
+            self.job.announce(f"Checking {source.name}")
+            with contextlib.nullcontext() if alone else self.skipping_failure(source.name):
+                stamp = source.stamp()  # first, so that a later change shows
+                content = (stamp and self.output.content_of(stamp)) or read_hash(source)
+                files = [Path(channel) for channel in source.channels if not isinstance(channel, sitk.Image)]
+                claims[source] = Claim(source.name, content, files, stamp)
+        self.require_some_readable(len(sources))
+        self.output.claim(list(claims.values()))
+        for source in claims if not self.library.tracings else ():
+            if file := self.output.own_labels(source.name):
+                with contextlib.suppress(InputError):  # they are not this scan's, and move aside when it has its own
+                    self.output.add(own_case(read_scan(source), file, self.library.structures))
+        return {source: str(claim.content) for source, claim in claims.items()}
+
+    def cohort(
+        self, sources: Sequence[ScanSource], read_hash: Callable[[ScanSource], str]
+    ) -> tuple[dict[ScanSource, str], dict[ScanSource, CaseRecord]]:
+        """As `identify`, for scans that are segmented together. Also takes over, and gives, the decided cases."""
+        hashes, decided = self.identify(sources, read_hash), {}
+        for source in hashes:
+            with self.skipping_failure(source.name):
+                if case := self.output.decided(source.name):
+                    self.output.reuse([source.name], key="")
+                    decided[source] = case
+        return {source: hashes[source] for source in self.not_failed(list(hashes))}, decided
 
     def readable(self, sources: Sequence[ScanSource], check: Callable[[ScanSource], object]) -> list[ScanSource]:
         """The scans that pass a check. The others are noted as failures."""

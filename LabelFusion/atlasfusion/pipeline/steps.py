@@ -23,6 +23,7 @@ from .maps import asked_maps
 from .network.vote import describe_votes, with_network
 from .read import Masks, Reader, Target
 from .session import Session
+from .traced import tracing_of, with_tracing
 from .write import atlas_use, on_whole_scan, scan_case
 
 
@@ -53,6 +54,14 @@ class Pipeline:
 
     def segment(self, target: Target, job: Job, without: str | None = None) -> Case:
         """One scan. `without` names an atlas to leave out, when that is itself the target."""
+        wants_maps = self.options.posteriors or self.options.weight_maps or self.options.fused_image
+        is_limited = target.mask is not None or target.exclusions
+        if (
+            not (without or wants_maps or is_limited)
+            and (tracing := tracing_of(target, self.library))
+            and tracing.is_whole
+        ):
+            return with_tracing(target, tracing, self.library)
         alignment = self.align(target, job.step(share=self.aligner.time_share), without)
         fused = self.fuse(target, alignment, job.step("Fusing labels", share=0.5 if self.model else 0.9))
         corrected = self.correct(target, fused, job)
@@ -84,8 +93,10 @@ class Pipeline:
         voting = job.step("Asking the network", share=0.6)
         return with_network(target, fused, corrected, network, self.library, voting)
 
-    def finish(self, target: Target, fused: Fused, maps: Maps | None = None, without: str | None = None) -> Case:
-        """Clean and assess the result, and make it a case."""
+    def finish(
+        self, target: Target, fused: Fused, maps: Maps | None = None, without: str | None = None, rater: str = ""
+    ) -> Case:
+        """Clean and assess the result, and make it a case. An atlas keeps its tracing, or that of this `rater`."""
         labels, confidence = on_whole_scan(target, fused)
         offered = [atlas for atlas in self.library.atlases if atlas.name != without]
         if self.options.cleaning == "learned":
@@ -94,4 +105,5 @@ class Pipeline:
         case = scan_case(target, labels, confidence, self.library.structures, assessment, maps)
         case.record.ties = fused.decision.ties
         case.record.atlases = [atlas_use(atlas.name, fused.alignment) for atlas in offered]
-        return case
+        tracing = None if without else tracing_of(target, self.library, rater)
+        return with_tracing(target, tracing, self.library, case) if tracing else case

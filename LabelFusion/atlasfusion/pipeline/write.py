@@ -55,6 +55,7 @@ def make_case(
     summed_confidence = np.bincount(drawn, np.broadcast_to(confidence, layers.shape)[labelled], label_count)[1:]
     record = CaseRecord(
         name=name,
+        structures=dict(structures),
         volumes=dict(zip(structures, map(plain, voxels * frame.voxel_volume), strict=True)),
         confidence=plain(summed_confidence.sum() / max(voxels.sum(), 1)),
         label_confidence=dict(zip(structures, map(plain, ratio(summed_confidence, voxels)), strict=True)),
@@ -71,7 +72,6 @@ def make_case(
     colors = [structure.color for structure in structures.values()]
     return Case(
         record,
-        dict(structures),
         labels=images[0] if len(images) == 1 else sitk.Compose(images),
         confidence=frame.image(confidence),
         picture=snapshot(grey, layers, confidence, frame.grid, colors, weakest),

@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from atlasfusion.methods.longitudinal.change import describe_change
 
 import atlasfusion
 from atlasfusion.commands.main import main
@@ -14,7 +15,6 @@ from atlasfusion.fusion.balance import round_alike
 from atlasfusion.fusion.decide import Decision
 from atlasfusion.io.inputs.scans import ScanSource
 from atlasfusion.io.inputs.studies import Person, Visit
-from atlasfusion.methods.longitudinal.change import describe_change
 from atlasfusion.phantom import phantom
 from support import array, dice, image, registered_case, same_geometry, write_library
 

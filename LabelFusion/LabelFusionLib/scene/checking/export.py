@@ -6,26 +6,24 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from atlasfusion.data.run import Run
 from atlasfusion.errors import bad_input
 from atlasfusion.geometry.frame import frame_on
 from atlasfusion.geometry.grid import Grid
 from atlasfusion.io.formats.dicom.folders import is_dicom, is_dicom_scan
 from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
+from atlasfusion.io.outputs.exports.edited import free_paths
 from atlasfusion.io.outputs.exports.kinds import DICOM_EXPORTS
 from atlasfusion.io.outputs.records import write_run
+from atlasfusion.io.outputs.standing import as_it_stands
 
 from ..export import export_volume, volume_grid
-from ..result import CONFIDENCE, SceneResult
+from ..result import SceneResult
 from ..space import Space
 from ..tables import table_of
 from ..task import Node, Task
-from .labels import is_edited, labels_of, measured, own_grid, reference_of
-from .records import case_record, run_record, scan_name
-
-_CORRECTED = (
-    "These labels were edited after the run. The picture and the volumes show the edits; "
-    "the verdict, the confidence and any other table are of the labels as they were computed."
-)
+from .labels import is_edited, labels_of, own_grid, reference_of
+from .records import Member, case_record, run_record, scan_name
 
 
 def series_of(result: SceneResult, file_of_instance: Callable[[str], str] | None = None) -> list[str]:
@@ -50,13 +48,24 @@ def series_of(result: SceneResult, file_of_instance: Callable[[str], str] | None
     return []
 
 
+def require_counted(result: SceneResult) -> None:
+    case = case_record(result)
+    if not case.counts:
+        cause = "it is rejected" if case.review else "it failed"
+        raise bad_input(case.name, cause, "Accept or correct it, to export it")
+
+
 def start_export(scene: Any, result: SceneResult, kind: str, folder: str, series: Sequence[str] = ()) -> Task:
     """`kind` is "report", or one that `export_edited` takes. The task's remarks say where it went.
 
     The labels lie where the scan's own file does, whatever transform both are under in the scene.
     """
     if kind == "report":
-        return _start_report(scene, result, folder)
+        run = run_record(result)
+        run.tables = {key: table_of(node) for key in result.record.get("tables", []) if (node := result.linked(key))}
+        _, (path,) = free_paths(kind, scan_name(result), Path(folder))
+        return start_report(scene, as_it_stands([run], [case_record(result)]), [Member.of(result)], path)
+    require_counted(result)
     volume = reference_of(result)
     if kind in DICOM_EXPORTS and Space.of(volume).warped:  # which is how Slicer loads a tilted or uneven series
         remedy = "Segment the series with the command's --export, or export a label map"
@@ -75,32 +84,25 @@ def start_export(scene: Any, result: SceneResult, kind: str, folder: str, series
         return task.start("atlasfusion.methods.checked:export", arguments, lambda: None)
 
 
-def _start_report(scene: Any, result: SceneResult, folder: str) -> Task:
-    run, case = run_record(result), case_record(result, measured(result))
-    run.cases = [case]
-    run.tables = {key: table_of(result.linked(key)) for key in result.record.get("tables", []) if result.linked(key)}
-    if is_edited(result):
-        run.warnings.append(_CORRECTED)
+def start_report(scene: Any, study: Run, members: Sequence[Member], path: Path) -> Task:
+    """The report of results in the scene, as they stand. `members` are those of the study's cases."""
     with Task(scene) as task:
-        grid = volume_grid(reference_of(result))  # its volumes are the panel's, in which a linear transform counts
 
-        def copy(volume: Node) -> Path | None:
-            fits = volume and frame_on(volume_grid(volume)).grid.same_as(frame_on(grid).grid)
-            return export_volume(task, volume) if fits else None
+        def files(member: Member) -> list[Path | None]:
+            reference = member.scan or member.confidence or reference_of(member.result)
+            grid = volume_grid(reference)
+            volumes = (member.scan, member.confidence)
+            fitting = [own and frame_on(volume_grid(own)).grid.same_as(frame_on(grid).grid) for own in volumes]
+            copies = [export_volume(task, own) if fits else None for own, fits in zip(volumes, fitting, strict=True)]
+            return [_write_labels(task, member.result, grid, reference), *copies]
 
-        write_run(task.folder / "run.json", run)
-        arguments = {
-            "run": task.folder / "run.json",
-            "labels": _write_labels(task, result, grid),
-            "scan": copy(result.linked("scan")),
-            "confidence": copy(result.linked(CONFIDENCE)),
-            "output": Path(folder).absolute(),
-        }
+        write_run(task.folder / "run.json", study)
+        arguments = {"study": task.folder / "run.json", "cases": list(map(files, members)), "output": path.absolute()}
         return task.start("atlasfusion.methods.checked:report", arguments, lambda: None)
 
 
-def _write_labels(task: Task, result: SceneResult, grid: Grid) -> Path:
-    labels, path = labels_of(result), task.file_for(result.node, ".seg.nrrd")
+def _write_labels(task: Task, result: SceneResult, grid: Grid, volume: Node = None) -> Path:
+    labels, path = labels_of(result, volume), task.file_for(result.node, ".seg.nrrd")
     if not labels.structures:
         raise bad_input(result.name, "it has no segments", "Run the module again")
     write_segmentation(path, layered_image(labels.layers, grid), labels.structures)

@@ -2,50 +2,45 @@
 
 from __future__ import annotations
 
-import itertools
-import os
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from atlasfusion.data.case import Case, CaseRecord
+from atlasfusion.data.case import Case, CaseRecord, rater_of
 from atlasfusion.data.review import Correction
 from atlasfusion.data.run import Run
 from atlasfusion.data.scan import Scan
-from atlasfusion.data.segmentation import Segmentation
 from atlasfusion.errors import InputError, bad_input
-from atlasfusion.io.formats.dicom.folders import is_pick, is_series
-from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.io.inputs.scans import ScanSource, read_scan
-from atlasfusion.io.outputs.folder import load_case
-from atlasfusion.io.outputs.records import read_run
-from atlasfusion.io.outputs.review import in_force, read_reviews
-from atlasfusion.io.paths import image_suffix, stem
+from atlasfusion.io.outputs.case_files import base_of, load_case, scan_places
+from atlasfusion.io.outputs.corrections import Labels, read_labels
+from atlasfusion.io.outputs.study import current_study
+from atlasfusion.io.paths import stem
 from atlasfusion.runtime.own_packages import borrowed_packages
 
-from ..load import fill_volume, show_case
+from ..load import fill_volume, measure, show_case
 from ..module_logic import remove_segments
 from ..result import CONFIDENCE, MAPS, SceneResult
 from ..space import Space
 from ..task import Node
-from .labels import Labels, is_edited, labels_of
-
-_LEVELS_MOVED = 4
-"""How many of the folders above a scan's file may have moved along with it."""
+from .labels import is_edited, labels_of
 
 
-def run_of(cohort: SceneResult) -> Run:
-    """From the cohort's folder, which must still hold the same scans' results."""
-    folder = Path(cohort.record["folder"])
-    run = read_run(folder / "run.json")
-    if [[case.name, case.scan_hash] for case in run.cases] != cohort.record["cases"]:
-        raise bad_input(folder, "another run has replaced these results", "Open the folder again")
-    return run
-
-
-def case_title(name: str) -> str:
-    """A rater's results are named with a folder, which stays."""
-    return name.removesuffix(image_suffix(name))
+def cases_of(cohort: SceneResult, study: Run) -> dict[int, CaseRecord]:
+    """A folder's cases by their place in its cohort. A place stays with its scan, and new scans get new places."""
+    listed, cases = cohort.record["cases"], dict[int, CaseRecord]()
+    places: dict[tuple[str, str], list[int]] = {}
+    for index, (name, content) in enumerate(listed):
+        places.setdefault((rater_of(name), content or name), []).append(index)
+    for case in study.cases:
+        same = places.get((rater_of(case.name), case.content or case.name), [])
+        index = same.pop(0) if same else len(listed)
+        listed[index : index + 1] = [[case.name, case.content]]
+        cases[index] = case
+    cohort.amend(cases=listed)
+    return cases
 
 
 def open_case(cohort: SceneResult, index: int) -> Node:
@@ -66,27 +61,27 @@ def read_case(cohort: SceneResult, index: int) -> Callable[[], Node]:
         raise bad_input(name, "its result was deleted from the scene", "Run the module again")
     folder = Path(cohort.record["folder"])
     try:
-        run = run_of(cohort)
+        study = current_study(folder).standing()
     except InputError:
         if present:  # a saved scene may have outlived its folder
             return lambda: present
         raise
-    record = run.cases[index]
-    review = in_force(read_reviews(folder), run).get(record.name)
-    correction = review.correction if review else None
+    if not (record := cases_of(cohort, study).get(index)):
+        raise bad_input(cohort.record["cases"][index][0], f"its result is no longer in {folder}", "Segment it again")
+    correction = record.review.correction if record.review else None
     if present and _source(record, correction).items() <= SceneResult(present).record.items():
         return lambda: present
-    case = load_case(folder, run, record)
+    case = load_case(folder, replace(record, structures=(record.computed or record).structures))
     for kind, maps in case.maps.items():  # a run may have kept a map for each of a hundred labels
         case.maps[kind] = {key: make for key, make in maps.items() if f"{kind}.{key}" in MAPS}
-    corrected = read_segmentation(folder / correction.file) if correction else None
-    scan = _find_scan(record, [*map(Path, cohort.record.get("scan_folders", [])), *folder.parents[:_LEVELS_MOVED]])
+    corrected = read_labels(folder, record, correction.file) if correction else None
+    scan = _find_scan(record, folder, [Path(near) for near in cohort.record.get("scan_folders", [])])
 
     @borrowed_packages()
     def put_in_scene() -> Node:
         if outdated := cohort.linked(f"case_{index}"):
             remove_case(SceneResult(outdated))
-        node = _add_case(cohort.node.GetScene(), run, case, scan, corrected)
+        node = _add_case(cohort.node.GetScene(), study, case, scan, corrected)
         SceneResult(node).amend(**_source(record, correction))
         cohort.link(f"case_{index}", node)
         return node
@@ -104,7 +99,7 @@ def drop_other_cases(cohort: SceneResult, index: int) -> None:
 
 
 def unsaved_labels(result: SceneResult) -> Labels | None:
-    """Of a case from a folder, its labels if they have been changed since they were read or saved."""
+    """A result's labels, if they have been changed since they were read or saved."""
     if not (result.linked("scan") or result.linked(CONFIDENCE) or is_edited(result)):
         return None
     labels, digest = labels_of(result), result.record.get("digest")
@@ -120,9 +115,9 @@ def remove_case(result: SceneResult) -> None:
         scene.RemoveNode(node)
 
 
-def _add_case(scene: Any, run: Run, case: Case, scan: Scan | None, corrected: Segmentation | None) -> Node:
+def _add_case(scene: Any, study: Run, case: Case, scan: Scan | None, corrected: Labels | None) -> Node:
     record = case.record
-    title = case_title(record.name).replace("/", " ")
+    title = base_of(record.name).replace("/", " ")
     node = scene.AddNewNodeByClass("vtkMRMLSegmentationNode", f"{title} segmentation")
     result, volume = SceneResult(node), None
     if scan:
@@ -131,12 +126,13 @@ def _add_case(scene: Any, run: Run, case: Case, scan: Scan | None, corrected: Se
     node.CreateDefaultDisplayNodes()
     node.SetDisplayVisibility(False)  # or the views would redraw it at every step
     state = node.StartModify()
-    show_case(result, run, case, Space.world(), volume, alone=False, corrected=corrected)
+    show_case(result, study, case, Space.world(), volume, alone=False, corrected=corrected)
     result.amend(
-        digest=labels_of(result).digest(),
+        decision=record.review.decision if record.review else None,
         scan_file=scan.files[0] if scan else None,
         scan_is_missing=bool(record.scan_files and not scan),
     )
+    measure(result)
     node.EndModify(state)
     return node
 
@@ -146,27 +142,10 @@ def _source(record: CaseRecord, correction: Correction | None) -> dict[str, str 
     return {"labels_sha256": record.labels_sha256, "correction": correction.file if correction else None}
 
 
-def _find_scan(record: CaseRecord, near: Sequence[Path]) -> Scan | None:
-    """Where the run read it, or else under the same name in one of these folders. Its voxels must be the same."""
-    files, changed = [Path(file.replace("\\", "/")) for file in record.scan_files or ()], None
-    for channels in itertools.chain([files], _moved(files, near)) if files else ():
-        if all(os.access(file, os.F_OK) or (is_pick(file) and is_series(file)) for file in channels):
-            try:
-                scan = read_scan(ScanSource(record.name, tuple(channels)))
-            except InputError:
-                if channels is files:
-                    raise
-                continue  # a namesake that is no scan
-            if scan.hash == record.scan_hash:
+def _find_scan(record: CaseRecord, folder: Path, near: Sequence[Path]) -> Scan | None:
+    """Its voxels must be the same."""
+    for channels in scan_places(record, folder, near):
+        with contextlib.suppress(InputError):  # a namesake that is no scan
+            if (scan := read_scan(ScanSource(record.name, tuple(channels)))).hash == record.scan_hash:
                 return scan
-            if channels is files:
-                changed = scan
-    if changed:
-        raise bad_input(changed.origin, "it has changed since it was segmented", "Run the module again")
     return None
-
-
-def _moved(files: Sequence[Path], near: Sequence[Path]) -> Iterator[list[Path]]:
-    for folder in near:
-        for levels in range(1, min(_LEVELS_MOVED + 1, len(files[0].parts))):
-            yield [folder.joinpath(*file.parts[-levels:]) for file in files]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,9 +12,9 @@ from scipy import ndimage
 
 from atlasfusion.data.structure import Structure
 from atlasfusion.errors import bad_input
-from atlasfusion.geometry.frame import frame_on
 from atlasfusion.geometry.grid import Array, Grid, bounding_box, is_empty
 from atlasfusion.geometry.labels import label_type
+from atlasfusion.io.outputs.corrections import Labels
 
 from ..export import LABELMAP, volume_grid, voxels
 from ..result import CONFIDENCE, VALUE_TAG, SceneResult
@@ -36,21 +35,6 @@ class Measured(NamedTuple):
     @property
     def volume(self) -> float:
         return self.voxels * self.voxel_mm3
-
-
-class Labels(NamedTuple):
-    layers: Array
-    """(layers, z, y, x) on the voxels of the result's scan. There are several only if segments overlap."""
-    structures: dict[int, Structure]
-    grid: Grid
-    """That of the scan's own file, as Slicer holds it: it reverses the slices of some when a scene is opened."""
-
-    def digest(self) -> str:
-        """It changes with any voxel or name, but not with the order of the layers or of the slices."""
-        digest = hashlib.sha256(repr([(value, own.name) for value, own in self.structures.items()]).encode())
-        layers = np.stack([frame_on(self.grid).standard(layer) for layer in self.layers])
-        digest.update((layers if len(layers) == 1 else np.sort(layers, axis=0)).tobytes())
-        return digest.hexdigest()
 
 
 def segments_of(node: Node) -> list[Any]:
@@ -102,9 +86,9 @@ def own_grid(volume: Node) -> Grid:
     return grid_of(np.linalg.inv(Space.of(volume).from_node) @ ijk_to_ras(grid), grid.shape)
 
 
-def labels_of(result: SceneResult) -> Labels:
-    """With the run's label values, which Slicer's own export would renumber."""
-    structures, volume = _structures(result), reference_of(result)
+def labels_of(result: SceneResult, volume: Node = None) -> Labels:
+    """On a volume's voxels, by default its scan's, and with the run's label values, which Slicer would renumber."""
+    structures, volume = _structures(result), volume or reference_of(result)
     kind = label_type(max(structures, default=0))
     renumbering: dict[Any, dict[int, int]] = {}
     for value, (segment, image) in zip(structures, _with_labelmaps(result.node), strict=True):
@@ -115,7 +99,7 @@ def labels_of(result: SceneResult) -> Labels:
         stored = _on_volume(image, result.node, volume)
         table = np.zeros(max(int(stored.max()), *values) + 1, kind)
         table[list(values)] = list(values.values())
-        _merge(table[stored], layers)
+        merge_into(layers, table[stored])
     grid = own_grid(volume)
     return Labels(np.stack(layers or [np.zeros(grid.shape, kind)]), structures, grid)
 
@@ -201,8 +185,8 @@ def _on_volume(image: Any, node: Node, volume: Node) -> Array:
     return whole
 
 
-def _merge(layer: Array, layers: list[Array]) -> None:
-    """Into the first layer that has room for it."""
+def merge_into(layers: list[Array], layer: Array) -> None:
+    """Add labels to the first layer that has room for them."""
     for other in layers:
         if not other[layer > 0].any():
             other += layer

@@ -32,7 +32,10 @@ _KINDS = {
 
 
 class ExportRow:
-    def __init__(self, runner: Runner, segmentation: Callable[[], SceneResult | None]) -> None:
+    def __init__(
+        self, runner: Runner, segmentation: Callable[[], SceneResult | None], changed: Callable[[], None]
+    ) -> None:
+        self._changed = changed
         self._runner, self._segmentation, self._folder = runner, segmentation, ""
         self._kind = named(qt.QComboBox(), "export_kind", "What to export.")
         self._kind.addItems(list(_KINDS))
@@ -41,13 +44,16 @@ class ExportRow:
         self.widget = with_button(self._kind, button("export", "Export...", tip, self._on_export))
 
     def _on_export(self) -> None:
-        from ...scene.checking.export import series_of, start_export
+        from ...scene.checking.export import require_counted, series_of, start_export
         from ...scene.checking.records import scan_name
 
         result, kind = self._segmentation(), _KINDS[self._kind.currentText]
         assert result
         series: list[str] = []
         try:
+            if kind != "report":
+                self._offer_to_accept(result)
+                require_counted(result)
             if kind == "volumes":
                 save_table(self.widget, self._runner, table_of(result.linked("volumes")), scan_name(result))
                 return
@@ -64,6 +70,21 @@ class ExportRow:
             self._runner.start(
                 lambda: start_export(slicer.mrmlScene, result, kind, folder, series), self._done, packages=False
             )
+
+    def _offer_to_accept(self, result: SceneResult) -> None:
+        """A result outside a review has no Accept button."""
+        from ...scene.checking.records import case_record
+        from ...scene.load import measure
+
+        question = f"{result.name} failed. {result.record.get('reason')}\n\nHave you checked it, and do you accept it?"
+        if (
+            "decision" not in result.record
+            and not case_record(result).counts
+            and slicer.util.confirmYesNoDisplay(question)
+        ):
+            result.amend(decision="accepted")
+            measure(result)
+            self._changed()
 
     def _ask_for_series(self) -> list[str]:
         folder = qt.QFileDialog.getExistingDirectory(self.widget, "Choose the folder of this scan's DICOM series")

@@ -14,6 +14,7 @@ from atlasfusion.data.table import Table
 from atlasfusion.errors import AtlasFusionError
 
 from ...scene.result import SceneResult
+from ...scene.settings import Settings
 from ...scene.task import Node
 from .. import views
 from ..form import Controls, Widget, button, group, named, side_by_side, text_label, with_button
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from ...scene.checking.queue import FolderQueue, SceneQueue, Standing
 
 _LAST_FOLDER = "AtlasFusion/LastReview"
+_PANELS = ("LabelFusion", "GroupwiseSeg", "LongitudinalJLF", "MultiRater")
 _ROWS = 3
 """Few, so that the result's verdict beneath is in sight on a small screen."""
 
@@ -112,22 +114,30 @@ class ReviewView:
         for row in (side_by_side(*self._deciding), moving, self._notes, self._find):
             form.addRow(row)
 
-    def start(self, cohort: Node) -> None:
-        """Review this cohort, from its worst undecided result. None ends the review."""
+    def start(self, cohort: Node, at: int | None = None) -> None:
+        """Review this cohort in every panel, `at` a place or from its worst undecided result. None ends the review."""
         if cohort or self._settings.node("review"):
             self.steps.stop()
             self.save_edits()
-            self._settings.set_node("review", cohort)
+            for panel in _PANELS:
+                Settings(slicer.mrmlScene, panel).set_node("review", cohort)
+            self._read()
+            self._controls.refresh()
         if cohort and (standing := self._standing):
-            first = standing.next_undecided()
+            first = at if at in standing.cases else standing.next_undecided()
             self._go(0 if first is None else standing.order.index(first))
             self._reveal(self._section)
 
     def save_edits(self, but: int | None = None) -> None:
         """Whenever the user returns, moves on, closes the scene or quits."""
-        if self._settings.node("review"):
-            with self._reporting():
+        reviewed, cohort = self._settings.node("review"), self._settings.node("cohort")
+        with self._reporting():
+            if reviewed:
                 self._queue.save_edits(but)
+            if cohort and cohort is not reviewed and SceneResult(cohort).record.get("folder"):
+                from ...scene.checking.queue import queue_of
+
+                queue_of(SceneResult(cohort)).save_edits()
 
     def enter(self) -> None:
         """The user may have corrected a result in another module."""
@@ -139,8 +149,12 @@ class ReviewView:
             self._read()
             self._controls.refresh()
 
-        if cohort := self._settings.node("review"):
+        if not (cohort := self._settings.node("review")):
+            self.save_edits()
+        elif self._settings.node("result"):
             self.steps.start(cohort, catch_up())
+        else:  # it was begun in another panel
+            self.start(cohort, at=self._index)
 
     def close(self) -> None:
         """The application quits, or the module is reloaded."""
@@ -226,12 +240,6 @@ class ReviewView:
             views.open_in_editor(SceneResult(self._settings.node("result")))
 
     def _on_take_back(self) -> None:
-        from ...scene.checking.queue import SceneQueue
-
-        edited = self._cohort.linked(f"case_{self._index}")
-        loses_edits = isinstance(self._queue, SceneQueue) and edited and SceneResult(edited).linked("original")
-        if loses_edits and not slicer.util.confirmOkCancelDisplay(f"Discard your corrections of {edited.GetName()}?"):
-            return
         with self._reporting():
             self._queue.take_back(self._index)
         self._go(self._row)
@@ -274,7 +282,7 @@ class ReviewView:
         is_shown = bool(case) and case is self._settings.node("result")
         for widget in self._deciding:
             widget.enabled = is_shown
-        self._previous.enabled, self._next.enabled = row > 0, row < len(standing.run.cases) - 1
+        self._previous.enabled, self._next.enabled = row > 0, row < len(standing.cases) - 1
         self._undo.enabled = standing.decision(index) is not None
         self._progress.text, self._progress.toolTip = standing.progress(), record["folder"]
         if self._queue_table.currentRow() != row:
@@ -282,7 +290,7 @@ class ReviewView:
         self._find.visible = is_shown and bool(SceneResult(case).record.get("scan_is_missing"))
         self._save.visible = not record["folder"]
         self._section.text = "Review" if record["folder"] else "Review (save the scene to keep it)"
-        notes = standing.remarks(index)
+        notes = standing.remarks()
         if is_shown and SceneResult(case).record.get("scan_is_missing"):
-            notes.append("The scan is no longer where the run read it, so its labels are shown alone.")
+            notes.append("The scan has changed, or is no longer where the run read it, so its labels are shown alone.")
         self._notes.text, self._notes.visible = "\n".join(notes), bool(notes)

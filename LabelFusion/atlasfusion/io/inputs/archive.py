@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-import re
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..formats.dicom.folders import UID, dicom_below, is_series, pick
+from ..formats.dicom.privacy import bears, name_words
 from ..formats.dicom.summary import Kind, Summary, summary_of
 from ..paths import folded, safe_name, visible
 
@@ -61,7 +61,8 @@ class _Tree:
         self.series = _series({path: summary for path, summary in images.items() if not summary.damaged})
         self._series_in = Counter(folder for one in self.series for folder in {path.parent for path in one.files})
         self.unreadable_folders = sorted({path.parent for path in images} - set(self._series_in))
-        self._family_names = {_family_name(summary) for summary in self.files.values()} - {""}
+        patients = {(one.patient_name, one.patient_id, one.identity_removed): one for one in self.files.values()}
+        self._names = {word for summary in patients.values() for word in name_words(summary)}
 
     def has_own_folder(self, series: _Series) -> bool:
         in_one = len({path.parent for path in series.files}) == 1
@@ -71,7 +72,7 @@ class _Tree:
         """A path within the tree, up to the first name that holds a UID or a patient's name."""
         shown = self.root
         for part in path.relative_to(self.root).parts:
-            if UID.search(part) or any(f" {name} " in f" {_words(part)} " for name in self._family_names):
+            if UID.search(part) or bears(part, self._names):
                 break
             shown /= part
         return shown
@@ -91,18 +92,6 @@ class _Tree:
     def labels_path(self, path: Path) -> Path:
         shown = self.discreet_part(path)
         return path if shown == path else pick(shown, "labels", self.files[path])
-
-
-def _words(text: str) -> str:
-    return " ".join(re.findall(r"[^\W\d_]+", folded(text)))
-
-
-def _family_name(summary: Summary) -> str:
-    """Empty for a pseudonym, which anonymizers make of the patient's ID or with a number in it."""
-    family_name = summary.patient_name.split("^")[0]
-    if summary.patient_name.strip("^") == summary.patient_id or re.search(r"\d", summary.patient_name):
-        return ""
-    return _words(family_name) if len(family_name) > 1 else ""
 
 
 def _series(images: dict[Path, Summary]) -> list[_Series]:

@@ -75,6 +75,14 @@ def read_date(text: str, where: str) -> datetime.date:
     return DateColumn(()).read(text, where)
 
 
+def dicom_date(text: str) -> datetime.date | None:
+    """None if it is blank or unreadable; and for 1900 and earlier, which anonymizers put in place of a date."""
+    with contextlib.suppress(ValueError):
+        if (date := datetime.date.fromisoformat(text)).year > 1900:
+            return date
+    return None
+
+
 def _without_time(text: str) -> str:
     return _TIME.sub("", unicodedata.normalize("NFKC", text).strip())
 

@@ -71,6 +71,7 @@ class _Built:
     atlas: Atlas | None = None
     label_maps: dict[str, Array] = field(default_factory=dict)
     """By rater and trial."""
+    full_size: tuple[Array, Array | None] | None = None
     problems: list[str] = field(default_factory=list)
 
 
@@ -318,6 +319,8 @@ class _Reader:
             if built.atlas:
                 library.atlases.append(built.atlas)
                 library.scans.append(built.scan)
+                if built.full_size:
+                    library.full_size[built.atlas.name] = built.full_size
                 for rater_trial in filter(None, built.label_maps):
                     library.tracings[rater_trial][built.scan.name] = built.label_maps[rater_trial]
         overlapping = [scan.name for scan, own in streamed(by_scan.items()) if any(t.labels.overlaps() for t in own)]
@@ -342,6 +345,7 @@ class _Reader:
 
         labels = Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid)
         if self._coarsen and (grid := grid_for_structures(labels, with_margin(bounding_box(labels.array), scan.grid))):
+            built.full_size = self._spill.keep(labels.array), ignored
             label_maps.update({key: resample_nearest(Volume(own, scan.grid), grid) for key, own in label_maps.items()})
             ignored = None if ignored is None else resample_nearest(Volume(ignored, scan.grid), grid)
             scan = scan.coarsened(grid)

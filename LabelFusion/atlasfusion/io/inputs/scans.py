@@ -15,10 +15,11 @@ from ...data.scan import Scan
 from ...errors import InputError, bad_input
 from ...geometry.frame import Frame
 from ...geometry.grid import Array
-from ..formats.dicom.folders import scan_files
+from ..formats.dicom.folders import files_of_scan, scan_files
 from ..formats.foreign import foreign_scans, refusal
 from ..formats.images import ImageSource, channels_of, describe, read_image, result_suffix, scan_hash
-from ..paths import image_files, visible
+from ..formats.nifti.read import header_file
+from ..paths import DETACHED_SUFFIXES, image_files, image_suffix, stamp, visible
 from . import bids
 from .archive import is_one_series, scans_in_archive
 from .layouts.by_name import channel_files
@@ -39,6 +40,14 @@ class ScanSource:
     def origin(self) -> str:
         """How a message names it."""
         return describe(self.channels[0], self.name)
+
+    def stamp(self) -> str | None:
+        """It changes whenever the scan's files do. None where that cannot be told without reading the scan."""
+        paths = [channel for channel in self.channels if isinstance(channel, Path)]
+        if len(paths) < len(self.channels) or any(image_suffix(header_file(p)) in DETACHED_SUFFIXES for p in paths):
+            return None
+        files = [files_of_scan(path) for path in paths]
+        return stamp(file for own in files for file in own) if all(files) else None
 
     def __reduce__(self) -> tuple[object, ...]:
         """A cluster's workers start in other folders."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -9,10 +11,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import bad_input
+from ..formats.dicom.folders import first_summary, pseudonym
+from ..formats.dicom.privacy import bears, name_words
+from ..formats.dicom.summary import Summary
 from ..formats.tables import TABLE_SUFFIXES, Row, column_key, path_in, plain_name, read_table
 from ..paths import identity, stem
 from . import bids
-from .dates import UNITS_A_YEAR, DateColumn, When, age_unit, read_age, read_whens, years_between
+from .dates import UNITS_A_YEAR, DateColumn, When, age_unit, dicom_date, read_age, read_whens, years_between
 from .scans import Scans, ScanSource, find_scans, is_one_scan
 
 _COLUMNS = {
@@ -62,9 +67,9 @@ def read_study(scans: Scans, dates: Sequence[object] | None, channels: int) -> l
 
     sources = find_scans(scans, channels)
     if dates is None:
-        if path:  # nobody chose this order
+        if path and len(set(map(_dicom_date, sources)) - {None}) < len(sources):  # nobody chose this order
             sources = [sources[k] for k in _by_number([stem(source.name) for source in sources], path)]
-        return [Person("", [Visit(source, None) for source in sources])]
+        return [_person("", [(source, None) for source in sources], str(path or "The visits"))]
     if path:
         sources.sort(key=lambda source: _natural(os.path.relpath(source.origin, path)))
     if isinstance(dates, str) or len(dates) != len(sources):
@@ -84,17 +89,40 @@ def _people(entries: list[_Entry], study: Path, channels: int) -> list[Person]:
 
 
 def _person(name: str, visits: Sequence[tuple[ScanSource, When | None]], where: str) -> Person:
-    """Visits at one time keep the order in which they are given."""
+    """Visits at one time keep the order in which they are given. Without dates, their DICOM files' dates count."""
+    headers = {source: _dicom_date(source) for source, _ in visits}
+    if all(when is None for _, when in visits) and all(headers.values()) and len(set(headers.values())) > 1:
+        visits = list(headers.items())
+    if (summary := _summary(visits[0][0])) and bears(name, name_words(summary)):
+        name = pseudonym(name + summary.patient_id + summary.frame_of_reference, "patient")
+    person = Person(name, _in_order(visits, where))
+    dated = [(visit, date) for visit in person.visits if (date := headers[visit.source])]
+    for (first, first_date), (second, second_date) in itertools.pairwise(dated):
+        if first_date > second_date:
+            cause = f"it puts {first.source.name} before {second.source.name}, but their DICOM dates say the opposite"
+            raise bad_input(where, cause, "Correct the dates or the order. If the files' are wrong, convert to NIfTI")
+    return person
+
+
+def _summary(source: ScanSource) -> Summary | None:
+    return first_summary(source.channels[0]) if isinstance(source.channels[0], Path) else None
+
+
+def _dicom_date(source: ScanSource) -> datetime.date | None:
+    return dicom_date(summary.date) if (summary := _summary(source)) else None
+
+
+def _in_order(visits: Sequence[tuple[ScanSource, When | None]], where: str) -> list[Visit]:
     first_source, first_when = visits[0]
     for source, when in visits:
         if type(when) is not type(first_when):
             cause = f"only some of the visits have a date, or an age ({first_source.name} and {source.name} differ)"
             raise bad_input(where, cause, "Give the same for all, or for none")
     if first_when is None:
-        return Person(name, [Visit(source, None) for source, _ in visits])
+        return [Visit(source, None) for source, _ in visits]
     years = {source: years_between(first_when, when) for source, when in visits if when is not None}
     in_order = sorted(years, key=years.__getitem__)
-    return Person(name, [Visit(source, years[source] - years[in_order[0]]) for source in in_order])
+    return [Visit(source, years[source] - years[in_order[0]]) for source in in_order]
 
 
 def _date_in(row: Row) -> str:

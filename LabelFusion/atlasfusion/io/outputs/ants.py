@@ -13,6 +13,7 @@ from ..formats.images import components, read_image, write_image
 from ..formats.segmentations import read_segmentation
 from ..paths import image_suffix
 from .checks import check_output
+from .output import write_single_file
 
 _NUMBER = re.compile(r"%0?\d?d")
 
@@ -68,7 +69,7 @@ class AntsOutputs:
         for path, name in zip(_numbered(self.weights, range(len(weights), 0, -1)), weights, strict=False):
             write_image(path, weights[name])
         for path in _numbered(self.labels, [1]):
-            write_image(path, sitk.Cast(labels, sitk.sitkUInt32))
+            write_single_file(path, sitk.Cast(labels, sitk.sitkUInt32), {})
 
 
 def _numbered(pattern: str, numbers: Sequence[int]) -> list[Path]:

@@ -56,7 +56,8 @@ def check_output(path: Path, inputs: list[Path], scans: int, command: str = "", 
     if path.exists() and not path.is_dir():
         raise bad_input(path, "it is a file", "Give a folder, or a name with an image suffix such as .nii.gz")
     ours = [*_OURS, *table_files(command), *(KINDS[kind].folder for kind in exports)]
-    if taken := next((name for name in ours if (path / name).exists() and not (path / STATE).exists()), None):
+    is_study = (path / STATE).exists() or all((path / name).is_file() for name in ("run.json", "labels.ctbl"))
+    if taken := next((name for name in ours if (path / name).exists() and not is_study), None):
         raise bad_input(
             path, f"it already holds {taken!r}, which AtlasFusion did not write", "Choose a new or empty folder"
         )

@@ -12,12 +12,13 @@ import SimpleITK as sitk
 from ...data.case import Case
 from ...data.run import Run
 from ...runtime.job import Job
-from ..paths import PathLike, image_suffix, remove_folder
+from ..formats.dicom.folders import files_of_scan
+from ..paths import PathLike, image_suffix, private_bits, remove_folder, withhold
 from .checks import STATE, check_output
 from .exports.checks import check_exportable, check_exports
 from .folder import FolderOutput
-from .lock import locked
-from .output import FileOutput, Output
+from .output import FileOutput, Output, claim_of
+from .study import open_study
 
 
 @contextlib.contextmanager
@@ -26,37 +27,36 @@ def open_output(
 ) -> Iterator[Output]:
     """Check the output before any work, and describe the run in it when the block ends well.
 
-    A folder also keeps the job's finished registrations until their case is written. `exports` are kinds that
+    A study also keeps the job's finished registrations until their case is written. `exports` are kinds that
     `check_exports` has passed.
     """
     if output is None:
         yield Output(run)
         return
-    path = Path(output)
-    check_output(path, [Path(file) for file in run.input_files], scans, run.command, exports)
+    path, inputs = Path(output), [Path(file) for file in run.input_files]
+    check_output(path, inputs, scans, run.command, exports)
+    private = private_bits([file for one in inputs for file in files_of_scan(one)[:1] or [one]], path)
     if image_suffix(path):
-        yield FileOutput(run, path)
+        yield FileOutput(run, path, private)
         return
     was_there = path.exists()
     (path / STATE).mkdir(parents=True, exist_ok=True)
-    folder = FolderOutput(run, path, exports)
-    unused = False
+    for folder in [path / STATE] if was_there else [path, path / STATE]:
+        withhold(folder, private)  # the study's files take after its hidden folder
+    results = None
     try:
-        with locked(path / STATE / "lock", path):
-            for leftover in list(path.glob("**/.writing-*")):
-                remove_folder(leftover)
+        with open_study(path) as study:
+            results = FolderOutput(run, study, exports)
             if job and not job.resources.checkpoints:
-                job.resources.checkpoints = folder.checkpoints
-            try:
-                yield folder
-            except BaseException:
-                folder.abandon()
-                unused = [entry.name for entry in path.iterdir()] == [STATE] and not folder.checkpoints.any()
-                raise
-            folder.finish()
-    finally:
-        if unused:  # only now, since Windows and NFS cannot remove the lock while it is open
+                job.resources.checkpoints = results.checkpoints
+            yield results
+            results.enter()
+            results.checkpoints.clear()
+    except BaseException:
+        # Only now, since Windows and NFS cannot remove the lock while it is open.
+        if results and [entry.name for entry in path.rglob("*") if entry.is_file()] == ["lock"]:
             remove_folder(path / STATE if was_there else path)
+        raise
 
 
 def save_cases(
@@ -66,12 +66,13 @@ def save_cases(
     images: Mapping[str, sitk.Image],
     export: Collection[str] = (),
 ) -> None:
-    """Write finished results to another output."""
+    """Write results as they stand to another output."""
     exports = check_exports(export, output)
-    for case in run.cases:
-        if case.name in cases:
-            check_exportable(exports, case.scan_files or (), case.name)
+    claims = {claim.name: claim for claim in (claim_of(case) for case in run.cases if case.name in cases)}
+    for claim in claims.values():
+        check_exportable(exports, claim.files, claim.name)
     with open_output(output, replace(run, cases=[], images=[]), len(cases), exports=exports) as target:
+        target.claim(list(claims.values()))
         for load in cases.values():
             target.add(load())
         for name, image in images.items():

@@ -1,26 +1,28 @@
-"""A run's cases as tables: the same in the output folder, the report, the terminal and the panels."""
+"""A study's cases as tables. Each takes the study, or its cases, as `as_it_stands` gives them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import get_args
 
 import numpy as np
 
-from ...data.case import CaseRecord
-from ...data.review import Review
+from ...data.case import CaseRecord, rater_of
+from ...data.review import Decision
 from ...data.run import Run
-from ...data.structure import Structure
 from ...data.table import Table, listed
 
 CUT = "cut by the field of view"
 
 
-def volumes_table(run: Run, reviews: Mapping[str, Review] | None = None) -> Table:
-    """One row for each scan and structure. Of a scan's warnings it has only the one behind the verdict.
+def review_of(case: CaseRecord) -> str:
+    """Its state, as a table shows it: empty until a person has had a part in it."""
+    return "" if case.state == "computed" else case.state
 
-    `reviews` are by case. A corrected structure has its new volume, and loses the figures that were about the old
-    one. A rejected scan has no volumes, so that no spreadsheet counts it.
-    """
+
+def volumes_table(study: Run) -> Table:
+    """One row for each scan and structure. Of a scan's warnings it has only the one behind the verdict."""
     columns = [
         "scan",
         "label",
@@ -31,47 +33,46 @@ def volumes_table(run: Run, reviews: Mapping[str, Review] | None = None) -> Tabl
         "verdict",
         "expected_dice",
         "incomplete",
+        "library",
+        "settings",
         "review",
     ]
-    rows = []
-    for case in run.cases:
-        review = (reviews or {}).get(case.name)
-        decision = review.decision if review else None
-        for value, name, volume in _reviewed_volumes(run, case, review):
-            as_computed = volume == case.volumes.get(value)
-            row = [
-                case.name,
-                value,
-                name,
-                None if decision == "rejected" else volume,
-                case.label_confidence.get(value) if as_computed else None,
-                (case.reason or case.warnings[0]) if case.warnings else "",
-                case.verdict,
-                case.label_expected_dice.get(value) if as_computed else None,
-                CUT if value in case.cut_by_field_of_view else "",
-                decision or "",
-            ]
-            rows.append(row)
-    return Table("Volumes", columns, rows)
+    rows = (
+        [
+            case.name,
+            value,
+            case.structures[value].name,
+            volume,
+            case.label_confidence.get(value),
+            (case.reason or case.warnings[0]) if case.warnings else "",
+            case.verdict,
+            case.label_expected_dice.get(value),
+            CUT if value in case.cut_by_field_of_view else "",
+            case.library,
+            case.settings,
+            review_of(case),
+        ]
+        for case in study.cases
+        for value, volume in case.volumes.items()
+    )
+    return Table.of("Volumes", columns, rows)
 
 
-def statistics_table(run: Run, reviews: Mapping[str, Review]) -> Table:
-    """Each structure's mean volume and sample standard deviation, as reviewed.
+def statistics_table(study: Run) -> Table:
+    """The mean and the sample standard deviation of each structure's usable volumes.
 
-    Left out are rejected scans, failed ones that nobody has accepted or corrected, and structures that are cut off.
+    A scan that was given twice counts once, and each rater has rows of their own.
     """
-    samples: dict[str, list[float]] = {structure.name: [] for structure in run.structures.values()}
-    for case in run.cases:
-        review = reviews.get(case.name)
-        is_out = review.decision == "rejected" if review else case.verdict == "failed"
-        if is_out:
-            continue
-        own: dict[str, float] = {}  # by name, since a structure that was drawn anew has another value
-        for value, name, volume in _reviewed_volumes(run, case, review):
-            if value not in case.cut_by_field_of_view:
+    samples: dict[str, list[float]] = {}
+    for case in {(rater_of(case.name), case.content or case.name): case for case in study.cases}.values():
+        own: dict[str, float] = {}  # by name, since a structure that was drawn anew may have another value
+        for value, structure in case.structures.items():
+            name = rater_of(case.name) + structure.name
+            samples.setdefault(name, [])
+            if (volume := case.usable_volume(value)) is not None:
                 own[name] = own.get(name, 0.0) + volume
         for name, volume in own.items():
-            samples.setdefault(name, []).append(volume)
+            samples[name].append(volume)
     rows = (
         [name, len(volumes), np.mean(volumes) if volumes else None, np.std(volumes, ddof=1) if volumes[1:] else None]
         for name, volumes in samples.items()
@@ -79,16 +80,9 @@ def statistics_table(run: Run, reviews: Mapping[str, Review]) -> Table:
     return Table.of("Statistics", ["name", "scans", "mean_mm3", "sd_mm3"], rows)
 
 
-def _reviewed_volumes(run: Run, case: CaseRecord, review: Review | None) -> list[tuple[int, str, float]]:
-    """Each structure's label value, name and volume."""
-    if correction := review and review.correction:
-        return [(value, correction.names[value], volume) for value, volume in correction.volumes.items()]
-    return [(value, run.structures[value].name, volume) for value, volume in case.volumes.items()]
-
-
-def structures_table(case: CaseRecord, structures: Mapping[int, Structure]) -> Table:
+def structures_table(case: CaseRecord) -> Table:
     """One scan's structures. A column that would be empty is left out."""
-    rows = ([value, structures[value].name, volume] for value, volume in case.volumes.items())
+    rows = ([value, case.structures[value].name, volume] for value, volume in case.volumes.items())
     table = Table.of("Structures", ["label", "name", "volume_mm3"], rows)
     if case.expected_dice is not None:
         table = table.with_column("expected_dice", map(case.label_expected_dice.get, case.volumes))
@@ -102,12 +96,21 @@ def worst_first(cases: Iterable[CaseRecord]) -> list[CaseRecord]:
 
 
 def verdicts_table(cases: Iterable[CaseRecord]) -> Table:
-    """One row for each scan, worst first."""
-    rows = (
-        [case.name, case.verdict, case.expected_dice, case.total_volume, case.reason if case.verdict != "good" else ""]
-        for case in worst_first(cases)
-    )
-    return Table.of("Scans, worst first", ["scan", "verdict", "expected_dice", "total_volume_mm3", "why"], rows)
+    """One row for each scan, worst first. The column "review" is there once a person has had a part in any."""
+    cases = worst_first(cases)
+    rows = ([case.name, case.verdict, case.expected_dice, case.total_volume] for case in cases)
+    table = Table.of("Scans, worst first", ["scan", "verdict", "expected_dice", "total_volume_mm3"], rows)
+    if any(map(review_of, cases)):
+        table = table.with_column("review", map(review_of, cases))
+    return table.with_column("why", (case.reason if case.verdict != "good" else "" for case in cases))
+
+
+def count_of_reviews(cases: Sequence[CaseRecord]) -> str:
+    """As in "9 of 12 reviewed: 7 accepted, 2 rejected"."""
+    counts = Counter(filter(None, map(review_of, cases)))
+    parts = [f"{counts[state]} {state}" for state in (*get_args(Decision), "traced") if counts[state]]
+    reviewed = f"{counts.total()} of {len(cases)} reviewed"
+    return f"{reviewed}: {', '.join(parts)}" if parts else reviewed
 
 
 def count_of_verdicts(cases: Sequence[CaseRecord]) -> str:

@@ -17,8 +17,10 @@ from ...fusion.engine import Ballot
 from ...fusion.rules import GroupwiseRule, JointRule
 from ...fusion.votes import contested
 from ...geometry.grid import Array, Grid, Volume
-from ...geometry.resample import index_field
+from ...geometry.labels import lookup
+from ...geometry.resample import index_field, resample_nearest
 from ...geometry.warp import Warp
+from ...io.formats.images import components
 from ...options.methods import GroupwiseOptions
 from ...pipeline.assess import poor_fit
 from ...pipeline.fuse import Fused, weigh_with
@@ -76,6 +78,7 @@ class CohortFusion:
         self._grids: dict[str, Grid] = {}
         self._warnings: dict[str, list[str]] = {}
         self._notes: dict[str, list[str]] = {}
+        self._known: list[str] = []
         self._neighbours: dict[str, list[str]] = {}
         self._images = OnDisk[Volume](scratch)
         self._alignments = OnDisk[Alignment](scratch)
@@ -96,12 +99,28 @@ class CohortFusion:
         if not decision.labels.any():
             self._warnings[name].append(NOTHING_LABELLED)
 
+    def add_known(self, target: Target, case: Case) -> None:
+        """Let a scan vote on the others with labels that a person has settled, if those have all the structures."""
+        structures = self._pipeline.library.structures
+        if not structures.keys() <= case.structures.keys():
+            return
+        indices = dict.fromkeys(case.structures, 0) | {value: index for index, value in enumerate(structures, 1)}
+        frame = (target.scan.original or target.scan).frame
+        drawn = Volume(frame.standard(lookup(components(case.labels), indices).max(axis=0)), frame.grid)
+        labels = Volume(resample_nearest(drawn, target.scan.grid), target.scan.grid)
+        if labels.array.any():
+            known = Atlas(target.scan.name, target.image, labels)
+            known = known if self._options.registered else known.crop(known.focus())
+            self._images[known.name], self._grids[known.name] = known.image, known.labels.grid
+            self._decisions[known.name] = Decision(SoftLabels.from_hard(known.labels.array), np.ones(0), ties=0)
+            self._known.append(known.name)
+
     def weigh_neighbours(self, job: Job) -> None:
         """Register each scan's neighbours to it and weigh them, once. A doubtful scan neither helps nor is helped."""
         sound = [name for name, warnings in self._warnings.items() if not warnings]
-        if self._options.cohort_weight == 0 or len(sound) < 2:
+        if self._options.cohort_weight == 0 or not sound or len(sound + self._known) < 2:
             return
-        candidates = self._most_similar(sound, job.step("Finding similar scans", share=0.05))
+        candidates = self._most_similar(sound + self._known, job.step("Finding similar scans", share=0.05))
         for name, step in job.over(sound, title=str):
             self._weigh(name, candidates[name], step)
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ...data.case import CaseRecord
 from ...data.table import convergence_plot
 from ...errors import bad_input
 from ...io.inputs.library import LibrarySource
 from ...io.inputs.scans import Scans, ScanSource
+from ...io.outputs.case_files import files_of
 from ...io.outputs.checks import require_folder
 from ...io.paths import PathLike
 from ...options.methods import GroupwiseOptions
-from ...pipeline.assess import flag_outliers
 from ...pipeline.learn import read_model
 from ...pipeline.memory import require_memory
-from ...pipeline.session import open_session
+from ...pipeline.session import Session, open_session
 from ...pipeline.steps import Pipeline
 from ...results import Results
 from ...runtime.cluster import Scheduler
@@ -65,10 +66,7 @@ def groupwise(
     if -1 < settings.cohort_weight < 0:
         raise bad_input("Option cohort-weight", f"got {settings.cohort_weight}", "Give a number from 0 to 0.99, or -1")
     require_folder(output)
-    with (
-        open_session("groupwise", settings, atlases, leave_out, structures, progress, scheduler) as session,
-        scratch_folder() as scratch,
-    ):
+    with open_session("groupwise", settings, atlases, leave_out, structures, progress, scheduler) as session:
         sources = session.find_scans(scans)
         session.run.cite("groupwise", "joint")
         session.write_to(output, len(sources), export)
@@ -76,18 +74,43 @@ def groupwise(
         read_model(session, None, pipeline.options)
         atlas_count = min(len(session.library.atlases), settings.max_atlases)
 
-        def check(source: ScanSource) -> None:
-            voters_per_atlas = 1 + _neighbour_count(settings, sources) / atlas_count
-            require_memory(pipeline.reader.check(source), session.library, settings, session.job, voters_per_atlas)
+        voters_per_atlas = 1 + _neighbour_count(settings, sources) / atlas_count
 
-        sources = session.readable(sources, check)
-        neighbours = _neighbour_count(settings, sources)
+        def check(source: ScanSource) -> str:
+            scan = pipeline.reader.check(source)
+            require_memory(scan, session.library, settings, session.job, voters_per_atlas)
+            return scan.hash
+
+        hashes, decided = session.cohort(sources, check)
+        helpers = {source: case for source, case in decided.items() if case.counts}
+        sources = [source for source in hashes if source not in decided]
+        neighbours = max(0, _neighbour_count(settings, [*sources, *helpers]))
         if settings.cohort_weight < 0:
             settings = replace(settings, cohort_weight=default_cohort_weight(atlas_count, neighbours))
         session.run.options["cohort_weight"] = settings.cohort_weight
-        pipeline.prepare(session, len(sources))
+        settled = [files_of(case).sha256 for case in helpers.values()]
+        key = session.case_key(*(hashes[source] for source in sources), *settled)
+        if sources and not session.output.reuse([source.name for source in sources], key):
+            _segment(session, pipeline, settings, sources, helpers, key)
+    return session.results()
 
+
+def _segment(
+    session: Session,
+    pipeline: Pipeline,
+    settings: GroupwiseOptions,
+    sources: list[ScanSource],
+    helpers: Mapping[ScanSource, CaseRecord],
+    key: str,
+) -> None:
+    """Segment the undecided scans. `helpers` are those that a person has accepted or drawn, whose labels stay."""
+    atlas_count = min(len(session.library.atlases), settings.max_atlases)
+    neighbours = _neighbour_count(settings, [*sources, *helpers])
+    pipeline.prepare(session, len(sources))
+    with scratch_folder() as scratch:
         cohort = CohortFusion(pipeline, settings, AS_PUBLISHED if settings.as_published else Departures(), scratch)
+        for source, record in helpers.items():
+            cohort.add_known(pipeline.read(source), session.output.load(record))
         neighbours_cost = neighbours / 2 if settings.cohort_weight else 0  # in registrations of an atlas
         first_pass = session.job.step(share=0.9 * atlas_count / (atlas_count + neighbours_cost))
         for number, (source, step) in enumerate(first_pass.over(sources, lambda source: source.name)):
@@ -100,14 +123,14 @@ def groupwise(
         for source, step in session.job.step("Writing").over(sources):
             step.announce()
             with session.skipping_failure(source.name):
-                session.output.add(cohort.case(pipeline.read(source), step))
+                case = cohort.case(pipeline.read(source), step)
+                case.record.key = key
+                session.output.add(case)
         if not neighbours:
             session.run.note("There is only one scan, so it was segmented from the atlases alone.")
         elif settings.cohort_weight and not changes:
             session.run.note("The scans do not fit the atlases or each other, so each was segmented on its own.")
         session.run.plots["convergence"] = convergence_plot("round", changes)
-        flag_outliers(session.run.cases)
-    return session.results()
 
 
 def _neighbour_count(options: GroupwiseOptions, cohort: Sequence[ScanSource]) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,10 @@ from ...io.outputs.checks import require_folder
 from ...io.paths import PathLike
 from ...levelsets.ensemble import Ensemble
 from ...options.methods import LatentOptions
-from ...pipeline.assess import flag_outliers
 from ...pipeline.memory import require_memory_for_latent
-from ...pipeline.read import Target, read_target
-from ...pipeline.session import open_session
+from ...pipeline.read import Reader, Target
+from ...pipeline.session import Session, open_session
+from ...pipeline.traced import tracing_of, with_tracing
 from ...results import Results
 from ...runtime.job import Job, ProgressCallback
 from .common_space import CommonSpace
@@ -84,45 +84,62 @@ def latent(
         session.note_unused(settings, "kernels")
         session.write_to(output, len(sources), export)
 
-        def read(source: ScanSource) -> Target:
-            return read_target(source, library, settings.registered)
-
-        sources = session.readable(sources, read)
-        require_memory_for_latent(read(sources[0]).scan, len(sources), library, session.job)
-        images = {source.name: read(source).image.channel(0) for source in sources}
-        space = CommonSpace(library, images, settings, session.job.step(share=0 if settings.registered else 0.8))
-        for name, reason in space.failed.items():
-            if name in images:
-                session.run.failures[name] = f"It could not be registered: {reason}."
-        sources = session.not_failed(sources)
-
-        aligned = [space.carried(source.name, images.pop(source.name)) for source in sources]
-        example = space.example()
-        ensemble = Ensemble(
-            aligned,
-            example,
-            space.grid,
-            settings.intensity_weight,
-            settings.length_weight,
-            learn=not settings.fixed_atlas,
-            rough_start=sphere is not None,
-            sharp_atlas=settings.as_published and sphere is None,
-        )
-        changes = _iterate(ensemble, settings.iterations, session.job.step(share=0.8))
-
-        for index, (source, step) in enumerate(session.job.step("Writing").over(sources)):
-            step.announce()
-            with session.skipping_failure(source.name):
-                memberships = ensemble.memberships(index)
-                case = space.case(read(source), memberships, library.structures)
-                _explain_absurd(case.record, memberships, example, library, from_sphere=sphere is not None)
-                session.output.add(case)
-        session.output.add_image("atlas/template", space.image(np.mean([image for image, _ in aligned], axis=0)))
-        for value, probability in zip(library.structures, ensemble.atlas[1:], strict=True):
-            session.output.add_image(f"atlas/{value}", space.image(probability))
-        session.run.plots["convergence"] = convergence_plot("iteration", changes)
-        flag_outliers(session.run.cases)
+        reader = Reader(library, settings)
+        hashes, decided = session.cohort(sources, lambda source: reader.check(source).hash)
+        sources = [source for source in hashes if source not in decided or decided[source].counts]
+        key = session.case_key(*(hashes[source] for source in sources))
+        if not session.output.reuse([source.name for source in sources], key):
+            _segment(session, reader.read, settings, sources, key, from_sphere=sphere is not None)
     return session.results()
+
+
+def _segment(
+    session: Session,
+    read: Callable[[ScanSource], Target],
+    settings: LatentOptions,
+    sources: Sequence[ScanSource],
+    key: str,
+    from_sphere: bool,
+) -> None:
+    """The atlas is learned from all these scans, though the study keeps those that are decided as they are."""
+    library = session.library
+    require_memory_for_latent(read(sources[0]).scan, len(sources), library, session.job)
+    images = {source.name: read(source).image.channel(0) for source in sources}
+    space = CommonSpace(library, images, settings, session.job.step(share=0 if settings.registered else 0.8))
+    for name, reason in space.failed.items():
+        if name in images:
+            session.run.failures[name] = f"It could not be registered: {reason}."
+    sources = session.not_failed(sources)
+
+    aligned = [space.carried(source.name, images.pop(source.name)) for source in sources]
+    example = space.example()
+    ensemble = Ensemble(
+        aligned,
+        example,
+        space.grid,
+        settings.intensity_weight,
+        settings.length_weight,
+        learn=not settings.fixed_atlas,
+        rough_start=from_sphere,
+        sharp_atlas=settings.as_published and not from_sphere,
+    )
+    changes = _iterate(ensemble, settings.iterations, session.job.step(share=0.8))
+
+    for index, (source, step) in enumerate(session.job.step("Writing").over(sources)):
+        step.announce()
+        with session.skipping_failure(source.name):
+            memberships = ensemble.memberships(index)
+            target = read(source)
+            case = space.case(target, memberships, library.structures)
+            _explain_absurd(case.record, memberships, example, library, from_sphere)
+            if not from_sphere and (tracing := tracing_of(target, library)):
+                case = with_tracing(target, tracing, library, case)
+            case.record.key = key
+            session.output.add(case)
+    session.output.add_image("atlas/template", space.image(np.mean([image for image, _ in aligned], axis=0)))
+    for value, probability in zip(library.structures, ensemble.atlas[1:], strict=True):
+        session.output.add_image(f"atlas/{value}", space.image(probability))
+    session.run.plots["convergence"] = convergence_plot("iteration", changes)
 
 
 def _notes(library: Library, scans: int, options: LatentOptions) -> Iterator[str]:

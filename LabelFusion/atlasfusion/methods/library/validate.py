@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...data.atlas import Atlas
-from ...data.case import Case
+from ...data.case import Case, CaseRecord
 from ...data.library import Library
-from ...data.run import Run
 from ...data.scan import Scan
 from ...data.table import Table
 from ...errors import AtlasFusionError, bad_input
@@ -20,6 +19,7 @@ from ...geometry.grid import Array, Volume, whole
 from ...geometry.labels import lookup, voxel_counts
 from ...geometry.resample import resample_nearest
 from ...io.inputs.library import LibrarySource
+from ...io.outputs.output import Claim
 from ...io.paths import PathLike
 from ...measures.overlap import confusion, dice
 from ...options.pipeline import MethodOptions, SegmentOptions, segment_options
@@ -73,17 +73,17 @@ def validate(
         session.run.cite(settings.method)
         session.write_to(output, len(atlases.atlases))
 
-        scores = _leave_each_out(session, settings)
+        scores, records = _leave_each_out(session, settings)
         if not scores:
             reason = next(iter(session.run.failures.values()))
             raise AtlasFusionError(f"No atlas could be segmented from the others. {reason}")
-        _summarise(session.run, scores)
-        describe_volume_agreement(session.run, _traced_volumes(atlases))
+        _summarise(session, scores)
+        describe_volume_agreement(session.run, records, _traced_volumes(atlases))
     return session.results()
 
 
-def _leave_each_out(session: Session, options: SegmentOptions) -> dict[str, Array]:
-    """Each atlas's Dice by structure.
+def _leave_each_out(session: Session, options: SegmentOptions) -> tuple[dict[str, Array], dict[str, CaseRecord]]:
+    """Each atlas's Dice by structure, and its result's record.
 
     A correction that had learned from the atlas itself would flatter it. So each half of the library is corrected
     by a model that has learned from the other half.
@@ -93,23 +93,31 @@ def _leave_each_out(session: Session, options: SegmentOptions) -> dict[str, Arra
     correcting = session.run.options["correction"] != "no"
     pipeline = Pipeline(session.library, replace(options, correction="no"))
     pipeline.prepare(session, len(atlases))
+    output, library = session.output, session.library
+    output.claim([Claim(_result_name(atlas), _scan_of(atlas, library).hash) for atlas in atlases])
+    records: dict[str, CaseRecord] = {}
     scores: dict[str, Array] = {}
+
+    def score(atlas: Atlas, case: Case) -> None:
+        records[atlas.name], scores[atlas.name] = case.record, _dice(case, atlas, library)
+
     for part, job in session.job.over([atlases[::2], atlases[1::2]] if correcting else [atlases]):
-        waiting = [atlas for atlas in part if not session.output.reuse([_result_name(atlas)], _key(atlas, session))]
+        waiting = []
+        for atlas in part:  # this measures the method, so a result that a person has decided does not serve
+            if not output.decided(_result_name(atlas)) and output.reuse([_result_name(atlas)], _key(atlas, session)):
+                score(atlas, output.load(session.run.cases[-1]))
+            else:
+                waiting.append(atlas)
         if correcting and waiting:
             pipeline.model = learn_model(session, options, job.step(share=0.6), held_out=part)
             if network := pipeline.model.network:
-                for note in describe_votes(network, session.library):
+                for note in describe_votes(network, library):
                     session.run.note(f"For the half with {part[0].name}: {note}")
         for atlas, step in job.over(waiting, lambda atlas: atlas.name):
             with session.skipping_failure(_result_name(atlas)):
-                _segment(atlas, session, pipeline, step)
-    order = {_result_name(atlas): number for number, atlas in enumerate(atlases)}
-    session.run.cases.sort(key=lambda case: order[case.name])
-    for atlas in atlases:
-        if load := session.output.cases.get(_result_name(atlas)):
-            scores[atlas.name] = _dice(load(), atlas, session.library)
-    return scores
+                score(atlas, _segment(atlas, session, pipeline, step))
+    done = [atlas for atlas in atlases if atlas.name in scores]
+    return {atlas.name: scores[atlas.name] for atlas in done}, {_result_name(a): records[a.name] for a in done}
 
 
 def _result_name(atlas: Atlas) -> str:
@@ -124,11 +132,12 @@ def _scan_of(atlas: Atlas, library: Library) -> Scan:
     return library.scans[library.atlases.index(atlas)]
 
 
-def _segment(atlas: Atlas, session: Session, pipeline: Pipeline, job: Job) -> None:
+def _segment(atlas: Atlas, session: Session, pipeline: Pipeline, job: Job) -> Case:
     target = Target(replace(_scan_of(atlas, session.library), name=_result_name(atlas)))
     case = pipeline.segment(target, job, without=atlas.name)
     case.record.key = _key(atlas, session)
     session.output.add(case)
+    return case
 
 
 def _dice(case: Case, atlas: Atlas, library: Library) -> Array:
@@ -158,8 +167,9 @@ def _traced_volumes(library: Library) -> dict[str, Array]:
     return volumes
 
 
-def _summarise(run: Run, scores: dict[str, Array]) -> None:
+def _summarise(session: Session, scores: dict[str, Array]) -> None:
     """Add the tables by structure and by atlas, and warn of the suspect atlases."""
+    run = session.run
     table = np.ma.masked_invalid(list(scores.values()))
     names = [structure.name for structure in run.structures.values()]
     summary = np.ma.array([table.mean(axis=0), table.std(axis=0, ddof=1), table.min(axis=0)]).filled(np.nan).T
@@ -176,9 +186,9 @@ def _summarise(run: Run, scores: dict[str, Array]) -> None:
         ["atlas", "mean_dice", "worst_structure", "its_dice", "to_check"],
         ([atlas, row.mean(), names[row.argmin()], row.min(), suspects.get(atlas, "")] for atlas, row in worst_first),
     )
-    for case, atlas in zip(run.cases, scores, strict=True):
-        if atlas in suspects:
-            case.warn(suspects[atlas])
+    for atlas in session.library.atlases:
+        if atlas.name in suspects:
+            session.output.warn(_result_name(atlas), suspects[atlas.name])
 
 
 def _suspects(atlases: list[str], table: Array, names: list[str]) -> Iterator[tuple[str, str]]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ...data.case import CaseRecord
 from ...data.run import Run
 from ...data.table import Plot, Table, plain
 from ...geometry.grid import Array
@@ -29,17 +30,17 @@ _COLUMNS = [
 ]
 
 
-def describe_volume_agreement(run: Run, traced: Mapping[str, Array]) -> None:
+def describe_volume_agreement(run: Run, records: Mapping[str, CaseRecord], traced: Mapping[str, Array]) -> None:
     """Add the table "volume_agreement", its plots, and a note on what the slope means.
 
     `traced` holds each case's true volumes, in the order of the run's structures. Failed scans do not count, nor
     does an atlas for a structure that it lacks.
     """
-    cases = [case for case in run.cases if case.verdict != "failed"]
+    cases = {name: case for name, case in records.items() if case.verdict != "failed"}
     rows = []
     pairs = {}
     for k, (value, structure) in enumerate(run.structures.items()):
-        volumes = [(case.volumes[value], traced[case.name][k]) for case in cases if traced[case.name][k]]
+        volumes = [(case.volumes[value], traced[name][k]) for name, case in cases.items() if traced[name][k]]
         if len(volumes) >= _LEAST_SCANS:
             found, true = pairs[value] = np.transpose(volumes)
             bias, lower, upper = limits_of_agreement(found - true)
@@ -49,8 +50,8 @@ def describe_volume_agreement(run: Run, traced: Mapping[str, Array]) -> None:
         run.note(f"It takes {_LEAST_SCANS} atlases with a usable result to compare found and traced volumes.")
         return
     run.tables["volume_agreement"] = table = Table.of("Found against traced volumes", _COLUMNS, rows)
-    if len(cases) < len(run.cases):
-        run.note(f"The volumes of {len(run.cases) - len(cases)} failed result(s) were not compared.")
+    if len(cases) < len(records):
+        run.note(f"The volumes of {len(records) - len(cases)} failed result(s) were not compared.")
     slopes = [slope for slope in table.column("slope") if slope is not None]
     if slopes and np.median(slopes) < _NOTICEABLE_SLOPE:
         run.note(_meaning_of(float(np.median(slopes))))

@@ -7,13 +7,13 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ...data.case import Case
+from ...data.case import Case, Timepoint
 from ...data.library import Library
 from ...data.table import listed
 from ...geometry.labels import voxel_counts
 from ...io.inputs.library import LibrarySource
 from ...io.inputs.scans import Scans
-from ...io.inputs.studies import read_study
+from ...io.inputs.studies import Person, read_study
 from ...io.outputs.checks import require_folder
 from ...io.paths import PathLike
 from ...options.methods import LongitudinalOptions
@@ -24,7 +24,6 @@ from ...pipeline.steps import Pipeline
 from ...results import Results
 from ...runtime.cluster import Scheduler
 from ...runtime.job import Job, ProgressCallback
-from .change import describe_change
 from .visits import AS_PUBLISHED, Departures, Visits
 
 _FEW_VOXELS = 500
@@ -53,7 +52,7 @@ def longitudinal(
             columns subject, image and date or age, or a BIDS folder. In a study, a person with a bad scan is
             listed in `failures`.
         atlases: A library's folder or table, or a list of (image, labels) pairs.
-        dates: For one person, each visit's date or age in years. The visits are then sorted by them.
+        dates: For one person, each visit's date or age in years, by which the visits are sorted. DICOM brings its own.
         output: A folder for the results and the report.
         leave_out: Names of atlases not to use.
         structures: Use only these of the library's structures, by name or label value.
@@ -72,7 +71,7 @@ def longitudinal(
     with open_session("longitudinal", settings, atlases, leave_out, structures, progress, scheduler) as session:
         library = session.library
         people = read_study(scans, dates, library.channels)
-        groups = [Group([visit.source for visit in person.visits]) for person in people]
+        groups = [_group(person, settings) for person in people]
         sources = [source for group in groups for source in group.scans]
         session.add_scans(sources)
         session.run.cite("longitudinal", "joint")
@@ -87,8 +86,14 @@ def longitudinal(
         batch.run(functools.partial(_segment_person, pipeline, settings))
         if settings.method == "4d":
             session.run.note(*_small_structures(library))
-        describe_change(session.run, people)
     return session.results()
+
+
+def _group(person: Person, options: LongitudinalOptions) -> Group:
+    """The batch adds the scans' content to the series' name. In a new series, even decided visits are compared anew."""
+    series, count = f"{person.name} {options.same_person}", len(person.visits)
+    timepoints = [Timepoint(series, person.name, k, count, visit.years) for k, visit in enumerate(person.visits, 1)]
+    return Group([visit.source for visit in person.visits], timepoints)
 
 
 def _idle_options(options: LongitudinalOptions) -> Iterator[str]:

@@ -19,6 +19,7 @@ from ...fusion.rules import JointRule, TemporalRule
 from ...fusion.votes import contested
 from ...geometry.grid import Grid, pasted
 from ...geometry.resample import index_field
+from ...io.outputs.change import kinds_of_change
 from ...options.methods import LongitudinalOptions
 from ...pipeline.fuse import Fused, weigh_with
 from ...pipeline.read import Target
@@ -27,7 +28,6 @@ from ...registration.backends import resolve_backend
 from ...registration.visits import Carrier, Link, Side, link_visits
 from ...runtime.job import Job
 
-LOST, GAINED, SWAPPED = 1, 2, 3
 # Other people's scans match this well only after deformation.
 _LEAST_SHARE_OF_THE_ATLASES_SIMILARITY = 0.8
 
@@ -69,7 +69,7 @@ class Visits:
             fused.append(self._pipeline.correct(self._targets[visit], uncorrected, step))
         if departures.round_alike:
             self._round_alike(fused)
-        return [self._case(visit, links.get((visit, 0)), fused) for visit in range(len(fused))]
+        return [self._case(visit, links.get((visit, 0)), fused, options.same_person) for visit in range(len(fused))]
 
     def _each_visit(self, job: Job) -> Iterator[tuple[int, Job]]:
         return job.over(range(len(self._targets)), lambda visit: self._targets[visit].scan.name)
@@ -129,16 +129,17 @@ class Visits:
         atlases = {atlas.name: atlas for atlas in self._pipeline.library.atlases}
         return job.in_threads(lambda name: carrier.carry(atlases[name], there.atlases[name]), list(there.atlases))
 
-    def _case(self, visit: int, to_first: Link | None, fused: Sequence[Fused]) -> Case:
+    def _case(self, visit: int, to_first: Link | None, fused: Sequence[Fused], same_person: bool) -> Case:
+        doubts = self._identity_warnings(visit, to_first) if visit and not same_person else []
         maps: Maps = {}
-        if to_first:
+        if to_first and not doubts:
             change = self._change(visit, to_first, fused)
             maps["change"] = {"from_baseline": functools.partial(sitk.Image, change)}
         case = self._pipeline.finish(self._targets[visit], fused[visit], maps)
         if to_first:
             case.record.to_baseline = to_first.matrix.tolist()
-        if visit:
-            case.record.warn(*self._identity_warnings(visit, to_first))
+        case.record.warn(*doubts)
+        case.record.other_person = bool(doubts)
         return case
 
     def _change(self, visit: int, to_first: Link, fused: Sequence[Fused]) -> sitk.Image:
@@ -149,23 +150,21 @@ class Visits:
         baseline = SoftLabels(pasted(fused[0].decision.soft.packed, fused[0].alignment.region, (*first_grid.shape, 3)))
         indices = index_field(first_grid, scan.grid.crop(region), to_first.matrix)
         before = warp_labels(baseline, indices, self._label_count).winner
-        now = fused[visit].decision.labels
-        unchanged = (before == now) | (before == self._label_count)
-        kinds = np.select([unchanged, now == 0, before == 0], [0, LOST, GAINED], SWAPPED)
-        return scan.frame.image(pasted(kinds.astype(np.uint8), region, scan.grid.shape))
+        kinds = kinds_of_change(before, fused[visit].decision.labels, seen=before != self._label_count)
+        return scan.frame.image(pasted(kinds, region, scan.grid.shape))
 
     def _identity_warnings(self, visit: int, to_first: Link | None) -> list[str]:
         """If a later visit may be of another person."""
         first = self._targets[0].scan.name
         if not to_first:
-            return [f"It could not be aligned with {first}, and may not be of the same person."]
+            return [f"It could not be aligned with {first}, and may not be of the same person. So it has no change."]
         alignment = self._alignments[visit]
         usual = float(np.median([alignment.similarity[name] for name in alignment.atlases]))
         if to_first.similarity >= _LEAST_SHARE_OF_THE_ATLASES_SIMILARITY * min(usual, 0.8):
             return []
         return [
             f"It does not look like the same person as {first} (similarity {to_first.similarity:.2f} after rigid "
-            f"alignment; other people's scans reach {usual:.2f} when deformed). Check before you trust the change."
+            f"alignment; other people's scans reach {usual:.2f} when deformed). So it has no change or rate."
         ]
 
 

@@ -127,7 +127,7 @@ def _segment_scan(pipeline: Pipeline, rounds: int, group: Group, job: Job) -> li
         maps: Maps = {}
         if name == CONSENSUS:
             maps["disagreement"] = {"raters": functools.partial(sitk.Image, disagreement)}
-        case = pipeline.finish(target, Fused(alignment, decision), maps)
+        case = pipeline.finish(target, Fused(alignment, decision), maps, rater=name)
         case.record.name = f"{name}/{target.scan.name}"
         cases.append(case)
     return cases

@@ -75,6 +75,21 @@ def slice_files(path: Path) -> list[Path]:
     return sorted({*images, *_unreadable_beside(images)})
 
 
+def files_of_scan(path: Path) -> list[Path]:
+    """A series' slices, or else the file itself; nothing if it is not there."""
+    return slice_files(path) if is_series(path) else [path] if path.is_file() else []
+
+
+def first_summary(path: Path) -> Summary | None:
+    """Of a DICOM file, or of the first sound file of a series. None for anything else."""
+    with contextlib.suppress(InputError, OSError):
+        if is_pick(path):
+            return next((summary for _, summary in _picked(path)), None)
+        summaries = map(summary_of, visible(path) if path.is_dir() else [path])
+        return next((one for one in summaries if one and not one.damaged and one.kind is not Kind.OTHER), None)
+    return None
+
+
 def _unreadable_beside(images: list[Path]) -> Iterator[Path]:
     """Damaged slices, and blank or locked files named like the rest: a missing end slice would go unnoticed."""
     patterns = {_name_pattern(image) for image in images}
@@ -123,7 +138,7 @@ def is_pick(path: Path) -> bool:
 
 
 def _key(summary: Summary) -> str:
-    return _pseudonym(summary.series if summary.kind is Kind.IMAGE else summary.instance)
+    return pseudonym(summary.series if summary.kind is Kind.IMAGE else summary.instance)
 
 
 def _picked(path: Path) -> Iterator[tuple[Path, Summary]]:
@@ -159,9 +174,9 @@ def require_one_series(files: list[Path], folder: Path) -> None:
 
 def without_uids(name: str) -> str:
     """Archives name folders by the UIDs of their studies and series, which lead back to the patient."""
-    return UID.sub(lambda uid: _pseudonym(uid[0]), name)
+    return UID.sub(lambda uid: pseudonym(uid[0]), name)
 
 
-def _pseudonym(uid: str) -> str:
+def pseudonym(text: str, kind: str = "dicom") -> str:
     letters = str.maketrans("0123456789", "ghjkmnpqrs")  # digits would look like a visit's number
-    return "dicom_" + hashlib.sha256(uid.encode()).hexdigest()[:10].translate(letters)
+    return f"{kind}_" + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:10].translate(letters)

@@ -60,6 +60,9 @@ class Summary:
     """A localizer, screenshot or portal image."""
     patient_id: str = ""
     patient_name: str = ""
+    identity_removed: bool = False
+    date: str = ""
+    """Of the study, or else of the series or the acquisition, as the file writes it."""
     refers_to: frozenset[str] = frozenset()
     """For labels, the UIDs of the series and the images on which they were drawn."""
 
@@ -132,6 +135,8 @@ def _summary(header: Dataset, kind: Kind, class_name: str) -> Summary:
         auxiliary=is_picture or "LOCALIZER" in values(header, "ImageType"),
         patient_id=text(header, "PatientID"),
         patient_name=text(header, "PatientName"),
+        identity_removed=text(header, "PatientIdentityRemoved").upper() == "YES",
+        date=text(header, "StudyDate") or text(header, "SeriesDate") or text(header, "AcquisitionDate"),
         refers_to=frozenset() if kind is Kind.IMAGE else _references(header),
     )
 

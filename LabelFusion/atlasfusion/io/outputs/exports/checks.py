@@ -10,6 +10,7 @@ import SimpleITK as sitk
 from ....errors import bad_input
 from ....runtime.system import is_installed
 from ...formats.dicom.folders import is_dicom, is_series
+from ...formats.dicom.privacy import unmasked
 from ...formats.dicom.write_common import read_source
 from ...formats.images import ImageSource, describe
 from ...paths import PathLike, image_suffix
@@ -50,7 +51,7 @@ def dicom_scan(channels: Sequence[ImageSource], name: str) -> Path:
     scan = channels[0]
     if isinstance(scan, sitk.Image):
         raise bad_input(describe(scan, name), f"{reason}, and this scan is an image in memory", remedy)
-    path = Path(scan)
+    path = next(unmasked(Path(scan)), Path(scan))
     if is_series(path) or is_dicom(path):
         return path
     if not path.exists():

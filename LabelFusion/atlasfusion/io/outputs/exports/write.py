@@ -8,7 +8,7 @@ from pathlib import Path
 
 import SimpleITK as sitk
 
-from ....data.case import Case
+from ....data.case import CaseRecord
 from ....data.structure import Structure
 from ....errors import bad_input
 from ....geometry.frame import FORMS, image_on, metadata, stored_grid
@@ -20,6 +20,7 @@ from ...formats.dicom.write_seg import write_seg
 from ...formats.images import read_image, scan_hash, write_image
 from ...formats.placement import shear
 from ...paths import image_suffix
+from ..case_files import scan_places
 from .checks import dicom_scan
 from .kinds import DICOM_EXPORTS, KINDS
 from .names import dicom_names, file_names
@@ -45,15 +46,19 @@ class Exportable:
     """Whether a person has changed the labels."""
 
 
-def write_exports(kinds: Collection[str], case: Case, folder: Path) -> dict[str, list[str]]:
-    """Export a case into an output folder. Gives each kind's files, relative to it, written whole or not at all."""
-    record = case.record
-    item = Exportable(record.name, case.labels, case.structures, record.scan_files or (), record.scan_hash)
-    return export_labels(kinds, item, folder)
+def export_case(
+    kinds: Collection[str], record: CaseRecord, labels: sitk.Image, study: Path, folder: Path
+) -> dict[str, list[str]]:
+    """Export a study's case, as it stands, into a folder."""
+    scan = list(map(str, next(scan_places(record, study), record.scan_files or ())))
+    is_drawn = record.state in ("corrected", "traced")
+    return export_labels(
+        kinds, Exportable(record.name, labels, record.structures, scan, record.scan_hash, is_drawn), folder
+    )
 
 
 def export_labels(kinds: Collection[str], item: Exportable, folder: Path) -> dict[str, list[str]]:
-    """As `write_exports`, for labels on any grid."""
+    """Export labels on any grid. Gives each kind's files, relative to the folder."""
     if not kinds:
         return {}
     base = item.name[: len(item.name) - len(image_suffix(item.name))]

@@ -1,4 +1,4 @@
-"""The report's page, from a run record and the scans' pictures."""
+"""The report's page, from a study as it stands and the scans' pictures."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from xml.etree.ElementTree import Element, tostring
 
 from ....data.case import CaseRecord
 from ....data.run import Run
-from ....data.structure import Structure
 from ....data.table import Table
-from ..summary import count_of_verdicts, structures_table, verdicts_table, worst_first
+from ..summary import count_of_reviews, count_of_verdicts, review_of, structures_table, verdicts_table, worst_first
 from .chart import chart
 from .markup import bullets, table, tag
 
@@ -28,6 +27,11 @@ th { position: sticky; top: 0; background: #f1f3f7 } .number { text-align: right
 @media print { .scroll { max-height: none } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STATES = {
+    "accepted": "Accepted in the review.",
+    "corrected": "Corrected in the review. The outlines and volumes are the corrected ones; the verdict is the run's.",
+    "rejected": "Rejected in the review.",
+}
 _CAPTION = (
     "Top: outlines. Bottom: doubtful voxels in orange. Volumes are shown axial, coronal and sagittal, "
     "with the patient's left on the right. Unless the verdict is good, the views go through the doubts of the "
@@ -37,7 +41,7 @@ _CAPTION = (
 
 def render_report(run: Run, pictures: Mapping[str, bytes]) -> str:
     cases = worst_first(run.cases)
-    title = f"AtlasFusion {run.command}"
+    title = f"AtlasFusion {', '.join(dict.fromkeys(own.command for own in run.runs))}"
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -55,7 +59,7 @@ def render_report(run: Run, pictures: Mapping[str, bytes]) -> str:
         bullets(problems + run.warnings, class_="warnings"),
         *(tag("section", tag("h2", plot.title), chart(plot)) for plot in run.plots.values()),
         *(tag("section", tag("h2", found.title), table(found)) for found in run.tables.values()),
-        *(_case(number, case, run.structures, pictures.get(case.name)) for number, case in enumerate(cases)),
+        *(_case(number, case, pictures.get(case.name)) for number, case in enumerate(cases)),
         _settings(run),
     )
     return "<!DOCTYPE html>\n" + tostring(tag("html", head, body, lang="en"), encoding="unicode", method="html")
@@ -66,23 +70,25 @@ def _overview(cases: list[CaseRecord]) -> Element:
     data = verdicts_table(cases)
     for number, (row, case) in enumerate(zip(data.rows, cases, strict=True)):
         row[:2] = tag("a", case.name, href=f"#case-{number}"), _badge(case)
-    return tag("section", tag("h2", data.title), tag("p", f"{count_of_verdicts(cases)}."), table(data), id="overview")
+    counts = f"{count_of_verdicts(cases)}. {count_of_reviews(cases)}."
+    return tag("section", tag("h2", data.title), tag("p", counts), table(data), id="overview")
 
 
 def _badge(case: CaseRecord) -> Element | None:
     return tag("span", case.verdict, class_=f"verdict {case.verdict}") if case.verdict else None
 
 
-def _case(number: int, case: CaseRecord, structures: Mapping[int, Structure], picture: bytes | None) -> Element:
+def _case(number: int, case: CaseRecord, picture: bytes | None) -> Element:
     atlases = case.atlas_table()
     used = f"{atlases.column('use').count('used')} of {len(atlases.rows)} atlases used"
     return tag(
         "section",
         tag("h2", case.name),
+        tag("p", _STATES[review_of(case)]) if review_of(case) in _STATES else None,
         tag("p", _badge(case), f" {case.reason}"),
         bullets((warning for warning in case.warnings if warning != case.reason), class_="warnings"),
         _figure(case.name, picture) if picture else None,
-        _structures(case, structures),
+        _structures(case) if case.counts else tag("p", "It has no volumes and no exports, unless you accept it."),
         bullets(case.notes, class_="note"),
         tag("p", f"Tied voxels, settled by shape: {case.ties}", class_="note") if case.ties else None,
         tag("details", tag("summary", used), table(atlases)) if atlases.rows else None,
@@ -96,24 +102,34 @@ def _figure(name: str, picture: bytes) -> Element:
     return tag("figure", tag("img", src=source, alt=f"The result for {name}"), tag("figcaption", _CAPTION))
 
 
-def _structures(case: CaseRecord, structures: Mapping[int, Structure]) -> Element:
-    data = structures_table(case, structures)
+def _structures(case: CaseRecord) -> Element:
+    data, structures = structures_table(case), case.structures
     data.columns.insert(3, "confidence")
     for row, value in zip(data.rows, case.volumes, strict=True):
         color = " ".join(str(round(255 * channel)) for channel in structures[value].color)
         row[1] = tag("span", tag("span", class_="swatch", style=f"background: rgb({color})"), structures[value].name)
-        row.insert(3, case.label_confidence[value])
+        row.insert(3, case.label_confidence.get(value))
     return table(data)
 
 
-def _settings(run: Run) -> Element:
-    rows = [[name.replace("_", " "), str(value)] for name, value in run.options.items()]
+def _settings(study: Run) -> Element:
     return tag(
         "section",
         tag("h2", "Settings"),
-        bullets(run.notes),
+        bullets(study.notes),
+        *(part for run in study.runs for part in _run(run, study)),
+        tag("h2", "What to cite"),
+        bullets(study.citations),
+    )
+
+
+def _run(run: Run, study: Run) -> list[Element | None]:
+    """Where there are several runs, each says which results it made."""
+    names = ", ".join(case.name for case in study.cases if run.made(case))
+    rows = [[name.replace("_", " "), str(value)] for name, value in run.options.items()]
+    return [
+        tag("h3", ", ".join(filter(None, [run.settings, run.library, run.date]))) if study.runs[1:] else None,
+        tag("p", names) if study.runs[1:] else None,
         table(Table("", ["option", "value"], rows)),
         tag("p", ", ".join(f"{name} {version}" for name, version in run.versions.items()), class_="note"),
-        tag("h2", "What to cite"),
-        bullets(run.citations),
-    )
+    ]

@@ -1,0 +1,132 @@
+"""One case's files in a study: their names, reading them back, and finding the scan again."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from ...data.case import Case, CaseFiles, CaseRecord, Maps
+from ...data.structure import Structure
+from ...errors import InputError, bad_input
+from ...geometry.frame import Frame
+from ...geometry.grid import Array
+from ...geometry.intensity import normalised
+from ...geometry.labels import lookup
+from ..formats.dicom.folders import is_series
+from ..formats.dicom.privacy import unmasked
+from ..formats.images import components, read_image, scan_hash, write_image
+from ..paths import DETACHED_SUFFIXES, image_hash, image_suffix
+from .checks import STATE
+from .report.snapshot import snapshot
+
+# Maps are in the scan's format, unless that cannot hold fractions.
+_MAP_SUFFIXES = {".seg.nrrd": ".nrrd", ".png": ".nrrd"}
+_LEVELS_MOVED = 4
+"""How many of the folders above a scan's file may have moved along with it."""
+
+
+def base_of(name: str) -> str:
+    """A case's name without its suffix. A rater's folder stays."""
+    return name[: len(name) - len(image_suffix(name))]
+
+
+def file_names(name: str, maps: Mapping[str, Iterable[str]]) -> CaseFiles:
+    named = {kind: {key: map_file(name, kind, key) for key in own} for kind, own in maps.items()}
+    return CaseFiles(
+        f"labels/{name}", f"confidence/{base_of(name)}{_map_suffix(name)}", state_file(name, ".png"), named
+    )
+
+
+def map_file(name: str, kind: str, key: str) -> str:
+    return f"{kind}/{base_of(name)}/{key}{_map_suffix(name)}"
+
+
+def _map_suffix(name: str) -> str:
+    return _MAP_SUFFIXES.get(image_suffix(name), name[len(base_of(name)) :])
+
+
+def state_file(name: str, suffix: str) -> str:
+    return f"{STATE}/{name.replace('/', '%2F')}{suffix}"
+
+
+def computed_file(name: str) -> str:
+    """A copy of the labels as the run made them."""
+    return f"{STATE}/computed/{name}"
+
+
+def files_of(record: CaseRecord) -> CaseFiles:
+    assert record.files, "every record in a folder has them"
+    return record.files
+
+
+def copy_file(source: Path, target: Path) -> None:
+    """A header names the file of its voxels, so such an image is written anew."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if image_suffix(source) in DETACHED_SUFFIXES:
+        write_image(target, read_image(source))
+    else:
+        shutil.copyfile(source, target)
+
+
+def load_case(folder: Path, record: CaseRecord) -> Case:
+    """Read a case back from its study, with its labels as they were computed if those are still there."""
+    files = files_of(record)
+    labels = folder / files.labels
+    if files.sha256 and labels.is_file() and image_hash(labels) != files.sha256:
+        raise bad_input(labels, "it has changed since these results were made", "Open the study again")
+    maps: Maps = {
+        kind: {key: functools.partial(read_image, folder / file) for key, file in named.items()}
+        for kind, named in files.maps.items()
+    }
+    picture = sitk.GetArrayFromImage(read_image(folder / files.picture))
+    if (computed := folder / computed_file(record.name)).is_file():
+        labels = computed
+    return Case(record, read_image(labels), read_image(folder / files.confidence), picture, maps)
+
+
+def write_picture(
+    path: Path, labels: sitk.Image, structures: Mapping[int, Structure], scan: Path | None, confidence: Path | None
+) -> None:
+    """Draw labels for the report, over their scan and with their confidence where those are known."""
+    frame = Frame.of(labels)
+    indices = {value: index for index, value in enumerate(structures, 1)}
+    layers = np.stack([frame.standard(lookup(layer, indices)) for layer in components(labels)])
+    blank = np.zeros(frame.grid.shape, np.float32)
+    grey = normalised(_first_channel(scan)) if scan else blank
+    shares = _first_channel(confidence) if confidence and confidence.is_file() else blank + 1
+    colors = [structure.color for structure in structures.values()]
+    write_image(path, sitk.GetImageFromArray(snapshot(grey, layers, shares, frame.grid, colors), isVector=True))
+
+
+def _first_channel(path: Path) -> Array:
+    """In the standard orientation."""
+    image = read_image(path)
+    return Frame.of(image).standard(components(image)[0])
+
+
+def scan_places(record: CaseRecord, folder: Path, near: Sequence[Path] = ()) -> Iterator[list[Path]]:
+    """Where a case's scan may be: where the run read it, or under the same name in `near` or above the study."""
+    files = [Path(file.replace("\\", "/")) for file in record.scan_files or ()]
+    levels = range(1, min(_LEVELS_MOVED + 1, len(files[0].parts))) if files else ()
+    tops = [*near, *folder.absolute().parents[:_LEVELS_MOVED]]
+    moved = [[top.joinpath(*file.parts[-level:]) for file in files] for top in tops for level in levels]
+    for place in [files, *moved] if files else ():
+        for channels in zip(*map(unmasked, place), strict=False):
+            with contextlib.suppress(OSError):
+                if all(file.exists() or is_series(file) for file in channels):
+                    yield list(channels)
+
+
+def find_scan(record: CaseRecord, folder: Path) -> Path | None:
+    """The first channel of a case's scan, which must have the same voxels."""
+    for channels in scan_places(record, folder):
+        with contextlib.suppress(InputError):  # a namesake that is no scan
+            if scan_hash([read_image(file) for file in channels]) == record.scan_hash:
+                return channels[0]
+    return None

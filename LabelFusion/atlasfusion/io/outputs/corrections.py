@@ -1,0 +1,161 @@
+"""A person's labels for a case: as they were drawn, saved in place of the result, or painted into its masks."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import SimpleITK as sitk
+
+from ...data.case import CaseRecord
+from ...data.segmentation import Segmentation
+from ...data.structure import Structure, default_structure
+from ...data.table import plain
+from ...errors import InputError, bad_input
+from ...geometry.frame import Frame, frame_on
+from ...geometry.grid import Array, Grid
+from ...geometry.labels import label_type, lookup, voxel_counts
+from ..formats.images import read_image
+from ..formats.segmentations import layered_image, read_segmentation
+from ..paths import file_hash, folded, image_hash, stem
+from .case_files import computed_file, files_of
+from .exports.names import file_names
+
+
+class Labels(NamedTuple):
+    """A case's labels, with their structures by label value."""
+
+    layers: Array
+    """(layers, z, y, x) on the grid. There are several only if segments overlap."""
+    structures: dict[int, Structure]
+    grid: Grid
+
+    @classmethod
+    def of(cls, drawn: Segmentation, frame: Frame, known: Mapping[int, Structure]) -> Labels:
+        """Put a file's labels on a result's grid, in its numbering.
+
+        Segments go by their names, since Slicer renumbers them. The values of a plain label map stay.
+        """
+        by_name = {folded(own.name): value for value, own in known.items()}
+        named = {old: by_name.pop(folded(own.name), 0) for old, own in drawn.structures.items()}
+        spare = itertools.count(max([*known, *drawn.values, *named], default=0) + 1)
+        new = {
+            old: named.get(old) or (next(spare) if old in named.values() else old) for old in [*named, *drawn.values]
+        }
+        structures = {
+            value: drawn.structures.get(old) or known.get(value) or default_structure(value)
+            for old, value in new.items()
+        }
+        layers = [replace(drawn, layers=layer[None]).over(frame, "the result") for layer in drawn.layers]
+        stored = np.stack([frame.unoriented(lookup(layer, new)) for layer in layers])
+        return cls(stored, {**known, **structures}, frame.stored)
+
+    def on(self, frame: Frame, name: str) -> Labels:
+        """On a result's grid, of which this one may have the axes reversed or in another order."""
+        own = frame_on(self.grid)
+        if not own.grid.same_as(frame.grid):
+            raise bad_input(name, "its scan was moved, resampled or cropped in the scene", "Export the labels instead")
+        layers = np.stack([frame.unoriented(own.standard(layer)) for layer in self.layers])
+        return Labels(layers, self.structures, frame.stored)
+
+    def renumbered(self, new: Mapping[int, int]) -> Labels:
+        """With these values changed, and the others as they are."""
+        table = {value: new.get(value, value) for value in self.structures}
+        return Labels(lookup(self.layers, table), {table[k]: own for k, own in self.structures.items()}, self.grid)
+
+    def with_mask(self, value: int, mask: Array) -> Labels:
+        """One structure drawn anew, on the same grid. It takes its voxels from any other."""
+        layers = self.layers.astype(label_type(max(self.structures)))
+        layers[layers == value] = 0
+        layers[0][mask] = value
+        return self._replace(layers=layers)
+
+    def same_voxels(self, other: Labels) -> bool:
+        """Whichever layer each is in."""
+        depth = max(len(self.layers), len(other.layers))
+        ours, theirs = (np.pad(x.layers, [(depth - len(x.layers), 0), *[(0, 0)] * 3]) for x in (self, other))
+        return np.array_equal(np.sort(ours, axis=0), np.sort(theirs, axis=0))
+
+    def digest(self) -> str:
+        """It changes with any voxel or name, but not with the order of the layers or of the slices."""
+        digest = hashlib.sha256(repr([(value, own.name) for value, own in self.structures.items()]).encode())
+        layers = np.stack([frame_on(self.grid).standard(layer) for layer in self.layers])
+        digest.update((layers if len(layers) == 1 else np.sort(layers, axis=0)).tobytes())
+        return digest.hexdigest()
+
+    def volumes(self) -> dict[int, float]:
+        """Cubic millimetres by label value."""
+        voxels = voxel_counts(self.layers, max(self.structures, default=0) + 1)
+        return {value: plain(voxels[value] * frame_on(self.grid).voxel_volume) for value in self.structures}
+
+    def flat(self) -> Labels:
+        """In one layer. Where segments overlap the smaller one wins, so that none vanishes."""
+        whole = Segmentation("", frame_on(self.grid), self.layers, list(self.structures), self.structures, "")
+        return self._replace(layers=whole.flat()[None])
+
+    def image(self, frame: Frame) -> sitk.Image:
+        """On this frame of its grid, so with the scan's own header."""
+        if len(self.layers) > 1:
+            return layered_image(self.layers, self.grid)
+        return frame.image(frame.standard(self.layers[0]))
+
+
+def frame_of(folder: Path, record: CaseRecord) -> Frame:
+    """That of a case's scan, from the first of its images that is there."""
+    files = files_of(record)
+    paths = [folder / name for name in (computed_file(record.name), files.confidence, files.labels)]
+    return Frame.of(read_image(next(filter(Path.is_file, paths), paths[-1])))
+
+
+def read_labels(folder: Path, record: CaseRecord, correction: str) -> Labels:
+    """A case's labels from this file of a correction; without one, as they were computed."""
+    stored = read_segmentation(folder / (correction or computed_file(record.name)))
+    return Labels(stored.layers, stored.structures or record.structures, stored.frame.stored)
+
+
+def is_as_computed(path: Path, record: CaseRecord) -> bool:
+    """Version 1 took the hash of a header without its detached voxels, so there the volumes must tell."""
+    if image_hash(path) == record.labels_sha256:
+        return True
+    if file_hash(path) != record.labels_sha256:
+        return False
+    stored = read_segmentation(path)
+    return Labels(stored.layers, record.structures, stored.frame.stored).volumes() == record.volumes
+
+
+def holds(path: Path, labels: Labels, frame: Frame) -> bool:
+    """Whether a file has these labels."""
+    try:
+        return Labels.of(read_segmentation(path), frame, labels.structures).same_voxels(labels)
+    except InputError:
+        return False
+
+
+def edits_in(folder: Path, record: CaseRecord, in_labels: bool, masks: Sequence[str]) -> Labels | None:
+    """Give a case's labels as a person has edited them in its file in `labels/`, and in these exported masks.
+
+    None if no voxel differs from what we put there, or were about to when we were interrupted.
+    """
+    files, frame = files_of(record), frame_of(folder, record)
+    sources = [files.correction, record.review.correction.file if record.review and record.review.correction else ""]
+    ours = [
+        read_labels(folder, record, one) for one in sources if (folder / (one or computed_file(record.name))).exists()
+    ]
+    labels, is_edited = ours[0] if ours else None, False
+    if in_labels or not labels:
+        drawn = Labels.of(read_segmentation(folder / files.labels), frame, (labels or record).structures)
+        if not any(drawn.same_voxels(own) or drawn.same_voxels(own.flat()) for own in ours):
+            labels, is_edited = drawn, True
+    assert labels
+    values = {name: value for value, name in file_names(labels.structures).items()}
+    for name in masks:
+        if value := values.get(stem(name)):
+            mask = frame.unoriented(read_segmentation(folder / name).over(frame, "the result")) > 0
+            if not any(np.array_equal(mask, (own.layers == value).any(axis=0)) for own in ours):
+                labels, is_edited = labels.with_mask(value, mask), True
+    return labels._replace(grid=frame.stored) if is_edited else None

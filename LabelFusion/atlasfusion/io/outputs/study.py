@@ -1,0 +1,511 @@
+"""A study: an output folder that outlives its runs.
+
+Its facts are each case's record and computed labels, the decisions, and the corrected labels. The files in `labels/`,
+the pictures, the exports, the tables and the report follow from those, and `Study.finish` makes them do so again after
+any change or interruption. The tables are removed before the first change, so they are true whenever they are there.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import datetime
+import itertools
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import SimpleITK as sitk
+
+from ...data.case import Case, CaseRecord, rater_of
+from ...data.review import Correction, Decision, Review
+from ...data.run import Run
+from ...errors import AtlasFusionError, InputError, bad_input
+from ..formats.images import write_image
+from ..formats.label_names import write_color_table
+from ..formats.segmentations import layered_image, write_segmentation
+from ..formats.tables import write_table
+from ..paths import (
+    explaining_failure,
+    image_hash,
+    parts_of,
+    remove,
+    remove_folder,
+    require_writable,
+    safe_name,
+    stamp,
+    write_text,
+)
+from .case_files import (
+    base_of,
+    computed_file,
+    copy_file,
+    file_names,
+    files_of,
+    find_scan,
+    load_case,
+    map_file,
+    state_file,
+    write_picture,
+)
+from .change import change_map
+from .checks import STATE, table_files
+from .corrections import Labels, edits_in, frame_of, holds, is_as_computed, read_labels
+from .exports.write import export_case
+from .ledger import Ledger
+from .lock import locked
+from .records import (
+    DamagedRecordError,
+    name_structures,
+    read_case_record,
+    read_reviews,
+    read_run,
+    write_case_record,
+    write_reviews,
+    write_run,
+)
+from .report.page import render_report
+from .standing import as_it_stands, case_as_it_stands
+from .summary import volumes_table
+
+_RUNS = f"{STATE}/runs.json"
+_LEDGER = f"{STATE}/written"
+_DECISIONS = "review/decisions.json"
+_SPARE_DECISIONS = f"{STATE}/decisions.json"
+Found = TypeVar("Found")
+
+
+@contextlib.contextmanager
+def open_study(folder: Path) -> Iterator[Study]:
+    """Lock a study, and take in what people have changed in it. However the block ends, its tables are then true."""
+    require_writable(folder, folder)
+    (folder / STATE).mkdir(parents=True, exist_ok=True)  # a copy of the folder may have left out what is hidden
+    with locked(folder / STATE / "lock", folder):
+        for leftover in list(folder.glob("**/.writing-*")):
+            remove_folder(leftover)
+        study = Study(folder)
+        study.catch_up()
+        try:
+            yield study
+        except BaseException:
+            with contextlib.suppress(AtlasFusionError):
+                study.finish()
+            raise
+        study.finish()
+
+
+def require_study(folder: Path) -> None:
+    if not ((folder / "run.json").is_file() or any((folder / STATE).glob("*.json"))):
+        remedy = "Choose the folder that a run wrote, which holds run.json, labels/ and volumes.csv"
+        raise bad_input(folder, "it holds no run.json", remedy)
+
+
+def current_study(folder: Path) -> Study:
+    """A study to look at. One that is read-only, or that a run is writing, is taken as it is."""
+    require_study(folder)
+    with contextlib.suppress(InputError), open_study(folder) as study:
+        return study
+    return Study(folder)
+
+
+class Study:
+    """Making one only reads the folder. Change it only within `open_study`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        """With the notes, about what was done since it was opened. They are not stored."""
+        self.unusable: dict[str, str] = {}
+        """By case, why what a person saved as its labels cannot be read. Such a case is left alone, and out."""
+        self._reviews = self._read_reviews()
+        summary, index = (_if_sound(read_run, folder / name) for name in ("run.json", _RUNS))
+        self.runs = own.runs if (own := index or summary) else []
+        self._unsaved: set[str] = set()
+        self.cases = self._read_cases(summary)
+        """As they were computed, each with its review."""
+        for record in self.cases.values():
+            record.review = self._review_of(record)
+        self._has_tables = summary is not None and not self._unsaved and (folder / "volumes.csv").is_file()
+        self._listed = {case.name for case in summary.cases} if summary else set()
+        self._is_changing = False
+        mode = (folder / STATE).stat().st_mode if (folder / STATE).exists() else 0o777
+        self.ledger = Ledger(folder, folder / _LEDGER, private_bits=~mode & 0o077)
+
+    def _read_reviews(self) -> list[Review]:
+        """All that were ever made, oldest first. Decisions that no copy gives are never written over."""
+        copies = [path for path in (self.folder / _DECISIONS, self.folder / _SPARE_DECISIONS) if path.exists()]
+        sound = [reviews for path in copies if (reviews := _if_sound(read_reviews, path)) is not None]
+        if copies and not sound:
+            raise bad_input(copies[0], "it is damaged", "Restore it from a backup, or move it away to review anew")
+        return max(sound, key=len, default=[])
+
+    def _read_cases(self, summary: Run | None) -> dict[str, CaseRecord]:
+        """From their own records. `run.json` stands in for one that is lost, and completes those of version 1."""
+        cases = {case.name: case.computed or case for case in summary.cases} if summary else {}
+        self._unsaved = set(cases)
+        for path in sorted((self.folder / STATE).glob("*.*.json")):
+            if not (record := _if_sound(read_case_record, path)):
+                continue
+            if record.structures:
+                self._unsaved.discard(record.name)
+            elif record.name in cases and cases[record.name].labels_sha256 == record.labels_sha256:
+                continue
+            else:
+                name_structures(record, summary)
+                record.number = len(cases)
+                self._unsaved.add(record.name)
+            cases[record.name] = record
+        return cases
+
+    def reviews_of(self, name: str, content: str | None) -> list[Review]:
+        """Every decision on this scan, oldest first."""
+        return [
+            review
+            for review in self._reviews
+            if (review.scan_hash or review.name) == (content or name) and rater_of(review.name) == rater_of(name)
+        ]
+
+    def _review_of(self, record: CaseRecord) -> Review | None:
+        for review in reversed(self.reviews_of(record.name, record.content)):
+            if review.decision != "accepted" or review.labels_sha256 == record.labels_sha256:
+                return review if review.decision else None
+            if review.name == record.name:  # else it was on a copy of the scan
+                break
+        return None
+
+    def has(self, record: CaseRecord) -> bool:
+        """Deleting an undecided case's labels takes it out of the study, until a run makes them again."""
+        return record.name not in self.unusable and (self.folder / files_of(record).labels).is_file()
+
+    def standing(self) -> Run:
+        cases = sorted(filter(self.has, self.cases.values()), key=lambda case: (case.number, case.name))
+        study = as_it_stands(self.runs, cases)
+        study.failures |= self.unusable
+        return study
+
+    def told(self) -> Run:
+        """As it stands, with what was done since it was opened."""
+        study = self.standing()
+        study.notes += self.notes
+        study.warnings += dict.fromkeys(self.warnings)
+        return study
+
+    def load(self, record: CaseRecord) -> Case:
+        """A case as it stands, with its images."""
+        case = load_case(self.folder, record)
+        if correction := record.review and record.review.correction:
+            labels = read_labels(self.folder, record, correction.file)
+            return replace(case, labels=labels.image(frame_of(self.folder, record)))
+        return case
+
+    def catch_up(self) -> None:
+        """Take labels that were edited in the folder for corrections, and finish what an interruption left undone."""
+        if self.cases and not (self.folder / _LEDGER).exists():  # version 1 had none
+            made = [file for case in self.cases.values() for file in files_of(case).made()]
+            images = [f"{name}.nrrd" for run in self.runs for name in run.images]
+            self.ledger.vouch([*made, *images, "run.json", "report.html", _DECISIONS])
+        if self._unsaved:
+            self._begin_change()
+        for record in list(self.cases.values()):
+            self.refresh(record)
+
+    def refresh(self, record: CaseRecord, exports: Collection[str] = ()) -> None:
+        """Bring one case up to date, and write those of these exports that it lacks."""
+        try:
+            self._notice_edits(record)
+        except InputError as error:
+            self.unusable[record.name] = f"{error} Or delete that file."
+            return
+        if record.review or self.has(record):
+            self._settle(record, exports)
+
+    def _notice_edits(self, record: CaseRecord) -> None:
+        files = files_of(record)
+        labels, computed = self.folder / files.labels, self.folder / computed_file(record.name)
+        if not labels.is_file():
+            files.sha256 = ""
+            return
+        if not computed.is_file() and not files.correction and is_as_computed(labels, record):
+            with explaining_failure(computed):
+                copy_file(labels, computed)
+            self.ledger.vouch([files.labels])
+            files.sha256 = image_hash(labels)
+        shown = self.folder / files.correction if files.correction else computed
+        if shown.is_file() and files.stamp == self._stamp(record):
+            return
+        masks = [name for name in files.exports.get("masks", ()) if not self.ledger.is_ours(name)]
+        is_edited = not shown.is_file() or image_hash(labels) != files.sha256
+        if (is_edited or masks) and (edited := edits_in(self.folder, record, is_edited, masks)):
+            self._record(record, "rejected" if record.state == "rejected" else "corrected", edited)
+            self.warnings.append(f"{record.name} was edited in the folder, and now counts as your correction.")
+        else:
+            self.ledger.vouch(masks)
+            files.sha256 = files.sha256 and image_hash(labels)
+            self.save(record)
+
+    def _stamp(self, record: CaseRecord) -> str:
+        files = files_of(record)
+        names = [files.labels, *files.exports.get("masks", ())]
+        return stamp(part for name in names for part in parts_of(self.folder / name))
+
+    def save(self, record: CaseRecord) -> None:
+        files_of(record).stamp = self._stamp(record)
+        write_case_record(self.folder / state_file(record.name, ".json"), record)
+
+    def amend(self, record: CaseRecord, **facts: object) -> None:
+        self._begin_change()
+        vars(record).update(facts)
+        self.save(record)
+
+    def decide(self, name: str, decision: Decision | None, corrected: Labels | None = None) -> Review:
+        """Store a decision on a case's scan. None returns to the labels as they were computed.
+
+        Without new labels an earlier correction carries over, and to accept that counts as "corrected".
+        """
+        record = self.cases[name]
+        review = self._record(record, decision, corrected and corrected.on(frame_of(self.folder, record), name))
+        for case in [case for case in self.cases.values() if case.content == record.content]:  # and any copy of it
+            self._settle(case)
+        return review
+
+    def _record(self, record: CaseRecord, decision: Decision | None, corrected: Labels | None) -> Review:
+        """Decisions are only ever appended, and a file of corrected labels is never replaced."""
+        self._begin_change()
+        correction = record.review.correction if record.review and decision else None
+        if corrected:
+            correction = self._write_correction(record, corrected)
+        review = Review(
+            name=record.name,
+            decision="corrected" if correction and decision == "accepted" else decision,
+            correction=correction,
+            scan_hash=record.content,
+            labels_sha256=record.labels_sha256,
+            date=datetime.datetime.now().astimezone().isoformat(sep=" ", timespec="seconds"),
+        )
+        with self.ledger.writing() as draft:
+            write_reviews(draft / _DECISIONS, [*self._reviews, review])
+        self._reviews.append(review)
+        write_reviews(self.folder / _SPARE_DECISIONS, self._reviews)
+        for case in self.cases.values():
+            if case.content == record.content:
+                case.review = self._review_of(case)
+        return review
+
+    def _write_correction(self, record: CaseRecord, labels: Labels) -> Correction:
+        """A structure that the person added gets the value that its name has in the study, or one of its own."""
+        known = self.standing().structures
+        by_name = {own.name: value for value, own in known.items() if value not in labels.structures}
+        spare = itertools.count(max([*known, *labels.structures], default=0) + 1)
+        new = {
+            value: by_name.pop(own.name, 0) or (next(spare) if known.get(value, own).name != own.name else value)
+            for value, own in labels.structures.items()
+            if value not in record.structures and own.name != f"Label {value}"
+        }
+        labels = labels.renumbered(new)
+        base = "/".join(map(safe_name, base_of(record.name).split("/")))
+        files = (f"review/corrected/{base}.{number}.seg.nrrd" for number in itertools.count(1))
+        used = {review.correction.file for review in self._reviews if review.correction}
+        file = next(file for file in files if file not in used and not (self.folder / file).exists())
+        with self.ledger.writing() as draft:
+            write_segmentation(draft / file, layered_image(labels.layers, labels.grid), labels.structures)
+        every = {**record.structures, **labels.structures}  # one that was deleted has no volume
+        volumes = labels._replace(structures=every).volumes()
+        return Correction(file, volumes, {value: structure.name for value, structure in every.items()})
+
+    def enter(self, run: Run) -> None:
+        """Make this the latest run. It takes the place of an equal one, and has the tables of its command."""
+        for own in self.runs:
+            if own.command == run.command:
+                own.tables, own.plots = {}, {}
+        others = [own for own in self.runs if (own.library, own.settings) != (run.library, run.settings)]
+        self.runs = [*(own for own in others if own.tables or any(map(own.made, self.cases.values()))), run]
+        self._begin_change()
+        self._write_runs()
+
+    def _write_runs(self) -> None:
+        write_run(self.folder / _RUNS, Run(command="", options={}, structures={}, runs=self.runs))
+
+    def store(self, case: Case, exports: Collection[str] = ()) -> None:
+        """Put a result in the place of any of its name. Its record goes first and comes last, so it vouches for it."""
+        record = case.record
+        record.files = files = file_names(record.name, case.maps)
+        self._begin_change()
+        if earlier := self.cases.get(record.name):
+            files.exports = {kind: [] for kind in files_of(earlier).exports}
+            self._drop(earlier, but=[files.labels])
+        with self.ledger.writing() as draft:
+            write_image(draft / files.confidence, case.confidence)
+            for kind, maps in case.maps.items():
+                for key, make in maps.items():
+                    write_image(draft / files.maps[kind][key], make())
+        write_image(self.folder / files.picture, sitk.GetImageFromArray(case.picture, isVector=True))
+        write_segmentation(self.folder / computed_file(record.name), case.labels, case.structures)
+        record.labels_sha256 = image_hash(self.folder / computed_file(record.name))
+        record.review = self._review_of(record)
+        self.cases[record.name] = record
+        self._settle(record, exports, case.labels)
+
+    def rename(self, record: CaseRecord, name: str) -> None:
+        """Give a case and all its files another name, with the same suffix."""
+        self._begin_change()
+        old, new = files_of(record), file_names(name, files_of(record).maps)
+        exports = {
+            kind: [file.replace(f"/{base_of(record.name)}", f"/{base_of(name)}", 1) for file in files]
+            for kind, files in old.exports.items()
+        }
+        files = replace(new, exports=exports, correction=old.correction, compared=old.compared)
+        sources = [computed_file(record.name), old.labels, *old.made(), *old.exported()]
+        targets = [computed_file(name), files.labels, *files.made(), *files.exported()]
+        with self.ledger.writing() as draft:
+            for source, target in zip(sources, targets, strict=True):
+                if (self.folder / source).is_file():
+                    copy_file(self.folder / source, (self.folder if target.startswith(STATE) else draft) / target)
+        earlier = replace(record)
+        record.name, record.files, self.cases[name] = name, files, record
+        files.sha256 = image_hash(self.folder / files.labels) if self.has(record) else ""
+        self.save(record)
+        self._drop(earlier)
+
+    def _drop(self, record: CaseRecord, but: Collection[str] = ()) -> None:
+        """Remove a case's record and files. Its decisions and corrections stay."""
+        files = files_of(record)
+        self._begin_change()
+        del self.cases[record.name]
+        for name in (state_file(record.name, ".json"), state_file(record.name, ".png"), computed_file(record.name)):
+            for part in parts_of(self.folder / name):
+                remove(part)
+        names = [files.labels, *files.made(), *files.exported()]
+        self.ledger.remove(name for name in names if name not in (*but, files.picture))
+
+    def _settle(self, record: CaseRecord, asked: Collection[str] = (), computed: sitk.Image | None = None) -> None:
+        """Make a case's labels, picture and exports show it as it stands. `computed` spares reading those labels."""
+        files, before = files_of(record), copy.deepcopy(record.files)
+        wanted = record.review.correction.file if record.review and record.review.correction else ""
+        is_outdated = files.correction != wanted or not files.sha256
+        if is_outdated and not (self.folder / (wanted or computed_file(record.name))).is_file():
+            if wanted:
+                self.unusable[record.name] = f"Its correction {wanted} is gone. Restore it, or take the decision back."
+            else:
+                self.warnings.append(f"The computed labels of {record.name} are gone. The next run makes them again.")
+                self._drop(record)
+            return
+        self.unusable.pop(record.name, None)
+        if is_outdated or not record.counts:
+            self.ledger.remove(files.exported())
+            files.exports = {kind: [] for kind in files.exports}
+        if is_outdated:
+            self._show(record, wanted)
+        for kind in asked:
+            if not all((self.folder / file).is_file() for file in files.exports.setdefault(kind, [])):
+                files.exports[kind] = []
+        try:
+            if due := [kind for kind, written in files.exports.items() if record.counts and not written]:
+                now = case_as_it_stands(record)
+                labels = self.load(now).labels if wanted or computed is None else computed
+                with self.ledger.writing() as draft:
+                    written = export_case(due, now, labels, self.folder, draft)
+                files.exports |= written
+        except AtlasFusionError as error:
+            if asked:
+                raise
+            self.warnings.append(f"{record.name} could not be exported. {error}")
+        finally:
+            if files != before:
+                self._begin_change()
+                self.save(record)
+
+    def _show(self, record: CaseRecord, correction: str) -> None:
+        """Put a correction, or else the computed labels, into `labels/`. A person's own file of those labels stays."""
+        self._begin_change()
+        files = files_of(record)
+        path, is_theirs = self.folder / files.labels, not self.ledger.is_ours(files.labels)
+        if correction or files.correction or is_theirs:
+            labels, frame = read_labels(self.folder, record, correction), frame_of(self.folder, record)
+        if not (is_theirs and holds(path, labels, frame)):
+            with self.ledger.writing() as draft:
+                if correction:
+                    shown = labels if files.labels.endswith(".seg.nrrd") else labels.flat()
+                    write_segmentation(draft / files.labels, shown.image(frame), labels.structures)
+                else:
+                    copy_file(self.folder / computed_file(record.name), draft / files.labels)
+        if files.correction != correction:
+            images = find_scan(record, self.folder), self.folder / files.confidence
+            write_picture(self.folder / files.picture, labels.image(frame), labels.structures, *images)
+        files.correction, files.sha256 = correction, image_hash(path)
+
+    def _follow_change(self) -> None:
+        """Keep each later visit's map of change true to its labels and the first visit's, or else remove it."""
+        visits = [(case.timepoint, case) for case in self.cases.values() if case.timepoint and self.has(case)]
+        firsts = {when.series: case for when, case in visits if when.number == 1}
+        for when, case in visits:
+            files, first = files_of(case), firsts.get(when.series)
+            compared = []
+            if first and first.counts and case.counts and case.to_baseline and not case.other_person:
+                compared = [files.sha256, files_of(first).sha256]
+            if compared == files.compared:
+                continue
+            self._begin_change()
+            name = map_file(case.name, "change", "from_baseline")
+            if not (compared and first):
+                self.ledger.remove([name])
+                files.maps.pop("change", None)
+            elif files.compared is not None or first.key != case.key or any(map(_is_drawn, (first, case))):
+                before, now = (self._flat_image(own) for own in (first, case))
+                with self.ledger.writing() as draft:
+                    write_image(draft / name, change_map(before, now, np.array(case.to_baseline)))
+                files.maps["change"] = {"from_baseline": name}
+            files.compared = compared
+            self.save(case)
+
+    def _flat_image(self, record: CaseRecord) -> sitk.Image:
+        return read_labels(self.folder, record, files_of(record).correction).flat().image(frame_of(self.folder, record))
+
+    def _begin_change(self) -> None:
+        """Store what only `run.json` still knows, and then remove all that describes the study as a whole."""
+        if self._is_changing:
+            return
+        for name in self._unsaved:
+            write_case_record(self.folder / state_file(name, ".json"), self.cases[name])
+        self._write_runs()
+        tables = [name for run in self.runs for name in table_files(run.command)]
+        self.ledger.remove(["run.json", "volumes.csv", "report.html", *tables])
+        self._is_changing = True
+
+    def finish(self) -> None:
+        """Write the tables, the report and `run.json`, unless they are there and nothing has changed."""
+        self._follow_change()
+        present = {name for name, case in self.cases.items() if self.has(case)}
+        if (self.runs or self.cases) and (self._is_changing or not self._has_tables or present != self._listed):
+            self._begin_change()
+            self._write_tables()
+        self.warnings += [
+            f"{name} may hold work of yours, so it was not replaced but moved to {place}."
+            for name, place in self.ledger.kept.items()
+        ]
+
+    def _write_tables(self) -> None:
+        study = self.standing()
+        paths = {case.name: self.folder / files_of(case).picture for case in study.cases}
+        pictures = {name: path.read_bytes() for name, path in paths.items() if path.is_file()}
+        with self.ledger.writing() as draft:
+            for name, table in {"volumes": volumes_table(study), **study.tables}.items():
+                write_table(draft / f"{name}.csv", table.columns, table.rows)
+            if study.structures:
+                write_color_table(draft / "labels.ctbl", study.structures)
+            write_text(draft / "report.html", render_report(study, pictures))
+        with self.ledger.writing() as draft:  # last, since it says that the others are there
+            write_run(draft / "run.json", study)
+
+
+def _if_sound(read: Callable[[Path], Found], path: Path) -> Found | None:
+    try:
+        return read(path)
+    except DamagedRecordError:
+        return None
+
+
+def _is_drawn(record: CaseRecord) -> bool:
+    return record.traced or bool(files_of(record).correction)

@@ -1,0 +1,99 @@
+"""A scan that a person has traced keeps that tracing, whether it is in the library or in the study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.case import Case, Maps
+from ..data.library import Library
+from ..data.scan import Scan
+from ..data.structure import Structure
+from ..geometry.frame import stored_array
+from ..geometry.grid import Array
+from ..geometry.labels import lookup
+from ..io.formats.segmentations import read_segmentation
+from ..io.outputs.corrections import Labels
+from .read import Target
+from .write import make_case
+
+
+class AtlasTracing(NamedTuple):
+    """An atlas's labels, as indices on its scan's own grid."""
+
+    atlas: str
+    labels: Array
+    ignored: Array | None
+    untraced: frozenset[int]
+
+    @property
+    def is_whole(self) -> bool:
+        return self.ignored is None and not self.untraced
+
+
+def tracing_of(target: Target, library: Library, rater: str = "") -> AtlasTracing | None:
+    """The tracing of the atlas that has this scan's voxels in the same places, whatever its name and format."""
+    scan = target.scan.original or target.scan
+    for atlas, own in zip(library.atlases, library.scans, strict=True):
+        own = own.original or own
+        if own.grid.same_as(scan.grid) and np.array_equal(own.values, scan.values, equal_nan=True):
+            as_read = atlas.labels.array, atlas.ignored.array if atlas.ignored else None
+            labels, ignored = library.full_size.get(atlas.name, as_read)
+            if not rater:
+                return AtlasTracing(atlas.name, labels, ignored, atlas.untraced)
+            if atlas.name in library.tracings.get(rater, {}):
+                return AtlasTracing(atlas.name, library.tracings[rater][atlas.name], ignored, atlas.untraced)
+    return None
+
+
+def with_tracing(target: Target, tracing: AtlasTracing, library: Library, computed: Case | None = None) -> Case:
+    """Make the tracing a scan's result. The computed one only fills in what was not traced."""
+    own = target.original or target
+    labels = np.array(tracing.labels)
+    if computed and not tracing.is_whole:
+        indices = {value: index for index, value in enumerate(library.structures, 1)}
+        found = own.scan.frame.standard(lookup(stored_array(computed.labels), indices))
+        is_open = (labels == 0) & np.isin(found, list(tracing.untraced))
+        if tracing.ignored is not None:
+            is_open |= tracing.ignored
+        labels[is_open] = found[is_open]
+    drawn = labels.copy()
+    for label, excluded in own.exclusions.items():
+        labels[excluded & (labels == label)] = 0
+    if own.mask is not None:
+        labels[~own.mask] = 0
+    case = traced_case(own.scan, labels[None], library.structures, computed.maps if computed else None)
+    if computed and not (np.array_equal(drawn, tracing.labels) and np.array_equal(drawn, labels)):
+        notes = [*computed.record.notes, f"It is the atlas {tracing.atlas}, and keeps what was traced there."]
+        return replace(
+            computed,
+            record=replace(computed.record, volumes=case.record.volumes, notes=notes),
+            labels=case.labels,
+            picture=case.picture,
+        )
+    case.record.reason = f"It is the atlas {tracing.atlas}, and keeps its tracing."
+    return case
+
+
+def own_case(scan: Scan, file: Path, structures: Mapping[int, Structure]) -> Case:
+    """Make a case of the labels that a person has put into the study."""
+    drawn = Labels.of(read_segmentation(file), scan.frame, structures).flat()
+    indices = {value: index for index, value in enumerate(drawn.structures, 1)}
+    case = traced_case(scan, scan.frame.standard(lookup(drawn.layers[0], indices))[None], drawn.structures)
+    case.record.reason = "These labels were in the study already, and stay."
+    return case
+
+
+def traced_case(scan: Scan, layers: Array, structures: Mapping[int, Structure], maps: Maps | None = None) -> Case:
+    certain = np.ones(scan.grid.shape, np.float32)
+    grey = scan.normalised().array[0]
+    case = make_case(
+        scan.name, scan.frame, layers=layers, confidence=certain, grey=grey, structures=structures, maps=maps
+    )
+    case.record.scan_hash, case.record.scan_files, case.record.traced = scan.hash, scan.files, True
+    case.record.warn(*filter(None, [scan.frame.warning]))
+    return case
