@@ -13,11 +13,9 @@ import pytest
 import atlasfusion
 from atlasfusion.commands.main import main
 from atlasfusion.io.cache.preparations import load_preparation
-from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.formats.models import load_model
-from atlasfusion.io.outputs.folder import load_case
-from atlasfusion.io.outputs.records import read_run
-from Releases.conftest import RELEASES
+from Core.io.outputs.studies import rows_of, states
+from Releases.conftest import EXAMPLES, RELEASES
 from Releases.contents import DATES, holds, of_results
 from Releases.surface import surface
 from support import array, dice
@@ -43,13 +41,6 @@ COMMANDS = {
 """By output folder: a command that writes it, one of its label maps, and the truth for that."""
 
 
-def open_results(folder):
-    """An output folder, read as the panels read it."""
-    run = read_run(folder / "run.json")
-    cases = {record.name: lambda record=record: load_case(folder, run, record) for record in run.cases}
-    return atlasfusion.Results(cases, run, {name: read_image(folder / f"{name}.nrrd") for name in run.images})
-
-
 def arrays_in(path):
     with np.load(path) as archive:
         arrays = dict(archive)
@@ -64,7 +55,7 @@ def test_nothing_public_is_gone(release):
 def test_the_first_releases_output_opens_and_can_be_carried_on(tmp_path):
     folder = shutil.copytree(RELEASES[0], tmp_path / "copy")
     output = folder / "results"
-    old = open_results(output)["scan.nii.gz"]
+    old = atlasfusion.review(output)["scan.nii.gz"]
     assert old.volumes == {value: (array(old.labels) == value).sum() for value in (1, 2, 3)}
     assert old.atlases.column("use") == ["used"] * 3
     assert atlasfusion.evaluate(output, output / "labels").mean["dice"] == 1
@@ -75,9 +66,9 @@ def test_the_first_releases_output_opens_and_can_be_carried_on(tmp_path):
 @pytest.mark.parametrize("method", COMMANDS)
 def test_an_output_folder_opens_whole_and_can_be_saved_again(stored, method):
     old, copy = Path("outputs", method), Path("saved")
-    assert holds(of_results(open_results(old)), stored["outputs"][method])
-    open_results(old).save(copy)
-    assert holds(of_results(open_results(copy)), stored["outputs"][method])
+    assert holds(of_results(atlasfusion.review(old)), stored["outputs"][method])
+    atlasfusion.review(old).save(copy)
+    assert holds(of_results(atlasfusion.review(copy)), stored["outputs"][method])
     assert (copy / "report.html").is_file()
 
 
@@ -87,15 +78,48 @@ def test_a_command_can_run_again_into_its_old_output_folder(stored, method):
     output = Path("outputs", method)
     assert main([*command.split(), "--output", str(output), "--threads", "1", "--quiet"]) == 0
     assert json.loads((output / "run.json").read_text())["versions"]["atlasfusion"] == atlasfusion.__version__
-    assert set(open_results(output).tables) >= set(stored["outputs"][method]["tables"])
+    assert set(atlasfusion.review(output).tables) >= set(stored["outputs"][method]["tables"])
     if labels:
         assert dice(output / "labels" / labels, truth) > 0.8
 
 
-def test_labels_that_were_edited_in_an_old_output_folder_are_not_overwritten(stored):
+def test_labels_that_were_edited_in_an_old_output_folder_are_a_correction(stored):
     shutil.copyfile(SLICE_TRUTH, "outputs/segment/labels/p5.nii.gz")
-    with pytest.raises(atlasfusion.InputError, match="edited"):
-        atlasfusion.segment(SLICE, atlases="2d/library", output="outputs/segment")
+    result = atlasfusion.segment(SLICE, atlases="2d/library", output="outputs/segment")
+    assert result.state == "corrected" and dice(result.labels, SLICE_TRUTH) == 1
+    assert Path("outputs/segment/labels/p5.nii.gz").read_bytes() == Path(SLICE_TRUTH).read_bytes()
+
+
+@pytest.mark.parametrize("stored", EXAMPLES[1:], ids=lambda release: release.name, indirect=True)
+def test_an_old_review_opens_whole_and_now_reaches_the_labels_exports_and_rates(stored):
+    folder = Path("reviewed")
+    old, corrected = rows_of(folder / "volumes.csv"), array(folder / "review/corrected/v1.1.seg.nrrd")
+    visits = [*sorted(Path("2d/visits/images").iterdir()), "2d/targets/images/p6.nii.gz"]
+    for reopen in (
+        lambda: atlasfusion.review(folder),
+        lambda: atlasfusion.longitudinal(visits, atlases="2d/library", dates=[60, 62, 63], output=folder, threads=1),
+    ):
+        results = reopen()
+        assert holds(rows_of(folder / "volumes.csv"), old)
+        assert list(states(folder).values()) == ["accepted", "corrected", "rejected"]
+        assert np.array_equal(array(folder / "labels/v1.nii.gz"), corrected) and not (folder / "masks/p6").exists()
+        assert np.array_equal(array(folder / "masks/v1/Left thalamus.nii.gz"), corrected == 10)
+        first, second = (results.volumes[name][10] for name in ("v0.nii.gz", "v1.nii.gz"))
+        assert results.tables["rates"].column("mm3_per_year")[1] == pytest.approx((second - first) / 2)
+    assert atlasfusion.review(folder, take_back=["v1"]).volumes["v1.nii.gz"][10] == second - 3 * 2**3
+
+
+@pytest.mark.parametrize("stored", EXAMPLES[1:], ids=lambda release: release.name, indirect=True)
+def test_a_networks_model_opens_whole_and_votes(stored):
+    _, arrays = arrays_in("models/network.npz")
+    members = load_model(Path("models/network.npz")).network.members
+    weights = {f"network{k}.{name}": values for k, member in enumerate(members) for name, values in member.items()}
+    assert weights.keys() == {name for name in arrays if name.startswith("network")} != set()
+    assert all(np.array_equal(values, arrays[name]) for name, values in weights.items())
+    scan, truth = (f"slices/targets/{kind}/a0.nii.gz" for kind in ("images", "labels"))
+    keywords = {"atlases": "slices/library", "registered": True, "method": "vote", "threads": 1}
+    plain, voted = (atlasfusion.segment(scan, model=model, **keywords) for model in (None, "models/network.npz"))
+    assert dice(voted.labels, truth) > dice(plain.labels, truth) + 0.05
 
 
 def test_an_old_output_folder_evaluates_to_the_same_json(stored, capsys):

@@ -10,9 +10,10 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
-from atlasfusion.io.outputs.records import read_run, write_run
+from atlasfusion.io.outputs.study import open_study
 from Core.io.outputs.exports.exporting import SHAPE, by_highdicom, write_dicom
 from Core.io.samples import refused, voted
+from LabelFusionLib.logic import LabelFusionLogic
 from LabelFusionLib.scene.checking.columns import shown_column
 from LabelFusionLib.scene.checking.export import series_of, start_export
 from LabelFusionLib.scene.checking.labels import labels_of, place_within
@@ -33,11 +34,10 @@ RELEASED = Path(__file__).parents[1] / "Releases/0.2.0"
 def out(study):
     """Three results. The last has failed, and the second is worse than the first."""
     atlasfusion.segment(study / "cohort/images", atlases=study / "library", output=study / "out", **QUICK)
-    run = read_run(study / "out/run.json")
-    for case, verdict, dice in zip(run.cases, ("good", "good", "failed"), (0.9, 0.8, 0.3), strict=True):
-        case.verdict, case.warnings, case.cut_by_field_of_view = verdict, [], []
-        case.expected_dice, case.label_expected_dice = dice, dict.fromkeys(case.volumes, dice)
-    write_run(study / "out/run.json", run)
+    with open_study(study / "out") as opened:
+        for case, verdict, dice in zip(opened.cases.values(), ("good", "good", "failed"), (0.9, 0.8, 0.3), strict=True):
+            expected = {"expected_dice": dice, "label_expected_dice": dict.fromkeys(case.volumes, dice)}
+            opened.amend(case, verdict=verdict, warnings=[], cut_by_field_of_view=[], **expected)
     return study / "out"
 
 
@@ -172,12 +172,14 @@ def test_a_review_in_the_scene_keeps_the_original(scene, nodes, out):
     queue.take_back(1)
     assert np.array_equal(labels_of(SceneResult(queue.open(1))).layers[0], array(out / "labels/a1.nii.gz"))
     assert queue.standing().decision(1) is None
+    LabelFusionLogic(scene).undo(queue.open(1))
+    assert np.array_equal(labels_of(SceneResult(queue.open(1))).layers[0], labels)
 
 
 def test_scans_that_have_moved_are_found_by_name_and_content(scene, tmp_path):
     out = shutil.copytree(RELEASED / "outputs/groupwise", tmp_path / "a/b/c/d/e/out")
-    record = (out / "run.json").read_text()
-    (out / "run.json").write_text(re.sub(r'"/[^"]*/2d/', '"D:/elsewhere/2d/', record))
+    for record in out.rglob("*.json"):
+        record.write_text(re.sub(r'"/[^"]*/2d/', '"D:/elsewhere/2d/', record.read_text()))
     queue = queue_for(scene, out)
     assert SceneResult(queue.open(0)).record["scan_is_missing"]
     queue.look_for_scans_in(str(RELEASED / "3d/targets/images"))
@@ -190,20 +192,23 @@ def test_scans_that_have_moved_are_found_by_name_and_content(scene, tmp_path):
     assert np.array_equal(labels_of(SceneResult(queue.open(0))).layers[0], labels)
 
 
-def test_a_wrong_folder_is_refused(scene, out):
+def test_a_wrong_folder_is_refused(scene, out, tmp_path):
     with refused("no run.json"):
         open_folder(scene, out / "labels")
     with refused("made no labels"):
-        open_folder(scene, RELEASED / "outputs/suggest")
+        open_folder(scene, shutil.copytree(RELEASED / "outputs/suggest", tmp_path / "suggest"))
 
 
 def test_the_report_and_the_label_map_are_of_the_corrected_labels(scene, out, tmp_path):
     result = SceneResult(queue_for(scene, out).open(2))
+    assert table_of(result.linked("volumes")).column("volume_mm3") == [None] * 3
+    with refused("it failed. Accept or correct it"):
+        start_export(scene, result, "labels", str(tmp_path / "exports"))
     labels = paint(result.node)
     for kind in ("report", "labels"):
         start_export(scene, result, kind, str(tmp_path / "exports")).wait()
     page = (tmp_path / "exports/a2_report.html").read_text("utf-8")
-    assert f">{np.sum(labels == 2)}.0<" in page and "edited after the run" in page and "verdict failed" in page
+    assert f">{np.sum(labels == 2)}.0<" in page and "Corrected in the review" in page and "verdict failed" in page
     assert np.array_equal(array(tmp_path / "exports/a2_labels.nii.gz"), labels)
 
 

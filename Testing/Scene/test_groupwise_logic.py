@@ -5,9 +5,13 @@ import SimpleITK as sitk
 import atlasfusion
 from GroupwiseSegLib.choices import GroupwiseSegChoices
 from GroupwiseSegLib.logic import GroupwiseSegLogic
+from LabelFusionLib.scene.checking.labels import labels_of
+from LabelFusionLib.scene.checking.queue import queue_of
 from LabelFusionLib.scene.result import SceneResult
-from LabelFusionLib.scene.settings import Settings
+from LabelFusionLib.scene.settings import Row, Settings
+from LabelFusionLib.scene.tables import table_of
 from Scene.conftest import QUICK
+from Scene.test_checking import paint
 from support import array, registered_case, write_library
 
 
@@ -55,5 +59,28 @@ def test_a_folders_cases_are_loaded_one_at_a_time_and_corrections_stay(scene, st
     corrected.GetSegmentation().GetNthSegment(0).SetName("Renamed")
     assert [open_case(cohort, 2), corrected][::-1] == cohort.cases()
     sitk.WriteImage(registered_case(2)[0], study / "cohort/images/a0.nii.gz")
-    with pytest.raises(atlasfusion.InputError, match="has changed"):
-        open_case(cohort, 0)
+    assert SceneResult(open_case(cohort, 0)).record["scan_is_missing"], "it is another scan now"
+
+
+@pytest.mark.parametrize("source", ["scene", "folder"])
+def test_a_second_apply_and_suggestions_keep_the_review(scene, nodes, study, source):
+    settings = Settings(scene, "GroupwiseSeg")
+    choices = GroupwiseSegChoices(scene, settings)
+    settings.set_rows("scans", [Row((nodes.load(path),)) for path in sorted((study / "cohort/images").iterdir())])
+    settings.set("cohort_source", source)
+    settings.set("options", QUICK)
+    for key, path in {"scans_folder": "cohort/images", "results_folder": "out", "library": "library"}.items():
+        settings.set(key, str(study / path))
+    cohort = choices.apply().wait()
+    queue = queue_of(SceneResult(cohort))
+    queue.open(0)
+    queue.decide(0, "rejected")
+    undecided = labels_of(SceneResult(queue.open(2))).layers
+    corrected = paint(queue.open(1))
+
+    write_library(study / "library", registered_case(1, count=6)[2][4:])
+    assert choices.suggest().wait() is not cohort and choices.apply().wait() is cohort
+    assert queue.standing().progress() == "2 of 3 reviewed: 1 corrected, 1 rejected."
+    assert table_of(cohort).column("Label 2 mm3")[:2] == [None, np.sum(corrected == 2)]
+    assert np.array_equal(labels_of(SceneResult(queue.open(1))).layers[0], corrected)
+    assert not np.array_equal(labels_of(SceneResult(queue.open(2))).layers, undecided)

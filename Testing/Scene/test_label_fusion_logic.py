@@ -5,8 +5,9 @@ from scipy.spatial.transform import Rotation
 
 import atlasfusion
 from atlasfusion.phantom import STRUCTURES
+from LabelFusionLib.scene.result import SceneResult
 from Scene.conftest import QUICK
-from support import array, dice, registered_case, write_library, write_segments
+from support import array, ball, dice, registered_case, write_library, write_segments
 
 TERM = (
     "Segmentation category and type - 3D Slicer General Anatomy list~SCT^123037004^Anatomical Structure~"
@@ -119,6 +120,43 @@ def test_a_turned_region_of_interest_limits_the_result(logic, nodes, scene, tmp_
     assert 100 < sum(expected) < truth.size / 2 and np.array_equal(
         nodes.segments_on(node, volume)["Label 1"].ravel(), expected
     )
+
+
+@pytest.mark.parametrize("is_ours", [True, False])
+def test_a_region_redoes_only_that_part_of_an_output_and_can_be_undone(logic, nodes, scene, tmp_path, is_ours):
+    scan, truth, atlases = registered_case(3)
+    volume, region = nodes.add(scan, "scan", tmp_path), scene.AddNewNodeByClass("vtkMRMLMarkupsROINode")
+    options = {"atlases": write_library(tmp_path / "library", atlases), **QUICK}
+    region.SetSize(100, 100, 10.5)
+    within = np.indices(truth.shape)[0] <= 5
+    if is_ours:
+        output = logic.segment(volume, method="vote", leave_out=["a0", "a1"], **options)
+    else:
+        segments = [("Label 2", 0, 1), ("Label 1", 0, 2), ("Mine", 1, 1)]
+        drawn = write_segments(tmp_path / "mine.seg.nrrd", [truth % 3, ball(truth.shape, (5, 8, 8), 3)], segments)
+        output = nodes.load(drawn, "Segmentation")
+    before, keys = nodes.segments_on(output, volume), output.GetSegmentation().GetSegmentIDs()
+    whole = nodes.segments_on(logic.segment(volume, **options), volume)
+
+    assert logic.segment(volume, output=output, region=region, **options) is output
+    after = nodes.segments_on(output, volume)
+    expected = before | {name: np.where(within, mask, before.get(name, False)) for name, mask in whole.items()}
+    assert same_masks(after, expected) and not same_masks(after, before) and not same_masks(after, whole)
+    assert output.GetSegmentation().GetSegmentIDs()[:3] == keys and SceneResult(output).record["verdict"] != "good"
+    assert is_ours or 3 in SceneResult(output).record["cut_by_field_of_view"], "only the region has that structure"
+
+    logic.segment(volume, output=output, **options)
+    output.GetSegmentation().RemoveSegment("Segment_1")
+    for masks in (after, before):
+        logic.undo(output)
+        assert same_masks(nodes.segments_on(output, volume), masks)
+    assert scene.GetFirstNodeByName(f"{output.GetName()} undone").GetSegmentation().GetNumberOfSegments() == 2
+    with pytest.raises(atlasfusion.InputError, match="nothing to undo"):
+        logic.undo(output)
+
+
+def same_masks(first, second):
+    return first.keys() == second.keys() and all(np.array_equal(first[name], second[name]) for name in first)
 
 
 def test_only_a_chosen_output_is_overwritten_and_a_failure_changes_nothing(logic, nodes, scene, tmp_path):

@@ -1,4 +1,5 @@
 import datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from LabelFusionLib.scene.result import CHANGE, SceneResult
 from LabelFusionLib.scene.settings import Row, Settings
 from LabelFusionLib.scene.tables import table_of
 from LongitudinalJLFLib.choices import LongitudinalJLFChoices
+from LongitudinalJLFLib.load import follow_edits
 from LongitudinalJLFLib.logic import LongitudinalJLFLogic
 from Scene.conftest import QUICK
 from support import array, registered_case, write_library
@@ -78,6 +80,32 @@ def test_a_correction_stays_with_its_visit_and_a_users_sequence_is_unchanged(sce
     results = [SceneResult(node) for node in shown(visits, 0).visits()]
     assert [result.name for result in results if is_edited(result)] == ["Mine 6"]
     assert before == [sequence.GetMTime(), *(sequence.GetNthDataNode(n).GetMTime() for n in range(3))]
+
+
+def test_a_correction_reaches_the_change_and_its_map_and_outlives_another_run(mrml, scene, nodes, person, tmp_path):
+    images, keywords = person
+    volumes = [nodes.add(image, f"v{number}", tmp_path) for number, image in enumerate(images)]
+    visits = LongitudinalJLFLogic(scene).segment(volumes, dates=[60, 61, 62], **keywords)
+    before = table_of(visits.change).column("volume_mm3")
+    shown(visits, 1).node.GetSegmentation().RemoveSegment("Segment_2")
+    first = nodes.segments_on(shown(visits, 0).node, volumes[0])["Label 2"]
+    follow_edits(SceneResult(scene.GetFirstNodeByName("Visits")))
+    assert table_of(visits.change).column("volume_mm3") == [*before[:4], 0, *before[5:]]
+    assert mrml.util.arrayFromVolume(shown(visits, 1).linked(CHANGE))[first].all()
+    again = LongitudinalJLFLogic(scene).segment(volumes, dates=[60, 61, 62], leave_out=["a0"], **keywords)
+    after = table_of(again.change).column("volume_mm3")
+    assert after[1::3] == [before[1], 0, before[7]] and after[::3] != before[::3]
+
+
+def test_scans_from_the_dicom_database_go_by_their_dates(mrml, scene, nodes, person, tmp_path, monkeypatch):
+    images, keywords = person
+    volumes = [nodes.add(image, name, tmp_path) for image, name in zip(images, ("later", "earlier"), strict=False)]
+    for volume in volumes:
+        volume.SetAttribute("DICOM.instanceUIDs", f"{volume.GetName()} other")
+    dates = {("later", "0008,0020"): "20230601", ("earlier", "0008,0020"): "20210601"}
+    monkeypatch.setattr(mrml, "dicomDatabase", SimpleNamespace(instanceValue=lambda *key: dates[key]), raising=False)
+    visits = LongitudinalJLFLogic(scene).segment(volumes, **keywords)
+    assert table_of(visits.change).column("scan")[:2] == ["earlier (2021-06-01)", "later (2023-06-01)"]
 
 
 def test_a_head_that_was_moved_is_shown_where_the_first_visit_lies(scene, nodes, phantoms, tmp_path):

@@ -145,6 +145,7 @@ def show_case(
         confidence=case.record.confidence,
         voxels=list(computed.values()),
         computed=computed,
+        names={value: structure.name for value, structure in case.structures.items()},
         least_certain=transform_points(np.linalg.inv(space.from_node), doubts).T.tolist(),
     )
     result.amend(digest=labels_of(result).digest())
@@ -215,7 +216,8 @@ def fill_volume(node: Node, image: sitk.Image, space: Space) -> Node:
 def measure(result: SceneResult) -> None:
     """Fill the volumes table from the segments as they are now, so that it follows the user's corrections."""
     table = structures_table(case_as_it_stands(case_record(result)))
-    table = Table("Volumes", table.columns, [[str(label), *rest] for label, *rest in table.rows])
+    rows = table.rows[: result.node.GetSegmentation().GetNumberOfSegments()]  # those that were deleted come last
+    table = Table("Volumes", table.columns, [[str(label), *rest] for label, *rest in rows])
     fill_table(result.companion("volumes", "vtkMRMLTableNode", f"{result.node.GetName()} volumes"), table)
 
 

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..io.formats.dicom.folders import gather
+from ..io.formats.dicom.folders import gather, sample_file
 from ..io.formats.images import read_image
 from ..io.formats.segmentations import read_segmentation
 from ..io.outputs.case_files import write_picture
 from ..io.outputs.exports.edited import export_edited, require_same_scan
 from ..io.outputs.records import read_run
 from ..io.outputs.report.page import render_report
-from ..io.paths import write_text
+from ..io.paths import private_bits, withhold, write_text
 from ..runtime.job import ProgressCallback
 
 
@@ -45,6 +45,8 @@ def export(
             assert scan
             require_same_scan(source, read_image(scan), name)
         path = export_edited(kind, read_segmentation(labels), name, Path(output), edited=edited, series=source)
+    private = private_bits((sample_file(Path(file)) for file in series), path)
+    withhold(path, private)
     return Exported([f"Saved as {path}"])
 
 

@@ -3,18 +3,15 @@ import csv
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from atlasfusion.methods.longitudinal.change import describe_change
 
 import atlasfusion
 from atlasfusion.commands.main import main
-from atlasfusion.data.case import CaseRecord
-from atlasfusion.data.run import Run
+from atlasfusion.data.case import CaseRecord, Timepoint
 from atlasfusion.data.soft_labels import WHOLE, SoftLabels
 from atlasfusion.data.structure import default_structure
 from atlasfusion.fusion.balance import round_alike
 from atlasfusion.fusion.decide import Decision
-from atlasfusion.io.inputs.scans import ScanSource
-from atlasfusion.io.inputs.studies import Person, Visit
+from atlasfusion.io.outputs.standing import as_it_stands
 from atlasfusion.phantom import phantom
 from support import array, dice, image, registered_case, same_geometry, write_library
 
@@ -120,15 +117,16 @@ def test_cut_structures_and_failed_scans_stay_out_of_change_rates_and_plots():
     def record(name, volumes, **more):
         return CaseRecord(name=name, volumes=volumes, confidence=1, label_confidence={}, least_certain=[], **more)
 
-    run = Run(command="longitudinal", options={}, structures={value: default_structure(value) for value in (1, 2, 3)})
-    run.cases = [
+    cases = [
         record("a", {1: 100, 2: 20, 3: 50}, cut_by_field_of_view=[2]),
         record("b", {1: 90, 2: 200, 3: 30}, cut_by_field_of_view=[3]),
         record("c", {1: 5, 2: 5, 3: 5}, verdict="failed"),
         record("d", {1: 70, 2: 160, 3: 30}, cut_by_field_of_view=[3]),
     ]
-    visits = [Visit(ScanSource(case.name, ()), float(years)) for years, case in enumerate(run.cases)]
-    describe_change(run, [Person("P", visits)])
+    for years, case in enumerate(cases):
+        case.structures = {value: default_structure(value) for value in (1, 2, 3)}
+        case.timepoint = Timepoint("one", "P", years + 1, len(cases), float(years))
+    run = as_it_stands([], cases)
     assert run.tables["rates"].column("percent_per_year") == [-10, -10, None]
     assert run.tables["change"].column("change_percent") == [0, -10, None, -30, None, 0, None, -20, 0, None, None, None]
     assert list(run.plots["volumes_1"].series.values()) == [
@@ -147,11 +145,16 @@ def test_change_in_structures_of_few_voxels_is_not_hidden(atlases):
     assert found[0] > 0.5 and found[1] == pytest.approx(found[0], rel=0.2)
 
 
-def test_two_different_people_are_warned_of(data):
+def test_two_different_people_have_no_change_or_rate(data):
     folder = data / "hippocampus/atlases"
     scans = sorted((folder / "images").iterdir())
     atlases = [(scan, folder / "labels" / scan.name) for scan in scans[:3]]
-    assert "not look like the same person" in " ".join(atlasfusion.longitudinal(scans[3:5], atlases=atlases).warnings)
+    results = atlasfusion.longitudinal(scans[3:5], atlases=atlases, dates=[60, 61])
+    assert "not look like the same person" in " ".join(results.warnings) and list(results.values())[1].change is None
+    assert results.tables["rates"].column("mm3_per_year") == results.tables["change"].column("change_percent")[1::2]
+    assert results.tables["rates"].column("mm3_per_year") == [None, None]
+    vouched = atlasfusion.longitudinal(scans[3:5], atlases=atlases, dates=[60, 61], same_person=True)
+    assert None not in vouched.tables["rates"].column("mm3_per_year")
 
 
 def test_a_study_from_the_command_sorts_by_date_and_carries_on_past_a_bad_person(tmp_path, capsys):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from atlasfusion.data.case import AtlasUse, CaseFiles, CaseRecord, Timepoint
 from atlasfusion.data.review import Correction, Review
 from atlasfusion.data.run import Run
+from atlasfusion.data.structure import default_structure
 from atlasfusion.data.table import plain
 from atlasfusion.io.outputs.standing import as_it_stands
 
@@ -81,10 +82,14 @@ def case_record(result: SceneResult) -> CaseRecord:
         other_person=any("the same person" in warning for warning in record.get("warnings", [])),
         files=CaseFiles("", "", "", {}),
     )
+    for value in map(int, sorted(computed.keys() - set(map(str, case.volumes)))):  # the user has deleted its segment
+        unnamed = default_structure(value)
+        case.structures[value] = replace(unnamed, name=record.get("names", {}).get(str(value), unnamed.name))
+        case.volumes[value] = plain(computed[str(value)] * voxel_mm3)
     decision, correction = record.get("decision"), None
     if record.get("voxels") != [one.voxels for one in segments]:
-        volumes = {one.value: plain(one.volume) for one in segments}
-        correction = Correction("", volumes, {one.value: one.structure.name for one in segments})
+        volumes = dict.fromkeys(case.volumes, 0.0) | {one.value: plain(one.volume) for one in segments}
+        correction = Correction("", volumes, {value: own.name for value, own in case.structures.items()})
         decision = "rejected" if decision == "rejected" else "corrected"
     if decision:
         case.review = Review(name=case.name, decision=decision, correction=correction)

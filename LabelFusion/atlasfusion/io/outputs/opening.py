@@ -12,7 +12,7 @@ import SimpleITK as sitk
 from ...data.case import Case
 from ...data.run import Run
 from ...runtime.job import Job
-from ..formats.dicom.folders import files_of_scan
+from ..formats.dicom.folders import sample_file
 from ..paths import PathLike, image_suffix, private_bits, remove_folder, withhold
 from .checks import STATE, check_output
 from .exports.checks import check_exportable, check_exports
@@ -35,7 +35,7 @@ def open_output(
         return
     path, inputs = Path(output), [Path(file) for file in run.input_files]
     check_output(path, inputs, scans, run.command, exports)
-    private = private_bits([file for one in inputs for file in files_of_scan(one)[:1] or [one]], path)
+    private = private_bits(map(sample_file, inputs), path)
     if image_suffix(path):
         yield FileOutput(run, path, private)
         return

@@ -333,14 +333,14 @@ class Study:
         record = case.record
         record.files = files = file_names(record.name, case.maps)
         self._begin_change()
-        if earlier := self.cases.get(record.name):
-            files.exports = {kind: [] for kind in files_of(earlier).exports}
-            self._drop(earlier, but=[files.labels])
         with self.ledger.writing() as draft:
             write_image(draft / files.confidence, case.confidence)
             for kind, maps in case.maps.items():
                 for key, make in maps.items():
                     write_image(draft / files.maps[kind][key], make())
+            if earlier := self.cases.get(record.name):  # only now, since the maps may have been read from it
+                files.exports = {kind: [] for kind in files_of(earlier).exports}
+                self._drop(earlier, but=[files.labels])
         write_image(self.folder / files.picture, sitk.GetImageFromArray(case.picture, isVector=True))
         write_segmentation(self.folder / computed_file(record.name), case.labels, case.structures)
         record.labels_sha256 = image_hash(self.folder / computed_file(record.name))

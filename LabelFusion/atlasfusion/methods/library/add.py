@@ -16,7 +16,7 @@ from ...data.segmentation import Segmentation
 from ...data.structure import Structure
 from ...data.table import listed
 from ...errors import bad_input
-from ...io.formats.dicom.folders import scan_files
+from ...io.formats.dicom.folders import sample_file, scan_files
 from ...io.formats.images import ImageSource, write_image
 from ...io.formats.label_names import NameTable, find_name_table
 from ...io.formats.mgh import MGH_SUFFIXES
@@ -36,11 +36,14 @@ from ...io.paths import (
     PathLike,
     folded,
     image_suffix,
+    parts_of,
+    private_bits,
     remove,
     require_writable,
     safe_name,
     stem,
     visible,
+    withhold,
 )
 from ...runtime.job import ProgressCallback
 
@@ -98,10 +101,14 @@ def add(
     labels_path = label_maps / (name + _lossless(_labels_ending(atlases, existing), on_scan))
     if segmentation.overlaps() and image_suffix(labels_path).endswith(".nrrd"):
         on_scan = sitk.Compose([image.frame.image(image.frame.standard(layer)) for layer in segmentation.layers])
+    private = private_bits((sample_file(Path(file)) for file in image.files), folder)
     with _all_or_none([*paths, labels_path]):
         for path, channel in zip(paths, channels, strict=True):
             write_image(path, channel)
         write_segmentation(labels_path, on_scan, structures)
+        for path in (*paths, labels_path):
+            for part in parts_of(path):
+                withhold(part, private)
     return name
 
 

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -40,7 +39,7 @@ def test_the_folder_and_its_record(study):
         == results.volumes["a1.nii.gz"][2]
     )
     record = json.loads((study / "out/run.json").read_text())
-    assert (record["format_version"], record["options"]["patch_radius"]) == (1, 1)
+    assert (record["format_version"], record["options"]["patch_radius"]) == (2, 1)
     assert record["versions"]["atlasfusion"] == atlasfusion.__version__
     assert len({*record["input_hashes"]["atlases"].values(), *(case["scan_hash"] for case in record["cases"])}) == 6
 
@@ -64,18 +63,10 @@ def test_an_interrupted_batch_resumes_and_redoes_what_changed(study):
     assert run(study)[1] == ["a1", "a2"]
     results, worked_on = run(study, threads=1)
     assert not worked_on and list(results) == ["a0.nii.gz", "a1.nii.gz", "a2.nii.gz"]
-    shutil.copy(study / "cohort/images/a0.nii.gz", study / "cohort/images/a2.nii.gz")
+    sitk.WriteImage(sitk.ReadImage(study / "cohort/images/a2.nii.gz") + 1, study / "cohort/images/a2.nii.gz")
     (study / "out/confidence/a1.nii.gz").unlink()
     assert run(study)[1] == ["a1", "a2"]
     assert run(study, alpha=1)[1] == run(study, alpha=1, leave_out=["a0"])[1] == ["a0", "a1", "a2"]
-
-
-def test_labels_that_the_user_corrected_are_not_overwritten(study):
-    run(study)
-    path = study / "out/labels/a1.nii.gz"
-    sitk.WriteImage(sitk.ReadImage(path) > 1, path)
-    before = path.read_bytes()
-    assert "edited" in run(study, alpha=1)[0].failures["a1.nii.gz"] and path.read_bytes() == before
 
 
 def test_neither_inputs_nor_other_peoples_labels_are_overwritten(study):

@@ -1,151 +1,249 @@
-"""Decisions and corrections in an output folder."""
+"""Decisions and corrections in a study, and all that follows from them."""
 
-import csv
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 
 import atlasfusion
+from atlasfusion.commands.main import main
 from atlasfusion.data.structure import Structure
 from atlasfusion.geometry.frame import stored_grid
-from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.outputs.lock import locked
-from atlasfusion.io.outputs.records import read_run
-from atlasfusion.io.outputs.review import in_force, outdated, read_reviews, save_review
-from atlasfusion.io.outputs.summary import statistics_table
+from atlasfusion.io.outputs.review import save_review
+from Core.io.outputs.studies import (
+    QUICK,
+    SHAPE,
+    counted,
+    lay_out,
+    paint,
+    rows_of,
+    segment,
+    states,
+    volumes,
+    write_scan,
+)
 from Core.io.samples import refused
-from support import array
+from support import array, image, write_segments
 
-A, B, C = "a0.nii.gz", "a1.nii.gz", "a2.nii.gz"
-RELEASED = Path(__file__).parents[3] / "Releases/0.2.0/outputs"
-
-
-def segment(study, method="vote"):
-    options = {"registered": True, "kernels": "numpy", "method": method}
-    atlasfusion.segment(study / "cohort/images", atlases=study / "library", output=study / "out", **options)
-    return study / "out"
+A, B, C = "a.nii.gz", "b.nii.gz", "c.nii.gz"
 
 
-def decide(folder, name, decision, corrected=None):
-    (case,) = (case for case in read_run(folder / "run.json").cases if case.name == name)
-    return save_review(folder, name, case.labels_sha256, decision, corrected)
+@pytest.fixture
+def folder(tmp_path):
+    return lay_out(tmp_path)
 
 
-def correct(folder, name):
+@pytest.fixture
+def out(folder):
+    segment(folder, export=["masks"])
+    return folder / "out"
+
+
+def correct(out, name, added="Cyst"):
     """Erase the first structure, and draw a new one of three voxels."""
-    structures = read_run(folder / "run.json").structures
-    labels, first = array(folder / "labels" / name).copy(), min(structures)
-    labels[labels == first] = 0
-    labels.flat[:3] = 99
-    kept = {value: structure for value, structure in structures.items() if value != first}
-    grid = stored_grid(read_image(folder / "labels" / name))
-    layers = labels.reshape(1, -1, *labels.shape[-2:])
-    return labels, decide(folder, name, "corrected", (layers, {**kept, 99: Structure("Cyst", (1, 0, 0))}, grid))
+    result = atlasfusion.review(out)[name]
+    labels = array(result.labels)
+    labels[labels == 1] = 0
+    labels.flat[:3] = 3
+    structures = {2: result.structures[2], 3: Structure(added, (1, 0, 0))}
+    return labels, save_review(out, name, None, "corrected", (labels[None], structures, stored_grid(result.labels)))
 
 
-def volumes(folder, name):
-    with (folder / "volumes.csv").open(encoding="utf-8-sig") as file:
-        return {int(row["label"]): row for row in csv.DictReader(file) if row["scan"] == name}
-
-
-def originals(folder):
-    files = [folder / "run.json", *(path for path in (folder / "labels").rglob("*") if path.is_file())]
-    return {path: path.read_bytes() for path in files}
-
-
-def test_the_volumes_follow_each_decision_and_the_originals_stay(study):
-    out = segment(study)
-    before, computed = originals(out), volumes(out, A)
-    assert list(computed[1])[-1] == "review" and computed[1]["review"] == ""
-    decide(out, A, "accepted")
+def test_every_table_file_and_result_follows_each_decision(out):
+    computed, picture = volumes(out), (out / f".atlasfusion/{B}.png").read_bytes()
     labels, review = correct(out, B)
-    decide(out, C, "rejected")
+    results = atlasfusion.review(out, accept=["a"], reject=[C])
 
-    assert volumes(out, A) == {value: {**row, "review": "accepted"} for value, row in computed.items()}
-    rows = volumes(out, B)
-    assert {value: float(row["volume_mm3"]) for value, row in rows.items()} == {
-        value: np.sum(labels == value) for value in (1, 2, 3, 99)
-    }
-    assert rows[99]["name"] == "Cyst" and rows[1]["review"] == "corrected" and not rows[1]["confidence"]
-    assert {(row["volume_mm3"], row["review"]) for row in volumes(out, C).values()} == {("", "rejected")}
-    assert np.array_equal(array(out / review.correction.file), labels) and originals(out) == before
-
-    run = read_run(out / "run.json")
-    for case in run.cases:
-        case.cut_by_field_of_view = [3] if case.name == A else []
-    table = {row[0]: row[1:] for row in statistics_table(run, in_force(read_reviews(out), run)).rows}
-    first, second = np.sum(array(out / "labels" / A) == 2), np.sum(labels == 2)
-    assert table["Label 2"] == pytest.approx([2, (first + second) / 2, abs(int(first) - int(second)) / 2**0.5])
-    assert table["Label 3"] == [1, np.sum(labels == 3), None] and table["Cyst"] == [1, 3, None]
+    assert volumes(out) == {A: computed[A], B: {**counted(labels), 3: 3}, C: {1: None, 2: None}}
+    assert states(out) == results.states == {A: "accepted", B: "corrected", C: "rejected"}
+    rows = [row for row in rows_of(out / "volumes.csv") if row["scan"] == B]
+    assert list(rows[0])[-1] == "review" and rows[2]["name"] == "Cyst"
+    assert [bool(row["confidence"]) for row in rows] == [False, True, False]
+    for stored in (out / review.correction.file, out / "labels" / B, results[B].labels):
+        assert np.array_equal(array(stored), labels)
+    assert np.isnan(list(results[C].volumes.values())).all() and results.volumes[B][3] == 3
+    assert array(out / "masks/b/Cyst.nii.gz").sum() == 3 and not (out / "masks/c").exists()
+    assert picture != (out / f".atlasfusion/{B}.png").read_bytes() and "3 Cyst" in (out / "labels.ctbl").read_text()
+    statistics = {row[0]: row[1:] for row in results.tables["statistics"].rows}
+    assert statistics["Label 1"] == pytest.approx([2, computed[A][1] / 2, computed[A][1] / 2**0.5])
+    assert statistics["Cyst"] == [1, 3, None] and not (out / "kept").exists()
 
 
-def test_a_failed_scan_counts_only_once_it_is_accepted(study):
-    out = segment(study)
-    run = read_run(out / "run.json")
-    for case in run.cases:
-        case.verdict, case.cut_by_field_of_view = "failed" if case.name == A else "good", []
-    assert set(statistics_table(run, {}).column("scans")) == {2}
-    assert set(statistics_table(run, {A: decide(out, A, "accepted")}).column("scans")) == {3}
+def test_structures_that_were_added_to_two_scans_do_not_share_a_value(out):
+    for name, added in ((A, "Cyst"), (B, "Scar"), (C, "Scar")):
+        correct(out, name, added)
+    added = [(row["label"], row["name"]) for row in rows_of(out / "volumes.csv") if int(row["label"]) > 2]
+    assert added == [("3", "Cyst"), ("4", "Scar"), ("4", "Scar")] and array(out / "labels" / C).max() == 4
 
 
-def test_a_change_of_mind_loses_no_correction(study):
-    out = segment(study)
-    computed = volumes(out, B)
+def test_a_change_of_mind_loses_no_correction(out):
+    computed, before = volumes(out), (out / "labels" / B).read_bytes()
     labels, first = correct(out, B)
-    decide(out, B, "rejected")
-    again = decide(out, B, "accepted")
-    assert (again.decision, again.correction) == ("corrected", first.correction)
-    decide(out, B, None)
-    assert volumes(out, B) == computed and decide(out, B, "accepted").correction is None
+    atlasfusion.review(out, reject=[B])
+    assert atlasfusion.review(out, accept=[B]).states[B] == "corrected" and volumes(out)[B][3] == 3
+    atlasfusion.review(out, take_back=[B])
+    assert volumes(out) == computed and (out / "labels" / B).read_bytes() == before
     assert correct(out, B)[1].correction.file != first.correction.file
     assert np.array_equal(array(out / first.correction.file), labels)
 
 
-def test_a_later_run_neither_loses_a_review_nor_applies_it_to_other_labels(study):
-    out = segment(study)
-    labels, review = correct(out, B)
-    corrected, voted = volumes(out, B), array(out / "labels" / B)
-    assert volumes(segment(study), B) == corrected
+def test_a_later_run_computes_only_what_is_undecided_and_the_table_shows_what_made_each(folder, out):
+    correct(out, B)
+    atlasfusion.review(out, accept=[A])
+    before = volumes(out)
+    results, worked_on = segment(folder, method="joint", leave_out=["a0"])
+    assert worked_on == ["c"] and results.states == {A: "accepted", B: "corrected", C: "computed"}
+    assert volumes(out) == {**before, C: counted(out / "labels" / C)} != before
+    made_by = {row["scan"]: (row["library"], row["settings"]) for row in rows_of(out / "volumes.csv")}
+    assert made_by[A] == made_by[B] and all(ours != theirs for ours, theirs in zip(made_by[A], made_by[C], strict=True))
+    assert made_by[C][0].startswith("2 atlases") and any("2 different libraries" in note for note in results.notes)
+    assert array(out / "masks/c/Label 1.nii.gz").sum() == volumes(out)[C][1], "the exports follow unasked"
 
-    segment(study, "joint")
-    run, fused = read_run(out / "run.json"), array(out / "labels" / B)
-    assert not np.array_equal(fused, voted)
-    assert {value: (float(row["volume_mm3"]), row["review"]) for value, row in volumes(out, B).items()} == {
-        value: (np.sum(fused == value), "") for value in (1, 2, 3)
-    }
-    assert outdated(read_reviews(out), run) == {B: review}
+
+def test_labels_that_a_run_has_replaced_cannot_be_accepted_unseen(folder, out):
+    seen = json.loads((out / "run.json").read_text())["cases"][0]["labels_sha256"]
+    segment(folder, method="joint")
     with refused("another run has replaced the result"):
-        save_review(out, B, review.labels_sha256, "accepted")
-
-    assert volumes(segment(study), B) == corrected, "the same labels again"
-    assert np.array_equal(array(out / review.correction.file), labels)
+        save_review(out, A, seen, "accepted")
 
 
-@pytest.mark.parametrize(("text", "words"), [("{", "damaged"), (json.dumps({"format_version": 2}), "newer")])
-def test_decisions_that_cannot_be_read_are_never_replaced_and_stop_a_run_before_its_work(study, text, words):
-    out = segment(study)
-    decide(out, A, "accepted")
-    (out / "review/decisions.json").write_text(text)
-    before = originals(out)
-    with refused(words):
-        decide(out, B, "accepted")
-    with refused(words):
-        segment(study, "joint")
-    assert (out / "review/decisions.json").read_text() == text and originals(out) == before
+@pytest.mark.parametrize("suffix", [".nii.gz", ".nrrd", ".mhd", ".hdr"])
+def test_labels_that_were_edited_in_place_are_a_correction(tmp_path, suffix):
+    segment(lay_out(tmp_path, suffix))
+    out, name = tmp_path / "out", f"b{suffix}"
+    sitk.WriteImage(sitk.ReadImage(out / "labels" / f"a{suffix}"), out / "labels" / f"a{suffix}")
+    labels = paint(out / "labels" / name)
+    saved = {path: path.read_bytes() for path in out.glob("labels/b.*")}
+    results, worked_on = segment(tmp_path, method="joint")
+    assert worked_on == ["a", "c"], "a was only saved again"
+    assert results.states[name] == "corrected" and volumes(out)[name] == counted(labels)
+    assert saved == {path: path.read_bytes() for path in saved}
 
 
-def test_no_decision_is_stored_while_a_run_writes(study):
-    out = segment(study)
-    with locked(out / ".atlasfusion/lock", out), refused("another run is writing"):
-        decide(out, A, "accepted")
+def test_a_segmentation_that_slicer_has_cropped_and_renumbered_is_read_by_its_names(tmp_path):
+    segment(lay_out(tmp_path, ".nrrd"))
+    path = tmp_path / "out/labels/a.nrrd"
+    labels = array(path)
+    labels[5, 6, 4] = 0
+    write_segments(path, [np.choose(labels, [0, 2, 1])[1:, 1:, 1:]], [("Label 2", 0, 1), ("Label 1", 0, 2)], (1, 1, 1))
+    assert np.array_equal(array(atlasfusion.review(tmp_path / "out")["a.nrrd"].labels), labels)
+    assert volumes(tmp_path / "out")["a.nrrd"] == counted(labels)
 
 
-@pytest.mark.parametrize(("command", "name"), [("segment", "p5.nii.gz"), ("raters_segment", "consensus/p5.nii.gz")])
-def test_a_folder_of_release_0_2_0_can_be_reviewed(tmp_path, command, name):
-    out = shutil.copytree(RELEASED / command, tmp_path / "out")
-    voxel = float(volumes(out, name)[10]["volume_mm3"]) / np.sum(array(out / "labels" / name) == 10)
-    correct(out, name)
-    assert float(volumes(out, name)[99]["volume_mm3"]) == pytest.approx(3 * voxel)
+def test_an_exported_mask_that_was_edited_is_a_correction(folder, out):
+    mask = paint(out / "masks/b/Label 2.nii.gz", voxels=5)
+    assert segment(folder, method="joint")[1] == ["a", "c"]
+    assert states(out)[B] == "corrected" and volumes(out)[B][2] == mask.sum()
+    assert np.array_equal(array(out / "masks/b/Label 2.nii.gz"), mask)
+    assert np.array_equal(array(out / "labels" / B) == 2, mask)
+
+
+def test_labels_that_cannot_be_read_stay_and_give_no_volumes_until_they_are_deleted(folder, out):
+    (out / "labels" / B).write_text("cut short")
+    results, _ = segment(folder, method="joint")
+    assert list(results.failures) == [B] and list(volumes(out)) == [A, C]
+    assert (out / "labels" / B).read_text() == "cut short"
+    (out / "labels" / B).unlink()
+    assert segment(folder, method="joint")[1] == ["b"] and list(volumes(out)) == [A, B, C]
+
+
+@pytest.mark.parametrize("lost", ["labels", "review", ".atlasfusion", "review/decisions.json", "run.json"])
+def test_a_correction_outlives_the_loss_of_any_one_part(folder, out, lost):
+    labels, _ = correct(out, B)
+    shutil.rmtree(out / lost) if (out / lost).is_dir() else (out / lost).unlink()
+    assert segment(folder, method="joint")[0].states[B] == "corrected"
+    assert np.array_equal(array(out / "labels" / B), labels) and volumes(out)[B][3] == 3
+
+
+def test_decisions_that_cannot_be_read_are_never_replaced_and_stop_a_run_before_its_work(folder, out):
+    atlasfusion.review(out, accept=[A])
+    (out / ".atlasfusion/decisions.json").unlink()
+    for text, words in (("{", "damaged"), (json.dumps({"format_version": 3}), "newer")):
+        (out / "review/decisions.json").write_text(text)
+        with refused(words):
+            atlasfusion.review(out, accept=[B])
+        with refused(words):
+            segment(folder, method="joint")
+        assert (out / "review/decisions.json").read_text() == text
+
+
+def test_a_study_that_a_run_is_writing_can_be_listed_but_not_decided(out):
+    with locked(out / ".atlasfusion/lock", out):
+        assert len(atlasfusion.review(out)) == 3
+        with refused("another run is writing"):
+            atlasfusion.review(out, accept=[A])
+
+
+def test_the_command_lists_and_decides(folder, out, capsys):
+    assert main(["review", str(out), "--accept", "a", B, "--reject", "c", "--export", "stl"]) == 0
+    printed = capsys.readouterr().out
+    assert "3 of 3 reviewed: 2 accepted, 1 rejected." in printed and str(folder / "scans" / A) in printed
+    assert sorted(path.name for path in (out / "surfaces").iterdir()) == ["a", "b"]
+    for flags, words in (
+        (["--reject", "a", "bb"], "no case 'bb'"),
+        (["--accept", "c", "--take-back", "c"], "two diff"),
+    ):
+        assert main(["review", str(out), *flags]) == 2 and words in capsys.readouterr().err
+    assert states(out) == {A: "accepted", B: "accepted", C: "rejected"}
+    assert main(["review", str(folder / "scans")]) == 2 and not (folder / "scans/.atlasfusion").exists()
+
+
+def test_results_bring_their_review_to_another_folder(out, tmp_path):
+    correct(out, B)
+    atlasfusion.review(out, accept=[A], reject=[C]).save(tmp_path / "copy")
+    assert (volumes(tmp_path / "copy"), states(tmp_path / "copy")) == (volumes(out), states(out))
+
+
+def test_a_failed_result_has_no_volumes_or_exports_until_it_is_accepted(folder, capsys):
+    noise = np.random.default_rng(0).random(SHAPE, np.float32)
+    sitk.WriteImage(image(noise), folder / "scans/noise.nii.gz")
+    out = folder / "out"
+    flags = ["--atlases", folder / "library", "--output", out, "--registered", "--kernels=numpy", "--export=masks"]
+    assert (
+        main(["segment", *map(str, [folder / "scans/noise.nii.gz", *flags, "--leave-out=a1", "--leave-out=a2"])]) == 1
+    )
+    assert "without volumes or exports" in capsys.readouterr().err
+    assert volumes(out) == {"noise.nii.gz": {1: None, 2: None}} and not (out / "masks").exists()
+    assert main(["segment", *map(str, [folder / "scans", *flags, "--leave-out=a1", "--leave-out=a2"])]) == 0
+    assert atlasfusion.review(out).tables["statistics"].column("scans") == [3, 3]
+    assert atlasfusion.review(out, accept=["noise"]).tables["statistics"].column("scans")[0] == 4
+    assert volumes(out)["noise.nii.gz"] == counted(out / "labels/noise.nii.gz") and (out / "masks/noise").is_dir()
+
+
+def test_change_rates_and_maps_follow_the_review(folder):
+    out, visits = folder / "out", sorted((folder / "scans").iterdir())
+    keywords = {**QUICK, "method": "independent", "atlases": folder / "library", "output": out}
+    atlasfusion.longitudinal(visits, dates=[60, 61, 64], **keywords)
+    first, second = array(out / "labels" / A), paint(out / "labels" / B, voxels=9)
+    for results in (
+        atlasfusion.review(out, reject=[C]),
+        atlasfusion.longitudinal(visits, dates=[60, 61, 64], **keywords),
+    ):
+        gain = counted(second)[1] - counted(first)[1]
+        assert float(rows_of(out / "rates.csv")[0]["mm3_per_year"]) == pytest.approx(gain)
+        assert results.tables["change"].column("volume_mm3")[:3] == [counted(first)[1], counted(second)[1], None]
+        assert np.array_equal(array(results[B].change) == 2, (second > 0) & (first == 0))
+        assert results[C].change is None and not (out / "change/c").exists()
+    others = [write_scan(folder / f"other/{name}.nii.gz", seed) for seed, name in enumerate("de", 20)]
+    atlasfusion.longitudinal(others, dates=[30, 31], **keywords)
+    assert [row["subject"] for row in rows_of(out / "rates.csv")] == ["a", "a", "d", "d"]
+
+
+@pytest.mark.parametrize("method", ["groupwise", "latent"])
+def test_a_cohort_keeps_its_review(folder, method):
+    def run(**options):
+        keywords = {"atlases": folder / "library", "output": folder / "out", "registered": True, "kernels": "numpy"}
+        return getattr(atlasfusion, method)(folder / "scans", **keywords, **options)
+
+    run()
+    labels = paint(folder / "out/labels" / B)
+    atlasfusion.review(folder / "out", reject=[A])
+    assert run(leave_out=["a0"]).states == {A: "rejected", B: "corrected", C: "computed"}
+    assert volumes(folder / "out")[B] == counted(labels)
+    if method == "groupwise":
+        assert json.loads((folder / "out/run.json").read_text())["cases"][2]["neighbours"] == [B]
+    atlasfusion.review(folder / "out", accept=[C])
+    assert len(run()) == 3

@@ -80,6 +80,12 @@ def files_of_scan(path: Path) -> list[Path]:
     return slice_files(path) if is_series(path) else [path] if path.is_file() else []
 
 
+def sample_file(path: Path) -> Path:
+    """One of a series' slices, to tell who may read them; any other path as it is."""
+    files = (file for file, _ in _picked(path)) if is_pick(path) else path.glob("[!.]*")
+    return next(files, path)
+
+
 def first_summary(path: Path) -> Summary | None:
     """Of a DICOM file, or of the first sound file of a series. None for anything else."""
     with contextlib.suppress(InputError, OSError):

@@ -13,8 +13,7 @@ from atlasfusion.io.outputs.exports import checks
 from atlasfusion.io.outputs.exports.checks import check_exportable, check_exports
 from atlasfusion.io.outputs.exports.edited import export_edited, require_same_scan
 from atlasfusion.io.outputs.exports.kinds import EXPORTS
-from atlasfusion.io.outputs.exports.write import write_exports
-from atlasfusion.io.outputs.folder import load_case
+from atlasfusion.io.outputs.exports.write import export_case
 from atlasfusion.io.outputs.records import read_run
 from Core.io.outputs.exports.exporting import SHAPE, by_highdicom, write_dicom
 from Core.io.samples import refused, voted
@@ -31,9 +30,11 @@ def run(tmp_path):
     return tmp_path
 
 
-def case_of(folder):
-    run = read_run(folder / "run.json")
-    return load_case(folder, run, run.cases[0])
+def export(run, **changes):
+    """Every kind, into `new`."""
+    (record,) = read_run(run / "out/run.json").cases
+    labels = sitk.ReadImage(run / "out/labels/ct.nii.gz")
+    return export_case(EXPORTS, replace(record, **changes), labels, run / "out", run / "new")
 
 
 def test_the_kinds_are_known_without_numpy():
@@ -97,9 +98,7 @@ def test_dicom_needs_slices_with_a_place(tmp_path):
 
 
 def test_a_case_named_with_a_folder_gets_every_kind(run):
-    case = case_of(run / "out")
-    case = replace(case, record=replace(case.record, name="ann/ct.1.nii.gz"))
-    files = [file for (file,) in map(write_exports(EXPORTS, case, run / "new").get, EXPORTS)]
+    files = [file for (file,) in map(export(run, name="ann/ct.1.nii.gz").get, EXPORTS)]
     assert files == [
         "dicom/ann/ct.1.rtstruct.dcm",
         "dicom/ann/ct.1.seg.dcm",
@@ -113,7 +112,7 @@ def test_labels_are_not_filed_under_a_series_that_took_their_scans_place(run):
     shutil.rmtree(run / "ct")
     write_dicom(run / "ct", CT + 1)
     with refused("not the scan from which ct.nii.gz was made"):
-        write_exports(EXPORTS, case_of(run / "out"), run / "new")
+        export(run)
     assert not (run / "new").exists()
 
 
