@@ -3,7 +3,7 @@
   <category>Segmentation.AtlasFusion batch</category>
   <title>Groupwise Fusion (batch)</title>
   <description>Segment a folder of scans together, so that they help each other. One atlas is enough.</description>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <license>Apache-2.0</license>
   <contributor>The AtlasFusion developers</contributor>
   <parameters>

@@ -3,7 +3,7 @@
   <category>Segmentation.AtlasFusion batch</category>
   <title>Longitudinal Fusion (batch)</title>
   <description>Segment one person's visits together, or those of every person in a study, and measure the change.</description>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <license>Apache-2.0</license>
   <contributor>The AtlasFusion developers</contributor>
   <parameters>
@@ -220,6 +220,13 @@
       <longflag>rigid_only</longflag>
       <label>Rigid only</label>
       <description>Align the visits only rigidly, as the paper does. Change of under a voxel is then partly hidden.</description>
+      <default>false</default>
+    </boolean>
+    <boolean>
+      <name>same_person</name>
+      <longflag>same_person</longflag>
+      <label>Same person</label>
+      <description>Measure change even where a visit does not look like the first, as after surgery or with another sequence.</description>
       <default>false</default>
     </boolean>
     <integer>

@@ -3,7 +3,7 @@
   <category>Segmentation.AtlasFusion batch</category>
   <title>Compare Raters (batch)</title>
   <description>Measure how well raters agree with each other and with themselves.</description>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <license>Apache-2.0</license>
   <contributor>The AtlasFusion developers</contributor>
   <parameters>

@@ -3,7 +3,7 @@
   <category>Segmentation.AtlasFusion batch</category>
   <title>Segment as Raters (batch)</title>
   <description>Segment scans as each rater would, and as their consensus would.</description>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <license>Apache-2.0</license>
   <contributor>The AtlasFusion developers</contributor>
   <parameters>

@@ -3,7 +3,7 @@
   <category>Segmentation.AtlasFusion batch</category>
   <title>Train on Raters (batch)</title>
   <description>Learn each rater's way of tracing, and write that to a model file.</description>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <license>Apache-2.0</license>
   <contributor>The AtlasFusion developers</contributor>
   <parameters>

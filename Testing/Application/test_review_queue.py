@@ -71,7 +71,8 @@ def test_ten_results_are_reviewed_and_nothing_is_lost_by_quitting(application, d
         "rejected",
     ]
     for path, labels in tracings.items():
-        assert np.array_equal(array(results / "labels" / path.name), labels)
+        assert np.array_equal(array(results / ".atlasfusion/computed" / path.name), labels)
         painted = 8 if rows[path.name]["review"] == "corrected" else 0
+        assert np.sum(array(results / "labels" / path.name) != labels) == painted
         expected = "" if path.name == "p9.nii.gz" else str((np.sum(labels == 4) + painted) * 4.0**3)
         assert rows[path.name]["volume_mm3"] == expected

@@ -128,7 +128,7 @@ class Panel:
     def saved_report(self, section):
         path = FOLDER / f"{self.widget.moduleName} {section}.html"
         with answering(path):
-            self.press(f"{section}.report")
+            self.run(f"{section}.report")
         return path.read_text("utf-8")
 
     def copy_library(self, folder):

@@ -1,9 +1,11 @@
 """The GroupwiseSeg panel and its batch modules."""
 
+import csv
+
 import numpy as np
 import SimpleITK as sitk
 import slicer
-from in_scene import chart, labels_on, shown_labels
+from in_scene import chart, in_slices, labels_on, shown_labels
 from scoring import GOOD, SPACING, dice, read, truth
 from user import FOLDER, Panel, answering, new_scene, reopen_scene, screenshot, settle, wait_until, with_sample
 from without_panel import console_example, run_batch
@@ -22,11 +24,21 @@ def click_case(panel, row):
     return shown_labels()
 
 
-def write_cohort():
-    (FOLDER / "scans").mkdir(exist_ok=True)
-    for seed in SEEDS[:2]:
-        sitk.WriteImage(phantom(seed, SPACING)[0], str(FOLDER / "scans" / f"p{seed}.nii.gz"))
-    return str(FOLDER / "scans")
+def write_cohort(count=2):
+    (folder := FOLDER / f"{count} scans").mkdir(exist_ok=True)
+    for seed in SEEDS[:count]:
+        sitk.WriteImage(phantom(seed, SPACING)[0], str(folder / f"p{seed}.nii.gz"))
+    return str(folder)
+
+
+def await_review(panel):
+    wait_until(lambda: not panel.widget.review.steps.busy)
+    settle()
+
+
+def volumes_in(study):
+    with (study / "volumes.csv").open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
 
 
 def step_sample_data_apply_and_click_through_the_cases():
@@ -45,7 +57,7 @@ def step_the_cohort_survives_saving_the_scene():
         panel["apply"].enabled and dice(click_case(panel, 3), TRUTHS[3]) > GOOD and not panel["cohort.warnings"].visible
     )
     panel.edit_result()
-    assert "Edited since the run: Phantom_3 segmentation." in panel["cohort.warnings"].text
+    assert panel.column("cohort.0", "Review") == ["", "", "", "corrected"]
 
 
 def step_a_cohort_in_the_scene_is_reviewed_and_the_scene_keeps_that():
@@ -63,6 +75,52 @@ def step_a_cohort_in_the_scene_is_reviewed_and_the_scene_keeps_that():
     assert (FOLDER / "reviewed.csv").read_text("utf-8").count(",rejected") == 6
 
 
+def step_a_review_in_the_scene_outlives_suggestions_another_panel_and_apply():
+    panel = Panel("GroupwiseSeg")
+    progress, volumes = panel["review.progress"].text, panel.column("cohort.0", "Total (mL)")
+    panel.run("suggest")
+    assert Panel("LabelFusion")["review.progress"].text == progress
+    panel = Panel("GroupwiseSeg")
+    panel.run()
+    await_review(panel)
+    assert panel["review.progress"].text == progress == "3 of 4 reviewed: 1 accepted, 1 corrected, 1 rejected."
+    decided = [row for row, state in enumerate(panel.column("cohort.0", "Review")) if state]
+    assert [panel.column("cohort.0", "Total (mL)")[row] for row in decided] == [volumes[row] for row in decided]
+    panel.widget.cohort.fold(False)
+    report = panel.saved_report("cohort")
+    assert "Corrected in the review" in report and "Rejected in the review" in report
+
+
+def step_review_correct_add_to_the_library_and_apply_again():
+    panel = with_sample("GroupwiseSeg")
+    panel.copy_library(FOLDER / "growing")
+    panel.pick("cohort_source", "A folder of scans")
+    panel["scans_folder"].currentPath, panel["results_folder"].currentPath = write_cohort(3), str(FOLDER / "study")
+    panel.apply()
+    panel.press("review")
+    await_review(panel)
+    panel.press("review.reject")
+    await_review(panel)
+    name = in_slices().GetName()
+    panel.edit_result()
+    await_review(panel)
+    corrected = shown_labels()
+    with answering("OK"):
+        assert "Added" in panel.run("add_to_library")
+    before = volumes_in(FOLDER / "study")
+
+    message = panel.run()
+    await_review(panel)
+    screenshot("second_apply_of_a_review")
+    assert panel["review.progress"].text == "2 of 3 reviewed: 1 corrected, 1 rejected.", message
+    after = volumes_in(FOLDER / "study")
+    assert [row for row in after if row["review"]] == [row for row in before if row["review"]]
+    assert {row["library"] for row in after if not row["review"]}.isdisjoint(row["library"] for row in before)
+    (row,) = (row for row in after if (row["scan"], row["label"]) == (f"{name}.nii.gz", "4"))
+    assert float(row["volume_mm3"]) == np.sum(corrected == 4) * SPACING**3
+    assert np.array_equal(read(FOLDER / "study/labels" / row["scan"]), corrected) and corrected[2, 2, 2] == 4
+
+
 def step_cancel():
     panel = with_sample("GroupwiseSeg")
     panel.cancel_changes_nothing(lambda task: list(task.worker.process.folder.glob("atlasfusion-*/*/0")))
@@ -75,8 +133,8 @@ def step_which_scan_to_trace_next():
     assert not panel["apply"].enabled and "at least two scans" in panel["status"].text
     panel.press("add_all")
     message = panel.run("suggest")
-    assert sorted(panel.column("cohort.0", 1)) == ["Phantom", "Phantom_1", "Phantom_2", "Phantom_3"], message
-    assert not panel["cohort.0"].selectedItems(), "a marked line would look like the advice"
+    assert sorted(panel.column("suggestions.0", 1)) == ["Phantom", "Phantom_1", "Phantom_2", "Phantom_3"], message
+    assert not panel["suggestions.0"].selectedItems(), "a marked line would look like the advice"
     screenshot("suggest")
 
 

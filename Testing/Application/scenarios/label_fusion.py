@@ -194,6 +194,14 @@ def step_atlases_from_the_scene_with_a_region_and_a_chosen_output():
     assert not labels[:, :, :middle].any() and dice(labels, wanted * np.isin(wanted, (4, 10, 17))) > 0.65
     screenshot("scene_atlases")
 
+    region.SetCenter(bounds[1], *region.GetCenter()[1:])
+    panel.apply()
+    both = labels_on(output, scan)
+    assert np.array_equal(both[:, :, middle + 1 :], labels[:, :, middle + 1 :]) and both[:, :, :middle].any()
+    screenshot("region_redone")
+    panel.press("undo")
+    assert np.array_equal(labels_on(output, scan), labels) and not panel["undo"].visible
+
 
 def step_a_failed_installation_falls_back():
     panel, offline = quick_panel(), {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(FOLDER), "PIP_CONFIG_FILE": os.devnull}

@@ -99,18 +99,20 @@ def step_the_batch_module_gives_the_same_voxels():
     assert (output / "rates.csv").exists()
 
 
-def step_an_edit_stays_with_its_visit_is_warned_of_and_survives_saving_the_scene():
+def step_an_edit_stays_with_its_visit_reaches_the_change_and_survives_saving_the_scene():
     panel = Panel("LongitudinalJLF")
     expected = [go_to(panel, visit) for visit in (0, 1, 2)]
     go_to(panel, 1)
     place = slicer.util.arrayFromTransformMatrix(in_slices().GetParentTransformNode())
+    before = panel.column("cohort.1", "Change (%)")
     panel.press("edit")
     paint(panel.result, "Segment_4", in_slices())
     expected[1][2:4, 2:4, 2:4] = 4
     go_to(panel, 2)
-    assert f"Edited since the run: {NAMES[1]}." in Panel("LongitudinalJLF")["cohort.warnings"].text
+    after = Panel("LongitudinalJLF").column("cohort.1", "Change (%)")
+    assert float(after[1]) > float(before[1]) and [after[0], *after[2:]] == [before[0], *before[2:]]
     panel = reopen_scene("LongitudinalJLF")
-    assert f"Edited since the run: {NAMES[1]}." in panel["cohort.warnings"].text
+    assert panel.column("cohort.1", "Change (%)") == after and panel.column("cohort.0", "Review")[1] == "corrected"
     for visit in (0, 2, 1):
         assert np.array_equal(go_to(panel, visit), expected[visit]) and shows_scan(visit)
         assert panel["Result"].text == f"Result: {NAMES[visit]}"

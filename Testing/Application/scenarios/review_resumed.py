@@ -15,7 +15,7 @@ RESULTS = Path(os.environ["RESULTS"])
 
 
 def corrected(name):
-    labels = read(RESULTS / "labels" / f"{name}.nii.gz")
+    labels = read(RESULTS / ".atlasfusion/computed" / f"{name}.nii.gz")
     labels[2:4, 2:4, 2:4] = 4
     return labels
 
