@@ -66,9 +66,13 @@ def test_the_first_releases_output_opens_and_can_be_carried_on(tmp_path):
 @pytest.mark.parametrize("method", COMMANDS)
 def test_an_output_folder_opens_whole_and_can_be_saved_again(stored, method):
     old, copy = Path("outputs", method), Path("saved")
-    assert holds(of_results(atlasfusion.review(old)), stored["outputs"][method])
+    tables = {path.name: path.read_bytes() for path in old.glob("*.csv")}
+    assert "moved aside" in atlasfusion.review(old).notes[-1]
+    assert tables == {path.name: path.read_bytes() for path in old.glob("kept/1/*.csv")}
+    tolerance = 1e-6 if method == "longitudinal" else 0  # rates are computed anew, from years stored to six decimals
+    assert holds(of_results(atlasfusion.review(old)), stored["outputs"][method], tolerance)
     atlasfusion.review(old).save(copy)
-    assert holds(of_results(atlasfusion.review(copy)), stored["outputs"][method])
+    assert holds(of_results(atlasfusion.review(copy)), stored["outputs"][method], tolerance)
     assert (copy / "report.html").is_file()
 
 

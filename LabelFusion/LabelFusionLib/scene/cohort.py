@@ -23,7 +23,7 @@ from atlasfusion.io.outputs.summary import count_of_verdicts, review_of
 from atlasfusion.io.paths import identity
 
 from .checking.folder_case import cases_of, unsaved_labels
-from .checking.labels import labels_of
+from .checking.labels import is_edited, labels_of
 from .checking.records import Member, members_of, scene_study
 from .export import export_volume, volume_grid
 from .load import fill_volume, load_result
@@ -79,7 +79,7 @@ def new_cohort(scene: Any, title: str) -> SceneResult:
 
 def is_the_users(result: SceneResult) -> bool:
     """Whether a person has decided or edited it, so that no run may replace it."""
-    return bool(result.record.get("decision") or unsaved_labels(result))
+    return bool(result.record.get("decision") or is_edited(result) or unsaved_labels(result))
 
 
 def hand_over(task: Task, name: str, volume: Node, member: Member) -> None:

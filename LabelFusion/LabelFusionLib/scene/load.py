@@ -44,6 +44,7 @@ from .task import Node
 
 _RED_TO_YELLOW, _YELLOW_TO_RED = "vtkMRMLColorTableNodeIron", "vtkMRMLColorTableNodeWarm1"
 _DOUBTFUL_BELOW = 0.85
+_SOURCE = ("labels_sha256", "correction", "digest", "scan_file")
 _FILL_OPACITY = 0.15
 """A boundary can only be judged if the scan shows through."""
 _CORRECTED = "The fusion was corrected by a learned model."
@@ -78,7 +79,11 @@ def load_result(
         keep_for_undo(result)
         result.unlink(but=["before", "volumes"])
     result.link("original", None)
+    source = (
+        {key: result.record[key] for key in _SOURCE if key in result.record} if "labels_sha256" in result.record else {}
+    )
     show_case(result, study, case, space, scan, alone=index is None, corrected=joined, places=places)
+    result.amend(**source)  # to the review of a folder, the new labels are an edit like any other
     return result.node
 
 

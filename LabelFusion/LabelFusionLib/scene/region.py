@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from atlasfusion.data.case import Case
-from atlasfusion.errors import bad_input
+from atlasfusion.errors import AtlasFusionError, bad_input
 from atlasfusion.geometry.frame import Frame, stored_array
+from atlasfusion.geometry.grid import Array
 from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.io.outputs.corrections import Labels
 from atlasfusion.io.paths import folded
@@ -35,13 +36,15 @@ def redone(result: SceneResult, volume: Node, case: Case, region: Path) -> tuple
 
     Gives the case with what is to be said of it, the joined labels, and by label value each old segment's place.
     """
+    if not case.record.counts:
+        raise AtlasFusionError(f"{result.name} stays as it was, since the new result failed. {case.record.reason}")
     frame, found = Frame.of(case.labels), stored_array(case.labels)
     within = frame.unoriented(read_segmentation(region).over(frame, volume.GetName())) > 0
     old = labels_of(result, volume)
     values = _library_values(old, case, was_ours=bool(result.record))
     old = old.renumbered(values)
 
-    layers: list[np.ndarray] = []
+    layers: list[Array] = []
     placed: set[int] = set()
     for layer in old.layers.astype(np.promote_types(old.layers.dtype, found.dtype)):
         is_library = np.isin(layer, list(case.structures))

@@ -10,8 +10,8 @@ from pathlib import Path
 from ..data.review import Decision
 from ..data.table import Table
 from ..errors import bad_input
-from ..io.formats.images import read_image
 from ..io.outputs.case_files import base_of, scan_places
+from ..io.outputs.checks import STATE
 from ..io.outputs.exports.checks import check_exports
 from ..io.outputs.study import Study, current_study, open_study, require_study
 from ..io.outputs.summary import statistics_table, verdicts_table
@@ -84,5 +84,5 @@ def _results(study: Study) -> Results:
     )
     standing.tables = {"scans": scans, "statistics": statistics_table(standing), **standing.tables}
     cases = {case.name: functools.partial(study.load, case) for case in standing.cases}
-    files = {name: study.folder / f"{name}.nrrd" for name in standing.images}
-    return Results(cases, standing, {name: read_image(file) for name, file in files.items() if file.is_file()})
+    standing.input_files = [str(study.folder / STATE)]  # so that a copy is as private as the study
+    return Results(cases, standing, study.images())

@@ -11,6 +11,7 @@ from atlasfusion.errors import bad_input
 from atlasfusion.geometry.frame import frame_on
 from atlasfusion.geometry.grid import Grid
 from atlasfusion.io.formats.dicom.folders import is_dicom, is_dicom_scan
+from atlasfusion.io.formats.dicom.privacy import unmasked
 from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
 from atlasfusion.io.outputs.exports.edited import free_paths
 from atlasfusion.io.outputs.exports.kinds import DICOM_EXPORTS
@@ -39,8 +40,8 @@ def series_of(result: SceneResult, file_of_instance: Callable[[str], str] | None
         files = list(dict.fromkeys(map(file_of_instance, instances)))
         if all(files):
             return files
-    if (path := result.record.get("scan_file")) and is_dicom_scan(path):
-        return [path]
+    if (file := result.record.get("scan_file")) and (path := next(filter(is_dicom_scan, unmasked(Path(file))), None)):
+        return [str(path)]
     storage = scan.GetStorageNode()
     if storage and storage.GetFileName() and is_dicom(Path(storage.GetFileName())):  # loaded with Add Data
         others = map(storage.GetNthFileName, range(storage.GetNumberOfFileNames()))

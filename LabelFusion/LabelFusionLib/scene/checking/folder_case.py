@@ -13,6 +13,7 @@ from atlasfusion.data.review import Correction
 from atlasfusion.data.run import Run
 from atlasfusion.data.scan import Scan
 from atlasfusion.errors import InputError, bad_input
+from atlasfusion.io.formats.dicom.privacy import masked
 from atlasfusion.io.inputs.scans import ScanSource, read_scan
 from atlasfusion.io.outputs.case_files import base_of, load_case, scan_places
 from atlasfusion.io.outputs.corrections import Labels, read_labels
@@ -129,7 +130,7 @@ def _add_case(scene: Any, study: Run, case: Case, scan: Scan | None, corrected: 
     show_case(result, study, case, Space.world(), volume, alone=False, corrected=corrected)
     result.amend(
         decision=record.review.decision if record.review else None,
-        scan_file=scan.files[0] if scan else None,
+        scan_file=str(masked(Path(scan.files[0]))) if scan else None,
         scan_is_missing=bool(record.scan_files and not scan),
     )
     measure(result)

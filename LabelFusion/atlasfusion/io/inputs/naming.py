@@ -9,7 +9,7 @@ from ..formats.dicom.folders import without_uids
 from ..formats.dicom.privacy import masked
 from ..formats.mrb import is_bundle
 from ..formats.tables import plain_name
-from ..paths import folded, identity, image_suffix, safe_name, stem
+from ..paths import folded, full_path, identity, image_suffix, safe_name, stem
 
 
 def rater_trial_name(where: str, rater: object, trial: object = "") -> str:
@@ -32,8 +32,13 @@ def atlas_names(images: list[Path], raters: bool) -> list[str]:
 
 
 def distinct_names(paths: list[Path]) -> list[str]:
-    """The files' stems, led by as many of their folders as it takes to tell them apart. None bears a patient's name."""
-    parts = [_name_parts(masked(path, with_id=True)) for path in paths]
+    """As `unmasked_names`, but fit to be stored: none bears a patient's name."""
+    return unmasked_names([masked(path, with_id=True) for path in paths])
+
+
+def unmasked_names(paths: list[Path]) -> list[str]:
+    """The files' stems, led by as many of their folders as it takes to tell them apart."""
+    parts = [_name_parts(full_path(path)) for path in paths]
     for depth in range(1, max(map(len, parts), default=0) + 1):
         names = ["_".join(own[-depth:]) for own in parts]
         if len(set(map(folded, names))) == len(names):

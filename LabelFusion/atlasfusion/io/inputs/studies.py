@@ -15,9 +15,10 @@ from ..formats.dicom.folders import first_summary, pseudonym
 from ..formats.dicom.privacy import bears, name_words
 from ..formats.dicom.summary import Summary
 from ..formats.tables import TABLE_SUFFIXES, Row, column_key, path_in, plain_name, read_table
-from ..paths import identity, stem
+from ..paths import identity
 from . import bids
 from .dates import UNITS_A_YEAR, DateColumn, When, age_unit, dicom_date, read_age, read_whens, years_between
+from .naming import unmasked_names
 from .scans import Scans, ScanSource, find_scans, is_one_scan
 
 _COLUMNS = {
@@ -68,7 +69,8 @@ def read_study(scans: Scans, dates: Sequence[object] | None, channels: int) -> l
     sources = find_scans(scans, channels)
     if dates is None:
         if path and len(set(map(_dicom_date, sources)) - {None}) < len(sources):  # nobody chose this order
-            sources = [sources[k] for k in _by_number([stem(source.name) for source in sources], path)]
+            names = unmasked_names([Path(source.origin) for source in sources])
+            sources = [sources[k] for k in _by_number(names, path)]
         return [_person("", [(source, None) for source in sources], str(path or "The visits"))]
     if path:
         sources.sort(key=lambda source: _natural(os.path.relpath(source.origin, path)))

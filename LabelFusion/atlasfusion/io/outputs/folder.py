@@ -22,7 +22,7 @@ from .case_files import base_of, files_of
 from .checkpoints import FolderCheckpoints
 from .checks import STATE
 from .corrections import Labels
-from .output import Claim, Output
+from .output import Claim, Loaders, Output
 from .standing import case_as_it_stands
 from .study import Study
 
@@ -216,7 +216,7 @@ class FolderOutput(Output):
 
     def enter(self) -> None:
         """Put the run's record into the study, without the patients' names."""
-        if not self.run.settings or not self.run.runs:
+        if not self.run.runs:
             self._name_run()
         for run in self.run.runs or [self.run]:  # saved results bring the runs that made them
             texts: dict[str, Any] = {
@@ -226,6 +226,11 @@ class FolderOutput(Output):
             failures = {name: without_names(why, self._patients) for name, why in run.failures.items()}
             self._study.enter(replace(run, cases=[], failures=failures, **texts))
         self._is_entered = True
+
+    def results(self) -> tuple[Run, Loaders]:
+        if self.run.command == "latent":  # a run that had nothing to do has not made its atlas again
+            self.images = self._study.images()
+        return super().results()
 
     def load(self, record: CaseRecord) -> Case:
         return self._study.load(record)

@@ -22,8 +22,9 @@ import SimpleITK as sitk
 from ...data.case import Case, CaseRecord, rater_of
 from ...data.review import Correction, Decision, Review
 from ...data.run import Run
+from ...data.table import listed
 from ...errors import AtlasFusionError, InputError, bad_input
-from ..formats.images import write_image
+from ..formats.images import read_image, write_image
 from ..formats.label_names import write_color_table
 from ..formats.segmentations import layered_image, write_segmentation
 from ..formats.tables import write_table
@@ -83,7 +84,7 @@ def open_study(folder: Path) -> Iterator[Study]:
     require_writable(folder, folder)
     (folder / STATE).mkdir(parents=True, exist_ok=True)  # a copy of the folder may have left out what is hidden
     with locked(folder / STATE / "lock", folder):
-        for leftover in list(folder.glob("**/.writing-*")):
+        for leftover in [*folder.glob(".writing-*"), *folder.glob(f"{STATE}/**/.writing-*")]:
             remove_folder(leftover)
         study = Study(folder)
         study.catch_up()
@@ -316,14 +317,24 @@ class Study:
         return Correction(file, volumes, {value: structure.name for value, structure in every.items()})
 
     def enter(self, run: Run) -> None:
-        """Make this the latest run. It takes the place of an equal one, and has the tables of its command."""
-        for own in self.runs:
-            if own.command == run.command:
-                own.tables, own.plots = {}, {}
-        others = [own for own in self.runs if (own.library, own.settings) != (run.library, run.settings)]
-        self.runs = [*(own for own in others if own.tables or any(map(own.made, self.cases.values()))), run]
+        """Make this the latest run, in place of an equal one. Any tables and plots replace those of its command."""
         self._begin_change()
+        others = []
+        for own in self.runs:
+            if own.command == run.command and (run.tables or run.plots):
+                own.tables, own.plots = {}, {}
+            if (own.library, own.settings) == (run.library, run.settings):
+                run = replace(run, tables=run.tables or own.tables, plots=run.plots or own.plots)
+                run.images = run.images or own.images
+            elif own.tables or any(map(own.made, self.cases.values())):
+                others.append(own)
+        self.runs = [*others, run]
         self._write_runs()
+
+    def images(self) -> dict[str, sitk.Image]:
+        """Those that belong to no one case, such as a learned atlas."""
+        files = {name: self.folder / f"{name}.nrrd" for run in self.runs for name in run.images}
+        return {name: read_image(file) for name, file in files.items() if file.is_file()}
 
     def _write_runs(self) -> None:
         write_run(self.folder / _RUNS, Run(command="", options={}, structures={}, runs=self.runs))
@@ -481,10 +492,10 @@ class Study:
         if (self.runs or self.cases) and (self._is_changing or not self._has_tables or present != self._listed):
             self._begin_change()
             self._write_tables()
-        self.warnings += [
-            f"{name} may hold work of yours, so it was not replaced but moved to {place}."
-            for name, place in self.ledger.kept.items()
-        ]
+        if kept := list(self.ledger.kept.values()):
+            self.notes.append(
+                f"Files that may hold work of yours were moved aside, and not replaced: {listed(kept, 6)}."
+            )
 
     def _write_tables(self) -> None:
         study = self.standing()

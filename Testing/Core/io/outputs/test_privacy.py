@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pydicom
 import pytest
+import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.commands.main import main
@@ -62,12 +63,21 @@ def test_a_pseudonym_is_kept(tmp_path, tags):
 
 
 def test_an_atlas_and_a_subject_are_not_named_after_the_patient(tmp_path):
-    visits = [series(tmp_path / f"Quixley {k}", 20 + k, {NAME: "Quixley^Zelda", ID: "7"}) for k in (1, 2)]
-    (lay_out(tmp_path) / "study.csv").write_text("subject,age,image\nZelda Q,60,Quixley 1\nZelda Q,61,Quixley 2\n")
+    visits = [series(tmp_path / f"visits/Quixley {k}", 20 + k, {NAME: "Quixley^Zelda", ID: "7"}) for k in (1, 2)]
+    (lay_out(tmp_path) / "study.csv").write_text(
+        "subject,age,image\nZelda Q,60,visits/Quixley 1\nZelda Q,61,visits/Quixley 2\n"
+    )
     options = {**QUICK, "method": "independent", "atlases": tmp_path / "library", "output": tmp_path / "out"}
     atlasfusion.longitudinal(tmp_path / "study.csv", **options)
     assert len(rows_of(tmp_path / "out/rates.csv")) == 2
+    by_number = atlasfusion.longitudinal(tmp_path / "visits", **{**options, "output": None})
+    assert list(by_number) == [row["scan"] for row in rows_of(tmp_path / "out/change.csv")[:2]]
     atlasfusion.library.add(tmp_path / "library", visits[0], two_balls(21)[1])
+    series(tmp_path / "library/images/Quixley_Z", 23, {NAME: "Quixley^Zelda", ID: "7"})
+    sitk.WriteImage(two_balls(23)[1], tmp_path / "library/labels/Quixley_Z.nii.gz")
+    segment(tmp_path)
+    for kind in ("images", "labels"):
+        next((tmp_path / "library" / kind).glob("Quixley*")).rename(tmp_path / kind)
     assert not any(word in stored(tmp_path / own) for word in (b"quixley", b"zelda") for own in ("out", "library"))
 
 

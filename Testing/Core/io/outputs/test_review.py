@@ -11,6 +11,7 @@ import atlasfusion
 from atlasfusion.commands.main import main
 from atlasfusion.data.structure import Structure
 from atlasfusion.geometry.frame import stored_grid
+from atlasfusion.io.formats.images import read_image, write_image
 from atlasfusion.io.outputs.lock import locked
 from atlasfusion.io.outputs.review import save_review
 from Core.io.outputs.studies import (
@@ -22,6 +23,7 @@ from Core.io.outputs.studies import (
     rows_of,
     segment,
     states,
+    two_balls,
     volumes,
     write_scan,
 )
@@ -121,6 +123,26 @@ def test_labels_that_were_edited_in_place_are_a_correction(tmp_path, suffix):
     assert worked_on == ["a", "c"], "a was only saved again"
     assert results.states[name] == "corrected" and volumes(out)[name] == counted(labels)
     assert saved == {path: path.read_bytes() for path in saved}
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".nii.gz", ".mgz", ".seg.nrrd"])
+def test_a_correction_keeps_the_voxel_size_of_a_slice_in_any_format(tmp_path, suffix):
+    def middle(volume):
+        return image(array(volume)[6].clip(0, 255).astype(np.uint8), spacing=(0.05, 0.02))
+
+    scan, path = middle(two_balls(10)[0]), tmp_path / f"scan{suffix}"
+    write_image(path, scan)
+    stored = read_image(path)
+    atlases = [
+        [image(array(middle(own)).reshape(array(stored).shape), like=stored) for own in two_balls(k)] for k in (0, 1)
+    ]
+    before = atlasfusion.segment(path, atlases=atlases, output=tmp_path / "out", **QUICK)
+    labels = array(before.labels)
+    labels.flat[:3] = 1
+    write_image(tmp_path / "out/labels" / before.name, image(labels, like=before.labels))
+    after = atlasfusion.review(tmp_path / "out")[before.name]
+    assert before.volumes[2] == pytest.approx(np.sum(labels == 2) * 0.001, rel=1e-3)
+    assert after.volumes == pytest.approx({1: before.volumes[1] + 0.003, 2: before.volumes[2]}, rel=1e-3)
 
 
 def test_a_segmentation_that_slicer_has_cropped_and_renumbered_is_read_by_its_names(tmp_path):
@@ -246,4 +268,4 @@ def test_a_cohort_keeps_its_review(folder, method):
     if method == "groupwise":
         assert json.loads((folder / "out/run.json").read_text())["cases"][2]["neighbours"] == [B]
     atlasfusion.review(folder / "out", accept=[C])
-    assert len(run()) == 3
+    assert len(last := run()) == 3 and bool(last.images) == (method == "latent")

@@ -137,8 +137,8 @@ def test_any_other_file_of_a_persons_is_kept(folder):
     names = ["volumes.csv", "labels.ctbl", "surfaces/a/Label 1.stl", f"confidence/{A}"]
     for name in [*names, "notes.txt"]:
         (folder / "out" / name).write_text(f"my {name}")
-    warnings = " ".join(segment(folder, method="joint")[0].warnings)
-    assert all((folder / "out/kept/1" / name).read_text() == f"my {name}" and name in warnings for name in names)
+    notes = " ".join(segment(folder, method="joint")[0].notes)
+    assert all((folder / "out/kept/1" / name).read_text() == f"my {name}" and name in notes for name in names)
     assert (folder / "out/notes.txt").exists() and len(volumes(folder / "out")) == 3
 
 

@@ -53,7 +53,7 @@ def masked(path: Path, with_id: bool = False) -> Path:
 
     The code is a hash of that part and of the series' UID, so it cannot be undone by guessing names. Only its first two
     letters depend on the part alone, which lets `unmasked` pass over most folders without opening them.
-    `with_id` puts the patient's ID in its place, if that part bears the ID too.
+    `with_id` keeps the patient's ID where a part bears that too. It then needs a code only if it says more.
     """
     path, summary = full_path(path), first_summary(path)
     if not summary or not (names := name_words(summary)):
@@ -62,9 +62,11 @@ def masked(path: Path, with_id: bool = False) -> Path:
     def mask(part: str) -> str:
         if not bears(part, names):
             return part
-        if with_id and summary.patient_id in re.split(r"[\s_^,()]+", part) and not bears(summary.patient_id, names):
-            return safe_name(summary.patient_id)
-        return _start_of_code(part) + pseudonym(part + summary.series)[-8:]
+        code = _start_of_code(part) + pseudonym(part + summary.series)[-8:]
+        others = [word for word in re.split(r"[\s_^,()]+", part) if word and not bears(word, names)]
+        if with_id and summary.patient_id in others:
+            return safe_name(summary.patient_id) + (f"_{code}" if others[1:] else "")
+        return code
 
     return Path(path.anchor, *map(mask, path.parts[1:]))
 
