@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..formats.dicom.folders import UID, dicom_below, is_series, pick
+from ..formats.dicom.grouping import group_series, instances
 from ..formats.dicom.summary import Kind, Summary, summary_of
 from ..paths import folded, safe_name, visible
 
@@ -46,7 +47,11 @@ class _Series:
 
     @property
     def instances(self) -> frozenset[str]:
-        return frozenset(summary.instance for summary in self.files.values())
+        return instances(self.files)
+
+    @property
+    def uids(self) -> frozenset[str]:
+        return frozenset(summary.series for summary in self.files.values())
 
     @property
     def is_volume(self) -> bool:
@@ -58,7 +63,9 @@ class _Tree:
         self.root = root
         self.files = dict(dicom_below(root))
         images = {path: summary for path, summary in self.files.items() if summary.kind is Kind.IMAGE}
-        self.series = _series({path: summary for path, summary in images.items() if not summary.damaged})
+        sound = {path: summary for path, summary in images.items() if not summary.damaged}
+        self.series = [_Series(files) for files in group_series(sound)]
+        self._uses_of_uid = Counter(uid for uid, _ in {(one.series, one.identity) for one in sound.values()})
         self._series_in = Counter(folder for one in self.series for folder in {path.parent for path in one.files})
         self.unreadable_folders = sorted({path.parent for path in images} - set(self._series_in))
         self._family_names = {_family_name(summary) for summary in self.files.values()} - {""}
@@ -84,9 +91,12 @@ class _Tree:
         below = [other for other in self.files if other.is_relative_to(shown)]
         return f"{shown}, DICOM file {below.index(path) + 1} of {len(below)} by name"
 
+    def pick(self, folder: Path, title: str, series: _Series) -> Path:
+        return pick(folder, title, series.first, shares_uid=self._uses_of_uid[series.first.series] > 1)
+
     def scan_path(self, series: _Series) -> Path:
         shown = self.discreet_part(series.folder)
-        return shown if shown == series.folder and self.has_own_folder(series) else pick(shown, "", series.first)
+        return shown if shown == series.folder and self.has_own_folder(series) else self.pick(shown, "", series)
 
     def labels_path(self, path: Path) -> Path:
         shown = self.discreet_part(path)
@@ -105,29 +115,12 @@ def _family_name(summary: Summary) -> str:
     return _words(family_name) if len(family_name) > 1 else ""
 
 
-def _series(images: dict[Path, Summary]) -> list[_Series]:
-    """By their UID. One may be spread over folders; but a folder that repeats its slices holds a copy, or another."""
-    parts: dict[tuple[str, Path], dict[Path, Summary]] = {}
-    for path, summary in images.items():
-        parts.setdefault((summary.series, path.parent), {})[path] = summary
-    by_uid: dict[str, list[_Series]] = {}
-    for (uid, _), files in parts.items():
-        namesakes = by_uid.setdefault(uid, [])
-        part = _Series(files)
-        places = {summary.position for summary in files.values()}
-        if uid and namesakes and places.isdisjoint(summary.position for summary in namesakes[-1].files.values()):
-            namesakes[-1].files.update(files)
-        elif "" in part.instances or not any(part.instances <= other.instances for other in namesakes):
-            namesakes.append(part)
-    return sorted((one for own in by_uid.values() for one in own), key=lambda one: min(one.files))
-
-
 def is_one_series(folder: Path) -> bool:
     """Whether the folder's own files are one scan, rather than several series mixed."""
     if not is_series(folder):
         return False
-    images = [summary for summary in map(summary_of, visible(folder)) if summary and summary.kind is Kind.IMAGE]
-    return len({image.series for image in images if not (image.damaged or image.auxiliary)}) <= 1
+    images = {path: own for path in visible(folder) if (own := summary_of(path)) and own.kind is Kind.IMAGE}
+    return len(group_series({path: own for path, own in images.items() if not (own.damaged or own.auxiliary)})) <= 1
 
 
 def scans_in_archive(root: Path) -> list[Path]:
@@ -143,7 +136,7 @@ def _titled_pick(tree: _Tree, series: _Series) -> Path:
     shown = tree.discreet_part(series.folder)
     number = series.first.title.split(" ")[0]
     title = [*shown.relative_to(tree.root).parts[:1], f"series{number}" if number.isdecimal() else ""]
-    return pick(series.folder, "_".join(filter(None, title)), series.first)
+    return tree.pick(series.folder, "_".join(filter(None, title)), series)
 
 
 def list_archive(root: Path) -> Archive:
@@ -189,7 +182,7 @@ def _drawn_on(path: Path, labels: Summary, all_series: list[_Series]) -> list[_S
         space = labels.frame_of_reference
         return [one for one in all_series if space and one.is_volume and one.first.frame_of_reference == space]
     by_image = [one for one in all_series if one.instances & labels.refers_to]
-    found = by_image or [one for one in all_series if one.first.series in labels.refers_to]
+    found = by_image or [one for one in all_series if one.uids & labels.refers_to]
     if len({one.first.series for one in found}) > 1:
         return found
     # Careless anonymizers give several patients' series one UID.
@@ -213,7 +206,7 @@ def _the_one(paths: list[Path], name: str, tree: _Tree, archive: Archive) -> Pat
 
 def _check_complete(series: _Series, labels: Summary, name: str, archive: Archive) -> None:
     """Missing end slices leave no gap, so only the labels' references show them."""
-    images = labels.refers_to - {series.first.series}
+    images = labels.refers_to - series.uids
     if images & series.instances and (missing := len(images - series.instances)):
         archive.warnings.append(f"Atlas {name} lacks {missing} of the images that its labels refer to.")
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ....errors import InputError, bad_input
 from ...paths import PathLike, identity, image_files, image_suffix, stem, visible
+from .grouping import group_series
 from .summary import SUFFIXES, Kind, Summary, summary_of
 
 UID = re.compile(r"[012](\.\d+){5,}|2\.25\.\d{20,}")
@@ -109,13 +110,14 @@ def dicom_below(root: Path) -> Iterator[tuple[Path, Summary]]:
     return below(root, 0)
 
 
-def pick(folder: Path, title: str, summary: Summary) -> Path:
+def pick(folder: Path, title: str, summary: Summary, shares_uid: bool = False) -> Path:
     """A path that stands for one series, or one file of labels, anywhere below a folder.
 
     Nothing is stored under it. It serves where the real path would not tell a series from others in its folder, or
     would carry a UID or the patient's name into results and messages.
+    `shares_uid` says that another series has the same UID.
     """
-    return folder / "_".join(filter(None, (title, _key(summary))))
+    return folder / "_".join(filter(None, (title, _pseudonym(summary.identity) if shares_uid else _key(summary))))
 
 
 def is_pick(path: Path) -> bool:
@@ -127,9 +129,17 @@ def _key(summary: Summary) -> str:
 
 
 def _picked(path: Path) -> Iterator[tuple[Path, Summary]]:
+    """The files that a pick names, and then the rest of their series."""
+    named, images = set(), {}
     for file, summary in dicom_below(path.parent):
-        if summary.kind is not Kind.OTHER and path.name.endswith(_key(summary)):
+        if summary.kind is Kind.IMAGE and not summary.damaged:
+            images[file] = summary
+        if summary.kind is not Kind.OTHER and path.name.endswith((_key(summary), _pseudonym(summary.identity))):
+            named.add(file)
             yield file, summary
+    for series in group_series(images):
+        if not named.isdisjoint(series):
+            yield from ((file, summary) for file, summary in series.items() if file not in named)
 
 
 def gather(files: Sequence[PathLike], folder: Path) -> None:
@@ -146,12 +156,10 @@ def gather(files: Sequence[PathLike], folder: Path) -> None:
 
 def require_one_series(files: list[Path], folder: Path) -> None:
     """Refuse files of several series, and list those."""
-    series: dict[str, list[Summary]] = {}
-    for summary in map(summary_of, files):
-        if summary and not summary.damaged:
-            series.setdefault(summary.series, []).append(summary)
+    sound = {file: summary for file in files if (summary := summary_of(file)) and not summary.damaged}
+    series = [list(own.values()) for own in group_series(sound)]
     if len(series) > 1:
-        longest = sorted(series.values(), key=len, reverse=True)[:30]
+        longest = sorted(series, key=len, reverse=True)[:30]
         listed = "; ".join(f"series {own[0].title}, {len(own)} file(s)" for own in longest)
         cause = f"it holds {len(series)} DICOM series ({listed})"
         raise bad_input(folder, cause, "Put the one to use in a folder of its own")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from ....geometry.grid import Array
 from ....geometry.stack import Stack
 from ...paths import PathLike, visible
 from ..voxel_data import require_within_limit
+from .acquisitions import Acquisition, one_acquisition
 from .files import damaged, parsing, read_dataset, read_header, text, values
 from .folders import is_series, require_one_series, slice_files
 from .slices import Slice, frame_values, slices_of, stated_gap, stored_frames
@@ -50,7 +52,7 @@ def read_series(folder: Path) -> sitk.Image:
 def source_slices(scan: PathLike) -> list[Slice]:
     """The slices of a series or of a multi-frame file, with their headers, in the order of the image's z axis."""
     path = Path(scan)
-    return _stacked(_series_files(path) if is_series(path) else [_whole_file(path)], path)[0]
+    return _stacked(_series_files(path) if is_series(path) else [_whole_file(path)], path)[0].slices
 
 
 def space_of(frame_of_reference: str) -> str:
@@ -99,11 +101,15 @@ def _series_files(folder: Path) -> list[_File]:
     return list(files.values())
 
 
-def _stacked(files: list[_File], source: Path) -> tuple[list[Slice], Stack]:
-    """The slices in the order of their positions, and those positions."""
-    slices = [one for file in files for one in file.slices]
+def _stacked(files: list[_File], source: Path) -> tuple[Acquisition, Stack]:
+    """The slices of one volume in the order of their positions, and those positions."""
+    file_of = {one: file for file in files for one in file.slices}
+    require_within_limit(sum(math.prod(one.shape) for one in file_of), source)
+    pixels = functools.lru_cache(maxsize=3)(_pixels)
+    with parsing(source):
+        acquisition = one_acquisition(list(file_of), source, lambda one: pixels(file_of[one])[one.frame or 0])
+    slices = acquisition.slices
     first = slices[0]
-    require_within_limit(len(slices) * math.prod(first.shape), source)
     parts = "slices" if first.frame is None else "frames"
     if len(files) > 1 and not all(one.placed for one in slices):
         raise bad_input(source, "its files are not slices that each have a position", _CONVERT)
@@ -122,13 +128,15 @@ def _stacked(files: list[_File], source: Path) -> tuple[list[Slice], Stack]:
     if stack.is_scattered():
         raise bad_input(source, f"its {parts} lie side by side rather than in a stack", _CONVERT)
     require_within_limit(stack.grid().size, source)
-    return slices, stack
+    return acquisition, stack
 
 
 def _volume(files: list[_File], source: Path) -> sitk.Image:
-    slices, stack = _stacked(files, source)
+    acquisition, stack = _stacked(files, source)
+    slices, used = acquisition.slices, set(acquisition.slices)
+    files = [file for file in files if not used.isdisjoint(file.slices)]
     pixels = {one: frame for file in files for one, frame in zip(file.slices, _pixels(file), strict=True)}
-    if len({frame.shape for frame in pixels.values()}) > 1:
+    if len({pixels[one].shape for one in slices}) > 1:
         raise bad_input(source, "some of its slices are in colour, and some are not", _CONVERT)
     # Each slice may have a scale of its own, and the first one's pixel type need not hold the others.
     voxels = np.stack([pixels.pop(one) for one in slices])
@@ -136,10 +144,12 @@ def _volume(files: list[_File], source: Path) -> sitk.Image:
     images = [image_on(stack.resampled(channel), stack.grid()) for channel in channels]
     image = sitk.Compose(images) if len(images) > 1 else images[0]
     with parsing(source):
-        for doubt in _doubts(slices, stack):
+        for doubt in acquisition.warnings + _doubts(slices, stack):
             add_warning(image, doubt)
         if space := space_of(text(slices[0].dataset, "FrameOfReferenceUID")):
             image.SetMetaData(SPACE, space)
+    for note in acquisition.notes:
+        add_note(image, note)
     if not (stack.is_even() and stack.is_upright()):
         add_note(image, _resampling(stack))
         image.SetMetaData(ACQUIRED, " ".join(map(str, stack.indices().round(6).tolist())))

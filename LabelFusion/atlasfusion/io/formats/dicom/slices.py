@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import SimpleITK as sitk
@@ -72,14 +72,21 @@ class Slice:
         return parallel and self.shape == other.shape and np.allclose(self.pixel_spacing, other.pixel_spacing, 1e-3)
 
 
-def frame_values(dataset: Dataset, frame: int | None, group: str, keyword: str) -> list[float]:
-    """A frame's numbers: from its own functional group, else the shared one, else the top of the header."""
+def frame_element(dataset: Dataset, frame: int | None, group: str, keyword: str) -> list[Any]:
+    """A frame's values: from its own functional group, else the shared one, else the top of the header."""
+    if not group:
+        return values(dataset, keyword)
     per_frame = dataset.get("PerFrameFunctionalGroupsSequence") or ()
     own = items(per_frame[frame or 0], group) if per_frame else []
     for item in (*own, *items(dataset, "SharedFunctionalGroupsSequence", group), dataset):
         if found := values(item, keyword):
-            return [float(number) for number in found]
+            return found
     return []
+
+
+def frame_values(dataset: Dataset, frame: int | None, group: str, keyword: str) -> list[float]:
+    """As `frame_element`, for numbers."""
+    return [float(number) for number in frame_element(dataset, frame, group, keyword)]
 
 
 def slices_of(dataset: Dataset, where: object) -> list[Slice]:

@@ -21,7 +21,9 @@ SUFFIXES = (".dcm", ".ima")
 # Without the preamble, a file begins with a tag of group 2 or 8, whose element number is small.
 _BARE_STARTS = re.compile(rb"[\x02\x08]\0[\0-\x20]\0([A-Z]{2}|.\0\0\0)", re.DOTALL)
 _STORAGE = "1.2.840.10008.5.1.4.1.1."
-_COLUMNS_TAG = 0x00280011
+_PIXEL_SPACING_TAG = 0x00280030
+_PATIENT_AND_MODALITY = ("PatientID", "PatientName", "Modality")
+_PROTOCOL = ("StudyDate", "SeriesDescription", "ImageType", "EchoTime", "ConvolutionKernel", "Rows", "Columns")
 _BEFORE_CONTOURS = 0x30060020
 
 
@@ -50,6 +52,12 @@ class Summary:
     damaged: bool = False
     instance: str = ""
     series: str = ""
+    identity: str = ""
+    """The series' UID, with what tells apart series that were given the same one."""
+    protocol: str = ""
+    """Equal for slices that could be of one stack. Empty unless the file is one slice with a position."""
+    height: float = 0.0
+    """Of such a slice along its normal, in millimetres."""
     frame_of_reference: str = ""
     title: str = ""
     """The series' number, modality and description."""
@@ -91,7 +99,7 @@ def _read(path: Path, size: int, modified: tuple[int, int]) -> Summary:
     sop_class = None
     with contextlib.suppress(InputError), parsing(path):
         sop_class = read_meta(path).get("MediaStorageSOPClassUID")
-        header = read_dataset(path, _COLUMNS_TAG)
+        header = read_dataset(path, _PIXEL_SPACING_TAG)
         sop_class = header.get("SOPClassUID") or sop_class
         kind = _kind(sop_class, "Rows" in header)
         if kind is Kind.STRUCTURE_SET:
@@ -119,12 +127,16 @@ def _summary(header: Dataset, kind: Kind, class_name: str) -> Summary:
     spaces = [header, *items(header, "ReferencedFrameOfReferenceSequence"), *items(header, "StructureSetROISequence")]
     uids = [text(item, "FrameOfReferenceUID") or text(item, "ReferencedFrameOfReferenceUID") for item in spaces]
     is_picture = class_name.startswith(("Secondary Capture", "RT Image")) and "ImagePositionPatient" not in header
+    protocol, height = _plane(header)
     return Summary(
         kind,
         class_name,
         damaged=kind is Kind.IMAGE and "Rows" not in header,
         instance=text(header, "SOPInstanceUID"),
         series=text(header, "SeriesInstanceUID"),
+        identity=repr([text(header, name) for name in ("SeriesInstanceUID", "SeriesNumber", *_PATIENT_AND_MODALITY)]),
+        protocol=protocol,
+        height=height,
         frame_of_reference=next(filter(None, uids), ""),
         title=" ".join(filter(None, title)),
         frames=int(header.get("NumberOfFrames") or 1),
@@ -134,6 +146,21 @@ def _summary(header: Dataset, kind: Kind, class_name: str) -> Summary:
         patient_name=text(header, "PatientName"),
         refers_to=frozenset() if kind is Kind.IMAGE else _references(header),
     )
+
+
+def _plane(header: Dataset) -> tuple[str, float]:
+    """A slice's protocol and height, as in `Summary`."""
+    import numpy as np
+
+    try:
+        axes = np.array(values(header, "ImageOrientationPatient"), float).reshape(2, 3)
+        height = float(np.cross(*axes) @ np.array(values(header, "ImagePositionPatient"), float))
+        geometry = np.round([*axes.flat, *map(float, values(header, "PixelSpacing"))], 3) + 0.0
+    except ValueError:
+        return "", 0.0
+    if int(header.get("NumberOfFrames") or 1) > 1 or not np.isfinite(height):
+        return "", 0.0
+    return repr([geometry.tolist(), *(text(header, name) for name in (*_PATIENT_AND_MODALITY, *_PROTOCOL))]), height
 
 
 def referenced_series(header: Dataset) -> list[Dataset]:

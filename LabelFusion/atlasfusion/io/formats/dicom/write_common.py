@@ -91,6 +91,9 @@ def read_source(scan: Path) -> list[Slice]:
             if not all(one.dataset.get(keyword) for one in slices):
                 cause = f"its DICOM headers lack the {keyword}, which an RT Structure Set or a SEG must refer to"
                 raise bad_input(scan, cause, remedy)
+        if len({(one.dataset.SeriesInstanceUID, one.dataset.FrameOfReferenceUID) for one in slices}) > 1:
+            cause = "its slices have several series or frame of reference UIDs, and an export can refer to only one"
+            raise bad_input(scan, cause, remedy)
     return slices
 
 
