@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import locale
-import math
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +13,7 @@ import SimpleITK as sitk
 from ...errors import bad_input
 from ...geometry.frame import add_warning
 from ..paths import require_unicode
-from .voxel_data import require_plausible, require_within_limit
+from .voxel_data import require_one_image, require_plausible
 
 
 def itk_name(path: Path) -> str:
@@ -40,8 +39,8 @@ def read_header(path: Path, program: str) -> sitk.ImageFileReader:
 
 
 def claimed_values(header: sitk.ImageFileReader, path: Path) -> int:
-    """The number of values in a file by its header, unless that is over the limit."""
-    return require_within_limit(math.prod(header.GetSize()) * header.GetNumberOfComponents(), path)
+    """The number of values in a file by its header, unless it is over a limit."""
+    return require_one_image(header.GetSize(), header.GetNumberOfComponents(), path)
 
 
 def read_plausible(path: Path, program: str) -> sitk.Image:

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
+from ...limits import MOST_TABLE_ROWS
 from ..paths import visible, write_text
-from .tables import TABLE_SUFFIXES, Row, plain_text, read_json, read_table, read_text, write_table
+from .tables import TABLE_SUFFIXES, Row, numbered_lines, plain_text, read_json, read_table, write_table
 
 EDITED_TABLE = "edited-structures.csv"
 """What the panels write. It has the last word on names and colours, so that no other file needs changing."""
@@ -250,14 +251,13 @@ def _coded_term(row: Row, prefix: str) -> str:
 
 def _from_color_table(path: Path) -> Iterator[_Entry]:
     """Slicer's and FreeSurfer's `value name R G B A`, or ITK-SNAP's `value R G B A shown mesh "name"`."""
-    for number, text in enumerate(read_text(path).splitlines(), 1):
+    for number, line in numbered_lines(path):
         where = f"{path}, line {number}"
-        line = text.strip()
         if snap := _SNAP_LINE.fullmatch(line):
             yield _Entry(where, value=snap[1], name=snap[5], color=snap.group(2, 3, 4))
         elif len(line) < _LONGEST_LINE and (slicer := _SLICER_LINE.fullmatch(line)):
             yield _Entry(where, value=slicer[1], name=slicer[2].replace("_", " "), color=slicer.group(3, 4, 5))
-        elif line and not line.startswith("#"):
+        elif not line.startswith("#"):
             raise bad_input(where, "it is not a colour table's line", "Write 'value name red green blue alpha'")
 
 
@@ -266,6 +266,8 @@ def _from_json(path: Path) -> Iterator[_Entry]:
     labels = read_json(path).get("labels", {})
     if not isinstance(labels, dict):
         raise bad_input(path, "it is not a JSON object with a 'labels' object", "Correct it")
+    if len(labels) > MOST_TABLE_ROWS:
+        raise bad_input(path, f"it names {len(labels)} labels; the limit is {MOST_TABLE_ROWS}", "Use fewer")
     for key, entry in labels.items():
         if isinstance(entry, list):
             continue

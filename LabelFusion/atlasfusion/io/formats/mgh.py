@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gzip
-import math
 import struct
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from ...errors import bad_input
 from ...geometry.frame import add_warning, ras_affine, stored_grid
 from ...geometry.grid import Array, translation
 from .placement import place
-from .voxel_data import is_gzip, read_values, require_within_limit, unpacked
+from .voxel_data import is_gzip, read_values, require_one_image, unpacked
 
 MGH_SUFFIXES = (".mgz", ".mgh")
 _HEADER_BYTES = 284
@@ -40,10 +39,11 @@ def read_mgh(path: Path) -> sitk.Image:
     with unpacked(path, packed) as file:
         header = file.read(_HEADER_BYTES).ljust(_HEADER_BYTES, b"\0")
     version, *shape, kind, _, good_ras_flag = _START.unpack_from(header)
-    if version != 1 or min(shape) < 1 or kind not in _TYPES:
+    # The version's lowest byte is the format's. Newer versions of FreeSurfer keep the intent, such as labels, above it.
+    if version & 0xFF != 1 or min(shape) < 1 or kind not in _TYPES:
         raise bad_input(path, "it cannot be read as a FreeSurfer image", "Export it again")
 
-    count = require_within_limit(math.prod(shape), path)
+    count = require_one_image(shape[:3], shape[3], path)
     frames = read_values(path, packed, _HEADER_BYTES, count, np.dtype(_TYPES[kind])).reshape(shape[::-1])
     if len(frames) > 1:
         image = sitk.GetImageFromArray(np.moveaxis(frames, 0, -1), isVector=True)

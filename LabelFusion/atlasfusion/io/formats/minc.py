@@ -17,7 +17,7 @@ from ...runtime.scratch import scratch_folder
 from .mgh import require_nibabel
 from .placement import RAS_TO_LPS, place
 from .remembered import remember_step
-from .voxel_data import CHUNK, first_bytes, is_gzip, require_plausible
+from .voxel_data import CHUNK, first_bytes, is_gzip, require_one_image, require_plausible
 
 MINC_SUFFIXES = (".mnc", ".mnc.gz")
 _CONVERT = "Convert it to NIfTI, as with 'mnc2nii'"
@@ -43,7 +43,7 @@ def _read(nibabel: Any, file: Path, path: Path) -> sitk.Image:
     kind = nibabel.Minc2Image if first_bytes(file, 4) == b"\x89HDF" else nibabel.Minc1Image
     try:
         stored = kind.from_file_map({"image": nibabel.FileHolder(str(file))})
-        require_plausible(math.prod(stored.shape), path)
+        require_plausible(require_one_image(stored.shape[-3:], math.prod(stored.shape[:-3]), path), path)
         with np.errstate(all="ignore"):
             values = np.asarray(stored.dataobj, np.float32)
     except ImportError:

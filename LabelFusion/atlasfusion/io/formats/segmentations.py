@@ -53,7 +53,7 @@ def read_segmentation(
     if len(layers) > 1 and not segments:
         raise bad_input(name, f"it has {len(layers)} values per voxel", "Give one whole number per voxel")
     structures: dict[int, Structure] = {}
-    tables: list[dict[int, int]] = [dict.fromkeys(_present(layer), 0) for layer in layers]
+    tables: list[dict[int, int]] = [dict.fromkeys(_present(layer, name), 0) for layer in layers]
     spare = max([value for _, value, _ in segments], default=0)
     for layer, value, structure in segments:
         if not 0 <= layer < len(layers):
@@ -73,9 +73,7 @@ def read_segmentation(
                 name, f"it holds the value {unlisted[0]}, which is none of its segments", "Save it again from Slicer"
             )
         layers = np.stack([lookup(layer, table) for layer, table in zip(layers, tables, strict=True)])
-    values = _present(layers) if segments else list(tables[0])
-    if len(values) > MOST_LABELS:
-        raise bad_input(name, f"it holds {len(values)} different values, like a scan", "Give a label map")
+    values = _present(layers, name) if segments else list(tables[0])
     digest = hashlib.sha256((content_hash(image) + repr(segments)).encode()).hexdigest()
     frame = Frame.of(image)
     warnings = (frame.warning,) if frame.warning else ()
@@ -96,10 +94,12 @@ def read_tracing(source: ImageSource) -> Tracing | None:
         return parse(read_dataset(file), str(source), file_hash(file))
 
 
-def _present(array: Array) -> list[int]:
+def _present(array: Array, name: str = "The labels") -> list[int]:
     flat = array.ravel()
     runs = np.append(flat[1:][flat[1:] != flat[:-1]], flat[:1])  # far fewer than the voxels
     values = np.flatnonzero(np.bincount(runs)) if array.itemsize <= 2 else np.unique(runs)
+    if (count := np.count_nonzero(values)) > MOST_LABELS:
+        raise bad_input(name, f"it holds {count} different values, like a scan", "Give a label map")
     return [value for value in values.tolist() if value]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -11,19 +12,23 @@ import os
 import re
 import unicodedata
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ...errors import InputError, bad_input
-from ...limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS
+from ...limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS, MOST_TABLE_ROWS
 from ..paths import composed, require_file, write_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _END = "\uffff"  # no text holds it, so a cell that ends with it ran on to the end of the file
 _MOST_TITLE_LINES = 50
+_MOST_COLUMNS = 20_000  # more than Excel has
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -63,9 +68,24 @@ def read_text(path: Path) -> str:
         ) from None
 
 
+def numbered_lines(path: Path) -> list[tuple[int, str]]:
+    """The lines of a text file that are not blank, without the space around them."""
+    lines = enumerate(map(str.strip, io.StringIO(read_text(path), newline=None)), 1)
+    return _at_most(path, ((number, line) for number, line in lines if line), MOST_TABLE_ROWS)
+
+
+def _at_most(path: Path, rows: Iterable[Item], limit: int) -> list[Item]:
+    """Read no further than the limit."""
+    kept = list(itertools.islice(rows, limit + 1))
+    if len(kept) > limit:
+        raise bad_input(path, f"it has over {limit} lines, which is the limit", "Use fewer")
+    return kept
+
+
 def read_json(path: Path) -> dict[str, Any]:
     """A file that holds one JSON object."""
     text = read_text(path)
+    _require_small(path, sum(map(text.count, ",[{")), MOST_TABLE_CELLS)
     try:
         content = json.loads(text)
     except json.JSONDecodeError as error:
@@ -95,80 +115,93 @@ def column_key(header: str) -> str:
     return re.sub(r"[\W_]+", "", header.casefold())
 
 
-def read_table(path: Path, required: Mapping[str, Sequence[str]]) -> list[Row]:
+def read_table(path: Path, required: Mapping[str, Sequence[str]], most_rows: int = MOST_TABLE_ROWS) -> list[Row]:
     """The rows below the first line that names all required columns.
 
     Each has further spellings, the surest first: beside "patient", a column "id" may only count the lines.
     """
     spelled = {column_key(name): spellings for name, spellings in required.items()}
     for lines in _readings(path):
-        for number, line in enumerate(lines[:_MOST_TITLE_LINES]):
-            keys = [column_key(cell) for cell in line]
-            for name in spelled.keys() - set(keys):
-                if found := next((spelling for spelling in spelled[name] if spelling in keys), None):
-                    keys[keys.index(found)] = name
-            if spelled.keys() <= set(keys):
-                return _rows(path, keys, lines, number + 1)
+        with contextlib.suppress(csv.Error):
+            for number, line in enumerate(itertools.islice(lines, _MOST_TITLE_LINES), 1):
+                _require_small(path, len(line), _MOST_COLUMNS)
+                keys = [column_key(cell) for cell in line]
+                for name in spelled.keys() - set(keys):
+                    if found := next((spelling for spelling in spelled[name] if spelling in keys), None):
+                        keys[keys.index(found)] = name
+                if spelled.keys() <= set(keys):
+                    rows = _rows(path, keys, line, enumerate(lines, number + 1))
+                    return _at_most(path, rows, min(most_rows, MOST_TABLE_CELLS // len(keys)))
     raise bad_input(path, f"no line names the columns {' and '.join(map(repr, required))}", "Add such a header line")
 
 
-def _rows(path: Path, keys: list[str], lines: list[list[str]], first: int) -> list[Row]:
-    for key in keys:
-        if key and keys.count(key) > 1:
+def _rows(path: Path, keys: list[str], header: list[str], lines: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
+    for key, count in Counter(filter(None, keys)).items():
+        if count > 1:
             raise bad_input(path, f"it has two columns called {key!r}", "Rename or remove one")
-    header = [cell.strip() for cell in lines[first - 1]]
-    rows = []
-    for number, line in enumerate(lines[first:], first + 1):
-        where = f"{path}, line {number}"
+    header = [cell.strip() for cell in header]
+    for number, line in lines:
         cells = [cell.strip() for cell in line]
-        if cells and cells[-1].endswith(_END):
+        if not any(cells) or cells in (header, [_END]):  # tables that were joined repeat their header
+            continue
+        where = f"{path}, line {number}"
+        if cells[-1].endswith(_END):
             raise bad_input(where, "a quotation mark is never closed", "Close or remove it")
         if any(cells[len(keys) :]):
             raise bad_input(where, "it has more cells than the header", "Quote cells that hold the separator")
-        if any(cells) and cells != header:  # tables that were joined repeat their header
-            padded = itertools.zip_longest(keys, cells, fillvalue="")
-            rows.append(Row(path, where, {key: cell for key, cell in padded if key}))
-    return rows
+        padded = itertools.zip_longest(keys, cells, fillvalue="")
+        yield Row(path, where, {key: cell for key, cell in padded if key})
 
 
-def _readings(path: Path) -> Iterable[list[list[str]]]:
-    """The ways to split the file into cells: by each separator, or sheet by sheet."""
+def _readings(path: Path) -> Iterator[Iterator[list[str]]]:
+    """The ways to split the file into cells: by each separator, or sheet by sheet. Lines are split as they are used."""
     if path.suffix.lower() == ".xlsx":
         yield from _sheets(path)
         return
-    text = f"{read_text(path)}\n{_END}"
+    text = io.StringIO(f"{read_text(path)}\n{_END}", newline=None)
+
+    def lines(separator: str) -> Iterator[str]:
+        text.seek(0)
+        cells = 0
+        for line in text:
+            cells += line.count(separator) + 1
+            _require_small(path, cells, MOST_TABLE_CELLS)
+            yield line
+
     for separator in ",;\t|":
-        try:
-            lines = list(csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True))
-            yield lines[:-1] if lines[-1] == [_END] else lines
-        except csv.Error:
-            continue
+        yield csv.reader(lines(separator), delimiter=separator, skipinitialspace=True)
 
 
-def _sheets(path: Path) -> list[list[list[str]]]:
+def _sheets(path: Path) -> list[Iterator[list[str]]]:
     data = _read_bytes(path)
     try:
         import openpyxl
     except ImportError:
         raise bad_input(path, "reading .xlsx needs openpyxl", "Install it, or save the table as CSV") from None
-    sheets: list[list[list[str]]] = []
-    cells = 0
-    try:
-        _require_small(path, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-        for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-            if sheet.sheet_state != "visible":
-                continue
+
+    def lines(sheet: Any) -> Iterator[list[str]]:
+        cells = 0
+        with _refusing_damage(path):
             sheet.reset_dimensions()  # some programs state too few rows, and the rest would be dropped
-            sheets.append([])
             for row in sheet.iter_rows(values_only=True):
                 cells += len(row) + 1
                 _require_small(path, cells, MOST_TABLE_CELLS)
-                sheets[-1].append(["" if cell is None else composed(str(cell)) for cell in row])
+                yield ["" if cell is None else composed(str(cell)) for cell in row]
+
+    with _refusing_damage(path):
+        _require_small(path, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
+        workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        return [lines(sheet) for sheet in workbook.worksheets if sheet.sheet_state == "visible"]
+
+
+@contextlib.contextmanager
+def _refusing_damage(workbook: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except Exception:  # openpyxl passes on whatever its zip, XML and number parsers raise
-        raise bad_input(path, "it is not a readable Excel workbook", "Save it again, or as CSV") from None
-    return sheets
+        raise bad_input(workbook, "it is not a readable Excel workbook", "Save it again, or as CSV") from None
 
 
 def path_in(row: Row, column: str, folder: Path) -> Path:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import gzip
 import io
+import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from ...errors import InputError, bad_input
 from ...geometry.grid import Array
-from ...limits import MOST_VOXELS
+from ...limits import MOST_CHANNELS, MOST_COMPONENTS, MOST_VOXELS
 
 CHUNK = 1 << 22
 _BYTES_ON_TRUST = 1 << 27
@@ -33,6 +34,15 @@ def require_within_limit(claimed: int, path: Path) -> int:
         cause = f"its header claims {claimed:.3g} voxels; the limit is {MOST_VOXELS:.3g}"
         raise bad_input(path, cause, "Crop or resample it")
     return claimed
+
+
+def require_one_image(sizes: Sequence[int], components: int, path: Path) -> int:
+    """Give back the number of values that a header claims, unless they, the volumes or the components are too many."""
+    count = require_within_limit(math.prod(sizes) * components, path)
+    if math.prod(sizes[3:]) > MOST_CHANNELS or components > MOST_COMPONENTS:
+        size = " x ".join(map(str, [*sizes, components] if components > 1 else sizes))
+        raise bad_input(path, f"its size is {size}", "Give one 2D or 3D image")
+    return count
 
 
 def require_plausible(claimed: int, path: Path) -> None:

@@ -316,3 +316,13 @@ def test_without_nibabel(tmp_path, monkeypatch):
     for scan, output in ((tmp_path / "a.mgz", None), (oblique(), tmp_path / "b.mgz")):
         with refused(r"\.mgz: .*pip install nibabel"):
             voted(scan, [(oblique(), oblique(DRAWN))], output=output)
+
+
+def test_a_freesurfer_file_with_an_intent_in_its_version(tmp_path):
+    data = nibabel.MGHImage(VALUES.T, AFFINE).to_bytes()
+    for version in (1, 257, 2):
+        (tmp_path / f"{version}.mgz").write_bytes(gzip.compress(version.to_bytes(4, "big") + data[4:]))
+    found = read_image(tmp_path / "257.mgz")
+    assert np.array_equal(array(found), VALUES) and same_geometry(found, read_image(tmp_path / "1.mgz"))
+    with refused("cannot be read as a FreeSurfer image"):
+        read_image(tmp_path / "2.mgz")

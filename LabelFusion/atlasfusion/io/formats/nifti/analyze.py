@@ -64,7 +64,7 @@ def _spm_affine(path: Path) -> Array | None:
     try:
         shapes = {name: shape for name, shape, _ in scipy.io.whosmat(path)}
         name = next((name for name in ("mat", "M") if shapes.get(name, ())[:2] == (4, 4)), None)
-        if name is None:
+        if name is None or 8 * np.prod(shapes[name], dtype=float) > MOST_SIDECAR_BYTES:  # it may be compressed
             return None
         matrix = scipy.io.loadmat(path, variable_names=[name])[name].astype(float).reshape(4, 4, -1)[..., 0]
     except Exception:  # scipy raises many kinds for a damaged file

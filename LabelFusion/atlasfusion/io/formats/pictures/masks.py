@@ -152,9 +152,11 @@ def _background(colours: Array) -> int | None:
 
 
 def _colour_mask(picture: sitk.Image, colours: Array, path: Path) -> sitk.Image:
-    present, ranks = np.unique(colours, return_inverse=True)
-    ranks = ranks.reshape(colours.shape)
-    if len(present) > MOST_MASK_COLOURS or (len(present) >= 4 and _count_specks(ranks) >= len(present) / 2):
+    present = np.unique(colours)
+    if len(present) > MOST_MASK_COLOURS:
+        raise _mixed_colours(path, len(present))
+    ranks = np.searchsorted(present, colours)
+    if len(present) >= 4 and _count_specks(ranks) >= len(present) / 2:
         raise _mixed_colours(path, len(present))
     background = _background(colours)
     if background is None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ....errors import InputError
+from ....limits import MOST_ATLASES
 from ...formats.tables import Row, path_in, read_table
 from ...paths import identity
 from ..naming import atlas_names, rater_trial_name
@@ -19,7 +20,7 @@ _FURTHER_CHANNEL = re.compile(r"image\d+|channel\d*")
 
 def in_table(path: Path, raters: bool) -> Listing:
     """Without `raters`, a column of raters is a remark like any other."""
-    rows = read_table(path, _COLUMNS)
+    rows = read_table(path, _COLUMNS, MOST_ATLASES)
     raters = raters and any(row.cells.get("rater") for row in rows)
     entries: dict[Hashable, AtlasFiles] = {}
     problems = []
