@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import os
 from collections.abc import Iterator, Sequence
 
 from ..data.atlas import Atlas
@@ -50,7 +51,7 @@ class Aligner:
         self._template = load_preparation(path)
         if self._template:
             return
-        if path.exists():
+        if os.access(path, os.F_OK):
             run.note("The library's preparation in the cache was damaged, and was made again.")
         atlases = len(self._library.atlases)
         self._template = new_template(self._library, backend, job.step(share=atlases / (atlases + 2 * scans)))

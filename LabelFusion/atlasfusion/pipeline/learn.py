@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -107,7 +108,7 @@ def cached_correction(session: Session, options: SegmentOptions, scans: int) -> 
         return load_model(path)
     if not scans:
         return None
-    if path.exists():
+    if os.access(path, os.F_OK):
         run.note("The learned model in the cache was damaged, and was trained again.")
 
     training_options = replace(options, posteriors=False, weight_maps=False, fused_image=False)

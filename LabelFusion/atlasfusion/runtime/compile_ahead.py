@@ -25,7 +25,7 @@ def _mark() -> Path:
 
 def is_compiled() -> bool:
     """Whether the usual kernels are in the cache. If this errs, time is lost and nothing else."""
-    return _mark().exists()
+    return os.access(_mark(), os.F_OK)
 
 
 def mark_compiled() -> None:

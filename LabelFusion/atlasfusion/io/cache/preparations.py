@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -47,6 +46,8 @@ def load_preparation(path: Path) -> Template | None:
     """None if it is missing, damaged (every array has a checksum), or not what its name says."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            if stored.zip.testzip():
+                return None
             record = json.loads(stored["record"].item())
             if record["format_version"] not in (1, FORMAT_VERSION) or record["key"] != path.stem:
                 return None
@@ -61,5 +62,5 @@ def load_preparation(path: Path) -> Template | None:
             record["similarity"],
             record["failed"],
         )
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+    except Exception:  # zipfile and numpy raise many kinds for a damaged file
         return None

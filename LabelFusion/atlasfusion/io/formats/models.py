@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, astuple, replace
 from pathlib import Path
@@ -24,17 +23,6 @@ _VERSION_WITHOUT_NETWORK = 1
 _MOST_BYTES = 2_000_000_000
 _ARRAYS = {"features": ("i", SPLITS), "thresholds": ("f", SPLITS), "leaves": ("f", SPLITS + 1)}
 _FACTS = {"tracers": list, "structures": dict, "settings": dict, "channels": int, "spacing": list}
-_UNREADABLE = (
-    OSError,
-    ValueError,
-    KeyError,
-    TypeError,
-    EOFError,
-    MemoryError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
 
 
 def save_model(path: Path, model: Model) -> None:
@@ -76,7 +64,7 @@ def load_model(path: Path) -> Model:
                 if "network" in record:
                     return replace(model, network=_checked_network(record["network"], stored, model))
                 return model
-    except _UNREADABLE:
+    except Exception:  # zipfile and numpy raise many kinds for a damaged file
         raise bad_input(
             path, "it is damaged, or is not an AtlasFusion model", "Copy it again, or train again"
         ) from None
