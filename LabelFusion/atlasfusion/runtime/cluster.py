@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeAlias
 
-from ..errors import AtlasFusionError, bad_input
+from .. import __version__
+from ..errors import AtlasFusionError, InputError, bad_input
 from .processes import ProcessPool
 from .system import usable_cores, versions
 
@@ -82,6 +83,8 @@ class Cluster:
             return future.result()
         except KilledWorker:
             return AtlasFusionError("Several workers died on it, probably for lack of memory. Give them more.")
+        except ImportError as error:  # on a worker that joined later
+            raise _lacking("A worker of the cluster", error) from None
         except (CancelledError, OSError) as error:
             raise AtlasFusionError(f"The cluster was lost ({error}). Run the same command to carry on.") from None
         finally:
@@ -133,4 +136,25 @@ def open_cluster(scheduler: Scheduler) -> Iterator[Cluster | None]:
                 raise bad_input(scheduler, "no Dask scheduler answers there", "Check the address") from None
         if not isinstance(scheduler, Client):
             raise bad_input("The scheduler", f"got {scheduler!r}", "Give its address, or a distributed.Client")
+        _require_package(scheduler)
         yield stack.enter_context(contextlib.closing(Cluster(scheduler)))
+
+
+def _require_package(client: Any) -> None:
+    """The scheduler unpacks our tasks too, so it needs the package as the workers do."""
+    if client.status != "running":
+        raise bad_input("The scheduler", "its client is closed", "Connect again, or give its address")
+    for who, run in (("The scheduler", client.run_on_scheduler), ("A worker of the cluster", client.run)):
+        try:
+            run(_import_package)
+        except Exception as error:  # Dask passes on a worker's error as a bare Exception
+            raise _lacking(who, error) from None
+
+
+def _import_package() -> None:
+    """Do nothing. Whoever is sent this function has to import its module."""
+
+
+def _lacking(who: str, error: Exception) -> InputError:
+    remedy = f"Install AtlasFusion {__version__} where the scheduler and each worker run, and start them again"
+    return bad_input(who, f"it cannot import AtlasFusion or a package that it needs ({error})", remedy)

@@ -20,8 +20,10 @@ from support import array, registered_case
 
 
 @contextlib.contextmanager
-def running(folder, *arguments):
-    command = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", "scheduler.json", "--host", "127.0.0.1"]
+def running(folder, *arguments, lacking=""):
+    hide = f"import sys; sys.modules[{lacking!r}] = None; " if lacking else ""
+    command = [sys.executable, "-c", f"{hide}from dask.__main__ import main; main()"]
+    command += [*arguments, "--scheduler-file", "scheduler.json", "--host", "127.0.0.1"]
     command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     process = psutil.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
     try:
@@ -113,3 +115,18 @@ def test_an_address_where_nothing_answers_is_refused(study, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         atlasfusion.segment(study / "cohort/images", atlases=study / "library", scheduler=address)
+
+
+@pytest.mark.parametrize("who", ["The scheduler", "A worker"])
+def test_a_cluster_that_lacks_the_package_is_refused(study, who):
+    lacking = {who: "atlasfusion"}
+    with (
+        running(study, "scheduler", "--port", "0", lacking=lacking.get("The scheduler")),
+        running(study, "worker", "--nthreads", "1", "--no-nanny", lacking=lacking.get("A worker")),
+        Client(scheduler_file=str(study / "scheduler.json"), set_as_default=False) as client,
+    ):
+        client.wait_for_workers(1, timeout=120)
+        with pytest.raises(atlasfusion.InputError, match=f"{who}.*cannot import AtlasFusion.*Install"):
+            atlasfusion.segment(study / "cohort/images", atlases=study / "library", scheduler=client)
+    with pytest.raises(atlasfusion.InputError, match="client is closed"):
+        atlasfusion.segment(study / "cohort/images", atlases=study / "library", scheduler=client)
