@@ -68,7 +68,10 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name in ("library", "raters"):
         return importlib.import_module(f".{name}", __name__)
-    return getattr(importlib.import_module(f".{_HOMES.get(name, f'methods.{name}')}", __name__), name)
+    from .options.arguments import published
+
+    found = getattr(importlib.import_module(f".{_HOMES.get(name, f'methods.{name}')}", __name__), name)
+    return globals().setdefault(name, found if isinstance(found, type) else published(found, __name__, name))
 
 
 def __dir__() -> list[str]:

@@ -7,6 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..errors import bad_input
+from ..options.arguments import checked
+
 
 @dataclass(frozen=True)
 class Table:
@@ -23,8 +26,11 @@ class Table:
 
     def column(self, name: str) -> list[Any]:
         """The cells under this heading, from the top."""
+        if not isinstance(name, str) or name not in self.columns:
+            raise bad_input("The table", f"it has no column {name!r}", f"Choose from {', '.join(self.columns)}")
         return [row[self.columns.index(name)] for row in self.rows]
 
+    @checked
     def with_column(self, name: str, cells: Iterable[Any]) -> Table:
         """A copy with one more column, at the end."""
         rows = ([*row, cell] for row, cell in zip(self.rows, cells, strict=True))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from ..errors import InputError, bad_input
+from .arguments import is_truth_value
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,9 @@ class Option:
 
     def checked(self, value: Any) -> Any:
         if self.choices:
-            fits = value in self.choices
+            fits = isinstance(value, str) and value in self.choices
         elif self.type is bool:
-            fits = value in (True, False)
+            fits = is_truth_value(value)
         else:
             kind = numbers.Integral if self.type is int else numbers.Real
             fits = isinstance(value, kind) and not isinstance(value, bool)

@@ -142,7 +142,10 @@ def _on_disk(source: PathLike, raters: bool) -> _Contents:
 def _in_memory(source: Sequence[Sequence[Any]]) -> _Contents:
     """Images in memory are named by number. With raters, an image that is given again is the same atlas."""
     sizes = {len(entry) if isinstance(entry, tuple | list) else 0 for entry in source}
-    if not (sizes <= {2} or sizes <= {3, 4}):
+    is_regular = sizes <= {2} or sizes <= {3, 4}
+    if not (
+        is_regular and all(isinstance(own, str | os.PathLike | sitk.Image) for entry in source for own in entry[:2])
+    ):
         remedy = "Give a folder, a table, or a list of (image, labels) pairs"
         raise bad_input("atlases", "this is not a library", remedy)
     raters = 2 not in sizes
