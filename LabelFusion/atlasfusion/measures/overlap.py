@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.grid import Array, Grid, bounding_box, transform_points, union
+from ..geometry.grid import Array, Grid, bounding_box, grow, transform_points, union
 
 
 def confusion(drawn: Array, truth: Array, label_count: int) -> Array:
@@ -39,30 +39,33 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     return np.divide(numerator, denominator, out=np.full(len(numerator), np.nan), where=denominator > 0)
 
 
-def surface_distances(first: Array, second: Array, grid: Grid) -> tuple[float, float]:
+def surface_distances(first: Array, second: Array, grid: Grid, ignored: Array | None = None) -> tuple[float, float]:
     """The 95% Hausdorff and the mean surface distance of two masks, in millimetres.
 
     A surface is the voxels with a face on the outside. The first figure is the larger of the two
     directions' 95th percentiles; the second is the mean over both surfaces' voxels. Both are NaN if a
-    mask is empty.
+    mask has no surface. `ignored` voxels are neither inside nor outside, so no surface runs along them.
     """
     from scipy import spatial  # slow to import, and `segment` has no use for it
 
     if not (first.any() and second.any()):
         return np.nan, np.nan
-    box = union([bounding_box(first), bounding_box(second)])
-    first_surface = _surface_points(first[box], grid)
-    second_surface = _surface_points(second[box], grid)
+    box = grow(union([bounding_box(first), bounding_box(second)]), 1, first.shape)
+    unknown = np.zeros_like(first[box]) if ignored is None else ignored[box]
+    first_surface = _surface_points(first[box], unknown, grid)
+    second_surface = _surface_points(second[box], unknown, grid)
+    if not (len(first_surface) and len(second_surface)):
+        return np.nan, np.nan
     forward, _ = spatial.KDTree(second_surface).query(first_surface)
     backward, _ = spatial.KDTree(first_surface).query(second_surface)
     hausdorff95 = max(np.percentile(forward, 95), np.percentile(backward, 95))
     return float(hausdorff95), float(np.concatenate([forward, backward]).mean())
 
 
-def _surface_points(mask: Array, grid: Grid) -> Array:
+def _surface_points(mask: Array, ignored: Array, grid: Grid) -> Array:
     """(n, 3) millimetres. A single slice has no faces above and below."""
     faces = ndimage.generate_binary_structure(3, 1)
     if grid.planar:
         faces = faces[1:2]
-    surface = mask & ~ndimage.binary_erosion(mask, faces)
+    surface = mask & ~ignored & ~ndimage.binary_erosion(mask | ignored, faces)
     return transform_points(grid.affine, np.array(np.nonzero(surface))).T

@@ -2,32 +2,31 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-import SimpleITK as sitk
 
 from ..data.segmentation import Segmentation, mismatch
 from ..data.structure import Structure
 from ..data.table import Table, listed, plain
-from ..errors import InputError, bad_input
+from ..errors import bad_input
 from ..geometry.frame import Frame
-from ..geometry.grid import Array, bounding_box, union
+from ..geometry.grid import Array, bounding_box, grow, union
 from ..geometry.labels import lookup
-from ..io.formats.dicom.folders import is_dicom_labels, label_files, label_stem, slice_files
-from ..io.formats.images import ImageSource, describe
-from ..io.formats.label_names import find_label_names
+from ..io.formats.images import ImageSource
+from ..io.formats.label_names import NameTable
 from ..io.formats.tables import write_table
-from ..io.inputs.archive import list_archive
-from ..io.inputs.layouts.by_name import library_folders
-from ..io.inputs.scans import find_scans
-from ..io.inputs.structures.matching import match_structures
-from ..io.paths import PathLike, image_files, require_writable, stem
+from ..io.inputs.references import Labels, paired
+from ..io.inputs.structures.matching import match_structures, renumbered
+from ..io.inputs.structures.spellings import plain_spelling
+from ..io.inputs.tracings import Tracing, kept_as
+from ..io.inputs.untraced import is_incidental
+from ..io.paths import PathLike, require_writable
 from ..measures.disagreement import Named, why_apart
 from ..measures.overlap import surface_distances
+from ..options.arguments import checked
 from ..options.declaration import Options
 from ..pipeline.common_grid import covering_frame, flat_on, read_together, soft_on
 from ..runtime.job import ProgressCallback, start_job
@@ -63,10 +62,29 @@ class Evaluation:
         columns = {name: [v for v in self.table.column(name) if v is not None] for name in _MEASURES}
         return {name: plain(np.mean(values)) if values else None for name, values in columns.items()}
 
+    @checked
     def save(self, output: PathLike) -> None:
         """Write the table as CSV."""
         require_writable(Path(output).parent, Path(output))
         write_table(Path(output), self.table.columns, self.table.rows)
+
+
+@dataclass(frozen=True)
+class _Case:
+    """One result's measures, before the other references show what its own has left untraced."""
+
+    name: str
+    structures: dict[int, Structure]
+    measures: dict[int, list[float | None]]
+    """By label value."""
+    true_voxels: dict[str, int]
+    """By the structure's name."""
+    said_untraced: set[int]
+    out_of_view: set[int]
+    drawn: list[int]
+    traced: list[int]
+    reason: str
+    warnings: list[str]
 
 
 def evaluate(
@@ -76,100 +94,117 @@ def evaluate(
 
     Dice is `2 |A and B| / (|A| + |B|)` and Jaccard `|A and B| / |A or B|`. Distances are in millimetres,
     between surface voxels. The volume difference is the result's less the reference's. A label that
-    one side lacks has Dice 0 and no distances.
+    one side lacks has Dice 0 and no distances. The references are read as a library is: what they leave
+    untraced, such as voxels with nnU-Net's `ignore` label, is not measured.
 
     Args:
         result: A label map, RT Structure Set or DICOM SEG; a folder of them; or an output folder.
-        reference: The same, or an archive's export. Files in folders are paired by name.
+        reference: The same, or a library in any layout. Cases are paired by name.
         threads: Cores to use; all by default.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
     """
-    pairs, unmatched = _pairs(result, reference)
-    names: dict[int, Structure] = {}
-    for source in (result, reference):
-        if isinstance(source, str | os.PathLike) and Path(source, "labels").is_dir():
-            names = names or find_label_names(Path(source))
-    if not names and is_dicom_labels(describe(reference, "")) and isinstance(result, str | os.PathLike):
-        # One file out of an output folder has that folder's names, by which alone it can match a structure set.
-        beside = Path(result).absolute().parent
-        names = find_label_names(beside.parent) if beside.name == "labels" else {}
+    pairs, unmatched = paired(result, reference)
     with start_job(Options.resolve(threads=threads).threads, progress) as job:
-        cases = job.step("Measuring").in_threads(lambda name: _measure(name, *pairs[name], names), list(pairs))
-    table = Table.of(_TITLE, _COLUMNS, [row for case in cases for row in case.table.rows])
-    return Evaluation(table, unmatched, [warning for case in cases for warning in case.warnings])
+        cases = job.step("Measuring").in_threads(lambda pair: _measure(*pair), pairs)
+    rows, warnings = [], []
+    for case, untraced in zip(cases, _untraced(cases), strict=True):
+        rows += [
+            [case.name, value, case.structures[value].name, *own]
+            for value, own in case.measures.items()
+            if value not in untraced
+        ]
+        is_poor = any((own[0] or 0) < _WORTH_A_REASON for value, own in case.measures.items() if value not in untraced)
+        remarks = [case.reason if is_poor else "", *case.warnings, *_one_sided(case, untraced)]
+        warnings += [f"{case.name}: {remark}" for remark in remarks if remark]
+    return Evaluation(Table.of(_TITLE, _COLUMNS, rows), unmatched, warnings)
 
 
-def _files(source: ImageSource) -> dict[str, Path] | None:
-    """The label files of a folder, an output folder or a library, by their cases' names. None for anything else."""
-    if isinstance(source, sitk.Image) or not Path(source).is_dir():
-        return None
-    folder = Path(source, "labels") if Path(source, "labels").is_dir() else Path(source)
-    files = {} if image_files(folder) else _in_archive(Path(source))
-    if not (files := files or {label_stem(path): path for path in label_files(folder)}):
-        raise bad_input(source, "it holds no label maps", "Check the path")
-    return files
+def _untraced(cases: Sequence[_Case]) -> list[set[int]]:
+    """For each case, the structures of its result that nobody traced in its reference, by the rule for atlases."""
+    names = list({name: None for case in cases for name in case.true_voxels})
+    voxels = np.array([[case.true_voxels.get(name, 0) for name in names] for case in cases])
+    usual = {name for name, is_usual in zip(names, ~is_incidental(voxels), strict=True) if is_usual}
+    return [
+        {
+            value
+            for value in set(case.drawn) - set(case.traced) - case.out_of_view
+            if case.traced and (value in case.said_untraced or plain_spelling(case.structures[value].name) in usual)
+        }
+        for case in cases
+    ]
 
 
-def _in_archive(root: Path) -> dict[str, Path]:
-    """The labels of an archive's series, by the names that those series' results get."""
-    if library_folders(root) or not (archive := list_archive(root)).atlases:
-        return {}
-    if archive.problems:
-        raise InputError("\n".join(archive.problems[:10]))
-    names = {slice_files(Path(str(scan.channels[0])))[0]: stem(scan.name) for scan in find_scans(root)}
-    return {names.get(slice_files(atlas.scan)[0], atlas.name): atlas.labels for atlas in archive.atlases}
-
-
-def _pairs(result: ImageSource, reference: ImageSource) -> tuple[dict[str, tuple[ImageSource, ImageSource]], list[str]]:
-    results, references = _files(result), _files(reference)
-    name = describe(result, "result")
-    sources: dict[str, ImageSource] = {**results} if results else {label_stem(name): result}
-    if references is None:
-        if len(sources) > 1:
-            raise bad_input(
-                result, "it holds several results, and the reference is one", "Give two files, or two folders"
-            )
-        return {name: (source, reference) for name, source in sources.items()}, []
-    for name, source in sources.items():
-        if name not in references:
-            raise bad_input(
-                describe(source, name), f"{reference} has no file of this name", "Add one, or give two files"
-            )
-    unmatched = [name for name in references if name not in sources] if results else []
-    return {name: (source, references[name]) for name, source in sources.items()}, unmatched
-
-
-def _measure(case: str, result: ImageSource, reference: ImageSource, names: dict[int, Structure]) -> Evaluation:
-    """The evaluation of one case."""
-    read = read_together([reference, result], ["The reference", "The result"])
-    truth, drawn = read
+def _measure(result: Labels, reference: Labels) -> _Case:
+    truth, drawn = read_together([reference.opened(), result.opened()], ["The reference", "The result"])
     if not (truth.structures or drawn.structures or truth.frame.grid.same_as(drawn.frame.grid)):
         cause = f"it is not on the grid of {truth.origin}: {mismatch(drawn.frame, truth.frame)}"
         raise bad_input(drawn.origin, cause, "Compare segmentations of one scan, on one grid")
-    if truth.structures or drawn.structures:
-        read = [_with_names(segmentation, names) for segmentation in read]
-    (truth, drawn), structures = match_structures(read, names)
     frame = covering_frame([truth, drawn])
+    ignored = np.zeros(frame.grid.shape, bool)
+    truth = _without_ignored(truth, reference.table, frame, ignored)
+    drawn = _without_ignored(drawn, result.table, frame, ignored)
+
+    names = reference.table.structures
+    if not (by_name := _numbered_differently(result.table, reference.table)):
+        names = result.table.structures | names
+    if by_name or truth.structures or drawn.structures:
+        truth, drawn = _with_names(truth, names), _with_names(drawn, names | result.table.structures)
+    (truth, drawn), structures = match_structures([truth, drawn], names, reference.table.aliases)
+    structures = {value: reference.table.as_edited(value, own) for value, own in structures.items()}
     indices = {value: index for index, value in enumerate(structures, 1)}
     layers = [
-        np.array([soft_on(frame, lookup(layer, indices), s.frame).winner for layer in s.layers]) for s in (drawn, truth)
+        np.array([soft_on(frame, lookup(layer, indices), s.frame).winner * ~ignored for layer in s.layers])
+        for s in (drawn, truth)
     ]
-    rows = []
+    measures, true_voxels, found_values, true_values = {}, {}, [], []
     for value, index in indices.items():
         found, true = ((labels == index).any(axis=0) for labels in layers)
+        if found.any():
+            found_values.append(value)
+        if true.any():
+            true_values.append(value)
+            true_voxels[plain_spelling(structures[value].name)] = int(np.count_nonzero(true))
         if found.any() or true.any():
-            rows.append([case, value, structures[value].name, *_compared(found, true, frame)])
-    table = Table.of(_TITLE, _COLUMNS, rows)
+            measures[value] = _compared(found, true, ignored, frame)
 
-    warnings = [*drawn.warnings, *truth.warnings, *_one_sided(drawn, truth, structures)]
-    if min(table.column("dice"), default=1) < _WORTH_A_REASON:
-        sides = {"the result": drawn, "the reference": truth}
+    reason = ""
+    if any((own[0] or 0) < _WORTH_A_REASON for own in measures.values()):
         first, second = (
-            Named(name, flat_on(frame, own, indices), is_plain=not (own.structures or names))
-            for name, own in sides.items()
+            Named(name, flat_on(frame, own, indices) * ~ignored, is_plain=not (own.structures or names))
+            for name, own in {"the result": drawn, "the reference": truth}.items()
         )
-        warnings.insert(0, why_apart(first, second, frame.grid, structures))
-    return Evaluation(table, [], [f"{case}: {warning}" for warning in warnings if warning])
+        reason = why_apart(first, second, frame.grid, structures)
+    tracing = Tracing(reference.name, "", truth, kept_as(reference.source))
+    return _Case(
+        name=result.name,
+        structures=structures,
+        measures=measures,
+        true_voxels=true_voxels,
+        said_untraced=tracing.says_untraced(structures),
+        out_of_view=tracing.out_of_view,
+        drawn=found_values,
+        traced=true_values,
+        reason=reason,
+        warnings=[*drawn.warnings, *truth.warnings],
+    )
+
+
+def _without_ignored(labels: Segmentation, table: NameTable, frame: Frame, ignored: Array) -> Segmentation:
+    """Take nnU-Net's ignore label out of the labels, and mark its voxels in `ignored`."""
+    if labels.structures or table.ignore is None or table.ignore not in labels.values:
+        return labels
+    ignored |= flat_on(frame, labels, dict.fromkeys(labels.values, 0) | {table.ignore: 1}) > 0
+    return renumbered(labels, {value: value for value in labels.values if value != table.ignore})
+
+
+def _numbered_differently(result: NameTable, reference: NameTable) -> bool:
+    """Whether a structure has another value in each, so that only the names can match their label maps."""
+    values = {plain_spelling(name): value for value in reference.structures for name in reference.names_of(value)}
+    return any(
+        values.get(name := plain_spelling(own.name), value) != value
+        and name not in map(plain_spelling, reference.names_of(value))
+        for value, own in result.structures.items()
+    )
 
 
 def _with_names(segmentation: Segmentation, names: dict[int, Structure]) -> Segmentation:
@@ -179,25 +214,29 @@ def _with_names(segmentation: Segmentation, names: dict[int, Structure]) -> Segm
     return replace(segmentation, structures={value: names[value] for value in segmentation.values})
 
 
-def _compared(found: Array, true: Array, frame: Frame) -> list[float | None]:
+def _compared(found: Array, true: Array, ignored: Array, frame: Frame) -> list[float | None]:
     """The measures of one structure, from its two masks."""
-    box = union(map(bounding_box, (found, true)))
+    box = grow(union(map(bounding_box, (found, true))), 1, found.shape)
     found, true = found[box], true[box]
     found_size, true_size, shared = (int(np.count_nonzero(mask)) for mask in (found, true, found & true))
     dice = 2 * shared / (found_size + true_size)
     jaccard = shared / (found_size + true_size - shared)
     excess = found_size - true_size
     percent = 100 * excess / true_size if true_size else None
-    return [dice, jaccard, *surface_distances(found, true, frame.grid), excess * frame.voxel_volume, percent]
+    distances = surface_distances(found, true, frame.grid, ignored[box])
+    return [dice, jaccard, *distances, excess * frame.voxel_volume, percent]
 
 
-def _one_sided(drawn: Segmentation, truth: Segmentation, structures: dict[int, Structure]) -> Iterator[str]:
+def _one_sided(case: _Case, untraced: set[int]) -> Iterator[str]:
     """Why a Dice is 0, or why there is none, where one side lacks labels."""
-    if not (drawn.values or truth.values):
+    if not (case.drawn or case.traced):
         yield "Both the result and the reference are empty, so there is nothing to measure."
         return
-    for side, own, other in (("result", drawn, truth), ("reference", truth, drawn)):
-        if not own.values:
+    for side, own, other in (("result", case.drawn, case.traced), ("reference", case.traced, case.drawn)):
+        if not own:
             yield f"The {side} is empty: nothing is labelled in it, so every Dice is 0."
-        elif lacking := [structures[value].name for value in other.values if value not in own.values]:
+        elif lacking := [case.structures[value].name for value in other if value not in {*own, *untraced}]:
             yield f"The {side} lacks {listed(lacking, 6)}, which counts as Dice 0."
+    if untraced:
+        names = [case.structures[value].name for value in sorted(untraced)]
+        yield f"Not traced in the reference, and so not measured: {listed(names, 6)}."

@@ -21,10 +21,13 @@ from ..limits import MOST_VOXELS
 
 
 def read_together(
-    sources: Sequence[ImageSource], roles: Sequence[str], scan: Frame | None = None
+    sources: Sequence[ImageSource | Segmentation], roles: Sequence[str], scan: Frame | None = None
 ) -> list[Segmentation]:
     """Read segmentations of one scan. Structure sets and SEG files are all drawn on one grid, the scan's if known."""
-    read = [read_tracing(one) or read_segmentation(one, role) for one, role in zip(sources, roles, strict=True)]
+    read = [
+        one if isinstance(one, Segmentation) else read_tracing(one) or read_segmentation(one, role)
+        for one, role in zip(sources, roles, strict=True)
+    ]
     tracings = [one for one in read if isinstance(one, Tracing)]
     others = [one for one in read if isinstance(one, Segmentation)]
     if others:

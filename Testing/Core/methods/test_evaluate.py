@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -8,7 +10,7 @@ from scipy.spatial.distance import cdist
 import atlasfusion
 from Core.io.dicom_samples import box, save, save_all, scan, seg, slices, structure_set
 from Core.io.samples import voted
-from support import ball, blobs, image
+from support import ball, blobs, image, write_segments
 
 
 def surface(mask, spacing):
@@ -100,3 +102,112 @@ def test_an_output_folder_against_an_archive(tmp_path):
     for evaluation in (atlasfusion.evaluate(tmp_path / "out", tmp_path / "archive"), atlasfusion.evaluate(*one)):
         assert dict(zip(*map(evaluation.table.column, ("name", "dice")), strict=True)) == {"Organ": 1, "Body": 0}
         assert evaluation.warnings == ["ct: The result lacks Body, which counts as Dice 0."]
+
+
+SCAN = np.random.default_rng(0).normal(size=SIDES.shape).astype(np.float32)
+NAMES = "value,name\n1,Liver\n2,Spleen\n"
+
+
+def write(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(content, str):
+            (folder / name).write_text(content)
+        else:
+            sitk.WriteImage(image(content), folder / name)
+
+
+def dices(evaluation):
+    return {(case, name): dice for case, _, name, dice, *_ in evaluation.table.rows}
+
+
+@pytest.mark.parametrize("reference", ["set", "set/labelsTr", "set/labelsTs", "set/labelsTr/a.nii.gz"])
+def test_ignored_voxels_count_neither_way_and_make_no_surface(tmp_path, reference):
+    """The result is two voxels too wide where the reference was traced, and nonsense elsewhere."""
+    truth, found = np.zeros((2, 13, 20, 30), np.uint8)
+    truth[:, :, :10], found[:, :, :12] = 1, 1
+    truth[::2], found[::2] = 3, 2
+    names = json.dumps({"labels": {"background": 0, "Liver": 1, "Spleen": 2, "ignore": 3}})
+    write(tmp_path / "set", {"imagesTr/a_0000.nii.gz": SCAN, "dataset.json": names})
+    write(tmp_path, {"set/labelsTr/a.nii.gz": truth, "set/labelsTs/a.nii.gz": truth, "results/a_0000.nii.gz": found})
+    evaluation = atlasfusion.evaluate(tmp_path / "results", tmp_path / reference)
+    ((_, value, name, dice, _, _, distance, excess, _),) = evaluation.table.rows
+    assert (value, name, excess) == (1, "Liver", 6 * 20 * 2) and dice == pytest.approx(20 / 22, abs=1e-5)
+    one_slice = atlasfusion.evaluate(image(found[1]), image(truth[1]))
+    assert distance == one_slice.mean["mean_surface_distance_mm"] > 0.5
+    assert not evaluation.warnings
+
+
+LAYOUTS = {
+    "side by side": {"a.nii.gz": SCAN, "a_seg.nii.gz": SIDES},
+    "labels alone": {"labels/a_seg.nii.gz": SIDES},
+    "masks": {"images/a.nii.gz": SCAN, "masks/a.nii.gz": SIDES},
+    "case folders": {"a/ct.nii.gz": SCAN, "a/labels.nii.gz": SIDES},
+    "a mask for each": {"a/ct.nii.gz": SCAN, "a/masks/spleen.nii.gz": SIDES // 2, "a/masks/liver.nii.gz": SIDES % 2},
+    "a table": {"x/a.nii.gz": SCAN, "y/b.nii.gz": SIDES, "atlases.csv": "image,labels\nx/a.nii.gz,y/b.nii.gz\n"},
+    "other values": {
+        "images/a.nii.gz": SCAN,
+        "labels/a.nii.gz": 2 * SIDES % 3,
+        "labels.csv": "value,name\n2,Liver\n1,Spleen",
+    },
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_references_in_any_layout_of_a_library(tmp_path, layout):
+    write(tmp_path / "library", {"labels.csv": NAMES} | LAYOUTS[layout])
+    write(tmp_path / "out", {"labels/a.nii.gz": SIDES, "labels.csv": NAMES})
+    evaluation = atlasfusion.evaluate(
+        tmp_path / "out", tmp_path / "library" / ("atlases.csv" if layout == "a table" else "")
+    )
+    assert {name.lower(): dice for (_, name), dice in dices(evaluation).items()} == {"liver": 1, "spleen": 1}
+    assert not evaluation.warnings and not evaluation.unmatched
+
+
+def test_a_librarys_aliases_match_segments(tmp_path):
+    write(
+        tmp_path / "library",
+        {
+            "images/a.nii.gz": SCAN,
+            "labels/a.nii.gz": SIDES,
+            "labels.csv": "value,name,aliases\n1,Liver,Leber\n2,Spleen,Milz",
+        },
+    )
+    result = write_segments(tmp_path / "a.seg.nrrd", [2 * SIDES % 3], [("Milz", 0, 1), ("Leber", 0, 2)])
+    assert dices(atlasfusion.evaluate(result, tmp_path / "library")) == {("a", "Liver"): 1, ("a", "Spleen"): 1}
+
+
+def test_an_untraced_structure_is_not_measured_but_a_false_finding_is(tmp_path):
+    whole = np.ones((20, 20, 30), np.uint8)
+    whole[10:] = 2
+    lesion = whole.copy()
+    lesion[0, 0, :3] = 3
+    write(tmp_path / "library/labels", {"a.nii.gz": whole % 2, "b.nii.gz": whole, "c.nii.gz": lesion})
+    write(tmp_path / "results", {"a.nii.gz": whole, "b.nii.gz": lesion, "c.nii.gz": lesion})
+    evaluation = atlasfusion.evaluate(tmp_path / "results", tmp_path / "library")
+    assert ("a", "Label 2") not in dices(evaluation) and dices(evaluation)["b", "Label 3"] == 0
+    assert evaluation.warnings == [
+        "a: Not traced in the reference, and so not measured: Label 2.",
+        "b: The reference lacks Label 3, which counts as Dice 0.",
+    ]
+
+
+def test_an_absent_mask_is_untraced_and_an_empty_one_is_not(tmp_path):
+    write(tmp_path / "out", {"labels/a_ct.nii.gz": SIDES, "labels/b_ct.nii.gz": SIDES, "labels.csv": NAMES})
+    for case in "ab":
+        write(tmp_path / "library" / case, {"ct.nii.gz": SCAN, "masks/Liver.nii.gz": SIDES % 2})
+    write(tmp_path / "library", {"b/masks/Spleen.nii.gz": 0 * SIDES})
+    found = dices(atlasfusion.evaluate(tmp_path / "out", tmp_path / "library"))
+    assert found == {("a_ct", "Liver"): 1, ("b_ct", "Liver"): 1, ("b_ct", "Spleen"): 0}
+
+
+def test_one_of_several_raters_must_be_chosen(tmp_path):
+    write(
+        tmp_path / "library",
+        {"images/a.nii.gz": SCAN, "labels/A/a.nii.gz": SIDES, "labels/B/a.nii.gz": SIDES % 2, "labels.csv": NAMES},
+    )
+    write(tmp_path, {"a.nii.gz": SIDES})
+    with pytest.raises(atlasfusion.InputError, match=r"2 tracings of this name\. Give one rater's folder"):
+        atlasfusion.evaluate(tmp_path / "a.nii.gz", tmp_path / "library")
+    evaluation = atlasfusion.evaluate(tmp_path / "a.nii.gz", tmp_path / "library/labels/A")
+    assert dices(evaluation) == {("a", "Liver"): 1, ("a", "Spleen"): 1}

@@ -34,9 +34,6 @@ def with_untraced(
     values = np.array(list(structures))
     voxels = np.array([voxel_counts(atlas.labels.array, len(values) + 1)[1:] for atlas in streamed(atlases)])
     has = voxels > 0
-    shares = voxels / voxels.sum(axis=1, keepdims=True)
-    is_rare = has.sum(axis=0) <= len(atlases) / 2
-    is_incidental = is_rare & (shares.max(axis=0) < _INCIDENTAL_SHARE)
 
     said_untraced = np.zeros_like(has)
     out_of_view = np.zeros_like(has)
@@ -45,7 +42,7 @@ def with_untraced(
         if tracing.atlas in rows:
             said_untraced[rows[tracing.atlas]] |= np.isin(values, list(tracing.says_untraced(structures)))
             out_of_view[rows[tracing.atlas]] |= np.isin(values, list(tracing.out_of_view))
-    abstains = ~has & has.any(axis=0) & (said_untraced | ~is_incidental)
+    abstains = ~has & has.any(axis=0) & (said_untraced | ~is_incidental(voxels))
     marked = [
         replace(atlas, untraced=frozenset((np.flatnonzero(row) + 1).tolist()))
         for atlas, row in zip(atlases, abstains, strict=True)
@@ -64,6 +61,13 @@ def with_untraced(
             names = listed([counted[column] for column in concerned])
             warnings.append(f"Only some of the {len(atlases)} atlases have {names}. {outcome}")
     return marked, warnings
+
+
+def is_incidental(volumes: Array) -> Array:
+    """Tell the incidental findings, as in `with_untraced`, from the volumes by tracing and structure."""
+    totals = volumes.sum(axis=1, keepdims=True)
+    is_rare = np.count_nonzero(volumes, axis=0) <= len(volumes) / 2
+    return is_rare & ((volumes == 0) | (volumes < _INCIDENTAL_SHARE * totals)).all(axis=0)
 
 
 def filled_at_edges(labels: Array, ignored: Array) -> Array:

@@ -68,6 +68,11 @@ def is_labels(path: Path) -> bool:
     return bool(_LABEL_ENDING.search(label_stem(path))) or image_suffix(path) == ".seg.nrrd"
 
 
+def case_name(name: str) -> str:
+    """Strip a file's stem of the endings that mark labels, such as `_seg`, and a first channel."""
+    return _LABEL_ENDING.sub("", composed(name)).removesuffix(FIRST_CHANNEL)
+
+
 def _scan_key(labels: Path, names: Collection[str]) -> str | None:
     """Which of the scans' names the labels belong to."""
     own = composed(label_stem(labels))

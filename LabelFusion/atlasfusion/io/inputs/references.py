@@ -1,0 +1,141 @@
+"""The segmentations that `evaluate` compares: finding them in any of a library's layouts, and pairing them."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...data.segmentation import Segmentation
+from ...errors import InputError, bad_input
+from ..formats.dicom.folders import label_files, label_stem, slice_files
+from ..formats.images import ImageSource, describe
+from ..formats.label_names import NameTable, find_name_table
+from ..formats.mrb import is_bundle
+from ..formats.tables import TABLE_SUFFIXES
+from ..paths import composed, full_path, image_files, stem
+from .archive import list_archive
+from .layouts import Listing, library_folders, list_library
+from .layouts.by_name import case_name, in_one_folder
+from .layouts.wrong_folder import is_results
+from .naming import distinct_names, scan_name
+from .scans import ScanSource, find_scans
+from .tracings import kept_as, read_atlas_scan, read_labels_of
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """One case's labels, not read yet."""
+
+    name: str
+    source: ImageSource
+    table: NameTable = field(default_factory=NameTable)
+    scan: Path | None = None
+    other_names: frozenset[str] = frozenset()
+    """What the result of its scan may be called."""
+
+    def opened(self) -> ImageSource | Segmentation:
+        """Read a bundle or a folder of masks. Any other source is read together with its partner."""
+        if self.scan and kept_as(self.source) == "masks":
+            return read_labels_of(read_atlas_scan(ScanSource(self.name, (self.scan,))), self.source, self.name)
+        return read_labels_of(None, self.source, self.name) if is_bundle(self.source) else self.source
+
+
+def paired(result: ImageSource, reference: ImageSource) -> tuple[list[tuple[Labels, Labels]], list[str]]:
+    """Give each result with its reference, and the names of the references that have no result."""
+    results, references = _listed(result), _listed(reference)
+    given = results or [_single(result, "result")]
+    if not references:
+        if len(given) > 1:
+            cause = "it holds several results, and the reference is one"
+            raise bad_input(result, cause, "Give two files, or two folders")
+        return [(given[0], _single(reference, "reference"))], []
+    by_name: dict[str, list[Labels]] = {}
+    by_other_name: dict[str, list[Labels]] = {}
+    for own in references:
+        by_name.setdefault(composed(own.name), []).append(own)
+        for name in {case_name(name) for name in (own.name, *own.other_names)}:
+            by_other_name.setdefault(name, []).append(own)
+    pairs = []
+    for own in given:
+        found = by_name.get(composed(own.name)) or by_other_name.get(case_name(own.name), [])
+        if len(found) != 1:
+            cause = f"{reference} has {f'{len(found)} tracings' if found else 'no file'} of this name"
+            remedy = "Give one rater's folder, or two files" if found else "Add one, or give two files"
+            raise bad_input(describe(own.source, own.name), cause, remedy)
+        pairs.append((own, found[0]))
+    matched = {own for _, own in pairs}
+    return pairs, [own.name for own in references if own not in matched] if results else []
+
+
+def _single(source: ImageSource, role: str) -> Labels:
+    table = _table_for(full_path(Path(source)).parent) if isinstance(source, str | os.PathLike) else NameTable()
+    return Labels(label_stem(describe(source, role)), source, table)
+
+
+def _listed(source: ImageSource) -> list[Labels]:
+    """The labels in a library, an archive, an output folder or any other folder. None for a single segmentation."""
+    if not isinstance(source, str | os.PathLike):
+        return []
+    path = Path(source)
+    if path.suffix.lower() in TABLE_SUFFIXES and not path.is_dir():
+        listing = list_library(path)
+        if listing.problems:
+            raise InputError("\n".join(listing.problems[:10]))
+        return _in_library(listing, path)
+    if not path.is_dir():
+        return []
+    halves = library_folders(path)
+    folder = halves[1] if halves else path / "labels"
+    folder = folder if folder.is_dir() else path
+    if not halves and not image_files(folder) and (in_archive := _in_archive(path)):
+        return in_archive
+    listing = Listing([], [], path)
+    if not halves and image_files(path):
+        listing = in_one_folder(path)
+    elif halves or not is_results(path):
+        with contextlib.suppress(InputError):  # labels without their scans are no library, and will do here
+            listing = list_library(path)
+    found = _in_library(listing, path)
+    if folder != path or not found:
+        known, table = {own.source for own in found}, found[0].table if found else _table_for(full_path(folder))
+        found += [Labels(label_stem(file), file, table) for file in label_files(folder) if file not in known]
+    if not found:
+        raise bad_input(source, "it holds no label maps", "Check the path")
+    return found
+
+
+def _in_library(listing: Listing, library: Path) -> list[Labels]:
+    if not listing.atlases:
+        return []
+    table = find_name_table(listing.folder, library)
+    scans = list(dict.fromkeys(atlas.images[0] for atlas in listing.atlases))
+    names = {scan: frozenset({name, scan_name(scan)}) for scan, name in zip(scans, distinct_names(scans), strict=True)}
+    return [Labels(own.name, own.labels, table, own.images[0], names[own.images[0]]) for own in listing.atlases]
+
+
+def _in_archive(root: Path) -> list[Labels]:
+    """The labels of an archive's series, by the names that those series' results get."""
+    if not (archive := list_archive(root)).atlases:
+        return []
+    if archive.problems:
+        raise InputError("\n".join(archive.problems[:10]))
+    names = {slice_files(Path(str(scan.channels[0])))[0]: stem(scan.name) for scan in find_scans(root)}
+    table = find_name_table(root)
+    return [Labels(names.get(slice_files(own.scan)[0], own.name), own.labels, table) for own in archive.atlases]
+
+
+def _table_for(folder: Path) -> NameTable:
+    """The names of the library or the output folder that a folder of label files is part of.
+
+    Tables in any other folder are passed over, since it may hold all sorts.
+    """
+    if (folder / "dataset.json").is_file():
+        return find_name_table(folder)
+    for labels in (folder, *folder.parents[:2]):  # a rater's folder, and a trial's, lie within that of the labels
+        above = labels.parent
+        is_labels = labels.name.lower().startswith(("labels", "masks"))
+        if is_labels and (labels.name == "labels" or (above / "dataset.json").is_file() or library_folders(above)):
+            return find_name_table(above)
+    return NameTable()
