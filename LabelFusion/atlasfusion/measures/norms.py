@@ -13,8 +13,6 @@ from ..geometry.labels import voxel_counts
 from ..runtime.spill import streamed
 from .field_of_view import CUT, share_on_edge
 
-_LEAST_SHARE_OF_SMALLEST_VOLUME = 0.7
-
 
 @dataclass(frozen=True, eq=False)
 class Norms:
@@ -48,11 +46,6 @@ class Norms:
         nearest = np.clip(volumes, smallest, self.volumes.max(axis=0))
         ratio = np.divide(volumes, nearest, out=np.ones(len(volumes)), where=(volumes > 0) & (nearest > 0))
         return np.asarray(np.maximum(ratio, 1 / ratio))
-
-    def cut_as_much(self, volumes: Array) -> Array:
-        """For each label, whether some atlas's edge cuts it too, and leaves not much more of it than these volumes."""
-        smallest = np.where(self.volumes > 0, self.volumes, np.inf).min(axis=0)
-        return self.cut.any(axis=0) & (volumes >= _LEAST_SHARE_OF_SMALLEST_VOLUME * smallest)
 
 
 def label_volumes_of(labels: Volume, label_count: int) -> Array:

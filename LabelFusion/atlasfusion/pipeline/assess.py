@@ -16,7 +16,16 @@ from ..geometry.grid import Array, Volume
 from ..measures.doubt import outliers
 from ..measures.evidence import QualityEvidence, Witness, gather_evidence, thinning
 from ..measures.expected_dice import expected_dice, least_good_dice
-from ..measures.field_of_view import CUT, DEEPLY_CUT, share_on_edge
+from ..measures.field_of_view import (
+    CUT,
+    DEEPLY_CUT,
+    MOST,
+    Landing,
+    cut_by_mask,
+    share_beyond,
+    share_on_cutting_edge,
+    share_on_edge,
+)
 from ..measures.norms import Norms, label_volumes_of
 from ..registration.alignment import Alignment
 from ..registration.screening import pairwise_overlap
@@ -92,10 +101,8 @@ def assess(
     else:
         _judge_single_atlas(found, alignment, len(names))
     _assess_header(found, target)
-    on_edge = share_on_edge(labels, len(names))
-    if target.mask is None:
-        on_edge[norms.in_every_atlas & _beyond_view(alignment, volumes)] = 1
-    _assess_field_of_view(found, on_edge, names, routine=norms.cut_as_much(volumes))
+    landings = [alignment.landings[name] for name in alignment.atlases]
+    _assess_cuts(found, target, labels, names, landings, expected=norms.in_every_atlas | (volumes > 0))
     if found.evidence and target.mask is None and not target.exclusions:
         _assess_sizes(found, volumes, names, norms)
     _assess_coverage(found, fused, names, norms)
@@ -106,12 +113,14 @@ def assess(
     return found
 
 
-def assess_without_atlases(target: Target, labels: Array, structures: Mapping[int, Structure]) -> Assessment:
-    """A result that no atlases voted on."""
+def assess_without_atlases(
+    target: Target, labels: Array, structures: Mapping[int, Structure], examples: Sequence[Landing] = ()
+) -> Assessment:
+    """A result that no atlases voted on. The `examples` that it started from show where its structures end."""
     names = _names(structures)
     found = Assessment(why_unknown="This method cannot tell the Dice to expect")
     _assess_header(found, target)
-    _assess_field_of_view(found, share_on_edge(labels, len(names)), names, routine=np.zeros(len(names), bool))
+    _assess_cuts(found, target, labels, names, examples, expected=np.ones(len(names), bool))
     return found
 
 
@@ -189,14 +198,34 @@ def _assess_header(found: Assessment, target: Target) -> None:
         found.notes.append(frame.note)
 
 
-def _assess_field_of_view(found: Assessment, on_edge: Array, names: Sequence[str], routine: Array) -> None:
-    """Mark every structure that is cut. It is a reason to look only if the cut is deep, and not `routine`."""
-    found.cut = np.flatnonzero(on_edge >= CUT).tolist()
-    worrying = (on_edge >= DEEPLY_CUT) & ~routine
-    if deep := [names[label] for label in found.cut if worrying[label]]:
-        found.warnings.append(f"The field of view cuts {listed(deep)}, so do not take the volume for the whole.")
-    if others := [names[label] for label in found.cut if not worrying[label]]:
-        found.notes.append(f"The field of view cuts {listed(others)}: slightly, or as in some of the atlases.")
+def _assess_cuts(
+    found: Assessment, target: Target, labels: Array, names: Sequence[str], landings: Sequence[Landing], expected: Array
+) -> None:
+    """Mark every structure that the scan's edge or the mask cuts. A slight cut is no reason to look.
+
+    One that lies out of view is missed only if it is `expected`: an incidental finding of some atlases is not.
+    """
+    grid, count = target.scan.grid, len(names)
+    out_of_view = share_beyond(grid, count, landings) >= MOST
+    depth = np.where(out_of_view & expected, 1, share_on_cutting_edge(Volume(labels, grid), count, landings))
+    masked = np.zeros(count, bool)
+    if target.mask is not None:
+        masked = cut_by_mask(Volume(target.mask, grid), count, landings) & ~out_of_view
+        depth[masked] = 0  # what the mask leaves of a structure is too short for that reason alone
+    cut = masked | (depth >= CUT)
+    found.cut = np.flatnonzero(cut).tolist()
+
+    def named(chosen: Array) -> str:
+        return listed([names[label] for label in np.flatnonzero(chosen)])
+
+    if by_mask := named(masked):
+        found.warnings.append(f"The mask or region cuts {by_mask}, so do not take the volume for the whole.")
+    if deeply := named(depth >= DEEPLY_CUT):
+        found.warnings.append(f"The field of view cuts {deeply}, so do not take the volume for the whole.")
+    if slightly := named((depth >= CUT) & (depth < DEEPLY_CUT)):
+        found.notes.append(f"The field of view cuts {slightly} slightly.")
+    if whole := named((share_on_edge(labels, count) >= CUT) & ~cut):
+        found.notes.append(f"Taken as whole, since the atlases' tracings end near the scan's edge too: {whole}.")
 
 
 def _assess_sizes(found: Assessment, volumes: Array, names: Sequence[str], norms: Norms) -> None:
@@ -208,16 +237,6 @@ def _assess_sizes(found: Assessment, volumes: Array, names: Sequence[str], norms
             f"Its structures' sizes are far from any atlas's, most of all {names[whole[excess.argmax()]]}: check the "
             "outlines and the voxel size."
         )
-
-
-def _beyond_view(alignment: Alignment, volumes: Array) -> Array:
-    """For each label, whether neither the result nor any atlas has it within the scan."""
-    beyond = volumes == 0
-    beyond[0] = False
-    for atlas in streamed(alignment.atlases.values()):
-        if beyond.any():
-            beyond &= np.bincount(atlas.labels.winner.ravel(), minlength=len(volumes))[: len(volumes)] == 0
-    return beyond
 
 
 def _assess_coverage(found: Assessment, fused: Fused, names: Sequence[str], norms: Norms) -> None:

@@ -26,12 +26,14 @@ from ..geometry.grid import (
     whole,
 )
 from ..geometry.warp import Warp
+from ..measures.field_of_view import Landing, Shapes
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
 from .backends import Problem, RegistrationError, resolve_backend, runs_in_threads
 from .blanks import Removed
 from .contrast import other_contrast
+from .landing import landed
 from .pair import EFFORTS, Round, fine_fit, footprint, for_fine_fit, search_rounds, search_warp
 from .pose.find import Affine, find_affines, usual_score
 from .pose.pattern import labelled_points
@@ -57,6 +59,7 @@ class Match(NamedTuple):
     similarity: float
     other_contrast: bool = False
     """Whether its intensities were mapped to the target's contrast."""
+    landing: Landing | None = None
 
 
 Outcome = Match | str
@@ -70,6 +73,8 @@ class Alignment:
     region: Box = (slice(0, 0),) * 3
     atlases: dict[str, AlignedAtlas] = field(default_factory=dict)
     similarity: dict[str, float] = field(default_factory=dict)
+    landings: dict[str, Landing] = field(default_factory=dict)
+    """Where each atlas's structures lie, within the region or beyond it."""
     failed: dict[str, str] = field(default_factory=dict)
     """The reason, for each atlas whose registration failed."""
     pose_share: float = 1.0
@@ -89,6 +94,8 @@ class Alignment:
         else:
             self.atlases[name] = outcome.atlas
             self.similarity[name] = outcome.similarity
+            if outcome.landing:
+                self.landings[name] = outcome.landing
             if outcome.other_contrast:
                 self.other_contrast.add(name)
 
@@ -152,6 +159,12 @@ def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> Match:
     return Match(aligned, similarity(fixed, moved, seen, near))
 
 
+def matched(target: Volume, atlas: Atlas, shapes: Shapes, indices: Array, label_count: int) -> Match:
+    """An atlas at an index field. It may have been cropped, but `shapes` are those of all its labels."""
+    match = judged(target.array, atlas.warped(indices, label_count), label_count)
+    return match._replace(landing=landed(shapes, atlas.image.grid, indices, target.grid))
+
+
 def spilling() -> Callable[[Outcome], Outcome]:
     """A function that moves one target's atlases to disk as they arrive, once they take up much memory."""
     spill = Spill()
@@ -171,7 +184,8 @@ def take_as_registered(
     alignment = Alignment(limited_to(region, mask, target))
     fixed, spilled = target.crop(alignment.region).array[0], spilling()
     for atlas in streamed(atlases):
-        alignment.add(atlas.name, spilled(judged(fixed, atlas.unmoved(alignment.region), label_count)))
+        match = judged(fixed, atlas.unmoved(alignment.region), label_count)
+        alignment.add(atlas.name, spilled(match._replace(landing=Landing.unmoved(atlas))))
     alignment.atlases = {
         name: alignment.atlases[name] for name in most_similar(alignment.similarity, options.max_atlases)
     }
@@ -243,6 +257,7 @@ def _deform(scan: _Views, label_count: int, backend: str, effort: str, task: tup
     reached = footprint(atlas.image.grid, fixed.grid, np.linalg.inv(affine.matrix))
     if is_empty(reached):
         return "its field of view misses the region"
+    shapes = Shapes.of(atlas)
     atlas = atlas.crop(with_margin(reached, atlas.image.grid))
     atlas = replace(atlas, image=Volume(np.ascontiguousarray(atlas.image.array), atlas.image.grid))
     lost = Removed.between(fixed, atlas.image.channel(0), affine.matrix)
@@ -253,8 +268,8 @@ def _deform(scan: _Views, label_count: int, backend: str, effort: str, task: tup
         warp = fine_fit(scan.fine, atlas.image.channel(0), coarse, lost, backend, EFFORTS[effort], "supple")
     except RegistrationError as error:
         return str(error)
-    warped = atlas.warped(warp.indices(fixed.grid, atlas.image.grid), label_count)
-    return judged(fixed.array, warped, label_count)._replace(other_contrast=mapped is not None)
+    match = matched(fixed, atlas, shapes, warp.indices(fixed.grid, atlas.image.grid), label_count)
+    return match._replace(other_contrast=mapped is not None)
 
 
 def _in_scans_contrast(atlas: Atlas, affine: Affine, coarse: Warp, aligned: Problem) -> Atlas | None:

@@ -14,9 +14,10 @@ from ..data.template import Template
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points, whole
 from ..geometry.resample import resample
 from ..geometry.warp import Warp
+from ..measures.field_of_view import Shapes
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
-from .alignment import Alignment, Match, Outcome, judged, limited_to, most_similar, spilling
+from .alignment import Alignment, Outcome, judged, limited_to, matched, most_similar, spilling
 from .backends import RegistrationError, resolve_backend, runs_in_threads
 from .pair import EFFORTS, footprint, touch_up
 from .pose.find import Affine
@@ -95,14 +96,17 @@ def register_through(
     alignment.judge_poses(placement.poses, atlases)
     shared: Grid = template.warps[usable[0].name].grid
 
-    def carried(on: Volume, in_template: Array, atlas: Atlas) -> Match:
-        indices = template.warps[atlas.name].carry(in_template, atlas.image.grid)
-        return judged(on.array, atlas.warped(indices, label_count), label_count)
+    def carried(in_template: Array, atlas: Atlas) -> Array:
+        return template.warps[atlas.name].carry(in_template, atlas.image.grid)
 
     if len(usable) > options.max_atlases:
         coarse = resample(fixed, fixed.grid.with_spacing(fixed.grid.spacing_for(_RANKING_VOXELS)))
-        rank = functools.partial(carried, coarse, placement.warp.indices(coarse.grid, shared))
-        scores = job.step("Choosing atlases", 0.1).in_threads(lambda atlas: rank(atlas).similarity, usable)
+        coarsely = placement.warp.indices(coarse.grid, shared)
+
+        def score(atlas: Atlas) -> float:
+            return judged(coarse.array, atlas.warped(carried(coarsely, atlas), label_count), label_count).similarity
+
+        scores = job.step("Choosing atlases", 0.1).in_threads(score, usable)
         names = most_similar(dict(zip((atlas.name for atlas in usable), scores, strict=True)), options.max_atlases)
         usable = [atlas for atlas in usable if atlas.name in names]
     in_template = placement.warp.indices(fixed.grid, shared)
@@ -115,7 +119,11 @@ def register_through(
             refine, [(atlas, template.warps[atlas.name]) for atlas in usable], spilled, runs_in_threads(backend)
         )
     else:
-        outcomes = job.in_threads(lambda atlas: spilled(carried(fixed, in_template, atlas)), usable)
+
+        def match(atlas: Atlas) -> Outcome:
+            return spilled(matched(fixed, atlas, Shapes.of(atlas), carried(in_template, atlas), label_count))
+
+        outcomes = job.in_threads(match, usable)
     for atlas, outcome in zip(usable, outcomes, strict=True):
         alignment.add(atlas.name, outcome)
     alignment.screen(label_count)
@@ -133,4 +141,4 @@ def _refined(
         )
     except RegistrationError as error:
         return str(error)
-    return judged(fixed.array, atlas.warped(indices, label_count), label_count)
+    return matched(fixed, atlas, Shapes.of(atlas), indices, label_count)

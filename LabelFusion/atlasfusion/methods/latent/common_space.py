@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 import SimpleITK as sitk
@@ -11,15 +12,18 @@ from ...data.case import Case
 from ...data.library import Library
 from ...data.structure import Structure
 from ...geometry.frame import image_on
-from ...geometry.grid import Array, Grid, Volume, pasted, union, whole
+from ...geometry.grid import Array, Grid, Volume, pasted, transform_points, union, whole
 from ...geometry.resample import index_field, inside, sample
 from ...geometry.warp import Warp
+from ...measures.field_of_view import Landing, Shapes
 from ...options.methods import LatentOptions
 from ...pipeline.abstain import abstain
+from ...pipeline.assess import assess_without_atlases
 from ...pipeline.read import Target
 from ...pipeline.write import scan_case
 from ...registration.alignment import Alignment
 from ...registration.backends import resolve_backend
+from ...registration.landing import landed
 from ...registration.pair import footprint
 from ...registration.template import build_template
 from ...runtime.job import Job
@@ -81,6 +85,24 @@ class CommonSpace:
                 total += shares * votes
         return total / total.sum(axis=0)
 
+    @functools.cached_property
+    def _landings(self) -> list[Landing]:
+        """Of the atlases, here."""
+        return [
+            landed(Shapes.of(atlas), atlas.labels.grid, self._indices(atlas.name, atlas.labels.grid), self.grid)
+            for atlas in self._atlases
+            if atlas.name not in self.failed
+        ]
+
+    def _landings_in(self, warp: Warp | None, scan: Grid) -> list[Landing]:
+        """Of the atlases, carried on to a scan."""
+        if not warp:
+            return self._landings
+        return [
+            Landing(own.shapes, transform_points(scan.affine, warp.carry(own.indices(warp.grid), scan)))
+            for own in self._landings
+        ]
+
     def image(self, values: Array) -> sitk.Image:
         return image_on(values, self.grid, 2 if self.grid.planar else 3)
 
@@ -95,9 +117,6 @@ class CommonSpace:
         reached = inside(indices, self.grid.shape)
         labels = np.where(reached, probabilities.argmax(axis=0), 0).astype(np.uint16)
         confidence = np.where(reached, probabilities.max(axis=0), np.float32(1))
-        return scan_case(
-            target,
-            pasted(labels, region, whole_grid.shape),
-            pasted(confidence, region, whole_grid.shape, fill=1),
-            structures,
-        )
+        labels = pasted(labels, region, whole_grid.shape)
+        assessment = assess_without_atlases(target, labels, structures, self._landings_in(warp, whole_grid))
+        return scan_case(target, labels, pasted(confidence, region, whole_grid.shape, fill=1), structures, assessment)
