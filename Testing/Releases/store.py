@@ -83,6 +83,10 @@ def store_network():
     write_library(Path("slices/targets"), [(without_noise(scan), truth)])
     with tiny_training(60):
         atlasfusion.train(atlases="slices/library", output="models/network.npz", preset="best", **OPTIONS)
+        scan = "slices/targets/images/a0.nii.gz"
+        atlasfusion.segment(scan, atlases="slices/library", model="models/network.npz", **OPTIONS).save(
+            "slices/voted.nii.gz"
+        )
 
 
 def store_outputs():

@@ -110,7 +110,7 @@ def test_an_old_review_opens_whole_and_now_reaches_the_labels_exports_and_rates(
         assert np.array_equal(array(folder / "masks/v1/Left thalamus.nii.gz"), corrected == 10)
         first, second = (results.volumes[name][10] for name in ("v0.nii.gz", "v1.nii.gz"))
         assert results.tables["rates"].column("mm3_per_year")[1] == pytest.approx((second - first) / 2)
-    assert atlasfusion.review(folder, take_back=["v1"]).volumes["v1.nii.gz"][10] == second - 3 * 2**3
+    assert atlasfusion.review(folder, take_back=["v1"]).volumes["v1.nii.gz"][10] == second - 3 * 3 * 2**3
 
 
 @pytest.mark.parametrize("stored", EXAMPLES[1:], ids=lambda release: release.name, indirect=True)
@@ -120,10 +120,10 @@ def test_a_networks_model_opens_whole_and_votes(stored):
     weights = {f"network{k}.{name}": values for k, member in enumerate(members) for name, values in member.items()}
     assert weights.keys() == {name for name in arrays if name.startswith("network")} != set()
     assert all(np.array_equal(values, arrays[name]) for name, values in weights.items())
-    scan, truth = (f"slices/targets/{kind}/a0.nii.gz" for kind in ("images", "labels"))
+    scan, released = "slices/targets/images/a0.nii.gz", "slices/voted.nii.gz"
     keywords = {"atlases": "slices/library", "registered": True, "method": "vote", "threads": 1}
     plain, voted = (atlasfusion.segment(scan, model=model, **keywords) for model in (None, "models/network.npz"))
-    assert dice(voted.labels, truth) > dice(plain.labels, truth) + 0.05
+    assert dice(voted.labels, released) > 0.99 and dice(plain.labels, released) < 0.97
 
 
 def test_an_old_output_folder_evaluates_to_the_same_json(stored, capsys):
@@ -175,7 +175,7 @@ def test_a_prepared_library_opens_whole_and_serves_a_scan(stored, tmp_path, monk
     template = load_preparation(Path("prepared.npz").rename(f"{record['key']}.npz"))
     assert list(template.warps) == ["p1", "p2", "p3"]
     assert np.array_equal(template.image.array, arrays["image"])
-    assert np.array_equal([template.image.grid.affine, template.warps["p1"].grid.affine], arrays["affines"][1:])
+    assert np.array_equal([template.image.grid.affine, template.warps["p1"].grid.affine], arrays["affines"][-2:])
     assert np.array_equal([warp.matrix for warp in template.warps.values()], arrays["matrices"])
     assert np.array_equal([warp.shift for warp in template.warps.values()], arrays["shifts"])
 

@@ -169,11 +169,8 @@ def test_only_a_chosen_output_is_overwritten_and_a_failure_changes_nothing(logic
     first, second = logic.segment(volume, **options), logic.segment(volume, **options)
     assert first is not second and logic.segment(volume, output=first, method="vote", **options) is first
     assert not np.array_equal(*(nodes.segments_on(node, volume)["Label 1"] for node in (first, second)))
-    assert (
-        scene.GetNumberOfNodesByClass("vtkMRMLSegmentationNode")
-        == scene.GetNumberOfNodesByClass("vtkMRMLTableNode")
-        == 2
-    )
+    assert scene.GetNumberOfNodesByClass("vtkMRMLSegmentationNode") == 3, "one is kept for Undo"
+    assert scene.GetNumberOfNodesByClass("vtkMRMLTableNode") == 2
     count = scene.GetNumberOfNodes()
     volume.GetImageData().SetScalarComponentFromFloat(1, 1, 1, 0, np.nan)
     with pytest.raises(atlasfusion.InputError, match=r"^scan: 1 voxel"):

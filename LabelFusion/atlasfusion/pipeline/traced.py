@@ -36,18 +36,20 @@ class AtlasTracing(NamedTuple):
 
 
 def tracing_of(target: Target, library: Library, rater: str = "") -> AtlasTracing | None:
-    """The tracing of the atlas that has this scan's voxels in the same places, whatever its name and format."""
-    scan = target.scan.original or target.scan
+    """The tracing of the atlas that has this scan's voxels in the same places, whatever its name and format.
+
+    None also if several atlases have them and are traced differently. Their tracings are then fused.
+    """
+    scan, found = target.scan.original or target.scan, []
     for atlas, own in zip(library.atlases, library.scans, strict=True):
         own = own.original or own
         if own.grid.same_as(scan.grid) and np.array_equal(own.values, scan.values, equal_nan=True):
             as_read = atlas.labels.array, atlas.ignored.array if atlas.ignored else None
             labels, ignored = library.full_size.get(atlas.name, as_read)
-            if not rater:
-                return AtlasTracing(atlas.name, labels, ignored, atlas.untraced)
-            if atlas.name in library.tracings.get(rater, {}):
-                return AtlasTracing(atlas.name, library.tracings[rater][atlas.name], ignored, atlas.untraced)
-    return None
+            drawn = library.tracings.get(rater, {}).get(atlas.name) if rater else labels
+            if drawn is not None:
+                found.append(AtlasTracing(atlas.name, drawn, ignored, atlas.untraced))
+    return found[0] if found and all(np.array_equal(own.labels, found[0].labels) for own in found) else None
 
 
 def with_tracing(target: Target, tracing: AtlasTracing, library: Library, computed: Case | None = None) -> Case:

@@ -120,7 +120,7 @@ class FolderOutput(Output):
         for name, case in list(self._study.cases.items()):
             if name == rater_of(name) + old:
                 case.scan_replaced = scan_replaced
-                self._study.rename(case, rater_of(name) + new)
+                self._study.give_name(case, rater_of(name) + new)
         if scan_replaced:
             self._study.notes.append(f"The scan of {old} is now another. The result for the earlier one is {new}.")
 

@@ -359,7 +359,7 @@ class Study:
         self.cases[record.name] = record
         self._settle(record, exports, case.labels)
 
-    def rename(self, record: CaseRecord, name: str) -> None:
+    def give_name(self, record: CaseRecord, name: str) -> None:
         """Give a case and all its files another name, with the same suffix."""
         self._begin_change()
         old, new = files_of(record), file_names(name, files_of(record).maps)

@@ -1,7 +1,6 @@
 import shutil
 
 import numpy as np
-import pytest
 from pydicom import uid
 
 import atlasfusion
@@ -95,8 +94,6 @@ def test_an_export_is_a_library_and_a_batch_as_it_is(tmp_path):
         series, contours = patient(seed)
         save_all([*series, contours], tmp_path / "export", f"DOE_{seed}_")
     results = voted(tmp_path / "export", tmp_path / "export", output=tmp_path / "out")
-    assert [np.count_nonzero(array(result.labels)) for result in results.values()] == [3, 3, 3]
-    assert sorted(atlasfusion.evaluate(tmp_path / "out", tmp_path / "export").table.column("jaccard")) == pytest.approx(
-        [2 / 3, 3 / 4, 1], abs=1e-5
-    )
+    assert sorted(np.count_nonzero(array(result.labels)) for result in results.values()) == [2, 3, 4]
+    assert atlasfusion.evaluate(tmp_path / "out", tmp_path / "export").table.column("jaccard") == [1, 1, 1]
     assert "DOE_" not in (tmp_path / "out/report.html").read_text("utf-8")

@@ -155,7 +155,7 @@ def test_masks_of_255():
 
 def test_a_label_that_only_one_atlas_has():
     labels = [np.minimum(VALUES % 3, top).astype(np.float32) for top in (1, 1, 2)]
-    result = voted(scan(0), [(scan(k), image(own)) for k, own in enumerate(labels)])
+    result = voted(scan(3), [(scan(k), image(own)) for k, own in enumerate(labels)])
     assert np.array_equal(array(result.labels), labels[2])
     assert "3 atlases have Label 2 (1)" in result.warnings[0]
 
