@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -116,7 +117,7 @@ def share_on_cutting_edge(labels: Volume, label_count: int, landings: Sequence[L
     shares[shares < CUT] = 0
     parts = _parts(labels) if shares.any() else {}
     for axis in np.flatnonzero(shares.any(axis=(0, 2))).tolist():
-        of_atlases = [_ends_in(landing, grid, axis) for landing in landings]
+        of_atlases = _ends_of_most(landings, grid, axis)
         for label, side in np.argwhere(shares[:, axis]).tolist():
             if ends := [own[label][side] for own in of_atlases if label in own]:
                 usual = _End(*np.median(ends, axis=0))
@@ -135,10 +136,16 @@ def _ends_alike(section: float, length: float, usual: _End) -> bool:
     )
 
 
-def _ends_in(landing: Landing, grid: Grid, axis: int) -> dict[int, list[_End]]:
+def _ends_of_most(landings: Sequence[Landing], grid: Grid, axis: int) -> list[dict[int, list[_End]]]:
+    """Of the atlases that lie the commonest way along an axis. One that settled on its side shows other ends."""
+    ways = [landing.axis_along(grid, axis) for landing in landings]
+    commonest = statistics.multimode(ways)
+    return [_ends_in(own, grid, axis, *way) for own, way in zip(landings, ways, strict=True) if way in commonest]
+
+
+def _ends_in(landing: Landing, grid: Grid, axis: int, own_axis: int, is_reversed: bool) -> dict[int, list[_End]]:
     """By label, how an atlas's structures end toward the first and the last face along an axis of a scan."""
     shapes = landing.shapes
-    own_axis, is_reversed = landing.axis_along(grid, axis)
     sections = shapes.ends[:, own_axis, :: -1 if is_reversed else 1]
     along = landing.indices(grid)[axis]
     beyond = np.mean([along < -0.5, along > grid.shape[axis] - 0.5], axis=2)

@@ -216,7 +216,7 @@ def _assess_cuts(
     found.cut = np.flatnonzero(cut).tolist()
 
     def named(chosen: Array) -> str:
-        return listed([names[label] for label in np.flatnonzero(chosen)])
+        return listed([names[label] for label in np.flatnonzero(chosen).tolist()])
 
     if by_mask := named(masked):
         found.warnings.append(f"The mask or region cuts {by_mask}, so do not take the volume for the whole.")

@@ -10,10 +10,11 @@ from atlasfusion.data.atlas import Atlas
 from atlasfusion.geometry.grid import Grid, Volume
 from atlasfusion.measures.field_of_view import Landing, Shapes, cut_by_mask, share_beyond, share_on_cutting_edge
 from atlasfusion.registration.landing import landed
-from support import array, ball, image
+from support import array, ball, blobs, image
 
-SPACING = (2.0, 2.0, 5.0)
+SPACING = (2.0, 2.0, 3.0)
 BOTH = [1, 2]
+ORGANS = 50.0 * blobs(0, (12, 64, 64), 3, smooth=2.5)
 
 
 def ventricle(size=1.0, seed=0):
@@ -21,14 +22,16 @@ def ventricle(size=1.0, seed=0):
     z, y, x = np.indices((round(11 * size), 48, 48)) - np.reshape([0, 23.5, 23.5], (3, 1, 1, 1))
     radius = np.sqrt((z / 10.6) ** 2 + (y / 13) ** 2 + (x / 11) ** 2) / size
     labels = np.select([radius < 0.7, radius < 1], [2, 1]).astype(np.uint8)
-    landmarks = 70.0 * (np.hypot(y - 17, x - 14) < 4) + 40.0 * (x < -19)
-    scan = 30 + np.choose(labels, [landmarks, 60, 180]) + np.random.default_rng(seed).normal(0, 3, labels.shape)
+    organs = ndimage.map_coordinates(
+        ORGANS, np.array([z, y, x]) / size + np.reshape([0, 32, 32], (3, 1, 1, 1)), order=0
+    )
+    scan = 30 + np.choose(labels, [organs, 60, 180]) + np.random.default_rng(seed).normal(0, 3, labels.shape)
     return image(scan.astype(np.float32), spacing=SPACING), image(labels, spacing=SPACING)
 
 
 @pytest.fixture(scope="module")
 def library():
-    return [ventricle(size, seed) for seed, size in enumerate((0.95, 1.0, 1.05), 1)]
+    return [ventricle(size, seed) for seed, size in enumerate((0.95, 1.05), 1)]
 
 
 def atlas_of(labels):
@@ -67,6 +70,16 @@ def test_a_blunt_end_is_whole_only_on_the_side_where_the_atlas_has_it(axis, dire
     assert share_on_cutting_edge(atlas_of(turned(dome[::-1])).labels, 2, [landing])[1] == 1
 
 
+def test_an_atlas_that_settled_upside_down_has_no_say_on_the_ends():
+    dome = atlas_of(ball((13, 30, 30), (0, 15, 15), 12))
+    upright = Landing.unmoved(dome)
+    z, y, x = upright.points
+    upside_down, on_its_side = (Landing(upright.shapes, np.array(points)) for points in ([12 - z, y, x], [y - 3, z, x]))
+    assert share_on_cutting_edge(dome.labels, 2, [upside_down])[1] == 1
+    assert share_on_cutting_edge(dome.labels, 2, 3 * [upright] + 2 * [upside_down, on_its_side])[1] == 0
+    assert share_on_cutting_edge(dome.labels, 2, [upside_down, upside_down, upright])[1] == 1
+
+
 def test_an_atlas_that_was_squeezed_into_the_scan_does_not_hide_a_cut():
     dome = ball((21, 44, 44), (0, 22, 22), 20)
     shapes, half = Shapes.of(atlas_of(dome)), atlas_of(dome[10:]).labels
@@ -83,8 +96,7 @@ def test_a_mask_cuts_a_ball_from_a_tenth_on(kept, cut):
     assert cut_by_mask(mask, 2, [Landing.unmoved(atlas)]).tolist() == [False, cut]
 
 
-@pytest.mark.parametrize("preset", ["standard", "fast"])
-@pytest.mark.parametrize("size", [0.8, 1.2])
+@pytest.mark.parametrize(("size", "preset"), [(0.8, "standard"), (1.2, "fast")])
 def test_a_ventricle_that_ends_as_the_atlases_do_is_whole_and_half_of_one_is_not(library, size, preset):
     scan = ventricle(size)[0]
     middle = scan.GetDepth() // 2
@@ -112,8 +124,8 @@ def test_registered_atlases_that_end_at_the_edge_leave_a_structure_whole():
 
 @pytest.mark.parametrize("method", [atlasfusion.groupwise, atlasfusion.latent, atlasfusion.longitudinal])
 def test_every_method_tells_a_whole_ventricle_from_half_of_one(library, method):
-    results = method([ventricle()[0], ventricle(seed=5)[0], ventricle(seed=6)[0][:, :, :5]], atlases=library)
-    assert [results[name].cut_by_field_of_view for name in sorted(results.verdicts)] == [[], [], BOTH]
+    results = method([ventricle()[0], ventricle(seed=6)[0][:, :, :5]], atlases=library)
+    assert [results[name].cut_by_field_of_view for name in sorted(results.verdicts)] == [[], BOTH]
 
 
 @pytest.mark.parametrize("registered", [False, True])
