@@ -139,7 +139,7 @@ class FolderOutput(Output):
         path = self._study.folder / "labels" / name
         if name in self._study.cases or not path.is_file():
             return None
-        reviews = self._study.reviews_of(name, self._places[name][1].content)
+        reviews = self._study.decisions.on(name, self._places[name][1].content)
         was_accepted = reviews and reviews[-1].decision == "accepted"
         return path if was_accepted or not self._study.ledger.is_ours(f"labels/{name}") else None
 

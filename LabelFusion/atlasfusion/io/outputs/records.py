@@ -23,8 +23,16 @@ Record = TypeVar("Record")
 Json = Any
 
 
-class DamagedRecordError(InputError):
+class _DamagedError(InputError):
     """A record is missing or unreadable. One that a newer release wrote is refused with a plain `InputError`."""
+
+
+def if_sound(read: Callable[[Path], Record], path: Path) -> Record | None:
+    """Read a record, or give None if it is missing or damaged."""
+    try:
+        return read(path)
+    except _DamagedError:
+        return None
 
 
 def write_run(path: Path, run: Run) -> None:
@@ -73,7 +81,9 @@ def _case_from_json(stored: Json) -> CaseRecord:
     fields["label_confidence"] = _by_label(stored["label_confidence"])
     fields["label_expected_dice"] = _by_label(stored.get("label_expected_dice", {}))
     fields["atlases"] = [AtlasUse(**atlas) for atlas in stored["atlases"]]
-    fields["files"] = CaseFiles(**stored["files"])
+    fields["files"] = files = CaseFiles(**stored["files"])
+    if files.labels:  # a result in a scene has none
+        _require_within([files.labels, f"labels/{stored['name']}", files.correction, *files.made(), *files.exported()])
     if "timepoint" in stored:
         fields["timepoint"] = Timepoint(**stored["timepoint"])
     if "review" in stored:
@@ -128,8 +138,15 @@ def _review_from_json(stored: Json) -> Review:
     correction = None
     if fields := stored["correction"]:
         volumes = {value: float(volume) for value, volume in _by_label(fields["volumes"]).items()}
+        _require_within([fields["file"]])
         correction = Correction(fields["file"], volumes, {value: fields["names"][str(value)] for value in volumes})
     return Review(**{**_known_fields(Review, stored), "correction": correction})
+
+
+def _require_within(files: list[str]) -> None:
+    """Others may be able to write in a study, so a record must not lead us to files outside it."""
+    if any(path.anchor or ".." in path.parts for path in map(Path, files)):
+        raise ValueError(files)
 
 
 def _structures(stored: Json) -> dict[int, Structure]:
@@ -160,5 +177,5 @@ def _read(path: Path, convert: Callable[[Json], Record]) -> Record:
         if int(stored["format_version"]) <= FORMAT_VERSION:
             return convert(stored)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        raise DamagedRecordError(f"{path}: it is missing or damaged. Restore it from a backup.") from None
+        raise _DamagedError(f"{path}: it is missing or damaged. Restore it from a backup.") from None
     raise InputError(f"{path}: a newer AtlasFusion wrote it. Update AtlasFusion.")

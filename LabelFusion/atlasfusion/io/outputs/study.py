@@ -9,24 +9,21 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import datetime
-import itertools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import SimpleITK as sitk
 
-from ...data.case import Case, CaseRecord, rater_of
-from ...data.review import Correction, Decision, Review
+from ...data.case import Case, CaseRecord
+from ...data.review import Decision, Review
 from ...data.run import Run
 from ...data.table import listed
 from ...errors import AtlasFusionError, InputError, bad_input
 from ..formats.images import read_image, write_image
 from ..formats.label_names import write_color_table
-from ..formats.segmentations import layered_image, write_segmentation
+from ..formats.segmentations import write_segmentation
 from ..formats.tables import write_table
 from ..paths import (
     explaining_failure,
@@ -35,7 +32,6 @@ from ..paths import (
     remove,
     remove_folder,
     require_writable,
-    safe_name,
     stamp,
     write_text,
 )
@@ -54,17 +50,16 @@ from .case_files import (
 from .change import change_map
 from .checks import STATE, table_files
 from .corrections import Labels, edits_in, frame_of, holds, is_as_computed, read_labels
+from .decisions import DECISIONS, Decisions
 from .exports.write import export_case
 from .ledger import Ledger
 from .lock import locked
 from .records import (
-    DamagedRecordError,
+    if_sound,
     name_structures,
     read_case_record,
-    read_reviews,
     read_run,
     write_case_record,
-    write_reviews,
     write_run,
 )
 from .report.page import render_report
@@ -73,9 +68,6 @@ from .summary import volumes_table
 
 _RUNS = f"{STATE}/runs.json"
 _LEDGER = f"{STATE}/written"
-_DECISIONS = "review/decisions.json"
-_SPARE_DECISIONS = f"{STATE}/decisions.json"
-Found = TypeVar("Found")
 
 
 @contextlib.contextmanager
@@ -121,34 +113,26 @@ class Study:
         """With the notes, about what was done since it was opened. They are not stored."""
         self.unusable: dict[str, str] = {}
         """By case, why what a person saved as its labels cannot be read. Such a case is left alone, and out."""
-        self._reviews = self._read_reviews()
-        summary, index = (_if_sound(read_run, folder / name) for name in ("run.json", _RUNS))
+        mode = (folder / STATE).stat().st_mode if (folder / STATE).exists() else 0o777
+        self.ledger = Ledger(folder, folder / _LEDGER, private_bits=~mode & 0o077)
+        self.decisions = Decisions(folder, self.ledger)
+        summary, index = (if_sound(read_run, folder / name) for name in ("run.json", _RUNS))
         self.runs = own.runs if (own := index or summary) else []
         self._unsaved: set[str] = set()
         self.cases = self._read_cases(summary)
         """As they were computed, each with its review."""
         for record in self.cases.values():
-            record.review = self._review_of(record)
+            record.review = self.decisions.in_force(record)
         self._has_tables = summary is not None and not self._unsaved and (folder / "volumes.csv").is_file()
         self._listed = {case.name for case in summary.cases} if summary else set()
         self._is_changing = False
-        mode = (folder / STATE).stat().st_mode if (folder / STATE).exists() else 0o777
-        self.ledger = Ledger(folder, folder / _LEDGER, private_bits=~mode & 0o077)
-
-    def _read_reviews(self) -> list[Review]:
-        """All that were ever made, oldest first. Decisions that no copy gives are never written over."""
-        copies = [path for path in (self.folder / _DECISIONS, self.folder / _SPARE_DECISIONS) if path.exists()]
-        sound = [reviews for path in copies if (reviews := _if_sound(read_reviews, path)) is not None]
-        if copies and not sound:
-            raise bad_input(copies[0], "it is damaged", "Restore it from a backup, or move it away to review anew")
-        return max(sound, key=len, default=[])
 
     def _read_cases(self, summary: Run | None) -> dict[str, CaseRecord]:
         """From their own records. `run.json` stands in for one that is lost, and completes those of version 1."""
         cases = {case.name: case.computed or case for case in summary.cases} if summary else {}
         self._unsaved = set(cases)
         for path in sorted((self.folder / STATE).glob("*.*.json")):
-            if not (record := _if_sound(read_case_record, path)):
+            if not (record := if_sound(read_case_record, path)):
                 continue
             if record.structures:
                 self._unsaved.discard(record.name)
@@ -160,22 +144,6 @@ class Study:
                 self._unsaved.add(record.name)
             cases[record.name] = record
         return cases
-
-    def reviews_of(self, name: str, content: str | None) -> list[Review]:
-        """Every decision on this scan, oldest first."""
-        return [
-            review
-            for review in self._reviews
-            if (review.scan_hash or review.name) == (content or name) and rater_of(review.name) == rater_of(name)
-        ]
-
-    def _review_of(self, record: CaseRecord) -> Review | None:
-        for review in reversed(self.reviews_of(record.name, record.content)):
-            if review.decision != "accepted" or review.labels_sha256 == record.labels_sha256:
-                return review if review.decision else None
-            if review.name == record.name:  # else it was on a copy of the scan
-                break
-        return None
 
     def has(self, record: CaseRecord) -> bool:
         """Deleting an undecided case's labels takes it out of the study, until a run makes them again."""
@@ -207,7 +175,7 @@ class Study:
         if self.cases and not (self.folder / _LEDGER).exists():  # version 1 had none
             made = [file for case in self.cases.values() for file in files_of(case).made()]
             images = [f"{name}.nrrd" for run in self.runs for name in run.images]
-            self.ledger.vouch([*made, *images, "run.json", "report.html", _DECISIONS])
+            self.ledger.vouch([*made, *images, "run.json", "report.html", DECISIONS])
         if self._unsaved:
             self._begin_change()
         for record in list(self.cases.values()):
@@ -262,10 +230,7 @@ class Study:
         self.save(record)
 
     def decide(self, name: str, decision: Decision | None, corrected: Labels | None = None) -> Review:
-        """Store a decision on a case's scan. None returns to the labels as they were computed.
-
-        Without new labels an earlier correction carries over, and to accept that counts as "corrected".
-        """
+        """Store a decision on a case's scan. None returns to the labels as they were computed."""
         record = self.cases[name]
         review = self._record(record, decision, corrected and corrected.on(frame_of(self.folder, record), name))
         for case in [case for case in self.cases.values() if case.content == record.content]:  # and any copy of it
@@ -273,48 +238,15 @@ class Study:
         return review
 
     def _record(self, record: CaseRecord, decision: Decision | None, corrected: Labels | None) -> Review:
-        """Decisions are only ever appended, and a file of corrected labels is never replaced."""
         self._begin_change()
-        correction = record.review.correction if record.review and decision else None
+        correction = None
         if corrected:
-            correction = self._write_correction(record, corrected)
-        review = Review(
-            name=record.name,
-            decision="corrected" if correction and decision == "accepted" else decision,
-            correction=correction,
-            scan_hash=record.content,
-            labels_sha256=record.labels_sha256,
-            date=datetime.datetime.now().astimezone().isoformat(sep=" ", timespec="seconds"),
-        )
-        with self.ledger.writing() as draft:
-            write_reviews(draft / _DECISIONS, [*self._reviews, review])
-        self._reviews.append(review)
-        write_reviews(self.folder / _SPARE_DECISIONS, self._reviews)
+            correction = self.decisions.write_correction(record, corrected, self.standing().structures)
+        review = self.decisions.add(record, decision, correction)
         for case in self.cases.values():
             if case.content == record.content:
-                case.review = self._review_of(case)
+                case.review = self.decisions.in_force(case)
         return review
-
-    def _write_correction(self, record: CaseRecord, labels: Labels) -> Correction:
-        """A structure that the person added gets the value that its name has in the study, or one of its own."""
-        known = self.standing().structures
-        by_name = {own.name: value for value, own in known.items() if value not in labels.structures}
-        spare = itertools.count(max([*known, *labels.structures], default=0) + 1)
-        new = {
-            value: by_name.pop(own.name, 0) or (next(spare) if known.get(value, own).name != own.name else value)
-            for value, own in labels.structures.items()
-            if value not in record.structures and own.name != f"Label {value}"
-        }
-        labels = labels.renumbered(new)
-        base = "/".join(map(safe_name, base_of(record.name).split("/")))
-        files = (f"review/corrected/{base}.{number}.seg.nrrd" for number in itertools.count(1))
-        used = {review.correction.file for review in self._reviews if review.correction}
-        file = next(file for file in files if file not in used and not (self.folder / file).exists())
-        with self.ledger.writing() as draft:
-            write_segmentation(draft / file, layered_image(labels.layers, labels.grid), labels.structures)
-        every = {**record.structures, **labels.structures}  # one that was deleted has no volume
-        volumes = labels._replace(structures=every).volumes()
-        return Correction(file, volumes, {value: structure.name for value, structure in every.items()})
 
     def enter(self, run: Run) -> None:
         """Make this the latest run, in place of an equal one. Any tables and plots replace those of its command."""
@@ -355,7 +287,7 @@ class Study:
         write_image(self.folder / files.picture, sitk.GetImageFromArray(case.picture, isVector=True))
         write_segmentation(self.folder / computed_file(record.name), case.labels, case.structures)
         record.labels_sha256 = image_hash(self.folder / computed_file(record.name))
-        record.review = self._review_of(record)
+        record.review = self.decisions.in_force(record)
         self.cases[record.name] = record
         self._settle(record, exports, case.labels)
 
@@ -509,13 +441,6 @@ class Study:
             write_text(draft / "report.html", render_report(study, pictures))
         with self.ledger.writing() as draft:  # last, since it says that the others are there
             write_run(draft / "run.json", study)
-
-
-def _if_sound(read: Callable[[Path], Found], path: Path) -> Found | None:
-    try:
-        return read(path)
-    except DamagedRecordError:
-        return None
 
 
 def _is_drawn(record: CaseRecord) -> bool:

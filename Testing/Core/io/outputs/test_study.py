@@ -168,3 +168,10 @@ def test_results_that_cannot_be_counted_together_are_refused(folder):
     with refused("cannot be counted with those of 'library validate'"):
         atlasfusion.library.validate(folder / "library", output=folder / "out", **QUICK)
     assert len(volumes(folder / "out")) == 3
+
+
+def test_a_record_that_leads_out_of_the_study_counts_as_damaged(folder):
+    segment(folder)
+    record, scan = folder / f"out/.atlasfusion/{A}.json", (folder / "scans" / A).read_bytes()
+    record.write_text(record.read_text().replace(f'"labels/{A}"', f'"../scans/{A}"'))
+    assert segment(folder, method="joint")[1] == ["a", "b", "c"] and (folder / "scans" / A).read_bytes() == scan
