@@ -40,9 +40,9 @@ def ball(shape, centre, radius):
     return (np.linalg.norm(offsets, axis=0) <= radius).astype(np.uint8)
 
 
-def registered_case(seed, count=4, shape=(14, 16, 18), labels=4):
+def registered_case(seed, count=4, shape=(14, 16, 18), labels=4, smooth=2.5):
     """A scan, its true labels, and atlases on its grid whose shapes and intensities are each a little off."""
-    random, truth = np.random.default_rng(seed), blobs(seed, shape, labels, smooth=2.5)
+    random, truth = np.random.default_rng(seed), blobs(seed, shape, labels, smooth)
 
     def scan_of(values):
         clean = ndimage.gaussian_filter(100.0 * values + 50, 0.6)

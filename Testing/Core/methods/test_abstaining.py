@@ -21,6 +21,8 @@ from atlasfusion.runtime.job import start_job
 from support import array, ball, dice, image, registered_case, write_library, write_segments
 
 SCAN, TRUTH, ATLASES = registered_case(7, count=5)
+# Each structure is many voxels thick, so that a Dice does not rest on the ties along its edge.
+THICK_SCAN, THICK_TRUTH, THICK = registered_case(7, count=5, shape=(128, 128), smooth=12)
 
 
 def without(atlas, *values):
@@ -34,16 +36,17 @@ def segmented(atlases, scan=SCAN, **options):
 
 @pytest.mark.parametrize("method", ["joint", "vote", "staple", "shape"])
 def test_a_structure_that_most_atlases_lack_comes_out_as_from_those_that_have_it(method):
-    result = segmented([*(without(atlas, 2) for atlas in ATLASES[:3]), *ATLASES[3:]], method=method)
-    expected = array(segmented(ATLASES[3:], method=method).labels) == 2
+    result = segmented([*(without(atlas, 2) for atlas in THICK[:3]), *THICK[3:]], THICK_SCAN, method=method)
+    expected = array(segmented(THICK[3:], THICK_SCAN, method=method).labels) == 2
     assert dice(array(result.labels) == 2, expected) > 0.9
     assert "5 atlases have Label 2 (2). The rest abstain" in result.warnings[0]
     assert "Some atlases lack Label 2 within their field of view" in " ".join(result.notes)
 
 
 def test_atlases_that_each_traced_another_structure_leave_no_gap():
-    atlases = [without(atlas, *lacking) for lacking in ((2, 3), (1, 3), (1, 2)) for atlas in ATLASES[:2]]
-    assert dice(segmented(atlases).labels, TRUTH) > dice(segmented(ATLASES[:2]).labels, TRUTH) - 0.04
+    atlases = [without(atlas, *lacking) for lacking in ((2, 3), (1, 3), (1, 2)) for atlas in THICK[:2]]
+    partly, wholly = (dice(segmented(own, THICK_SCAN).labels, THICK_TRUTH) for own in (atlases, THICK[:2]))
+    assert partly > wholly - 0.04
 
 
 def test_a_lesion_of_one_atlas_is_given_only_to_a_scan_that_shows_it():

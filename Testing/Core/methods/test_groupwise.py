@@ -59,7 +59,9 @@ def test_lambda_zero_and_a_cohort_of_one_equal_segment(phantoms):
 
 
 def test_the_cohort_helps_and_weights_are_solved_once(monkeypatch):
-    atlas, *cohort = registered_case(1, count=9)[2]
+    # With their noise, some scans would be too unlike the rest to get neighbours.
+    cases = registered_case(1, count=9)[2]
+    atlas, *cohort = [(image(ndimage.gaussian_filter(array(scan), 0.7)), labels) for scan, labels in cases]
     scans, calls, weigh = [scan for scan, _ in cohort], [], cohort_fusion.weigh_with
     monkeypatch.setattr(cohort_fusion, "weigh_with", lambda *arguments: calls.append(1) or weigh(*arguments))
     results = [
@@ -79,7 +81,7 @@ def test_as_published_equals_the_papers_equations():
     cases = registered_case(1, count=6, shape=(40, 48), labels=6)[2]
     atlases, scans = cases[:3], [scan for scan, _ in cases[3:]]
     keywords = {"atlases": atlases, "registered": True, "search_radius": 0}
-    keywords |= {"brightness": 0, "alpha": 0.1}
+    keywords |= {"brightness": 0, "alpha": 0.1, "cleaning": "no"}
     labels = [array(result.labels) for result in atlasfusion.segment(scans, **keywords).values()]
 
     def patches(values):

@@ -43,7 +43,7 @@ def test_the_atlas_is_learned_from_the_cohort(tmp_path):
     random, shape = np.random.default_rng(0), (40, 40)
     truths = [ball(shape, (20, 20), radius) for radius in (8.5, 9, 9.5, 9)]
     scans = [image((truth + random.normal(0, 0.2, shape)).astype(np.float32)) for truth in truths]
-    keywords = {"atlases": [(scans[0], image(ball(shape, (20, 22), 8)))], "registered": True}
+    keywords = {"atlases": [(scans[0], image(ball(shape, (20, 24), 8)))], "registered": True}
     runs = [
         atlasfusion.latent(scans, **keywords, **o)
         for o in ({"iterations": 0}, {"fixed_atlas": True, "iterations": 5}, {"output": tmp_path, "iterations": 5})
@@ -64,8 +64,8 @@ def test_a_sphere_grows_into_the_structure():
     statistics = sitk.LabelShapeStatisticsImageFilter()
     statistics.Execute(cohort[0][1])
     left, posterior, superior = statistics.GetCentroid(10)
-    keywords = {"sphere": (-left, -posterior, superior, 9), "effort": "low"}
-    runs = [atlasfusion.latent([scan for scan, _ in cohort], **keywords, iterations=count) for count in (0, None)]
+    keywords = {"sphere": (-left, -posterior, superior, 8), "effort": "low"}
+    runs = [atlasfusion.latent([scan for scan, _ in cohort], **keywords, iterations=count) for count in (0, 30)]
     start, end = (
         np.mean([dice(r.labels, truth == 10) for r, (_, truth) in zip(run.values(), cohort, strict=True)])
         for run in runs

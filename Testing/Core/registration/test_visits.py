@@ -12,8 +12,16 @@ from atlasfusion.registration.visits import follow_change
 @pytest.mark.parametrize("shape, spacing", [((1, 48, 48), (1, 1, 1)), ((16, 32, 32), (2, 1, 1))])
 @pytest.mark.parametrize("shrinking", [0, 0.01, 0.03])
 def test_a_slight_shrinking_is_found_despite_a_bias_field(shape, spacing, shrinking):
-    grid, random = Grid(shape, np.diag([*spacing, 1.0])), np.random.default_rng(0)
-    texture = ndimage.gaussian_filter(random.normal(size=shape), 1.5)
+    """The mean of eight textures, since the strain found in one varies by 4%."""
+    strain, round_trip = np.mean([followed(shape, spacing, shrinking, seed) for seed in range(8)], axis=0)
+    assert strain == pytest.approx(-shrinking, rel=0.1, abs=3e-4)
+    assert round_trip < 0.02
+
+
+def followed(shape, spacing, shrinking, seed):
+    """The strain that is found, and the largest error in voxels of going there and back."""
+    grid, random = Grid(shape, np.diag([*spacing, 1.0])), np.random.default_rng(seed)
+    texture = ndimage.gaussian_filter(random.normal(size=shape), (1, 1.5, 1.5))
     first = (0.5 + 0.1 * texture / texture.std()).astype(np.float32)
     voxels = np.indices(shape, np.float32)
     from_centre = voxels - (np.reshape(shape, (3, 1, 1, 1)) - 1) / 2
@@ -24,6 +32,5 @@ def test_a_slight_shrinking_is_found_despite_a_bias_field(shape, spacing, shrink
 
     middle = tuple(slice(n // 4, n - n // 4) for n in shape)
     strains = [np.gradient(there.shift[axis], axis=axis)[middle].mean() for axis in np.flatnonzero(grid.axes)]
-    assert np.mean(strains) == pytest.approx(-shrinking, rel=0.1, abs=3e-4)
     round_trip = sample(back.indices(grid, grid), there.indices(grid, grid))
-    assert np.abs(round_trip - voxels)[:, *middle].max() < 0.02
+    return np.mean(strains), np.abs(round_trip - voxels)[:, *middle].max()
