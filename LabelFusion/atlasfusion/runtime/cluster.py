@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import operator
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -65,14 +66,19 @@ class Cluster:
             self._client.cancel(list(self._futures))
 
     def _share(self, function: Callable[[Any], Any]) -> Any:
-        """As a task and not as scattered data, which would be lost with the worker that holds it."""
+        """As a task and not as scattered data, which would be lost with the worker that holds it.
+
+        Tasks name only Python's own functions. A worker that lacks our package then reports that, and does not die.
+        """
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(_Shared, pickle.dumps(function), versions(), pure=False)
+            return self._client.submit(
+                pickle.loads, pickle.dumps(_Shared(pickle.dumps(function), versions())), pure=False
+            )
 
     def _submit(self, shared: Any, item: Any) -> Any:
         # As bytes, since Dask would take an item's tuples and dataclasses apart.
-        future = self._client.submit(_run, shared, pickle.dumps(item), pure=False)
+        future = self._client.submit(operator.call, shared, pickle.dumps(item), pure=False)
         self._futures.add(future)
         return future
 
@@ -98,14 +104,13 @@ class _Shared:
     def __sizeof__(self) -> int:
         return len(self.function)
 
-
-def _run(shared: _Shared, item: bytes) -> Any:
-    found = versions()
-    for name in sorted({*shared.wanted, *found} - {"python"}):
-        if found.get(name) != shared.wanted.get(name):
-            cause = f"it has {name} {found.get(name)}, and this computer has {shared.wanted.get(name)}"
-            raise bad_input("A worker of the cluster", cause, "Install the same versions, or results would differ")
-    return pickle.loads(shared.function)(pickle.loads(item))
+    def __call__(self, item: bytes) -> Any:
+        found = versions()
+        for name in sorted({*self.wanted, *found} - {"python"}):
+            if found.get(name) != self.wanted.get(name):
+                cause = f"it has {name} {found.get(name)}, and this computer has {self.wanted.get(name)}"
+                raise bad_input("A worker of the cluster", cause, "Install the same versions, or results would differ")
+        return pickle.loads(self.function)(pickle.loads(item))
 
 
 @functools.cache
@@ -141,7 +146,7 @@ def open_cluster(scheduler: Scheduler) -> Iterator[Cluster | None]:
 
 
 def _require_package(client: Any) -> None:
-    """The scheduler unpacks our tasks too, so it needs the package as the workers do."""
+    """Refuse a cluster that lacks the package before any work. Results pass through the scheduler, so it counts too."""
     if client.status != "running":
         raise bad_input("The scheduler", "its client is closed", "Connect again, or give its address")
     for who, run in (("The scheduler", client.run_on_scheduler), ("A worker of the cluster", client.run)):

@@ -16,6 +16,7 @@ from distributed import Client
 import atlasfusion
 from atlasfusion.commands.main import main
 from atlasfusion.io.formats.models import load_model
+from atlasfusion.runtime.cluster import open_cluster
 from support import array, registered_case
 
 
@@ -130,3 +131,14 @@ def test_a_cluster_that_lacks_the_package_is_refused(study, who):
             atlasfusion.segment(study / "cohort/images", atlases=study / "library", scheduler=client)
     with pytest.raises(atlasfusion.InputError, match="client is closed"):
         atlasfusion.segment(study / "cohort/images", atlases=study / "library", scheduler=client)
+
+
+def test_a_worker_that_joins_later_and_lacks_the_package_is_named(study):
+    with (
+        running(study, "scheduler", "--port", "0"),
+        Client(scheduler_file=str(study / "scheduler.json"), set_as_default=False) as client,
+        open_cluster(client) as cluster,
+        running(study, "worker", "--nthreads", "1", "--no-nanny", lacking="atlasfusion"),
+        pytest.raises(atlasfusion.InputError, match="A worker of the cluster: it cannot import AtlasFusion"),
+    ):
+        list(cluster.map(abs, [1]))
