@@ -22,6 +22,7 @@ from .io.outputs.summary import (
     worst_first,
 )
 from .io.paths import PathLike
+from .options.arguments import checked
 
 
 class Result:
@@ -81,7 +82,7 @@ class Result:
 
     @property
     def cut_by_field_of_view(self) -> list[int]:
-        """The label values of the structures that are not wholly in view, and whose volumes are too small."""
+        """The label values of the structures that the scan's edge or a mask cuts, and whose volumes are too small."""
         return list(self._case.record.cut_by_field_of_view)
 
     @property
@@ -135,6 +136,7 @@ class Result:
         """The share of the raters' tracings that would differ from the commonest label. Only their consensus has it."""
         return OnDemand(self._case.maps.get("disagreement", {})).get("raters")
 
+    @checked
     def save(self, output: PathLike, *, export: Collection[str] = ()) -> None:
         """Write the labels to a file with an image suffix, or everything to a folder, with any exports."""
         save_cases(output, self._run, {self.name: lambda: self._case}, {}, export)
@@ -216,6 +218,7 @@ class Results(Mapping[str, Result]):
         """What else the method measured, by the name of its CSV file."""
         return dict(self._run.tables)
 
+    @checked
     def save(self, output: PathLike, *, export: Collection[str] = ()) -> None:
         """Write everything to a folder, with any exports."""
         save_cases(output, self._run, self._cases, self.images, export)

@@ -49,7 +49,7 @@ def arguments(function, name):
 
 def returned(function, name):
     """The members of what it returns, where that class has no public name."""
-    kind = eval(function.__annotations__["return"], function.__globals__)
+    kind = eval(function.__annotations__["return"], inspect.unwrap(function).__globals__)
     if dataclasses.is_dataclass(kind) and kind.__name__ not in atlasfusion.__all__:
         yield from members(kind, f"{name}()")
 

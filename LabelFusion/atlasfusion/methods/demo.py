@@ -28,7 +28,6 @@ class Demo:
 
 def write_sample(folder: Path, spacing: float = 2.0) -> None:
     """Write phantoms as two libraries, `atlases` and `targets`."""
-    _claim(folder)
     for name, seeds in _SETS.items():
         for seed in seeds:
             for kind, image in zip(("images", "labels"), phantom(seed, spacing), strict=True):
@@ -38,7 +37,6 @@ def write_sample(folder: Path, spacing: float = 2.0) -> None:
 
 def write_rater_sample(folder: Path, spacing: float) -> None:
     """Write the library `raters`: phantoms that three simulated raters have traced."""
-    _claim(folder)
     library = folder / "raters"
     for seed in _SETS["atlases"]:
         scan, labels = phantom(seed, spacing)
@@ -74,6 +72,7 @@ def demo(
         An object with the `folder`, the `result` and its `evaluation`.
     """
     folder = Path(folder)
+    _claim(folder)
     write_sample(folder)
     scan = next((folder / "targets" / "images").iterdir())
     result = segment(scan, atlases=folder / "atlases", output=folder / "output", threads=threads, progress=progress)
