@@ -66,7 +66,7 @@ class Result:
 
     @property
     def state(self) -> str:
-        """Whose labels these are: "computed", "accepted", "corrected", "rejected", or "traced" for an atlas's own."""
+        """It is "computed", "accepted", "corrected" or "rejected", or "traced" for a person's own tracing."""
         return self._case.record.state
 
     @property

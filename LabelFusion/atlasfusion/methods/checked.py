@@ -56,9 +56,7 @@ def report(study: str, cases: Sequence[Sequence[str | None]], *, output: str, pr
     for number, (record, (labels, *images)) in enumerate(zip(described.cases, cases, strict=True)):
         progress(number / len(cases), "Drawing the report")
         picture = Path(study).with_suffix(".png")
-        write_picture(
-            picture, read_image(str(labels)), record.structures, *(Path(file) if file else None for file in images)
-        )
+        write_picture(picture, read_image(str(labels)), record.structures, *images)
         pictures[record.name] = picture.read_bytes()
     write_text(Path(output), render_report(described, pictures))
     return Exported([f"Saved as {output}"])

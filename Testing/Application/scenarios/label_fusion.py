@@ -194,7 +194,7 @@ def step_atlases_from_the_scene_with_a_region_and_a_chosen_output():
     assert not labels[:, :, :middle].any() and dice(labels, wanted * np.isin(wanted, (4, 10, 17))) > 0.65
     screenshot("scene_atlases")
 
-    region.SetCenter(bounds[1], *region.GetCenter()[1:])
+    region.SetCenter(bounds[1], bounds[2:4].mean(), bounds[4:].mean())
     panel.apply()
     both = labels_on(output, scan)
     assert np.array_equal(both[:, :, middle + 1 :], labels[:, :, middle + 1 :]) and both[:, :, :middle].any()

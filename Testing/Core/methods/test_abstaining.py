@@ -93,7 +93,7 @@ def test_ignored_voxels_are_left_to_the_other_atlases(tmp_path):
 
 
 def test_a_structure_that_no_atlas_in_use_has_is_named():
-    result = segmented([(SCAN, without((SCAN, image(TRUTH)), 2)[1]), ATLASES[0]], max_atlases=1)
+    result = segmented([(SCAN + 1, without((SCAN, image(TRUTH)), 2)[1]), ATLASES[0]], max_atlases=1)
     assert "None of the atlases that were used for it has Label 2" in " ".join(result.notes)
 
 

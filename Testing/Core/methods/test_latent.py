@@ -43,7 +43,7 @@ def test_the_atlas_is_learned_from_the_cohort(tmp_path):
     random, shape = np.random.default_rng(0), (40, 40)
     truths = [ball(shape, (20, 20), radius) for radius in (8.5, 9, 9.5, 9)]
     scans = [image((truth + random.normal(0, 0.2, shape)).astype(np.float32)) for truth in truths]
-    keywords = {"atlases": [(scans[0], image(ball(shape, (20, 24), 8)))], "registered": True}
+    keywords = {"atlases": [(scans[0] + 1, image(ball(shape, (20, 24), 8)))], "registered": True}
     runs = [
         atlasfusion.latent(scans, **keywords, **o)
         for o in ({"iterations": 0}, {"fixed_atlas": True, "iterations": 5}, {"output": tmp_path, "iterations": 5})
@@ -86,7 +86,7 @@ def discs(seed, count=3):
 
 def test_it_stops_when_the_outlines_have_settled_or_as_published_when_none_moves(tmp_path):
     scans, labels = discs(0)
-    keywords = {"atlases": [(scans[0], image(ball(labels.shape, (20, 20), 8)))], "registered": True}
+    keywords = {"atlases": [(scans[0] + 1, image(ball(labels.shape, (20, 20), 8)))], "registered": True}
 
     def changes(folder, **options):
         atlasfusion.latent(scans, **keywords, output=tmp_path / folder, **options)
@@ -102,7 +102,7 @@ def test_it_stops_when_the_outlines_have_settled_or_as_published_when_none_moves
 
 def test_a_structure_that_is_worn_away_is_named_with_the_reason():
     scans, labels = discs(1)
-    results = atlasfusion.latent(scans, atlases=[(scans[0], image(labels))], registered=True, length_weight=10)
+    results = atlasfusion.latent(scans, atlases=[(scans[0] + 1, image(labels))], registered=True, length_weight=10)
     for result in results.values():
         assert result.volumes[2] < 6 and result.volumes[1] > 150
         assert "2 shrank to under half of the start: it is too thin" in " ".join(result.warnings)
@@ -110,6 +110,6 @@ def test_a_structure_that_is_worn_away_is_named_with_the_reason():
 
 def test_an_example_that_lacks_a_structure_has_no_say_on_it():
     scans, labels = discs(2)
-    atlases = [(scan, image(labels * (labels <= most))) for scan, most in zip(scans, (2, 1, 1), strict=True)]
+    atlases = [(scan + 1, image(labels * (labels <= most))) for scan, most in zip(scans, (2, 1, 1), strict=True)]
     for result in atlasfusion.latent(scans, atlases=atlases, registered=True, iterations=0).values():
         np.testing.assert_array_equal(array(result.labels), labels)

@@ -105,7 +105,7 @@ def test_mask_and_exclusions():
 
 def test_maps_on_request(tmp_path):
     scan, _, atlases = registered_case(7)
-    atlases[1] = (scan, atlases[1][1])
+    atlases[1] = (scan + 1, atlases[1][1])  # the scan itself would keep its tracing
     result = fused(scan, atlases, posteriors=True, weight_maps=True, fused_image=True, output=tmp_path / "out")
     posteriors = np.array([array(result.posteriors[value]) for value in range(4)])
     np.testing.assert_allclose(posteriors.sum(axis=0), 1, atol=1e-5)

@@ -127,7 +127,7 @@ def test_with_one_atlas_the_command_says_that_it_cannot_know(tmp_path, capsys):
     labels = ball((20, 20, 20), (10, 10, 10), 5)
     scan = image(100.0 * labels + np.random.default_rng(0).normal(0, 1, labels.shape))
     sitk.WriteImage(scan, tmp_path / "scan.nrrd")
-    library = write_library(tmp_path / "library", [(scan, image(labels))])
+    library = write_library(tmp_path / "library", [(scan + 1, image(labels))])
     flags = ["--atlases", library, "--output", tmp_path / "out", "--registered", "--quiet"]
     assert main(["segment", *map(str, [tmp_path / "scan.nrrd", *flags])]) == 0
     printed = capsys.readouterr()

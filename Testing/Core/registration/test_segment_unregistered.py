@@ -98,7 +98,7 @@ def test_a_real_hippocampus_that_is_stored_upside_down(data):
 
 def test_a_registered_atlas_without_labels_is_left_out_with_a_note(atlases):
     scan, truth = atlases[0]
-    result = atlasfusion.segment(scan, atlases=[(scan, truth), (scan, truth * 0)], registered=True)
+    result = atlasfusion.segment(scan, atlases=[(scan + 1, truth), (scan, truth * 0)], registered=True)
     assert dice(result.labels, truth) == 1 and any(
         "no labels inside the scan: atlas atlas_2" in n for n in result.notes
     )

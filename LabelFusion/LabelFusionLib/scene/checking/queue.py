@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,10 @@ from atlasfusion.data.case import CaseRecord
 from atlasfusion.data.review import Decision
 from atlasfusion.data.run import Run
 from atlasfusion.data.table import Table, listed
-from atlasfusion.errors import bad_input
+from atlasfusion.errors import AtlasFusionError, bad_input
 from atlasfusion.io.outputs.case_files import base_of
 from atlasfusion.io.outputs.review import save_review
-from atlasfusion.io.outputs.study import current_study
+from atlasfusion.io.outputs.study import current_study, open_study
 from atlasfusion.io.outputs.summary import count_of_reviews, review_of, statistics_table, volumes_table
 from atlasfusion.runtime.own_packages import borrowed_packages
 
@@ -111,21 +112,27 @@ class FolderQueue:
         """The folder keeps the original."""
 
     @borrowed_packages()
-    def decide(self, index: int, decision: Decision) -> None:
-        """On the labels that are in the scene, with any edits."""
+    def decide(self, index: int, decision: Decision, finish: bool = True) -> None:
+        """On the labels that are in the scene, with any edits. `finish` is that of `open_study`."""
         result, case = SceneResult(self._cohort.linked(f"case_{index}")), self._case(index)
         labels = unsaved_labels(result)
         seen = result.record.get("labels_sha256") or case.labels_sha256  # a scene of release 0.2.0 does not say
-        review = save_review(self._folder, case.name, seen, decision, labels)
+        review = save_review(self._folder, case.name, seen, decision, labels, finish)
         if labels and review.correction:
             result.amend(labels_sha256=case.labels_sha256, correction=review.correction.file, digest=labels.digest())
         _mark(result, review.decision)
 
-    def save_edits(self, but: int | None = None) -> None:
+    def save_edits(self, but: int | None = None, finish: bool = True) -> None:
         """Of all cases in the scene `but` one. A scan that was rejected stays so."""
         for index, member in members_of(self._cohort).items():
             if index != but and unsaved_labels(member.result):
-                self.decide(index, "rejected" if self._case(index).state == "rejected" else "corrected")
+                self.decide(index, "rejected" if self._case(index).state == "rejected" else "corrected", finish)
+
+    @borrowed_packages()
+    def catch_up(self) -> None:
+        """Do the part of what is unfinished that concerns single cases, so that `standing` has only the tables left."""
+        with contextlib.suppress(AtlasFusionError), open_study(self._folder, finish=False):
+            pass
 
     @borrowed_packages()
     def take_back(self, index: int) -> None:
@@ -176,8 +183,11 @@ class SceneQueue:
     def decide(self, index: int, decision: Decision | None) -> None:
         _mark(SceneResult(self.open(index)), decision)
 
-    def save_edits(self, but: int | None = None) -> None:
+    def save_edits(self, but: int | None = None, finish: bool = True) -> None:
         """They are in the scene."""
+
+    def catch_up(self) -> None:
+        """Nothing is ever unfinished."""
 
     def take_back(self, index: int) -> None:
         """Return to the labels as they were computed, if a copy of them was kept. That can be undone."""

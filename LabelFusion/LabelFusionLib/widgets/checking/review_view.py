@@ -128,12 +128,12 @@ class ReviewView:
             self._go(0 if first is None else standing.order.index(first))
             self._reveal(self._section)
 
-    def save_edits(self, but: int | None = None) -> None:
+    def save_edits(self, but: int | None = None, finish: bool = True) -> None:
         """Whenever the user returns, moves on, closes the scene or quits."""
         reviewed, cohort = self._settings.node("review"), self._settings.node("cohort")
         with self._reporting():
             if reviewed:
-                self._queue.save_edits(but)
+                self._queue.save_edits(but, finish)
             if cohort and cohort is not reviewed and SceneResult(cohort).record.get("folder"):
                 from ...scene.checking.queue import queue_of
 
@@ -144,7 +144,9 @@ class ReviewView:
 
         def catch_up() -> Iterator[None]:
             yield
-            self.save_edits()
+            self.save_edits(finish=False)
+            yield
+            self._queue.catch_up()
             yield
             self._read()
             self._controls.refresh()

@@ -20,7 +20,7 @@ from ...geometry.intensity import normalised
 from ...geometry.labels import lookup
 from ..formats.dicom.folders import is_series
 from ..formats.dicom.privacy import unmasked
-from ..formats.images import components, read_image, scan_hash, write_image
+from ..formats.images import ImageSource, components, read_image, scan_hash, write_image
 from ..paths import DETACHED_SUFFIXES, image_hash, image_suffix
 from .checks import STATE
 from .report.snapshot import snapshot
@@ -91,22 +91,26 @@ def load_case(folder: Path, record: CaseRecord) -> Case:
 
 
 def write_picture(
-    path: Path, labels: sitk.Image, structures: Mapping[int, Structure], scan: Path | None, confidence: Path | None
+    path: Path,
+    labels: sitk.Image,
+    structures: Mapping[int, Structure],
+    scan: ImageSource | None,
+    confidence: ImageSource | None,
 ) -> None:
     """Draw labels for the report, over their scan and with their confidence where those are known."""
     frame = Frame.of(labels)
     indices = {value: index for index, value in enumerate(structures, 1)}
     layers = np.stack([frame.standard(lookup(layer, indices)) for layer in components(labels)])
     blank = np.zeros(frame.grid.shape, np.float32)
-    grey = normalised(_first_channel(scan)) if scan else blank
-    shares = _first_channel(confidence) if confidence and confidence.is_file() else blank + 1
+    grey = normalised(_first_channel(scan)) if scan is not None else blank
+    shares = _first_channel(confidence) if confidence is not None else blank + 1
     colors = [structure.color for structure in structures.values()]
     write_image(path, sitk.GetImageFromArray(snapshot(grey, layers, shares, frame.grid, colors), isVector=True))
 
 
-def _first_channel(path: Path) -> Array:
+def _first_channel(source: ImageSource) -> Array:
     """In the standard orientation."""
-    image = read_image(path)
+    image = read_image(source)
     return Frame.of(image).standard(components(image)[0])
 
 
@@ -123,10 +127,10 @@ def scan_places(record: CaseRecord, folder: Path, near: Sequence[Path] = ()) -> 
                     yield list(channels)
 
 
-def find_scan(record: CaseRecord, folder: Path) -> Path | None:
+def find_scan(record: CaseRecord, folder: Path) -> sitk.Image | None:
     """The first channel of a case's scan, which must have the same voxels."""
     for channels in scan_places(record, folder):
         with contextlib.suppress(InputError):  # a namesake that is no scan
-            if scan_hash([read_image(file) for file in channels]) == record.scan_hash:
-                return channels[0]
+            if scan_hash(images := [read_image(file) for file in channels]) == record.scan_hash:
+                return images[0]
     return None

@@ -61,7 +61,12 @@ def read_reviews(path: Path) -> list[Review]:
 
 
 def _run_to_json(run: Run) -> Json:
-    return {**vars(run), "cases": list(map(_case_to_json, run.cases)), "runs": list(map(_run_to_json, run.runs))}
+    """A case that has the run's structures does not repeat them."""
+    cases = list(map(_case_to_json, run.cases))
+    for case in cases:
+        if list(case["structures"].items()) == list(run.structures.items()):
+            del case["structures"]
+    return {**vars(run), "cases": cases, "runs": list(map(_run_to_json, run.runs))}
 
 
 def _case_to_json(case: CaseRecord) -> Json:
@@ -99,7 +104,7 @@ def _run_from_json(stored: Json) -> Run:
     fields["structures"] = _structures(stored["structures"])
     fields["tables"] = {name: Table(**table) for name, table in stored["tables"].items()}
     fields["plots"] = {name: Plot(**plot) for name, plot in stored["plots"].items()}
-    fields["cases"] = [_case_from_json(case) for case in stored["cases"]]
+    fields["cases"] = [_case_from_json({"structures": stored["structures"], **case}) for case in stored["cases"]]
     fields["runs"] = [_run_from_json(run) for run in stored.get("runs", [])]
     run = Run(**fields)
     return _from_version_1(run) if stored.get("format_version") == 1 else run
@@ -113,7 +118,6 @@ def _from_version_1(run: Run) -> Run:
     subjects = [subject for subject, *_ in visits.values()]
     for place, case in enumerate(run.cases):
         case.number, case.settings = place, run.settings
-        name_structures(case, run)
         if case.name in visits:
             subject, number, years = visits[case.name]
             case.timepoint = Timepoint(f"subject {subject}", subject, number, subjects.count(subject), years)

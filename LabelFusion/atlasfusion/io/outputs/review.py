@@ -19,6 +19,7 @@ def save_review(
     labels_sha256: str | None,
     decision: Decision | None,
     corrected: tuple[Array, Mapping[int, Structure], Grid] | None = None,
+    finish: bool = True,
 ) -> Review:
     """Store a decision on a case, and bring the whole study up to date.
 
@@ -29,9 +30,10 @@ def save_review(
         decision: To accept labels that have been corrected counts as "corrected". None returns to the run's labels.
         corrected: New labels, as (layers, z, y, x), their structures and their grid: the result's, though its
             axes may be reversed or in another order. Without them, an earlier correction carries over.
+        finish: As for `open_study`.
     """
     require_study(folder)
-    with open_study(folder) as study:
+    with open_study(folder, finish) as study:
         case = study.cases.get(name)
         if not case or (decision == "accepted" and not corrected and case.labels_sha256 != labels_sha256):
             raise bad_input(folder, f"another run has replaced the result for {name}", "Look at it again")

@@ -71,10 +71,14 @@ _LEDGER = f"{STATE}/written"
 
 
 @contextlib.contextmanager
-def open_study(folder: Path) -> Iterator[Study]:
-    """Lock a study, and take in what people have changed in it. However the block ends, its tables are then true."""
+def open_study(folder: Path, finish: bool = True) -> Iterator[Study]:
+    """Lock a study, and take in what people have changed in it. However the block ends, its tables are then true.
+
+    Unless it is to `finish`, what follows from a change is left to the next opening, as after an interruption.
+    """
     require_writable(folder, folder)
-    (folder / STATE).mkdir(parents=True, exist_ok=True)  # a copy of the folder may have left out what is hidden
+    with explaining_failure(folder):
+        (folder / STATE).mkdir(exist_ok=True)  # a copy of the folder may have left out what is hidden
     with locked(folder / STATE / "lock", folder):
         for leftover in [*folder.glob(".writing-*"), *folder.glob(f"{STATE}/**/.writing-*")]:
             remove_folder(leftover)
@@ -86,7 +90,8 @@ def open_study(folder: Path) -> Iterator[Study]:
             with contextlib.suppress(AtlasFusionError):
                 study.finish()
             raise
-        study.finish()
+        if finish:
+            study.finish()
 
 
 def require_study(folder: Path) -> None:
@@ -125,6 +130,7 @@ class Study:
             record.review = self.decisions.in_force(record)
         self._has_tables = summary is not None and not self._unsaved and (folder / "volumes.csv").is_file()
         self._listed = {case.name for case in summary.cases} if summary else set()
+        self._unsettled: set[str] = set()
         self._is_changing = False
 
     def _read_cases(self, summary: Run | None) -> dict[str, CaseRecord]:
@@ -232,10 +238,7 @@ class Study:
     def decide(self, name: str, decision: Decision | None, corrected: Labels | None = None) -> Review:
         """Store a decision on a case's scan. None returns to the labels as they were computed."""
         record = self.cases[name]
-        review = self._record(record, decision, corrected and corrected.on(frame_of(self.folder, record), name))
-        for case in [case for case in self.cases.values() if case.content == record.content]:  # and any copy of it
-            self._settle(case)
-        return review
+        return self._record(record, decision, corrected and corrected.on(frame_of(self.folder, record), name))
 
     def _record(self, record: CaseRecord, decision: Decision | None, corrected: Labels | None) -> Review:
         self._begin_change()
@@ -244,8 +247,9 @@ class Study:
             correction = self.decisions.write_correction(record, corrected, self.standing().structures)
         review = self.decisions.add(record, decision, correction)
         for case in self.cases.values():
-            if case.content == record.content:
+            if case is record or (case.content and case.content == record.content):  # so any copy of its scan too
                 case.review = self.decisions.in_force(case)
+                self._unsettled.add(case.name)
         return review
 
     def enter(self, run: Run) -> None:
@@ -325,6 +329,7 @@ class Study:
 
     def _settle(self, record: CaseRecord, asked: Collection[str] = (), computed: sitk.Image | None = None) -> None:
         """Make a case's labels, picture and exports show it as it stands. `computed` spares reading those labels."""
+        self._unsettled.discard(record.name)
         files, before = files_of(record), copy.deepcopy(record.files)
         wanted = record.review.correction.file if record.review and record.review.correction else ""
         is_outdated = files.correction != wanted or not files.sha256
@@ -375,7 +380,8 @@ class Study:
                 else:
                     copy_file(self.folder / computed_file(record.name), draft / files.labels)
         if files.correction != correction:
-            images = find_scan(record, self.folder), self.folder / files.confidence
+            confidence = self.folder / files.confidence
+            images = find_scan(record, self.folder), confidence if confidence.is_file() else None
             write_picture(self.folder / files.picture, labels.image(frame), labels.structures, *images)
         files.correction, files.sha256 = correction, image_hash(path)
 
@@ -418,7 +424,9 @@ class Study:
         self._is_changing = True
 
     def finish(self) -> None:
-        """Write the tables, the report and `run.json`, unless they are there and nothing has changed."""
+        """Carry out the decisions. Write the tables, the report and `run.json`, unless those are there and true."""
+        for name in sorted(self._unsettled & self.cases.keys()):
+            self._settle(self.cases[name])
         self._follow_change()
         present = {name for name, case in self.cases.items() if self.has(case)}
         if (self.runs or self.cases) and (self._is_changing or not self._has_tables or present != self._listed):

@@ -53,7 +53,7 @@ def test_a_cohorts_report_opens_alone_with_the_doubtful_first_and_names_as_text(
     def texts(selector):
         return [element.text for element in browser.find_elements("css selector", selector)]
 
-    assert browser.title == "AtlasFusion segment" and not texts("b, script") and texts("td").count(MARKUP) == 3
+    assert browser.title == "AtlasFusion segment" and not texts("b, script") and texts("td").count(MARKUP) == 2
     assert texts("#overview a")[0] == texts(".case h2")[0] == "other & odd.nii.gz"
     assert "broken.nii.gz has no result" in texts(".warnings")[0] and texts(".case p")[0].startswith(
         "failed The atlases do not fit this scan"
