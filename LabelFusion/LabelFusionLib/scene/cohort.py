@@ -12,7 +12,6 @@ import numpy as np
 from atlasfusion.data.case import CaseRecord, Verdict
 from atlasfusion.data.run import Run
 from atlasfusion.data.table import Table
-from atlasfusion.io.cache.keys import fingerprint
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
 from atlasfusion.io.inputs.scans import find_scans
@@ -20,7 +19,7 @@ from atlasfusion.io.outputs.case_files import base_of
 from atlasfusion.io.outputs.checks import STATE
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.summary import count_of_verdicts, review_of
-from atlasfusion.io.paths import identity
+from atlasfusion.io.paths import fingerprint, identity
 
 from .checking.folder_case import cases_of, unsaved_labels
 from .checking.labels import is_edited, labels_of

@@ -1,9 +1,11 @@
-"""File names, and writing a file whole or not at all."""
+"""File names, hashes, and writing a file whole or not at all."""
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import hashlib
+import json
 import os
 import re
 import secrets
@@ -130,6 +132,12 @@ def require_file(path: Path) -> None:
         path.open("rb").close()  # on Windows, nothing short of this shows permissions or another program's lock
     except OSError as error:
         raise bad_input(path, f"it cannot be opened ({error.strerror})", CLOSE_IT) from None
+
+
+def fingerprint(*parts: object) -> str:
+    """The SHA-256 of plain values and dataclasses. The order of a dictionary's keys plays no part."""
+    text = json.dumps(parts, sort_keys=True, default=dataclasses.asdict)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def file_hash(path: Path) -> str:

@@ -20,7 +20,6 @@ from ..fusion.decide import Voters
 from ..geometry.frame import Frame
 from ..geometry.grid import Array
 from ..geometry.labels import lookup
-from ..io.cache.keys import fingerprint
 from ..io.formats.dicom.folders import label_files
 from ..io.formats.images import ImageSource, describe
 from ..io.formats.segmentations import check_format
@@ -29,7 +28,7 @@ from ..io.inputs.scans import ScanSource, read_scan
 from ..io.inputs.structures.matching import match_structures
 from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
-from ..io.paths import PathLike, image_suffix
+from ..io.paths import PathLike, fingerprint, image_suffix
 from ..measures.disagreement import Named, why_apart
 from ..measures.overlap import confusion, dice, sensitivity_and_specificity
 from ..options.methods import CombineOptions

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from ..data.case import Case, Timepoint
 from ..errors import AtlasFusionError, InputError, bad_input
-from ..io.cache.keys import fingerprint
 from ..io.inputs.scans import ScanSource
+from ..io.paths import fingerprint
 from ..runtime.job import Failure, Job
 from ..runtime.processes import dismiss_spare_worker
 from ..runtime.side_by_side import side_by_side

@@ -14,10 +14,9 @@ from ..data.atlas import Atlas
 from ..data.library import Library
 from ..data.model import Classifier, Model
 from ..errors import AtlasFusionError, InputError, bad_input
-from ..io.cache.keys import fingerprint
 from ..io.formats.models import MODEL_FORMAT_VERSION, load_model, save_model
 from ..io.outputs.checkpoints import FolderCheckpoints
-from ..io.paths import PathLike, file_hash
+from ..io.paths import PathLike, file_hash, fingerprint
 from ..learning.correction import TrainingSet
 from ..network.tasks import TORCH_REMEDY, device_for
 from ..options.pipeline import MethodOptions, SegmentOptions

@@ -15,7 +15,6 @@ from ..data.library import Library
 from ..data.run import Run
 from ..data.structure import Structure
 from ..errors import AtlasFusionError, InputError
-from ..io.cache.keys import fingerprint
 from ..io.inputs.kept_library import KeptLibrary
 from ..io.inputs.library import LibrarySource, read_library
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
@@ -23,7 +22,7 @@ from ..io.outputs.checkpoints import ProcessCheckpoints
 from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.outputs.output import Claim, Output
-from ..io.paths import PathLike
+from ..io.paths import PathLike, fingerprint
 from ..options.declaration import Options
 from ..options.pipeline import ProgramOptions, RegistrationOptions
 from ..registration.backends import other_backend, resolve_backend

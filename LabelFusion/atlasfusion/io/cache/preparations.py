@@ -14,8 +14,7 @@ from ...data.template import Template
 from ...geometry.grid import Grid, Volume
 from ...geometry.warp import Warp
 from ...runtime.system import cache_folder, versions
-from ..paths import written_whole
-from .keys import fingerprint
+from ..paths import fingerprint, written_whole
 
 FORMAT_VERSION = 2
 """Version 1 also holds a second, wider average, whose affine comes first. Nothing needs it."""

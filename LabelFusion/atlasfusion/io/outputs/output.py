@@ -13,8 +13,8 @@ from ...data.case import Case, CaseRecord, Timepoint, rater_of
 from ...data.run import Run
 from ...data.structure import Structure
 from ...errors import bad_input
-from ..cache.keys import fingerprint
 from ..formats.segmentations import write_segmentation
+from ..paths import fingerprint
 from .checks import table_files
 from .ledger import Ledger
 from .standing import as_it_stands
