@@ -41,5 +41,6 @@ def attempt(step):
     return ""
 
 
+faulthandler.enable(file=2)  # the log then says which line a crash came from
 sys.path.insert(0, str(Path(__file__).parent))
 qt.QTimer.singleShot(0, main)
