@@ -122,6 +122,21 @@ def test_a_turned_region_of_interest_limits_the_result(logic, nodes, scene, tmp_
     )
 
 
+def test_a_structure_that_one_region_cut_is_whole_once_another_holds_all_of_it(logic, nodes, scene, tmp_path):
+    scan, _, atlases = registered_case(3)
+    volume, region = nodes.add(scan, "scan", tmp_path), scene.AddNewNodeByClass("vtkMRMLMarkupsROINode")
+    options = {"atlases": write_library(tmp_path / "library", atlases), "region": region, **QUICK}
+    region.SetSize(100, 100, 10.5)
+    output = logic.segment(volume, **options)
+    cut = SceneResult(output).record["cut_by_field_of_view"]
+    logic.segment(volume, output=output, **options)
+    assert cut and SceneResult(output).record["cut_by_field_of_view"] == cut
+
+    region.SetSize(100, 100, 100)
+    logic.segment(volume, output=output, **options)
+    assert not SceneResult(output).record.get("cut_by_field_of_view")
+
+
 @pytest.mark.parametrize("is_ours", [True, False])
 def test_a_region_redoes_only_that_part_of_an_output_and_can_be_undone(logic, nodes, scene, tmp_path, is_ours):
     scan, truth, atlases = registered_case(3)

@@ -57,8 +57,11 @@ def redone(result: SceneResult, volume: Node, case: Case, region: Path) -> tuple
     joined = Labels(np.stack(layers), structures, frame.stored)
 
     # A structure that reaches beyond the region, and that nobody has drawn there, is not whole.
-    lacking = set(np.unique(found[~within]).tolist()) - set(np.unique(old.layers[:, ~within]).tolist())
+    beyond = set(np.unique(found[~within]).tolist())
+    lacking = beyond - set(np.unique(old.layers[:, ~within]).tolist())
+    # An earlier mark stays, unless all of that structure has now been redone.
     earlier = {values[value] for value in result.record.get("cut_by_field_of_view", []) if value in values}
+    earlier -= set(np.unique(found[within]).tolist()) - beyond
     cut = {*case.record.cut_by_field_of_view, *earlier, *lacking} & set(case.structures)
     record = replace(case.record, warnings=[*case.record.warnings], cut_by_field_of_view=sorted(cut))
     record.warn(_REDONE)
