@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from atlasfusion import AtlasFusionError, InputError, library
 from atlasfusion.commands.main import main
-from atlasfusion.io.formats.label_names import find_label_names
+from atlasfusion.io.formats.label_names import find_name_table
 from atlasfusion.io.outputs.lock import locked
 from atlasfusion.io.public import catalogue, download, unpack
 from library_server import publish, serving, write_catalogue
@@ -243,7 +243,7 @@ def test_the_built_in_entries_give_the_measured_atlases_with_every_label_named(s
     found = contents(get(folder))
     assert {path: content for path, content in found.items() if path.name != "labels.ctbl"} == contents(atlases)
     assert len(found) == 2 * entry["atlases"] + 1
-    names = find_label_names(folder)
+    names = find_name_table(folder).structures
     assert set(np.unique(array(min((folder / "labels").iterdir())))) <= {0, *names}
     assert len({structure.color for structure in names.values()}) == len(names)
     value, expected = {"hippocampus": (2, "Posterior hippocampus"), "brain": (48, "Left Hippocampus")}[name]

@@ -110,11 +110,6 @@ def read_edits(folder: Path) -> NameTable:
     return read_name_table(folder / EDITED_TABLE) if (folder / EDITED_TABLE).is_file() else NameTable()
 
 
-def find_label_names(folder: Path, library: Path | None = None) -> dict[int, Structure]:
-    """The structures of `find_name_table`, by value."""
-    return find_name_table(folder, library).structures
-
-
 def _holds_names(path: Path) -> bool:
     """By its name; Slicer's CSV colour tables, which are named after what they show, by their header."""
     suffix = path.suffix.lower()

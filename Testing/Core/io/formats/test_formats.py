@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import atlasfusion
-from atlasfusion.io.formats.label_names import find_label_names, read_label_names
+from atlasfusion.io.formats.label_names import find_name_table, read_label_names
 from atlasfusion.io.inputs.layouts import list_library
 from atlasfusion.limits import MOST_TABLE_BYTES
 from Core.io.samples import VALUES, oblique, refused, voted
@@ -128,7 +128,7 @@ def test_tables(tmp_path, expected, encoding, separator, slash, head):
 )
 def test_colour_tables(tmp_path, name, text):
     (tmp_path / name).write_text(text)
-    assert find_label_names(tmp_path) == {2035: atlasfusion.Structure("Left insula", (1.0, 0.0, 0.2))}
+    assert find_name_table(tmp_path).structures == {2035: atlasfusion.Structure("Left insula", (1.0, 0.0, 0.2))}
 
 
 def test_an_excel_workbook(tmp_path):
@@ -136,17 +136,17 @@ def test_an_excel_workbook(tmp_path):
     for row in (["Our labels"], [], ["Label", "Name"], [8.0, "Cerebellum"]):
         book.active.append(row)
     book.save(tmp_path / "labels.xlsx")
-    assert find_label_names(tmp_path)[8].name == "Cerebellum"
+    assert find_name_table(tmp_path).structures[8].name == "Cerebellum"
 
 
 def test_an_old_code_page_is_not_guessed(tmp_path):
     (tmp_path / "labels.csv").write_bytes("label,name\n1,Hémisphère\n".encode("cp1252"))
     with pytest.raises(atlasfusion.InputError, match=r"line 2.*UTF-8"):
-        find_label_names(tmp_path)
+        find_name_table(tmp_path)
 
 
 def test_the_brain_challenges_tables(data):
-    names = find_label_names(data / "brain")
+    names = find_name_table(data / "brain").structures
     assert names[23].name == "Right Accumbens Area" and names[207].name == "Left TTG transverse temporal gyrus"
 
 

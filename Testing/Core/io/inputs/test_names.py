@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atlasfusion import Structure
-from atlasfusion.io.formats.label_names import find_label_names, write_color_table
+from atlasfusion.io.formats.label_names import find_name_table, write_color_table
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.structures.spellings import are_spellings, spelling_groups
 from atlasfusion.methods.library.add import add
@@ -92,13 +92,16 @@ def test_check_shows_the_matching(tmp_path):
 def test_any_name_stays_one_line_of_a_colour_table(tmp_path_factory, name):
     folder = tmp_path_factory.getbasetemp() / "any name"
     write_color_table(folder / "labels.ctbl", {3: Structure(name, (1, 0, 0)), 4: Structure("next", (0, 1, 0))})
-    assert {value: own.color for value, own in find_label_names(folder).items()} == {3: (1, 0, 0), 4: (0, 1, 0)}
+    assert {value: own.color for value, own in find_name_table(folder).structures.items()} == {
+        3: (1, 0, 0),
+        4: (0, 1, 0),
+    }
 
 
 def test_an_alias_of_two_structures_is_refused(tmp_path):
     (tmp_path / "labels.csv").write_text("value,name,alias\n1,Heart,cor\n2,Cord,Cor\n")
     with refused("'Cor' stands for both label 1 and label 2"):
-        find_label_names(tmp_path)
+        find_name_table(tmp_path)
 
 
 def test_spellings_that_one_file_keeps_apart_stay_apart(tmp_path):
@@ -157,7 +160,7 @@ def test_slicers_csv_colour_table_keeps_its_terminology(tmp_path):
         "3,left kidney,255,0,0,255,SCT,123037004,Anatomical Structure,SCT,64033007,Kidney,SCT,7771000,Left,,,,,,\n"
         "4,other,0,0,0,255,,Tissue,,,Tissue,,,,,,,,,,\n"
     )
-    table = find_label_names(tmp_path)
+    table = find_name_table(tmp_path).structures
     _, *types, _, region, region_modifier = table[3].terminology.split("~")
     assert types == ["SCT^123037004^Anatomical Structure", "SCT^64033007^Kidney", "SCT^7771000^Left"]
     assert (region, region_modifier, table[4].terminology) == ("^^", "^^", "")
