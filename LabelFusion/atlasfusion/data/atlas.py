@@ -1,15 +1,50 @@
-"""An atlas, and bringing it onto a target's grid."""
+"""Scans in memory, the atlases that have labels too, and the library that they make up."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
+from ..geometry.frame import Frame
 from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, transform_points
-from ..geometry.resample import sample
+from ..geometry.intensity import normalised
+from ..geometry.resample import resample, sample
+from ..geometry.warp import Warp
 from ..runtime.spill import Spill
 from .soft_labels import SoftLabels, warp_labels
+from .structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    name: str
+    origin: str
+    frame: Frame
+    values: Array
+    """(channels, z, y, x) as they were stored, in the standard orientation."""
+    hash: str
+    files: list[str]
+    original: Scan | None = None
+    """If this is a coarser copy to work on, the scan itself. The copy's values are normalised already."""
+
+    @property
+    def grid(self) -> Grid:
+        return self.frame.grid
+
+    def normalised(self) -> Volume:
+        if self.original:
+            return Volume(self.values, self.grid)
+        channels = [normalised(channel) for channel in self.values]
+        return Volume(np.stack(channels) if len(channels) > 1 else channels[0][None], self.grid)
+
+    def coarsened(self, grid: Grid) -> Scan:
+        """A copy on a coarser grid."""
+        values = np.stack([resample(Volume(normalised(channel), self.grid), grid).array for channel in self.values])
+        frame = Frame(grid, grid, self.frame.dimension, (0, 1, 2), (), self.frame.warning, note=self.frame.note)
+        return replace(self, frame=frame, values=values, original=self)
+
 
 _MARGIN_VOXELS = 6
 _MARGIN_SHARE = 0.1
@@ -89,3 +124,71 @@ def with_margin(box: Box, grid: Grid) -> Box:
     size = grid.crop(box).spacing_for(1)
     millimetres = max(_MARGIN_VOXELS * grid.spacing_for(np.inf), _MARGIN_SHARE * size)
     return grow(box, np.ceil(millimetres / grid.spacing - 1e-6).astype(int), grid.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    """Atlases in one numbering, with what was found in reading them."""
+
+    atlases: list[Atlas]
+    """Their labels count from 1 through `structures`."""
+    structures: dict[int, Structure]
+    """By label value, in rising order."""
+    scans: list[Scan]
+    """The atlases' own images."""
+    paths: list[Path]
+    """The files that it was read from."""
+    warnings: list[str]
+    problems: list[str] = field(default_factory=list)
+    """What keeps it from being used."""
+    tracings: dict[str, dict[str, Array]] = field(default_factory=dict)
+    """With several raters, labels by "rater" or "rater/trial" and by atlas.
+
+    An atlas's own labels then only say where to look.
+    """
+    spellings: dict[int, dict[str, int]] = field(default_factory=dict)
+    """By label value, the names under which the files have a structure, and how many files use each."""
+    notes: list[str] = field(default_factory=list)
+    full_size: dict[str, tuple[Array, Array | None]] = field(default_factory=dict)
+    """For each atlas that is a coarser copy, the labels and the ignored voxels on its scan's own grid."""
+
+    @property
+    def label_count(self) -> int:
+        """Including the background."""
+        return len(self.structures) + 1
+
+    def keeping_warps(self) -> Library:
+        """The same library, whose aligned atlases will remember where each voxel came from."""
+        return replace(self, atlases=[replace(atlas, keeps_warp=True) for atlas in self.atlases])
+
+    @property
+    def channels(self) -> int:
+        """How many each scan must have."""
+        return len(self.scans[0].values)
+
+    @property
+    def planar(self) -> bool:
+        """Whether the scans are 2D."""
+        return self.scans[0].grid.planar
+
+    @classmethod
+    def without_atlases(cls, scans: list[Scan], structures: dict[int, Structure] | None = None) -> Library:
+        """One that only says what kind of image the scans to segment must be."""
+        return cls(atlases=[], structures=structures or {}, scans=scans, paths=[], warnings=[])
+
+
+WORSE_THAN_OTHERS = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    image: Volume
+    """The deformable average around the labels."""
+    warps: dict[str, Warp]
+    """From the template to each scan."""
+    similarity: float
+    """How well its own scans typically match it."""
+    failed: dict[str, str]
+
+    def fits(self, score: float) -> bool:
+        return score >= WORSE_THAN_OTHERS * self.similarity

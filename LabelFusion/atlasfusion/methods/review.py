@@ -7,7 +7,7 @@ import functools
 from collections.abc import Collection
 from pathlib import Path
 
-from ..data.review import Decision
+from ..data.case import Decision
 from ..data.table import Table
 from ..errors import bad_input
 from ..io.outputs.case_files import base_of, scan_places

@@ -7,8 +7,7 @@ import itertools
 from collections.abc import Mapping
 from pathlib import Path
 
-from ...data.case import CaseRecord, rater_of
-from ...data.review import Correction, Decision, Review
+from ...data.case import CaseRecord, Correction, Decision, Review, rater_of
 from ...data.structure import Structure
 from ...errors import bad_input
 from ..formats.segmentations import layered_image, write_segmentation

@@ -10,8 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from ...data.case import AtlasUse, CaseFiles, CaseRecord, Timepoint
-from ...data.review import Correction, Decision, Review
+from ...data.case import AtlasUse, CaseFiles, CaseRecord, Correction, Decision, Review, Timepoint
 from ...data.run import Run
 from ...data.structure import Structure, default_structure
 from ...data.table import Plot, Table, plain

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from pathlib import Path
 
-from ...data.review import Decision, Review
+from ...data.case import Decision, Review
 from ...data.structure import Structure
 from ...errors import bad_input
 from ...geometry.grid import Array, Grid

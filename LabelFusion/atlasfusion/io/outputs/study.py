@@ -16,8 +16,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from ...data.case import Case, CaseRecord
-from ...data.review import Decision, Review
+from ...data.case import Case, CaseRecord, Decision, Review
 from ...data.run import Run
 from ...data.table import listed
 from ...errors import AtlasFusionError, InputError, bad_input

@@ -8,8 +8,7 @@ from typing import get_args
 
 import numpy as np
 
-from ...data.case import CaseRecord, rater_of
-from ...data.review import Decision
+from ...data.case import CaseRecord, Decision, rater_of
 from ...data.run import Run
 from ...data.table import Table, listed
 

@@ -1,0 +1,242 @@
+"""Judging a result without the truth: the Dice to expect, the sizes of the library's structures, where to look.
+
+The expected Dice is the product of two logistic functions: the chance that the anatomy was found at all, which is one
+for the whole scan, and each structure's Dice if it was. `Testing/Benchmarks/trust.py` fits the weights, and measures
+the error on organs that were left out of the fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..data.atlas import Atlas
+from ..geometry.filters import gaussian_filter, maximum_filter, minimum_filter
+from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty, transform_points
+from ..geometry.labels import voxel_counts
+from ..runtime.spill import streamed
+from .field_of_view import CUT, share_on_edge
+
+_MOST_VOXELS = 400_000
+_AROUND_VOXELS = 5
+_NOISE_SIGMA_VOXELS = 0.7
+
+
+class Witness(NamedTuple):
+    """An atlas on the result's grid, or the scan with its result."""
+
+    labels: Array
+    """With the label count where it does not see."""
+    image: Array
+    """From 0 to 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class QualityEvidence:
+    """Each array has one value for each structure, without the background."""
+
+    present: Array
+    """Whether the result has the structure, or most atlases put it within the scan."""
+    best_overlap: Array
+    """The highest Dice of an atlas with the result. If none has this shape, the vote has made it up."""
+    likeness: Array
+    """The correlation of the scan with the atlases' mean image, in and around the structure."""
+    boundary_share: Array
+    """The share of the structure's voxels that touch another label. Thin structures lose Dice most easily."""
+    atlas_count: int
+    pose_shortfall: float
+    """How far the pose's score, as a share of the atlases' on each other, is under three quarters; else 0.
+
+    Deformation can make unrelated anatomy look alike; a pose cannot.
+    """
+
+    def mean(self, values: Array) -> float:
+        """Over the structures that are present."""
+        return float(values[self.present].mean()) if self.present.any() else 0.0
+
+
+def thinning(grid: Grid) -> Box:
+    """Slices that take every few voxels, along the finest axes first, until few enough are left."""
+    steps = np.ones(3, int)
+    while grid.size / steps.prod() > _MOST_VOXELS:
+        steps[np.where(grid.axes, grid.spacing * steps, np.inf).argmin()] += 1
+    return tuple(slice(None, None, step) for step in steps.tolist())
+
+
+def gather_evidence(
+    result: Witness, witnesses: Sequence[Witness], volumes: Array, pose_shortfall: float
+) -> QualityEvidence:
+    """Compare a result with the atlases that voted on it.
+
+    Args:
+        result: The scan, with the label indices that it was given.
+        witnesses: At least two atlases.
+        volumes: The result's, for each label and the background, in cubic millimetres.
+        pose_shortfall: As in `QualityEvidence`.
+    """
+    count, labels = len(volumes), result.labels
+    with_result = np.array([_overlap(witness.labels, labels, count) for witness in witnesses])
+    in_atlases = np.mean([_sums(witness.labels, count) > 0 for witness in witnesses], axis=0)
+    touching = maximum_filter(labels, 3) != minimum_filter(labels, 3)
+    return QualityEvidence(
+        present=((volumes > 0) | (in_atlases > 0.5))[1:],
+        best_overlap=_share(with_result[:, 0], with_result[:, 1]).max(axis=0)[1:],
+        likeness=_likeness(result, witnesses, count)[1:],
+        boundary_share=_share(_sums(labels[touching], count), _sums(labels, count))[1:],
+        atlas_count=len(witnesses),
+        pose_shortfall=pose_shortfall,
+    )
+
+
+def _sums(labels: Array, count: int, values: Array | None = None) -> Array:
+    """For each label, its number of voxels, or the sum of their values."""
+    return np.bincount(labels.ravel(), values, count)[:count]
+
+
+def _share(part: Array, total: Array) -> Array:
+    return part / np.maximum(total, 1e-6)
+
+
+def _overlap(first: Array, second: Array, count: int) -> Array:
+    """For each label, the numerator and the denominator of Dice, where both see."""
+    compared = (first != count) & (second != count) & ((first > 0) | (second > 0))
+    first = first[compared]
+    second = second[compared]
+    return np.array([2 * _sums(first[first == second], count), _sums(first, count) + _sums(second, count)])
+
+
+def _likeness(result: Witness, witnesses: Sequence[Witness], count: int) -> Array:
+    """For each label, Pearson's correlation over its voxels and the background within two voxels of them."""
+    nearest = maximum_filter(result.labels, _AROUND_VOXELS)
+    around = nearest > 0
+    owners = np.where(result.labels > 0, result.labels, nearest)[around]
+    scan = gaussian_filter(result.image, _NOISE_SIGMA_VOXELS)[around].astype(np.float64)
+    atlases = np.array([witness.image[around] for witness in witnesses], np.float64).mean(axis=0)
+
+    def covariance(first: Array, second: Array) -> Array:
+        product, first_mean, second_mean = (
+            _share(_sums(owners, count, v), voxels) for v in (first * second, first, second)
+        )
+        return np.asarray(product - first_mean * second_mean)
+
+    voxels = _sums(owners, count)
+    return np.asarray(
+        covariance(scan, atlases) / np.sqrt(covariance(scan, scan) * covariance(atlases, atlases) + 1e-12)
+    )
+
+
+WEIGHTS = {
+    "scan": -11.31,
+    "likeness": 24.11,
+    "pose_shortfall": -41.13,
+    "structure": -5.38,
+    "best_overlap": 8.65,
+    "few_atlases": -0.86,
+    "boundary_share": -0.43,
+}
+
+
+def terms(evidence: QualityEvidence) -> tuple[dict[str, Array | float], dict[str, Array | float]]:
+    """By name, those of the whole scan and those of each structure."""
+    of_scan: dict[str, Array | float] = {
+        "scan": 1.0,
+        "likeness": evidence.mean(evidence.likeness),
+        "pose_shortfall": evidence.pose_shortfall,
+    }
+    of_structure: dict[str, Array | float] = {
+        "structure": 1.0,
+        "best_overlap": evidence.best_overlap,
+        "few_atlases": 1 / evidence.atlas_count,
+        "boundary_share": evidence.boundary_share,
+    }
+    return of_scan, of_structure
+
+
+def expected_dice(evidence: QualityEvidence, weights: Mapping[str, float] = WEIGHTS) -> Array:
+    """For each structure, from 0 to 1; NaN for one that is not in the scan."""
+    found, quality = (
+        special.expit(sum(weights[name] * term for name, term in part.items())) for part in terms(evidence)
+    )
+    # A structure that the atlases have and the result lacks overlaps with nothing.
+    dice = np.where(evidence.best_overlap > 0, found * quality, 0.0)
+    return np.where(evidence.present, dice, np.nan)
+
+
+def least_good_dice(evidence: QualityEvidence) -> float:
+    """The mean below which a result deserves a look: 0.9, less a quarter of the structures' boundary share.
+
+    The same error in millimetres costs a thin structure more Dice than a bulky one.
+    """
+    return 0.9 - 0.25 * evidence.mean(evidence.boundary_share)
+
+
+@dataclass(frozen=True, eq=False)
+class Norms:
+    """Each array is (atlases, labels), with the background first."""
+
+    atlases: list[str]
+    volumes: Array
+    """In cubic millimetres."""
+    cut: Array
+    """Whether the atlas's own edge cuts the structure."""
+
+    @classmethod
+    def of(cls, atlases: Sequence[Atlas], label_count: int) -> Norms:
+        volumes, cut = [], []
+        for atlas in streamed(atlases):
+            volumes.append(label_volumes_of(atlas.labels, label_count))
+            cut.append(share_on_edge(atlas.labels.array, label_count) >= CUT)
+        return cls([atlas.name for atlas in atlases], np.array(volumes), np.array(cut))
+
+    def without(self, atlas: str | None) -> Norms:
+        kept = [number for number, name in enumerate(self.atlases) if name != atlas]
+        return Norms([self.atlases[number] for number in kept], self.volumes[kept], self.cut[kept])
+
+    @property
+    def in_every_atlas(self) -> Array:
+        return np.asarray((self.volumes > 0).all(axis=0))
+
+    def size_excess(self, volumes: Array) -> Array:
+        """For each label, the factor by which its volume lies outside the atlases' range; else 1."""
+        smallest = np.where(self.volumes > 0, self.volumes, self.volumes.max(axis=0)).min(axis=0)
+        nearest = np.clip(volumes, smallest, self.volumes.max(axis=0))
+        ratio = np.divide(volumes, nearest, out=np.ones(len(volumes)), where=(volumes > 0) & (nearest > 0))
+        return np.asarray(np.maximum(ratio, 1 / ratio))
+
+
+def label_volumes_of(labels: Volume, label_count: int) -> Array:
+    """For each label, in cubic millimetres. The background gets 0."""
+    voxels = voxel_counts(labels.array, label_count)
+    voxels[0] = 0
+    return voxels * np.prod(labels.grid.spacing)
+
+
+_DOUBTFUL_BELOW = 0.9
+_BLUR_VOXELS = 1.5
+_APART_VOXELS = 8
+
+
+def least_certain_places(confidence: Array, grid: Grid, count: int = 12) -> list[list[float]]:
+    """Centres of the most doubtful neighbourhoods, worst first and well apart, in RAS millimetres.
+
+    They are the peaks of the blurred `1 - confidence`, among the voxels that are doubtful themselves.
+    """
+    doubtful = confidence < _DOUBTFUL_BELOW
+    box = bounding_box(doubtful)
+    if is_empty(box):
+        return []
+    box = grow(box, 2, grid.shape)
+    doubt = gaussian_filter(1 - confidence[box], _BLUR_VOXELS)
+    doubt[~doubtful[box]] = 0
+    places: list[list[float]] = []
+    while len(places) < count and doubt.max() > 0:
+        peak = np.array(np.unravel_index(doubt.argmax(), doubt.shape))
+        superior, posterior, left = transform_points(grid.crop(box).affine, peak).tolist()
+        places.append([round(-left, 3), round(-posterior, 3), round(superior, 3)])
+        peak_box = tuple(slice(index, index + 1) for index in peak.tolist())
+        doubt[grow(peak_box, _APART_VOXELS, doubt.shape)] = 0
+    return places
