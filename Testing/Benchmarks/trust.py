@@ -24,9 +24,8 @@ from atlasfusion.geometry.frame import stored_array
 from atlasfusion.geometry.labels import lookup
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import find_scans
-from atlasfusion.measures.expected_dice import WEIGHTS, expected_dice
-from atlasfusion.measures.norms import Norms
 from atlasfusion.measures.overlap import confusion, dice
+from atlasfusion.measures.quality import WEIGHTS, Norms, expected_dice
 from atlasfusion.options.pipeline import SegmentOptions
 from atlasfusion.pipeline.assess import Assessment, assess, has_chance_pose, judge_estimate
 from atlasfusion.pipeline.steps import Pipeline

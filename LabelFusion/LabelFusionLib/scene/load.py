@@ -28,7 +28,7 @@ from atlasfusion.io.outputs.corrections import Labels
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.standing import case_as_it_stands
 from atlasfusion.io.outputs.summary import structures_table
-from atlasfusion.measures.doubt import least_certain_places
+from atlasfusion.measures.quality import least_certain_places
 from atlasfusion.runtime.own_packages import borrowed_packages
 
 from .checking.labels import labels_of

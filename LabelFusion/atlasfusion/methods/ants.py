@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.atlas import AlignedAtlas
-from ..data.library import Library
-from ..data.scan import Scan
+from ..data.atlas import AlignedAtlas, Library, Scan
 from ..data.segmentation import mismatch
 from ..data.soft_labels import SoftLabels
 from ..data.structure import default_structure

@@ -29,8 +29,7 @@ from ..io.inputs.structures.matching import match_structures
 from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.paths import PathLike, fingerprint, image_suffix
-from ..measures.disagreement import Named, why_apart
-from ..measures.overlap import confusion, dice, sensitivity_and_specificity
+from ..measures.overlap import Named, confusion, dice, sensitivity_and_specificity, why_apart
 from ..options.methods import CombineOptions
 from ..pipeline.common_grid import covering_frame, flat_on, read_together, require_within, soft_on
 from ..pipeline.session import start_run

@@ -24,8 +24,7 @@ from ..io.inputs.structures.spellings import plain_spelling
 from ..io.inputs.tracings import Tracing, kept_as
 from ..io.inputs.untraced import is_incidental
 from ..io.paths import PathLike, require_writable
-from ..measures.disagreement import Named, why_apart
-from ..measures.overlap import surface_distances
+from ..measures.overlap import Named, surface_distances, why_apart
 from ..options.arguments import checked
 from ..options.declaration import Options
 from ..pipeline.common_grid import covering_frame, flat_on, read_together, soft_on

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.atlas import Atlas
-from ..data.library import Library
+from ..data.atlas import Atlas, Library
 from ..data.table import Table
 from ..errors import InputError, bad_input
 from ..geometry.grid import Array, Volume

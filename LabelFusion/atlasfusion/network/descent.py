@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.network import Weights
+from ..data.model import Weights
 from .patches import Patches
 from .rounds import Round, State
 from .unet import as_tensors, initial_weights, is_learned, logits

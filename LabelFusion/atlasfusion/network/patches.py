@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 from torch.nn import functional
 
-from ..data.network import SLICES_SEEN, Plan
+from ..data.model import SLICES_SEEN, Plan
 from ..geometry.grid import Array
 from .view import FULL, Example
 

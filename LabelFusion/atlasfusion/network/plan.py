@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..data.atlas import Atlas
-from ..data.network import Plan
+from ..data.model import Plan
 from ..geometry.grid import bounding_box
 
 MOST_STRUCTURES = 16

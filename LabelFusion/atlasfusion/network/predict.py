@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from ..data.network import Plan, Weights
+from ..data.model import Plan, Weights
 from ..geometry.grid import Array
 from .patches import with_neighbours
 from .unet import as_tensors, logits, size_step

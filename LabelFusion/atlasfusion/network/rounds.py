@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..data.network import Plan, Weights
+from ..data.model import Plan, Weights
 from .view import Example
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import ndimage
 
-from ..data.network import Vote
+from ..data.model import Vote
 from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array
 

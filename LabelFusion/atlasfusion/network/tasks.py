@@ -9,7 +9,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..data.network import Plan, Weights
+from ..data.model import Plan, Weights
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array
 from .rounds import Round, State

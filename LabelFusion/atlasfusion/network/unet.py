@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..data.network import WIDTHS, Plan, Weights
+from ..data.model import WIDTHS, Plan, Weights
 
 _STATISTICS = (".mean", ".variance")
 _STATISTICS_RATE = 0.03

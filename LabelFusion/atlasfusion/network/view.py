@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.network import Plan
+from ..data.model import Plan
 from ..data.soft_labels import SoftLabels
 from ..geometry.filters import gaussian_filter, maximum_filter
 from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty

@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ..data.atlas import AlignedAtlas, Atlas
-from ..data.library import Library
+from ..data.atlas import AlignedAtlas, Atlas, Library
 from ..data.soft_labels import SoftLabels
 from ..data.table import listed
 from ..geometry.filters import maximum_filter

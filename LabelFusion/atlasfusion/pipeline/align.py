@@ -8,10 +8,8 @@ import itertools
 import os
 from collections.abc import Iterator, Sequence
 
-from ..data.atlas import Atlas
-from ..data.library import Library
+from ..data.atlas import Atlas, Library, Template
 from ..data.run import Run
-from ..data.template import Template
 from ..errors import AtlasFusionError
 from ..io.cache.preparations import load_preparation, preparation_path, save_preparation
 from ..options.pipeline import SegmentOptions

@@ -13,8 +13,6 @@ from ..data.structure import Structure
 from ..data.table import listed, plain
 from ..geometry.filters import maximum_filter
 from ..geometry.grid import Array, Volume
-from ..measures.evidence import QualityEvidence, Witness, gather_evidence, thinning
-from ..measures.expected_dice import expected_dice, least_good_dice
 from ..measures.field_of_view import (
     CUT,
     DEEPLY_CUT,
@@ -25,7 +23,16 @@ from ..measures.field_of_view import (
     share_on_cutting_edge,
     share_on_edge,
 )
-from ..measures.norms import Norms, label_volumes_of
+from ..measures.quality import (
+    Norms,
+    QualityEvidence,
+    Witness,
+    expected_dice,
+    gather_evidence,
+    label_volumes_of,
+    least_good_dice,
+    thinning,
+)
 from ..registration.alignment import Alignment
 from ..registration.screening import pairwise_overlap
 from ..runtime.spill import streamed

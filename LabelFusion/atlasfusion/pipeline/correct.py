@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data.atlas import Atlas
-from ..data.library import Library
+from ..data.atlas import Atlas, Library
 from ..data.model import Classifier, Forest, Model
 from ..data.run import Setting
 from ..errors import bad_input

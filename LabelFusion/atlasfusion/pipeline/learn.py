@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data.atlas import Atlas
-from ..data.library import Library
+from ..data.atlas import Atlas, Library
 from ..data.model import Classifier, Model
 from ..errors import AtlasFusionError, InputError, bad_input
 from ..io.formats.models import MODEL_FORMAT_VERSION, load_model, save_model

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import SimpleITK as sitk
 
+from ..data.atlas import Library
 from ..data.case import Maps
-from ..data.library import Library
 from ..fusion.decide import Decision
 from ..fusion.engine import Ballot
 from ..fusion.maps import fused_intensity, weight_map

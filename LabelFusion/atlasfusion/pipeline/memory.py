@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from ..data.library import Library
+from ..data.atlas import Library, Scan
 from ..data.model import Model
-from ..data.scan import Scan
 from ..errors import bad_input
 from ..options.pipeline import FusionOptions
 from ..registration.backends import resolve_backend, runs_in_threads

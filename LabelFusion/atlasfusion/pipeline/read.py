@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..data.library import Library
+from ..data.atlas import Library, Scan
 from ..data.model import Model
-from ..data.scan import Scan
 from ..data.segmentation import Segmentation, mismatch
 from ..errors import bad_input
 from ..geometry.grid import Array, Box, Grid, Volume

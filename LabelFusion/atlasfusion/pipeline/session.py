@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import SimpleITK as sitk
 
+from ..data.atlas import Library
 from ..data.case import CaseRecord
-from ..data.library import Library
 from ..data.run import Run
 from ..data.structure import Structure
 from ..errors import AtlasFusionError, InputError

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from ..data.atlas import Library
 from ..data.case import Case, Maps
-from ..data.library import Library
 from ..data.model import Model
 from ..io.inputs.scans import ScanSource
-from ..measures.norms import Norms
+from ..measures.quality import Norms
 from ..options.pipeline import FusionOptions, segment_options
 from ..registration.alignment import Alignment
 from ..runtime.job import Job

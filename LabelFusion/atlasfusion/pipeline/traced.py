@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.atlas import Library, Scan
 from ..data.case import Case, Maps
-from ..data.library import Library
-from ..data.scan import Scan
 from ..data.structure import Structure
 from ..geometry.frame import stored_array
 from ..geometry.grid import Array

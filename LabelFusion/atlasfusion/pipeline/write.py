@@ -16,8 +16,8 @@ from ..geometry.grid import Array, Volume, pasted
 from ..geometry.labels import lookup, voxel_counts
 from ..geometry.resolution import refined_labels
 from ..io.outputs.report.snapshot import snapshot
-from ..measures.doubt import least_certain_places
 from ..measures.overlap import ratio
+from ..measures.quality import least_certain_places
 from ..registration.alignment import Alignment
 from .assess import Assessment, assess_without_atlases
 from .fuse import Fused

@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..data.atlas import Atlas, with_margin
-from ..data.template import WORSE_THAN_OTHERS, Template
+from ..data.atlas import WORSE_THAN_OTHERS, Atlas, Template, with_margin
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array, Grid, Volume, is_empty, union
 from ..geometry.resample import index_field, inside, sample, smoothed

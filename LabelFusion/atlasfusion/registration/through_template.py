@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.atlas import Atlas
-from ..data.template import Template
+from ..data.atlas import Atlas, Template
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points, whole
 from ..geometry.resample import resample
 from ..geometry.warp import Warp

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import atlasfusion
 from atlasfusion.commands.main import public_function
 from atlasfusion.commands.parser import build_parser
-from atlasfusion.data.network import Vote
+from atlasfusion.data.model import Vote
 from atlasfusion.options.declaration import Options
 from support import array, ball, image, write_library
 

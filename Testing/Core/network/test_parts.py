@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atlasfusion.data.atlas import Atlas
-from atlasfusion.data.network import Plan, Vote
+from atlasfusion.data.model import Plan, Vote
 from atlasfusion.data.soft_labels import WHOLE, SoftLabels
 from atlasfusion.geometry.grid import Grid, Volume
 from atlasfusion.network.descent import loss, orthogonalised

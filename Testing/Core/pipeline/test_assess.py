@@ -13,8 +13,8 @@ from scipy import ndimage
 import atlasfusion
 from atlasfusion.commands.main import main
 from atlasfusion.data.table import cell_text, plain
-from atlasfusion.measures.evidence import Witness, gather_evidence
 from atlasfusion.measures.field_of_view import CUT, DEEPLY_CUT, share_on_edge
+from atlasfusion.measures.quality import Witness, gather_evidence
 from support import array, ball, blobs, dice, image, registered_case, write_library
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import atlasfusion
-from atlasfusion.data.template import Template
+from atlasfusion.data.atlas import Template
 from atlasfusion.geometry.grid import Grid, Volume, translation
 from atlasfusion.geometry.warp import Warp
 from atlasfusion.phantom import phantom

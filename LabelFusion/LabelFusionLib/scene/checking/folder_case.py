@@ -8,10 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from atlasfusion.data.case import Case, CaseRecord, rater_of
-from atlasfusion.data.review import Correction
+from atlasfusion.data.atlas import Scan
+from atlasfusion.data.case import Case, CaseRecord, Correction, rater_of
 from atlasfusion.data.run import Run
-from atlasfusion.data.scan import Scan
 from atlasfusion.errors import InputError, bad_input
 from atlasfusion.io.formats.dicom.privacy import masked
 from atlasfusion.io.inputs.scans import ScanSource, read_scan

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from atlasfusion.data.case import CaseRecord
-from atlasfusion.data.review import Decision
+from atlasfusion.data.case import CaseRecord, Decision
 from atlasfusion.data.run import Run
 from atlasfusion.data.table import Table, listed
 from atlasfusion.errors import AtlasFusionError, bad_input

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from atlasfusion.data.case import AtlasUse, CaseFiles, CaseRecord, Timepoint
-from atlasfusion.data.review import Correction, Review
+from atlasfusion.data.case import AtlasUse, CaseFiles, CaseRecord, Correction, Review, Timepoint
 from atlasfusion.data.run import Run
 from atlasfusion.data.structure import default_structure
 from atlasfusion.data.table import plain

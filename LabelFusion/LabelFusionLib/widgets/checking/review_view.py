@@ -25,7 +25,7 @@ from .export_row import save_table
 from .steps import Steps, showing_case
 
 if TYPE_CHECKING:
-    from atlasfusion.data.review import Decision
+    from atlasfusion.data.case import Decision
 
     from ...scene.checking.queue import FolderQueue, SceneQueue, Standing
 

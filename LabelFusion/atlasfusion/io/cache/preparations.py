@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ... import __version__
-from ...data.atlas import Atlas
-from ...data.template import Template
+from ...data.atlas import Atlas, Template
 from ...geometry.grid import Grid, Volume
 from ...geometry.warp import Warp
 from ...runtime.system import cache_folder, versions

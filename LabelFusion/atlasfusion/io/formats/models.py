@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.model import SPLITS, Classifier, Forest, Model, feature_count
-from ...data.network import Network, Plan, Vote
+from ...data.model import SPLITS, Classifier, Forest, Model, Network, Plan, Vote, feature_count
 from ...errors import bad_input
 from ...geometry.grid import Array
 from ..paths import require_file, written_whole

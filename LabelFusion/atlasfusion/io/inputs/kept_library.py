@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ...data.library import Library
+from ...data.atlas import Library
 from ...errors import InputError
 from ...runtime.job import Mapper
 from ..formats.dicom.folders import is_dicom, is_series, labels_file, slice_files

@@ -14,9 +14,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from ...data.atlas import Atlas, with_margin
-from ...data.library import Library
-from ...data.scan import Scan
+from ...data.atlas import Atlas, Library, Scan, with_margin
 from ...data.segmentation import Segmentation
 from ...data.table import listed
 from ...errors import InputError, bad_input

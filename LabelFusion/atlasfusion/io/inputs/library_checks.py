@@ -6,7 +6,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from ...data.library import Library
+from ...data.atlas import Library
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure
 from ...data.table import listed

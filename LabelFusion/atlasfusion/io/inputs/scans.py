@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 import SimpleITK as sitk
 
-from ...data.scan import Scan
+from ...data.atlas import Scan
 from ...errors import InputError, bad_input
 from ...geometry.frame import Frame
 from ...geometry.grid import Array

@@ -11,7 +11,7 @@ from typing import Literal
 
 import SimpleITK as sitk
 
-from ...data.scan import Scan
+from ...data.atlas import Scan
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input

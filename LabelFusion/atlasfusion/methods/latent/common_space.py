@@ -8,8 +8,8 @@ import functools
 import numpy as np
 import SimpleITK as sitk
 
+from ...data.atlas import Library
 from ...data.case import Case
-from ...data.library import Library
 from ...data.structure import Structure
 from ...geometry.frame import image_on
 from ...geometry.grid import Array, Grid, Volume, pasted, transform_points, union, whole

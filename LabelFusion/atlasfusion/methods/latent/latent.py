@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...data.atlas import Atlas
+from ...data.atlas import Atlas, Library, Scan
 from ...data.case import CaseRecord
-from ...data.library import Library
-from ...data.scan import Scan
 from ...data.structure import default_structure
 from ...data.table import convergence_plot, listed
 from ...errors import bad_input

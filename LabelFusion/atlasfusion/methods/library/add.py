@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from ...data.library import Library
-from ...data.scan import Scan
+from ...data.atlas import Library, Scan
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure
 from ...data.table import listed

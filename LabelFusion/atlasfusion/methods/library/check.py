@@ -7,9 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...data.atlas import Atlas
-from ...data.library import Library
-from ...data.scan import Scan
+from ...data.atlas import Atlas, Library, Scan
 from ...data.table import Table, listed
 from ...io.formats.tables import plain_text
 from ...io.inputs.library import LibrarySource, inspect_library

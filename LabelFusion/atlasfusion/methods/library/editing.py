@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ...data.library import Library
+from ...data.atlas import Library
 from ...data.structure import Structure
 from ...data.table import listed
 from ...errors import InputError, bad_input

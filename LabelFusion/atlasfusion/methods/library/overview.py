@@ -9,7 +9,7 @@ from pathlib import Path
 
 import SimpleITK as sitk
 
-from ...data.scan import Scan
+from ...data.atlas import Scan
 from ...data.structure import Structure
 from ...errors import InputError
 from ...geometry.labels import lookup

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...data.atlas import Atlas
+from ...data.atlas import Atlas, Library, Scan
 from ...data.case import Case, CaseRecord
-from ...data.library import Library
-from ...data.scan import Scan
 from ...data.table import Table
 from ...errors import AtlasFusionError, bad_input
 from ...geometry.frame import stored_array

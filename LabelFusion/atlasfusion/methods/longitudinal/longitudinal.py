@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ...data.atlas import Library
 from ...data.case import Case, Timepoint
-from ...data.library import Library
 from ...data.table import listed
 from ...geometry.labels import voxel_counts
 from ...io.inputs.library import LibrarySource

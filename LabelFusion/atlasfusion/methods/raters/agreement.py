@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ...data.atlas import Atlas
-from ...data.library import Library
+from ...data.atlas import Atlas, Library
 from ...data.table import Plot, Table
 from ...errors import bad_input
 from ...geometry.grid import Array, union

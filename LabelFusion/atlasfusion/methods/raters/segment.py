@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
+from ...data.atlas import Library
 from ...data.case import Case, Maps
-from ...data.library import Library
 from ...errors import AtlasFusionError, bad_input
 from ...fusion.decide import Decision
 from ...geometry.grid import Array, pasted

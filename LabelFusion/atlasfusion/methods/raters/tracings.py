@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.library import Library
+from ...data.atlas import Library
 from ...data.soft_labels import SoftLabels, warp_labels
 from ...errors import bad_input
 from ...fusion.decide import Voters

@@ -7,8 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...data.atlas import Atlas
-from ...data.library import Library
+from ...data.atlas import Atlas, Library
 from ...data.model import Classifier, Model
 from ...data.soft_labels import SoftLabels
 from ...io.inputs.library import LibrarySource

@@ -12,10 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...data.atlas import Atlas
-from ...data.library import Library
-from ...data.model import Classifier
-from ...data.network import Network, Vote
+from ...data.atlas import Atlas, Library
+from ...data.model import Classifier, Network, Vote
 from ...fusion.decide import Decision
 from ...geometry.grid import Array, Box
 from ...learning.correction import TrainingSet

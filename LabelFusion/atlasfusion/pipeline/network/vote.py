@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...data.library import Library
-from ...data.network import Network, Plan, Weights
+from ...data.atlas import Library
+from ...data.model import Network, Plan, Weights
 from ...data.soft_labels import SoftLabels
 from ...data.table import listed
 from ...fusion.decide import Decision
