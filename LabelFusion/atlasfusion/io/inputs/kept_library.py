@@ -20,7 +20,7 @@ from ..paths import PICTURE_SUFFIXES, file_hash, image_files, image_suffix
 from .layouts import list_library
 from .library import LibrarySource, read_library
 from .naming import atlas_names
-from .structures.picking import Picks
+from .structures import Picks
 
 _ONE_FILE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh", ".mnc", ".mnc.gz", *PICTURE_SUFFIXES)
 _META_HEADER_BYTES = 10_000

@@ -32,10 +32,8 @@ from .layouts import list_library
 from .library_checks import confusable_raters, library_warnings, mixed_masks, noting
 from .naming import atlas_names, rater_trial_name
 from .scans import ScanSource
-from .structures.matching import Matching, renumbered
-from .structures.picking import Picker, Picks
-from .tracings import Tracing, kept_as, read_atlas_scan, read_labels_of
-from .untraced import filled_at_edges, with_untraced
+from .structures import Matching, Picker, Picks, renumbered
+from .tracings import AtlasTracing, filled_at_edges, kept_as, read_atlas_scan, read_labels_of, with_untraced
 
 LibrarySource = PathLike | Sequence[Sequence[Any]]
 """A folder, a table, or entries of an image and its labels, and with several raters the rater and perhaps a trial."""
@@ -191,7 +189,7 @@ class _Reader:
         self._each = each
         self._spill = Spill()
         self._scans: dict[str, Scan | None] = {}
-        self._tracings: dict[tuple[str, str], Tracing] = {}
+        self._tracings: dict[tuple[str, str], AtlasTracing] = {}
         self._ignored: dict[str, Array] = {}
 
     def read(self, entries: Sequence[_Entry]) -> None:
@@ -223,7 +221,7 @@ class _Reader:
                     raise bad_input(labels.origin, cause, "Give each tracing a trial")
                 if scan:
                     labels = self._spilled(self._without_ignored(labels, scan))
-                    self._tracings[name, entry.rater_trial] = Tracing(name, entry.rater_trial, labels, form)
+                    self._tracings[name, entry.rater_trial] = AtlasTracing(name, entry.rater_trial, labels, form)
         return problems
 
     def _spilled(self, labels: Segmentation) -> Segmentation:
@@ -283,7 +281,9 @@ class _Reader:
         library.warnings.extend([*lacking, *library_warnings(library, tracings)])
         return replace(library, atlases=atlases)
 
-    def _in_library_numbering(self, tracing: Tracing, new_values: Mapping[int, int], kept: Collection[int]) -> Tracing:
+    def _in_library_numbering(
+        self, tracing: AtlasTracing, new_values: Mapping[int, int], kept: Collection[int]
+    ) -> AtlasTracing:
         """What was not picked goes here, before overlaps are settled, so that a body outline takes nothing away."""
         labels = tracing.labels
         picked = {old: new for old, new in new_values.items() if new in kept}
@@ -294,15 +294,15 @@ class _Reader:
             labels = _changed(labels, repr(picked))
         return replace(tracing, labels=labels)
 
-    def _with_some_structure(self, tracings: list[Tracing]) -> list[Tracing]:
+    def _with_some_structure(self, tracings: list[AtlasTracing]) -> list[AtlasTracing]:
         """A tracing of other structures than the picked ones has nothing to say."""
         if unused := [tracing for tracing in tracings if not tracing.labels.values]:
             names = listed([f"{own.atlas} by {own.rater_trial}" if own.rater_trial else own.atlas for own in unused])
             self._warnings.append(f"Atlases that lack all the chosen structures were left out: {names}.")
         return [tracing for tracing in tracings if tracing.labels.values]
 
-    def _add_atlases(self, library: Library, tracings: Sequence[Tracing]) -> None:
-        by_scan: dict[Scan, list[Tracing]] = {}
+    def _add_atlases(self, library: Library, tracings: Sequence[AtlasTracing]) -> None:
+        by_scan: dict[Scan, list[AtlasTracing]] = {}
         for tracing in tracings:
             if scan := self._scans[tracing.atlas]:
                 by_scan.setdefault(scan, []).append(tracing)
@@ -331,7 +331,7 @@ class _Reader:
                 "To keep a larger one whole, choose only the structures that you need."
             )
 
-    def _build(self, built: _Built, tracings: Sequence[Tracing], values: Sequence[int]) -> None:
+    def _build(self, built: _Built, tracings: Sequence[AtlasTracing], values: Sequence[int]) -> None:
         scan, label_maps = built.scan, built.label_maps
         indices = {value: index for index, value in enumerate(values, 1)}
         ignored = self._ignored.get(scan.name)

@@ -16,9 +16,7 @@ from ..formats.mrb import is_bundle
 from ..formats.tables import TABLE_SUFFIXES
 from ..paths import composed, full_path, image_files, stem
 from .archive import list_archive
-from .layouts import Listing, library_folders, list_library
-from .layouts.by_name import case_name, in_one_folder
-from .layouts.wrong_folder import is_results
+from .layouts import Listing, case_name, in_one_folder, is_results, library_folders, list_library
 from .naming import distinct_names, scan_name
 from .scans import ScanSource, find_scans
 from .tracings import kept_as, read_atlas_scan, read_labels_of

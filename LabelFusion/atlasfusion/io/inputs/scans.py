@@ -22,7 +22,7 @@ from ..formats.nifti.read import header_file
 from ..paths import DETACHED_SUFFIXES, image_files, image_suffix, stamp, visible
 from . import bids
 from .archive import is_one_series, scans_in_archive
-from .layouts.by_name import channel_files
+from .layouts import channel_files
 from .naming import distinct_names
 
 Scans: TypeAlias = ImageSource | Sequence[ImageSource]

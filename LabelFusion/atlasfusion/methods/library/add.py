@@ -21,13 +21,11 @@ from ...io.formats.label_names import NameTable, find_name_table
 from ...io.formats.mgh import MGH_SUFFIXES
 from ...io.formats.segmentations import write_segmentation
 from ...io.inputs.bids import is_bids
-from ...io.inputs.layouts import list_library
-from ...io.inputs.layouts.by_name import FIRST_CHANNEL, library_folders
-from ...io.inputs.layouts.listing import AtlasFiles
+from ...io.inputs.layouts import FIRST_CHANNEL, AtlasFiles, library_folders, list_library
 from ...io.inputs.library import atlas_labels, read_library, require_kind
 from ...io.inputs.naming import scan_name
 from ...io.inputs.scans import ScanSource, find_scans, is_one_scan
-from ...io.inputs.structures.matching import match_structures, renumbered
+from ...io.inputs.structures import match_structures, renumbered
 from ...io.inputs.tracings import kept_as, read_atlas_scan, read_labels_of
 from ...io.paths import (
     PICTURE_SUFFIXES,

@@ -1,8 +1,8 @@
-"""Leave-one-out validation of a library."""
+"""Leave-one-out validation of a library: the Dice to expect, suspect atlases, and the bias in volumes."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from ...data.atlas import Atlas, Library, Scan
 from ...data.case import Case, CaseRecord
-from ...data.table import Table
+from ...data.run import Run
+from ...data.table import Plot, Table, plain
 from ...errors import AtlasFusionError, bad_input
 from ...geometry.frame import stored_array
 from ...geometry.grid import Array, Volume, whole
@@ -20,6 +21,7 @@ from ...io.inputs.library import LibrarySource
 from ...io.outputs.output import Claim
 from ...io.paths import PathLike
 from ...measures.overlap import confusion, dice
+from ...measures.reliability import bland_altman_plot, limits_of_agreement, slope_with_interval
 from ...options.pipeline import MethodOptions, SegmentOptions, segment_options
 from ...pipeline.abstain import traced_in
 from ...pipeline.learn import learn_model, read_model
@@ -30,10 +32,25 @@ from ...pipeline.session import Session, open_session
 from ...pipeline.steps import Pipeline
 from ...results import Results
 from ...runtime.job import Job, ProgressCallback
-from .volume_agreement import describe_volume_agreement
 
 _LEAST_SHORTFALL = 0.12
 _SPREADS = 4.0
+_LEAST_SCANS = 3
+_MOST_STRUCTURES_PLOTTED = 6
+_NOTICEABLE_SLOPE = 0.9
+_COLUMNS = [
+    "label",
+    "name",
+    "scans",
+    "traced_mm3",
+    "bias_mm3",
+    "bias_percent",
+    "lower_limit_mm3",
+    "upper_limit_mm3",
+    "slope",
+    "slope_low_95",
+    "slope_high_95",
+]
 
 
 def validate(
@@ -204,3 +221,57 @@ def _suspects(atlases: list[str], table: Array, names: list[str]) -> Iterator[tu
             k = int(excess.argmax())
             what = f"for {names[k - 1]}" if k else "on average"
             yield atlas, f"It may be mislabelled: its Dice {what} is {row[k]:.2f}, and {usual[k]:.2f} is usual."
+
+
+def describe_volume_agreement(run: Run, records: Mapping[str, CaseRecord], traced: Mapping[str, Array]) -> None:
+    """Add the table "volume_agreement", its plots, and a note on what the slope means.
+
+    `traced` holds each case's true volumes, in the order of the run's structures. Failed scans do not count, nor
+    does an atlas for a structure that it lacks.
+    """
+    cases = {name: case for name, case in records.items() if case.verdict != "failed"}
+    rows = []
+    pairs = {}
+    for k, (value, structure) in enumerate(run.structures.items()):
+        volumes = [(case.volumes[value], traced[name][k]) for name, case in cases.items() if traced[name][k]]
+        if len(volumes) >= _LEAST_SCANS:
+            found, true = pairs[value] = np.transpose(volumes)
+            bias, lower, upper = limits_of_agreement(found - true)
+            agreement = [true.mean(), bias, 100 * bias / true.mean(), lower, upper, *slope_with_interval(true, found)]
+            rows.append([value, structure.name, len(volumes), *agreement])
+    if not rows:
+        run.note(f"It takes {_LEAST_SCANS} atlases with a usable result to compare found and traced volumes.")
+        return
+    run.tables["volume_agreement"] = table = Table.of("Found against traced volumes", _COLUMNS, rows)
+    if len(cases) < len(records):
+        run.note(f"The volumes of {len(records) - len(cases)} failed result(s) were not compared.")
+    slopes = [slope for slope in table.column("slope") if slope is not None]
+    if slopes and np.median(slopes) < _NOTICEABLE_SLOPE:
+        run.note(_meaning_of(float(np.median(slopes))))
+
+    largest_first = sorted(pairs, key=lambda value: -pairs[value][1].mean())
+    for value in largest_first[:_MOST_STRUCTURES_PLOTTED]:
+        found, true = pairs[value]
+        name = run.structures[value].name
+        run.plots[f"volumes_{value}"] = _scatter(f"{name}: found against traced volume", found, true)
+        run.plots[f"bland_altman_{value}"] = bland_altman_plot(f"{name}: found less traced volume", found, true)
+
+
+def _meaning_of(slope: float) -> str:
+    if slope <= 0:
+        return "Found volumes do not rise with the traced ones here, so do not use them to compare people."
+    return (
+        f"Found volumes rise by {slope:.2f} per unit of traced volume (the median slope): fusion pulls them toward the "
+        f"library's mean, so a study would see about {slope:.0%} of a true difference between groups. More, and more "
+        "varied, atlases lessen that."
+    )
+
+
+def _scatter(title: str, found: Array, true: Array) -> Plot:
+    ends = np.array([true.min(), true.max()])
+    series = {"atlases": np.column_stack([true, found]), "equal": np.column_stack([ends, ends])}
+    slope = slope_with_interval(true, found)[0]
+    if np.isfinite(slope):
+        series["fitted"] = np.column_stack([ends, found.mean() + slope * (ends - true.mean())])
+    points = {name: [[plain(x), plain(y)] for x, y in line] for name, line in series.items()}
+    return Plot(title, "traced, mm³", "found, mm³", points, dots=["atlases"])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from atlasfusion import Structure
 from atlasfusion.io.formats.label_names import find_name_table, write_color_table
 from atlasfusion.io.inputs.library import read_library
-from atlasfusion.io.inputs.structures.spellings import are_spellings, spelling_groups
+from atlasfusion.io.inputs.structures import are_spellings, spelling_groups
 from atlasfusion.methods.library.add import add
 from atlasfusion.methods.library.check import check
 from Core.io.samples import VALUES, refused

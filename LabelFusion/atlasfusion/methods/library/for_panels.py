@@ -1,29 +1,69 @@
-"""What a panel changes in a library. Each function ends with a `survey` of the library as it then is."""
+"""What a panel shows of a library and changes in it. These run in its worker, and leave files in `output`."""
 
 from __future__ import annotations
 
 import itertools
+import json
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ...data.atlas import Library
+import SimpleITK as sitk
+
+from ...data.atlas import Library, Scan
 from ...data.structure import Structure
 from ...data.table import listed
 from ...errors import InputError, bad_input
+from ...geometry.frame import image_on
+from ...geometry.labels import lookup
+from ...io.formats.dicom.folders import gather
 from ...io.formats.images import ImageSource
+from ...io.formats.itk_io import itk_name
 from ...io.formats.label_names import EDITED_TABLE, NameTable, find_name_table, read_edits, write_name_table
 from ...io.formats.segmentations import described, read_segmentation
-from ...io.inputs.layouts import list_library
-from ...io.inputs.layouts.by_name import library_folders
+from ...io.inputs.archive import list_archive
+from ...io.inputs.layouts import library_folders, list_library
 from ...io.inputs.library import inspect_library
-from ...io.inputs.structures.matching import code_of, renumbered
-from ...io.inputs.structures.spellings import are_spellings, plain_spelling
-from ...io.paths import PathLike, folded, require_writable, safe_name, stem, visible
+from ...io.inputs.scans import ScanSource
+from ...io.inputs.structures import are_spellings, code_of, plain_spelling, renumbered
+from ...io.inputs.tracings import read_atlas_scan, read_labels_of
+from ...io.paths import PathLike, folded, require_writable, safe_name, stem, visible, write_text
 from ...runtime.job import ProgressCallback
 from .add import add
-from .overview import survey
+from .check import check_of
+
+
+def survey(library: PathLike, *, raters: bool, output: PathLike, progress: ProgressCallback) -> None:
+    """Write survey.json: what `check` finds, and each structure's name, colour and terminology."""
+    progress(0.0, "Reading the library")
+    found = inspect_library(library, raters=raters)
+    facts = {**asdict(check_of(found)), "described": _listed(found.structures)}
+    write_text(Path(output, "survey.json"), json.dumps(facts))
+
+
+def copy_atlas(library: PathLike, name: str, *, raters: bool, output: PathLike, progress: ProgressCallback) -> None:
+    """Write one atlas as fusion sees it, whatever its formats. Of several tracings, the first is taken."""
+    progress(0.0, f"Reading {name}")
+    others = {atlas.name for atlas in list_library(library, raters).atlases} - {name}
+    found = inspect_library(library, others, raters)
+    if not found.atlases:
+        raise InputError("\n".join(found.problems))
+    indices = next((own[name] for own in found.tracings.values() if name in own), found.atlases[0].labels.array)
+    scan = found.scans[0]
+    labels = scan.frame.image(lookup(indices, dict(enumerate(found.structures, 1))))
+    write_traced_scan(Path(output), scan, labels, found.structures)
+
+
+def write_traced_scan(folder: Path, scan: Scan, labels: sitk.Image, structures: Mapping[int, Structure]) -> None:
+    """As scan.nrrd (its first channel), labels.nrrd and structures.json. Uncompressed, so that they load at once."""
+    write_text(folder / "structures.json", json.dumps(_listed(structures)))
+    sitk.WriteImage(scan.frame.image(scan.values[0]), itk_name(folder / "scan.nrrd"))
+    sitk.WriteImage(labels, itk_name(folder / "labels.nrrd"))
+
+
+def _listed(structures: Mapping[int, Structure]) -> list[dict[str, object]]:
+    return [{"value": value, **asdict(structure)} for value, structure in structures.items()]
 
 
 @dataclass
@@ -160,3 +200,33 @@ def _require_own_name(name: str, taken: Collection[str], by_name: bool) -> None:
         if plain_spelling(name) == plain_spelling(other) or (by_name and are_spellings(name, other)):
             cause = f"another structure of the library goes by {other!r}"
             raise bad_input(f"The name {name!r}", cause, "Give each structure a name of its own")
+
+
+def copy_study(
+    labels: PathLike, series: Sequence[Sequence[PathLike]], *, output: PathLike, progress: ProgressCallback
+) -> Remarks:
+    """Write an RT Structure Set or SEG and the scan that it refers to, as `write_traced_scan` does.
+
+    `series` are the files of each image series of its study.
+    """
+    progress(0.0, "Finding the scan")
+    tree = Path(output, "study")
+    for number, files in enumerate([[labels], *series]):
+        gather(files, tree / str(number))
+    archive = list_archive(tree)
+    if not archive.atlases:
+        cause = "they are damaged, or the study does not hold exactly one series that they refer to"
+        raise bad_input("The labels", cause, "Import the whole study into the DICOM database")
+    progress(0.3, "Reading the scan")
+    (atlas,) = archive.atlases
+    scan = read_atlas_scan(ScanSource("the scan", (atlas.scan,)))
+    progress(0.6, "Drawing its structures")
+    segmentation = read_labels_of(scan, atlas.labels, "The labels")
+    layers = [image_on(layer, segmentation.frame.stored) for layer in segmentation.layers]
+    image = layers[0] if len(layers) == 1 else sitk.Compose(layers)
+    write_traced_scan(
+        Path(output), scan, image, {value: segmentation.structures[value] for value in segmentation.values}
+    )
+    # The archive's other warning is of the study's untraced series.
+    incomplete = [warning for warning in archive.warnings if warning.startswith("Atlas")]
+    return Remarks([*incomplete, *filter(None, [scan.frame.warning]), *segmentation.warnings])
