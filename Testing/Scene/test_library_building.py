@@ -11,7 +11,7 @@ from atlasfusion.data.structure import Structure
 from atlasfusion.errors import InputError
 from atlasfusion.io.formats.segmentations import read_segmentation, write_segmentation
 from atlasfusion.io.inputs.library import read_library
-from atlasfusion.methods.library.editing import add_several, describe_structures
+from atlasfusion.methods.library.for_panels import add_several, describe_structures
 from atlasfusion.phantom import STRUCTURES
 from Core.io import dicom_samples
 from LabelFusionLib.choices import LabelFusionChoices

@@ -19,10 +19,8 @@ from ..io.formats.images import ImageSource
 from ..io.formats.label_names import NameTable
 from ..io.formats.tables import write_table
 from ..io.inputs.references import Labels, paired
-from ..io.inputs.structures.matching import match_structures, renumbered
-from ..io.inputs.structures.spellings import plain_spelling
-from ..io.inputs.tracings import Tracing, kept_as
-from ..io.inputs.untraced import is_incidental
+from ..io.inputs.structures import match_structures, plain_spelling, renumbered
+from ..io.inputs.tracings import AtlasTracing, is_incidental, kept_as
 from ..io.paths import PathLike, require_writable
 from ..measures.overlap import Named, surface_distances, why_apart
 from ..options.arguments import checked
@@ -173,7 +171,7 @@ def _measure(result: Labels, reference: Labels) -> _Case:
             for name, own in {"the result": drawn, "the reference": truth}.items()
         )
         reason = why_apart(first, second, frame.grid, structures)
-    tracing = Tracing(reference.name, "", truth, kept_as(reference.source))
+    tracing = AtlasTracing(reference.name, "", truth, kept_as(reference.source))
     return _Case(
         name=result.name,
         structures=structures,

@@ -35,14 +35,14 @@ def start_download(scene: Any, library: PublicLibrary) -> Task:
 
 def start_survey(scene: Any, library: str, raters: bool) -> Task:
     with Task(scene) as task:
-        return _surveying(task, "overview:survey", library, raters=raters)
+        return _surveying(task, "for_panels:survey", library, raters=raters)
 
 
 def start_describing(scene: Any, library: str, raters: bool, structures: Mapping[int, Structure]) -> Task:
     """Give these structures their new names, colours and terminology."""
     with Task(scene) as task:
         entries = [{"value": value, **asdict(structure)} for value, structure in structures.items()]
-        return _surveying(task, "editing:describe_structures", library, raters=raters, structures=entries)
+        return _surveying(task, "for_panels:describe_structures", library, raters=raters, structures=entries)
 
 
 def start_adding(scene: Any, library: str, pairs: Sequence[Pair], without: Collection[str] = ()) -> Task:
@@ -52,7 +52,7 @@ def start_adding(scene: Any, library: str, pairs: Sequence[Pair], without: Colle
     with Task(scene) as task:
         files = export_atlases(task, fullest_first)
         atlases = [(pair.scan.GetName(), *own) for pair, own in zip(fullest_first, files, strict=True)]
-        return _surveying(task, "editing:add_several", library, atlases=atlases, without=list(without))
+        return _surveying(task, "for_panels:add_several", library, atlases=atlases, without=list(without))
 
 
 def _surveying(task: Task, function: str, library: str, **arguments: Any) -> Task:
@@ -73,14 +73,14 @@ def start_preview(scene: Any, library: str, raters: bool, atlas: str) -> Task:
 
     with Task(scene) as task:
         arguments = {"library": Path(library).absolute(), "name": atlas, "raters": raters, "output": task.output}
-        return task.start(f"{_CORE}.overview:copy_atlas", arguments, finish)
+        return task.start(f"{_CORE}.for_panels:copy_atlas", arguments, finish)
 
 
 def start_study(scene: Any, study: TracedStudy) -> Task:
     """Load a traced scan from the DICOM database, under a name that tells nothing of the patient."""
     with Task(scene) as task:
         arguments = {"labels": study.labels_file(), "series": study.image_files(), "output": task.output}
-        return task.start(f"{_CORE}.from_dicom:copy_study", arguments, lambda: _load_pair(scene, task.output, "Study"))
+        return task.start(f"{_CORE}.for_panels:copy_study", arguments, lambda: _load_pair(scene, task.output, "Study"))
 
 
 def _load_pair(scene: Any, folder: Path, name: str) -> Pair:
