@@ -12,19 +12,7 @@ NETWORK_TRAINING_TIME = "about 5 to 10 minutes, or 40 for a whole brain"
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProgramOptions(Options):
-    registration: str = option(
-        "auto",
-        "Registration program",
-        "The program for the fine deformation, after the pose is found. builtin needs numba. auto takes the first of "
-        "builtin, greedy and SimpleITK that can run.",
-        choices=("auto", "builtin", "greedy", "simpleitk"),
-        group="aligning",
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class RegistrationOptions(ProgramOptions):
+class RegistrationOptions(Options):
     PRESETS: ClassVar[dict[str, dict[str, Any]]] = {
         "fast": {"effort": "low", "max_atlases": 8, "search_radius": 1, "prepared": "template"},
         "standard": {},
@@ -60,8 +48,8 @@ class FusionOptions(RegistrationOptions):
         "no",
         "Prepared library",
         "template registers the atlases once to a cached template, and then each scan only to that; "
-        "refined adds a short registration per atlas; no registers each atlas to each scan in full.",
-        choices=("no", "template", "refined"),
+        "no registers each atlas to each scan in full.",
+        choices=("no", "template"),
         group="aligning",
     )
     max_atlases: int = option(

@@ -14,7 +14,7 @@ from ..errors import AtlasFusionError
 from ..io.cache.preparations import load_preparation, preparation_path, save_preparation
 from ..options.pipeline import SegmentOptions
 from ..registration.alignment import Alignment, register, take_as_registered
-from ..registration.backends import resolve_backend, runs_in_threads
+from ..registration.pair import Effort
 from ..registration.pose.find import find_affines
 from ..registration.template import build_template, typical_first
 from ..registration.through_template import Placement, PosedScan, place, posed, register_through, without_warps
@@ -44,15 +44,15 @@ class Aligner:
         """Load or make the library's template, if the options ask for one and there are scans to use it on."""
         if self._options.registered or self._options.prepared == "no" or not scans:
             return
-        backend = resolve_backend(self._options.registration)
-        path = preparation_path(self._library.atlases, backend)
+        kernels = self._options.kernels
+        path = preparation_path(self._library.atlases, kernels)
         self._template = load_preparation(path)
         if self._template:
             return
         if os.access(path, os.F_OK):
             run.note("The library's preparation in the cache was damaged, and was made again.")
         atlases = len(self._library.atlases)
-        self._template = new_template(self._library, backend, job.step(share=atlases / (atlases + 2 * scans)))
+        self._template = new_template(self._library, kernels, job.step(share=atlases / (atlases + 2 * scans)))
         try:
             save_preparation(path, self._template)
         except AtlasFusionError:
@@ -87,13 +87,11 @@ class Aligner:
     def _place(self, targets: Sequence[Target], job: Job) -> None:
         assert self._template
         options = self._options
-        backend = resolve_backend(options.registration)
-        place_one = functools.partial(
-            place, without_warps(self._template), backend, options.effort, options.fused_image
-        )
+        effort = Effort(options.effort, options.kernels)
+        place_one = functools.partial(place, without_warps(self._template), effort, options.fused_image)
         scans = [self._posed(target, job.step("Aligning atlases", share=0)) for target in targets]
         placements = job.step("Registering to the template", share=0).in_processes(
-            place_one, scans, threads_suffice=runs_in_threads(backend)
+            place_one, scans, threads_suffice=True
         )
         for target, placement in zip(targets, placements, strict=True):
             self._placed[target.scan.hash] = placement
@@ -114,6 +112,6 @@ class Aligner:
         return typical_first(self._library.atlases)
 
 
-def new_template(library: Library, backend: str, job: Job) -> Template:
+def new_template(library: Library, kernels: str, job: Job) -> Template:
     """At one effort for every preset, so that one preparation serves them all."""
-    return build_template(library.atlases, {}, backend, "medium", job.step("Preparing the library"))
+    return build_template(library.atlases, {}, Effort("medium", kernels), job.step("Preparing the library"))

@@ -30,14 +30,14 @@ from ..measures.field_of_view import Landing, Shapes
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
-from .backends import Problem, RegistrationError, resolve_backend, runs_in_threads
 from .blanks import Removed
 from .contrast import other_contrast
 from .landing import landed
-from .pair import EFFORTS, Round, fine_fit, footprint, for_fine_fit, search_rounds, search_warp
+from .pair import Effort, Round, fine_fit, footprint, for_fine_fit, search_rounds, search_warp
 from .pose.find import Affine, find_affines, usual_score
 from .pose.pattern import labelled_points
 from .pose.rotations import degrees_between, nearest_rotation
+from .problem import Problem, RegistrationError
 from .screening import failed_matches
 from .similarity import similarity
 
@@ -212,11 +212,11 @@ def register(
     alignment = Alignment(limited_to(whole(fixed.grid.shape) if everything else union(reached), mask, target))
     alignment.judge_poses([affine for _, affine in chosen], atlases)
 
-    backend = resolve_backend(options.registration)
+    effort = Effort(options.effort, options.kernels)
     fixed = fixed.crop(alignment.region)
-    views = _Views(fixed, search_rounds(fixed), for_fine_fit(fixed, backend, EFFORTS[options.effort]))
-    deform_one = functools.partial(_deform, views, label_count, backend, options.effort)
-    outcomes = job.step("Deforming atlases").in_processes(deform_one, chosen, spilling(), runs_in_threads(backend))
+    views = _Views(fixed, search_rounds(fixed), for_fine_fit(fixed, effort))
+    deform_one = functools.partial(_deform, views, label_count, effort)
+    outcomes = job.step("Deforming atlases").in_processes(deform_one, chosen, spilling(), True)
     for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
     alignment.screen(label_count)
@@ -250,7 +250,7 @@ class _Views(NamedTuple):
     fine: Volume
 
 
-def _deform(scan: _Views, label_count: int, backend: str, effort: str, task: tuple[Atlas, Affine]) -> Outcome:
+def _deform(scan: _Views, label_count: int, effort: Effort, task: tuple[Atlas, Affine]) -> Outcome:
     """One atlas, from its pose to the target's grid."""
     atlas, affine = task
     fixed = scan.whole
@@ -265,7 +265,7 @@ def _deform(scan: _Views, label_count: int, backend: str, effort: str, task: tup
     mapped = _in_scans_contrast(atlas, affine, coarse, aligned)
     atlas = mapped or atlas
     try:
-        warp = fine_fit(scan.fine, atlas.image.channel(0), coarse, lost, backend, EFFORTS[effort], "supple")
+        warp = fine_fit(scan.fine, atlas.image.channel(0), coarse, lost, effort)
     except RegistrationError as error:
         return str(error)
     match = matched(fixed, atlas, shapes, warp.indices(fixed.grid, atlas.image.grid), label_count)

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..geometry.filters import minimum_filter
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points
-from ..geometry.resample import index_field, inside, regridded, resample, sample, smoothed
+from ..geometry.resample import index_field, inside, resample, sample, smoothed
 from ..geometry.warp import Warp
-from .backends import Manner, Problem, RegistrationError, load_backend
+from ..runtime.kernels import resolve_kernels
+from . import with_simpleitk
 from .blanks import Removed
 from .displacements import UNKNOWN, search_displacements, self_similarity
 from .pose.find import find_part
+from .problem import Problem, RegistrationError
 
 _RIGID_VOXELS = 48**3
 _RIGID_ITERATIONS = (40, 30, 10)
@@ -24,26 +26,37 @@ _LEAST_SIDE = 12
 _THICK_SLICES = 4  # times the finest voxel size
 _LARGE_VOXELS = 3_000_000  # from here on the finest level, which is most of the time, gets half its iterations
 _FINER = 1.1
-_BUILTIN_LEAD = 6  # times the voxels, in the same time
-_BUILTIN_FINER = 1.5  # than the cubic voxels that are as many as the scan's
+_COMPILED_LEAD = 6  # times the voxels, in the same time
+_COMPILED_FINER = 1.5  # than the cubic voxels that are as many as the scan's
+
+
+# For each effort: the most voxels on the plain path, and the iterations from coarse to fine.
+_EFFORTS = {"low": (400_000, (20, 4)), "medium": (1_200_000, (40, 20)), "high": (4_000_000, (60, 40))}
 
 
 @dataclass(frozen=True)
 class Effort:
-    """The fine fit works on at most `voxels`, with these iterations from coarse to fine."""
+    """How the fine fit is done, by the options `effort` and `kernels`."""
 
-    voxels: int
-    iterations: tuple[int, ...]
+    level: str
+    kernels: str
 
-    def voxels_for(self, backend: str) -> int:
-        return self.voxels * (_BUILTIN_LEAD if backend == "builtin" else 1)
+    @property
+    def is_compiled(self) -> bool:
+        return resolve_kernels(self.kernels) == "numba"
 
+    @property
+    def plain_voxels(self) -> int:
+        return _EFFORTS[self.level][0]
 
-EFFORTS = {
-    "low": Effort(400_000, (20, 4)),
-    "medium": Effort(1_200_000, (40, 20)),
-    "high": Effort(4_000_000, (60, 40)),
-}
+    @property
+    def voxels(self) -> int:
+        """The most voxels that the fit works on."""
+        return self.plain_voxels * (_COMPILED_LEAD if self.is_compiled else 1)
+
+    @property
+    def iterations(self) -> tuple[int, ...]:
+        return _EFFORTS[self.level][1]
 
 
 def footprint(fixed: Grid, part: Grid, matrix: Array) -> Box:
@@ -51,10 +64,10 @@ def footprint(fixed: Grid, part: Grid, matrix: Array) -> Box:
     return fixed.box_around(transform_points(np.linalg.inv(matrix), part.corners()))
 
 
-def find_rigid(fixed: Volume, moving: Volume, focus: Box, backend: str) -> Array:
+def find_rigid(fixed: Volume, moving: Volume, focus: Box) -> Array:
     """The rigid matrix from the fixed image's millimetres to the moving image's, between two scans of one person.
 
-    The pose search finds the `focus` of the moving image. The backend then fits to a fraction of a voxel: the whole
+    The pose search finds the `focus` of the moving image. A second fit then reaches a fraction of a voxel: the whole
     images, or the focus alone if that is a small part.
     """
     found = find_part(fixed, moving, focus).matrix
@@ -70,7 +83,7 @@ def find_rigid(fixed: Volume, moving: Volume, focus: Box, backend: str) -> Array
     fixed = fixed.crop(box)
     grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_RIGID_VOXELS))
     problem = _problem(resample(fixed, grid), _for_grid(moving, grid), index_field(moving.grid, grid, start))
-    step = _solve(backend, "rigid", problem, _levels(grid, _RIGID_ITERATIONS))
+    step = _solve(with_simpleitk.rigid, problem, _levels(grid, _RIGID_ITERATIONS))
     return np.asarray(start @ grid.affine @ step @ np.linalg.inv(grid.affine))
 
 
@@ -118,14 +131,14 @@ def search_warp(rounds: Sequence[Round], moving: Volume, matrix: Array, lost: Re
     return warp, _problem(fixed, moving, warp.indices(fixed.grid, moving.grid), lost)
 
 
-def for_fine_fit(fixed: Volume, backend: str, effort: Effort) -> Volume:
+def for_fine_fit(fixed: Volume, effort: Effort) -> Volume:
     """The fixed image in nearly cubic voxels: as small as its finest side, if the effort allows so many."""
     grid = fixed.grid
     spacing = grid.spacing[grid.axes]
     # Across thick slices, more voxels would only be interpolated ones.
-    voxels = effort.voxels if _has_thick_slices(grid) else effort.voxels_for(backend)
+    voxels = effort.plain_voxels if _has_thick_slices(grid) else effort.voxels
     affordable = grid.spacing_for(1) / voxels ** (1 / len(spacing))
-    useful = grid.spacing_for(np.inf) / (_BUILTIN_FINER if backend == "builtin" else 1)
+    useful = grid.spacing_for(np.inf) / (_COMPILED_FINER if effort.is_compiled else 1)
     return resample(fixed, grid.with_spacing(max(spacing.min(), affordable, useful)))
 
 
@@ -134,18 +147,8 @@ def _has_thick_slices(grid: Grid) -> bool:
     return bool(spacing.max() > _THICK_SLICES * spacing.min())
 
 
-def deform(
-    fixed: Volume, moving: Volume, start: Array | Warp, backend: str, effort: Effort, manner: Manner = "supple"
-) -> Warp:
-    """The fine fit alone, from a matrix or from a coarse warp."""
-    lost = Removed.between(fixed, moving, start.matrix if isinstance(start, Warp) else start)
-    return fine_fit(for_fine_fit(fixed, backend, effort), moving, start, lost, backend, effort, manner)
-
-
-def fine_fit(
-    fixed: Volume, moving: Volume, start: Array | Warp, lost: Removed, backend: str, effort: Effort, manner: Manner
-) -> Warp:
-    """The backend climbs local correlation, on the grid that `for_fine_fit` gave the fixed image."""
+def fine_fit(fixed: Volume, moving: Volume, start: Array | Warp, lost: Removed, effort: Effort) -> Warp:
+    """Deform the moving image by small steps, on the grid that `for_fine_fit` gave the fixed image."""
     grid = fixed.grid
     indices = start.indices(grid, moving.grid) if isinstance(start, Warp) else index_field(moving.grid, grid, start)
     problem = _problem(fixed, _for_grid(moving, grid), indices, lost)
@@ -153,38 +156,26 @@ def fine_fit(
     *coarse, finest = _levels(grid, effort.iterations)
     if isinstance(start, Warp):  # the search has done the coarsest levels' work
         coarse = coarse[-1:]
-    is_finer = backend == "builtin" and moving.grid.spacing_for(np.inf) > _FINER * grid.spacing_for(np.inf)
+    is_finer = effort.is_compiled and moving.grid.spacing_for(np.inf) > _FINER * grid.spacing_for(np.inf)
     if grid.size >= _LARGE_VOXELS:
         finest = -(-finest // 2)
     elif is_finer and not _has_thick_slices(moving.grid):  # the same distance takes more steps
         finest *= 2
         problem = replace(problem, is_oversampled=True)
-    fit = _fitted(backend, problem, grid, (*coarse, finest), manner)
-    return start.after(fit.shift, fit.grid) if isinstance(start, Warp) else Warp(start, fit.shift, fit.grid)
+    if effort.is_compiled:
+        from . import with_builtin
+
+        shift, grid = _solve(with_builtin.deform, problem, (*coarse, finest)), grid.halved()
+    else:
+        shift = _solve(with_simpleitk.deform, problem, (*coarse, finest))
+    return start.after(shift, grid) if isinstance(start, Warp) else Warp(start, shift, grid)
 
 
-def search_and_deform(
-    fixed: Volume, moving: Volume, matrix: Array, backend: str, effort: Effort, manner: Manner = "supple"
-) -> Warp:
+def search_and_deform(fixed: Volume, moving: Volume, matrix: Array, effort: Effort) -> Warp:
     """Both stages, for images of one contrast."""
     lost = Removed.between(fixed, moving, matrix)
     coarse, _ = search_warp(search_rounds(fixed), moving, matrix, lost)
-    return fine_fit(for_fine_fit(fixed, backend, effort), moving, coarse, lost, backend, effort, manner)
-
-
-def touch_up(fixed: Volume, moving: Volume, indices: Array, backend: str, effort: Effort) -> Array:
-    """Improve an index field that is nearly right, by a few iterations at the finest level."""
-    grid = fixed.grid.with_spacing(fixed.grid.spacing_for(effort.voxels_for(backend)))
-    start = indices if grid is fixed.grid else regridded(indices, fixed.grid, grid)
-    problem = _problem(resample(fixed, grid), _for_grid(moving, grid), start)
-    iterations = (max(3, effort.iterations[-1] // 3),)
-    return sample(indices, _fitted(backend, problem, grid, iterations, "stiff").indices(fixed.grid, fixed.grid))
-
-
-def _fitted(backend: str, problem: Problem, grid: Grid, iterations: tuple[int, ...], manner: Manner) -> Warp:
-    """A backend answers on the problem's grid, or on that grid halved."""
-    shift = _solve(backend, "deform", problem, iterations, manner)
-    return Warp(np.eye(4), shift, grid if shift.shape[1:] == grid.shape else grid.halved())
+    return fine_fit(for_fine_fit(fixed, effort), moving, coarse, lost, effort)
 
 
 def _for_grid(moving: Volume, grid: Grid) -> Volume:
@@ -207,11 +198,11 @@ def _levels(grid: Grid, iterations: tuple[int, ...]) -> tuple[int, ...]:
     return levels[-count:] if count > 1 else (max(iterations),)
 
 
-def _solve(backend: str, stage: str, problem: Problem, *arguments: object) -> Array:
+def _solve(fit: Callable[[Problem, Sequence[int]], Array], problem: Problem, iterations: Sequence[int]) -> Array:
     try:
-        result = getattr(load_backend(backend), stage)(problem, *arguments)
+        result = fit(problem, iterations)
     except RuntimeError as error:
-        raise RegistrationError(f"{backend} gave up ({str(error).strip().splitlines()[-1]})") from None
+        raise RegistrationError(f"SimpleITK gave up ({str(error).strip().splitlines()[-1]})") from None
     if not np.isfinite(result).all():
-        raise RegistrationError(f"{backend} did not converge")
-    return np.asarray(result)
+        raise RegistrationError("the registration did not converge")
+    return result

@@ -13,9 +13,9 @@ from ..geometry.grid import Array, Grid, Volume, is_empty, union
 from ..geometry.resample import index_field, inside, sample, smoothed
 from ..geometry.warp import Warp
 from ..runtime.job import Job
-from .backends import RegistrationError, runs_in_threads
-from .pair import EFFORTS, footprint, search_and_deform
+from .pair import Effort, footprint, search_and_deform
 from .pose.find import Affine, find_affines
+from .problem import RegistrationError
 from .similarity import similarity
 
 _LEAST_POSE_SCORE = 0.15
@@ -46,9 +46,7 @@ def _sifted(found: Mapping[str, Affine]) -> tuple[dict[str, Affine], dict[str, s
     return good, {name: "it does not match the others in any pose" for name in found if name not in good}
 
 
-def build_template(
-    atlases: Sequence[Atlas], others: Mapping[str, Volume], backend: str, effort: str, job: Job
-) -> Template:
+def build_template(atlases: Sequence[Atlas], others: Mapping[str, Volume], effort: Effort, job: Job) -> Template:
     """Average after affine alignment, deform everything onto that, average again, and deform once more.
 
     The template lies in the space of a typical atlas. `others` are scans without labels that join the average.
@@ -63,11 +61,11 @@ def build_template(
 
     sources = [(scan, functools.partial(index_field, scan.grid, grid, matrix)) for scan, matrix in members.values()]
     image = _mean(grid, sources, job.step(share=0))
-    warps, _ = _deform_all(image, members, backend, "low", {}, job.step("Building the template", 0.35))
+    warps, _ = _deform_all(image, members, Effort("low", effort.kernels), {}, job.step("Building the template", 0.35))
     sources = [(images[name], functools.partial(warp.indices, grid, images[name].grid)) for name, warp in warps.items()]
     if sources:
         image = _mean(grid, sources, job.step(share=0))
-    warps, usual = _deform_all(image, members, backend, effort, failed, job.step("Registering to the template"))
+    warps, usual = _deform_all(image, members, effort, failed, job.step("Registering to the template"))
     if not any(atlas.name in warps for atlas in atlases):
         raise AtlasFusionError(
             f"No atlas could be registered ({atlases[0].name}: {failed[atlases[0].name]}). "
@@ -98,16 +96,15 @@ def _affines_from_reference(
 def _deform_all(
     image: Volume,
     members: Mapping[str, tuple[Volume, Array]],
-    backend: str,
-    effort: str,
+    effort: Effort,
     failed: dict[str, str],
     job: Job,
 ) -> tuple[dict[str, Warp], float]:
     """The warps that came out well, and their usual similarity. The others are noted in `failed`."""
     outcomes = job.in_processes(
-        functools.partial(deform_onto, image, backend, effort),
+        functools.partial(deform_onto, image, effort),
         list(members.values()),
-        threads_suffice=runs_in_threads(backend),
+        threads_suffice=True,
     )
     usual = float(np.median([outcome[1] for outcome in outcomes if not isinstance(outcome, str)] or [0]))
     warps = {}
@@ -121,7 +118,7 @@ def _deform_all(
     return warps, usual
 
 
-def deform_onto(template: Volume, backend: str, effort: str, task: tuple[Volume, Array]) -> tuple[Warp, float] | str:
+def deform_onto(template: Volume, effort: Effort, task: tuple[Volume, Array]) -> tuple[Warp, float] | str:
     """A warp and how well it makes the images match, or the reason why there is none."""
     image, matrix = task
     reached = footprint(image.grid, template.grid, np.linalg.inv(matrix))
@@ -129,7 +126,7 @@ def deform_onto(template: Volume, backend: str, effort: str, task: tuple[Volume,
         return "its field of view misses the region"
     moving = image.crop(with_margin(reached, image.grid))
     try:
-        warp = search_and_deform(template, moving, matrix, backend, EFFORTS[effort], "stiff").thinned()
+        warp = search_and_deform(template, moving, matrix, effort).thinned()
     except RegistrationError as error:
         return str(error)
     indices = warp.indices(template.grid, moving.grid)

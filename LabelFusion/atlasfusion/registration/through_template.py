@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,8 +16,7 @@ from ..measures.field_of_view import Shapes
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from .alignment import Alignment, Outcome, judged, limited_to, matched, most_similar, spilling
-from .backends import RegistrationError, resolve_backend, runs_in_threads
-from .pair import EFFORTS, footprint, touch_up
+from .pair import Effort, footprint
 from .pose.find import Affine
 from .template import deform_onto
 
@@ -58,7 +56,7 @@ def posed(image: Volume, mask: Array | None, template: Template, poses: Mapping[
     return PosedScan(image, mask, list(poses.values()), np.linalg.inv(agreeing.mean(axis=0)))
 
 
-def place(template: Template, backend: str, effort: str, everything: bool, scan: PosedScan) -> Placement | None:
+def place(template: Template, effort: Effort, everything: bool, scan: PosedScan) -> Placement | None:
     """None if the scan does not fit the template. Since all atlases would then err alike, it must not be used."""
     fixed, mask, poses, matrix = scan
     region = whole(fixed.grid.shape) if everything else footprint(fixed.grid, template.image.grid, matrix)
@@ -66,7 +64,7 @@ def place(template: Template, backend: str, effort: str, everything: bool, scan:
         return None
     region = limited_to(region, mask, fixed)
     # In the same direction as the atlases: a blurred average biases a registration, and so the biases cancel.
-    outcome = deform_onto(template.image, backend, effort, (fixed, np.linalg.inv(matrix)))
+    outcome = deform_onto(template.image, effort, (fixed, np.linalg.inv(matrix)))
     if isinstance(outcome, str) or not template.fits(outcome[1]):
         return None
     return Placement(region, outcome[0].inverse(fixed.grid.crop(region)), poses)
@@ -109,35 +107,13 @@ def register_through(
         names = most_similar(dict(zip((atlas.name for atlas in usable), scores, strict=True)), options.max_atlases)
         usable = [atlas for atlas in usable if atlas.name in names]
     in_template = placement.warp.indices(fixed.grid, shared)
-    job = job.step("Warping atlases")
     spilled = spilling()
-    if options.prepared == "refined":
-        backend = resolve_backend(options.registration)
-        refine = functools.partial(_refined, fixed, in_template, label_count, backend, options.effort)
-        outcomes = job.in_processes(
-            refine, [(atlas, template.warps[atlas.name]) for atlas in usable], spilled, runs_in_threads(backend)
-        )
-    else:
 
-        def match(atlas: Atlas) -> Outcome:
-            return spilled(matched(fixed, atlas, Shapes.of(atlas), carried(in_template, atlas), label_count))
+    def match(atlas: Atlas) -> Outcome:
+        return spilled(matched(fixed, atlas, Shapes.of(atlas), carried(in_template, atlas), label_count))
 
-        outcomes = job.in_threads(match, usable)
+    outcomes = job.step("Warping atlases").in_threads(match, usable)
     for atlas, outcome in zip(usable, outcomes, strict=True):
         alignment.add(atlas.name, outcome)
     alignment.screen(label_count)
     return alignment
-
-
-def _refined(
-    fixed: Volume, in_template: Array, label_count: int, backend: str, effort: str, task: tuple[Atlas, Warp]
-) -> Outcome:
-    """One atlas through the template, and then a few iterations against the scan itself."""
-    atlas, warp = task
-    try:
-        indices = touch_up(
-            fixed, atlas.image.channel(0), warp.carry(in_template, atlas.image.grid), backend, EFFORTS[effort]
-        )
-    except RegistrationError as error:
-        return str(error)
-    return matched(fixed, atlas, Shapes.of(atlas), indices, label_count)

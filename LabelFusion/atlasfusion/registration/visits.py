@@ -12,8 +12,8 @@ from ..geometry.grid import Array, Box, Grid, Volume
 from ..geometry.resample import index_field, inside, resample, sample, smoothed
 from ..geometry.warp import Warp
 from ..runtime.spill import Spill
-from .backends import RegistrationError
 from .pair import find_rigid
+from .problem import RegistrationError
 from .similarity import similarity
 
 _MOST_VOXELS = 6_000_000
@@ -50,11 +50,11 @@ class Side:
     """Around the structures."""
 
 
-def link_visits(backend: str, registered: bool, deformable: bool, pair: tuple[Side, Side]) -> tuple[Link, Link] | None:
+def link_visits(registered: bool, deformable: bool, pair: tuple[Side, Side]) -> tuple[Link, Link] | None:
     """The way from the first visit to the second, and the way back. None if they cannot be aligned."""
     first, second = pair
     try:
-        matrix = np.eye(4) if registered else find_rigid(first.image, second.image, second.region, backend)
+        matrix = np.eye(4) if registered else find_rigid(first.image, second.image, second.region)
     except RegistrationError:
         return None
     there = _rigid_link(first, second, matrix)

@@ -1,9 +1,8 @@
-"""Greedy ascent of local correlation in numba, at a fraction of picsl-greedy's time and memory.
+"""Greedy ascent of local correlation in numba: the fine fit of the compiled path.
 
 Each iteration takes the gradient of the squared correlation in windows about five voxels wide, smooths it, limits its
 length, composes it with the field so far, and smooths that a little. The field is so smooth that one vector serves a
-cell of two voxels each way, so all but the reading of the images is an eighth of the work. The rigid fit between
-visits is another program's.
+cell of two voxels each way, so all but the reading of the images is an eighth of the work.
 """
 
 from __future__ import annotations
@@ -19,7 +18,7 @@ from ..geometry.resample import regridded, resample, sample
 from ..runtime.kernels import frozen
 from ..runtime.lanes import WIDTH
 from . import kernels_numba as kernels
-from .backends import Manner, Problem, load_backend, other_backend
+from .problem import Problem
 
 # Filters over cells, from the centre outward.
 _WINDOW_TAPS = (0.56, 0.22)
@@ -32,15 +31,10 @@ _WEAK_FORCE_SHARE = 0.3  # of the usual force; below it, steps shorten
 _LAST_STEP_SHARE = 0.3
 
 
-def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
-    """A 4 x 4 matrix in voxels."""
-    return load_backend(other_backend()).rigid(problem, iterations)
-
-
-def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array:
+def deform(problem: Problem, iterations: Sequence[int]) -> Array:
     """The (3, z, y, x) shift on the halved grid and in its voxels, from coarse to fine levels, each half the last.
 
-    It is always stiff, whatever the `manner`. The scheme is that of greedy (Yushkevich et al., 2016).
+    The scheme is that of greedy (Yushkevich et al., 2016).
     """
     grid = Grid(problem.fixed.shape, np.eye(4))
     images = half_equalised(problem.fixed), half_equalised(problem.moving), problem.seen

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 
 from ..geometry.grid import Array
-from .backends import Manner, Problem
+from .problem import Problem
 from .similarity import local_contrast
 
 _SAMPLES = 8000
-_SMOOTHING = {"supple": 1.3, "stiff": 1.6}
+_SMOOTHING = 1.3
+
+
+def _on_one_thread(process: Any) -> Any:
+    """Keep a filter's sums in one order, so that its result does not depend on the number of cores."""
+    process.SetNumberOfThreads(1)
+    process.SetNumberOfWorkUnits(1)
+    return process
 
 
 def _contrast(problem: Problem, scale: float) -> list[sitk.Image]:
@@ -28,7 +36,7 @@ def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
     transform = sitk.Euler2DTransform() if n == 2 else sitk.Euler3DTransform()
     transform.SetCenter(centre.tolist())
     factors = [2**level for level in range(len(iterations) - 1, -1, -1)]
-    method = sitk.ImageRegistrationMethod()
+    method = _on_one_thread(sitk.ImageRegistrationMethod())
     method.SetMetricAsCorrelation()
     method.SetMetricMovingMask(seen > 0)
     method.SetMetricSamplingStrategy(method.RANDOM)
@@ -44,7 +52,7 @@ def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
     return problem.matrix(linear, np.array(transform.GetTranslation()) + centre - linear @ centre)
 
 
-def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array:
+def deform(problem: Problem, iterations: Sequence[int]) -> Array:
     """The (3, z, y, x) shift in voxels, by symmetric demons (Vercauteren et al., NeuroImage 2009) on local contrast."""
     field = None
     for level, count in enumerate(iterations):
@@ -56,9 +64,9 @@ def deform(problem: Problem, iterations: Sequence[int], manner: Manner) -> Array
             field = sitk.Image(fixed.GetSize(), sitk.sitkVectorFloat64)
         field = sitk.Resample(field, fixed, useNearestNeighborExtrapolator=True)
         if count:
-            demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
+            demons = _on_one_thread(sitk.FastSymmetricForcesDemonsRegistrationFilter())
             demons.SetNumberOfIterations(count)
-            demons.SetStandardDeviations(_SMOOTHING[manner])
+            demons.SetStandardDeviations(_SMOOTHING)
             field = demons.Execute(fixed, moving, field)
     assert field is not None
     return problem.displacement(field)

@@ -51,9 +51,8 @@ def test_a_cache_that_cannot_be_written_is_only_a_note(phantoms, tmp_path, monke
     result, _ = run(
         phantoms / "targets/images/p5.nii.gz",
         phantoms / "atlases",
-        prepared="refined",
         max_atlases=2,
-        registration="simpleitk",
+        kernels="numpy",
     )
     assert "could not be kept" in result.notes[0] and result.atlases.column("use").count("used") == 2
     assert dice(result.labels, phantoms / "targets/labels/p5.nii.gz") > 0.86

@@ -8,7 +8,7 @@ import atlasfusion
 from atlasfusion.phantom import phantom
 from support import array, dice, image, same_geometry
 
-EACH = pytest.mark.parametrize("registration", ["builtin", "greedy", "simpleitk"])
+EACH = pytest.mark.parametrize("kernels", ["numba", "numpy"])
 
 
 @pytest.fixture(scope="module")
@@ -17,34 +17,34 @@ def atlases():
 
 
 @EACH
-def test_storage_order_and_threads_change_nothing(atlases, registration):
+def test_storage_order_and_threads_change_nothing(atlases, kernels):
     scan, truth = phantom(5, spacing=4)
-    base = atlasfusion.segment(scan, atlases=atlases, registration=registration, threads=2)
+    base = atlasfusion.segment(scan, atlases=atlases, kernels=kernels, threads=2)
     assert dice(base.labels, truth) > 0.88 and not base.warnings
     turned = sitk.DICOMOrient(scan, "AIR")
     result = atlasfusion.segment(
-        turned, atlases=[(sitk.DICOMOrient(a, "SRP"), b) for a, b in atlases], registration=registration, threads=1
+        turned, atlases=[(sitk.DICOMOrient(a, "SRP"), b) for a, b in atlases], kernels=kernels, threads=1
     )
     assert same_geometry(result.labels, turned) and turned.GetSize() != scan.GetSize()
     assert np.array_equal(array(sitk.DICOMOrient(result.labels, "LPS")), array(base.labels))
 
 
 @EACH
-def test_a_far_origin_a_tilted_head_thick_slices_and_a_cut_field_of_view(atlases, registration):
+def test_a_far_origin_a_tilted_head_thick_slices_and_a_cut_field_of_view(atlases, kernels):
     scan, truth = (member[:, 6:, 8:50:2] for member in phantom(5))
     for member in (scan, truth):
         member.SetOrigin((500, -300, 800))
         member.SetDirection(sitk.Euler3DTransform((0, 0, 0), 0.25, -0.1, 0.15).GetMatrix())
-    assert dice(atlasfusion.segment(scan, atlases=atlases, registration=registration).labels, truth) > 0.85
+    assert dice(atlasfusion.segment(scan, atlases=atlases, kernels=kernels).labels, truth) > 0.85
 
 
 @EACH
 @pytest.mark.parametrize("slab", [False, True])
-def test_two_dimensions(registration, slab):
+def test_two_dimensions(kernels, slab):
     (scan, truth), *atlases = (
         [m[:, :, 28:29] if slab else m[:, :, 28] for m in phantom(seed)] for seed in (5, 1, 2, 3)
     )
-    result = atlasfusion.segment(scan, atlases=atlases, registration=registration)
+    result = atlasfusion.segment(scan, atlases=atlases, kernels=kernels)
     assert same_geometry(result.labels, scan) and dice(result.labels, truth) > 0.85
 
 

@@ -12,16 +12,16 @@ from ... import __version__
 from ...data.atlas import Atlas, Template
 from ...geometry.grid import Grid, Volume
 from ...geometry.warp import Warp
+from ...runtime.kernels import resolve_kernels
 from ...runtime.system import cache_folder, versions
 from ..paths import fingerprint, written_whole
 
 FORMAT_VERSION = 2
-"""Version 1 also holds a second, wider average, whose affine comes first. Nothing needs it."""
 
 
-def preparation_path(atlases: Sequence[Atlas], backend: str) -> Path:
+def preparation_path(atlases: Sequence[Atlas], kernels: str) -> Path:
     """Any change to an atlas, or to the programs that register, gives another path."""
-    programs = [__version__, backend, *map(versions().get, ("SimpleITK", "picsl_greedy", "numba"))]
+    programs = [__version__, resolve_kernels(kernels), *map(versions().get, ("SimpleITK", "numba"))]
     return cache_folder() / "libraries" / f"{fingerprint([(a.name, a.hash) for a in atlases], programs)}.npz"
 
 
@@ -47,10 +47,10 @@ def load_preparation(path: Path) -> Template | None:
             if stored.zip.testzip():
                 return None
             record = json.loads(stored["record"].item())
-            if record["format_version"] not in (1, FORMAT_VERSION) or record["key"] != path.stem:
+            if record["format_version"] != FORMAT_VERSION or record["key"] != path.stem:
                 return None
             arrays = {name: stored[name] for name in ("image", "affines", "matrices", "shifts")}
-        *_, image_affine, warp_affine = arrays["affines"]
+        image_affine, warp_affine = arrays["affines"]
         image = Volume(arrays["image"], Grid(arrays["image"].shape, image_affine))
         grid = Grid(arrays["shifts"].shape[2:], warp_affine)
         parts = zip(record["atlases"], arrays["matrices"], arrays["shifts"], strict=True)

@@ -9,9 +9,8 @@ from typing import Any
 from ...io.cache.preparations import load_preparation, preparation_path, save_preparation
 from ...io.inputs.library import LibrarySource, read_library
 from ...io.paths import require_writable
-from ...options.pipeline import ProgramOptions
+from ...options.declaration import Options
 from ...pipeline.align import new_template
-from ...registration.backends import resolve_backend
 from ...runtime.job import ProgressCallback, start_job
 
 
@@ -32,18 +31,17 @@ def prepare(
         leave_out: Names of atlases not to use.
         structures: Use only these of the library's structures, by name or label value.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
-        **options: `registration` and `threads`.
+        **options: `kernels` and `threads`.
 
     Returns:
         The file in the cache.
     """
-    settings = ProgramOptions.resolve(**options)
-    backend = resolve_backend(settings.registration)
+    settings = Options.resolve(**options)
     with start_job(settings.threads, progress) as job:
         job.announce("Reading the library")
         atlases = read_library(library, leave_out, structures=structures)
-        path = preparation_path(atlases.atlases, backend)
+        path = preparation_path(atlases.atlases, settings.kernels)
         if not load_preparation(path):
             require_writable(path.parent, path)
-            save_preparation(path, new_template(atlases, backend, job))
+            save_preparation(path, new_template(atlases, settings.kernels, job))
     return path

@@ -24,7 +24,6 @@ from ...options.methods import LongitudinalOptions
 from ...pipeline.fuse import Fused, weigh_with
 from ...pipeline.read import Target
 from ...pipeline.steps import Pipeline
-from ...registration.backends import resolve_backend
 from ...registration.visits import Carrier, Link, Side, link_visits
 from ...runtime.job import Job
 
@@ -80,12 +79,14 @@ class Visits:
         if options.method == "independent":
             pairs = [pair for pair in pairs if 0 in pair]
         deformable = options.method != "independent" and not options.rigid_only
-        link = functools.partial(link_visits, resolve_backend(options.registration), options.registered, deformable)
+        link = functools.partial(link_visits, options.registered, deformable)
         sides = [
             Side(target.image.channel(0), alignment.region)
             for target, alignment in zip(self._targets, self._alignments, strict=True)
         ]
-        outcomes = job.in_processes(link, [(sides[first], sides[second]) for first, second in pairs])
+        outcomes = job.in_processes(
+            link, [(sides[first], sides[second]) for first, second in pairs], threads_suffice=True
+        )
         links: Links = {}
         for (first, second), outcome in zip(pairs, outcomes, strict=True):
             if outcome:

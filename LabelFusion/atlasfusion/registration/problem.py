@@ -1,22 +1,13 @@
-"""The choice of registration program, and what both are given."""
+"""What a fit between two images is given, and how it fails."""
 
 from __future__ import annotations
 
-import importlib
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Literal
 
 import numpy as np
 import SimpleITK as sitk
 
-from ..errors import bad_input
 from ..geometry.grid import Array
-from ..runtime.kernels import numba_works
-from ..runtime.system import is_installed
-
-Manner = Literal["supple", "stiff"]
-"""A supple warp may be noisy, which averages out over many atlases. One that all share must be stiff."""
 
 
 class RegistrationError(Exception):
@@ -25,7 +16,7 @@ class RegistrationError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Two images in 0..1 on one grid of nearly cubic voxels. Backends work and answer in voxels."""
+    """Two images in 0..1 on one grid of nearly cubic voxels. A fit works and answers in voxels."""
 
     fixed: Array
     moving: Array
@@ -57,29 +48,3 @@ class Problem:
             sitk.GetArrayViewFromImage(field).reshape(*self.fixed.shape, -1)[..., ::-1], -1, 0
         )
         return result
-
-
-def other_backend() -> str:
-    """The better of the programs that are not ours."""
-    return "greedy" if is_installed("picsl_greedy") else "simpleitk"
-
-
-def resolve_backend(choice: str) -> str:
-    """Turn the `registration` option into "builtin", "greedy" or "simpleitk"."""
-    if choice == "auto":
-        return "builtin" if numba_works() else other_backend()
-    if choice == "builtin" and not numba_works():
-        raise bad_input("registration", "numba cannot be imported", "Install it, or choose 'auto'")
-    if choice == "greedy" and not is_installed("picsl_greedy"):
-        raise bad_input("registration", "picsl-greedy is not installed", "Install it, or choose 'auto'")
-    return choice
-
-
-def runs_in_threads(backend: str) -> bool:
-    """The other programs keep global state, so each registration needs a process to itself."""
-    return backend == "builtin"
-
-
-def load_backend(name: str) -> ModuleType:
-    """A module with `rigid(problem, iterations)` and `deform(problem, iterations, manner)`."""
-    return importlib.import_module(f"{__package__}.with_{name}")
