@@ -135,22 +135,11 @@
       <name>kernels</name>
       <longflag>kernels</longflag>
       <label>Kernels</label>
-      <description>The code for the fusion step. numba is several times as fast as numpy, and fuses to the same labels; auto takes it if it is installed.</description>
+      <description>numba registers and fuses with compiled code. numpy needs only what Slicer ships: it is several times slower, and registers with SimpleITK, so its labels differ. auto takes numba if it is installed.</description>
       <default>auto</default>
       <element>auto</element>
       <element>numba</element>
       <element>numpy</element>
-    </string-enumeration>
-    <string-enumeration>
-      <name>registration</name>
-      <longflag>registration</longflag>
-      <label>Registration program</label>
-      <description>The program for the fine deformation, after the pose is found. builtin needs numba. auto takes the first of builtin, greedy and SimpleITK that can run.</description>
-      <default>auto</default>
-      <element>auto</element>
-      <element>builtin</element>
-      <element>greedy</element>
-      <element>simpleitk</element>
     </string-enumeration>
     <string>
       <name>structures</name>

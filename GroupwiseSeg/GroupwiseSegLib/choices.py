@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from atlasfusion.options.declaration import Options
 from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
-from atlasfusion.options.pipeline import ProgramOptions
 from LabelFusionLib.scene.atlas_choice import AtlasChoice
 from LabelFusionLib.scene.settings import Row, Settings
 from LabelFusionLib.scene.task import Node, Task
@@ -61,7 +61,7 @@ class GroupwiseSegChoices:
 
         atlases = {} if self.from_sphere or self.atlases.missing() else self.atlases.keywords()
         return start_cohort(
-            self._scene, "suggest", self._scans(), **atlases, **self._settings.chosen("options", ProgramOptions)
+            self._scene, "suggest", self._scans(), **atlases, **self._settings.chosen("options", Options)
         )
 
     def load_sample(self) -> Node:

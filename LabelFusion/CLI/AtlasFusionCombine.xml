@@ -118,7 +118,7 @@
       <name>kernels</name>
       <longflag>kernels</longflag>
       <label>Kernels</label>
-      <description>The code for the fusion step. numba is several times as fast as numpy, and fuses to the same labels; auto takes it if it is installed.</description>
+      <description>numba registers and fuses with compiled code. numpy needs only what Slicer ships: it is several times slower, and registers with SimpleITK, so its labels differ. auto takes numba if it is installed.</description>
       <default>auto</default>
       <element>auto</element>
       <element>numba</element>

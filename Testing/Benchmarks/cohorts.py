@@ -102,7 +102,7 @@ def prepared(*_):
     scans, atlases = images("hippocampus", "targets"), data("hippocampus", "atlases")
     atlasfusion.library.prepare(atlases)
     rows, seconds = [], {}
-    for way in ("no", "refined", "template"):
+    for way in ("no", "template"):
         atlasfusion.segment(scans[0], atlases=atlases, prepared=way)  # compiles the kernels
         start = time.process_time()
         results = atlasfusion.segment(scans, atlases=atlases, prepared=way, threads=1)

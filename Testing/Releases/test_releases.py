@@ -4,6 +4,7 @@ What was stored must open with exactly its values. New work with it is judged ag
 """
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -39,6 +40,8 @@ COMMANDS = {
     ),
 }
 """By output folder: a command that writes it, one of its label maps, and the truth for that."""
+REMOVED = re.compile(r"--registration |: registration |prepared (has the element )?refined")
+"""What the changelog says is gone."""
 
 
 def arrays_in(path):
@@ -49,7 +52,8 @@ def arrays_in(path):
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 def test_nothing_public_is_gone(release):
-    assert set((release / "surface.txt").read_text().splitlines()) - surface() == set()
+    gone = set((release / "surface.txt").read_text().splitlines()) - surface()
+    assert {line for line in gone if not REMOVED.search(line)} == set()
 
 
 def test_the_first_releases_output_opens_and_can_be_carried_on(tmp_path):
@@ -168,6 +172,7 @@ def test_a_raters_model_keeps_each_raters_habit(stored):
     assert dice(results["consensus/p5.nii.gz"].labels, SLICE_TRUTH) > 0.8
 
 
+@pytest.mark.parametrize("stored", EXAMPLES[1:], ids=lambda release: release.name, indirect=True)
 def test_a_prepared_library_opens_whole_and_serves_a_scan(stored, tmp_path, monkeypatch):
     """Its name in the cache holds the release that made it, so it is put under the name that today's code looks for."""
     monkeypatch.setenv("ATLASFUSION_CACHE", str(tmp_path / "cache"))
@@ -186,3 +191,20 @@ def test_a_prepared_library_opens_whole_and_serves_a_scan(stored, tmp_path, monk
     assert path.read_bytes() == before, "it was made again"
     assert not any("template" in note for note in result.notes)
     assert dice(result.labels, VOLUME_TRUTH) > 0.85
+
+
+def test_a_cached_preparation_of_version_1_is_not_misread(tmp_path):
+    """No later release looks for it, since its name in the cache holds the release. So it is made again."""
+    record, _ = arrays_in(EXAMPLES[0] / "prepared.npz")
+    assert load_preparation(shutil.copyfile(EXAMPLES[0] / "prepared.npz", tmp_path / f"{record['key']}.npz")) is None
+
+
+def test_a_record_and_a_model_that_name_removed_options_open(stored):
+    removed = {"registration": "greedy", "prepared": "refined"}
+    path = Path("outputs/segment/run.json")
+    run = json.loads(path.read_text())
+    path.write_text(json.dumps({**run, "options": run["options"] | removed}))
+    assert holds(of_results(atlasfusion.review(path.parent))["cases"], stored["outputs"]["segment"]["cases"])
+    record, arrays = arrays_in("models/correction.npz")
+    np.savez("old.npz", record=json.dumps({**record, "settings": record["settings"] | removed}), **arrays)
+    assert load_model(Path("old.npz")).forests

@@ -53,3 +53,12 @@ def test_apply_runs_with_the_saved_settings(scene):
     found = Nodes(scene).segments_on(choices.apply().wait(), settings.node("scan"))["Left thalamus"]
     truth = array("3d/targets/labels/p5.nii.gz") == 10
     assert 2 * np.sum(found & truth) / (found.sum() + truth.sum()) > 0.85
+
+
+def test_settings_that_name_removed_options_open(scene):
+    from atlasfusion.options.pipeline import SegmentOptions
+
+    choices, settings = panel_of(scene, "LabelFusion")
+    settings.set("options", {"registration": "greedy", "prepared": "refined", "beta": 3})
+    assert settings.options("options", SegmentOptions) == SegmentOptions(prepared="template", beta=3)
+    assert choices.missing() == ""

@@ -41,7 +41,6 @@ class Package(NamedTuple):
 KERNELS, LEARNING, NETWORK = "numba", "scikit-learn", "torch"
 OPTIONAL = {
     KERNELS: Package("numba", "0.60", "fast registration and label fusion"),
-    "picsl-greedy": Package("picsl_greedy", "1.4", "aligning visits, and registration with greedy"),
     LEARNING: Package("sklearn.ensemble", "1.4", "training, and the presets Accurate and Best"),
     NETWORK: Package("torch", "2.2", "the preset Best; it takes about 1 GB"),
     "scikit-image": Package("skimage.measure", "0.22", "exporting surfaces"),

@@ -68,7 +68,10 @@ class Settings:
     def chosen(self, key: str, kind: type[Options]) -> dict[str, Any]:
         """The options of that kind which the user has set."""
         names = {option.name for option in kind.declared()}
-        return {name: value for name, value in self.get(key, {}).items() if name in names}
+        chosen = {name: value for name, value in self.get(key, {}).items() if name in names}
+        if chosen.get("prepared") == "refined":  # in a scene that 0.3.0 or an earlier release saved
+            chosen["prepared"] = "template"
+        return chosen
 
     def set_option(self, key: str, kind: type[Options], name: str, value: Any) -> None:
         """Choosing a preset hands back to it the options that presets set."""

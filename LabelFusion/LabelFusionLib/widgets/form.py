@@ -23,8 +23,6 @@ _TITLES = {
     "vote": "Majority voting",
     "staple": "STAPLE",
     "shape": "Shape-based averaging",
-    "simpleitk": "SimpleITK",
-    "builtin": "Built-in",
     "network": "Learned, with a network",
     "cpu": "CPU",
     "gpu": "GPU",

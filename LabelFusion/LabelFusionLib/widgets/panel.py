@@ -12,7 +12,7 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.options.declaration import Options
-from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, FusionOptions, ProgramOptions
+from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, FusionOptions
 
 from ..scene.atlas_choice import AtlasChoice
 from ..scene.library.in_scene import Pair, remove_preview, traced_scans
@@ -197,7 +197,7 @@ class Panel(ScriptedLoadableModuleWidget):
         def start() -> Task:
             from ..tasks import start_prepare
 
-            options = self.settings.chosen("options", ProgramOptions)
+            options = self.settings.chosen("options", Options)
             return start_prepare(slicer.mrmlScene, **self.choices.atlases.keywords(), **options)
 
         tip = "Register the atlases to a template now. The preset Fast otherwise does this on first use."

@@ -79,8 +79,6 @@ def _run(arguments: dict[str, Any]) -> int:
     if name == "evaluate":
         return _show_evaluation(result, as_json)
     if name == "library.prepare":
-        if arguments["kernels"]:
-            say("Note: --kernels plays no part in preparing, which fuses nothing.")
         print(f"The preparation is in {result}")
         return DONE
     if name in ("train", "raters.train"):

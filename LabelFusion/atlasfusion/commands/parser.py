@@ -9,7 +9,7 @@ from .. import __version__
 from ..io.outputs.exports.kinds import EXPORTS
 from ..options.declaration import Options
 from ..options.methods import CombineOptions, GroupwiseOptions, LatentOptions, LongitudinalOptions, RatersOptions
-from ..options.pipeline import FusionOptions, MethodOptions, ProgramOptions, SegmentOptions
+from ..options.pipeline import FusionOptions, MethodOptions, SegmentOptions
 from .flags import add_options, add_threads
 
 _LIBRARY = "a folder with images/ and labels/, or a table with the columns image and labels"
@@ -123,7 +123,7 @@ def _add_cohort_commands(commands: Any) -> None:
     _scheduler(groupwise)
     add_options(groupwise, GroupwiseOptions)
     add_options(latent, LatentOptions)
-    add_options(suggest, ProgramOptions)
+    add_options(suggest, Options)
 
 
 def _add_longitudinal(commands: Any) -> None:
@@ -195,7 +195,7 @@ def _add_library_commands(commands: Any) -> None:
     prepare = _command(actions, "library.prepare", "Register the atlases to a template now, rather than on first use.")
     prepare.add_argument("library", metavar="LIBRARY", help=_LIBRARY)
     _library_choices(prepare)
-    add_options(prepare, ProgramOptions)
+    add_options(prepare, Options)
 
 
 def _group(commands: Any, name: str, summary: str) -> Any:

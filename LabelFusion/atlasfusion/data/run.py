@@ -30,7 +30,6 @@ CITATIONS = {
     "network": "Ronneberger O, Fischer P, Brox T. U-Net: convolutional networks for biomedical image segmentation. "
     "MICCAI, 2015.",
     "raters": "Wang H, Yushkevich PA. Guiding automatic segmentation with multiple manual segmentations. MICCAI, 2012.",
-    "greedy": "Registration: greedy, by Yushkevich PA and colleagues, https://github.com/pyushkevich/greedy.",
     "simpleitk": "Registration: SimpleITK, https://simpleitk.org.",
 }
 

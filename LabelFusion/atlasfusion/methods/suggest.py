@@ -16,7 +16,7 @@ from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
 from ..io.outputs.checks import require_folder
 from ..io.paths import PathLike
-from ..options.pipeline import ProgramOptions
+from ..options.declaration import Options
 from ..pipeline.read import read_target
 from ..pipeline.session import Session, open_session
 from ..pipeline.thumbnails import thumbnails
@@ -45,20 +45,20 @@ def suggest(
         leave_out: Names of atlases not to use.
         structures: Use only these of the library's structures, by name or label value.
         progress: Called with the fraction done and the current step. Raise from it to cancel.
-        **options: `registration` and `threads`.
+        **options: `threads`.
 
     Returns:
         Results without labels. `tables["suggestions"]` lists the scans, best first; each line assumes
         that those above it have been traced.
     """
-    settings = ProgramOptions.resolve(**options)
+    settings = Options.resolve(**options)
     require_folder(output)
     library = _first_as_library(find_scans(scans)) if atlases is None else atlases
     with open_session("suggest", settings, library, leave_out, structures, progress) as session:
         sources = session.find_scans(scans)
         if len(sources) < 2:
             raise bad_input(sources[0].origin, "it is the only scan", "Give a cohort to choose from")
-        session.note_unused(settings, "registration", "kernels")
+        session.note_unused(settings, "kernels")
         session.write_to(output, len(sources))
         sources = session.readable(sources, lambda source: read_target(source, session.library, registered=False))
 

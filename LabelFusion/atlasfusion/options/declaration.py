@@ -67,8 +67,8 @@ class Options:
     kernels: str = option(
         "auto",
         "Kernels",
-        "The code for the fusion step. numba is several times as fast as numpy, and fuses to the same labels; "
-        "auto takes it if it is installed.",
+        "numba registers and fuses with compiled code. numpy needs only what Slicer ships: it is several times slower, "
+        "and registers with SimpleITK, so its labels differ. auto takes numba if it is installed.",
         choices=("auto", "numba", "numpy"),
         group="computer",
     )
@@ -77,7 +77,7 @@ class Options:
     def declared(cls) -> list[Option]:
         """The options, with the technical ones last."""
         options = [Option(f.name, f.default, **f.metadata) for f in dataclasses.fields(cls)]
-        return sorted(options, key=lambda o: o.name in ("registration", "kernels", "threads"))
+        return sorted(options, key=lambda o: o.name in ("kernels", "threads"))
 
     @classmethod
     def resolve(cls, **given: Any) -> Self:

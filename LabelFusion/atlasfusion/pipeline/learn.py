@@ -20,9 +20,9 @@ from ..learning.correction import TrainingSet
 from ..network.tasks import TORCH_REMEDY, device_for
 from ..options.pipeline import MethodOptions, SegmentOptions
 from ..registration.alignment import Alignment
-from ..registration.backends import resolve_backend
 from ..registration.template import typical_first
 from ..runtime.job import Job
+from ..runtime.kernels import resolve_kernels
 from ..runtime.system import cache_folder, is_installed
 from .abstain import abstain
 from .align import Aligner
@@ -127,7 +127,7 @@ def _model_key(session: Session, options: SegmentOptions) -> str:
         option.name: getattr(options, option.name) for option in MethodOptions.declared() if option.name not in idle
     }
     if not options.registered:
-        settings["registration"] = resolve_backend(options.registration)
+        settings["kernels"] = resolve_kernels(options.kernels)
     if options.correction == "network":
         settings["network"] = [training.STEPS, options.device]
     return fingerprint(MODEL_FORMAT_VERSION, run.versions, run.input_hashes["atlases"], run.structures, settings)

@@ -6,8 +6,7 @@ from ..data.atlas import Library, Scan
 from ..data.model import Model
 from ..errors import bad_input
 from ..options.pipeline import FusionOptions
-from ..registration.backends import resolve_backend, runs_in_threads
-from ..registration.pair import EFFORTS
+from ..registration.pair import Effort
 from ..runtime.job import Job
 from ..runtime.spill import ALLOWANCE
 from .read import voxels_near_labels, working_grid
@@ -24,7 +23,8 @@ _PER_POSTERIOR_VOXEL = 60
 _PER_LATENT_VOXEL = 30
 _PER_LEVEL_SET_VOXEL = 4
 _PER_REGISTERED_VOXEL = 12
-_PER_DEFORMED_VOXEL = {"builtin": 35, "greedy": 260, "simpleitk": 200}
+_PER_DEFORMED_VOXEL = 35
+_PER_DEMONS_VOXEL = 200
 _MOST_COPIED_LIBRARY = 400e6
 
 
@@ -44,10 +44,9 @@ def needed(
         main += _NETWORK
     if options.registered:
         return main, 0.0
-    backend = resolve_backend(options.registration)
-    deformed = min(region, EFFORTS[options.effort].voxels_for(backend))
-    registration = _PER_REGISTERED_VOXEL * region + _PER_DEFORMED_VOXEL[backend] * deformed
-    return main, registration + (0 if runs_in_threads(backend) else _PROCESS)
+    effort = Effort(options.effort, options.kernels)
+    per_voxel = _PER_DEFORMED_VOXEL if effort.is_compiled else _PER_DEMONS_VOXEL
+    return main, _PER_REGISTERED_VOXEL * region + per_voxel * min(region, effort.voxels)
 
 
 def require_memory(

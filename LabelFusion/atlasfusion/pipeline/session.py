@@ -24,8 +24,7 @@ from ..io.outputs.opening import open_output
 from ..io.outputs.output import Claim, Output
 from ..io.paths import PathLike, fingerprint
 from ..options.declaration import Options
-from ..options.pipeline import ProgramOptions, RegistrationOptions
-from ..registration.backends import other_backend, resolve_backend
+from ..options.pipeline import RegistrationOptions
 from ..results import Results
 from ..runtime.cluster import Scheduler
 from ..runtime.compile_ahead import compiling_ahead
@@ -213,31 +212,17 @@ def start_run(command: str, options: Options, structures: Mapping[int, Structure
     """A record that holds the options as they are really used, and a note for each fallback."""
     run = Run(command=command, options=options.deciding(), structures=dict(structures))
     run.options["kernels"] = kernels = resolve_kernels(options.kernels)
-    if options.kernels == "auto" and kernels == "numpy":
-        run.note("numba is not available, so the labels were fused with numpy. That step only takes longer.")
-    if isinstance(options, ProgramOptions) and not run.options.get("registered"):
-        _record_registration(run, options.registration)
+    registers = isinstance(options, RegistrationOptions) and not options.registered
+    if kernels == "numpy" and registers:
+        run.cite("simpleitk")
+    if kernels == "numpy" and options.kernels == "auto":
+        run.note(
+            "numba is not available, so SimpleITK deformed the atlases, and the labels were fused with numpy. "
+            "The labels differ from those of a run with numba."
+            if registers
+            else "numba is not available, so the labels were fused with numpy. That only takes longer."
+        )
     return run
-
-
-def _record_registration(run: Run, choice: str) -> None:
-    """The built-in registration calls another program only to align one person's visits."""
-    run.options["registration"] = backend = resolve_backend(choice)
-    if backend != "builtin":
-        run.cite(backend)
-        if choice == "auto":
-            program = {"greedy": "greedy", "simpleitk": "SimpleITK"}[backend]
-            run.note(
-                f"numba is not available, so {program} deformed the atlases in place of the built-in registration. "
-                "The labels differ from those of a run with numba."
-            )
-    elif run.command == "longitudinal":
-        run.cite(other_backend())
-        if other_backend() == "simpleitk":
-            run.note(
-                "picsl-greedy is not installed, so SimpleITK aligned the visits to each other. "
-                "The labels can differ from those of a run with it."
-            )
 
 
 def reason_for(error: BaseException) -> str:

@@ -18,7 +18,7 @@ from pathlib import Path
 from .. import __version__
 from ..errors import bad_input
 
-_PACKAGES = ("numpy", "scipy", "SimpleITK", "numba", "picsl_greedy")
+_PACKAGES = ("numpy", "scipy", "SimpleITK", "numba")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3

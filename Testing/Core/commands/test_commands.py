@@ -53,8 +53,8 @@ def test_combine_and_library_commands(phantoms, tmp_path, capsys):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="signals")
-@pytest.mark.parametrize(("how", "registration"), [(signal.SIGINT, "builtin"), (signal.SIGTERM, "greedy")])
-def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_path, how, registration):
+@pytest.mark.parametrize(("how", "kernels"), [(signal.SIGINT, "numba"), (signal.SIGTERM, "numpy")])
+def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_path, how, kernels):
     arguments = [
         "segment",
         phantoms / "targets/images",
@@ -62,8 +62,8 @@ def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_pat
         phantoms / "atlases",
         "--output",
         tmp_path / "out",
-        "--registration",
-        registration,
+        "--kernels",
+        kernels,
     ]
     process = psutil.Popen(
         [sys.executable, "-m", "atlasfusion", *arguments],
@@ -71,7 +71,7 @@ def test_stopping_leaves_no_process_no_output_and_no_traceback(phantoms, tmp_pat
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    while not list(tmp_path.glob("out/.atlasfusion/work/*")) or (registration == "greedy" and not process.children()):
+    while not list(tmp_path.glob("out/.atlasfusion/work/*")):
         assert process.poll() is None
         time.sleep(0.005)
     children = process.children()
@@ -88,7 +88,7 @@ def test_a_worker_that_dies_is_reported():
 
 
 def test_without_the_optional_packages_it_falls_back_and_says_so(phantoms, tmp_path):
-    hidden = dict.fromkeys(["numba", "picsl_greedy", "tqdm", "sklearn"])
+    hidden = dict.fromkeys(["numba", "tqdm", "sklearn"])
     hide = f"import sys; sys.modules.update({hidden}); import atlasfusion.__main__"
     arguments = [phantoms / "targets/images/p5.nii.gz", "--atlases", phantoms / "atlases", "--output", tmp_path / "out"]
     ran = subprocess.run(
@@ -96,7 +96,7 @@ def test_without_the_optional_packages_it_falls_back_and_says_so(phantoms, tmp_p
     )
     assert "fused with numpy" in ran.stderr and "SimpleITK deformed the atlases" in ran.stderr
     assert "The labels differ" in ran.stderr and "is the same" not in ran.stderr
-    assert json.loads((tmp_path / "out/run.json").read_text())["options"]["registration"] == "simpleitk"
+    assert json.loads((tmp_path / "out/run.json").read_text())["options"]["kernels"] == "numpy"
     assert dice(tmp_path / "out/labels/p5.nii.gz", phantoms / "targets/labels/p5.nii.gz") > 0.88
 
 

@@ -121,9 +121,7 @@ def test_every_command_is_covered():
 def test_every_option_is_read_by_the_code_that_runs_or_else_noted(run, reads, name):
     run(name)
     unread = FLAGS[name] & declared().keys() - {"preset"} - reads  # a preset only sets other options
-    if name == "library.prepare":  # it gives a path, and so no notes; release 0.2.0 took this option
-        assert unread == {"kernels"}
-    elif unread:
+    if unread:
         notes = run(name, **{option: other_value(declared()[option]) for option in unread}).notes
         assert all(f"The option {option} has no effect" in " ".join(notes) for option in unread), unread
 

@@ -4,24 +4,21 @@ import pytest
 
 from atlasfusion.options.pipeline import SegmentOptions
 from atlasfusion.pipeline.session import start_run
-from atlasfusion.registration import backends
+from atlasfusion.runtime import kernels
 
 
 @pytest.mark.parametrize(
-    ("command", "has_numba", "has_greedy", "choice", "noted", "cited"),
+    ("has_numba", "options", "noted", "cited"),
     [
-        ("segment", True, True, "auto", "", ""),
-        ("segment", True, False, "auto", "", ""),
-        ("segment", True, False, "simpleitk", "", "SimpleITK"),
-        ("segment", False, True, "auto", "so greedy deformed the atlases", "greedy"),
-        ("segment", False, False, "auto", "so SimpleITK deformed the atlases", "SimpleITK"),
-        ("longitudinal", True, True, "auto", "", "greedy"),
-        ("longitudinal", True, False, "auto", "so SimpleITK aligned the visits", "SimpleITK"),
+        (True, {}, "", ""),
+        (True, {"kernels": "numpy"}, "", "SimpleITK"),
+        (True, {"kernels": "numpy", "registered": True}, "", ""),
+        (False, {}, "so SimpleITK deformed the atlases", "SimpleITK"),
+        (False, {"registered": True}, "only takes longer", ""),
     ],
 )
-def test_notes_and_citations(monkeypatch, command, has_numba, has_greedy, choice, noted, cited):
-    monkeypatch.setattr(backends, "numba_works", lambda: has_numba)
-    monkeypatch.setattr(backends, "is_installed", lambda module: has_greedy)
-    run = start_run(command, SegmentOptions.resolve(registration=choice, kernels="numpy"), {})
+def test_notes_and_citations(monkeypatch, has_numba, options, noted, cited):
+    monkeypatch.setattr(kernels, "numba_works", lambda: has_numba)
+    run = start_run("segment", SegmentOptions.resolve(**options), {})
     assert [noted in note for note in run.notes] == ([True] if noted else [])
     assert [cited in citation for citation in run.citations] == ([True] if cited else [])

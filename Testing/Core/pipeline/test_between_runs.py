@@ -17,8 +17,10 @@ from atlasfusion.runtime.job import one_by_one
 from support import array, image, registered_case, write_library
 
 
-@pytest.mark.parametrize("prepared", ["no", "refined"])
-def test_another_fusion_setting_registers_nothing_and_gives_a_fresh_runs_voxels(phantoms, monkeypatch, prepared):
+@pytest.mark.parametrize(("prepared", "deformations"), [("no", 2), ("template", 1)])
+def test_another_fusion_setting_registers_nothing_and_gives_a_fresh_runs_voxels(
+    phantoms, monkeypatch, prepared, deformations
+):
     def run(**options):
         scan, shared = phantoms / "targets/images/p5.nii.gz", {"leave_out": ["p3", "p4"], "prepared": prepared}
         result = atlasfusion.segment(scan, atlases=phantoms / "atlases", **{"effort": "low", **shared, **options})
@@ -30,12 +32,12 @@ def test_another_fusion_setting_registers_nothing_and_gives_a_fresh_runs_voxels(
     fresh = run(**other)
     with keeping_between_runs():
         first = run()
-        assert len(computed) >= 3, "where the scan lies, and each atlas's deformation"
+        assert len(computed) >= 1 + deformations, "where the scan lies, and each atlas's deformation"
         computed.clear()
         second = run(**other, threads=1)
         assert not computed
         run(effort="medium")
-        assert len(computed) >= 2
+        assert len(computed) >= deformations
     assert np.array_equal(second, fresh) and not np.array_equal(second, first)
 
 

@@ -20,7 +20,7 @@ from .ledger import Ledger
 from .standing import as_it_stands
 
 Loaders = dict[str, Callable[[], Case]]
-_OPTIONS_THAT_KEEP_THE_LABELS = ("kernels", "posteriors", "weight_maps", "fused_image")
+_OPTIONS_THAT_KEEP_THE_LABELS = ("posteriors", "weight_maps", "fused_image")
 
 
 @dataclass(frozen=True)

@@ -29,10 +29,10 @@ from ...pipeline.steps import Pipeline
 from ...pipeline.thumbnails import thumbnails
 from ...pipeline.write import NOTHING_LABELLED
 from ...registration.alignment import Alignment, Match, judged
-from ...registration.backends import RegistrationError, resolve_backend, runs_in_threads
 from ...registration.likeness import likeness
-from ...registration.pair import EFFORTS, search_and_deform
+from ...registration.pair import Effort, search_and_deform
 from ...registration.pose.find import affine_by_labels
+from ...registration.problem import RegistrationError
 from ...registration.screening import failed_matches
 from ...registration.template import typical_first
 from ...runtime.job import Job
@@ -204,13 +204,12 @@ class CohortFusion:
         others = {other: self._as_atlas(other) for other in candidates}
         warps: dict[str, Warp | None] = dict.fromkeys(others)
         if not self._options.registered:
-            backend = resolve_backend(self._options.registration)
             effort = self._options.effort
             if self._departures.quick_registration:
                 effort = _ONE_LEVEL_LESS[effort]
-            register = functools.partial(_register, own, backend, effort)
+            register = functools.partial(_register, own, Effort(effort, self._options.kernels))
             outcomes = job.step("Registering neighbours").in_processes(
-                register, list(others.values()), threads_suffice=runs_in_threads(backend)
+                register, list(others.values()), threads_suffice=True
             )
             warps = {other: warp for other, warp in zip(others, outcomes, strict=True) if warp}
 
@@ -243,11 +242,11 @@ class CohortFusion:
         self._decisions[name] = voters.by_ballot(weights.ballot, weights.agreed, job)
 
 
-def _register(own: Atlas, backend: str, effort: str, other: Atlas) -> Warp | None:
+def _register(own: Atlas, effort: Effort, other: Atlas) -> Warp | None:
     """None if it fails. Both have labels already, which say where to start."""
     fixed = own.image.channel(0)
     moving = other.image.channel(0)
     try:
-        return search_and_deform(fixed, moving, affine_by_labels(own, other).matrix, backend, EFFORTS[effort])
+        return search_and_deform(fixed, moving, affine_by_labels(own, other).matrix, effort)
     except RegistrationError:
         return None

@@ -22,9 +22,8 @@ from ...pipeline.assess import assess_without_atlases
 from ...pipeline.read import Target
 from ...pipeline.write import scan_case
 from ...registration.alignment import Alignment
-from ...registration.backends import resolve_backend
 from ...registration.landing import landed
-from ...registration.pair import footprint
+from ...registration.pair import Effort, footprint
 from ...registration.template import build_template
 from ...runtime.job import Job
 
@@ -42,12 +41,12 @@ class CommonSpace:
         if options.registered:
             self.grid = self._atlases[0].labels.grid.crop(union(atlas.focus() for atlas in self._atlases))
         else:
-            backend = resolve_backend(options.registration)
-            template = build_template(self._atlases, images, backend, options.effort, job.step(share=0.9))
+            effort = Effort(options.effort, options.kernels)
+            template = build_template(self._atlases, images, effort, job.step(share=0.9))
             self.failed = template.failed
             if images.keys() & self.failed.keys():  # a scan that does not fit has blurred the average
                 fitting = {name: image for name, image in images.items() if name not in self.failed}
-                template = build_template(self._atlases, fitting, backend, options.effort, job)
+                template = build_template(self._atlases, fitting, effort, job)
             self.grid = template.image.grid
             self._warps = template.warps
             self.failed |= template.failed

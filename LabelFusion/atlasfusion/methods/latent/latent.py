@@ -79,7 +79,6 @@ def latent(
         session.run.cite("latent")
         session.run.options["sphere"] = None if sphere is None else [float(number) for number in sphere]
         session.run.note(*_notes(library, len(sources), settings))
-        session.note_unused(settings, "kernels")
         session.write_to(output, len(sources), export)
 
         reader = Reader(library, settings)
