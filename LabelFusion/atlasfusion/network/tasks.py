@@ -1,4 +1,4 @@
-"""The network's work, as calls for worker processes.
+"""Training and prediction as calls for worker processes.
 
 Only those import torch, and each uses one thread. So the weights do not depend on the number of cores.
 """
@@ -12,8 +12,7 @@ from typing import NamedTuple
 from ..data.model import Plan, Weights
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array
-from .rounds import Round, State
-from .view import View
+from .view import Example, View
 
 TORCH_REMEDY = (
     "Install it with 'pip install torch'; on Linux add '--index-url https://download.pytorch.org/whl/cpu', "
@@ -21,26 +20,48 @@ TORCH_REMEDY = (
 )
 
 
-class Question(NamedTuple):
+class State(NamedTuple):
+    """A U-Net in training."""
+
+    weights: Weights
+    momenta: Weights
+
+
+class TrainingRound(NamedTuple):
+    """Some steps of one U-Net's training."""
+
+    plan: Plan
+    examples: Sequence[Example]
+    state: State | None
+    """None at the start."""
+    steps: tuple[int, int]
+    """The first, and the one after the last."""
+    stage: range
+    """The steps, of which these are some, at whose end the U-Net is used."""
+    seed: int
+    device: str
+
+
+class PredictionTask(NamedTuple):
     plan: Plan
     members: Sequence[Weights]
     view: View
 
 
-def train_round(task: Round) -> State:
+def train_round(task: TrainingRound) -> State:
     """The U-Net after the round."""
     with _torch_on_one_thread():
-        from .descent import descend
+        from .unet import descend
 
         return descend(task)
 
 
-def answer(question: Question) -> Array:
+def run_prediction(task: PredictionTask) -> Array:
     """The members' mean probability of each of the plan's labels, as (labels, ...) over the view."""
     with _torch_on_one_thread():
-        from .predict import predict
+        from .unet import predict
 
-        return predict(question.members, question.view, question.plan)
+        return predict(task.members, task.view, task.plan)
 
 
 def device_for(wanted: str) -> str:

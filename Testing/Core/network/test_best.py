@@ -17,9 +17,9 @@ from atlasfusion.learning import correction
 from atlasfusion.network import patches, tasks
 from atlasfusion.network.view import View, view_of
 from atlasfusion.phantom import phantom
+from atlasfusion.pipeline import network as training
 from atlasfusion.pipeline.fuse import Fused
-from atlasfusion.pipeline.network import training
-from atlasfusion.pipeline.network.vote import _why_unfit
+from atlasfusion.pipeline.network import _why_unfit
 from atlasfusion.registration.alignment import Alignment
 from support import array, dice, image, registered_case, write_library
 
@@ -43,7 +43,8 @@ def tiny_training(steps):
     """In this process, which has imported torch already, on small patches, and without the correction's trees."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("atlasfusion.runtime.processes.ProcessPool.call", lambda _, function, item: function(item))
-        patch.setattr(training, "STEPS", {2: steps, 3: steps})
+        for dimensions in (2, 3):
+            patch.setitem(training.STEPS, dimensions, steps)
         patch.setattr(correction, "grow_forest", no_trees)
         patch.setitem(patches._SIDE, 2, 32)
         patch.setitem(patches._PATCHES, 2, 3)
@@ -96,10 +97,10 @@ def test_only_a_model_with_a_network_has_the_new_version_and_best_says_if_it_lac
 
 def test_the_trial_is_on_atlases_that_neither_the_network_nor_the_correction_has_learned_from(study, tmp_path):
     rounds, tried, taught = [], [], {}
-    opinion_on = training.opinion_on
+    predict_on = training.predict_on
     with tiny_training(3) as patch:
-        patch.setattr("atlasfusion.network.descent.Patches", lambda examples, _: rounds.append(examples))
-        patch.setattr(training, "opinion_on", lambda view, *rest: tried.append(view) or opinion_on(view, *rest))
+        patch.setattr("atlasfusion.network.unet.Patches", lambda examples, _: rounds.append(examples))
+        patch.setattr(training, "predict_on", lambda view, *rest: tried.append(view) or predict_on(view, *rest))
         patch.setattr(training, "add_examples", lambda kept, atlas, *_: taught.setdefault(kept, []).append(atlas))
         patch.setattr(training, "earned_votes", lambda *_: [training.Vote(0.5, 0.8, 0.9, 0.9)])
         train(study[0], tmp_path / "model.npz")
@@ -148,7 +149,7 @@ def test_where_the_network_sees_something_else_the_expected_dice_falls_and_a_war
 
     monkeypatch.setattr("atlasfusion.pipeline.assess.expected_dice", lambda *_: np.array([0.95]))
     assert judged() == (0.95, False)
-    monkeypatch.setattr("atlasfusion.network.predict.predict", lambda _, view, __: np.roll(view.fusion, 9, 3) / 255)
+    monkeypatch.setattr("atlasfusion.network.unet.predict", lambda _, view, __: np.roll(view.fusion, 9, 3) / 255)
     expected, warned = judged()
     assert expected < 0.8 and warned
 

@@ -8,11 +8,10 @@ from atlasfusion.data.atlas import Atlas
 from atlasfusion.data.model import Plan, Vote
 from atlasfusion.data.soft_labels import WHOLE, SoftLabels
 from atlasfusion.geometry.grid import Grid, Volume
-from atlasfusion.network.descent import loss, orthogonalised
 from atlasfusion.network.patches import Patches
-from atlasfusion.network.plan import plan_for
 from atlasfusion.network.shares import SHARES, earned_votes, mixed_scores, most_dice
-from atlasfusion.network.view import FULL, example_of, out_of_view, view_of
+from atlasfusion.network.unet import loss, orthogonalised
+from atlasfusion.network.view import FULL, example_of, out_of_view, plan_for, view_of
 from support import ball, blobs
 
 
