@@ -1,13 +1,12 @@
-"""The LabelFusion module's entry: metadata and wiring."""
+"""The LabelFusion module's entry: its description, and the test that "Reload and Test" runs."""
 
 from typing import Any
 
 from slicer.ScriptedLoadableModule import ScriptedLoadableModule
 
 from LabelFusionLib.logic import LabelFusionLogic
+from LabelFusionLib.module import PhantomTest, describe_module
 from LabelFusionLib.panel import LabelFusionWidget
-from LabelFusionLib.self_test import LabelFusionTest
-from LabelFusionLib.widgets.metadata import describe_module
 
 __all__ = ["LabelFusion", "LabelFusionLogic", "LabelFusionTest", "LabelFusionWidget"]
 
@@ -21,3 +20,11 @@ class LabelFusion(ScriptedLoadableModule):
             "Segments a scan from a few scans that are already labelled (atlases), "
             "or combines several segmentations of one scan into one.",
         )
+
+
+class LabelFusionTest(PhantomTest):
+    def check(self, scene: Any) -> None:
+        from LabelFusionLib.scene.sample import sample_library, sample_scan
+
+        node = LabelFusionLogic(scene).segment(sample_scan(scene, 6), atlases=sample_library(), preset="fast")
+        self.assert_true_to_the_phantom(node, 6)

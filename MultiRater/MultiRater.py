@@ -1,4 +1,4 @@
-"""The MultiRater module's entry: metadata and wiring."""
+"""The MultiRater module's entry: its description, and the test that "Reload and Test" runs."""
 
 import sys
 from pathlib import Path
@@ -10,10 +10,9 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModule
 if (_shared := Path(__file__).resolve().parents[1] / "LabelFusion").is_dir():
     sys.path.append(str(_shared))
 
-from LabelFusionLib.widgets.metadata import describe_module
+from LabelFusionLib.module import PhantomTest, describe_module
 from MultiRaterLib.logic import MultiRaterLogic
 from MultiRaterLib.panel import MultiRaterWidget
-from MultiRaterLib.self_test import MultiRaterTest
 
 __all__ = ["MultiRater", "MultiRaterLogic", "MultiRaterTest", "MultiRaterWidget"]
 
@@ -26,3 +25,15 @@ class MultiRater(ScriptedLoadableModule):
             "Multi-Rater Fusion",
             "Compares raters, learns each one's way of tracing, and segments a scan as each would.",
         )
+
+
+class MultiRaterTest(PhantomTest):
+    def check(self, scene: Any) -> None:
+        """It only compares, since training needs a package that may not be installed."""
+        from LabelFusionLib.scene.sample import sample_rater_library
+        from LabelFusionLib.scene.tables import table_of
+
+        bias = table_of(MultiRaterLogic(scene).agreement(atlases=sample_rater_library())["bias"])
+        percents = list(zip(bias.column("rater"), bias.column("bias_percent"), strict=True))
+        self.assertGreater(min(percent for rater, percent in percents if rater.startswith("Generous")), 0)
+        self.assertLess(max(percent for rater, percent in percents if rater.startswith("Tight")), 0)

@@ -8,8 +8,9 @@ from typing import Any
 from atlasfusion.options.declaration import Options
 from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
 from LabelFusionLib.scene.atlas_choice import AtlasChoice
+from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.settings import Row, Settings
-from LabelFusionLib.scene.task import Node, Task
+from LabelFusionLib.scene.task import Task
 
 _SAMPLE_SEEDS = (6, 7, 8, 9)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from LabelFusionLib.scene.module_logic import Atlases, ModuleLogic, Progress, segmentations_of
-from LabelFusionLib.scene.task import Node
+from LabelFusionLib.scene.nodes import Node
 
 
 class GroupwiseSegLogic(ModuleLogic):

@@ -6,7 +6,8 @@ import slicer
 
 from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
 from atlasfusion.options.pipeline import RegistrationOptions
-from LabelFusionLib.scene.task import Node, Task
+from LabelFusionLib.scene.nodes import Node
+from LabelFusionLib.scene.task import Task
 from LabelFusionLib.widgets.advanced import Advanced
 from LabelFusionLib.widgets.form import Widget, button, side_by_side
 from LabelFusionLib.widgets.node_list import ScanList

@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 
 from atlasfusion.errors import bad_input
-from LabelFusionLib.scene.checking.queue import queue_of
-from LabelFusionLib.scene.checking.records import members_of
 from LabelFusionLib.scene.cohort import (
     Sources,
     cohort_of_scans,
@@ -23,9 +21,12 @@ from LabelFusionLib.scene.cohort import (
 )
 from LabelFusionLib.scene.export import export_atlases
 from LabelFusionLib.scene.module_logic import Atlases, Structures, selection
+from LabelFusionLib.scene.nodes import Node
+from LabelFusionLib.scene.records import members_of
 from LabelFusionLib.scene.result import SceneResult
+from LabelFusionLib.scene.review import queue_of
 from LabelFusionLib.scene.space import Space
-from LabelFusionLib.scene.task import Node, Task
+from LabelFusionLib.scene.task import Task
 
 _TITLES = {"groupwise": "Groupwise fusion", "latent": "Latent atlas", "suggest": "Scans to trace"}
 

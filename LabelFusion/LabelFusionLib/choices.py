@@ -11,8 +11,9 @@ from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
 
 from .scene.atlas_choice import AtlasChoice
 from .scene.module_logic import atlas_nodes, check_output, missing_model
+from .scene.nodes import Node
 from .scene.settings import Row, Settings
-from .scene.task import Node, Task
+from .scene.task import Task
 
 
 class LabelFusionChoices:

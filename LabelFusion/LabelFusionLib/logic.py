@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .scene.module_logic import Atlases, ModuleLogic, Progress
-from .scene.task import Node
+from .scene.nodes import Node
 
 
 class LabelFusionLogic(ModuleLogic):

@@ -11,7 +11,7 @@ from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, MethodOptions, S
 
 from .choices import LabelFusionChoices
 from .logic import LabelFusionLogic
-from .scene.task import Node
+from .scene.nodes import Node
 from .widgets.advanced import Advanced
 from .widgets.form import MODEL_FILES, SCANS, Widget, button, side_by_side, with_button
 from .widgets.node_list import NodeList

@@ -12,15 +12,15 @@ from atlasfusion.io.outputs.records import read_run
 from atlasfusion.options.methods import CombineOptions
 from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
 
-from .scene.checking.labels import voxel_counts
-from .scene.export import export_atlases, export_region, export_segmentation, export_volume, require
-from .scene.load import load_result
+from .scene.export import export_atlases, export_region, export_segmentation, export_volume
+from .scene.labels import voxel_counts
+from .scene.load import load_result, require_on_scan
 from .scene.module_logic import Atlases, Structures, Tracings, atlas_nodes, check_output, selection
-from .scene.region import require_on_scan
+from .scene.nodes import Node, require
 from .scene.result import SceneResult
 from .scene.space import Space
 from .scene.tables import fill_table
-from .scene.task import Node, Task
+from .scene.task import Task
 
 
 def start_segment(

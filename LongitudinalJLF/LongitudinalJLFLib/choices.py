@@ -7,11 +7,11 @@ from typing import Any
 from atlasfusion.errors import InputError
 from atlasfusion.options.methods import LongitudinalOptions
 from LabelFusionLib.scene.atlas_choice import AtlasChoice
+from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.settings import Row, Settings
-from LabelFusionLib.scene.task import Node, Task
+from LabelFusionLib.scene.task import Task
 
-from .dates import checked_dates
-from .sequences import dates_of, scans_of
+from .visits import checked_dates, dates_of, scans_of
 
 SAMPLE_ATROPHY = {"2021-03-01": 0.0, "2023-03-01": 0.15, "2025-03-01": 0.3}
 """The share of the hippocampi that the phantom has lost by each visit."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from LabelFusionLib.scene.module_logic import Atlases, ModuleLogic, Progress
+from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.result import SceneResult
-from LabelFusionLib.scene.task import Node
 
 
 class Visits(NamedTuple):

@@ -1,25 +1,40 @@
-"""The LongitudinalJLF module's task."""
+"""The LongitudinalJLF module's task, and loading its results as Sequences that one browser steps through.
+
+The scans are copied, so that the user's own nodes and Sequences stay as they are.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+import SimpleITK as sitk
+import slicer
+
+from atlasfusion.data.case import CaseRecord
 from atlasfusion.errors import bad_input
 from atlasfusion.io.formats.images import read_image, scan_hash
+from atlasfusion.io.formats.segmentations import layered_image
+from atlasfusion.io.outputs.change import GAINED, LOST, SWAPPED, change_map
+from atlasfusion.io.outputs.records import read_run
 from atlasfusion.options.methods import LongitudinalOptions
-from LabelFusionLib.scene.checking.labels import is_edited
-from LabelFusionLib.scene.checking.records import members_of
-from LabelFusionLib.scene.cohort import Sources, export_cohort, hand_over
-from LabelFusionLib.scene.export import export_atlases, require
-from LabelFusionLib.scene.module_logic import Atlases, Structures, nodes_of, selection
-from LabelFusionLib.scene.result import SceneResult
-from LabelFusionLib.scene.task import Node, Task
+from atlasfusion.runtime.own_packages import borrowed_packages
+from LabelFusionLib.scene.cohort import Sources, export_cohort, hand_over, new_cohort, show_study
+from LabelFusionLib.scene.export import export_atlases
+from LabelFusionLib.scene.labels import is_edited, labels_of
+from LabelFusionLib.scene.load import fill_volume, load_result
+from LabelFusionLib.scene.module_logic import Atlases, Structures, selection
+from LabelFusionLib.scene.nodes import Node, nodes_of, require
+from LabelFusionLib.scene.records import members_of, scene_study, visit_items
+from LabelFusionLib.scene.result import CHANGE, CONFIDENCE, SceneResult
+from LabelFusionLib.scene.space import Space, motion_in_ras, to_vtk
+from LabelFusionLib.scene.task import Task
 
-from .dates import checked_dates, dicom_dates
-from .load import Visit, load_visits
-from .sequences import dates_of, is_sequence, scans_of
+from .visits import checked_dates, dates_of, dicom_dates, is_sequence, scans_of
+
+_CHANGES = {LOST: ("Lost", 1.0, 0.15, 0.1), GAINED: ("Gained", 0.1, 0.85, 1.0), SWAPPED: ("Relabelled", 1.0, 0.9, 0.1)}
 
 
 def start_visits(
@@ -79,3 +94,114 @@ def _hand_over_corrected(task: Task, files: Sequence[Path], sources: Sources) ->
     for file, (name, (volume, _)) in zip(files, sources.items(), strict=True):
         if member := corrected and corrected.get(scan_hash([read_image(file)])):
             hand_over(task, name, volume, member)
+
+
+class Visit(NamedTuple):
+    """A scan as the user knows it."""
+
+    name: str
+    date: str
+    warped: bool
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.date})" if self.date else self.name
+
+
+def load_visits(scene: Any, folder: Path, known: dict[str, Visit]) -> Node:
+    """The table of visits, which refers to the browser and to the segmentation node that shows each visit in turn."""
+    run = read_run(folder / "run.json")
+    first = run.cases[0].name
+    for case in run.cases:  # the worker knows the first visit only by its temporary file
+        case.warnings = [text.replace(first, known[first].name) for text in case.warnings]
+        case.reason = case.reason.replace(first, known[first].name)
+    visits = new_cohort(scene, "Visits")
+    titles = {str(index): str(known[case.name]) for index, case in enumerate(run.cases)}
+    years = [case.timepoint and case.timepoint.years for case in run.cases]
+    # A doubt about any one visit is a doubt about the change.
+    doubts = [f"{known[case.name].name}: {text}" for case in run.cases for text in case.warnings]
+    cases = [[case.name, case.scan_hash] for case in run.cases]
+    visits.amend(
+        command=run.command, warnings=run.warnings + doubts, notes=run.notes, cases=cases, titles=titles, years=years
+    )
+    name = visits.node.GetName()
+    shown = SceneResult(visits.companion("segmentation", "vtkMRMLSegmentationNode", f"{name} segmentation"))
+    sequences: dict[Node, Node] = {}
+    for index, case in enumerate(run.cases):
+        for proxy in _show_visit(shown, name, folder, case, index, known[case.name]):
+            if proxy not in sequences:
+                sequences[proxy] = _new_sequence(scene, f"{proxy.GetName()} sequence")
+            sequences[proxy].SetDataNodeAtValue(proxy, str(index + 1))
+    shown.link("sequence", sequences[shown.node])
+    _color_changes(shown.linked(CHANGE))
+    if not scene.IsNodeClassRegistered("vtkMRMLSequenceBrowserNode"):  # only the application's own scene knows it
+        scene.RegisterNodeClass(slicer.vtkMRMLSequenceBrowserNode())
+    browser = visits.companion("browser", "vtkMRMLSequenceBrowserNode", f"{name} browser")
+    state = browser.StartModify()  # or Slicer would make proxies of its own
+    for proxy, sequence in sequences.items():
+        browser.AddSynchronizedSequenceNode(sequence)
+        browser.AddProxyNode(proxy, sequence, False)
+        browser.SetSaveChanges(sequence, True)
+    browser.SetSelectedItemNumber(len(run.cases) - 1)  # which is the one that the proxies hold
+    browser.SetPlaybackRateFps(1)
+    browser.SetIndexDisplayFormat("%.0f")
+    browser.EndModify(state)
+    follow_edits(visits)
+    return visits.node
+
+
+def follow_edits(visits: SceneResult) -> None:
+    """Bring the tables, the plots and the maps of change up to date with the visits' labels."""
+    study, members = scene_study(visits), list(members_of(visits).values())
+    if not members or not show_study(visits, study, {case.number: case for case in study.cases}):
+        return
+    for member, case, change in zip(members, study.cases, visit_items(visits, CHANGE), strict=False):
+        record = member.result.record
+        if record.get("to_baseline") and not case.other_person and (case.review or study.cases[0].review):
+            labels = [labels_of(own.result, own.scan).flat() for own in (members[0], member)]
+            before, now = (layered_image(own.layers, own.grid) for own in labels)
+            changed = sitk.GetArrayFromImage(change_map(before, now, np.array(record["to_baseline"])))
+            slicer.util.arrayFromVolume(change)[...] = changed
+            slicer.util.arrayFromVolumeModified(change)
+
+
+@borrowed_packages()
+def _show_visit(shown: SceneResult, name: str, folder: Path, case: CaseRecord, index: int, visit: Visit) -> list[Node]:
+    """Fill the nodes with one visit, and give them."""
+    assert case.scan_files
+    image = read_image(Path(case.scan_files[0]))
+    scene = shown.node.GetScene()
+    alignment = shown.companion("alignment", "vtkMRMLLinearTransformNode", f"{name} alignment")
+    # The core turns a single slice into a plane of its own, so its motion is not one of the scene.
+    motion = case.to_baseline if min(image.GetSize()) > 1 else None
+    alignment.SetMatrixTransformToParent(to_vtk(motion_in_ras(np.array(motion)) if motion else np.eye(4)))
+    space = Space(alignment, np.eye(4), visit.warped)
+    kind = "Vector" if image.GetNumberOfComponentsPerPixel() > 1 else "Scalar"
+    scan = fill_volume(shown.companion("scan", f"vtkMRML{kind}VolumeNode", f"{name} scan"), image, space)
+    unchanged = sitk.Image(image.GetSize(), sitk.sitkUInt8)
+    unchanged.CopyInformation(image)
+    fill_volume(shown.companion(CHANGE, "vtkMRMLLabelMapVolumeNode", f"{name} change map"), unchanged, space)
+    load_result(scene, folder, space, "", scan, shown.node, index)
+    added = shown.record["warnings"][len(case.warnings) :]
+    shown.amend(visit=visit.name, reason=case.reason, warnings=case.warnings + added, to_baseline=case.to_baseline)
+    if case.traced and not case.key:  # the user's labels from an earlier run
+        shown.amend(decision="corrected", traced=False)
+    return [scan, shown.node, shown.linked(CONFIDENCE), shown.linked(CHANGE), alignment]
+
+
+def _new_sequence(scene: Any, name: str) -> Node:
+    sequence = scene.AddNewNodeByClass("vtkMRMLSequenceNode", scene.GenerateUniqueName(name))
+    sequence.SetIndexName("Visit")
+    sequence.SetIndexUnit("")
+    return sequence
+
+
+def _color_changes(change: Node) -> None:
+    scene = change.GetScene()
+    colors = scene.AddNewNodeByClass("vtkMRMLColorTableNode", scene.GenerateUniqueName("Change colours"))
+    colors.SetTypeToUser()
+    colors.SetHideFromEditors(False)
+    colors.SetNumberOfColors(max(_CHANGES) + 1)
+    colors.SetColor(0, "Unchanged", 0, 0, 0, 0)
+    for value, color in _CHANGES.items():
+        colors.SetColor(value, *color, 1)
+    change.GetDisplayNode().SetAndObserveColorNodeID(colors.GetID())

@@ -9,8 +9,9 @@ from atlasfusion.options.methods import RatersOptions
 from atlasfusion.options.pipeline import FusionOptions
 from LabelFusionLib.scene.atlas_choice import AtlasChoice
 from LabelFusionLib.scene.module_logic import missing_model, sample_folder
+from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.settings import Settings
-from LabelFusionLib.scene.task import Node, Task
+from LabelFusionLib.scene.task import Task
 
 _LEAST_SCANS = {"compare": 1, "train": 3, "segment": 2}
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from LabelFusionLib.scene.module_logic import ModuleLogic, Progress, Tracings
+from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.result import SceneResult
-from LabelFusionLib.scene.task import Node
 
 
 class MultiRaterLogic(ModuleLogic):

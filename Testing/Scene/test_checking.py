@@ -14,16 +14,15 @@ from atlasfusion.io.outputs.study import open_study
 from Core.io.outputs.exports.exporting import SHAPE, by_highdicom, write_dicom
 from Core.io.samples import refused, voted
 from LabelFusionLib.logic import LabelFusionLogic
-from LabelFusionLib.scene.checking.columns import shown_column
-from LabelFusionLib.scene.checking.export import series_of, start_export
-from LabelFusionLib.scene.checking.labels import labels_of, place_within
-from LabelFusionLib.scene.checking.queue import open_folder, queue_of
 from LabelFusionLib.scene.cohort import load_cohort
 from LabelFusionLib.scene.export import LABELMAP, voxels
+from LabelFusionLib.scene.labels import labels_of, place_within
 from LabelFusionLib.scene.load import fill_volume, measure
 from LabelFusionLib.scene.result import SceneResult
+from LabelFusionLib.scene.result_export import series_of, start_export
+from LabelFusionLib.scene.review import open_folder, queue_of
 from LabelFusionLib.scene.space import Space
-from LabelFusionLib.scene.tables import table_of
+from LabelFusionLib.scene.tables import shown_column, table_of
 from Scene.conftest import QUICK
 from support import array, ball, image
 

@@ -5,9 +5,9 @@ import SimpleITK as sitk
 import atlasfusion
 from GroupwiseSegLib.choices import GroupwiseSegChoices
 from GroupwiseSegLib.logic import GroupwiseSegLogic
-from LabelFusionLib.scene.checking.labels import labels_of
-from LabelFusionLib.scene.checking.queue import queue_of
+from LabelFusionLib.scene.labels import labels_of
 from LabelFusionLib.scene.result import SceneResult
+from LabelFusionLib.scene.review import queue_of
 from LabelFusionLib.scene.settings import Row, Settings
 from LabelFusionLib.scene.tables import table_of
 from Scene.conftest import QUICK
@@ -37,7 +37,7 @@ def test_the_logic_equals_the_core_even_for_nodes_of_one_name(scene, nodes, stud
 
 
 def test_a_folders_cases_are_loaded_one_at_a_time_and_corrections_stay(scene, study):
-    from LabelFusionLib.scene.checking.folder_case import open_case
+    from LabelFusionLib.scene.review import open_case
 
     settings = Settings(scene, "GroupwiseSeg")
     choices = GroupwiseSegChoices(scene, settings)

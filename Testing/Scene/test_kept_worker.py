@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import atlasfusion
-from LabelFusionLib.scene.worker_process import STANDBY
+from LabelFusionLib.scene.worker import STANDBY
 from LabelFusionLib.tasks import start_segment
 from Scene.conftest import QUICK
 from support import array, registered_case, write_library

@@ -15,11 +15,9 @@ from atlasfusion.methods.library.for_panels import add_several, describe_structu
 from atlasfusion.phantom import STRUCTURES
 from Core.io import dicom_samples
 from LabelFusionLib.choices import LabelFusionChoices
+from LabelFusionLib.scene import library_tasks as tasks
 from LabelFusionLib.scene.export import export_segmentation
-from LabelFusionLib.scene.library import tasks
-from LabelFusionLib.scene.library.dicom_studies import traced_studies
-from LabelFusionLib.scene.library.in_scene import remove_preview, traced_scans
-from LabelFusionLib.scene.scan_list import NewScans, plain_scans
+from LabelFusionLib.scene.scans import NewScans, plain_scans, remove_preview, traced_scans, traced_studies
 from LabelFusionLib.scene.settings import Settings
 from LabelFusionLib.scene.space import Space
 from LabelFusionLib.scene.task import Task

@@ -7,13 +7,13 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.phantom import phantom
-from LabelFusionLib.scene.checking.labels import is_edited
+from LabelFusionLib.scene.labels import is_edited
 from LabelFusionLib.scene.result import CHANGE, SceneResult
 from LabelFusionLib.scene.settings import Row, Settings
 from LabelFusionLib.scene.tables import table_of
 from LongitudinalJLFLib.choices import LongitudinalJLFChoices
-from LongitudinalJLFLib.load import follow_edits
 from LongitudinalJLFLib.logic import LongitudinalJLFLogic
+from LongitudinalJLFLib.tasks import follow_edits
 from Scene.conftest import QUICK
 from support import array, registered_case, write_library
 

@@ -12,11 +12,10 @@ from atlasfusion.errors import InputError
 from atlasfusion.io.public.catalogue import read_catalogue
 from atlasfusion.runtime.own_packages import borrowed_packages
 
-from .library.in_scene import Pair, segment_structures
-from .library.structure_choice import Pick, StructureChoice, by_pick
-from .library.survey import Survey
+from .library import Pick, StructureChoice, Survey, by_pick
 from .module_logic import sample_folder
 from .packages import named_in
+from .scans import Pair, segment_structures
 from .settings import Row, Settings
 
 _ONE_RATER = "This library has only one rater. Put each rater's label maps in labels/<rater>/."

@@ -21,17 +21,15 @@ from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.summary import count_of_verdicts, review_of
 from atlasfusion.io.paths import fingerprint, identity
 
-from .checking.folder_case import cases_of, unsaved_labels
-from .checking.labels import is_edited, labels_of
-from .checking.records import Member, members_of, scene_study
 from .export import export_volume, volume_grid
+from .labels import is_edited, labels_of, unsaved_labels
 from .load import fill_volume, load_result
-from .module_logic import nodes_of
-from .plots import show_charts
+from .nodes import Node, nodes_of
+from .records import Member, cases_of, members_of, scene_study
 from .result import SceneResult
 from .space import Space
-from .tables import fill_table, rearranged
-from .task import Node, Task
+from .tables import fill_table, rearranged, show_charts
+from .task import Task
 
 _MOST_COLUMNS = 12
 _FIRST_COLUMNS = {

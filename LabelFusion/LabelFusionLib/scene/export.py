@@ -20,17 +20,12 @@ from atlasfusion.geometry.labels import label_type
 from atlasfusion.io.formats.itk_io import itk_name
 from atlasfusion.io.formats.segmentations import described
 
-from .module_logic import Tracings, remove_segments
+from .module_logic import Tracings
+from .nodes import Node, remove_segments, require
 from .space import Space, grid_of, ijk_to_ras, to_array
-from .task import Node, Task
+from .task import Task
 
 LABELMAP = "Binary labelmap"
-
-
-def require(node: Node, kind: str, wanted: str) -> None:
-    if not (hasattr(node, "IsA") and node.IsA(kind)):
-        name = node.GetName() if hasattr(node, "GetName") else repr(node)
-        raise bad_input(name, f"it is not {wanted}", f"Give {wanted} of the scene")
 
 
 def voxels(image: Any) -> Array:

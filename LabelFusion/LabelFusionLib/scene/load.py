@@ -1,9 +1,11 @@
-"""A worker's results into the scene."""
+"""Loading a worker's results into the scene, as a whole or only within a region."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -17,30 +19,28 @@ from atlasfusion.data.case import Case, CaseRecord
 from atlasfusion.data.run import Run
 from atlasfusion.data.structure import Structure
 from atlasfusion.data.table import Table
-from atlasfusion.errors import bad_input
-from atlasfusion.geometry.frame import stored_grid
+from atlasfusion.errors import AtlasFusionError, bad_input
+from atlasfusion.geometry.frame import Frame, stored_array, stored_grid
 from atlasfusion.geometry.grid import Array, transform_points
-from atlasfusion.geometry.labels import voxel_counts
+from atlasfusion.geometry.labels import voxel_counts as counts_by_value
 from atlasfusion.io.formats.images import components
-from atlasfusion.io.formats.segmentations import layered_image
+from atlasfusion.io.formats.segmentations import layered_image, read_segmentation
 from atlasfusion.io.outputs.case_files import load_case
 from atlasfusion.io.outputs.corrections import Labels
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.standing import case_as_it_stands
 from atlasfusion.io.outputs.summary import structures_table
+from atlasfusion.io.paths import folded
 from atlasfusion.measures.quality import least_certain_places
 from atlasfusion.runtime.own_packages import borrowed_packages
 
-from .checking.labels import labels_of
-from .checking.records import case_record
 from .export import LABELMAP
-from .history import can_undo, keep_for_undo, undo
-from .module_logic import remove_segments
-from .region import redone
-from .result import CHANGE, DISAGREEMENT, VALUE_TAG, SceneResult
+from .labels import labels_of, merge_into, voxel_counts
+from .nodes import Node, remove_segments
+from .records import case_record
+from .result import CHANGE, DISAGREEMENT, VALUE_TAG, SceneResult, can_undo, keep_for_undo, undo
 from .space import Space, to_vtk
 from .tables import fill_table
-from .task import Node
 
 _RED_TO_YELLOW, _YELLOW_TO_RED = "vtkMRMLColorTableNodeIron", "vtkMRMLColorTableNodeWarm1"
 _DOUBTFUL_BELOW = 0.85
@@ -51,6 +51,7 @@ _CORRECTED = "The fusion was corrected by a learned model."
 _WARPED = (
     "The scan is under a non-linear transform. It was segmented, and the volumes measured, without that transform."
 )
+_REDONE = "Only the region was segmented anew, so check how it meets the rest."
 
 
 @borrowed_packages()
@@ -128,7 +129,7 @@ def show_case(
         _show_as_doubt(disagreement, _YELLOW_TO_RED, (0, 0.5), (0.01, 2))
     doubts = np.reshape(case.record.least_certain or _most_disputed(case), (-1, 3)).T
     layers = components(case.labels)
-    counts = voxel_counts(layers, max(case.structures, default=0) + 1)
+    counts = counts_by_value(layers, max(case.structures, default=0) + 1)
     computed = {value: int(counts[value]) for value in case.structures}
     result.describe(
         command=run.command,
@@ -274,3 +275,57 @@ def _image_data(image: Any, channels: Array) -> Any:
 def _put_under(node: Node, space: Space) -> None:
     present = space.parent is not None and node.GetScene().IsNodePresent(space.parent)
     node.SetAndObserveTransformNodeID(space.parent.GetID() if present else None)
+
+
+def require_on_scan(output: Node, volume: Node) -> None:
+    """What lies outside the region can stay as it is only if it is drawn on the scan's own voxels."""
+    labels = labels_of(SceneResult(output), volume)
+    if [np.count_nonzero(labels.layers == value) for value in labels.structures] != voxel_counts(output):
+        cause = f"it is not drawn on the voxels of {volume.GetName()}, so a part of it cannot be redone"
+        raise bad_input(output.GetName(), cause, "Choose another output, or no region")
+
+
+def redone(result: SceneResult, volume: Node, case: Case, region: Path) -> tuple[Case, Labels, dict[int, int]]:
+    """Put a whole scan's new labels into a segmentation within a region. Segments that the library lacks stay whole.
+
+    Gives the case with what is to be said of it, the joined labels, and by label value each old segment's place.
+    """
+    if not case.record.counts:
+        raise AtlasFusionError(f"{result.name} stays as it was, since the new result failed. {case.record.reason}")
+    frame, found = Frame.of(case.labels), stored_array(case.labels)
+    within = frame.unoriented(read_segmentation(region).over(frame, volume.GetName())) > 0
+    old = labels_of(result, volume)
+    values = _library_values(old, case, was_ours=bool(result.record))
+    old = old.renumbered(values)
+
+    layers: list[Array] = []
+    placed: set[int] = set()
+    for layer in old.layers.astype(np.promote_types(old.layers.dtype, found.dtype)):
+        is_library = np.isin(layer, list(case.structures))
+        own = set(np.unique(layer[is_library]).tolist())
+        merge_into(layers, np.where(within, found * np.isin(found, list(own)), layer * is_library))
+        merge_into(layers, layer * ~is_library)
+        placed |= own
+    merge_into(layers, (found * (within & ~np.isin(found, list(placed)))).astype(layers[0].dtype))
+    structures = {**old.structures, **{k: own for k, own in case.structures.items() if k not in old.structures}}
+    joined = Labels(np.stack(layers), structures, frame.stored)
+
+    # A structure that reaches beyond the region, and that nobody has drawn there, is not whole.
+    beyond = set(np.unique(found[~within]).tolist())
+    lacking = beyond - set(np.unique(old.layers[:, ~within]).tolist())
+    # An earlier mark stays, unless all of that structure has now been redone.
+    earlier = {values[value] for value in result.record.get("cut_by_field_of_view", []) if value in values}
+    earlier -= set(np.unique(found[within]).tolist()) - beyond
+    cut = {*case.record.cut_by_field_of_view, *earlier, *lacking} & set(case.structures)
+    record = replace(case.record, warnings=[*case.record.warnings], cut_by_field_of_view=sorted(cut))
+    record.warn(_REDONE)
+    return replace(case, record=record), joined, {value: place for place, value in enumerate(old.structures)}
+
+
+def _library_values(old: Labels, case: Case, was_ours: bool) -> dict[int, int]:
+    """Each segment's value in the library: by its name, or by its value if we made it; else a value of its own."""
+    by_name = {folded(own.name): value for value, own in case.structures.items()}
+    values = {value: by_name.pop(folded(own.name), 0) for value, own in old.structures.items()}
+    spare = count(max([*case.structures, *values]) + 1)
+    left = set(by_name.values()) if was_ours else set()
+    return {value: new or (value if value in left else next(spare)) for value, new in values.items()}

@@ -13,18 +13,16 @@ import slicer
 from atlasfusion.errors import bad_input
 from atlasfusion.runtime.system import cache_folder
 
+from .nodes import Node
 from .result import SceneResult
-from .task import Node, Task
+from .task import Task
 
 Atlases = str | os.PathLike[str] | Sequence[tuple[Node, Node]]
 """A library on disk, or pairs of a volume node and its segmentation node."""
-
 Tracings = str | os.PathLike[str] | Sequence[Sequence[Any]]
 """A library on disk, or entries of a volume node, a segmentation node, its rater and perhaps a trial."""
-
 Structures = Collection[str | int]
 """The names or label values of the structures to use; none means all."""
-
 Progress = Callable[[float, str], object] | None
 
 
@@ -52,22 +50,6 @@ def selection(leave_out: Collection[str], structures: Structures) -> dict[str, l
         "leave_out": [leave_out] if isinstance(leave_out, str) else list(leave_out),
         "structures": [structures] if isinstance(structures, str | int) else list(structures),
     }
-
-
-def nodes_of(scene: Any, kind: str) -> list[Node]:
-    """In the order in which they joined the scene."""
-    nodes = scene.GetNodesByClass(kind)
-    nodes.UnRegister(None)
-    return list(nodes)
-
-
-def remove_segments(node: Node) -> None:
-    """Slicer would first erase each from the label map that they share, which takes seconds for a hundred."""
-    segments, state = node.GetSegmentation(), node.StartModify()
-    for number in range(segments.GetNumberOfSegments()):
-        segments.GetNthSegment(number).RemoveAllRepresentations()
-    segments.RemoveAllSegments()
-    node.EndModify(state)
 
 
 def missing_model(path: str, remedy: str) -> str:

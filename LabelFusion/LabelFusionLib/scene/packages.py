@@ -24,7 +24,7 @@ from atlasfusion.io.paths import move, remove_folder
 from atlasfusion.runtime.own_packages import installations, package_variables, packages_root
 from atlasfusion.runtime.system import interpreter
 
-from .worker_process import STANDBY
+from .worker import STANDBY
 
 Waiting = Callable[[str], object]
 """Called often, with what is going on, while a child process works. An exception from it cancels the work."""

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from .task import Node
+from .nodes import Node, remove_segments
 
 FORMAT_VERSION = 2
 VALUE_TAG = "AtlasFusion.LabelValue"
@@ -15,6 +15,7 @@ MAPS = CONFIDENCE, CHANGE, DISAGREEMENT = "confidence", "change.from_baseline", 
 """The roles of the maps that can be laid over a result's scan."""
 _PREFIX = "AtlasFusion."
 _RECORD = "AtlasFusion.Record"
+_BEFORE = "before"
 
 
 class SceneResult:
@@ -108,3 +109,43 @@ class SceneResult:
 
 def _reference(role: str) -> str:
     return f"{_PREFIX}{role if role.isascii() and role.isidentifier() else role.encode().hex()}"
+
+
+def keep_for_undo(result: SceneResult) -> None:
+    """Call it before a change. The hidden copy shares the result's companions, and leads to any earlier copy."""
+    copy = SceneResult(_copy(result.node, f"{result.node.GetName()} before"))
+    copy.node.SetAttribute(ROLE, _BEFORE)
+    copy.become(result)
+    result.link(_BEFORE, copy.node)
+
+
+def can_undo(result: SceneResult) -> bool:
+    return bool(result.linked(_BEFORE))
+
+
+def undo(result: SceneResult, keep_present: bool) -> None:
+    """Return to the last state that was kept. The present segments may stay, as a segmentation of their own."""
+    node, before = result.node, SceneResult(result.linked(_BEFORE))
+    scene = node.GetScene()
+    if keep_present:
+        _copy(node, f"{node.GetName()} undone")
+    spare = [own for own in result.companions() if own not in before.companions()]
+    state = node.StartModify()
+    remove_segments(node)
+    node.GetSegmentation().DeepCopy(before.node.GetSegmentation())
+    node.SetAndObserveTransformNodeID(before.node.GetTransformNodeID())
+    result.become(before)
+    node.EndModify(state)
+    remove_segments(before.node)
+    for own in spare:
+        scene.RemoveNode(own)
+
+
+def _copy(node: Node, name: str) -> Node:
+    scene = node.GetScene()
+    copy = scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name))
+    copy.CreateDefaultDisplayNodes()
+    copy.SetDisplayVisibility(False)
+    copy.GetSegmentation().DeepCopy(node.GetSegmentation())
+    copy.SetAndObserveTransformNodeID(node.GetTransformNodeID())
+    return copy

@@ -12,8 +12,8 @@ from atlasfusion.phantom import STRUCTURES, phantom, simulated_tracing
 
 from .load import fill_segmentation, fill_volume
 from .module_logic import sample_folder
+from .nodes import Node
 from .space import Space
-from .task import Node
 
 SPACING = 2.0
 """Of the phantoms' voxels, in millimetres."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from atlasfusion.options.declaration import Options
 
-from .task import Node
+from .nodes import Node
 
 FORMAT_VERSION = 1
 AnyOptions = TypeVar("AnyOptions", bound=Options)

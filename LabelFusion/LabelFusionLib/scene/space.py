@@ -11,7 +11,7 @@ import vtk
 
 from atlasfusion.geometry.grid import Array, Grid
 
-from .task import Node
+from .nodes import Node
 
 _REVERSE = np.eye(4)[[2, 1, 0, 3]]
 _SPL_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0]) @ _REVERSE

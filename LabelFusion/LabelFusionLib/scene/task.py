@@ -13,10 +13,8 @@ from typing import Any, Self
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.paths import safe_name
 
+from .nodes import Node
 from .worker import Worker
-
-Node = Any
-"""A MRML node."""
 
 
 class Task:

@@ -11,12 +11,11 @@ import slicer
 
 from atlasfusion.errors import AtlasFusionError
 
+from ..scene.nodes import Node
 from ..scene.result import SceneResult
-from ..scene.task import Node
 from . import views
-from .checking.steps import Steps, showing_case
 from .form import Controls, Widget, button, named, with_button
-from .runner import Runner
+from .runner import Runner, Steps, showing_case
 from .summary import Summary, save_page
 
 
@@ -86,14 +85,14 @@ class CohortView:
                 self._update(cohort)
 
     def _update(self, cohort: SceneResult) -> None:
-        from ..scene.checking.queue import queue_of
+        from ..scene.review import queue_of
 
         queue_of(cohort).standing()
 
     def _save_report(self, path: Path) -> None:
-        from ..scene.checking.export import start_report
-        from ..scene.checking.queue import queue_of
-        from ..scene.checking.records import members_of
+        from ..scene.records import members_of
+        from ..scene.result_export import start_report
+        from ..scene.review import queue_of
 
         cohort = SceneResult(self._settings.node("cohort"))
         queue_of(cohort).save_edits()
@@ -119,7 +118,7 @@ class CohortView:
         return 0
 
     def _case(self, cohort: SceneResult, row: int) -> Node:
-        from ..scene.checking.folder_case import open_case
+        from ..scene.review import open_case
 
         return open_case(cohort, row)
 

@@ -13,10 +13,8 @@ import slicer
 from atlasfusion.options.declaration import Option, Options
 
 from ..scene.settings import Settings
-from .watch import Watch
 
 Widget = Any
-
 _TITLES = {
     "joint": "Joint label fusion",
     "weighted": "Locally weighted voting",
@@ -38,6 +36,8 @@ _AT_THE_MINIMUM = {
 }
 SCANS = ["vtkMRMLScalarVolumeNode", "vtkMRMLVectorVolumeNode"]
 MODEL_FILES = "AtlasFusion model (*.npz)"
+_LEAST_HEIGHT = 120
+_LAYOUT_MILLISECONDS = 50
 
 
 class Controls:
@@ -219,3 +219,81 @@ def align_labels(section: Widget) -> None:
     labels = [label for label in section.findChildren(qt.QLabel) if label.text.endswith(":")]
     for label in labels:
         label.setMinimumWidth(max(other.sizeHint.width() for other in labels))
+
+
+class Watch:
+    def __init__(self, event: int, react: Callable[[], object]) -> None:
+        self._event, self._observer = event, 0
+        self._subject: Any = None
+        self._soon = qt.QTimer()
+        self._soon.setSingleShot(True)
+        self._soon.connect("timeout()", react)
+
+    def follow(self, subject: Any) -> None:
+        """A node or scene, in place of the one before; None to stop."""
+        if subject is self._subject:
+            return
+        self._soon.stop()
+        if self._subject is not None:
+            self._subject.RemoveObserver(self._observer)
+        self._subject = subject
+        if subject is not None:
+            self._observer = subject.AddObserver(self._event, lambda *_: self._soon.start(0))
+
+
+class ScrollingBody:
+    def __init__(self, parent: Widget) -> None:
+        self.area = named(qt.QScrollArea(), "body")
+        self.area.widgetResizable, self.area.frameShape = True, qt.QFrame.NoFrame
+        # It takes the room that there is, so Slicer's own panel around it has nothing to scroll.
+        self.area.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Ignored)
+        self.area.setMinimumHeight(_LEAST_HEIGHT)
+        self.area.setWidget(qt.QWidget())
+        self.layout = qt.QVBoxLayout(self.area.widget())
+        self.layout.setContentsMargins(0, 0, 0, 0)
+        parent.addWidget(self.area, 1)
+
+    def fit_width(self) -> None:
+        needed = self.area.widget().minimumSizeHint.width() + self.area.verticalScrollBar().sizeHint.width()
+        self.area.setMinimumWidth(needed)
+
+    def reveal(self, widget: Widget) -> None:
+        """Bring it to the top, or as near as the panel's length allows. Qt must first lay out what has changed."""
+
+        def scroll() -> None:
+            self.area.verticalScrollBar().value = widget.mapTo(self.area.widget(), qt.QPoint(0, 0)).y()
+
+        qt.QTimer.singleShot(_LAYOUT_MILLISECONDS, scroll)
+
+
+class WheelGuard(qt.QObject):
+    """Keeps the wheel from changing the controls that are now in an area, and leaves it to the area to scroll.
+
+    Slicer's own style does that only while there is something to scroll.
+    """
+
+    def __init__(self, area: Widget) -> None:
+        super().__init__(area)
+        for kind in (qt.QComboBox, qt.QAbstractSpinBox, qt.QSlider, qt.QTabBar):
+            for control in area.findChildren(kind):
+                control.installEventFilter(self)
+                if control.focusPolicy == qt.Qt.WheelFocus:
+                    control.focusPolicy = qt.Qt.StrongFocus
+
+    def eventFilter(self, _: Widget, event: Any) -> bool:
+        if event.type() != qt.QEvent.Wheel:
+            return False
+        event.ignore()
+        return True
+
+
+def warning_label(name: str) -> Widget:
+    label = text_label(name)
+    label.styleSheet = "background: #fff3dc; color: #402c00; border-left: 3px solid #e08a00; padding: 4px"
+    return label
+
+
+def wrapped(name: str, text: str) -> Widget:
+    label = text_label(name)
+    label.text = text
+    return label

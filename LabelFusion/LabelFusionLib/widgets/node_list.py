@@ -10,7 +10,7 @@ import slicer
 
 from atlasfusion.data.table import Table
 
-from ..scene.scan_list import add_all_scans
+from ..scene.scans import add_all_scans
 from ..scene.settings import Row
 from .form import Controls, Widget, button, named, node_selector, side_by_side
 from .tables import show_table, table_widget

@@ -15,25 +15,24 @@ from atlasfusion.options.declaration import Options
 from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, FusionOptions
 
 from ..scene.atlas_choice import AtlasChoice
-from ..scene.library.in_scene import Pair, remove_preview, traced_scans
 from ..scene.module_logic import ModuleLogic
+from ..scene.nodes import Node
 from ..scene.packages import LEARNING, needed_for
 from ..scene.result import SceneResult
-from ..scene.scan_list import NewScans, plain_scans
+from ..scene.scans import NewScans, Pair, plain_scans, remove_preview, traced_scans
 from ..scene.settings import Settings
-from ..scene.task import Node, Task
-from ..scene.worker_process import STANDBY
+from ..scene.task import Task
+from ..scene.worker import STANDBY
 from . import views
 from .advanced import Advanced
-from .checking.review_view import ReviewView
+from .atlas_list import AtlasList
 from .cohort_view import CohortView
-from .form import Controls, Widget, align_labels, button, group, text_label, with_button
+from .form import Controls, ScrollingBody, WheelGuard, Widget, align_labels, button, group, text_label, with_button
 from .installer import offer_all
-from .library.atlas_list import AtlasList
 from .manual import Manual
 from .result_view import ResultView
+from .review_view import ReviewView
 from .runner import Runner
-from .scrolling import ScrollingBody, WheelGuard
 
 
 class Choices(Protocol):

@@ -1,20 +1,40 @@
-"""The Result section of a panel."""
+"""The Result section of a panel: the table of structures, the display controls, and export."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import qt
+import slicer
 
-from ..scene.history import can_undo
-from ..scene.result import CONFIDENCE, SceneResult
-from ..scene.task import Node
+from atlasfusion.data.table import Table
+from atlasfusion.errors import AtlasFusionError
+from atlasfusion.io.formats.tables import write_table
+from atlasfusion.io.outputs.exports.kinds import DICOM_EXPORTS
+
+from ..scene.nodes import Node
+from ..scene.result import CONFIDENCE, SceneResult, can_undo
+from ..scene.tables import table_of
+from ..scene.task import Task
 from . import views
-from .checking.export_row import ExportRow
-from .checking.structures import StructureTable
-from .form import Controls, Widget, button, named, side_by_side, text_label
+from .form import Controls, Widget, button, named, side_by_side, text_label, with_button
 from .runner import Runner
 from .summary import Summary
+from .tables import show_table
+
+_TIP = "Click a structure to go there, or a heading to sort."
+_KINDS = {
+    "Report (HTML)": "report",
+    "Volumes (CSV)": "volumes",
+    "Label map (NIfTI)": "labels",
+    "Slicer segmentation": "segmentation",
+    "A mask for each structure": "masks",
+    "Surfaces (STL)": "stl",
+    "DICOM RT Structure Set": "rtstruct",
+    "DICOM SEG": "seg",
+}
 
 
 class ResultView:
@@ -181,3 +201,141 @@ def _expectation(result: SceneResult) -> str:
     if correction := result.record.get("correction"):
         sentences.append(f"Corrected, and saved as {correction}")
     return " ".join(sentences)
+
+
+class StructureTable:
+    def __init__(self, controls: Controls, view: Widget, segmentation: Callable[[], SceneResult | None]) -> None:
+        self._view, self._segmentation = view, segmentation
+        self._table = Table("", [], [])
+        self._order: list[int] = []
+        """For each row that is shown, its place in the table, which is also its segment's."""
+        self._sorted_by, self._descending = "", False
+        view.selectionMode = qt.QAbstractItemView.SingleSelection
+        view.horizontalHeader().connect("sectionClicked(int)", self._on_heading)
+        controls.on_edit(view, "currentCellChanged(int,int,int,int)", lambda row, *_: self._go_to(row))
+        controls.on_edit(view, "cellClicked(int,int)", lambda row, _: self._go_to(row))
+
+    def show(self, table: Table) -> None:
+        """In the order that the user last chose, which so carries over to the next result."""
+        self._table, self._order = table, list(range(len(table.rows)))
+        if self._sorted_by in table.columns:
+            cells = table.column(self._sorted_by)
+            filled = [row for row in self._order if cells[row] not in (None, "")]
+            filled.sort(key=lambda row: _sort_key(cells[row]), reverse=self._descending)
+            self._order = filled + [row for row in self._order if cells[row] in (None, "")]
+        result = self._segmentation()
+        self._view.setCurrentCell(-1, -1)
+        self._view.toolTip = _TIP if result else ""
+        rows = [table.rows[row] for row in self._order]
+        colors = [_color(result, row) for row in self._order]
+        show_table(self._view, Table(table.title, table.columns, rows), colors=colors, word_heading=self._heading)
+        header = self._view.horizontalHeader()
+        header.setSectionResizeMode(qt.QHeaderView.Interactive)
+        header.stretchLastSection = not result
+        if result:  # the names take what the figures leave
+            self._view.resizeColumnsToContents()
+            name = table.columns.index("name")
+            figures = header.length() - header.sectionSize(name)
+            self._view.setColumnWidth(name, self._view.viewport().width - figures)  # Qt waits while a heading is held
+            header.setSectionResizeMode(name, qt.QHeaderView.Stretch)
+
+    def _heading(self, column: int, heading: str) -> str:
+        """In two lines, and without Qt's sort arrow, which widens every column: five must fit a narrow panel."""
+        if self._segmentation():
+            heading = heading.replace(" ", "\n", 1)
+        if self._table.columns[column] == self._sorted_by:
+            return f"{heading} {'▼' if self._descending else '▲'}"
+        return heading
+
+    def _on_heading(self, column: int) -> None:
+        name = self._table.columns[column]
+        self._descending = name == self._sorted_by and not self._descending
+        self._sorted_by = name
+        self.show(self._table)
+        self._view.scrollToTop()
+
+    def _go_to(self, row: int) -> None:
+        if (result := self._segmentation()) and 0 <= row < len(self._order):
+            views.go_to_segment(result, self._order[row], mark=True)
+
+
+def _color(result: SceneResult | None, index: int) -> tuple[float, ...] | None:
+    segments = result.node.GetSegmentation() if result else None
+    return segments.GetNthSegment(index).GetColor() if segments and index < segments.GetNumberOfSegments() else None
+
+
+def _sort_key(cell: Any) -> tuple[float, str]:
+    """Label values are stored as text."""
+    if isinstance(cell, str):
+        return (int(cell), "") if cell.isdecimal() else (float("inf"), cell.casefold())
+    return cell, ""
+
+
+class ExportRow:
+    def __init__(
+        self, runner: Runner, segmentation: Callable[[], SceneResult | None], changed: Callable[[], None]
+    ) -> None:
+        self._changed = changed
+        self._runner, self._segmentation, self._folder = runner, segmentation, ""
+        self._kind = named(qt.QComboBox(), "export_kind", "What to export.")
+        self._kind.addItems(list(_KINDS))
+        self._kind.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
+        tip = "Write this result, as you have corrected it, into a folder. No file is replaced."
+        self.widget = with_button(self._kind, button("export", "Export...", tip, self._on_export))
+
+    def _on_export(self) -> None:
+        from ..scene.records import scan_name
+        from ..scene.result_export import require_counted, series_of, start_export
+
+        result, kind = self._segmentation(), _KINDS[self._kind.currentText]
+        assert result
+        series: list[str] = []
+        try:
+            if kind != "report":
+                self._offer_to_accept(result)
+                require_counted(result)
+            if kind == "volumes":
+                save_table(self.widget, self._runner, table_of(result.linked("volumes")), scan_name(result))
+                return
+            if kind in DICOM_EXPORTS:
+                database = getattr(slicer, "dicomDatabase", None)
+                series = series_of(result, database.fileForInstance if database else None) or self._ask_for_series()
+                if not series:
+                    return
+        except AtlasFusionError as error:
+            self._runner.fail(error)
+            return
+        if folder := qt.QFileDialog.getExistingDirectory(self.widget, "Export into a folder", self._folder):
+            self._folder = folder
+            self._runner.start(
+                lambda: start_export(slicer.mrmlScene, result, kind, folder, series), self._done, packages=False
+            )
+
+    def _offer_to_accept(self, result: SceneResult) -> None:
+        """A result outside a review has no Accept button."""
+        from ..scene.load import measure
+        from ..scene.records import case_record
+
+        question = f"{result.name} failed. {result.record.get('reason')}\n\nHave you checked it, and do you accept it?"
+        if (
+            "decision" not in result.record
+            and not case_record(result).counts
+            and slicer.util.confirmYesNoDisplay(question)
+        ):
+            result.amend(decision="accepted")
+            measure(result)
+            self._changed()
+
+    def _ask_for_series(self) -> list[str]:
+        folder = qt.QFileDialog.getExistingDirectory(self.widget, "Choose the folder of this scan's DICOM series")
+        return [folder] if folder else []
+
+    def _done(self, task: Task) -> None:
+        self._runner.say("\n".join(task.remarks))
+
+
+def save_table(parent: Widget, runner: Runner, table: Table, name: str) -> None:
+    """Ask for a file, and write volumes into it."""
+    if path := qt.QFileDialog.getSaveFileName(parent, "Save the volumes", f"{name} volumes.csv", "Table (*.csv)"):
+        write_table(Path(path), table.columns, table.rows)
+        runner.say(f"Saved as {path}")

@@ -14,10 +14,10 @@ from atlasfusion.data.table import Table
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.paths import write_text
 
+from ..scene.nodes import Node
 from ..scene.result import SceneResult
 from ..scene.tables import table_of
-from ..scene.task import Node
-from .form import Controls, Widget, button, group, named, text_label
+from .form import Controls, Widget, button, group, named, text_label, warning_label
 from .tables import show_table, table_widget
 
 _EDITED = "Edited since the run: {}. The volumes follow that; the other table is of the labels as they were computed."
@@ -28,12 +28,6 @@ _VERDICTS = {
 }
 _WIDEST_TITLE = 320
 _FRAME = 4
-
-
-def warning_label(name: str) -> Widget:
-    label = text_label(name)
-    label.styleSheet = "background: #fff3dc; color: #402c00; border-left: 3px solid #e08a00; padding: 4px"
-    return label
 
 
 def save_page(path: Path, html: str | None = None) -> None:
@@ -98,7 +92,7 @@ class Summary:
 
     def look_for_edits(self, segmentations: Sequence[Node]) -> None:
         """Warn if the user has changed any of those that this section's tables describe."""
-        from ..scene.checking.labels import is_edited
+        from ..scene.labels import is_edited
 
         names = [result.name for result in map(SceneResult, segmentations) if is_edited(result)]
         self._edited = (self._settings.node(self._key), names)

@@ -10,7 +10,7 @@ import qt
 
 from atlasfusion.data.table import Table, cell_text
 
-from ..scene.checking.columns import shown_column
+from ..scene.tables import shown_column
 from .form import Widget, named
 
 _MOST_ROWS_SHOWN = 7
@@ -82,3 +82,33 @@ def _tip(column: str, cell: Any) -> str:
     if column.endswith("mm3") and cell is not None:
         return f"{cell_text(cell)} mm³"
     return f"<p>{html.escape(str(cell))}</p>" if len(str(cell)) > _LONG_TEXT and isinstance(cell, str) else ""
+
+
+def plain_table(name: str, headings: Sequence[str], rows: int) -> Widget:
+    """One that grows with its window."""
+    view = table_widget(name)
+    view.setColumnCount(len(headings))
+    view.setRowCount(rows)
+    view.setHorizontalHeaderLabels(list(headings))
+    return view
+
+
+def cell(view: Widget, row: int, column: int, text: str, ticked: bool | None = None, editable: bool = False) -> Widget:
+    item = qt.QTableWidgetItem(text)
+    flags = qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable
+    if editable:
+        flags |= qt.Qt.ItemIsEditable
+    if ticked is not None:
+        flags |= qt.Qt.ItemIsUserCheckable
+        item.setCheckState(qt.Qt.Checked if ticked else qt.Qt.Unchecked)
+    item.setFlags(flags)
+    view.setItem(row, column, item)
+    return item
+
+
+def is_ticked(view: Widget, row: int) -> bool:
+    return bool(view.item(row, 0).checkState() == qt.Qt.Checked)
+
+
+def show_color(item: Widget, color: Sequence[float]) -> None:
+    item.setData(qt.Qt.DecorationRole, qt.QColor.fromRgbF(*color))

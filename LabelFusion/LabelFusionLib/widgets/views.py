@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import slicer
 import vtk
 
+from ..scene.nodes import Node
 from ..scene.result import CHANGE, MAPS, SceneResult
-from ..scene.task import Node
 
 _SURFACE = "Closed surface"
 
@@ -43,7 +43,7 @@ def show_result(result: SceneResult, centre: bool = True) -> None:
 
 
 def go_to_segment(result: SceneResult, index: int, mark: bool) -> None:
-    from ..scene.checking.labels import place_within
+    from ..scene.labels import place_within
 
     if index < result.node.GetSegmentation().GetNumberOfSegments() and (place := place_within(result.node, index)):
         jump_to(place, mark)

@@ -5,7 +5,7 @@ import slicer
 from in_scene import labels_on
 from user import Panel, new_scene, with_sample
 
-from LabelFusionLib.scene.worker_process import STANDBY
+from LabelFusionLib.scene.worker import STANDBY
 
 
 def applied(panel):

@@ -16,10 +16,10 @@ from atlasfusion.geometry.grid import Array, Grid, bounding_box, is_empty
 from atlasfusion.geometry.labels import label_type
 from atlasfusion.io.outputs.corrections import Labels
 
-from ..export import LABELMAP, volume_grid, voxels
-from ..result import CONFIDENCE, VALUE_TAG, SceneResult
-from ..space import Space, grid_of, ijk_to_ras, to_array, to_vtk
-from ..task import Node
+from .export import LABELMAP, volume_grid, voxels
+from .nodes import Node, segments_of
+from .result import CONFIDENCE, VALUE_TAG, SceneResult
+from .space import Space, grid_of, ijk_to_ras, to_array, to_vtk
 
 
 class Measured(NamedTuple):
@@ -35,11 +35,6 @@ class Measured(NamedTuple):
     @property
     def volume(self) -> float:
         return self.voxels * self.voxel_mm3
-
-
-def segments_of(node: Node) -> list[Any]:
-    segments = node.GetSegmentation()
-    return [segments.GetNthSegment(n) for n in range(segments.GetNumberOfSegments())]
 
 
 def voxel_counts(node: Node) -> list[int]:
@@ -192,3 +187,12 @@ def merge_into(layers: list[Array], layer: Array) -> None:
             other += layer
             return
     layers.append(layer)
+
+
+def unsaved_labels(result: SceneResult) -> Labels | None:
+    """A result's labels, if they have been changed since they were read or saved."""
+    if not (result.linked("scan") or result.linked(CONFIDENCE) or is_edited(result)):
+        return None
+    labels, digest = labels_of(result), result.record.get("digest")
+    is_changed = labels.digest() != digest if digest else is_edited(result)  # release 0.2.0 stored no digest
+    return labels if is_changed else None

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from atlasfusion.data.case import AtlasUse, CaseFiles, CaseRecord, Correction, Review, Timepoint
+from atlasfusion.data.case import AtlasUse, CaseFiles, CaseRecord, Correction, Review, Timepoint, rater_of
 from atlasfusion.data.run import Run
 from atlasfusion.data.structure import default_structure
 from atlasfusion.data.table import plain
 from atlasfusion.io.outputs.standing import as_it_stands
 
-from ..result import CONFIDENCE, SceneResult
-from ..tables import table_of
-from ..task import Node
 from .labels import measured
+from .nodes import Node
+from .result import CONFIDENCE, SceneResult
+from .tables import table_of
 
 
 class Member(NamedTuple):
@@ -137,3 +137,18 @@ def _timepoints(visits: SceneResult, count: int) -> dict[int, Timepoint]:
         table = table_of(visits.linked("change"))
         years = table.column("years")[:count] if "years" in table.columns else [None] * count
     return {index: Timepoint("", "", index + 1, count, when) for index, when in enumerate(years)}
+
+
+def cases_of(cohort: SceneResult, study: Run) -> dict[int, CaseRecord]:
+    """A folder's cases by their place in its cohort. A place stays with its scan, and new scans get new places."""
+    listed, cases = cohort.record["cases"], dict[int, CaseRecord]()
+    places: dict[tuple[str, str], list[int]] = {}
+    for index, (name, content) in enumerate(listed):
+        places.setdefault((rater_of(name), content or name), []).append(index)
+    for case in study.cases:
+        same = places.get((rater_of(case.name), case.content or case.name), [])
+        index = same.pop(0) if same else len(listed)
+        listed[index : index + 1] = [[case.name, case.content]]
+        cases[index] = case
+    cohort.amend(cases=listed)
+    return cases

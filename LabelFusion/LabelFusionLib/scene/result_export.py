@@ -18,13 +18,14 @@ from atlasfusion.io.outputs.exports.kinds import DICOM_EXPORTS
 from atlasfusion.io.outputs.records import write_run
 from atlasfusion.io.outputs.standing import as_it_stands
 
-from ..export import export_volume, volume_grid
-from ..result import SceneResult
-from ..space import Space
-from ..tables import table_of
-from ..task import Node, Task
+from .export import export_volume, volume_grid
 from .labels import is_edited, labels_of, own_grid, reference_of
+from .nodes import Node
 from .records import Member, case_record, run_record, scan_name
+from .result import SceneResult
+from .space import Space
+from .tables import table_of
+from .task import Task
 
 
 def series_of(result: SceneResult, file_of_instance: Callable[[str], str] | None = None) -> list[str]:

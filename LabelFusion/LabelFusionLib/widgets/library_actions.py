@@ -13,16 +13,12 @@ from atlasfusion.data.structure import Structure
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.public.catalogue import PublicLibrary
 
-from ...scene.atlas_choice import AtlasChoice
-from ...scene.library.dicom_studies import TracedStudy
-from ...scene.library.in_scene import Pair, remove_preview
-from ...scene.task import Task
-from .. import views
-from ..runner import Runner
-from .add_dialog import AddDialog
-from .dicom_dialog import open_studies
-from .libraries_dialog import open_libraries
-from .names_dialog import NamesDialog
+from ..scene.atlas_choice import AtlasChoice
+from ..scene.scans import Pair, TracedStudy, remove_preview
+from ..scene.task import Task
+from . import views
+from .dialogs import AddDialog, NamesDialog, open_libraries, open_studies
+from .runner import Runner
 
 _PAUSE_MILLISECONDS = 50
 """Between loading a brain's structures and showing them, so that the window can answer meanwhile."""
@@ -128,9 +124,9 @@ class LibraryActions:
 
 def _tasks() -> ModuleType:
     """They import the numerics, which must not happen when Slicer starts."""
-    from ...scene.library import tasks
+    from ..scene import library_tasks
 
-    return tasks
+    return library_tasks
 
 
 def _show(pair: Pair) -> None:

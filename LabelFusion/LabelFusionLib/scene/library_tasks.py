@@ -14,14 +14,14 @@ from atlasfusion.data.structure import Structure
 from atlasfusion.io.formats.itk_io import itk_name
 from atlasfusion.io.public.catalogue import PublicLibrary
 
-from ..export import export_atlases
-from ..load import fill_segmentation, fill_volume
-from ..result import ROLE
-from ..space import Space
-from ..task import Node, Task
-from .dicom_studies import TracedStudy
-from .in_scene import PREVIEW, Pair, segment_structures
-from .survey import read_survey, structures_from
+from .export import export_atlases
+from .library import read_survey, structures_from
+from .load import fill_segmentation, fill_volume
+from .nodes import Node
+from .result import ROLE
+from .scans import PREVIEW, Pair, TracedStudy, segment_structures
+from .space import Space
+from .task import Task
 
 _CORE = "atlasfusion.methods.library"
 

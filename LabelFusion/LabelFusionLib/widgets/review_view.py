@@ -13,22 +13,19 @@ import slicer
 from atlasfusion.data.table import Table
 from atlasfusion.errors import AtlasFusionError
 
-from ...scene.result import SceneResult
-from ...scene.settings import Settings
-from ...scene.task import Node
-from .. import views
-from ..form import Controls, Widget, button, group, named, side_by_side, text_label, with_button
-from ..runner import Runner
-from ..summary import warning_label
-from ..tables import show_table, table_widget
-from .export_row import save_table
-from .steps import Steps, showing_case
+from ..scene.nodes import Node
+from ..scene.result import SceneResult
+from ..scene.settings import Settings
+from . import views
+from .form import Controls, Widget, button, group, named, side_by_side, text_label, warning_label, with_button
+from .result_view import save_table
+from .runner import Runner, Steps, showing_case
+from .tables import show_table, table_widget
 
 if TYPE_CHECKING:
     from atlasfusion.data.case import Decision
 
-    from ...scene.checking.queue import FolderQueue, SceneQueue, Standing
-
+    from ..scene.review import FolderQueue, SceneQueue, Standing
 _LAST_FOLDER = "AtlasFusion/LastReview"
 _PANELS = ("LabelFusion", "GroupwiseSeg", "LongitudinalJLF", "MultiRater")
 _ROWS = 3
@@ -135,7 +132,7 @@ class ReviewView:
             if reviewed:
                 self._queue.save_edits(but, finish)
             if cohort and cohort is not reviewed and SceneResult(cohort).record.get("folder"):
-                from ...scene.checking.queue import queue_of
+                from ..scene.review import queue_of
 
                 queue_of(SceneResult(cohort)).save_edits()
 
@@ -170,7 +167,7 @@ class ReviewView:
 
     @property
     def _queue(self) -> FolderQueue | SceneQueue:
-        from ...scene.checking.queue import queue_of
+        from ..scene.review import queue_of
 
         return queue_of(self._cohort)
 
@@ -247,7 +244,7 @@ class ReviewView:
         self._go(self._row)
 
     def _on_folder(self) -> None:
-        from ...scene.checking.queue import open_folder
+        from ..scene.review import open_folder
 
         last = qt.QSettings().value(_LAST_FOLDER) or ""
         if folder := qt.QFileDialog.getExistingDirectory(self.folder_button, "Choose a folder of results", last):
@@ -256,7 +253,7 @@ class ReviewView:
                 qt.QSettings().setValue(_LAST_FOLDER, folder)
 
     def _on_find(self) -> None:
-        from ...scene.checking.queue import FolderQueue
+        from ..scene.review import FolderQueue
 
         if folder := qt.QFileDialog.getExistingDirectory(self._find, "Choose the folder that holds the scans"):
             with self._reporting():

@@ -1,1 +1,0 @@
-"""Looking into a library and building one, without any widget."""
