@@ -16,8 +16,7 @@ from common import data, images, measured, run_parts, table
 
 import atlasfusion
 from atlasfusion.runtime.clock import Countdown
-from LabelFusionLib.scene.worker import Worker
-from LabelFusionLib.scene.worker_process import STANDBY
+from LabelFusionLib.scene.worker import STANDBY, Worker
 
 
 def cold(folder, _):

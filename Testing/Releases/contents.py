@@ -114,7 +114,8 @@ def of_scene(scene):
 def of_node(node):
     import slicer
 
-    from LabelFusionLib.scene.checking.labels import segments_of, voxel_counts
+    from LabelFusionLib.scene.labels import voxel_counts
+    from LabelFusionLib.scene.nodes import segments_of
     from LabelFusionLib.scene.tables import table_of
 
     held = {"name": node.GetName()}

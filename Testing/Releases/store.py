@@ -158,8 +158,8 @@ def store_scene():
 
     from GroupwiseSegLib.choices import GroupwiseSegChoices
     from LabelFusionLib.choices import LabelFusionChoices
-    from LabelFusionLib.scene.checking.queue import queue_of
     from LabelFusionLib.scene.result import SceneResult
+    from LabelFusionLib.scene.review import queue_of
     from LabelFusionLib.scene.settings import Row, Settings
     from LongitudinalJLFLib.choices import LongitudinalJLFChoices
     from MultiRaterLib.choices import MultiRaterChoices

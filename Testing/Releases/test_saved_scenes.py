@@ -33,7 +33,7 @@ def panel_of(scene, module):
 
 
 def test_settings_and_results_open_whole_and_each_panel_is_ready(scene, stored):
-    from LabelFusionLib.scene.checking.labels import is_edited
+    from LabelFusionLib.scene.labels import is_edited
     from LabelFusionLib.scene.result import SceneResult
 
     found = of_scene(scene)

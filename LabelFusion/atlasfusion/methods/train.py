@@ -15,7 +15,7 @@ from ..io.paths import PathLike, require_writable
 from ..options.pipeline import MethodOptions, SegmentOptions, segment_options
 from ..pipeline.learn import learn_model, require_torch, why_no_correction
 from ..pipeline.memory import require_memory
-from ..pipeline.network.vote import describe_votes
+from ..pipeline.network import describe_votes
 from ..pipeline.read import require_registered
 from ..pipeline.session import Session, open_session
 from ..runtime.cluster import Scheduler

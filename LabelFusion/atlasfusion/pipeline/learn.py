@@ -28,7 +28,7 @@ from .abstain import abstain
 from .align import Aligner
 from .correct import add_examples, model_for, new_model
 from .fuse import fuse
-from .network import training
+from .network import STEPS, NetworkTraining
 from .read import Target
 from .session import Session
 
@@ -129,7 +129,7 @@ def _model_key(session: Session, options: SegmentOptions) -> str:
     if not options.registered:
         settings["kernels"] = resolve_kernels(options.kernels)
     if options.correction == "network":
-        settings["network"] = [training.STEPS, options.device]
+        settings["network"] = [STEPS, options.device]
     return fingerprint(MODEL_FORMAT_VERSION, run.versions, run.input_hashes["atlases"], run.structures, settings)
 
 
@@ -175,7 +175,7 @@ def _learn(session: Session, options: SegmentOptions, job: Job, held_out: Sequen
         singles = min(_MOST_SINGLE_ATLASES, _ENOUGH_SEGMENTATIONS // len(atlases) - 1, len(library.atlases) - 1)
     examples = TrainingSet[Classifier](library.label_count, len(atlases) * (1 + singles))
     random = np.random.default_rng(0)
-    network = training.NetworkTraining(library, atlases, device) if device else None
+    network = NetworkTraining(library, atlases, device) if device else None
 
     correcting = job.step(share=0.4 if network else 1)
     for case, step in leave_one_out(session, atlases, options, correcting.step(share=0.7)):

@@ -20,7 +20,7 @@ from .correct import correct
 from .fuse import Fused, fuse
 from .learn import cached_correction
 from .maps import asked_maps
-from .network.vote import describe_votes, with_network
+from .network import describe_votes, with_network
 from .read import Masks, Reader, Target
 from .session import Session
 from .traced import tracing_of, with_tracing

@@ -16,6 +16,7 @@ from atlasfusion.commands.main import public_function
 from atlasfusion.commands.parser import build_parser
 from atlasfusion.data.model import Vote
 from atlasfusion.options.declaration import Options
+from atlasfusion.pipeline.network import STEPS
 from support import array, ball, image, write_library
 
 CORE = Path(atlasfusion.__file__).parent
@@ -138,9 +139,10 @@ def test_the_preset_accurate_corrects_or_says_that_it_does_not(run, name):
 @pytest.mark.parametrize("name", [name for name in WITH_OPTIONS if "preset" in FLAGS[name]])
 def test_the_preset_best_asks_the_network_or_says_that_it_does_not(run, name, monkeypatch):
     asked = []
-    monkeypatch.setattr("atlasfusion.pipeline.network.training.STEPS", {2: 1, 3: 1})
+    for dimensions in STEPS:
+        monkeypatch.setitem(STEPS, dimensions, 1)
     vote = Vote(0.5, 0.8, 0.9, 0.9)
-    monkeypatch.setattr("atlasfusion.pipeline.network.training.earned_votes", lambda dice, _: [vote] * dice.shape[2])
+    monkeypatch.setattr("atlasfusion.pipeline.network.earned_votes", lambda dice, _: [vote] * dice.shape[2])
     monkeypatch.setattr("atlasfusion.pipeline.steps.with_network", lambda *given: asked.append(given) or given[2])
     monkeypatch.setattr("atlasfusion.learning.correction.TrainingSet.learn", lambda *_: {})
     notes = " ".join(run(name, registered=True, preset="best").notes)

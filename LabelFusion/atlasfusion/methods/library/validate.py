@@ -26,7 +26,7 @@ from ...options.pipeline import MethodOptions, SegmentOptions, segment_options
 from ...pipeline.abstain import traced_in
 from ...pipeline.learn import learn_model, read_model
 from ...pipeline.memory import require_memory
-from ...pipeline.network.vote import describe_votes
+from ...pipeline.network import describe_votes
 from ...pipeline.read import Target, require_registered
 from ...pipeline.session import Session, open_session
 from ...pipeline.steps import Pipeline
