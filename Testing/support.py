@@ -1,5 +1,7 @@
 """Helpers for tests, independent of the package's own code."""
 
+from concurrent.futures import Future
+
 import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
@@ -75,3 +77,10 @@ def write_segments(path, layers, segments, origin=(0, 0, 0)):
             result.SetMetaData(f"Segment{number}_{key}", str(field))
     sitk.WriteImage(result, path)
     return path
+
+
+def submit_here(_, function, *arguments):
+    """Stands in for an executor's `submit`, where a test must see into the call or spare its imports."""
+    future = Future()
+    future.set_result(function(*arguments))
+    return future

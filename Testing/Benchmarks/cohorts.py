@@ -55,7 +55,7 @@ def groupwise(folder, arguments):
     }
     with open_session("groupwise", options, library("hippocampus", "atlases", first=1)) as session:
         job, pipeline = session.job, align_once(Pipeline(session.library, options))
-        job.resources.checkpoints = Remembering()
+        job.checkpoints = Remembering()
         targets = [pipeline.read(source) for source in find_scans(scans)]
         for name, (weight, departures) in variants.items():
             fusion = CohortFusion(pipeline, replace(options, cohort_weight=weight), departures, folder)

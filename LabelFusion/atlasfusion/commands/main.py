@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import gc
 import io
@@ -17,8 +16,7 @@ import atlasfusion
 
 from ..data.table import Table
 from ..errors import bad_input
-from ..runtime.processes import spare_worker
-from ..runtime.system import tune_own_process, usable_cores
+from ..runtime.system import tune_own_process
 from .ants import run_ants
 from .outcome import BAD_INPUT, DONE, conclude, run_command, say
 from .parser import build_parser
@@ -74,7 +72,7 @@ def _run(arguments: dict[str, Any]) -> int:
         arguments["exclusions"] = dict(pairs)
         if len(arguments["exclusions"]) < len(pairs):
             raise bad_input("--exclude", "a label is given twice", "Merge its maps into one")
-    with _worker_for_a_batch(name, arguments), terminal_progress(arguments.pop("quiet")) as progress:
+    with terminal_progress(arguments.pop("quiet")) as progress:
         result = public_function(name)(**arguments, progress=progress)
     if name == "evaluate":
         return _show_evaluation(result, as_json)
@@ -96,16 +94,6 @@ def _run(arguments: dict[str, Any]) -> int:
         report = Path(output, "report.html")
         print(f"Results are in {output}" + (f"; open {report} to check them." if report.is_file() else ""))
     return code
-
-
-def _worker_for_a_batch(name: str, arguments: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
-    """A second core has nothing to do while this process imports, and a batch may soon want a worker there."""
-    scans = arguments.get("scans")
-    if name != "segment" or not (isinstance(scans, list) or Path(str(scans)).is_dir()):
-        return contextlib.nullcontext()
-    if (arguments.get("threads") or usable_cores()) == 1:
-        return contextlib.nullcontext()
-    return spare_worker("atlasfusion.methods.segment", "atlasfusion.runtime.jit")
 
 
 def _show_summary(result: atlasfusion.Result | atlasfusion.Results, saved: bool) -> None:

@@ -91,8 +91,7 @@ def segment(
 
 
 def _segment_scan(pipeline: Pipeline, group: Group, job: Job) -> list[Case]:
-    target = pipeline.read_first([*group.scans, *group.coming], job)
-    return [pipeline.segment(target, job)]
+    return [pipeline.segment(pipeline.read(group.scans[0]), job)]
 
 
 def _read_masks(session: Session, mask: ImageSource | None, exclusions: Mapping[int, ImageSource]) -> Masks:

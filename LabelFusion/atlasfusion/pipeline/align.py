@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import itertools
 import os
-from collections.abc import Iterator, Sequence
 
 from ..data.atlas import Atlas, Library, Template
 from ..data.run import Run
@@ -31,7 +28,6 @@ class Aligner:
         self._library = library
         self._options = options
         self._template: Template | None = None
-        self._placed: dict[str, Placement | None] = {}
 
     @property
     def time_share(self) -> float:
@@ -58,15 +54,6 @@ class Aligner:
         except AtlasFusionError:
             run.note(f"The preparation could not be kept in {path.parent}. Set ATLASFUSION_CACHE to a writable folder.")
 
-    def next_of(self, coming: Iterator[Target], job: Job) -> Target:
-        """The first target. One scan's registration to the template fills one core, so those after it go along."""
-        targets = [next(coming)]
-        if self._template and targets[0].scan.hash not in self._placed:
-            with contextlib.suppress(AtlasFusionError):  # another scan's fault is reported when its turn comes
-                targets += itertools.islice(coming, job.threads - 1)
-                self._place(targets, job)
-        return targets[0]
-
     def align(self, target: Target, job: Job, without: str | None = None) -> Alignment:
         """The atlases on the target's grid. `without` names one to leave out, when that is itself the target."""
         options = self._options
@@ -74,27 +61,21 @@ class Aligner:
         atlases = [atlas for atlas in self._library.atlases if atlas.name != without]
         if options.registered:
             return take_as_registered(target.image, atlases, target.mask, label_count, options, options.fused_image)
-        if self._template:
-            if target.scan.hash not in self._placed:
-                self._place([target], job)
-            if placement := self._placed.pop(target.scan.hash):
-                return register_through(target.image, atlases, self._template, placement, label_count, options, job)
+        if self._template and (placement := self._place(target, job)):
+            return register_through(target.image, atlases, self._template, placement, label_count, options, job)
         alignment = register(target.image, atlases, target.mask, label_count, options, options.fused_image, job)
         if self._template:
             alignment.notes.append("It does not fit the library's template, so each atlas was registered in full.")
         return alignment
 
-    def _place(self, targets: Sequence[Target], job: Job) -> None:
+    def _place(self, target: Target, job: Job) -> Placement | None:
+        """Register the scan to the template. None if it does not fit."""
         assert self._template
         options = self._options
         effort = Effort(options.effort, options.kernels)
         place_one = functools.partial(place, without_warps(self._template), effort, options.fused_image)
-        scans = [self._posed(target, job.step("Aligning atlases", share=0)) for target in targets]
-        placements = job.step("Registering to the template", share=0).in_processes(
-            place_one, scans, threads_suffice=True
-        )
-        for target, placement in zip(targets, placements, strict=True):
-            self._placed[target.scan.hash] = placement
+        scan = self._posed(target, job.step("Aligning atlases", share=0))
+        return job.step("Registering to the template", share=0).resumable(place_one, [scan])[0]
 
     def _posed(self, target: Target, job: Job) -> PosedScan:
         """A few typical atlases guide the template to its place. One that is itself the target would be no test."""

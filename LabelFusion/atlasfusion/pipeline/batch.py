@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Generator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..data.case import Case, Timepoint
 from ..errors import AtlasFusionError, InputError, bad_input
 from ..io.inputs.scans import ScanSource
+from ..io.outputs.checkpoints import Checkpoints
 from ..io.paths import fingerprint
-from ..runtime.job import Failure, Job
-from ..runtime.processes import dismiss_spare_worker
-from ..runtime.side_by_side import side_by_side
+from ..runtime.job import Job
+from .learn import prepare
 from .memory import cases_at_once, require_memory
 from .session import Session, reason_for
 from .steps import Pipeline
@@ -28,8 +29,8 @@ class Group:
     scans: Sequence[ScanSource]
     timepoints: Sequence[Timepoint] = ()
     """If they are visits, each one's place in time."""
-    coming: Sequence[ScanSource] = ()
-    """The scans that are next in the batch, for work that idle cores can do ahead."""
+    checkpoints: Checkpoints | None = None
+    """Where its registrations are kept, by whichever process does them."""
 
     @property
     def name(self) -> str:
@@ -37,7 +38,7 @@ class Group:
 
 
 Work = Callable[[Group, Job], list[Case]]
-"""It is sent to a cluster's workers, so it must pickle."""
+"""It is sent to other processes, so it must pickle."""
 
 
 class Batch:
@@ -64,9 +65,17 @@ class Batch:
         hashes = session.identify(list(self._sizes), self._check, self._alone)
         waiting = [group for group in self._groups if self._is_waiting(group, hashes, folders)]
         session.require_some_readable(len(self._sizes))
-        self._pipeline.prepare(session, scans=sum(len(group.scans) for group in waiting))
+        prepare(self._pipeline, session, scans=sum(len(group.scans) for group in waiting))
+        if session.checkpoints:
+            waiting = [replace(g, checkpoints=session.checkpoints.of_case(hashes[g.scans[0]])) for g in waiting]
 
-        with contextlib.closing(self._outcomes(work, waiting)) as outcomes:  # so that an error here stops the work
+        outcomes = session.job.cases(
+            functools.partial(_with_checkpoints, work),
+            waiting,
+            lambda group: "" if self._alone else group.name,
+            self._at_once(waiting),
+        )
+        with contextlib.closing(outcomes):  # so that an error here stops the work
             for group, outcome in outcomes:
                 if isinstance(outcome, BaseException):
                     self._fail(group, outcome)
@@ -75,24 +84,16 @@ class Batch:
                     case.record.key = self._keys[group.name]
                     case.record.timepoint = self._timepoints.get(case.record.name)
                     session.output.add(case)
+                if group.checkpoints:
+                    group.checkpoints.clear()
 
-    def _outcomes(self, work: Work, groups: Sequence[Group]) -> Generator[tuple[Group, list[Case] | Failure]]:
-        job = self._session.job
-        if (places := self._places(groups)) > 1:
-            yield from side_by_side(work, groups, places, job)
-            return
-        dismiss_spare_worker()
-        firsts = [group.scans[0] for group in groups]
-        groups = [replace(group, coming=firsts[k + 1 : k + job.threads]) for k, group in enumerate(groups)]
-        yield from job.cases(work, groups, lambda group: "" if self._alone else group.name)
-
-    def _places(self, groups: Sequence[Group]) -> int:
+    def _at_once(self, groups: Sequence[Group]) -> int:
         """How many groups to work on at once. Each further one takes a process, with a copy of the library."""
         session, options = self._session, self._pipeline.options
         scans = [source for group in groups for source in group.scans]
         is_long = not options.registered and len(scans) * len(session.library.atlases) >= _MANY_REGISTRATIONS
         are_files = all(isinstance(channel, Path) for source in scans for channel in source.channels)
-        if not is_long or not are_files or session.job.resources.cluster or session.keeps_registrations:
+        if not is_long or not are_files:
             return 1
         return min(session.job.threads, len(groups) // 2, cases_at_once(self._most_bytes, session.library, session.job))
 
@@ -134,6 +135,10 @@ class Batch:
             raise AtlasFusionError(f"{group.scans[0].origin}: {reason_for(error)}") from None
         for source in group.scans:
             self._session.run.failures[source.name] = reason_for(error)
+
+
+def _with_checkpoints(work: Work, group: Group, job: Job) -> list[Case]:
+    return work(group, replace(job, checkpoints=group.checkpoints))
 
 
 def _result_names(group: Group, folders: Sequence[str]) -> list[str]:

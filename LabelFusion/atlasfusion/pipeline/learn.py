@@ -14,7 +14,6 @@ from ..data.atlas import Atlas, Library
 from ..data.model import Classifier, Model
 from ..errors import AtlasFusionError, InputError, bad_input
 from ..io.formats.models import MODEL_FORMAT_VERSION, load_model, save_model
-from ..io.outputs.checkpoints import FolderCheckpoints
 from ..io.paths import PathLike, file_hash, fingerprint
 from ..learning.correction import TrainingSet
 from ..network.tasks import TORCH_REMEDY, device_for
@@ -24,13 +23,12 @@ from ..registration.template import typical_first
 from ..runtime.job import Job
 from ..runtime.kernels import resolve_kernels
 from ..runtime.system import cache_folder, is_installed
-from .abstain import abstain
-from .align import Aligner
 from .correct import add_examples, model_for, new_model
-from .fuse import fuse
 from .network import STEPS, NetworkTraining
+from .network.vote import describe_votes
 from .read import Target
 from .session import Session
+from .steps import Pipeline
 
 LEAST_ATLASES = 3
 _MOST_TRAINING_SCANS = 40
@@ -50,6 +48,8 @@ class LeftOut:
     atlas: Atlas
     target: Target
     alignment: Alignment
+    pipeline: Pipeline
+    """It aligned them, and does the later steps."""
 
 
 def why_no_correction(library: Library) -> str:
@@ -96,7 +96,16 @@ def read_model(session: Session, path: PathLike | None, options: SegmentOptions)
     return model
 
 
-def cached_correction(session: Session, options: SegmentOptions, scans: int) -> Model | None:
+def prepare(pipeline: Pipeline, session: Session, scans: int) -> None:
+    """Do what is done once for a library, or take it from the cache: its correction, and its template."""
+    if pipeline.options.correction != "no" and not pipeline.model:
+        pipeline.model = _cached_model(session, pipeline.options, scans)
+    if pipeline.model and pipeline.model.network:
+        session.run.note(*describe_votes(pipeline.model.network, pipeline.library))
+    pipeline.aligner.prepare(session.run, session.job, scans)
+
+
+def _cached_model(session: Session, options: SegmentOptions, scans: int) -> Model | None:
     """The library's own model, trained on first use. None if `read_model` has noted that there can be none."""
     run = session.run
     if why_no_correction(session.library):
@@ -144,22 +153,8 @@ def learn_model(session: Session, options: SegmentOptions, job: Job, held_out: S
     (device,) = job.step(share=0).in_processes(device_for, [options.device])
     if options.device == "gpu" and device == "cpu":
         session.run.note("torch found no GPU, so the network was trained on the CPU.")
-    with _resumable(job, cache_folder() / "training" / _model_key(session, options)):
-        return _learn(session, options, job, held_out, device)
-
-
-@contextlib.contextmanager
-def _resumable(job: Job, folder: Path) -> Iterator[None]:
-    """Keep finished work in this folder until the block ends well, so that it outlasts a kill, whatever the output."""
-    with contextlib.suppress(OSError):  # it only saves time
-        folder.parent.mkdir(parents=True, exist_ok=True)
-    usual = job.resources.checkpoints
-    job.resources.checkpoints = checkpoints = FolderCheckpoints(folder)
-    try:
-        yield
-        checkpoints.clear()
-    finally:
-        job.resources.checkpoints = usual
+    with session.training(job, _model_key(session, options)) as resumable:
+        return _learn(session, options, resumable, held_out, device)
 
 
 def _learn(session: Session, options: SegmentOptions, job: Job, held_out: Sequence[Atlas], device: str | None) -> Model:
@@ -184,7 +179,7 @@ def _learn(session: Session, options: SegmentOptions, job: Job, held_out: Sequen
         chosen = random.permutation(complete)[:singles]
         alone = [Alignment(aligned.region, {name: aligned.atlases[name]}) for name in chosen]
         for voters, fusing in step.over([aligned, *alone]):
-            fused = fuse(case.target, voters, library.label_count, options, fusing.step())
+            fused = case.pipeline.fuse(case.target, voters, fusing.step())
             add_examples(examples, case.atlas, aligned.region, fused.decision, library.label_count, fusing)
             if network and voters is aligned:
                 network.add(case.atlas, aligned.region, fused.decision, fusing)
@@ -211,18 +206,18 @@ def leave_one_out(
     library = session.library
     if options.prepared == "no" and not _pairs_are_affordable(library, atlases):
         options = replace(options, prepared="template")
-    aligner = Aligner(library, options)
-    aligner.prepare(session.run, job, len(atlases))
+    pipeline = Pipeline(library, options)
+    pipeline.aligner.prepare(session.run, job, len(atlases))
     scans = {scan.name: scan for scan in library.scans}
     failures = []
-    for number, (atlas, step) in enumerate(job.over(atlases, lambda atlas: f"Learning from {atlas.name}")):
+    for atlas, step in job.over(atlases, lambda atlas: f"Learning from {atlas.name}"):
+        target = Target(scans[atlas.name])
         try:
-            target = aligner.next_of((Target(scans[coming.name]) for coming in atlases[number:]), step)
-            alignment = aligner.align(target, step.step(share=0.4), without=atlas.name)
+            alignment = pipeline.align(target, step.step(share=0.4), without=atlas.name)
         except AtlasFusionError as error:
             failures.append(f"Nothing was learned from atlas {atlas.name}. {error}")
             continue
-        yield LeftOut(atlas, target, abstain(alignment, library, target.image)), step
+        yield LeftOut(atlas, target, alignment, pipeline), step
     if 2 * len(failures) > len(atlases):
         raise AtlasFusionError(failures[0])
     session.run.warnings += failures

@@ -58,9 +58,9 @@ def require_memory(
     """
     main, registration = needed(scan, library, options, copies, model)
     free = job.resources.memory
-    if not job.resources.cluster and free is not None:
+    if not job.resources.is_cluster and free is not None:
         _require(scan.origin, main + registration, free, "crop or resample the scan, use fewer atlases")
-        job.resources.processes.limit(int((free - main) // max(registration, 1)))
+        job.resources.most_at_once = min(job.resources.most_at_once, int((free - main) // max(registration, 1)))
     return main + registration
 
 

@@ -95,6 +95,7 @@ class Reader:
         self._hashes: dict[str, str] = {}
 
     def __getstate__(self) -> dict[str, object]:
+        """Another process reads its scans itself."""
         return {**vars(self), "_checked": {}}
 
     def check(self, source: ScanSource) -> Scan:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,11 +19,12 @@ from ..errors import AtlasFusionError, InputError
 from ..io.inputs.kept_library import KeptLibrary
 from ..io.inputs.library import LibrarySource, read_library
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
-from ..io.outputs.checkpoints import ProcessCheckpoints
+from ..io.outputs.checkpoints import Checkpoints
+from ..io.outputs.checks import STATE
 from ..io.outputs.exports.checks import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.outputs.output import Claim, Output
-from ..io.paths import PathLike, fingerprint
+from ..io.paths import PathLike, fingerprint, image_suffix
 from ..options.declaration import Options
 from ..options.pipeline import RegistrationOptions
 from ..results import Results
@@ -30,15 +32,18 @@ from ..runtime.cluster import Scheduler
 from ..runtime.compile_ahead import compiling_ahead
 from ..runtime.job import Job, ProgressCallback, start_job
 from ..runtime.kernels import resolve_kernels
+from ..runtime.scratch import scratch_folder
+from ..runtime.system import cache_folder
 from .read import may_coarsen
 from .traced import own_case
 
 _MOST_REASONS = 10
+_MOST_KEPT_BYTES = 2e9
 
 
 class _Kept(NamedTuple):
     library: KeptLibrary
-    registrations: ProcessCheckpoints
+    registrations: Checkpoints
 
 
 _kept: ContextVar[_Kept | None] = ContextVar("kept", default=None)
@@ -47,11 +52,12 @@ _kept: ContextVar[_Kept | None] = ContextVar("kept", default=None)
 @contextlib.contextmanager
 def keeping_between_runs() -> Iterator[None]:
     """In this block, a run takes over the last one's library and registrations wherever their inputs are the same."""
-    token = _kept.set(_Kept(KeptLibrary(), ProcessCheckpoints()))
-    try:
-        yield
-    finally:
-        _kept.reset(token)
+    with scratch_folder() as folder:
+        token = _kept.set(_Kept(KeptLibrary(), Checkpoints(folder, _MOST_KEPT_BYTES)))
+        try:
+            yield
+        finally:
+            _kept.reset(token)
 
 
 class Session:
@@ -64,11 +70,8 @@ class Session:
         self.output = Output(run)
         self._closing = closing
         self._scans: list[ScanSource] = []
-
-    @property
-    def keeps_registrations(self) -> bool:
-        """Whether this process keeps them for the next run."""
-        return _kept.get() is not None
+        kept = _kept.get()
+        self.checkpoints = job.checkpoints = kept.registrations if kept else None
 
     def find_scans(self, scans: Scans) -> list[ScanSource]:
         sources = find_scans(scans, self.library.channels)
@@ -86,11 +89,24 @@ class Session:
                 self.run.note(f"The option {option.name} has no effect on '{self.run.command}'.")
 
     def write_to(self, output: PathLike | None, scans: int, export: Collection[str] = ()) -> None:
-        """Check the output against the inputs so far, and send all results there."""
+        """Check the output against the inputs so far, and send all results there. A study also keeps checkpoints."""
         exports = check_exports(export, output)
         for source in self._scans:
             check_exportable(exports, source.channels, source.name)
-        self.output = self._closing.enter_context(open_output(output, self.run, scans, self.job, exports))
+        self.output = self._closing.enter_context(open_output(output, self.run, scans, exports))
+        if output is not None and not image_suffix(output) and not self.checkpoints:
+            self.checkpoints = self.job.checkpoints = self._closing.enter_context(
+                _until_done(Path(output, STATE, "work"))
+            )
+
+    @contextlib.contextmanager
+    def training(self, job: Job, key: str) -> Iterator[Job]:
+        """Give a job whose checkpoints lie in the cache, so that they outlast a kill whatever the output."""
+        folder = cache_folder() / "training" / key
+        with contextlib.suppress(OSError):  # it only saves time
+            folder.parent.mkdir(parents=True, exist_ok=True)
+        with _until_done(folder) as checkpoints:
+            yield replace(job.step(), checkpoints=checkpoints)
 
     def results(self) -> Results:
         study, cases = self.output.results()
@@ -168,6 +184,14 @@ class Session:
 
 
 @contextlib.contextmanager
+def _until_done(folder: Path) -> Iterator[Checkpoints]:
+    """Keep checkpoints in a folder, and remove them only if the block ends well."""
+    checkpoints = Checkpoints(folder)
+    yield checkpoints
+    checkpoints.clear()
+
+
+@contextlib.contextmanager
 def open_session(
     command: str,
     options: Options,
@@ -184,13 +208,10 @@ def open_session(
         registers = isinstance(options, RegistrationOptions) and not registered
         if registers and job.threads > 1 and not scheduler and options.kernels != "numpy":
             closing.enter_context(compiling_ahead(for_this_run=True))
-        if kept := _kept.get():
-            kept.registrations.start_run()
-            job.resources.checkpoints = kept.registrations
         if isinstance(atlases, Library):
             library = atlases
         else:
-            read = kept.library.read if kept else read_library
+            read = kept.library.read if (kept := _kept.get()) else read_library
             library = read(
                 atlases,
                 leave_out,

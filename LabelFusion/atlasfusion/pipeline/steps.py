@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 from ..data.atlas import Library
 from ..data.case import Case, Maps
 from ..data.model import Model
@@ -18,17 +16,15 @@ from .assess import assess
 from .clean import clean
 from .correct import correct
 from .fuse import Fused, fuse
-from .learn import cached_correction
 from .maps import asked_maps
-from .network import describe_votes, with_network
+from .network import with_network
 from .read import Masks, Reader, Target
-from .session import Session
 from .traced import tracing_of, with_tracing
 from .write import atlas_use, on_whole_scan, scan_case
 
 
 class Pipeline:
-    """Takes scans from their files to finished cases. It is sent to a cluster's workers, so it must pickle.
+    """Takes scans from their files to finished cases. It is sent to other processes, so it must pickle.
 
     `segment` runs all the steps. A method that fuses in its own way calls the others around that.
     """
@@ -42,15 +38,6 @@ class Pipeline:
         self.reader = Reader(library, self.options, masks, model)
         self.aligner = Aligner(library, self.options)
         self._norms = Norms.of(library.atlases, library.label_count)
-
-    def prepare(self, session: Session, scans: int) -> None:
-        """Do what is done once for a library, or take it from the cache: its correction, and its template."""
-        if self.options.correction != "no" and not self.model:
-            self.model = cached_correction(session, self.options, scans)
-        if self.model and self.model.network:
-            for note in describe_votes(self.model.network, self.library):
-                session.run.note(note)
-        self.aligner.prepare(session.run, session.job, scans)
 
     def segment(self, target: Target, job: Job, without: str | None = None) -> Case:
         """One scan. `without` names an atlas to leave out, when that is itself the target."""
@@ -70,10 +57,6 @@ class Pipeline:
 
     def read(self, source: ScanSource) -> Target:
         return self.reader.read(source)
-
-    def read_first(self, sources: Iterable[ScanSource], job: Job) -> Target:
-        """The first scan. Those after it are read only if idle cores can start on them."""
-        return self.aligner.next_of(map(self.read, sources), job)
 
     def align(self, target: Target, job: Job, without: str | None = None) -> Alignment:
         """The atlases on the scan, each without a vote where it was not traced."""

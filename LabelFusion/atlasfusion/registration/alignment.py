@@ -216,7 +216,7 @@ def register(
     fixed = fixed.crop(alignment.region)
     views = _Views(fixed, search_rounds(fixed), for_fine_fit(fixed, effort))
     deform_one = functools.partial(_deform, views, label_count, effort)
-    outcomes = job.step("Deforming atlases").in_processes(deform_one, chosen, spilling(), True)
+    outcomes = job.step("Deforming atlases").resumable(deform_one, chosen, spilling())
     for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
     alignment.screen(label_count)

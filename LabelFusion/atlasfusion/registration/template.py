@@ -32,7 +32,7 @@ def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
 
 def to_reference(images: Mapping[str, Volume], reference: Atlas, job: Job) -> tuple[dict[str, Affine], dict[str, str]]:
     """Each image's affine into the reference, and the reasons for those that have none."""
-    found = job.in_processes(functools.partial(_onto, reference), list(images.values()), threads_suffice=True)
+    found = job.resumable(functools.partial(_onto, reference), list(images.values()))
     return _sifted(dict(zip(images, found, strict=True)))
 
 
@@ -101,11 +101,7 @@ def _deform_all(
     job: Job,
 ) -> tuple[dict[str, Warp], float]:
     """The warps that came out well, and their usual similarity. The others are noted in `failed`."""
-    outcomes = job.in_processes(
-        functools.partial(deform_onto, image, effort),
-        list(members.values()),
-        threads_suffice=True,
-    )
+    outcomes = job.resumable(functools.partial(deform_onto, image, effort), list(members.values()))
     usual = float(np.median([outcome[1] for outcome in outcomes if not isinstance(outcome, str)] or [0]))
     warps = {}
     for name, outcome in zip(members, outcomes, strict=True):

@@ -1,72 +1,56 @@
-"""Work on a Dask cluster. If a worker dies, Dask gives its tasks to another."""
+"""An executor on a Dask cluster. If a worker dies, Dask gives its tasks to another."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import operator
 import pickle
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 from .. import __version__
 from ..errors import AtlasFusionError, InputError, bad_input
-from .processes import ProcessPool
-from .system import usable_cores, versions
+from .processes import WorkerDied
+from .system import versions
 
 Scheduler: TypeAlias = Any
 """A scheduler's address, a `distributed.Client`, or None for this computer alone."""
 
-_MOST_WAITING = 64
+MOST_WAITING = 64
+"""How many threads may wait for the cluster at once."""
 _CONNECT_SECONDS = 10
 
 
-class Cluster:
+class ClusterExecutor(Executor):
+    """As `ProcessExecutor`, it sends a function once for all the calls that follow, and shutting down stops them."""
+
     def __init__(self, client: Any) -> None:
-        self._client, self._futures = client, set[Any]()
-        self.waiters = ThreadPoolExecutor(_MOST_WAITING)
-        """Threads that only wait for the cluster."""
+        self._client = client
+        self._futures = set[Any]()
+        self._waiters = ThreadPoolExecutor(MOST_WAITING)
+        self._shared = functools.lru_cache(maxsize=1)(self._share)
 
-    def in_process(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """A function that waits while `function` runs in a process of its own beside some worker."""
-        shared = self._share(functools.partial(_in_own_process, function))
+    @property
+    def max_workers(self) -> int:
+        """How many calls can run at once. Workers may come and go."""
+        return sum(self._client.nthreads().values())
 
-        def run(item: Any) -> Any:
-            outcome = self._outcome(self._submit(shared, item))
-            if isinstance(outcome, AtlasFusionError):
-                raise outcome
-            return outcome
+    def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Future[Any]:  # type: ignore[override]
+        # As bytes, since Dask would take tuples and dataclasses apart.
+        future = self._client.submit(operator.call, self._shared(function), pickle.dumps(arguments), pure=False)
+        self._futures.add(future)
+        return self._waiters.submit(self._outcome, future)
 
-        return run
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
-        """Items with their outcomes as they finish. Only a few wait in the workers' memory at any time."""
-        from distributed import as_completed
-
-        shared, coming, running = self._share(function), iter(items), dict[Any, Any]()
-        finishing = as_completed(loop=self._client.loop)
-
-        def top_up() -> None:
-            room = 2 * sum(self._client.nthreads().values()) + 2 - len(running)
-            for item in itertools.islice(coming, max(room, 0)):
-                running[future := self._submit(shared, item)] = item
-                finishing.add(future)
-
-        top_up()
-        for future in finishing:
-            yield running.pop(future), self._outcome(future)
-            top_up()
-
-    def close(self) -> None:
-        self.waiters.shutdown(wait=False, cancel_futures=True)
+    def shutdown(self, wait: bool = False, *, cancel_futures: bool = True) -> None:
+        self._waiters.shutdown(wait=False, cancel_futures=True)
         with contextlib.suppress(OSError):
             self._client.cancel(list(self._futures))
 
-    def _share(self, function: Callable[[Any], Any]) -> Any:
-        """As a task and not as scattered data, which would be lost with the worker that holds it.
+    def _share(self, function: Callable[..., Any]) -> Any:
+        """Send a function as a task. Scattered data would be lost with the worker that holds it.
 
         Tasks name only Python's own functions. A worker that lacks our package then reports that, and does not die.
         """
@@ -76,19 +60,13 @@ class Cluster:
                 pickle.loads, pickle.dumps(_Shared(pickle.dumps(function), versions())), pure=False
             )
 
-    def _submit(self, shared: Any, item: Any) -> Any:
-        # As bytes, since Dask would take an item's tuples and dataclasses apart.
-        future = self._client.submit(operator.call, shared, pickle.dumps(item), pure=False)
-        self._futures.add(future)
-        return future
-
     def _outcome(self, future: Any) -> Any:
         from distributed import KilledWorker
 
         try:
             return future.result()
         except KilledWorker:
-            return AtlasFusionError("Several workers died on it, probably for lack of memory. Give them more.")
+            raise WorkerDied("Several workers died on it, probably for lack of memory. Give them more.") from None
         except ImportError as error:  # on a worker that joined later
             raise _lacking("A worker of the cluster", error) from None
         except (CancelledError, OSError) as error:
@@ -98,35 +76,25 @@ class Cluster:
 
 
 class _Shared:
+    """A pickled function, which refuses to run with other versions of our packages."""
+
     def __init__(self, function: bytes, wanted: dict[str, str]) -> None:
         self.function, self.wanted = function, wanted
 
     def __sizeof__(self) -> int:
         return len(self.function)
 
-    def __call__(self, item: bytes) -> Any:
+    def __call__(self, arguments: bytes) -> Any:
         found = versions()
         for name in sorted({*self.wanted, *found} - {"python"}):
             if found.get(name) != self.wanted.get(name):
                 cause = f"it has {name} {found.get(name)}, and this computer has {self.wanted.get(name)}"
                 raise bad_input("A worker of the cluster", cause, "Install the same versions, or results would differ")
-        return pickle.loads(self.function)(pickle.loads(item))
-
-
-@functools.cache
-def _workers_pool() -> ProcessPool:
-    return ProcessPool(usable_cores())
-
-
-def _in_own_process(function: Callable[[Any], Any], item: Any) -> Any:
-    return _workers_pool().call(function, item)
+        return pickle.loads(self.function)(*pickle.loads(arguments))
 
 
 @contextlib.contextmanager
-def open_cluster(scheduler: Scheduler) -> Iterator[Cluster | None]:
-    if scheduler is None:
-        yield None
-        return
+def open_cluster(scheduler: Scheduler) -> Iterator[ClusterExecutor]:
     try:
         from distributed import Client
     except ImportError as error:
@@ -142,7 +110,7 @@ def open_cluster(scheduler: Scheduler) -> Iterator[Cluster | None]:
         if not isinstance(scheduler, Client):
             raise bad_input("The scheduler", f"got {scheduler!r}", "Give its address, or a distributed.Client")
         _require_package(scheduler)
-        yield stack.enter_context(contextlib.closing(Cluster(scheduler)))
+        yield stack.enter_context(ClusterExecutor(scheduler))
 
 
 def _require_package(client: Any) -> None:

@@ -1,18 +1,19 @@
-"""The job runner."""
+"""A run's progress, and its two ways to work in parallel: threads within a scan, and an executor across scans."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 from ..errors import AtlasFusionError
-from .cluster import Cluster, Scheduler, open_cluster
-from .processes import ProcessPool
+from .cluster import MOST_WAITING, ClusterExecutor, Scheduler, open_cluster
+from .processes import ProcessExecutor, WorkerDied, lasting_executor
 from .spill import release_pages, streamed
 from .system import free_memory, usable_cores
 
@@ -25,6 +26,7 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Maps a function over items, perhaps in threads."""
 
 _MOST_READERS = 3
+_POLL_SECONDS = 0.2
 
 Failure = AtlasFusionError | MemoryError
 
@@ -43,17 +45,23 @@ class Checkpoints(Protocol):
 class Resources:
     """What all parts of one job share."""
 
-    executor: ThreadPoolExecutor
-    processes: ProcessPool
-    cluster: Cluster | None
+    threads: ThreadPoolExecutor
+    executor: ProcessExecutor | ClusterExecutor
+    waiters: ThreadPoolExecutor
+    """Threads that only wait for the executor."""
     memory: float | None
     """The bytes that were free at the start, if the system tells."""
-    checkpoints: Checkpoints | None = None
+    most_at_once: int
+    """How many registrations, or calls in other processes, fit into that memory."""
+
+    @property
+    def is_cluster(self) -> bool:
+        return isinstance(self.executor, ClusterExecutor)
 
 
 @dataclass
 class Job:
-    """A stretch of one run's progress bar, with that run's threads, worker processes and cluster.
+    """A stretch of one run's progress bar, with that run's threads and executor.
 
     A function divides the job that it is given into steps, in the order in which it does them:
 
@@ -64,6 +72,8 @@ class Job:
     threads: int
     resources: Resources
     _callback: ProgressCallback | None
+    checkpoints: Checkpoints | None = None
+    """Where finished work is kept, so that a later run can resume."""
     _title: str = ""
     _start: float = 0.0
     _stop: float = 1.0
@@ -96,65 +106,114 @@ class Job:
 
     def in_threads(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         """Map a function that releases the GIL. Results come in the items' order."""
-        return self._map(self.resources.executor, function, items)
+        return self._map(self.resources.threads, function, items, self.threads)
 
     def reading(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         """As `in_threads`, but only a few at once, since each holds whole files of unknown size in memory."""
-        turns = threading.Semaphore(_MOST_READERS)
+        return self._map(self.resources.threads, function, items, min(self.threads, _MOST_READERS))
 
-        def in_turn(item: Item) -> Value:
-            with turns:
-                return function(item)
-
-        return self.in_threads(in_turn, items)
-
-    def in_processes(
-        self,
-        function: Callable[[Item], Any],
-        items: Sequence[Item],
-        then: Callable[[Any], Any] = lambda value: value,
-        threads_suffice: bool = False,
+    def resumable(
+        self, function: Callable[[Item], Any], items: Sequence[Item], then: Callable[[Any], Any] = lambda value: value
     ) -> list[Any]:
-        """Map a module-level function in single-threaded processes, here or on the cluster, resuming if it can.
+        """Map long work, such as registration, in threads or on the cluster. `then` gets each outcome as it arrives.
 
-        `then` gets each outcome as it arrives. If `threads_suffice`, because the function releases the GIL and keeps no
-        global state, it is spared the start of the processes and the copying.
+        Outcomes that an earlier run kept are not computed again. The function must pickle.
         """
-        cluster, checkpoints = self.resources.cluster, self.resources.checkpoints
-        call = self.resources.processes.call_here if threads_suffice else self.resources.processes.call
-        run: Callable[[Item], Any] = cluster.in_process(function) if cluster else functools.partial(call, function)
-        if checkpoints:
-            run = checkpoints.resuming(function, run)
-        return self._map(cluster.waiters if cluster else self.resources.executor, lambda item: then(run(item)), items)
+        return self._resume(function, function if self.resources.is_cluster else None, items, then)
+
+    def in_processes(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        """As `resumable`, for libraries with global state and threads of their own: torch and scikit-learn."""
+        sent = functools.partial(_in_own_process, function) if self.resources.is_cluster else function
+        return self._resume(function, sent, items, lambda value: value)
 
     def resumed(self, function: Callable[..., Value], *arguments: object) -> Value:
-        """`function(*arguments, job)` for a module-level function, unless its outcome was kept from an earlier run."""
-        if checkpoints := self.resources.checkpoints:
-            return checkpoints.resuming(function, lambda _: function(*arguments, self))(arguments)
+        """Give `function(*arguments, job)` for a module-level function, or the outcome that an earlier run kept."""
+        if self.checkpoints:
+            return self.checkpoints.resuming(function, lambda _: function(*arguments, self))(arguments)
         return function(*arguments, self)
 
     def cases(
-        self, work: Callable[[Item, Job], Value], items: Sequence[Item], title: Callable[[Item], str]
-    ) -> Iterator[tuple[Item, Value | Failure]]:
-        """Whole cases: here one after another with all threads, or on the cluster side by side, as they finish."""
-        if cluster := self.resources.cluster:
-            for done, finished in enumerate(cluster.map(functools.partial(_on_a_worker, work), items), 1):
-                self.step(f"{done} of {len(items)} done on the cluster", share=1 / (len(items) - done + 1)).report(1)
-                yield finished
+        self, work: Callable[[Item, Job], Value], items: Sequence[Item], title: Callable[[Item], str], at_once: int = 1
+    ) -> Generator[tuple[Item, Value | Failure]]:
+        """Give each case with its outcome as it finishes: on the cluster, or so many at once on this computer.
+
+        Threads within one case share Python's lock and wait for its serial steps. Cases in processes do neither.
+        """
+        if self.resources.is_cluster:
+            yield from self._on_executor(self.resources.executor, functools.partial(_on_a_worker, work, 1), items)
             return
+        if at_once > 1:
+            threads = self.threads // at_once
+            here = replace(self, threads=self.threads - threads * (at_once - 1))
+            on_a_worker, again = functools.partial(_on_a_worker, work, threads), []
+            with ProcessExecutor(at_once - 1) as executor:
+                for item, outcome in here._on_executor(
+                    executor, on_a_worker, items, lambda item, step: attempt(work, item, step.step(title(item)))
+                ):
+                    if isinstance(outcome, WorkerDied):  # as when memory runs out; alone, it may fit
+                        again.append(item)
+                    else:
+                        yield item, outcome
+            items, self._start = again, here._start
         for item, step in self.over(items, title):
             yield item, attempt(work, item, step)
 
+    def _on_executor(
+        self,
+        executor: ProcessExecutor | ClusterExecutor,
+        function: Callable[[Item], Any],
+        items: Sequence[Item],
+        do_here: Callable[[Item, Job], Any] | None = None,
+    ) -> Iterator[tuple[Item, Any]]:
+        """Give items with their outcomes as they finish. Only a few are submitted ahead, so few wait in memory.
+
+        With `do_here`, this process does not wait, but takes back an item that no worker has begun.
+        """
+        coming = iter(items)
+        submitted: dict[Future[Any], Item] = {}
+        for done in range(len(items)):
+            for item in itertools.islice(coming, max(0, 2 * executor.max_workers + 2 - len(submitted))):
+                submitted[executor.submit(function, item)] = item
+            step = self.step(share=1 / (len(items) - done))
+            future = next((future for future in submitted if future.done()), None)
+            if do_here and not future and (future := next((f for f in reversed(submitted) if f.cancel()), None)):
+                item = submitted.pop(future)
+                yield item, do_here(item, step)
+                continue
+            while not future:
+                step.announce(f"{done} of {len(items)} done")  # the user cancels here
+                future = next(iter(wait(submitted, _POLL_SECONDS, FIRST_COMPLETED).done), None)
+            error = future.exception()
+            yield submitted.pop(future), error if isinstance(error, WorkerDied) else future.result()
+
+    def _resume(
+        self,
+        function: Callable[[Item], Any],
+        sent: Callable[[Item], Any] | None,
+        items: Sequence[Item],
+        then: Callable[[Any], Any],
+    ) -> list[Any]:
+        """Map `function` in threads, or if something is `sent`, let the executor run that in its place."""
+        resources = self.resources
+        run = (lambda item: resources.executor.submit(sent, item).result()) if sent else function
+        if self.checkpoints:
+            run = self.checkpoints.resuming(function, run)
+        at_once = MOST_WAITING if resources.is_cluster else min(self.threads, resources.most_at_once)
+        return self._map(resources.waiters if sent else resources.threads, lambda item: then(run(item)), items, at_once)
+
     def _map(
-        self, executor: ThreadPoolExecutor, function: Callable[[Item], Value], items: Sequence[Item]
+        self, pool: ThreadPoolExecutor, function: Callable[[Item], Value], items: Sequence[Item], at_once: int
     ) -> list[Value]:
-        def one(item: Item) -> Value:
-            value = function(item)
+        turns = threading.Semaphore(at_once)
+
+        def in_turn(item: Item) -> Value:
+            with turns:
+                value = function(item)
             release_pages()
             return value
 
         self.report(0.0)
-        futures = [executor.submit(one, item) for item in items]
+        futures = [pool.submit(in_turn, item) for item in items]
         results = []
         try:
             for future in futures:
@@ -167,29 +226,35 @@ class Job:
 
 
 def attempt(work: Callable[[Item, Job], Value], item: Item, job: Job) -> Value | Failure:
-    """A case's outcome, or why it has none."""
+    """Do a case, and return an expected error in place of raising it."""
     try:
         return work(item, job)
     except (AtlasFusionError, MemoryError) as error:
         return error.with_traceback(None)
 
 
-def _on_a_worker(work: Callable[[Item, Job], Value], item: Item) -> Value | Failure:
-    """Dask runs one task on each of a worker's threads."""
-    with start_job(1) as job:
+def _on_a_worker(work: Callable[[Item, Job], Value], threads: int, item: Item) -> Value | Failure:
+    """Do a case in a job of its own. With the lasting executor, torch is imported once for all of a worker's cases."""
+    with start_job(threads) as job:
+        job.resources.executor = lasting_executor()
         return attempt(work, item, job)
+
+
+def _in_own_process(function: Callable[[Item], Value], item: Item) -> Value:
+    """Run in a process beside a cluster's worker, whose threads share their globals."""
+    return lasting_executor().submit(function, item).result()
 
 
 @contextlib.contextmanager
 def start_job(threads: int = 0, progress: ProgressCallback | None = None, scheduler: Scheduler = None) -> Iterator[Job]:
-    """Run a job. However the block ends, no thread or worker process outlives it."""
+    """Run a job. However the block ends, none of its threads or worker processes outlives it."""
     threads = threads or usable_cores()
-    with open_cluster(scheduler) as cluster:
-        resources = Resources(ThreadPoolExecutor(threads), ProcessPool(threads), cluster, free_memory())
-        try:
-            job = Job(threads, resources, progress)
+    pool, waiters = ThreadPoolExecutor(threads), ThreadPoolExecutor(MOST_WAITING if scheduler else threads)
+    try:
+        with ProcessExecutor(threads) if scheduler is None else open_cluster(scheduler) as executor:
+            job = Job(threads, Resources(pool, executor, waiters, free_memory(), threads), progress)
             yield job
             job.step("Done").report(1.0)
-        finally:
-            resources.processes.close()
-            resources.executor.shutdown(cancel_futures=True)
+    finally:
+        waiters.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(cancel_futures=True)

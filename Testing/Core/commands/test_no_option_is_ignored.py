@@ -17,7 +17,7 @@ from atlasfusion.commands.parser import build_parser
 from atlasfusion.data.model import Vote
 from atlasfusion.options.declaration import Options
 from atlasfusion.pipeline.network import STEPS
-from support import array, ball, image, write_library
+from support import array, ball, image, submit_here, write_library
 
 CORE = Path(atlasfusion.__file__).parent
 
@@ -45,10 +45,10 @@ def case(seed):
     return image(scan.astype(np.float32)), image(ndimage.grey_dilation(labels, (2, 2)).astype(np.uint8))
 
 
-def as_a_worker(_, function, item):
+def as_a_worker(executor, function, item):
     """With one thread, a limit that holds only for the thread that sets it. Spare ones spin, which can take minutes."""
     with threadpool_limits(1):
-        return function(item)
+        return submit_here(executor, function, item)
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +76,7 @@ def run(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ATLASFUSION_CACHE", str(folder / "cache"))
         # In this process, so that what a worker reads is seen too.
-        patch.setattr("atlasfusion.runtime.processes.ProcessPool.call", as_a_worker)
+        patch.setattr("atlasfusion.runtime.processes.ProcessExecutor.submit", as_a_worker)
         yield run_one
 
 

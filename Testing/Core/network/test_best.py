@@ -21,7 +21,7 @@ from atlasfusion.pipeline import network as training
 from atlasfusion.pipeline.fuse import Fused
 from atlasfusion.pipeline.network import _why_unfit
 from atlasfusion.registration.alignment import Alignment
-from support import array, dice, image, registered_case, write_library
+from support import array, dice, image, registered_case, submit_here, write_library
 
 # Left unregistered, the phantoms lie too far apart for the fusion to be right.
 OPTIONS = {"registered": True, "method": "vote", "threads": 1}
@@ -42,7 +42,7 @@ def no_trees(_):
 def tiny_training(steps):
     """In this process, which has imported torch already, on small patches, and without the correction's trees."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("atlasfusion.runtime.processes.ProcessPool.call", lambda _, function, item: function(item))
+        patch.setattr("atlasfusion.runtime.processes.ProcessExecutor.submit", submit_here)
         for dimensions in (2, 3):
             patch.setitem(training.STEPS, dimensions, steps)
         patch.setattr(correction, "grow_forest", no_trees)

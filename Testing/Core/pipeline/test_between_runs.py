@@ -10,8 +10,7 @@ import SimpleITK as sitk
 import atlasfusion
 from atlasfusion.io.inputs.kept_library import KeptLibrary
 from atlasfusion.io.inputs.library import read_library
-from atlasfusion.io.outputs import checkpoints
-from atlasfusion.io.outputs.checkpoints import ProcessCheckpoints
+from atlasfusion.io.outputs.checkpoints import Checkpoints
 from atlasfusion.pipeline.session import keeping_between_runs
 from atlasfusion.runtime.job import one_by_one
 from support import array, image, registered_case, write_library
@@ -26,8 +25,8 @@ def test_another_fusion_setting_registers_nothing_and_gives_a_fresh_runs_voxels(
         result = atlasfusion.segment(scan, atlases=phantoms / "atlases", **{"effort": "low", **shared, **options})
         return np.stack([array(result.labels), array(result.confidence)])
 
-    computed, save = [], ProcessCheckpoints._save
-    monkeypatch.setattr(ProcessCheckpoints, "_save", lambda *arguments: computed.append(1) or save(*arguments))
+    computed, save = [], Checkpoints._save
+    monkeypatch.setattr(Checkpoints, "_save", lambda *arguments: computed.append(1) or save(*arguments))
     other = {"beta": 1, "patch_radius": 1, "search_radius": 1, "method": "weighted"}
     fresh = run(**other)
     with keeping_between_runs():
@@ -41,19 +40,20 @@ def test_another_fusion_setting_registers_nothing_and_gives_a_fresh_runs_voxels(
     assert np.array_equal(second, fresh) and not np.array_equal(second, first)
 
 
-def test_only_the_last_runs_registrations_are_kept_and_only_so_many(monkeypatch):
-    kept = ProcessCheckpoints()
+def test_only_so_many_registrations_are_kept_and_the_longest_unused_go_first(tmp_path):
+    kept = Checkpoints(tmp_path, most_bytes=2500)
 
     def computed(*sizes):
+        for file in tmp_path.iterdir():  # the clock of some file systems is too coarse to tell the runs apart
+            os.utime(file, (0, file.stat().st_mtime - 10))
         calls = []
-        kept.start_run()
         run = kept.resuming(bytes, lambda size: calls.append(size) or bytes(size))
         assert [len(run(size)) for size in sizes] == list(sizes)
+        kept.clear()
         return calls
 
-    assert [computed(1, 2), computed(), computed(2, 3), computed(1, 3)] == [[1, 2], [], [3], [1]]
-    monkeypatch.setattr(checkpoints, "MOST_KEPT_BYTES", 2500)
-    assert [computed(1000, 1001, 1002), computed(1000, 1001, 1002)] == [[1000, 1001, 1002], [1002]]
+    assert [computed(1000, 1001), computed(1001), computed(1002)] == [[1000, 1001], [], [1002]]
+    assert [computed(1001, 1002), computed(1000)] == [[], [1000]]
 
 
 def read(kept, source, leave_out=(), structures=()):

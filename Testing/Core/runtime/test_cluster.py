@@ -97,7 +97,7 @@ def test_killing_a_worker_in_mid_run_changes_nothing(cluster, phantoms):
     pids, killed = cluster.run(os.getpid), []
 
     def kill_a_busy_worker(_, step):
-        while "done on the cluster" in step and not killed:
+        while step == "1 of 5 done" and not killed:
             if busy := [address for address, tasks in cluster.processing().items() if tasks]:
                 psutil.Process(pids[busy[0]]).kill()
                 killed.append(step)
@@ -106,7 +106,7 @@ def test_killing_a_worker_in_mid_run_changes_nothing(cluster, phantoms):
     scans = [*(phantoms / "targets/images").iterdir(), *(phantoms / "atlases/images").glob("p[12].*")]
     keywords = {"atlases": phantoms / "atlases", "leave_out": ["p1", "p2"], "effort": "low"}
     there = atlasfusion.segment(scans, scheduler=cluster, progress=kill_a_busy_worker, **keywords)
-    assert killed == ["1 of 5 done on the cluster"] and len(cluster.nthreads()) == 1 and not there.failures
+    assert killed == ["1 of 5 done"] and len(cluster.nthreads()) == 1 and not there.failures
     assert_same(atlasfusion.segment(scans, **keywords), there)
 
 
@@ -141,4 +141,4 @@ def test_a_worker_that_joins_later_and_lacks_the_package_is_named(study):
         running(study, "worker", "--nthreads", "1", "--no-nanny", lacking="atlasfusion"),
         pytest.raises(atlasfusion.InputError, match="A worker of the cluster: it cannot import AtlasFusion"),
     ):
-        list(cluster.map(abs, [1]))
+        cluster.submit(abs, 1).result()

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import atlasfusion
-from atlasfusion.io.outputs.checkpoints import FolderCheckpoints
+from atlasfusion.io.outputs.checkpoints import Checkpoints
 from atlasfusion.runtime import spill
-from atlasfusion.runtime.processes import ProcessPool
+from atlasfusion.runtime.job import Job
 from support import array, blobs, dice, image, registered_case
 
 
@@ -24,8 +24,8 @@ def test_after_a_kill_only_the_missing_registrations_are_done(phantoms, tmp_path
             assert process.poll() is None
             time.sleep(0.005)
         process.kill()
-    kept, calls, call = len(list(work.glob("[0-9a-f]*"))), [], ProcessPool.call_here
-    monkeypatch.setattr(ProcessPool, "call_here", lambda *arguments: calls.append(1) or call(*arguments))
+    kept, calls, call = len(list(work.glob("[0-9a-f]*"))), [], Checkpoints._save
+    monkeypatch.setattr(Checkpoints, "_save", lambda *arguments: calls.append(1) or call(*arguments))
     resumed = atlasfusion.segment(scan, atlases=phantoms / "atlases", output=tmp_path)
     assert 0 < len(calls) == 5 - kept and not work.exists()
     assert np.array_equal(array(resumed.labels), array(atlasfusion.segment(scan, atlases=phantoms / "atlases").labels))
@@ -35,7 +35,7 @@ def test_a_checkpoint_serves_only_its_own_input_and_only_while_it_is_sound(tmp_p
     calls = []
 
     def resumed(function, item):
-        run = FolderCheckpoints(tmp_path).resuming(function, lambda item: calls.append(item) or function(item))
+        run = Checkpoints(tmp_path).resuming(function, lambda item: calls.append(item) or function(item))
         return run(item).tolist()
 
     assert resumed(np.ones, 2) == resumed(np.ones, 2) == [1, 1] and calls == [2]
@@ -50,7 +50,7 @@ def test_a_checkpoint_that_would_run_code_is_not_loaded(tmp_path):
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "ran"),)
 
-    checkpoints = FolderCheckpoints(tmp_path / "work")
+    checkpoints = Checkpoints(tmp_path / "work")
     checkpoints.resuming(abs, lambda _: Call())(1)
     assert pickle.dumps(Call(), 5) in next((tmp_path / "work").iterdir()).read_bytes()
     assert checkpoints.resuming(abs, abs)(1) == 1 and not (tmp_path / "ran").exists()
@@ -70,7 +70,7 @@ def test_streaming_from_disk_changes_no_voxel(phantoms, monkeypatch):
 
 def test_a_run_that_cannot_fit_is_refused_before_any_work(phantoms, tmp_path, monkeypatch):
     monkeypatch.setenv("ATLASFUSION_MEMORY_GB", "0.2")
-    monkeypatch.setattr(ProcessPool, "call_here", None)
+    monkeypatch.setattr(Job, "resumable", None)
     for method in (atlasfusion.segment, atlasfusion.groupwise, atlasfusion.longitudinal, atlasfusion.latent):
         with pytest.raises(atlasfusion.InputError, match=r"needs about 0\.\d GB of memory, and 0\.2 GB are free"):
             method(phantoms / "targets/images", atlases=phantoms / "atlases", output=tmp_path / "out")

@@ -2,82 +2,36 @@
 
 from __future__ import annotations
 
-import atexit
 import contextlib
 import faulthandler
 import os
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import SimpleITK as sitk
 
-from ...errors import AtlasFusionError, InputError, bad_input
+from ...errors import bad_input
 from ...geometry.frame import metadata
 from ...geometry.grid import Array
-from ...runtime.processes import ProcessPool
+from ...runtime.processes import ProcessExecutor, WorkerDied, lasting_executor
 
 Value = TypeVar("Value")
 
-_MOST_WORKERS = 4
-_IDLE_SECONDS = 5.0
 _PATIENCE_SECONDS = 60.0
 _SLOWEST_BYTES_A_SECOND = 1e5
-
-
-class _Workers:
-    """Started by the first file that needs one, kept for the next, and ended when they have been idle for a while."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._pool: ProcessPool | None = None
-        self._users = 0
-        self._timer: threading.Timer | None = None
-
-    @contextlib.contextmanager
-    def pool(self) -> Iterator[ProcessPool]:
-        with self._lock:
-            if self._timer:
-                self._timer.cancel()
-            self._users += 1
-            pool = self._pool = self._pool or ProcessPool(_MOST_WORKERS)
-        try:
-            yield pool
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._timer = threading.Timer(_IDLE_SECONDS, self.close_if_idle)
-                    self._timer.daemon = True
-                    self._timer.start()
-
-    def close_if_idle(self) -> None:
-        with self._lock:
-            if self._pool and not self._users:
-                self._pool.close()
-                self._pool = None
-
-
-_WORKERS = _Workers()
-atexit.register(_WORKERS.close_if_idle)
 
 
 def guarded(read: Callable[[Path], Value], path: Path) -> Value:
     """`read(path)` in a worker process, whose death refuses that file. `read` is a function of a module."""
     request = _Request(read, path, None if path.is_absolute() else Path.cwd())
-    # A worker may also have been harmed by an earlier file, or have ended with the thread that started it.
-    # So a file is blamed only if it also ends a new one.
-    for workers in (_WORKERS.pool(), contextlib.closing(ProcessPool(1))):
-        with workers as pool:
-            try:
-                outcome = pool.call(_serve, request)
-            except InputError:
-                raise
-            except AtlasFusionError:
-                continue
-        return outcome.image() if isinstance(outcome, _SentImage) else outcome
+    # A worker may also have been harmed by an earlier file. So a file is blamed only if it also ends a new one.
+    with ProcessExecutor(1) as new:
+        for executor in (lasting_executor(), new):
+            with contextlib.suppress(WorkerDied):
+                outcome = executor.submit(_serve, request).result()
+                return outcome.image() if isinstance(outcome, _SentImage) else outcome
     cause = "its reader crashed or hung, so it is damaged, of an unusual kind, or too large for the memory"
     raise bad_input(path, cause, "Export it again, as NIfTI or NRRD")
 

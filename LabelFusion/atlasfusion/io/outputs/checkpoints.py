@@ -2,110 +2,89 @@
 
 from __future__ import annotations
 
-import abc
 import contextlib
 import dataclasses
 import hashlib
+import os
 import pickle
-import threading
 import weakref
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
 from ...data.atlas import Atlas
 from ...errors import AtlasFusionError
-from ...geometry.grid import Array
-from ...runtime.spill import Spill
 from ...runtime.system import versions
-from ..paths import remove_folder, written_whole
+from ..paths import remove, remove_folder, written_whole
 
 FORMAT_VERSION = 1
-MOST_KEPT_BYTES = 2_000_000_000
 _HARMLESS = ("_frombuffer", "_reconstruct", "ndarray", "dtype", "scalar", "slice")
 
 
-class _Checkpoints(abc.ABC):
-    """Each outcome is named after everything that went into it, so none can be stale."""
+@dataclasses.dataclass(frozen=True)
+class Checkpoints:
+    """A folder of outcomes, which several processes may share.
 
-    @abc.abstractmethod
-    def _load(self, name: str) -> Any:
-        """Raises if it is missing or damaged."""
+    Each is named after everything that went into it, so none can be stale.
+    """
 
-    @abc.abstractmethod
-    def _save(self, name: str, pickled: bytes) -> None: ...
+    folder: Path
+    most_bytes: float | None = None
+    """With a limit, outcomes stay after their case is done, and those unused for longest make room for new ones."""
+    prefix: str = ""
+
+    def of_case(self, scan_hash: str) -> Checkpoints:
+        """Give the part of the folder that can be cleared when this scan is done."""
+        return dataclasses.replace(self, folder=self.folder.absolute(), prefix=scan_hash[:16])
 
     def resuming(self, function: Callable[..., Any], run: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Wrap `run`, which computes `function`, so that it keeps its outcomes and takes those that were kept."""
         common = _digest((FORMAT_VERSION, versions(), function))
 
         def resumed(item: Any) -> Any:
-            name = _digest((common, item))
+            path = self.folder / (self.prefix + _digest((common, item))[:32])
             with contextlib.suppress(Exception):  # missing or damaged, in whatever way
-                return self._load(name)
+                return self._load(path)
             outcome = run(item)
             with contextlib.suppress(AtlasFusionError, OSError):  # on a full disk the run may still finish
-                self._save(name, pickle.dumps(outcome, 5))
+                self._save(path, pickle.dumps(outcome, 5))
             return outcome
 
         return resumed
 
+    def clear(self) -> None:
+        """Remove what is no longer needed, now that the work is done."""
+        if self.most_bytes:
+            return
+        if not self.prefix:
+            remove_folder(self.folder)
+            return
+        with contextlib.suppress(AtlasFusionError):  # what is left goes at the end of the run
+            for path in self.folder.glob(f"{self.prefix}*"):
+                remove(path)
 
-class FolderCheckpoints(_Checkpoints):
-    """In the output folder, until their case is written."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-
-    def _load(self, name: str) -> Any:
-        with (self._folder / name).open("rb") as file:
+    def _load(self, path: Path) -> Any:
+        with path.open("rb") as file:
             checksum = file.read(32)
             if hashlib.file_digest(file, "sha256").digest() != checksum:
-                raise pickle.UnpicklingError(name)
+                raise pickle.UnpicklingError(path.name)
             file.seek(32)
-            return _DataOnly(file).load()
+            outcome = _DataOnly(file).load()
+        os.utime(path)
+        return outcome
 
-    def _save(self, name: str, pickled: bytes) -> None:
-        self._folder.mkdir(mode=0o700, exist_ok=True)
-        with written_whole(self._folder / name) as draft, draft.open("wb") as file:
+    def _save(self, path: Path, pickled: bytes) -> None:
+        self.folder.mkdir(mode=0o700, exist_ok=True)
+        with written_whole(path) as draft, draft.open("wb") as file:
             file.writelines([hashlib.sha256(pickled).digest(), pickled])
-
-    def any(self) -> bool:
-        return self._folder.is_dir() and any(self._folder.iterdir())
-
-    def clear(self) -> None:
-        remove_folder(self._folder)
-
-
-class ProcessCheckpoints(_Checkpoints):
-    """Those of this process's last run, for its next. They are in a `Spill`, so none outlasts the process."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._spill = Spill()
-        self._earlier: dict[str, Array] = {}
-        self._of_this_run: dict[str, Array] = {}
-
-    def start_run(self) -> None:
-        """Drop what the last run did not use, unless it registered nothing."""
-        if self._of_this_run:
-            self._earlier, self._of_this_run, self._spill = self._of_this_run, {}, Spill()
-
-    def _load(self, name: str) -> Any:
-        with self._lock:
-            if name in self._earlier:
-                self._of_this_run[name] = self._earlier.pop(name)
-        return pickle.loads(self._of_this_run[name].data)
-
-    def _save(self, name: str, pickled: bytes) -> None:
-        with self._lock:
-            room = MOST_KEPT_BYTES - len(pickled) - sum(map(len, self._of_this_run.values()))
-            if room < sum(map(len, self._earlier.values())):
-                self._earlier.clear()
-            if room >= 0:
-                self._of_this_run[name] = self._spill.keep(np.frombuffer(pickled, np.uint8))
+        if self.most_bytes:
+            files = {path: path.stat() for path in self.folder.glob("[0-9a-f]*")}
+            total = 0
+            for path in sorted(files, key=lambda path: -files[path].st_mtime_ns):
+                total += files[path].st_size
+                if total > self.most_bytes:
+                    remove(path)
 
 
 class _DataOnly(pickle.Unpickler):

@@ -19,8 +19,6 @@ from ..formats.dicom.privacy import masked, patient_of, without_names
 from ..formats.images import components, write_image
 from ..paths import folded
 from .case_files import base_of, files_of
-from .checkpoints import FolderCheckpoints
-from .checks import STATE
 from .corrections import Labels
 from .output import Claim, Loaders, Output
 from .standing import case_as_it_stands
@@ -37,7 +35,6 @@ class FolderOutput(Output):
 
     def __init__(self, run: Run, study: Study, exports: Sequence[str] = ()) -> None:
         super().__init__(run)
-        self.checkpoints = FolderCheckpoints(study.folder / STATE / "work")
         self._study = study
         self._exports = exports
         self._by_stamp = {case.scan_stamp: case.scan_hash for case in study.cases.values()}
@@ -184,7 +181,6 @@ class FolderOutput(Output):
         self._study.store(replace(case, record=record), self._exports)
         if given.review:
             self._study.decide(name, given.review.decision, drawn)
-        self.checkpoints.clear()
         self.run.cases.append(record)
 
     def _place_of(self, name: str) -> dict[str, Any]:

@@ -11,7 +11,6 @@ import SimpleITK as sitk
 
 from ...data.case import Case
 from ...data.run import Run
-from ...runtime.job import Job
 from ..formats.dicom.folders import sample_file
 from ..paths import PathLike, image_suffix, private_bits, remove_folder, withhold
 from .checks import STATE, check_output
@@ -22,13 +21,10 @@ from .study import open_study
 
 
 @contextlib.contextmanager
-def open_output(
-    output: PathLike | None, run: Run, scans: int, job: Job | None = None, exports: Sequence[str] = ()
-) -> Iterator[Output]:
+def open_output(output: PathLike | None, run: Run, scans: int, exports: Sequence[str] = ()) -> Iterator[Output]:
     """Check the output before any work, and describe the run in it when the block ends well.
 
-    A study also keeps the job's finished registrations until their case is written. `exports` are kinds that
-    `check_exports` has passed.
+    `exports` are kinds that `check_exports` has passed.
     """
     if output is None:
         yield Output(run)
@@ -47,11 +43,8 @@ def open_output(
     try:
         with open_study(path) as study:
             results = FolderOutput(run, study, exports)
-            if job and not job.resources.checkpoints:
-                job.resources.checkpoints = results.checkpoints
             yield results
             results.enter()
-            results.checkpoints.clear()
     except BaseException:
         # Only now, since Windows and NFS cannot remove the lock while it is open.
         if results and [entry.name for entry in path.rglob("*") if entry.is_file()] == ["lock"]:

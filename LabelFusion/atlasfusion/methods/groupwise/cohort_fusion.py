@@ -208,9 +208,7 @@ class CohortFusion:
             if self._departures.quick_registration:
                 effort = _ONE_LEVEL_LESS[effort]
             register = functools.partial(_register, own, Effort(effort, self._options.kernels))
-            outcomes = job.step("Registering neighbours").in_processes(
-                register, list(others.values()), threads_suffice=True
-            )
+            outcomes = job.step("Registering neighbours").resumable(register, list(others.values()))
             warps = {other: warp for other, warp in zip(others, outcomes, strict=True) if warp}
 
         def carried(other: str) -> Match:

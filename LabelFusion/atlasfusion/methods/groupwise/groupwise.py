@@ -15,7 +15,7 @@ from ...io.outputs.case_files import files_of
 from ...io.outputs.checks import require_folder
 from ...io.paths import PathLike
 from ...options.methods import GroupwiseOptions
-from ...pipeline.learn import read_model
+from ...pipeline.learn import prepare, read_model
 from ...pipeline.memory import require_memory
 from ...pipeline.session import Session, open_session
 from ...pipeline.steps import Pipeline
@@ -106,16 +106,16 @@ def _segment(
     """Segment the undecided scans. `helpers` are those that a person has accepted or drawn, whose labels stay."""
     atlas_count = min(len(session.library.atlases), settings.max_atlases)
     neighbours = _neighbour_count(settings, [*sources, *helpers])
-    pipeline.prepare(session, len(sources))
+    prepare(pipeline, session, len(sources))
     with scratch_folder() as scratch:
         cohort = CohortFusion(pipeline, settings, AS_PUBLISHED if settings.as_published else Departures(), scratch)
         for source, record in helpers.items():
             cohort.add_known(pipeline.read(source), session.output.load(record))
         neighbours_cost = neighbours / 2 if settings.cohort_weight else 0  # in registrations of an atlas
         first_pass = session.job.step(share=0.9 * atlas_count / (atlas_count + neighbours_cost))
-        for number, (source, step) in enumerate(first_pass.over(sources, lambda source: source.name)):
+        for source, step in first_pass.over(sources, lambda source: source.name):
             with session.skipping_failure(source.name):
-                cohort.add(pipeline.read_first(sources[number:], step), step)
+                cohort.add(pipeline.read(source), step)
         sources = session.not_failed(sources)
         cohort.weigh_neighbours(session.job.step(share=0.8 if neighbours_cost else 0))
         changes = cohort.iterate(session.job.step(share=0.7))

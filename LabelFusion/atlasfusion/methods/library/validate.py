@@ -24,7 +24,7 @@ from ...measures.overlap import confusion, dice
 from ...measures.reliability import bland_altman_plot, limits_of_agreement, slope_with_interval
 from ...options.pipeline import MethodOptions, SegmentOptions, segment_options
 from ...pipeline.abstain import traced_in
-from ...pipeline.learn import learn_model, read_model
+from ...pipeline.learn import learn_model, prepare, read_model
 from ...pipeline.memory import require_memory
 from ...pipeline.network import describe_votes
 from ...pipeline.read import Target, require_registered
@@ -107,7 +107,7 @@ def _leave_each_out(session: Session, options: SegmentOptions) -> tuple[dict[str
     read_model(session, None, options)
     correcting = session.run.options["correction"] != "no"
     pipeline = Pipeline(session.library, replace(options, correction="no"))
-    pipeline.prepare(session, len(atlases))
+    prepare(pipeline, session, len(atlases))
     output, library = session.output, session.library
     output.claim([Claim(_result_name(atlas), _scan_of(atlas, library).hash) for atlas in atlases])
     records: dict[str, CaseRecord] = {}

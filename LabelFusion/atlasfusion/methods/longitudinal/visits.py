@@ -55,10 +55,7 @@ class Visits:
         self._pipeline = pipeline
         self._label_count = pipeline.library.label_count
         self._order = sorted(range(len(targets)), key=lambda visit: targets[visit].scan.hash)
-        self._alignments = [
-            pipeline.align(pipeline.aligner.next_of(iter(targets[visit:]), step), step)
-            for visit, step in self._each_visit(job)
-        ]
+        self._alignments = [pipeline.align(targets[visit], step) for visit, step in self._each_visit(job)]
 
     def segment(self, links: Links, options: LongitudinalOptions, departures: Departures, job: Job) -> list[Case]:
         """A case for each visit; the later ones have their change from the first."""
@@ -84,9 +81,7 @@ class Visits:
             Side(target.image.channel(0), alignment.region)
             for target, alignment in zip(self._targets, self._alignments, strict=True)
         ]
-        outcomes = job.in_processes(
-            link, [(sides[first], sides[second]) for first, second in pairs], threads_suffice=True
-        )
+        outcomes = job.resumable(link, [(sides[first], sides[second]) for first, second in pairs])
         links: Links = {}
         for (first, second), outcome in zip(pairs, outcomes, strict=True):
             if outcome:

@@ -105,7 +105,7 @@ def _outputs(library: Library) -> dict[str, list[str]]:
 
 def _segment_scan(pipeline: Pipeline, rounds: int, group: Group, job: Job) -> list[Case]:
     library = pipeline.library
-    target = pipeline.read_first([*group.scans, *group.coming], job)
+    target = pipeline.read(group.scans[0])
     alignment = pipeline.align(target, job.step(share=0.4))
     image = target.image.crop(alignment.region)
     fused = fuse_each(image, alignment, library, pipeline.options, job.step("Fusing labels", share=0.3))

@@ -44,15 +44,13 @@ def test_a_reader_that_ends_its_process():
 
 def test_the_worker_follows_the_callers_folder_and_outlives_its_thread(tmp_path, monkeypatch):
     sitk.WriteImage(oblique(), tmp_path / "a.mha")
-    guard._WORKERS.close_if_idle()
-    before = psutil.Process().children()
     thread = threading.Thread(target=read_image, args=[tmp_path / "a.mha"])
     thread.start()
     thread.join()
+    workers = psutil.Process().children()
     monkeypatch.chdir(tmp_path)
     assert np.array_equal(array(read_image("a.mha")), VALUES)
-    guard._WORKERS.close_if_idle()
-    assert psutil.Process().children() == before
+    assert psutil.Process().children() == workers
 
 
 @pytest.mark.parametrize(
