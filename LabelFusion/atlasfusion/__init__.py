@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from .methods.combine import combine
     from .methods.demo import demo
     from .methods.evaluate import Evaluation, evaluate
-    from .methods.groupwise.groupwise import groupwise
-    from .methods.latent.latent import latent
+    from .methods.groupwise import groupwise
+    from .methods.latent import latent
     from .methods.longitudinal.longitudinal import longitudinal
     from .methods.review import review
     from .methods.segment import segment
@@ -59,8 +59,8 @@ _HOMES = {
     "Results": "results",
     "Structure": "data.structure",
     "Table": "data.table",
-    "groupwise": "methods.groupwise.groupwise",
-    "latent": "methods.latent.latent",
+    "groupwise": "methods.groupwise",
+    "latent": "methods.latent",
     "longitudinal": "methods.longitudinal.longitudinal",
 }
 

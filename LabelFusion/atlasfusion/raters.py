@@ -1,8 +1,7 @@
 """The `atlasfusion raters` commands as functions."""
 
-from .methods.raters.agreement import agreement
-from .methods.raters.segment import segment
-from .methods.raters.train import train
+from .methods.agreement import agreement
+from .methods.raters import segment, train
 from .options.arguments import published
 
 __all__ = ["agreement", "segment", "train"]

@@ -10,11 +10,10 @@ from common import align_once, data, dice_by_label, images, labels_of, library, 
 
 import atlasfusion
 from atlasfusion.io.inputs.scans import find_scans
-from atlasfusion.levelsets.ensemble import Ensemble
-from atlasfusion.methods.groupwise.cohort_fusion import AS_PUBLISHED, CohortFusion, Departures
-from atlasfusion.methods.groupwise.groupwise import default_cohort_weight
-from atlasfusion.methods.latent import latent as latent_module
-from atlasfusion.methods.latent.common_space import CommonSpace
+from atlasfusion.levelsets import Ensemble
+from atlasfusion.methods import latent as latent_module
+from atlasfusion.methods.groupwise import AS_PUBLISHED, CohortFusion, Departures, default_cohort_weight
+from atlasfusion.methods.latent import CommonSpace
 from atlasfusion.options.methods import GroupwiseOptions
 from atlasfusion.pipeline.session import open_session
 from atlasfusion.pipeline.steps import Pipeline

@@ -10,8 +10,7 @@ from typing import Any
 import atlasfusion
 
 from ..errors import bad_input
-from .outcome import DONE, say
-from .terminal import terminal_progress
+from .console import DONE, say, terminal_progress
 
 _FLAGS = {
     "d": ("image-dimensionality", "2 or 3; it is checked against the target"),

@@ -8,6 +8,7 @@ import io
 import json
 import os
 import sys
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,8 @@ from ..data.table import Table
 from ..errors import bad_input
 from ..runtime.system import tune_own_process
 from .ants import run_ants
-from .outcome import BAD_INPUT, DONE, conclude, run_command, say
+from .console import BAD_INPUT, DONE, FAILED, conclude, run_command, say, terminal_progress
 from .parser import build_parser
-from .terminal import terminal_progress
 
 _MOST_ROWS = 40
 
@@ -56,12 +56,8 @@ def _run(arguments: dict[str, Any]) -> int:
     if name == "review":
         return _show_review(atlasfusion.review(**arguments))
     if name == "library.list":
-        from .public_libraries import show_libraries
-
         return show_libraries()
     if name == "library.get":
-        from .public_libraries import get_library
-
         return get_library(**arguments)
     if name == "library.add":
         print(f"Added the atlas {atlasfusion.library.add(**arguments)}.")
@@ -159,3 +155,38 @@ def _show_check(check: Any) -> int:
         say(f"Problem: {problem}")
     print(f"{len(check.atlases.rows)} usable atlases, {len(check.problems)} problems.")
     return BAD_INPUT if check.problems else DONE
+
+
+def show_libraries() -> int:
+    from ..io.public.catalogue import read_catalogue
+
+    for library in read_catalogue().values():
+        print(f"{library.name}\n{textwrap.indent(library.offer, '  ')}\n")
+    print("To download one: atlasfusion library get NAME FOLDER")
+    return DONE
+
+
+def get_library(name: str, folder: str, accept_terms: bool, quiet: bool) -> int:
+    from ..methods.library.public import find_public, get, require_vacant
+
+    library = find_public(name)
+    if library.is_in(Path(folder)):
+        print(f"The library is in {folder} already.")
+        return DONE
+    require_vacant(Path(folder))
+    print(library.offer, flush=True)
+    if not accept_terms and not _agrees(name):
+        say("Nothing was downloaded.")
+        return FAILED
+    with terminal_progress(quiet) as progress:
+        get(name, folder, accept_terms=True, progress=progress)
+    print(f"The library is in {folder}. Give that folder as --atlases.")
+    return DONE
+
+
+def _agrees(name: str) -> bool:
+    try:
+        return input("Accept these terms and download? [y/N] ").strip().lower() in ("y", "yes")
+    except EOFError:
+        print()
+        raise bad_input(name, "nobody is there to accept its terms", "In a script, add --accept-terms") from None

@@ -7,10 +7,9 @@ from typing import Any
 
 from .. import __version__
 from ..io.outputs.exports.kinds import EXPORTS
-from ..options.declaration import Options
+from ..options.declaration import Option, Options
 from ..options.methods import CombineOptions, GroupwiseOptions, LatentOptions, LongitudinalOptions, RatersOptions
 from ..options.pipeline import FusionOptions, MethodOptions, SegmentOptions
-from .flags import add_options, add_threads
 
 _LIBRARY = "a folder with images/ and labels/, or a table with the columns image and labels"
 _RATERS = "a folder with images/ and labels/<rater>/[<trial>/], or a table that also has the columns rater and trial"
@@ -249,3 +248,35 @@ def _exclusion(text: str) -> tuple[int, str]:
     if not (label.isdecimal() and path):
         raise argparse.ArgumentTypeError(f"got {text!r}; write it as in 2=ventricles.nii.gz")
     return int(label), path
+
+
+def add_threads(parser: argparse.ArgumentParser) -> None:
+    _add(parser, next(option for option in Options.declared() if option.name == "threads"))
+    _quiet(parser)
+
+
+def add_options(parser: argparse.ArgumentParser, options: type[Options]) -> None:
+    for option in options.declared():
+        _add(parser, option, any(option.name in preset for preset in options.PRESETS.values()))
+    _quiet(parser)
+
+
+def _add(parser: argparse.ArgumentParser, option: Option, from_preset: bool = False) -> None:
+    flag = "--" + option.name.replace("_", "-")
+    if option.type is bool:
+        action = argparse.BooleanOptionalAction if from_preset or option.default else "store_true"
+        parser.add_argument(flag, action=action, default=None, help=option.help)
+        return
+    default = f"{option.default} {option.unit}".strip() + (", or by the preset" if from_preset else "")
+    metavar = None if option.choices else "N" if option.type is int else "X"
+    parser.add_argument(
+        flag,
+        type=option.type,
+        choices=option.choices or None,
+        metavar=metavar,
+        help=f"{option.help} Default: {default}.",
+    )
+
+
+def _quiet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quiet", action="store_true", help="show no progress")

@@ -26,8 +26,8 @@ from ..runtime.compile_ahead import compiling_ahead
 from ..runtime.compiling import showing_compilation
 from ..runtime.kernels import numba_works
 from ..runtime.spill import release_pages
+from .console import DONE, run_command
 from .main import public_function
-from .outcome import DONE, run_command
 
 IDLE_SECONDS = 300.0
 _POLL_SECONDS = 0.02

@@ -1,16 +1,82 @@
-"""Shape-based averaging (Rohlfing and Maurer, MICCAI 2005)."""
+"""Shape-based averaging (Rohlfing and Maurer, MICCAI 2005), which also settles the ties of every other method."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.grid import Array, Box, bounding_box, grow, is_empty, union
+from ..geometry.grid import Array, Box, bounding_box, grow, is_empty, union, whole
 from ..runtime.job import Job
-from .distance import Shapes
-from .ties import TIE_MM, Ties, settle_evenly
+
+
+def box_of(points: Array) -> Box:
+    """The smallest box around (n, 3) voxel indices."""
+    return tuple(slice(int(column.min()), int(column.max()) + 1) for column in points.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """Label maps on one grid. Labels are indices from 0, the background."""
+
+    maps: Sequence[Array]
+    spacing: Array
+    """Millimetres along (z, y, x)."""
+    kernels: ModuleType
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.maps[0].shape)
+
+    def points(self, voxels: Array) -> Array:
+        """Flat positions as (n, 3) indices."""
+        return np.stack(np.unravel_index(voxels, self.shape), axis=1)
+
+    def distance(self, mask: Array, box: Box, points: Array) -> Array:
+        """Euclidean millimetres from (n, 3) voxels to the nearest one of a mask, which is given within a box."""
+        if not len(points):
+            return np.zeros(0)
+        return np.asarray(self.kernels.distance_to(mask, points - [s.start for s in box], self.spacing))
+
+    def signed_distance(self, which: int, label: int, points: Array, extent: Box | None = None) -> Array:
+        """Outside the label, millimetres to its nearest voxel; inside, minus those to the nearest other.
+
+        The distance is at most the grid's diagonal, which is what it is to a label that is absent.
+
+        Args:
+            which: The label map's index.
+            label: The label's index.
+            points: (n, 3) voxel indices.
+            extent: The label's bounding box, with which one pass does it. Without, the window grows until the
+                answer lies in it.
+        """
+        labels = self.maps[which]
+        margin = 1 if extent else 4
+        within = labels[tuple(points.T)] == label
+        result = np.empty(len(points))
+        waiting = np.arange(len(points))
+        while len(waiting):
+            box = box_of(points[waiting])
+            if extent:
+                box = union([box, extent])
+            box = grow(box, margin, self.shape)
+            mask = labels[box] == label
+            inner = waiting[within[waiting]]
+            outer = waiting[~within[waiting]]
+            result[outer] = self.distance(mask, box, points[outer])
+            result[inner] = -self.distance(~mask, box, points[inner])
+            if extent or box == whole(self.shape):
+                break
+            waiting = waiting[np.abs(result[waiting]) > margin * self.spacing.min()]
+            margin *= 3
+        diagonal = np.linalg.norm(self.shape * self.spacing)
+        return np.clip(result, -diagonal, diagonal)
+
 
 TRIMS = {"mean": 0.0, "trimmed": 0.25, "median": 0.5 - 1e-7}
 """The share of the weight that each average cuts from either end."""
@@ -134,3 +200,86 @@ class _Scorer:
             informed = np.array([(self._has[k] | ~self._kept)[drawn].all(axis=0) for k in having])
             weights[~informed & informed.any(axis=0)] = 0
         return _Scores(voxels, trimmed_mean(distances, weights, self._trim))
+
+
+TIE = 1e-6
+"""Probabilities closer than this are tied."""
+
+TIE_MM = 1e-4
+"""Distances closer than this, in millimetres, are tied."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """Pairs of a voxel's flat position and a label that is a candidate there."""
+
+    voxels: Array
+    labels: Array
+
+    @property
+    def count(self) -> int:
+        """The number of voxels."""
+        return len(np.unique(self.voxels))
+
+    def lowest(self, scores: Array, tolerance: float, result: Array) -> Ties:
+        """Write each voxel's lowest-scoring label into `result`, and return what is still tied."""
+        voxels, group = np.unique(self.voxels, return_inverse=True)
+        best = np.full(len(voxels), np.inf)
+        np.minimum.at(best, group, scores)
+        leading = scores <= best[group] + tolerance
+        result[np.unravel_index(self.voxels[leading], result.shape)] = self.labels[leading]
+        tied = leading & (np.bincount(group[leading], minlength=len(voxels))[group] > 1)
+        return Ties(self.voxels[tied], self.labels[tied])
+
+
+def settle_by_shape(ties: Ties, shapes: Shapes, result: Array) -> None:
+    """Write into `result`, at each tied voxel, the candidate with the least mean signed distance.
+
+    This is shape-based averaging (Rohlfing and Maurer, MICCAI 2005) among the candidates. What it leaves tied
+    goes to `settle_evenly`.
+    """
+    scores = np.zeros(len(ties.voxels))
+    for label in np.unique(ties.labels):
+        pairs = np.flatnonzero(ties.labels == label)
+        points = shapes.points(ties.voxels[pairs])
+        having = [k for k, labels in enumerate(shapes.maps) if (labels == label).any()]
+        distances = [shapes.signed_distance(k, label, points) for k in having]
+        scores[pairs] = np.mean(distances, axis=0) if having else np.inf
+    settle_evenly(ties.lowest(scores, TIE_MM, result), shapes, result)
+
+
+def settle_evenly(ties: Ties, shapes: Shapes, result: Array) -> None:
+    """Share the voxels that two labels tie on equally, each taking those where it has more neighbours.
+
+    Two outlines one voxel apart tie exactly, all along the gap. Any fixed preference would move the
+    whole boundary by half a voxel, and so bias the volume.
+    """
+    if not len(ties.voxels):
+        return
+    points = shapes.points(ties.voxels)
+    support = np.zeros(len(ties.voxels), int)
+    for offset in itertools.product((-1, 0, 1), repeat=3):
+        neighbours = np.ravel_multi_index(tuple((points + offset).T), shapes.shape, mode="clip")
+        for labels in shapes.maps:
+            support += labels.take(neighbours) == ties.labels
+
+    # Each voxel's two best supported candidates, as the one with the lower label and the one with the higher.
+    order = np.lexsort((ties.labels, -support, ties.voxels))
+    voxels = ties.voxels[order]
+    labels = ties.labels[order].astype(int)
+    support = support[order]
+    best = np.flatnonzero(np.diff(voxels, prepend=-1))
+    descending = labels[best] > labels[best + 1]
+    low = np.where(descending, best + 1, best)
+    high = np.where(descending, best, best + 1)
+
+    # Rank the voxels of each pair of labels by the lower label's lead, and give it the first half.
+    pair = labels[low] * (labels.max() + 1) + labels[high]
+    lead = support[low] - support[high]
+    order = np.lexsort((-lead, pair))
+    _, starts, sizes = np.unique(pair[order], return_index=True, return_counts=True)
+    rank = np.arange(len(order)) - np.repeat(starts, sizes)
+    past_middle = 2 * rank + 1 - np.repeat(sizes, sizes)
+    to_low = (past_middle < 0) | ((past_middle == 0) & (lead[order] >= 0))
+    chosen = np.where(to_low, low[order], high[order])
+    result[np.unravel_index(voxels[chosen], result.shape)] = labels[chosen]

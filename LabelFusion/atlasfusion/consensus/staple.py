@@ -8,8 +8,7 @@ import numpy as np
 
 from ..geometry.grid import Array
 from ..runtime.job import Job
-from .distance import Shapes
-from .ties import TIE, Ties, settle_by_shape
+from .shape import TIE, Shapes, Ties, settle_by_shape
 
 _CONVERGED = 1e-5
 _MOST_ITERATIONS = 500

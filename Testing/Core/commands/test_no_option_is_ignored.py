@@ -144,7 +144,7 @@ def test_the_preset_best_asks_the_network_or_says_that_it_does_not(run, name, mo
     vote = Vote(0.5, 0.8, 0.9, 0.9)
     monkeypatch.setattr("atlasfusion.pipeline.network.earned_votes", lambda dice, _: [vote] * dice.shape[2])
     monkeypatch.setattr("atlasfusion.pipeline.steps.with_network", lambda *given: asked.append(given) or given[2])
-    monkeypatch.setattr("atlasfusion.learning.correction.TrainingSet.learn", lambda *_: {})
+    monkeypatch.setattr("atlasfusion.learning.TrainingSet.learn", lambda *_: {})
     notes = " ".join(run(name, registered=True, preset="best").notes)
     uses_it = name in ("segment", "groupwise", "longitudinal", "library.validate")
     assert bool(asked) == uses_it

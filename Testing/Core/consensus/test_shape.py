@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import atlasfusion
-from atlasfusion.consensus.distance import Shapes
+from atlasfusion.consensus.shape import Shapes
 from atlasfusion.runtime.kernels import load_kernels
 from support import array, ball, blobs, image
 

@@ -13,7 +13,7 @@ import atlasfusion
 from atlasfusion import InputError
 from atlasfusion.commands.main import main
 from atlasfusion.io.formats.models import load_model
-from atlasfusion.learning.correction import decide
+from atlasfusion.learning import decide
 from atlasfusion.pipeline import learn
 from support import array, dice, image, registered_case, write_library
 

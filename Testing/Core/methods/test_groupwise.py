@@ -10,7 +10,7 @@ from scipy import ndimage, optimize, stats
 
 import atlasfusion
 from atlasfusion.fusion.rules import Evidence, GroupwiseRule, JointRule
-from atlasfusion.methods.groupwise import cohort_fusion
+from atlasfusion.methods import groupwise
 from atlasfusion.runtime.kernels import load_kernels
 from support import array, dice, image, registered_case
 
@@ -62,8 +62,8 @@ def test_the_cohort_helps_and_weights_are_solved_once(monkeypatch):
     # With their noise, some scans would be too unlike the rest to get neighbours.
     cases = registered_case(1, count=9)[2]
     atlas, *cohort = [(image(ndimage.gaussian_filter(array(scan), 0.7)), labels) for scan, labels in cases]
-    scans, calls, weigh = [scan for scan, _ in cohort], [], cohort_fusion.weigh_with
-    monkeypatch.setattr(cohort_fusion, "weigh_with", lambda *arguments: calls.append(1) or weigh(*arguments))
+    scans, calls, weigh = [scan for scan, _ in cohort], [], groupwise.weigh_with
+    monkeypatch.setattr(groupwise, "weigh_with", lambda *arguments: calls.append(1) or weigh(*arguments))
     results = [
         method(scans, atlases=[atlas], registered=True) for method in (atlasfusion.segment, atlasfusion.groupwise)
     ]

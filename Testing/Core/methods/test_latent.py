@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import atlasfusion
 from atlasfusion.geometry.grid import Grid
-from atlasfusion.levelsets.ensemble import Ensemble
-from atlasfusion.levelsets.length import boundary_length
+from atlasfusion.levelsets import Ensemble, boundary_length
 from atlasfusion.phantom import phantom
 from atlasfusion.runtime.job import start_job
 from support import array, ball, dice, image, registered_case

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ...data.atlas import Atlas, Library
-from ...data.table import Plot, Table
-from ...errors import bad_input
-from ...geometry.grid import Array, union
-from ...geometry.labels import voxel_counts
-from ...io.inputs.library import LibrarySource
-from ...io.outputs.checks import require_folder
-from ...io.paths import PathLike
-from ...measures.overlap import surface_distances
-from ...measures.reliability import bland_altman_plot, intraclass_correlation, mean_with_interval
-from ...options.declaration import Options
-from ...pipeline.session import open_session
-from ...results import Results
-from ...runtime.job import ProgressCallback
-from .tracings import by_rater, rater_of
+from ..data.atlas import Atlas, Library
+from ..data.table import Plot, Table
+from ..errors import bad_input
+from ..geometry.grid import Array, union
+from ..geometry.labels import voxel_counts
+from ..io.inputs.library import LibrarySource
+from ..io.outputs.checks import require_folder
+from ..io.paths import PathLike
+from ..measures.overlap import surface_distances
+from ..measures.reliability import bland_altman_plot, intraclass_correlation, mean_with_interval
+from ..options.declaration import Options
+from ..pipeline.session import open_session
+from ..results import Results
+from ..runtime.job import ProgressCallback
+from .raters import by_rater, rater_of
 
 _MOST_PLOTS = 24
 

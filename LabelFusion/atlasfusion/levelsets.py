@@ -1,4 +1,4 @@
-"""Joint segmentation of aligned scans through a latent atlas (Riklin Raviv et al., MICCAI 2009).
+"""Joint segmentation of aligned scans by level sets, through a latent atlas (Riklin Raviv et al., MICCAI 2009).
 
 Each label has a level set in log-odds, and a softmax makes the labels compete. With one structure
 that is the paper's logistic function H, and its derivative `H (1 - H) / eps` is the delta function.
@@ -13,10 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.grid import Array, Grid
-from ..runtime.job import Job
-from .appearance import Appearance
-from .length import boundary_length
+from .geometry.grid import Array, Grid
+from .runtime.job import Job
 
 _EPSILON_VOXELS = 1.0
 _ROUGH_EPSILON_VOXELS = 1.5
@@ -184,3 +182,89 @@ class Ensemble:
 def _with_pseudo_counts(probabilities: Array) -> Array:
     """No label is then impossible anywhere."""
     return ((probabilities + _PSEUDO_COUNT) / (1 + len(probabilities) * _PSEUDO_COUNT)).astype(np.float32)
+
+
+_BINS = 128
+_COMPONENTS = 4
+_LEAST_VARIANCE = 0.02**2
+_EM_STEPS = 5
+
+
+class Appearance:
+    """It works on a histogram, so fitting costs the same for any number of voxels."""
+
+    def __init__(self, image: Array, seen: Array) -> None:
+        """`image` is scaled to about 0..1, and `seen` is the mask of its field of view."""
+        self._bins = np.round(image.clip(0, 1) * (_BINS - 1)).astype(np.uint8)
+        self._seen = seen
+        self._levels = np.linspace(0, 1, _BINS)
+        # The background's mixture.
+        self._means = np.quantile(image.clip(0, 1)[seen], (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS)
+        self._variances = np.full(_COMPONENTS, 0.1**2)
+        self._weights = np.full(_COMPONENTS, 1 / _COMPONENTS)
+        self._cost_by_bin = np.zeros((1, _BINS), np.float32)
+
+    def fit(self, memberships: Array) -> None:
+        """Fit to (labels, z, y, x) probabilities. It never makes the likelihood worse.
+
+        A structure's mean and variance are those of the intensities, weighted by its probability. The background's
+        mixture takes a few EM steps from where it was (Riklin Raviv et al., MICCAI 2009).
+        """
+        histograms = np.array([np.bincount(self._bins[self._seen], p[self._seen], _BINS) for p in memberships])
+        background, structures = histograms[0], histograms[1:]
+        for _ in range(_EM_STEPS):
+            shares = self._mixture()
+            shares *= background / shares.sum(axis=0)
+            self._means, self._variances = self._moments(shares)
+            self._weights = (shares.sum(axis=1) + 1e-9) / (shares.sum() + _COMPONENTS * 1e-9)
+        log_background = np.log(self._mixture().sum(axis=0))
+        log_structures = self._log_gaussians(*self._moments(structures))
+        self._cost_by_bin = -np.array([log_background, *log_structures], np.float32)
+
+    def cost(self) -> Array:
+        """Minus the log-likelihood of each label at each voxel; zero outside the scan's field of view."""
+        return np.where(self._seen, self._cost_by_bin[:, self._bins], 0)
+
+    def _mixture(self) -> Array:
+        """(components, bins): each of the background's Gaussians, times its weight."""
+        return self._weights[:, None] * np.exp(self._log_gaussians(self._means, self._variances)) + 1e-300
+
+    def _moments(self, counts: Array) -> tuple[Array, Array]:
+        """The mean and the variance of each row's histogram."""
+        total = np.maximum(counts.sum(axis=1), 1e-12)
+        means = counts @ self._levels / total
+        return means, np.maximum(counts @ self._levels**2 / total - means**2, _LEAST_VARIANCE)
+
+    def _log_gaussians(self, means: Array, variances: Array) -> Array:
+        squared_z_scores = (self._levels - means[:, None]) ** 2 / variances[:, None]
+        return -0.5 * (squared_z_scores + np.log(2 * np.pi * variances)[:, None])
+
+
+_FLAT = 0.05
+"""Rounds off `|grad p|` near zero, where it would have no derivative."""
+
+
+def boundary_length(memberships: Array, spacing: Array) -> tuple[float, Array]:
+    """`sum |grad p| / 2` over all labels, since each boundary belongs to two; and its derivative by p.
+
+    `|grad p|` is `sqrt(grad p . grad p + flat²) - flat`, by forward differences. The derivative is
+    `-div(grad p / |grad p|) / 2`, the curvature term of a level set's flow.
+
+    Args:
+        memberships: (labels, z, y, x) probabilities p.
+        spacing: The voxel size along (z, y, x), in units of the finest.
+    """
+    axes = [axis for axis in (1, 2, 3) if memberships.shape[axis] > 1]
+    gradient = []
+    for axis in axes:
+        slope = np.zeros_like(memberships)
+        slope.swapaxes(0, axis)[:-1] = np.diff(memberships, axis=axis).swapaxes(0, axis) / np.float32(spacing[axis - 1])
+        gradient.append(slope)
+    magnitude = np.sqrt(sum(slope * slope for slope in gradient) + np.float32(_FLAT**2))
+    derivative = np.zeros_like(memberships)
+    for axis, slope in zip(axes, gradient, strict=True):
+        flow = (slope / (magnitude * np.float32(2 * spacing[axis - 1]))).swapaxes(0, axis)[:-1]
+        derivative.swapaxes(0, axis)[:-1] -= flow
+        derivative.swapaxes(0, axis)[1:] += flow
+    length = float((magnitude - np.float32(_FLAT)).sum(dtype=np.float64)) / 2
+    return length, derivative

@@ -1,1 +1,0 @@
-"""Classifiers that correct a segmentation, kept as plain arrays."""

@@ -1,1 +1,0 @@
-"""Segmentation by level sets with a latent atlas."""

@@ -1,1 +1,0 @@
-"""Groupwise joint label fusion."""

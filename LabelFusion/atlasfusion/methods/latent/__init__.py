@@ -1,1 +1,0 @@
-"""Segmenting a cohort with a latent atlas."""

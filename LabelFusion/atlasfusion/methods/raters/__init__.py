@@ -1,1 +1,0 @@
-"""Comparing several raters, and learning each one's way of tracing."""
