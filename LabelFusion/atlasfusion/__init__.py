@@ -59,8 +59,6 @@ _HOMES = {
     "Results": "results",
     "Structure": "data.structure",
     "Table": "data.table",
-    "groupwise": "methods.groupwise",
-    "latent": "methods.latent",
     "longitudinal": "methods.longitudinal.longitudinal",
 }
 

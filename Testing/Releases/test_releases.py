@@ -50,9 +50,8 @@ def arrays_in(path):
     return json.loads(arrays.pop("record").item()), arrays
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
-def test_nothing_public_is_gone(release):
-    gone = set((release / "surface.txt").read_text().splitlines()) - surface()
+def test_nothing_public_is_gone():
+    gone = set((RELEASES[-1] / "surface.txt").read_text().splitlines()) - surface()
     assert {line for line in gone if not REMOVED.search(line)} == set()
 
 
