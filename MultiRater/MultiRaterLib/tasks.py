@@ -12,7 +12,7 @@ from atlasfusion.data.structure import default_structure
 from atlasfusion.data.table import Table
 from atlasfusion.io.outputs.case_files import load_case
 from atlasfusion.io.outputs.records import read_run
-from atlasfusion.methods.raters.tracings import CONSENSUS
+from atlasfusion.methods.raters import CONSENSUS
 from atlasfusion.options.methods import RatersOptions
 from atlasfusion.runtime.own_packages import borrowed_packages
 from LabelFusionLib.scene.cohort import load_findings

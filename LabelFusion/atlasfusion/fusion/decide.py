@@ -8,10 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..consensus.distance import Shapes
-from ..consensus.shape import shape_average
+from ..consensus.shape import Shapes, settle_by_shape, shape_average
 from ..consensus.staple import staple
-from ..consensus.ties import settle_by_shape
 from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array, Grid
 from ..runtime.job import Job

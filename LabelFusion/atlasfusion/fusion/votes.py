@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..consensus.ties import TIE, Ties
+from ..consensus.shape import TIE, Ties
 from ..data.soft_labels import WHOLE, SoftLabels
 from ..geometry.filters import maximum_filter, minimum_filter
 from ..geometry.grid import Array

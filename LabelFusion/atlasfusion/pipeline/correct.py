@@ -15,8 +15,7 @@ from ..errors import bad_input
 from ..fusion.decide import Decision
 from ..geometry.grid import Array, Box, Grid, Volume
 from ..io.formats.models import load_model
-from ..learning.correction import TrainingSet, decide, probability
-from ..learning.features import label_boxes, working_region
+from ..learning import TrainingSet, decide, label_boxes, probability, working_region
 from ..options.pipeline import SegmentOptions
 from ..runtime.job import Job
 from .abstain import teaches_in

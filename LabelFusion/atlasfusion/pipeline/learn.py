@@ -15,7 +15,7 @@ from ..data.model import Classifier, Model
 from ..errors import AtlasFusionError, InputError, bad_input
 from ..io.formats.models import MODEL_FORMAT_VERSION, load_model, save_model
 from ..io.paths import PathLike, file_hash, fingerprint
-from ..learning.correction import TrainingSet
+from ..learning import TrainingSet
 from ..network.tasks import TORCH_REMEDY, device_for
 from ..options.pipeline import MethodOptions, SegmentOptions
 from ..registration.alignment import Alignment

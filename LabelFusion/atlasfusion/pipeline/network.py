@@ -18,7 +18,7 @@ from ..data.soft_labels import SoftLabels
 from ..data.table import listed
 from ..fusion.decide import Decision
 from ..geometry.grid import Array, Box, Grid
-from ..learning.correction import TrainingSet, decide
+from ..learning import TrainingSet, decide
 from ..measures.overlap import confusion, dice
 from ..network.shares import SHARES, earned_votes, is_disputed, mixed_scores, most_dice
 from ..network.tasks import PredictionTask, State, TrainingRound, run_prediction, train_round

@@ -10,9 +10,9 @@ from atlasfusion.data.atlas import AlignedAtlas
 from atlasfusion.data.soft_labels import SoftLabels
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import ScanSource
-from atlasfusion.learning.correction import TrainingSet
-from atlasfusion.methods.latent.common_space import CommonSpace
-from atlasfusion.methods.raters.tracings import fuse_each
+from atlasfusion.learning import TrainingSet
+from atlasfusion.methods.latent import CommonSpace
+from atlasfusion.methods.raters import fuse_each
 from atlasfusion.options.methods import LatentOptions
 from atlasfusion.options.pipeline import SegmentOptions
 from atlasfusion.pipeline.steps import Pipeline
