@@ -13,7 +13,7 @@ from .data.run import Run
 from .data.structure import Structure
 from .data.table import Table
 from .io.outputs.opening import save_cases
-from .io.outputs.summary import (
+from .io.outputs.standing import (
     all_notes,
     count_of_reviews,
     count_of_verdicts,

@@ -40,7 +40,7 @@ DETACHED_SUFFIXES = tuple(_DETACHED_VOXELS)
 """The formats whose voxels are in a file beside the header."""
 
 _WINDOWS_DEVICE = re.compile(r"^(con|prn|aux|nul|com\d|lpt\d)(?= *(\.|$))", re.IGNORECASE)
-_PATIENCE = (0.05, 0.2, 0.5, 1.0)
+_RETRY_SECONDS = (0.05, 0.2, 0.5, 1.0)
 """The seconds between attempts at a file that Windows holds open."""
 _LONGEST_ON_WINDOWS = 259 - len("/.writing-12345678")
 CLOSE_IT = "Close it in any other program, and check its permissions"
@@ -212,9 +212,9 @@ def draft_folder(parent: Path) -> Iterator[Path]:
         remove_folder(folder)
 
 
-def _patiently(change: Callable[[], object]) -> None:
+def _retry_if_locked(change: Callable[[], object]) -> None:
     """Windows cannot move, replace or remove an open file, and virus scanners open each new one for a moment."""
-    for seconds in _PATIENCE if sys.platform == "win32" else ():
+    for seconds in _RETRY_SECONDS if sys.platform == "win32" else ():
         with contextlib.suppress(PermissionError):
             change()
             return
@@ -224,13 +224,13 @@ def _patiently(change: Callable[[], object]) -> None:
 
 def move(source: Path, target: Path) -> None:
     """Rename a file, in place of any other of that name. Waits a moment for one that Windows holds open."""
-    _patiently(lambda: source.replace(target))
+    _retry_if_locked(lambda: source.replace(target))
 
 
 def remove(path: Path) -> None:
     """Remove a file if it is there. Waits a moment for one that Windows holds open, and then raises."""
     try:
-        _patiently(lambda: path.unlink(missing_ok=True))
+        _retry_if_locked(lambda: path.unlink(missing_ok=True))
     except OSError as error:
         raise AtlasFusionError(f"{path}: it could not be removed ({error.strerror}). {CLOSE_IT}.") from None
 
@@ -238,7 +238,7 @@ def remove(path: Path) -> None:
 def remove_folder(folder: Path) -> None:
     """Remove as much of a folder as can be, after waiting a moment for files that Windows holds open."""
     try:
-        _patiently(lambda: shutil.rmtree(folder))
+        _retry_if_locked(lambda: shutil.rmtree(folder))
     except OSError:
         shutil.rmtree(folder, ignore_errors=True)
 

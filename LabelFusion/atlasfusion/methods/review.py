@@ -11,10 +11,10 @@ from ..data.case import Decision
 from ..data.table import Table
 from ..errors import bad_input
 from ..io.outputs.case_files import base_of, scan_places
-from ..io.outputs.checks import STATE
-from ..io.outputs.exports.checks import check_exports
+from ..io.outputs.exports import check_exports
+from ..io.outputs.layout import STATE
+from ..io.outputs.standing import statistics_table, verdicts_table
 from ..io.outputs.study import Study, current_study, open_study, require_study
-from ..io.outputs.summary import statistics_table, verdicts_table
 from ..io.paths import PathLike, composed
 from ..results import Results
 

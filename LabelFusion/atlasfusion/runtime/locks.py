@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import sys
+from collections.abc import Iterator
+from pathlib import Path
 from typing import IO
+
+from ..errors import bad_input
 
 
 def try_lock(file: IO[bytes]) -> bool:
@@ -21,3 +26,11 @@ def try_lock(file: IO[bytes]) -> bool:
     except OSError as error:
         return error.errno not in (errno.EACCES, errno.EAGAIN)
     return True
+
+
+@contextlib.contextmanager
+def locked(path: Path, output: Path) -> Iterator[None]:
+    with path.open("ab") as file:
+        if not try_lock(file):
+            raise bad_input(output, "another run is writing there", "Wait for it, or choose another output")
+        yield

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from atlasfusion.commands.rehearsal import rehearse
 from atlasfusion.runtime.clock import Countdown
-from atlasfusion.runtime.compile_ahead import compiling_ahead, is_compiled
-from atlasfusion.runtime.compiling import COMPILING, showing_compilation
+from atlasfusion.runtime.compiling import COMPILING, compiling_ahead, is_compiled, showing_compilation
 from atlasfusion.runtime.jit import kernel
 from atlasfusion.runtime.locks import try_lock
 
@@ -34,7 +33,7 @@ def test_a_helper_runs_only_until_the_cache_is_full_and_never_outlives_the_run(t
 
 def test_the_rehearsal_runs_to_its_end(tmp_path, monkeypatch):
     """Nobody sees what it prints."""
-    monkeypatch.setattr("atlasfusion.runtime.compile_ahead.kernel_cache", lambda: tmp_path)
+    monkeypatch.setattr("atlasfusion.runtime.compiling._mark", lambda: tmp_path / "mark")
     assert not is_compiled()
     rehearse()
     assert is_compiled()

@@ -12,7 +12,7 @@ from ...errors import bad_input
 from ..formats.images import components, read_image, write_image
 from ..formats.segmentations import read_segmentation
 from ..paths import image_suffix
-from .checks import check_output
+from .opening import check_output
 from .output import write_single_file
 
 _NUMBER = re.compile(r"%0?\d?d")

@@ -22,8 +22,8 @@ from ..formats.dicom.folders import is_series
 from ..formats.dicom.privacy import unmasked
 from ..formats.images import ImageSource, components, read_image, scan_hash, write_image
 from ..paths import DETACHED_SUFFIXES, image_hash, image_suffix
-from .checks import STATE
-from .report.snapshot import snapshot
+from .layout import STATE
+from .report import snapshot
 
 # Maps are in the scan's format, unless that cannot hold fractions.
 _MAP_SUFFIXES = {".seg.nrrd": ".nrrd", ".png": ".nrrd"}

@@ -20,6 +20,7 @@ from ...data.case import Case, CaseRecord, Decision, Review
 from ...data.run import Run
 from ...data.table import listed
 from ...errors import AtlasFusionError, InputError, bad_input
+from ...runtime.locks import locked
 from ..formats.images import read_image, write_image
 from ..formats.label_names import write_color_table
 from ..formats.segmentations import write_segmentation
@@ -47,12 +48,10 @@ from .case_files import (
     write_picture,
 )
 from .change import change_map
-from .checks import STATE, table_files
-from .corrections import Labels, edits_in, frame_of, holds, is_as_computed, read_labels
-from .decisions import DECISIONS, Decisions
-from .exports.write import export_case
+from .corrections import DECISIONS, Decisions, Labels, edits_in, frame_of, holds, is_as_computed, read_labels
+from .exports import export_case
+from .layout import STATE, table_files
 from .ledger import Ledger
-from .lock import locked
 from .records import (
     if_sound,
     name_structures,
@@ -61,9 +60,8 @@ from .records import (
     write_case_record,
     write_run,
 )
-from .report.page import render_report
-from .standing import as_it_stands, case_as_it_stands
-from .summary import volumes_table
+from .report import render_report
+from .standing import as_it_stands, case_as_it_stands, volumes_table
 
 _RUNS = f"{STATE}/runs.json"
 _LEDGER = f"{STATE}/written"

@@ -9,7 +9,7 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.geometry.grid import Grid
-from atlasfusion.io.outputs.report.snapshot import snapshot
+from atlasfusion.io.outputs.report import snapshot
 from support import ball, image, registered_case, write_library
 
 MARKUP = "<img src=x onerror=\"document.title='run'\"> & <b>bold</b>"

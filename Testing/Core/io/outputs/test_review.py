@@ -12,8 +12,8 @@ from atlasfusion.commands.main import main
 from atlasfusion.data.structure import Structure
 from atlasfusion.geometry.frame import stored_grid
 from atlasfusion.io.formats.images import read_image, write_image
-from atlasfusion.io.outputs.lock import locked
 from atlasfusion.io.outputs.review import save_review
+from atlasfusion.runtime.locks import locked
 from Core.io.outputs.studies import (
     QUICK,
     SHAPE,

@@ -14,7 +14,7 @@ from hypothesis.extra.numpy import arrays
 from pydicom.uid import CTImageStorage, EnhancedMRImageStorage, generate_uid
 
 from atlasfusion.data.structure import Structure, default_structure
-from atlasfusion.io.outputs.exports.write import Exportable, export_labels
+from atlasfusion.io.outputs.exports import Exportable, export_labels
 from Core.io.dicom_samples import item, save, texts
 from support import array
 

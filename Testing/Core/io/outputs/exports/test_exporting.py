@@ -9,11 +9,14 @@ import pytest
 import SimpleITK as sitk
 
 from atlasfusion.io.formats.segmentations import read_segmentation
-from atlasfusion.io.outputs.exports import checks
-from atlasfusion.io.outputs.exports.checks import check_exportable, check_exports
-from atlasfusion.io.outputs.exports.edited import export_edited, require_same_scan
-from atlasfusion.io.outputs.exports.kinds import EXPORTS
-from atlasfusion.io.outputs.exports.write import export_case
+from atlasfusion.io.outputs.exports import (
+    check_exportable,
+    check_exports,
+    export_case,
+    export_edited,
+    require_same_scan,
+)
+from atlasfusion.io.outputs.layout import EXPORTS
 from atlasfusion.io.outputs.records import read_run
 from Core.io.outputs.exports.exporting import SHAPE, by_highdicom, write_dicom
 from Core.io.samples import refused, voted
@@ -38,7 +41,7 @@ def export(run, **changes):
 
 
 def test_the_kinds_are_known_without_numpy():
-    script = f"import sys; sys.path[:0] = {sys.path}; import atlasfusion.io.outputs.exports.kinds; print(*sys.modules)"
+    script = f"import sys; sys.path[:0] = {sys.path}; import atlasfusion.io.outputs.layout; print(*sys.modules)"
     assert b"numpy" not in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
 
 
@@ -63,7 +66,7 @@ def test_what_cannot_be_exported_is_refused(export, output, words):
 
 
 def test_a_missing_package_is_named(monkeypatch):
-    monkeypatch.setattr(checks, "is_installed", lambda module: False)
+    monkeypatch.setattr("atlasfusion.io.outputs.exports.is_installed", lambda module: False)
     assert check_exports("masks", "out")
     with refused("stl needs the package scikit-image. Install it with 'pip install scikit-image'"):
         check_exports("stl", "out")

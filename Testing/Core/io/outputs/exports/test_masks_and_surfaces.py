@@ -7,7 +7,7 @@ import SimpleITK as sitk
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from atlasfusion.io.outputs.exports.names import file_names
+from atlasfusion.io.outputs.exports import structure_file_names
 from Core.io.outputs.exports.exporting import (
     SHAPE,
     THREE,
@@ -74,7 +74,7 @@ def test_a_surface_holds_the_volume_of_its_voxels(tmp_path):
 
 
 def test_names_that_collide_once_made_safe_are_told_apart():
-    names = file_names(named("a/b", "a_b", "A_B", "a_b_1", "../x", "CON", "", "é", "e\u0301"))
+    names = structure_file_names(named("a/b", "a_b", "A_B", "a_b_1", "../x", "CON", "", "é", "e\u0301"))
     expected = ["a_b_1_1", "a_b", "A_B_3", "a_b_1", "_x", "CON_", "unnamed", "é", "e\u0301_9"]
     assert list(names.values()) == expected
 
