@@ -15,7 +15,7 @@ from atlasfusion.data.structure import Structure
 from atlasfusion.io.formats.images import write_image
 from atlasfusion.io.formats.label_names import write_color_table
 from atlasfusion.io.formats.segmentations import write_segmentation
-from atlasfusion.io.outputs.exports.write import Exportable, export_labels
+from atlasfusion.io.outputs.exports import Exportable, export_labels
 from atlasfusion.phantom import RATERS, STRUCTURES, phantom, simulated_rater
 
 SPACING = 3.0

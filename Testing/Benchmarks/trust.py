@@ -2,7 +2,7 @@
 
 The weights are fitted on `tuning` scans, or on atlases that are left out of their library, with one set left out at a
 time. They are judged on that set's `targets`. Both have scans that are spoiled on purpose. It ends with the weights
-from all the sets, which are those of `measures/expected_dice.py`.
+from all the sets, which are those of `measures/quality.py`.
 """
 
 import argparse

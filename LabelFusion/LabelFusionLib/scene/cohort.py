@@ -16,9 +16,9 @@ from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
 from atlasfusion.io.inputs.scans import find_scans
 from atlasfusion.io.outputs.case_files import base_of
-from atlasfusion.io.outputs.checks import STATE
+from atlasfusion.io.outputs.layout import STATE
 from atlasfusion.io.outputs.records import read_run
-from atlasfusion.io.outputs.summary import count_of_verdicts, review_of
+from atlasfusion.io.outputs.standing import count_of_verdicts, review_of
 from atlasfusion.io.paths import fingerprint, identity
 
 from .export import export_volume, volume_grid

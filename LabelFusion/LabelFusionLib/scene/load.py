@@ -28,8 +28,7 @@ from atlasfusion.io.formats.segmentations import layered_image, read_segmentatio
 from atlasfusion.io.outputs.case_files import load_case
 from atlasfusion.io.outputs.corrections import Labels
 from atlasfusion.io.outputs.records import read_run
-from atlasfusion.io.outputs.standing import case_as_it_stands
-from atlasfusion.io.outputs.summary import structures_table
+from atlasfusion.io.outputs.standing import case_as_it_stands, structures_table
 from atlasfusion.io.paths import folded
 from atlasfusion.measures.quality import least_certain_places
 from atlasfusion.runtime.own_packages import borrowed_packages

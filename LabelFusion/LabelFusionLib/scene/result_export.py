@@ -13,8 +13,8 @@ from atlasfusion.geometry.grid import Grid
 from atlasfusion.io.formats.dicom.folders import is_dicom, is_dicom_scan
 from atlasfusion.io.formats.dicom.privacy import unmasked
 from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
-from atlasfusion.io.outputs.exports.edited import free_paths
-from atlasfusion.io.outputs.exports.kinds import DICOM_EXPORTS
+from atlasfusion.io.outputs.exports import free_paths
+from atlasfusion.io.outputs.layout import DICOM_EXPORTS
 from atlasfusion.io.outputs.records import write_run
 from atlasfusion.io.outputs.standing import as_it_stands
 

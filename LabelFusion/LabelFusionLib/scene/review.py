@@ -18,8 +18,8 @@ from atlasfusion.io.inputs.scans import ScanSource, read_scan
 from atlasfusion.io.outputs.case_files import base_of, load_case, scan_places
 from atlasfusion.io.outputs.corrections import Labels, read_labels
 from atlasfusion.io.outputs.review import save_review
+from atlasfusion.io.outputs.standing import count_of_reviews, review_of, statistics_table, volumes_table
 from atlasfusion.io.outputs.study import current_study, open_study
-from atlasfusion.io.outputs.summary import count_of_reviews, review_of, statistics_table, volumes_table
 from atlasfusion.io.paths import stem
 from atlasfusion.runtime.own_packages import borrowed_packages
 

@@ -12,7 +12,7 @@ import slicer
 from atlasfusion.data.table import Table
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.formats.tables import write_table
-from atlasfusion.io.outputs.exports.kinds import DICOM_EXPORTS
+from atlasfusion.io.outputs.layout import DICOM_EXPORTS
 
 from ..scene.nodes import Node
 from ..scene.result import CONFIDENCE, SceneResult, can_undo

@@ -20,8 +20,8 @@ import atlasfusion
 
 from .. import __version__
 from ..errors import bad_input
-from ..io.outputs.exports.kinds import EXPORTS
-from ..io.outputs.report.markup import tag
+from ..io.outputs.layout import EXPORTS
+from ..io.outputs.markup import tag
 from ..options.declaration import Option, Options
 from ..options.methods import CombineOptions, GroupwiseOptions, LatentOptions, LongitudinalOptions, RatersOptions
 from ..options.pipeline import FusionOptions, MethodOptions, SegmentOptions

@@ -6,7 +6,7 @@ import argparse
 from typing import Any
 
 from .. import __version__
-from ..io.outputs.exports.kinds import EXPORTS
+from ..io.outputs.layout import EXPORTS
 from ..options.declaration import Option, Options
 from ..options.methods import CombineOptions, GroupwiseOptions, LatentOptions, LongitudinalOptions, RatersOptions
 from ..options.pipeline import FusionOptions, MethodOptions, SegmentOptions

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..methods.segment import segment
 from ..phantom import phantom
-from ..runtime.compile_ahead import mark_compiled
+from ..runtime.compiling import mark_compiled
 
 _SPACING = 5.0
 

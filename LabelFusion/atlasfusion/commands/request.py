@@ -22,8 +22,7 @@ from typing import Any
 
 from ..io.paths import remove, remove_folder
 from ..pipeline.session import keeping_between_runs
-from ..runtime.compile_ahead import compiling_ahead
-from ..runtime.compiling import showing_compilation
+from ..runtime.compiling import compiling_ahead, showing_compilation
 from ..runtime.kernels import numba_works
 from ..runtime.spill import release_pages
 from .console import DONE, run_command

@@ -15,7 +15,7 @@ from ..errors import bad_input
 from ..geometry.grid import Array, union
 from ..geometry.labels import voxel_counts
 from ..io.inputs.library import LibrarySource
-from ..io.outputs.checks import require_folder
+from ..io.outputs.opening import require_folder
 from ..io.paths import PathLike
 from ..measures.overlap import surface_distances
 from ..measures.reliability import bland_altman_plot, intraclass_correlation, mean_with_interval

@@ -11,9 +11,9 @@ from ..io.formats.dicom.folders import gather, sample_file
 from ..io.formats.images import read_image
 from ..io.formats.segmentations import read_segmentation
 from ..io.outputs.case_files import write_picture
-from ..io.outputs.exports.edited import export_edited, require_same_scan
+from ..io.outputs.exports import export_edited, require_same_scan
 from ..io.outputs.records import read_run
-from ..io.outputs.report.page import render_report
+from ..io.outputs.report import render_report
 from ..io.paths import private_bits, withhold, write_text
 from ..runtime.job import ProgressCallback
 

@@ -26,7 +26,7 @@ from ..io.formats.segmentations import check_format
 from ..io.inputs.naming import distinct_names
 from ..io.inputs.scans import ScanSource, read_scan
 from ..io.inputs.structures import match_structures
-from ..io.outputs.exports.checks import check_exportable, check_exports
+from ..io.outputs.exports import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.paths import PathLike, fingerprint, image_suffix
 from ..measures.overlap import Named, confusion, dice, sensitivity_and_specificity, why_apart

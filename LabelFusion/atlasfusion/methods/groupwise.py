@@ -28,7 +28,7 @@ from ..io.formats.images import components
 from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, ScanSource
 from ..io.outputs.case_files import files_of
-from ..io.outputs.checks import require_folder
+from ..io.outputs.opening import require_folder
 from ..io.paths import PathLike
 from ..options.methods import GroupwiseOptions
 from ..pipeline.assess import poor_fit

@@ -22,7 +22,7 @@ from ..geometry.resample import index_field, inside, sample
 from ..geometry.warp import Warp
 from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
-from ..io.outputs.checks import require_folder
+from ..io.outputs.opening import require_folder
 from ..io.paths import PathLike
 from ..levelsets import Ensemble
 from ..measures.field_of_view import Landing, Shapes

@@ -26,7 +26,7 @@ from ..fusion.votes import contested
 from ..geometry.grid import Array, Volume, pasted
 from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, ScanSource
-from ..io.outputs.checks import require_folder
+from ..io.outputs.opening import require_folder
 from ..io.paths import PathLike
 from ..learning import JointEstimate, TrainingSet, label_boxes, with_raters_labels, working_region
 from ..options.methods import RatersOptions

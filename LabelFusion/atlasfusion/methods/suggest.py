@@ -14,7 +14,7 @@ from ..errors import InputError, bad_input
 from ..geometry.grid import Array, Volume
 from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
-from ..io.outputs.checks import require_folder
+from ..io.outputs.opening import require_folder
 from ..io.paths import PathLike
 from ..options.declaration import Options
 from ..pipeline.read import read_target

@@ -20,8 +20,8 @@ from ..io.inputs.kept_library import KeptLibrary
 from ..io.inputs.library import LibrarySource, read_library
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
 from ..io.outputs.checkpoints import Checkpoints
-from ..io.outputs.checks import STATE
-from ..io.outputs.exports.checks import check_exportable, check_exports
+from ..io.outputs.exports import check_exportable, check_exports
+from ..io.outputs.layout import STATE
 from ..io.outputs.opening import open_output
 from ..io.outputs.output import Claim, Output
 from ..io.paths import PathLike, fingerprint, image_suffix
@@ -29,7 +29,7 @@ from ..options.declaration import Options
 from ..options.pipeline import RegistrationOptions
 from ..results import Results
 from ..runtime.cluster import Scheduler
-from ..runtime.compile_ahead import compiling_ahead
+from ..runtime.compiling import compiling_ahead
 from ..runtime.job import Job, ProgressCallback, start_job
 from ..runtime.kernels import resolve_kernels
 from ..runtime.scratch import scratch_folder

@@ -15,7 +15,7 @@ from ..geometry.frame import Frame
 from ..geometry.grid import Array, Volume, pasted
 from ..geometry.labels import lookup, voxel_counts
 from ..geometry.resolution import refined_labels
-from ..io.outputs.report.snapshot import snapshot
+from ..io.outputs.report import snapshot
 from ..measures.overlap import ratio
 from ..measures.quality import least_certain_places
 from ..registration.alignment import Alignment

@@ -20,18 +20,18 @@ from atlasfusion.io.formats import itk_io
 from atlasfusion.io.formats.images import read_image, write_image
 from atlasfusion.io.inputs.layouts import list_library
 from atlasfusion.io.inputs.scans import find_scans
-from atlasfusion.io.outputs import checks as output_checks
-from atlasfusion.io.outputs.lock import locked
+from atlasfusion.io.outputs import opening
 from atlasfusion.io.outputs.opening import open_output
+from atlasfusion.runtime.locks import locked
 from Core.io.samples import VALUES, oblique, refused
 from support import array
 
 
 @pytest.fixture
 def windows(monkeypatch):
-    for module in (itk_io, output_checks, paths):
+    for module in (itk_io, opening, paths):
         monkeypatch.setattr(module, "sys", types.SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(paths, "_PATIENCE", (0, 0))
+    monkeypatch.setattr(paths, "_RETRY_SECONDS", (0, 0))
 
 
 def denied(*_):
@@ -56,7 +56,7 @@ def test_windows_is_told_that_names_are_utf8(tmp_path, windows, monkeypatch):
 def test_a_name_in_an_old_code_page(tmp_path):
     sitk.WriteImage(oblique(), tmp_path / "a.nrrd")
     path = (tmp_path / "a.nrrd").rename(tmp_path / os.fsdecode(b"\xe9.nrrd"))
-    for use in (read_image, lambda path: output_checks.check_output(path, [], 1)):
+    for use in (read_image, lambda path: opening.check_output(path, [], 1)):
         with refused("old code page"):
             use(path)
 
@@ -102,11 +102,11 @@ def test_no_other_module_moves_or_removes_files_without_waiting():
 
 
 def test_a_table_that_excel_has_open_is_refused_before_the_work(tmp_path, windows, monkeypatch):
-    (tmp_path / output_checks.STATE).mkdir()
+    (tmp_path / opening.STATE).mkdir()
     (tmp_path / "volumes.csv").touch()
     monkeypatch.setattr(Path, "open", denied)
     with refused("volumes.csv: it is open in another program"):
-        output_checks.check_output(tmp_path, [], 1)
+        opening.check_output(tmp_path, [], 1)
 
 
 def test_a_path_too_long_for_windows(tmp_path, windows):
@@ -116,7 +116,7 @@ def test_a_path_too_long_for_windows(tmp_path, windows):
 
 def test_the_lock_is_closed_before_an_unused_output_is_removed(tmp_path, monkeypatch):
     def remove(folder, **_):
-        with locked(folder / output_checks.STATE / "lock", folder):
+        with locked(folder / opening.STATE / "lock", folder):
             removed.append(folder)
 
     removed = []

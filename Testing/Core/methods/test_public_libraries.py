@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from atlasfusion import AtlasFusionError, InputError, library
 from atlasfusion.commands.main import main
 from atlasfusion.io.formats.label_names import find_name_table
-from atlasfusion.io.outputs.lock import locked
-from atlasfusion.io.public import catalogue, download, unpack
+from atlasfusion.io.public import catalogue, download
+from atlasfusion.runtime.locks import locked
 from library_server import publish, serving, write_catalogue
 from support import array
 
@@ -176,8 +176,8 @@ def test_only_the_wanted_files_are_unpacked(server, folder, kind):
     ],
 )
 def test_a_bad_archive_leaves_nothing(server, folder, tmp_path, monkeypatch, kind, members, places, message):
-    monkeypatch.setattr(unpack, "MOST_DOWNLOAD_BYTES", 10_000)
-    monkeypatch.setattr(unpack, "MOST_ARCHIVE_FILES", 5)
+    monkeypatch.setattr(download, "MOST_DOWNLOAD_BYTES", 10_000)
+    monkeypatch.setattr(download, "MOST_ARCHIVE_FILES", 5)
     archive(server, kind, {"first": b"1", **members}, places)
     with pytest.raises(InputError, match=message):
         get(folder)

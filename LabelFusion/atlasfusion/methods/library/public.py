@@ -7,12 +7,11 @@ from pathlib import Path
 
 from ...errors import AtlasFusionError, bad_input
 from ...io.formats.label_names import write_color_table
-from ...io.outputs.lock import locked
 from ...io.paths import PathLike, move, remove_folder, require_writable
 from ...io.public.catalogue import Download, PublicLibrary, read_catalogue, size_text
-from ...io.public.download import fetch
-from ...io.public.unpack import require_room, unpack, write_new
+from ...io.public.download import fetch, require_room, unpack, write_new
 from ...runtime.job import ProgressCallback
+from ...runtime.locks import locked
 
 _DOWNLOAD_SHARE = 0.97
 

@@ -14,7 +14,7 @@ from ...geometry.labels import voxel_counts
 from ...io.inputs.library import LibrarySource
 from ...io.inputs.scans import Scans
 from ...io.inputs.studies import Person, read_study
-from ...io.outputs.checks import require_folder
+from ...io.outputs.opening import require_folder
 from ...io.paths import PathLike
 from ...options.methods import LongitudinalOptions
 from ...pipeline.batch import Batch, Group

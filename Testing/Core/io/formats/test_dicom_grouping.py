@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from atlasfusion.geometry.frame import Frame
 from atlasfusion.io.formats.dicom.series import source_slices
-from atlasfusion.io.formats.dicom.write_common import read_source
+from atlasfusion.io.formats.dicom.write import read_source
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.inputs.archive import list_archive
 from atlasfusion.io.inputs.scans import find_scans, is_one_scan
