@@ -6,23 +6,39 @@ python run.py test [pytest's arguments]
 
 import hashlib
 import os
+import re
 import subprocess
 import sys
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+SIZES = {
+    "": "They take about 0.8 GB on disk.",
+    "test": "They take about 2 GB on disk. torch is not among them: the network's tests run only if you add it.",
+}
 
 
-def environment(extras: str) -> Path:
-    """Gives the folder of programs. It installs again only when pyproject.toml has changed."""
+def requirements(extra: str) -> list[str]:
+    """List the packages that pyproject.toml names."""
+    import tomllib  # here, so that an older Python gets our message
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    needs = project["dependencies"] + project["optional-dependencies"].get(extra, [])
+    return [re.split("[<=>;]", need)[0] for need in needs]
+
+
+def environment(extra: str) -> Path:
+    """Give the folder of programs. It installs again only when pyproject.toml has changed."""
+    extras = f"[{extra}]" if extra else ""
     folder = Path(os.environ.get("ATLASFUSION_VENV", ROOT / ".venv"))
     programs = folder / ("Scripts" if os.name == "nt" else "bin")
     stamp = folder / f"installed{extras}-{hashlib.sha256((ROOT / 'pyproject.toml').read_bytes()).hexdigest()[:12]}"
     if not stamp.exists():
-        print(f"Installing into {folder} ...", flush=True)
+        print(f"Installing into {folder}: {', '.join(requirements(extra))}.", flush=True)
+        print(SIZES[extra], flush=True)
         venv.create(folder, with_pip=True)
-        # Most of torch's thousands of modules are never imported, so they are not compiled ahead.
+        # Most of these packages' modules are never imported, so they are not compiled ahead.
         flags = ["--quiet", "--no-compile", "--editable"]
         subprocess.run([programs / "python", "-m", "pip", "install", *flags, f"{ROOT}{extras}"], check=True)
         stamp.touch()
@@ -37,7 +53,7 @@ def main(arguments: list[str]) -> int:
     if arguments[:1] == ["demo"]:
         return subprocess.call([environment("") / "atlasfusion", *arguments])
     if arguments[:1] == ["test"]:
-        programs = environment("[test]")
+        programs = environment("test")
         checks = [
             ["ruff", "check"],
             ["ruff", "format", "--check"],

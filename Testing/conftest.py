@@ -1,3 +1,4 @@
+import importlib.util
 import os
 from pathlib import Path
 
@@ -10,10 +11,22 @@ from atlasfusion.phantom import STRUCTURES, phantom
 from atlasfusion.runtime.system import cache_folder
 from support import registered_case, write_library
 
+HAS_TORCH = importlib.util.find_spec("torch") is not None
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_ignore_collect(collection_path):
+    """The network's tests need torch, which only CI must have."""
+    return (collection_path.name == "network" and not HAS_TORCH and not os.environ.get("CI")) or None
+
+
+def pytest_terminal_summary(terminalreporter):
+    if not HAS_TORCH:
+        terminalreporter.write_line("The network was not tested, since torch is not installed.")
 
 
 @pytest.fixture(scope="session", autouse=True)
