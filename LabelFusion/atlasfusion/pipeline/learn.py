@@ -24,8 +24,7 @@ from ..runtime.job import Job
 from ..runtime.kernels import resolve_kernels
 from ..runtime.system import cache_folder, is_installed
 from .correct import add_examples, model_for, new_model
-from .network import STEPS, NetworkTraining
-from .network.vote import describe_votes
+from .network import STEPS, NetworkTraining, describe_votes
 from .read import Target
 from .session import Session
 from .steps import Pipeline
