@@ -14,7 +14,7 @@ from scipy import ndimage, stats
 
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import find_scans
-from atlasfusion.methods.longitudinal.visits import AS_PUBLISHED, Departures, Visits
+from atlasfusion.methods.longitudinal import AS_PUBLISHED, Departures, Visits
 from atlasfusion.options.methods import LongitudinalOptions
 from atlasfusion.pipeline.steps import Pipeline
 from atlasfusion.runtime.job import start_job

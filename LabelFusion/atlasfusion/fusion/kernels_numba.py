@@ -11,14 +11,20 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
+from ..data.soft_labels import WHOLE
 from ..geometry.grid import Array
 from ..runtime.jit import inner, kernel
 from ..runtime.lanes import WIDTH, filled, lane_sum, load, magnitude, store
 from .patches import FLAT, NO_MATCH
 from .search_numba import search
-from .votes_numba import renumber, stretches, vote
 
 __all__ = ["error_products", "patch_statistics", "renumber", "search", "solve", "vote"]
+
+# The fields of packed soft labels, and their number.
+_WINNER, _RUNNER_UP, _RUNNER_UP_SHARE = range(3)
+_FIELDS = 3
+# A set of labels is a number with a bit for each. Labels that share a bit cost time, and change no vote.
+_BITS, _BIT_COUNT = np.uint32, 32
 
 
 def _round_up(count: int, unit: int) -> int:
@@ -166,3 +172,180 @@ def _eliminate(matrices: Array, right: Array, upper: Array, x: Array, factor: Ar
             for lane in range(width):
                 x[k, lane] /= upper[k, k, lane]
                 solution[start + lane, k] = x[k, lane]
+
+
+def _row_length(patch: Array) -> int:
+    """The voxels in one row of a patch, whose offsets are consecutive."""
+    return int(np.append(np.diff(patch) != 1, True).argmax()) + 1
+
+
+def stretches(patch: Array) -> tuple[Array, Array]:
+    """A patch cut into stretches of its rows that fit the lanes: their offsets, and their lengths."""
+    row = _row_length(patch)
+    starts = np.arange(0, row, WIDTH)
+    return (patch[::row, None] + starts).ravel(), np.tile(np.minimum(WIDTH, row - starts), len(patch) // row)
+
+
+def renumber(soft: Array, label_count: int) -> Array:
+    """Replace each label by its rank among those that occur, and give those."""
+    voxels = soft.reshape(-1, _FIELDS)
+    occurs = np.zeros(label_count + 1, bool)
+    occurs[[0, label_count]] = True
+    _mark_labels(voxels, occurs)
+    _replace_labels(voxels, np.cumsum(occurs) - 1)
+    return np.flatnonzero(occurs)[:-1]
+
+
+@kernel(_nrt=False)
+def _mark_labels(voxels: Array, occurs: Array) -> None:
+    for i in range(uint64(len(voxels))):
+        occurs[voxels[i, _WINNER]] = occurs[voxels[i, _RUNNER_UP]] = True
+
+
+@kernel(_nrt=False)
+def _replace_labels(voxels: Array, new: Array) -> None:
+    for i in range(uint64(len(voxels))):
+        voxels[i, _WINNER] = new[voxels[i, _WINNER]]
+        voxels[i, _RUNNER_UP] = new[voxels[i, _RUNNER_UP]]
+
+
+def vote(
+    soft: Array, rows: Array, matches: Array, weights: Array, patch: Array, shifts: Array, voxels: Array, labels: int
+) -> Array:
+    """The (voxels, labels) votes from every patch that covers each voxel.
+
+    One label at a time, each patch adds whole rows of the atlases' shares of that label, if it has any within reach.
+    """
+    atlases, size = soft.shape[:2]
+    # A patch's centre may lie so near the block's end that its far side, which reaches no voxel, lies beyond it.
+    margin = patch.max() + shifts.max() + WIDTH
+    pitch = size + 2 * margin
+    offsets, lengths = stretches(patch)
+    masks = (np.arange(WIDTH) < lengths[:, None]).astype(np.float32)
+
+    # The centres of the patches that cover any of the voxels, and for each atlas the centre of its match.
+    rows = np.pad(rows, margin, constant_values=-1)
+    is_voxel = np.zeros(pitch, _BITS)
+    is_voxel[margin + voxels] = 1
+    centres = np.flatnonzero((_over_patches(is_voxel, patch) > 0) & (rows >= 0))
+    centres = centres[weights[rows[centres]].any(axis=1)]
+    weights = weights[rows[centres]]
+    matched = centres[:, None] + shifts[np.maximum(matches[rows[centres]], 0)]
+
+    # The atlases' shares, sorted by label, and which labels each match holds.
+    counts, label_bits = np.zeros(labels + 1, np.int64), np.zeros(pitch, _BITS)
+    _count_labels(soft, counts, label_bits[margin:])
+    ends = np.cumsum(counts)
+    places, values = np.empty(ends[-1], np.uint32), np.empty(ends[-1], np.uint16)
+    _sort_shares(soft, margin, pitch, ends - counts, places, values)
+    bits_in_patch = _over_patches(label_bits, patch)[matched]
+    bits_in_patch[weights == 0] = 0
+    bits_of_centre = np.bitwise_or.reduce(bits_in_patch, axis=1)
+
+    votes = np.empty((len(voxels), labels), np.float32)
+    shares = np.zeros(atlases * pitch, np.uint16)
+    sources = matched + np.arange(atlases) * pitch
+    for label in range(labels):
+        own, bit = slice(ends[label] - counts[label], ends[label]), 1 << label % _BIT_COUNT
+        shares[places[own]] = values[own]
+        tally = np.zeros(pitch, np.float32)
+        near = np.flatnonzero(bits_of_centre & bit)
+        _add_patches(tally, shares, near, centres, sources, weights, bits_in_patch, bit, offsets, masks)
+        votes[:, label] = tally[margin + voxels] / np.float32(WHOLE)
+        shares[places[own]] = 0
+    return votes
+
+
+@kernel(_nrt=False)
+def _count_labels(soft: Array, counts: Array, label_bits: Array) -> None:
+    """Count each label's shares, and set its bit at the positions where any atlas has it."""
+    for atlas in range(uint64(len(soft))):
+        for i in range(uint64(soft.shape[1])):
+            winner, runner_up = soft[atlas, i, _WINNER], soft[atlas, i, _RUNNER_UP]
+            counts[winner] += 1
+            label_bits[i] |= 1 << winner % _BIT_COUNT
+            if soft[atlas, i, _RUNNER_UP_SHARE] and runner_up != winner:
+                counts[runner_up] += 1
+                label_bits[i] |= 1 << runner_up % _BIT_COUNT
+
+
+@kernel(_nrt=False)
+def _sort_shares(soft: Array, margin: int, pitch: int, nexts: Array, places: Array, values: Array) -> None:
+    """List all shares by label, each label's from its entry in `nexts` on. A place is one among all the atlases'."""
+    for atlas in range(uint64(len(soft))):
+        for i in range(uint64(soft.shape[1])):
+            winner, runner_up = soft[atlas, i, _WINNER], soft[atlas, i, _RUNNER_UP]
+            second = soft[atlas, i, _RUNNER_UP_SHARE] * (runner_up != winner)
+            place = atlas * uint64(pitch) + uint64(margin) + i
+            places[uint64(nexts[winner])], values[uint64(nexts[winner])] = place, WHOLE - second
+            nexts[winner] += 1
+            if second:
+                places[uint64(nexts[runner_up])], values[uint64(nexts[runner_up])] = place, second
+                nexts[runner_up] += 1
+
+
+def _over_patches(bits: Array, patch: Array) -> Array:
+    """The union of the bits in the patch around each position. Positions too near an end get none."""
+    length = _row_length(patch)
+    in_rows, in_patches = np.zeros_like(bits), np.zeros_like(bits)
+    _unite(bits, np.arange(length) - length // 2, in_rows)
+    _unite(in_rows, patch[length // 2 :: length].copy(), in_patches)
+    return in_patches
+
+
+@kernel(_nrt=False)
+def _unite(bits: Array, offsets: Array, out: Array) -> None:
+    reach = offsets[-1]
+    for offset in offsets:
+        start, read = uint64(reach), uint64(reach + offset)
+        for i in range(uint64(len(bits) - 2 * reach)):
+            out[start + i] |= bits[read + i]
+
+
+@kernel(fastmath={"contract"})
+def _add_patches(
+    tally: Array, shares: Array, near: Array, centres: Array, sources: Array, weights: Array,
+    bits: Array, bit: int, offsets: Array, masks: Array,
+) -> None:  # fmt: skip
+    """Add the patches of the centres that are `near` a label, from the atlases that have its bit there."""
+    atlases = sources.shape[1]
+    voter_sources, voter_weights = np.empty(atlases, np.int64), np.empty(atlases, np.float32)
+    for k in near:
+        centre, voters = uint64(k), uint64(0)
+        for atlas in range(uint64(atlases)):
+            voter_sources[voters], voter_weights[voters] = sources[centre, atlas], weights[centre, atlas]
+            voters += uint64(bits[centre, atlas] & bit != 0)
+        _add_patch(tally, centres[centre], shares, voter_sources, voter_weights, voters, offsets, masks)
+
+
+@inner(fastmath={"contract"}, forceinline=True)
+def _add_patch(
+    tally: Array, centre: int, shares: Array, sources: Array, weights: Array, voters: Any, offsets: Array, masks: Array
+) -> None:
+    """Five stretches at once, which is a plane of the default patch, so that the sums do not wait for one another."""
+    done = len(offsets) // 5 * 5
+    for k in range(0, done, 5):
+        o0, o1, o2, o3, o4 = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3], offsets[k + 4]
+        s0 = s1 = s2 = s3 = s4 = filled(0)
+        for atlas in range(uint64(voters)):
+            source, weight = sources[atlas], filled(weights[atlas])
+            s0 += weight * load(shares, source + o0)
+            s1 += weight * load(shares, source + o1)
+            s2 += weight * load(shares, source + o2)
+            s3 += weight * load(shares, source + o3)
+            s4 += weight * load(shares, source + o4)
+        _add_masked(tally, centre + o0, s0, masks, k)
+        _add_masked(tally, centre + o1, s1, masks, k + 1)
+        _add_masked(tally, centre + o2, s2, masks, k + 2)
+        _add_masked(tally, centre + o3, s3, masks, k + 3)
+        _add_masked(tally, centre + o4, s4, masks, k + 4)
+    for k in range(done, len(offsets)):
+        lanes = filled(0)
+        for atlas in range(uint64(voters)):
+            lanes += weights[atlas] * load(shares, sources[atlas] + offsets[k])
+        _add_masked(tally, centre + offsets[k], lanes, masks, k)
+
+
+@inner(fastmath={"contract"}, forceinline=True)
+def _add_masked(tally: Array, position: int, lanes: Any, masks: Array, stretch: int) -> None:
+    store(tally, position, load(tally, position) + lanes * load(masks, stretch * WIDTH))

@@ -8,13 +8,21 @@ import os
 from ..data.atlas import Atlas, Library, Template
 from ..data.run import Run
 from ..errors import AtlasFusionError
-from ..io.cache.preparations import load_preparation, preparation_path, save_preparation
+from ..io.preparations import load_preparation, preparation_path, save_preparation
 from ..options.pipeline import SegmentOptions
 from ..registration.alignment import Alignment, register, take_as_registered
 from ..registration.pair import Effort
-from ..registration.pose.find import find_affines
-from ..registration.template import build_template, typical_first
-from ..registration.through_template import Placement, PosedScan, place, posed, register_through, without_warps
+from ..registration.poses import find_affines
+from ..registration.template import (
+    Placement,
+    PosedScan,
+    build_template,
+    place,
+    posed,
+    register_through,
+    typical_first,
+    without_warps,
+)
 from ..runtime.job import Job
 from .read import Target
 

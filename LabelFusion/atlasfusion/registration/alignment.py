@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -25,21 +25,27 @@ from ..geometry.grid import (
     union,
     whole,
 )
-from ..geometry.warp import Warp
+from ..geometry.resample import Warp, sample
 from ..measures.field_of_view import Landing, Shapes
 from ..options.pipeline import FusionOptions
 from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
-from .blanks import Removed
-from .contrast import other_contrast
-from .landing import landed
-from .pair import Effort, Round, fine_fit, footprint, for_fine_fit, search_rounds, search_warp
-from .pose.find import Affine, find_affines, usual_score
-from .pose.pattern import labelled_points
-from .pose.rotations import degrees_between, nearest_rotation
-from .problem import Problem, RegistrationError
-from .screening import failed_matches
-from .similarity import similarity
+from .fine_fit import Problem
+from .pair import (
+    Effort,
+    RegistrationError,
+    Removed,
+    Round,
+    fine_fit,
+    footprint,
+    for_fine_fit,
+    search_rounds,
+    search_warp,
+)
+from .patterns import labelled_points
+from .pose_search import degrees_between, nearest_rotation
+from .poses import Affine, find_affines, usual_score
+from .similarity import other_contrast, similarity
 
 _MOST_JUDGED_VOXELS = 2_000_000
 _NOTED_DEGREES = 25
@@ -50,6 +56,15 @@ _CHANCE_SHARE = 0.6
 _USUAL_SCORE = 0.5  # of poses, where a single atlas cannot tell
 _OTHER_CONTRAST_SHARE = 0.4
 _LEAST_EDGE_CORRELATION = 0.25
+
+NO_LABELS = "none of its labels lie inside the scan"
+_NO_MATCH = 0.25
+_NO_MATCH_ACROSS_CONTRASTS = 0.1
+_WORSE_THAN_OTHERS = 0.6
+_LESS_OVERLAP_THAN_OTHERS = 0.4
+
+_STEPS = 16
+_FITTED_SIDE = 8
 
 
 class Match(NamedTuple):
@@ -282,3 +297,80 @@ def _in_scans_contrast(atlas: Atlas, affine: Affine, coarse: Warp, aligned: Prob
         return None
     channels = np.concatenate([mapping(atlas.image.array[:1]), atlas.image.array[1:]])
     return replace(atlas, image=Volume(channels, atlas.image.grid))
+
+
+def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], label_count: int) -> dict[str, float]:
+    """Each atlas's median Dice with the others, over the structures and the voxels that both see and have traced."""
+    step = 1 + 2 * (next(iter(atlases.values())).image[0].size // 400_000)
+    maps = {name: atlas.labels.packed.reshape(-1, 3)[::step, 0].copy() for name, atlas in streamed(atlases.items())}
+    for name, atlas in atlases.items():
+        if atlas.abstains is not None:
+            maps[name][atlas.abstains.ravel()[::step]] = label_count
+
+    def overlap(first: str, second: str) -> float | None:
+        a, b = maps[first], maps[second]
+        seen = (a != label_count) & (b != label_count)
+        untraced = list(atlases[first].untraced | atlases[second].untraced)
+        if untraced:
+            seen &= ~np.isin(a, untraced) & ~np.isin(b, untraced)
+        total = int(np.count_nonzero(seen & (a > 0)) + np.count_nonzero(seen & (b > 0)))
+        if not total and (untraced or atlases[first].abstains is not None or atlases[second].abstains is not None):
+            return None  # they have traced nothing in common
+        return 2 * int(np.count_nonzero(seen & (a > 0) & (a == b))) / max(total, 1)
+
+    def median_overlap(name: str) -> float:
+        overlaps = [overlap(name, other) for other in list(atlases)[:21] if other != name]
+        return float(np.median([value for value in overlaps if value is not None] or [1.0]))
+
+    return {name: median_overlap(name) for name in atlases}
+
+
+def failed_matches(
+    atlases: Mapping[str, AlignedAtlas],
+    similarity: Mapping[str, float],
+    label_count: int,
+    other_contrast: Collection[str] = (),
+) -> dict[str, str]:
+    """The atlases to leave out, with reasons. Each is judged against the rest, since organs differ."""
+    if not atlases:
+        return {}
+    scores, overlaps = [similarity[name] for name in atlases], pairwise_overlap(atlases, label_count)
+    # With two atlases, one of them possibly the scan itself, there is no telling which is typical.
+    usual = float(np.median(scores)) if len(scores) > 2 else 0.0
+    usual_overlap = float(np.median(list(overlaps.values())))
+    failed = {}
+    for name in streamed(atlases):
+        least = _NO_MATCH_ACROSS_CONTRASTS if name in other_contrast else _NO_MATCH
+        winner = atlases[name].labels.winner
+        if not ((winner > 0) & (winner != label_count)).any():
+            failed[name] = NO_LABELS
+        elif similarity[name] < max(least, _WORSE_THAN_OTHERS * usual):
+            failed[name] = f"it does not match the scan (similarity {similarity[name]:.2f})"
+        elif overlaps[name] < _LESS_OVERLAP_THAN_OTHERS * usual_overlap:
+            failed[name] = (
+                f"its labels land elsewhere than the others' (Dice {overlaps[name]:.2f}; usually {usual_overlap:.2f})"
+            )
+    return failed
+
+
+def landed(shapes: Shapes, atlas: Grid, indices: Array, region: Grid) -> Landing:
+    """From the index in a grid of the atlas of each voxel of a region of the scan.
+
+    That field is inverted at each point, by half steps. Beyond the region it goes on as its affine part does.
+    """
+    wanted = transform_points(np.linalg.inv(atlas.affine), shapes.points.reshape(3, -1))
+    affine = _affine_part(indices).astype(np.float32)
+    forth, back = affine[:, :3], np.linalg.pinv(affine[:, :3])
+    last = np.array(region.shape, np.float32)[:, None] - 1
+    found = back @ (wanted - affine[:, 3:])
+    for _ in range(_STEPS):
+        nearest = found.clip(0, last)
+        found += 0.5 * back @ (wanted - sample(indices, nearest) - forth @ (found - nearest))
+    return Landing(shapes, transform_points(region.affine, found).reshape(shapes.points.shape))
+
+
+def _affine_part(indices: Array) -> Array:
+    """The (3, 4) matrix that is nearest to an index field, by least squares."""
+    z, y, x = np.meshgrid(*(np.linspace(0, length - 1, _FITTED_SIDE).astype(int) for length in indices.shape[1:]))
+    voxels = np.reshape([z, y, x, np.ones_like(z)], (4, -1))
+    return np.linalg.lstsq(voxels.T, indices[:, z, y, x].reshape(3, -1).T, rcond=None)[0].T

@@ -6,17 +6,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from ..geometry.filters import minimum_filter
+from ..geometry.filters import box_mean, maximum_filter, minimum_filter
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points
-from ..geometry.resample import index_field, inside, resample, sample, smoothed
-from ..geometry.warp import Warp
+from ..geometry.intensity import BLACK, blank
+from ..geometry.resample import Warp, index_field, index_matrix, inside, regridded, resample, sample, smoothed
 from ..runtime.kernels import resolve_kernels
-from . import with_simpleitk
-from .blanks import Removed
 from .displacements import UNKNOWN, search_displacements, self_similarity
-from .pose.find import find_part
-from .problem import Problem, RegistrationError
+from .fine_fit import Problem, ascend_correlation, demons, rigid
+from .poses import find_part
+
+_VOXELS = 150_000
+_WINDOW_SHARE = 0.06
+_RIM_VOXELS = 2
+_GREY = 0.03
+_LOCAL_SHARE = 0.8
+_OVERALL_SHARE = 0.65
 
 _RIGID_VOXELS = 48**3
 _RIGID_ITERATIONS = (40, 30, 10)
@@ -32,6 +38,65 @@ _COMPILED_FINER = 1.5  # than the cubic voxels that are as many as the scan's
 
 # For each effort: the most voxels on the plain path, and the iterations from coarse to fine.
 _EFFORTS = {"low": (400_000, (20, 4)), "medium": (1_200_000, (40, 20)), "high": (4_000_000, (60, 40))}
+
+
+class RegistrationError(Exception):
+    """One atlas could not be aligned. The message says why, as a phrase."""
+
+
+@dataclass(frozen=True, eq=False)
+class Removed:
+    """The parts that were removed from one of two images and not from the other, as masks in each image's own space.
+
+    They are settled once, at the affine. A deformation could otherwise stretch a stripped brain to the scalp, and
+    then find nothing missing.
+    """
+
+    fixed: Volume | None = None
+    moving: Volume | None = None
+
+    @classmethod
+    def between(cls, fixed: Volume, moving: Volume, matrix: Array) -> Removed:
+        grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_VOXELS))
+        indices = index_field(moving.grid, grid, matrix)
+        # Without blurring, which would spread the anatomy into the blank.
+        here = regridded(fixed.array, fixed.grid, grid)
+        there = sample(moving.array, indices)
+        from_fixed = removed(here, np.where(inside(indices, moving.grid.shape), there, 0))
+        from_moving = removed(there, here)
+        carried = Grid(grid.shape, matrix @ grid.affine)
+        return cls(
+            Volume(from_fixed.astype(np.float32), grid) if from_fixed.any() else None,
+            Volume(from_moving.astype(np.float32), carried) if from_moving.any() else None,
+        )
+
+    def kept(self, fixed: Grid, moving: Grid, indices: Array) -> Array:
+        """The voxels of a grid in the fixed image that neither has lost, given their indices in the moving one."""
+        result = np.ones(fixed.shape, bool)
+        if self.fixed:
+            result &= regridded(self.fixed.array, self.fixed.grid, fixed) < 0.5
+        if self.moving:
+            result &= sample(self.moving.array, transform_points(index_matrix(self.moving.grid, moving), indices)) < 0.5
+        return result
+
+
+def removed(image: Array, other: Array) -> Array:
+    """The blank of a normalised image where another, roughly aligned, shows that there was anatomy.
+
+    That is where the other goes on across most of the blank's rim, nearby or overall: the scalp beside a stripped
+    brain, or the face of a defaced head. Where both end at about one place, the outline is worth matching.
+    """
+    missing = blank(image)
+    if not missing.any():
+        return missing
+    rim = missing & maximum_filter(~missing, 2 * _RIM_VOXELS + 1)
+    shown = rim & (other > _GREY)
+    missing = ndimage.binary_propagation(missing, mask=image <= BLACK)  # with its thin parts
+    if shown.sum() > _OVERALL_SHARE * rim.sum():
+        return np.asarray(missing)
+    width = 2 * round(_WINDOW_SHARE * 2 * float(np.median(image.shape))) + 1
+    counts = [box_mean(mask.astype(np.float32), width) for mask in (shown, rim)]
+    return np.asarray(missing & (counts[0] > _LOCAL_SHARE * counts[1] + 1e-4))
 
 
 @dataclass(frozen=True)
@@ -83,7 +148,7 @@ def find_rigid(fixed: Volume, moving: Volume, focus: Box) -> Array:
     fixed = fixed.crop(box)
     grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_RIGID_VOXELS))
     problem = _problem(resample(fixed, grid), _for_grid(moving, grid), index_field(moving.grid, grid, start))
-    step = _solve(with_simpleitk.rigid, problem, _levels(grid, _RIGID_ITERATIONS))
+    step = _solve(rigid, problem, _levels(grid, _RIGID_ITERATIONS))
     return np.asarray(start @ grid.affine @ step @ np.linalg.inv(grid.affine))
 
 
@@ -163,11 +228,9 @@ def fine_fit(fixed: Volume, moving: Volume, start: Array | Warp, lost: Removed, 
         finest *= 2
         problem = replace(problem, is_oversampled=True)
     if effort.is_compiled:
-        from . import with_builtin
-
-        shift, grid = _solve(with_builtin.deform, problem, (*coarse, finest)), grid.halved()
+        shift, grid = _solve(ascend_correlation, problem, (*coarse, finest)), grid.halved()
     else:
-        shift = _solve(with_simpleitk.deform, problem, (*coarse, finest))
+        shift = _solve(demons, problem, (*coarse, finest))
     return start.after(shift, grid) if isinstance(start, Warp) else Warp(start, shift, grid)
 
 

@@ -9,11 +9,9 @@ from scipy import ndimage
 
 from ..data.atlas import AlignedAtlas, Atlas, sample_mask
 from ..geometry.grid import Array, Box, Grid, Volume
-from ..geometry.resample import index_field, inside, resample, sample, smoothed
-from ..geometry.warp import Warp
+from ..geometry.resample import Warp, index_field, inside, resample, sample, smoothed
 from ..runtime.spill import Spill
-from .pair import find_rigid
-from .problem import RegistrationError
+from .pair import RegistrationError, find_rigid
 from .similarity import similarity
 
 _MOST_VOXELS = 6_000_000

@@ -11,8 +11,7 @@ from atlasfusion.data.atlas import AlignedAtlas
 from atlasfusion.data.soft_labels import WHOLE, SoftLabels
 from atlasfusion.fusion import patches
 from atlasfusion.fusion.decide import Voters
-from atlasfusion.fusion.engine import weigh
-from atlasfusion.fusion.maps import fused_intensity, weight_map
+from atlasfusion.fusion.engine import fused_intensity, weigh, weight_map
 from atlasfusion.fusion.patches import Window
 from atlasfusion.fusion.rules import JointRule, LocalRule
 from atlasfusion.geometry.grid import Grid

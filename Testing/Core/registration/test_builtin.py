@@ -8,8 +8,8 @@ from scipy import ndimage
 from atlasfusion.data.soft_labels import WHOLE, warp_labels
 from atlasfusion.geometry.grid import Grid
 from atlasfusion.geometry.resample import regridded
-from atlasfusion.registration import kernels_numba, with_builtin
-from atlasfusion.registration.problem import Problem
+from atlasfusion.registration import fine_fit, kernels_numba
+from atlasfusion.registration.fine_fit import Problem
 
 CASES = given(st.integers(0, 1000), st.tuples(st.integers(1, 6), st.integers(2, 7), st.integers(2, 9)))
 
@@ -52,7 +52,7 @@ def test_a_known_deformation_is_recovered_without_folds_despite_another_brightne
     truth = ndimage.gaussian_filter(random.normal(size=(3, *shape)), (0, 8, 8, 8))
     truth *= 1.5 / truth.std()
     fixed = 0.5 * ndimage.map_coordinates(moving, np.indices(shape) + truth, order=3, mode="nearest") + 0.2
-    on_cells = with_builtin.deform(Problem(fixed, moving, np.ones(shape, bool)), (60, 30))
+    on_cells = fine_fit.ascend_correlation(Problem(fixed, moving, np.ones(shape, bool)), (60, 30))
     grid = Grid(shape, np.eye(4))
     shift = 2 * regridded(on_cells, grid.halved(), grid)
     assert np.linalg.norm(shift - truth, axis=0)[5:-5, 5:-5, 5:-5].mean() < 0.3

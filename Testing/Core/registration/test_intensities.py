@@ -7,7 +7,7 @@ from scipy import ndimage
 import atlasfusion
 from atlasfusion.geometry.intensity import blank, normalised
 from atlasfusion.phantom import phantom
-from atlasfusion.registration.blanks import removed
+from atlasfusion.registration.pair import removed
 from support import array, dice, image
 
 RADIUS = np.linalg.norm(np.indices((40, 40, 40)) - 19.5, axis=0)

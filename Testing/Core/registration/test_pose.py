@@ -14,9 +14,8 @@ from atlasfusion.geometry.grid import Grid, Volume, transform_points
 from atlasfusion.geometry.intensity import normalised
 from atlasfusion.geometry.resample import resample
 from atlasfusion.phantom import phantom
-from atlasfusion.registration.pose.consensus import Layout
-from atlasfusion.registration.pose.find import find_affines
-from atlasfusion.registration.pose.rotations import all_rotations, degrees_between, likely_rotations
+from atlasfusion.registration.pose_search import all_rotations, degrees_between, likely_rotations
+from atlasfusion.registration.poses import Layout, find_affines
 from support import dice
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from atlasfusion.registration.pose import kernels_numba, kernels_numpy
+from atlasfusion.registration import kernels_numba, kernels_numpy
 from atlasfusion.runtime.kernels import frozen
 
 

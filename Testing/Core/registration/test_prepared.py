@@ -10,10 +10,10 @@ from scipy import ndimage
 import atlasfusion
 from atlasfusion.data.atlas import Template
 from atlasfusion.geometry.grid import Grid, Volume, translation
-from atlasfusion.geometry.warp import Warp
+from atlasfusion.geometry.resample import Warp
 from atlasfusion.phantom import phantom
-from atlasfusion.registration.pose.find import Affine
-from atlasfusion.registration.through_template import posed
+from atlasfusion.registration.poses import Affine
+from atlasfusion.registration.template import posed
 from support import array, dice
 
 

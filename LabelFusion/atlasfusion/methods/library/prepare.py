@@ -6,9 +6,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from ...io.cache.preparations import load_preparation, preparation_path, save_preparation
 from ...io.inputs.library import LibrarySource, read_library
 from ...io.paths import require_writable
+from ...io.preparations import load_preparation, preparation_path, save_preparation
 from ...options.declaration import Options
 from ...pipeline.align import new_template
 from ...runtime.job import ProgressCallback, start_job

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...geometry.grid import Array, transform_points
-from ...geometry.resample import inside, sample
+from ..geometry.grid import Array, transform_points
+from ..geometry.resample import inside, sample
 
 LEAST_TRUST = 0.1
 LEAST_GAIN_TRUST = 0.4

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import __version__
-from ...data.atlas import Atlas, Template
-from ...geometry.grid import Grid, Volume
-from ...geometry.warp import Warp
-from ...runtime.kernels import resolve_kernels
-from ...runtime.system import cache_folder, versions
-from ..paths import fingerprint, written_whole
+from .. import __version__
+from ..data.atlas import Atlas, Template
+from ..geometry.grid import Grid, Volume
+from ..geometry.resample import Warp
+from ..runtime.kernels import resolve_kernels
+from ..runtime.system import cache_folder, versions
+from .paths import fingerprint, written_whole
 
 FORMAT_VERSION = 2
 

@@ -1,1 +1,0 @@
-"""What is kept in the per-user cache, named after what it was made from."""

@@ -1,1 +1,0 @@
-"""Segmenting a person's visits together, and measuring change."""

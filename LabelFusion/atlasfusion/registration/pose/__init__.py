@@ -1,1 +1,0 @@
-"""Finding where, and which way round, the labelled part of each atlas lies in a scan."""
