@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .methods.evaluate import Evaluation, evaluate
     from .methods.groupwise import groupwise
     from .methods.latent import latent
-    from .methods.longitudinal.longitudinal import longitudinal
+    from .methods.longitudinal import longitudinal
     from .methods.review import review
     from .methods.segment import segment
     from .methods.suggest import suggest
@@ -59,7 +59,6 @@ _HOMES = {
     "Results": "results",
     "Structure": "data.structure",
     "Table": "data.table",
-    "longitudinal": "methods.longitudinal.longitudinal",
 }
 
 

@@ -13,8 +13,8 @@ import pytest
 
 import atlasfusion
 from atlasfusion.commands.main import main
-from atlasfusion.io.cache.preparations import load_preparation
 from atlasfusion.io.formats.models import load_model
+from atlasfusion.io.preparations import load_preparation
 from Core.io.outputs.studies import rows_of, states
 from Releases.conftest import EXAMPLES, RELEASES
 from Releases.contents import DATES, holds, of_results

@@ -10,8 +10,7 @@ import numpy as np
 from ..geometry.frame import Frame
 from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, transform_points
 from ..geometry.intensity import normalised
-from ..geometry.resample import resample, sample
-from ..geometry.warp import Warp
+from ..geometry.resample import Warp, resample, sample
 from ..runtime.spill import Spill
 from .soft_labels import SoftLabels, warp_labels
 from .structure import Structure

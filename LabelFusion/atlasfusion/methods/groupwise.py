@@ -16,14 +16,12 @@ from ..data.soft_labels import SoftLabels, warp_labels
 from ..data.table import convergence_plot
 from ..errors import bad_input
 from ..fusion.balance import fit_gains, label_volumes, with_gains
-from ..fusion.decide import Decision, Voters
+from ..fusion.decide import Decision, Voters, contested
 from ..fusion.engine import Ballot
 from ..fusion.rules import GroupwiseRule, JointRule
-from ..fusion.votes import contested
 from ..geometry.grid import Array, Grid, Volume
 from ..geometry.labels import lookup
-from ..geometry.resample import index_field, resample_nearest
-from ..geometry.warp import Warp
+from ..geometry.resample import Warp, index_field, resample_nearest
 from ..io.formats.images import components
 from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, ScanSource
@@ -40,12 +38,10 @@ from ..pipeline.session import Session, open_session
 from ..pipeline.steps import Pipeline
 from ..pipeline.thumbnails import thumbnails
 from ..pipeline.write import NOTHING_LABELLED
-from ..registration.alignment import Alignment, Match, judged
-from ..registration.likeness import likeness
-from ..registration.pair import Effort, search_and_deform
-from ..registration.pose.find import affine_by_labels
-from ..registration.problem import RegistrationError
-from ..registration.screening import failed_matches
+from ..registration.alignment import Alignment, Match, failed_matches, judged
+from ..registration.pair import Effort, RegistrationError, search_and_deform
+from ..registration.poses import affine_by_labels
+from ..registration.similarity import likeness
 from ..registration.template import typical_first
 from ..results import Results
 from ..runtime.cluster import Scheduler

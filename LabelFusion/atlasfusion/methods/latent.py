@@ -18,8 +18,7 @@ from ..errors import bad_input
 from ..geometry.frame import image_on
 from ..geometry.grid import Array, Grid, Volume, pasted, transform_points, union, whole
 from ..geometry.labels import voxel_counts
-from ..geometry.resample import index_field, inside, sample
-from ..geometry.warp import Warp
+from ..geometry.resample import Warp, index_field, inside, sample
 from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
 from ..io.outputs.opening import require_folder
@@ -34,8 +33,7 @@ from ..pipeline.read import Reader, Target
 from ..pipeline.session import Session, open_session
 from ..pipeline.traced import tracing_of, with_tracing
 from ..pipeline.write import scan_case
-from ..registration.alignment import Alignment
-from ..registration.landing import landed
+from ..registration.alignment import Alignment, landed
 from ..registration.pair import Effort, footprint
 from ..registration.template import build_template
 from ..results import Results

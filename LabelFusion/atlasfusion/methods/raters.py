@@ -19,10 +19,9 @@ from ..data.case import Case, Maps
 from ..data.model import Classifier, Model
 from ..data.soft_labels import SoftLabels, warp_labels
 from ..errors import AtlasFusionError, bad_input
-from ..fusion.decide import Decision, Voters
+from ..fusion.decide import Decision, Voters, contested
 from ..fusion.engine import Ballot
 from ..fusion.rules import JointRule
-from ..fusion.votes import contested
 from ..geometry.grid import Array, Volume, pasted
 from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import Scans, ScanSource

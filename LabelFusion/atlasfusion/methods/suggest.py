@@ -20,7 +20,7 @@ from ..options.declaration import Options
 from ..pipeline.read import read_target
 from ..pipeline.session import Session, open_session
 from ..pipeline.thumbnails import thumbnails
-from ..registration.likeness import likeness, worth_tracing
+from ..registration.similarity import likeness, rank_by_coverage
 from ..registration.template import typical_first
 from ..results import Results
 from ..runtime.job import ProgressCallback
@@ -97,7 +97,7 @@ def _ranking(names: list[str], alike: Array, has_atlases: bool) -> Table:
     to_nearest_atlas = alike[:count, count:].max(axis=1, initial=0)
     rows = [
         [rank, names[scan], gain, helped, to_nearest_atlas[scan] if has_atlases else None]
-        for rank, (scan, gain, helped) in enumerate(worth_tracing(alike[:count, :count], to_nearest_atlas), 1)
+        for rank, (scan, gain, helped) in enumerate(rank_by_coverage(alike[:count, :count], to_nearest_atlas), 1)
     ]
     return Table.of("Which scan to trace next", ["rank", "scan", "gain", "scans_helped", "likeness_to_atlases"], rows)
 

@@ -33,8 +33,7 @@ from ..measures.quality import (
     least_good_dice,
     thinning,
 )
-from ..registration.alignment import Alignment
-from ..registration.screening import pairwise_overlap
+from ..registration.alignment import Alignment, pairwise_overlap
 from ..runtime.spill import streamed
 from .fuse import Fused, covered
 from .read import Target

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.atlas import AlignedAtlas
-from ..fusion.decide import Decision, Voters
+from ..fusion.decide import Decision, Voters, contested
 from ..fusion.engine import Ballot, fixed_ballot, weigh
 from ..fusion.patches import Window
 from ..fusion.rules import JointRule, LocalRule, WeightRule
-from ..fusion.votes import contested
 from ..geometry.grid import Array, Grid, Volume
 from ..options.pipeline import FusionOptions, SegmentOptions
 from ..registration.alignment import Alignment

@@ -12,8 +12,7 @@ import SimpleITK as sitk
 from ..data.atlas import Library
 from ..data.case import Maps
 from ..fusion.decide import Decision
-from ..fusion.engine import Ballot
-from ..fusion.maps import fused_intensity, weight_map
+from ..fusion.engine import Ballot, fused_intensity, weight_map
 from ..geometry.grid import Array, pasted
 from ..geometry.intensity import intensity_range
 from ..options.pipeline import SegmentOptions

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from ..data.atlas import Atlas
 from ..geometry.grid import Array, Volume
-from ..registration.likeness import thumbnail, thumbnail_grid
+from ..registration.similarity import thumbnail, thumbnail_grid
 from ..registration.template import to_reference
 from ..runtime.job import Job
 

@@ -16,7 +16,7 @@ from atlasfusion.methods.raters import fuse_each
 from atlasfusion.options.methods import LatentOptions
 from atlasfusion.options.pipeline import SegmentOptions
 from atlasfusion.pipeline.steps import Pipeline
-from atlasfusion.registration.screening import failed_matches
+from atlasfusion.registration.alignment import failed_matches
 from atlasfusion.runtime.job import start_job
 from support import array, ball, dice, image, registered_case, write_library, write_segments
 

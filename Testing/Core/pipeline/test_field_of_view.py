@@ -9,7 +9,7 @@ import atlasfusion
 from atlasfusion.data.atlas import Atlas
 from atlasfusion.geometry.grid import Grid, Volume
 from atlasfusion.measures.field_of_view import Landing, Shapes, cut_by_mask, share_beyond, share_on_cutting_edge
-from atlasfusion.registration.landing import landed
+from atlasfusion.registration.alignment import landed
 from support import array, ball, blobs, image
 
 SPACING = (2.0, 2.0, 3.0)

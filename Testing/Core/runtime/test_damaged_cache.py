@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import atlasfusion
-from atlasfusion.io.cache.preparations import load_preparation
 from atlasfusion.io.formats.models import load_model
+from atlasfusion.io.preparations import load_preparation
 from atlasfusion.runtime.jit import kernel
 from support import array, registered_case
 
