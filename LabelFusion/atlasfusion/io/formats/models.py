@@ -17,8 +17,6 @@ from ...geometry.grid import Array
 from ..paths import require_file, written_whole
 
 MODEL_FORMAT_VERSION = 2
-# A model without a network is written as before, so that earlier releases can read it.
-_VERSION_WITHOUT_NETWORK = 1
 _MOST_BYTES = 2_000_000_000
 _ARRAYS = {"features": ("i", SPLITS), "thresholds": ("f", SPLITS), "leaves": ("f", SPLITS + 1)}
 _FACTS = {"tracers": list, "structures": dict, "settings": dict, "channels": int, "spacing": list}
@@ -26,7 +24,7 @@ _FACTS = {"tracers": list, "structures": dict, "settings": dict, "channels": int
 
 def save_model(path: Path, model: Model) -> None:
     record: dict[str, Any] = {
-        "format_version": MODEL_FORMAT_VERSION if model.network else _VERSION_WITHOUT_NETWORK,
+        "format_version": MODEL_FORMAT_VERSION,
         "tracers": model.rater_trials,
         "structures": model.structures,
         "settings": model.settings,
