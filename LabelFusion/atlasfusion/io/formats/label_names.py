@@ -12,7 +12,15 @@ from ...data.structure import Structure, default_structure
 from ...errors import bad_input
 from ...limits import MOST_TABLE_ROWS
 from ..paths import visible, write_text
-from .tables import TABLE_SUFFIXES, Row, numbered_lines, plain_text, read_json, read_table, write_table
+from .tables import (
+    TABLE_SUFFIXES,
+    Row,
+    numbered_lines,
+    plain_text,
+    read_json,
+    read_table,
+    write_table,
+)
 
 EDITED_TABLE = "edited-structures.csv"
 """What the panels write. It has the last word on names and colours, so that no other file needs changing."""
@@ -144,7 +152,11 @@ def read_name_table(path: Path) -> NameTable:
     structures: dict[int, Structure] = {}
     aliases: dict[int, list[str]] = {}
     ignore = None
-    for entry in _entries(path):
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        entries = _from_table(path)
+    else:
+        entries = _from_json(path) if path.suffix.lower() == ".json" else _from_color_table(path)
+    for entry in entries:
         value = _whole(entry.value)
         if value < 0:
             raise bad_input(entry.where, f"the label value {entry.value!r} is not a whole number", "Correct it")
@@ -157,11 +169,6 @@ def read_name_table(path: Path) -> NameTable:
         if entry.aliases and value:
             aliases.setdefault(value, []).extend(entry.aliases)
     return NameTable({value: structures[value] for value in sorted(structures) if value}, aliases, ignore)
-
-
-def read_label_names(path: Path) -> dict[int, Structure]:
-    """The structures of `read_name_table`, by value."""
-    return read_name_table(path).structures
 
 
 def _structure(entry: _Entry, value: int) -> Structure:
@@ -180,13 +187,6 @@ def _whole(text: str) -> int:
         return -1
     number = float(text.replace(",", "."))
     return int(number) if number.is_integer() else -1
-
-
-def _entries(path: Path) -> Iterator[_Entry]:
-    suffix = path.suffix.lower()
-    if suffix == ".json":
-        return _from_json(path)
-    return _from_table(path) if suffix in TABLE_SUFFIXES else _from_color_table(path)
 
 
 def _from_table(path: Path) -> Iterator[_Entry]:

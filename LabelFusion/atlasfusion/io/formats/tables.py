@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import csv
 import io
@@ -23,7 +22,6 @@ from ...limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS, MOST_TABLE_ROWS
 from ..paths import composed, require_file, write_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _END = "\uffff"  # no text holds it, so a cell that ends with it ran on to the end of the file
 _MOST_TITLE_LINES = 50
 _MOST_COLUMNS = 20_000  # more than Excel has
@@ -53,24 +51,20 @@ def _read_bytes(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32, with accents composed. Older code pages are refused."""
+def _read_text(path: Path) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32. Older code pages are refused: detectors misread the names in short files."""
     data = _read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        return composed(data.decode(encoding)).rstrip("\x1a\0")
+        return composed(data.decode(json.detect_encoding(data))).rstrip("\x1a\0")  # old programs end a file with these
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise bad_input(
-            f"{path}, line {line}", "the text is in an old code page that cannot be told", "Save it as 'CSV UTF-8'"
-        ) from None
+        cause = "the text is in an old code page that cannot be told"
+        raise bad_input(f"{path}, line {line}", cause, "Save it as 'CSV UTF-8'") from None
 
 
 def numbered_lines(path: Path) -> list[tuple[int, str]]:
     """The lines of a text file that are not blank, without the space around them."""
-    lines = enumerate(map(str.strip, io.StringIO(read_text(path), newline=None)), 1)
+    lines = enumerate(map(str.strip, io.StringIO(_read_text(path), newline=None)), 1)
     return _at_most(path, ((number, line) for number, line in lines if line), MOST_TABLE_ROWS)
 
 
@@ -84,7 +78,7 @@ def _at_most(path: Path, rows: Iterable[Item], limit: int) -> list[Item]:
 
 def read_json(path: Path) -> dict[str, Any]:
     """A file that holds one JSON object."""
-    text = read_text(path)
+    text = _read_text(path)
     _require_small(path, sum(map(text.count, ",[{")), MOST_TABLE_CELLS)
     try:
         content = json.loads(text)
@@ -121,7 +115,7 @@ def read_table(path: Path, required: Mapping[str, Sequence[str]], most_rows: int
     Each has further spellings, the surest first: beside "patient", a column "id" may only count the lines.
     """
     spelled = {column_key(name): spellings for name, spellings in required.items()}
-    for lines in _readings(path):
+    for lines in _sheets(path) if path.suffix.lower() == ".xlsx" else _by_each_separator(path):
         with contextlib.suppress(csv.Error):
             for number, line in enumerate(itertools.islice(lines, _MOST_TITLE_LINES), 1):
                 _require_small(path, len(line), _MOST_COLUMNS)
@@ -153,12 +147,9 @@ def _rows(path: Path, keys: list[str], header: list[str], lines: Iterable[tuple[
         yield Row(path, where, {key: cell for key, cell in padded if key})
 
 
-def _readings(path: Path) -> Iterator[Iterator[list[str]]]:
-    """The ways to split the file into cells: by each separator, or sheet by sheet. Lines are split as they are used."""
-    if path.suffix.lower() == ".xlsx":
-        yield from _sheets(path)
-        return
-    text = io.StringIO(f"{read_text(path)}\n{_END}", newline=None)
+def _by_each_separator(path: Path) -> Iterable[Iterator[list[str]]]:
+    """Split a text file into cells by each possible separator in turn. Lines are split only as they are used."""
+    text = io.StringIO(f"{_read_text(path)}\n{_END}", newline=None)
 
     def lines(separator: str) -> Iterator[str]:
         text.seek(0)
@@ -172,7 +163,8 @@ def _readings(path: Path) -> Iterator[Iterator[list[str]]]:
         yield csv.reader(lines(separator), delimiter=separator, skipinitialspace=True)
 
 
-def _sheets(path: Path) -> list[Iterator[list[str]]]:
+def _sheets(path: Path) -> Iterable[Iterator[list[str]]]:
+    """Give the lines of each visible sheet of a workbook."""
     data = _read_bytes(path)
     try:
         import openpyxl
@@ -204,13 +196,13 @@ def _refusing_damage(workbook: Path) -> Iterator[None]:
         raise bad_input(workbook, "it is not a readable Excel workbook", "Save it again, or as CSV") from None
 
 
-def path_in(row: Row, column: str, folder: Path) -> Path:
+def path_in(row: Row, column: str) -> Path:
     """A cell's path, relative to the table's folder, whichever system wrote it."""
     if not row.cells[column]:
         raise bad_input(row.where, f"the {column!r} cell is empty", "Fill it in, or remove the line")
     text = row.cells[column].replace("\\", "/").strip('"\u202a')  # Windows adds these to a path that is copied
     spellings = [unicodedata.normalize(form, text or row.cells[column]) for form in ("NFC", "NFD")]
-    paths = [folder / spelling for spelling in spellings]
+    paths = [row.table.parent / spelling for spelling in spellings]
     if not (path := next(filter(os.path.exists, paths), None)):
         raise bad_input(row.where, f"there is no file {paths[0]}", "Give paths relative to the table, or in full")
     return path

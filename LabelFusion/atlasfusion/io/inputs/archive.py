@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from ..formats.dicom.folders import UID, dicom_below, is_series, pick
@@ -12,24 +12,9 @@ from ..formats.dicom.grouping import group_series, instances
 from ..formats.dicom.privacy import bears, name_words
 from ..formats.dicom.summary import Kind, Summary, summary_of
 from ..paths import folded, safe_name, visible
+from .naming import AtlasFiles, Listing
 
 _NAMES = {Kind.STRUCTURE_SET: "RT Structure Set", Kind.SEGMENTATION: "DICOM SEG"}
-
-
-@dataclass(frozen=True)
-class ArchiveAtlas:
-    """The paths may be picks (see `dicom.folders.pick`)."""
-
-    name: str
-    scan: Path
-    labels: Path
-
-
-@dataclass(frozen=True)
-class Archive:
-    atlases: list[ArchiveAtlas] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +60,7 @@ class _Tree:
         in_one = len({path.parent for path in series.files}) == 1
         return in_one and self._series_in[series.folder] == 1 and is_series(series.folder)
 
-    def discreet_part(self, path: Path) -> Path:
+    def anonymous_part(self, path: Path) -> Path:
         """A path within the tree, up to the first name that holds a UID or a patient's name."""
         shown = self.root
         for part in path.relative_to(self.root).parts:
@@ -86,7 +71,7 @@ class _Tree:
 
     def where(self, path: Path) -> str:
         """How a message names a file, such that the user can find it."""
-        shown = self.discreet_part(path)
+        shown = self.anonymous_part(path)
         if shown == path:
             return str(path)
         below = [other for other in self.files if other.is_relative_to(shown)]
@@ -96,11 +81,11 @@ class _Tree:
         return pick(folder, title, series.first, shares_uid=self._uses_of_uid[series.first.series] > 1)
 
     def scan_path(self, series: _Series) -> Path:
-        shown = self.discreet_part(series.folder)
+        shown = self.anonymous_part(series.folder)
         return shown if shown == series.folder and self.has_own_folder(series) else self.pick(shown, "", series)
 
     def labels_path(self, path: Path) -> Path:
-        shown = self.discreet_part(path)
+        shown = self.anonymous_part(path)
         return path if shown == path else pick(shown, "labels", self.files[path])
 
 
@@ -116,22 +101,25 @@ def scans_in_archive(root: Path) -> list[Path]:
     """The series in a tree. Where there are volumes, localizers and single pictures are not scans to segment."""
     tree = _Tree(root)
     series = [one for one in tree.series if one.is_volume] or tree.series
-    paths = [one.folder if tree.has_own_folder(one) else _titled_pick(tree, one) for one in series]
+    paths = [one.folder if tree.has_own_folder(one) else _named_pick(tree, one) for one in series]
     return sorted(paths + [folder for folder in tree.unreadable_folders if is_series(folder)])
 
 
-def _titled_pick(tree: _Tree, series: _Series) -> Path:
+def _named_pick(tree: _Tree, series: _Series) -> Path:
     """Its name becomes the result's."""
-    shown = tree.discreet_part(series.folder)
+    shown = tree.anonymous_part(series.folder)
     number = series.first.title.split(" ")[0]
     title = [*shown.relative_to(tree.root).parts[:1], f"series{number}" if number.isdecimal() else ""]
     return tree.pick(series.folder, "_".join(filter(None, title)), series)
 
 
-def list_archive(root: Path) -> Archive:
-    """Pair each RT Structure Set and SEG in a tree with the series that it refers to. Empty if there is none."""
+def list_archive(root: Path) -> Listing:
+    """Pair each RT Structure Set and SEG in a tree with the series that it refers to.
+
+    The atlases' paths may be stand-ins that hide UIDs and patients' names (see `dicom.folders.pick`).
+    """
     tree = _Tree(root)
-    archive = Archive()
+    archive = Listing(root)
     drawn_on: dict[_Series, list[Path]] = {}
     seen = set()
     for path, summary in tree.files.items():
@@ -153,8 +141,8 @@ def list_archive(root: Path) -> Archive:
 
     traced = [series for series in tree.series if series in drawn_on]
     for series, name in zip(traced, _atlas_names(tree, traced), strict=True):
-        if labels := _the_one(drawn_on[series], name, tree, archive):
-            archive.atlases.append(ArchiveAtlas(name, tree.scan_path(series), tree.labels_path(labels)))
+        if labels := _choose_labels(drawn_on[series], name, tree, archive):
+            archive.atlases.append(AtlasFiles(name, (tree.scan_path(series),), tree.labels_path(labels)))
             _check_complete(series, tree.files[labels], name, archive)
     if untraced := [series for series in tree.series if series.is_volume and series not in drawn_on]:
         first = tree.scan_path(untraced[0])
@@ -179,7 +167,7 @@ def _drawn_on(path: Path, labels: Summary, all_series: list[_Series]) -> list[_S
     return [one for one in found if nearness[one] == max(nearness.values())]
 
 
-def _the_one(paths: list[Path], name: str, tree: _Tree, archive: Archive) -> Path | None:
+def _choose_labels(paths: list[Path], name: str, tree: _Tree, archive: Listing) -> Path | None:
     """Public sets often add SEG files of some structures to the one structure set that has them all."""
     sets = [path for path in paths if tree.files[path].kind is Kind.STRUCTURE_SET]
     if len(paths) == 1:
@@ -193,7 +181,7 @@ def _the_one(paths: list[Path], name: str, tree: _Tree, archive: Archive) -> Pat
     return None
 
 
-def _check_complete(series: _Series, labels: Summary, name: str, archive: Archive) -> None:
+def _check_complete(series: _Series, labels: Summary, name: str, archive: Listing) -> None:
     """Missing end slices leave no gap, so only the labels' references show them."""
     images = labels.refers_to - series.uids
     if images & series.instances and (missing := len(images - series.instances)):
@@ -203,9 +191,9 @@ def _check_complete(series: _Series, labels: Summary, name: str, archive: Archiv
 def _atlas_names(tree: _Tree, series: list[_Series]) -> list[str]:
     """The outermost folder that tells the atlases apart, which is the patient's; with inner ones where it must be.
 
-    Series that no discreet folder tells apart are numbered.
+    Series that no anonymous folder tells apart are numbered.
     """
-    folders = [tree.discreet_part(one.folder).relative_to(tree.root).parts for one in series]
+    folders = [tree.anonymous_part(one.folder).relative_to(tree.root).parts for one in series]
     shared = len(Path(os.path.commonpath([Path(*own) for own in folders])).parts) if len(set(folders)) > 1 else 0
     folders = [own[shared:] for own in folders]
     names = []

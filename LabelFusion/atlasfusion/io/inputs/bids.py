@@ -8,6 +8,7 @@ from pathlib import Path
 from ...errors import bad_input
 from ..formats.tables import Row, column_key, read_json, read_table
 from ..paths import full_path, image_files, stem, visible
+from .naming import AtlasFiles, Listing
 
 _NOT_SCANS = ("dseg", "probseg", "mask", "defacemask")
 
@@ -32,7 +33,7 @@ def _kind(path: Path) -> str:
     return stem(path).rpartition("_")[2]
 
 
-def entities(path: Path) -> dict[str, str]:
+def _entities(path: Path) -> dict[str, str]:
     """The parts of its name, such as {"sub": "01"}."""
     return dict(part.split("-", 1) for part in stem(path).split("_") if "-" in part)
 
@@ -46,29 +47,47 @@ def scans(root: Path) -> list[Path]:
     return [path for path in files if len(kinds) == 1 or _kind(path) == "T1w"]
 
 
-def label_maps(root: Path) -> tuple[list[Path], Path]:
-    """The `_dseg` files, beside the scans or in one folder of derivatives; and that folder."""
+def list_bids(root: Path) -> Listing:
+    """List the `_dseg` files, beside the scans or in one folder of derivatives, with their scans.
+
+    Scans without labels are usual in BIDS, and are passed over.
+    """
     derived = root / "derivatives"
     places = [root]
     if derived.is_dir():
         places += [derived, *(folder for folder in _folders(derived, "") if not folder.name.startswith("sub-"))]
-    found = {place: [path for path in _anatomy(place) if _kind(path) == "dseg"] for place in places}
-    holding = [place for place, files in found.items() if files]
-    if len(holding) > 1:
-        cause = f"it has _dseg files in several places ({', '.join(place.name for place in holding)})"
+    label_maps = {place: [path for path in _anatomy(place) if _kind(path) == "dseg"] for place in places}
+    places = [place for place in places if label_maps[place]]
+    if len(places) > 1:
+        cause = f"it has _dseg files in several places ({', '.join(place.name for place in places)})"
         raise bad_input(root, cause, "List the atlases to use in a table")
-    return (found[holding[0]], holding[0]) if holding else ([], root)
+    candidates = scans(root)
+    if not places:
+        problem = f"{root}: this BIDS folder has no _dseg files. Add them beside the scans or in derivatives/."
+        return Listing(root, problems=[problem])
+    (place,) = places
+    atlases: list[AtlasFiles] = []
+    problems = []
+    for path in label_maps[place]:
+        found = _scans_for(path, candidates)
+        if len(found) != 1:
+            problems.append(f"{path}: {len(found)} scans fit its name. List the atlases in a table.")
+        elif any(atlas.scan == found[0] for atlas in atlases):
+            problems.append(f"{path}: {found[0].name} has another label map too. List the atlases in a table.")
+        else:
+            atlases.append(AtlasFiles(stem(found[0]), (found[0],), path))
+    return Listing(place if any(place.glob("*dseg.tsv")) else root, atlases, problems)
 
 
-def scans_for(labels: Path, candidates: list[Path]) -> list[Path]:
+def _scans_for(labels: Path, candidates: list[Path]) -> list[Path]:
     """Those whose name parts, such as subject, session and run, do not contradict the label map's."""
-    own = {key: value for key, value in entities(labels).items() if key != "desc"}  # that describes the file itself
+    own = {key: value for key, value in _entities(labels).items() if key != "desc"}  # that describes the file itself
     contrasts = {part for part in stem(labels).split("_")[:-1] if "-" not in part}  # as in sub-01_T2w_dseg
     return [
         scan
         for scan in candidates
-        if all(own.get(key, value) == value for key, value in entities(scan).items())
-        and all(entities(scan).get(key) == own.get(key) for key in ("sub", "ses", "space"))
+        if all(own.get(key, value) == value for key, value in _entities(scan).items())
+        and all(_entities(scan).get(key) == own.get(key) for key in ("sub", "ses", "space"))
         and (not contrasts or _kind(scan) in contrasts)
     ]
 

@@ -70,11 +70,6 @@ class DateColumn:
         return dates[0]
 
 
-def read_date(text: str, where: str) -> datetime.date:
-    """A date on its own, which must have one meaning."""
-    return DateColumn(()).read(text, where)
-
-
 def dicom_date(text: str) -> datetime.date | None:
     """None if it is blank or unreadable; and for 1900 and earlier, which anonymizers put in place of a date."""
     with contextlib.suppress(ValueError):
@@ -133,11 +128,6 @@ def read_whens(values: Sequence[object], wheres: Sequence[str]) -> list[When]:
         read_age(text, where) if re.fullmatch(r"[-+]?\d{1,4}([.,]\d+)?", text) else column.read(text, where)
         for text, where in zip(texts, wheres, strict=True)
     ]
-
-
-def read_when(value: object, where: str) -> When:
-    """One date or age on its own."""
-    return read_whens([value], [where])[0]
 
 
 def years_between(first: When, second: When) -> float:

@@ -5,44 +5,22 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from ...data.atlas import Library
 from ...errors import InputError
 from ...runtime.job import Mapper
 from ..formats.dicom.folders import is_dicom, is_series, labels_file, slice_files
-from ..formats.label_names import find_name_table
 from ..formats.mrb import is_bundle
 from ..formats.nrrd_meta import is_plain_nrrd
 from ..formats.voxel_data import first_bytes
 from ..paths import PICTURE_SUFFIXES, file_hash, image_files, image_suffix
-from .layouts import list_library
-from .library import LibrarySource, read_library
-from .naming import atlas_names
+from .library import LibrarySource, list_contents, read_library
 from .structures import Picks
 
 _ONE_FILE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh", ".mnc", ".mnc.gz", *PICTURE_SUFFIXES)
 _META_HEADER_BYTES = 10_000
-
-
-@dataclass(frozen=True)
-class _Sources:
-    """All that a library is read from."""
-
-    layout: object
-    """Which files make which atlas, under what names."""
-    paths: Sequence[Path]
-    """Each image, label map or folder, in a fixed order."""
-    files: Sequence[Path]
-    """Those, with each folder's files in its place."""
-
-    def contents(self) -> object:
-        """Times and sizes would not do: a scene's nodes are written anew for each run, and a copy may keep both."""
-        return self.layout, [(file.name, file_hash(file)) for file in self.files]
-
-    def times(self) -> list[int | None]:
-        return [file.stat().st_mtime_ns if file.exists() else None for file in self.files]
 
 
 class KeptLibrary:
@@ -66,33 +44,29 @@ class KeptLibrary:
         """As `read_library`."""
         choices = leave_out, raters, structures, registered, coarsen
         try:
-            sources = _sources(source, raters)
-            times = sources.times()
-            key = sources.contents(), choices
-        except (InputError, OSError, ValueError, TypeError):  # whatever is wrong with it, the reader says it best
+            contents = list_contents(source, raters)
+            paths = [Path(image) for image in contents.images]
+            files = [_files_of(path) for path in paths]
+            times = _times(files)
+            # Times and sizes would not do: a scene's nodes are written anew for each run, and a copy may keep both.
+            hashes = [[(file.name, file_hash(file)) for file in own] for own in files]
+        except (InputError, OSError, ValueError, TypeError):  # in memory, or at fault in a way that the reader explains
             self._library = None
             return read_library(source, *choices, each)
+        names = [(entry.scan.name, entry.rater_trial, len(entry.scan.channels)) for entry in contents.entries]
+        place = (source, paths) if isinstance(source, str | os.PathLike) else None
+        key = place, names, hashes, contents.table, contents.problems, contents.warnings, choices
         if self._library and key == self._key:
-            return _moved(self._library, dict(zip(self._paths, sources.paths, strict=True)))
+            return _moved(self._library, dict(zip(self._paths, paths, strict=True)))
         self._library = None  # to make room
         library = read_library(source, *choices, each)
-        if sources.times() == times:  # else a file changed meanwhile
-            self._library, self._key, self._paths = library, key, sources.paths
+        if _times(files) == times:  # else a file changed meanwhile
+            self._library, self._key, self._paths = library, key, paths
         return library
 
 
-def _sources(source: LibrarySource, raters: bool) -> _Sources:
-    layout: object
-    if isinstance(source, str | os.PathLike):
-        listing = list_library(source, raters)
-        layout = source, listing, find_name_table(listing.folder, Path(source))
-        paths = [path for atlas in listing.atlases for path in (*atlas.images, atlas.labels)]
-    else:
-        paths = [Path(path) for entry in source for path in (entry[0], entry[1])]
-        rater_trials = [tuple(entry[2:]) for entry in source]
-        layout = atlas_names(paths[::2], raters=any(rater_trials)), rater_trials
-    files = [_files_of(path) for path in paths]
-    return _Sources((layout, list(map(len, files))), paths, [file for own in files for file in own])
+def _times(files: list[list[Path]]) -> list[int | None]:
+    return [file.stat().st_mtime_ns if file.exists() else None for own in files for file in own]
 
 
 def _files_of(path: Path) -> list[Path]:

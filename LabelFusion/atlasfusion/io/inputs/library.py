@@ -28,8 +28,8 @@ from ...runtime.spill import Spill, streamed
 from ..formats.images import ImageSource, describe
 from ..formats.label_names import NameTable, find_name_table
 from ..paths import PathLike
-from .layouts import list_library
-from .library_checks import confusable_raters, library_warnings, mixed_masks, noting
+from .layouts import collecting_problems, list_library, refuse_problems
+from .library_checks import library_warnings, mask_value_problems, rater_problems
 from .naming import atlas_names, rater_trial_name
 from .scans import ScanSource
 from .structures import Matching, Picker, Picks, renumbered
@@ -37,7 +37,6 @@ from .tracings import AtlasTracing, filled_at_edges, kept_as, read_atlas_scan, r
 
 LibrarySource = PathLike | Sequence[Sequence[Any]]
 """A folder, a table, or entries of an image and its labels, and with several raters the rater and perhaps a trial."""
-_MOST_PROBLEMS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +49,42 @@ class _Entry:
 
 
 @dataclass(frozen=True, eq=False)
-class _Contents:
-    """What a library lists."""
+class Contents:
+    """What a library lists, be it on disk or in memory."""
 
     entries: list[_Entry]
     table: NameTable = field(default_factory=NameTable)
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def images(self) -> list[ImageSource]:
+        """Each entry's channels, and then its labels."""
+        return [image for entry in self.entries for image in (*entry.scan.channels, entry.labels)]
+
 
 @dataclass(eq=False)
-class _Built:
-    """What one scan and its tracings come to: an atlas, or problems."""
+class _Case:
+    """One scan of a library, as it is read and then made an atlas. Each is worked on by one thread."""
 
-    scan: Scan
-    atlas: Atlas | None = None
-    label_maps: dict[str, Array] = field(default_factory=dict)
+    entries: list[_Entry] = field(default_factory=list)
+    scan: Scan | None = None
+    tracings: dict[str, AtlasTracing] = field(default_factory=dict)
     """By rater and trial."""
-    full_size: tuple[Array, Array | None] | None = None
+    ignored: Array | None = None
+    """Where any of its tracings has nnU-Net's ignore label."""
     problems: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class _Built:
+    """What a scan and its tracings add to a `Library`."""
+
+    atlas: Atlas
+    scan: Scan
+    label_maps: dict[str, Array]
+    """By rater and trial."""
+    full_size: tuple[Array, Array | None] | None
 
 
 def read_library(
@@ -92,11 +108,7 @@ def read_library(
         each: Does the work for each scan, perhaps in threads.
     """
     library = inspect_library(source, leave_out, raters, structures, registered, coarsen, each)
-    if library.problems:
-        shown = library.problems[:_MOST_PROBLEMS]
-        if more := len(library.problems) - len(shown):
-            shown.append(f"... and {more} more problems.")
-        raise InputError("\n".join(shown))
+    refuse_problems(library.problems)
     name = source if isinstance(source, str | os.PathLike) else "The atlases"
     if raters and len(library.tracings) < 2:
         remedy = "Put each rater's label maps in labels/<rater>/"
@@ -117,26 +129,47 @@ def inspect_library(
     each: Mapper = one_by_one,
 ) -> Library:
     """Read what can be read, and list every problem. The arguments are those of `read_library`."""
-    contents = _on_disk(source, raters) if isinstance(source, str | os.PathLike) else _in_memory(source)
+    contents = list_contents(source, raters)
+    paths = [Path(image) for image in contents.images if not isinstance(image, sitk.Image)]
+    if isinstance(source, str | os.PathLike) and Path(source).is_file():
+        paths.append(Path(source))
+    library = Library([], {}, scans=[], paths=paths, warnings=contents.warnings, problems=contents.problems)
+    picker, spill = Picker(structures, contents.table), Spill()
+
     entries = _without(contents.entries, leave_out)
-    reader = _Reader(contents, Picker(structures, contents.table), coarsen, each)
-    reader.read(entries)
-    library = reader.library(_paths(source, contents.entries), registered)
-    if not library.atlases and not library.problems:
+    cases: dict[str, _Case] = {}
+    for entry in entries:
+        cases.setdefault(entry.scan.name, _Case()).entries.append(entry)
+    for case in each(lambda case: _read(case, picker, contents.table, spill), list(cases.values())):
+        library.problems.extend(case.problems)
+    # In the order of the entries, since the first file that has a structure gives it its value.
+    in_order = (cases[entry.scan.name].tracings.get(entry.rater_trial) for entry in entries)
+    as_read = list(dict.fromkeys(filter(None, in_order)))
+
+    tracings = _match_and_pick(library, as_read, picker, contents.table, spill)
+    tracings = _without_empty(library, tracings, bool(picker.picks), registered)
+    _add_atlases(library, cases, tracings, coarsen, spill, each)
+    problems = [*library.problems, *rater_problems(list(library.tracings)), *mask_value_problems(as_read)]
+    if not library.atlases and not problems:
         raise bad_input("The library", "no atlas is left to use", "Give at least one")
-    return library
+    atlases, lacking = with_untraced(library.atlases, tracings, library.structures)
+    warnings = [*library.warnings, *lacking, *library_warnings(library, tracings)]
+    return replace(library, atlases=atlases, problems=list(dict.fromkeys(problems)), warnings=warnings)
 
 
-def _on_disk(source: PathLike, raters: bool) -> _Contents:
+def list_contents(source: LibrarySource, raters: bool) -> Contents:
+    """List a library's tracings and read its table of names, without reading any image."""
+    if not isinstance(source, str | os.PathLike):
+        return _in_memory(source)
     listing = list_library(source, raters)
     entries = [_Entry(ScanSource(own.name, own.images), own.labels, own.rater_trial) for own in listing.atlases]
     table = NameTable()
-    with noting(listing.problems):
+    with collecting_problems(listing.problems):
         table = find_name_table(listing.folder, Path(source))
-    return _Contents(entries, table, listing.problems, listing.warnings)
+    return Contents(entries, table, listing.problems, listing.warnings)
 
 
-def _in_memory(source: Sequence[Sequence[Any]]) -> _Contents:
+def _in_memory(source: Sequence[Sequence[Any]]) -> Contents:
     """Images in memory are named by number. With raters, an image that is given again is the same atlas."""
     sizes = {len(entry) if isinstance(entry, tuple | list) else 0 for entry in source}
     is_regular = sizes <= {2} or sizes <= {3, 4}
@@ -155,7 +188,7 @@ def _in_memory(source: Sequence[Sequence[Any]]) -> _Contents:
         _Entry(ScanSource(name, (image,)), labels, rater_trial_name(name, *who) if raters else "")
         for name, (image, labels, *who) in zip(atlas_names(images, raters), source, strict=True)
     ]
-    return _Contents(entries)
+    return Contents(entries)
 
 
 def _without(entries: list[_Entry], leave_out: Collection[str]) -> list[_Entry]:
@@ -168,198 +201,153 @@ def _without(entries: list[_Entry], leave_out: Collection[str]) -> list[_Entry]:
     return [entry for entry in entries if entry.scan.name not in names]
 
 
-def _paths(source: LibrarySource, entries: Sequence[_Entry]) -> list[Path]:
-    """The inputs that no output may overwrite."""
-    images = [image for entry in entries for image in (*entry.scan.channels, entry.labels)]
-    paths = [Path(image) for image in images if not isinstance(image, sitk.Image)]
-    if isinstance(source, str | os.PathLike) and Path(source).is_file():
-        paths.append(Path(source))
-    return paths
-
-
-class _Reader:
-    """Reads the entries, and then makes them a library."""
-
-    def __init__(self, contents: _Contents, picker: Picker, coarsen: bool, each: Mapper) -> None:
-        self._table = contents.table
-        self._problems = contents.problems
-        self._warnings = contents.warnings
-        self._picker = picker
-        self._coarsen = coarsen
-        self._each = each
-        self._spill = Spill()
-        self._scans: dict[str, Scan | None] = {}
-        self._tracings: dict[tuple[str, str], AtlasTracing] = {}
-        self._ignored: dict[str, Array] = {}
-
-    def read(self, entries: Sequence[_Entry]) -> None:
-        """Keep the entries' scans and labels, or note what is wrong with each."""
-        by_scan: dict[str, list[_Entry]] = {}
-        for entry in entries:
-            by_scan.setdefault(entry.scan.name, []).append(entry)
-        self._scans = dict.fromkeys(by_scan)
-        for problems in self._each(self._read_scan_and_labels, list(by_scan.values())):
-            self._problems += [problem for problem in problems if problem not in self._problems]
-        in_order = [(entry.scan.name, entry.rater_trial) for entry in entries]
-        self._tracings = {key: self._tracings[key] for key in in_order if key in self._tracings}
-
-    def _read_scan_and_labels(self, entries: Sequence[_Entry]) -> list[str]:
-        """The entries of one scan. Gives their problems."""
-        name, scan = entries[0].scan.name, None
-        problems: list[str] = []
-        with noting(problems):
-            scan = read_atlas_scan(entries[0].scan)
-            self._scans[name] = scan = replace(scan, values=self._spill.keep(scan.values))
-        for entry in entries:
-            form = kept_as(entry.labels)
-            if not scan and form != "labels":
+def _read(case: _Case, picker: Picker, table: NameTable, spill: Spill) -> _Case:
+    """Read a case's scan and tracings into it, or note what is wrong with each."""
+    name = case.entries[0].scan.name
+    with collecting_problems(case.problems):
+        scan = read_atlas_scan(case.entries[0].scan)
+        case.scan = replace(scan, values=spill.keep(scan.values))
+    for entry in case.entries:
+        form = kept_as(entry.labels)
+        if not case.scan and form != "labels":  # only a label map can be checked without its scan
+            continue
+        with collecting_problems(case.problems):
+            labels = read_labels_of(case.scan, entry.labels, f"The labels of {name}", picker.may_want)
+            if entry.rater_trial in case.tracings:
+                cause = f"{entry.rater_trial} has traced {name} twice"
+                raise bad_input(labels.origin, cause, "Give each tracing a trial")
+            if not case.scan:
                 continue
-            with noting(problems):
-                labels = read_labels_of(scan, entry.labels, f"The labels of {name}", self._picker.may_want)
-                if (name, entry.rater_trial) in self._tracings:
-                    cause = f"{entry.rater_trial} has traced {name} twice"
-                    raise bad_input(labels.origin, cause, "Give each tracing a trial")
-                if scan:
-                    labels = self._spilled(self._without_ignored(labels, scan))
-                    self._tracings[name, entry.rater_trial] = AtlasTracing(name, entry.rater_trial, labels, form)
-        return problems
+            if not labels.structures and table.ignore in labels.values:
+                ignored = labels.over(case.scan.frame, case.scan.origin) == table.ignore
+                case.ignored = spill.keep(ignored if case.ignored is None else ignored | case.ignored)
+                traced = renumbered(labels, {value: value for value in labels.values if value != table.ignore})
+                labels = _changed(traced, f"ignore {table.ignore}")
+            labels = replace(labels, layers=spill.keep(labels.layers))
+            case.tracings[entry.rater_trial] = AtlasTracing(name, entry.rater_trial, labels, form)
+    return case
 
-    def _spilled(self, labels: Segmentation) -> Segmentation:
-        return replace(labels, layers=self._spill.keep(labels.layers))
 
-    def _without_ignored(self, labels: Segmentation, scan: Scan) -> Segmentation:
-        """Take nnU-Net's ignore label out of the labels, and remember where it was."""
-        ignore = self._table.ignore
-        if labels.structures or ignore not in labels.values:
-            return labels
-        ignored = labels.over(scan.frame, scan.origin) == ignore
-        self._ignored[scan.name] = self._spill.keep(ignored | self._ignored.get(scan.name, False))
-        traced = renumbered(labels, {value: value for value in labels.values if value != ignore})
-        return _changed(traced, f"ignore {ignore}")
+def _match_and_pick(
+    library: Library, as_read: Sequence[AtlasTracing], picker: Picker, table: NameTable, spill: Spill
+) -> list[AtlasTracing]:
+    """Give the library the picked structures, and return the tracings with only those, in its numbering.
 
-    def library(self, paths: list[Path], registered: bool) -> Library:
-        """Match the structures, keep the picked ones, and make an atlas of each scan."""
-        as_read = list(self._tracings.values())
-        matching = Matching([tracing.labels for tracing in as_read], self._table.structures, self._table.aliases)
+    This comes before overlaps are settled, so that a body outline that was not picked takes nothing away.
+    """
+    matching = Matching([tracing.labels for tracing in as_read], table.structures, table.aliases)
+    try:
+        structures = picker.structures(matching)
+    except InputError as error:
+        if not library.problems:  # else the structure may be in a file that could not be read
+            raise
+        library.problems.append(str(error))
         structures = matching.structures
-        try:
-            structures = self._picker.structures(matching)
-        except InputError as error:
-            if not self._problems:  # else it may be in a file that could not be read
-                raise
-            self._problems.append(str(error))
-        structures = {value: self._table.as_edited(value, own) for value, own in structures.items()}
-        conflicts = [own for own in matching.conflicts if own.value in structures]
-        self._problems += dict.fromkeys(str(conflict.error) for conflict in conflicts)
-        tracings = [
-            self._in_library_numbering(tracing, new_values, structures)
-            for tracing, new_values in zip(streamed(as_read), matching.new_values, strict=True)
-        ]
-        if self._picker.picks:
-            tracings = self._with_some_structure(tracings)
-        notes = []
-        empty = [tracing.atlas for tracing in tracings if not tracing.labels.values]
-        if registered and 0 < len(empty) < len(tracings):
-            notes.append(f"Left out for having no labels inside the scan: atlas {listed(list(dict.fromkeys(empty)))}.")
-            tracings = [tracing for tracing in tracings if tracing.labels.values]
+    library.structures.update({value: table.as_edited(value, own) for value, own in structures.items()})
+    library.spellings.update({value: dict(own) for value, own in matching.spellings.items() if value in structures})
+    library.problems.extend(str(error) for (value, _), error in matching.conflicts.items() if value in structures)
 
-        library = Library(
-            atlases=[],
-            structures=structures,
-            scans=[],
-            paths=paths,
-            notes=notes,
-            warnings=self._warnings,
-            problems=self._problems,
-            tracings={name: {} for name in sorted({tracing.rater_trial for tracing in tracings} - {""})},
-            spellings={value: dict(own) for value, own in matching.spellings.items() if value in structures},
-        )
-        self._add_atlases(library, tracings)
-        library.problems.extend(confusable_raters(list(library.tracings)))
-        library.problems.extend(mixed_masks([tracing.labels for tracing in as_read]))
-        atlases, lacking = with_untraced(library.atlases, tracings, structures)
-        library.warnings.extend([*lacking, *library_warnings(library, tracings)])
-        return replace(library, atlases=atlases)
-
-    def _in_library_numbering(
-        self, tracing: AtlasTracing, new_values: Mapping[int, int], kept: Collection[int]
-    ) -> AtlasTracing:
-        """What was not picked goes here, before overlaps are settled, so that a body outline takes nothing away."""
+    tracings = []
+    for tracing, new_values in zip(streamed(as_read), matching.new_values, strict=True):
         labels = tracing.labels
-        picked = {old: new for old, new in new_values.items() if new in kept}
-        if picked == {value: value for value in (*labels.values, *labels.structures)}:
-            return tracing
-        labels = self._spilled(renumbered(labels, picked))
-        if self._picker.picks or self._table.aliases:  # the file alone no longer says what the labels are
-            labels = _changed(labels, repr(picked))
-        return replace(tracing, labels=labels)
+        picked = {old: new for old, new in new_values.items() if new in structures}
+        if picked != {value: value for value in (*labels.values, *labels.structures)}:
+            labels = renumbered(labels, picked)
+            labels = replace(labels, layers=spill.keep(labels.layers))
+            if picker.picks or table.aliases:  # the file alone no longer says what the labels are
+                labels = _changed(labels, repr(picked))
+        tracings.append(replace(tracing, labels=labels))
+    return tracings
 
-    def _with_some_structure(self, tracings: list[AtlasTracing]) -> list[AtlasTracing]:
-        """A tracing of other structures than the picked ones has nothing to say."""
-        if unused := [tracing for tracing in tracings if not tracing.labels.values]:
-            names = listed([f"{own.atlas} by {own.rater_trial}" if own.rater_trial else own.atlas for own in unused])
-            self._warnings.append(f"Atlases that lack all the chosen structures were left out: {names}.")
-        return [tracing for tracing in tracings if tracing.labels.values]
 
-    def _add_atlases(self, library: Library, tracings: Sequence[AtlasTracing]) -> None:
-        by_scan: dict[Scan, list[AtlasTracing]] = {}
-        for tracing in tracings:
-            if scan := self._scans[tracing.atlas]:
-                by_scan.setdefault(scan, []).append(tracing)
-        kinds = Counter((len(scan.values), scan.grid.planar) for scan in self._scans.values() if scan)
+def _without_empty(
+    library: Library, tracings: list[AtlasTracing], is_picked: bool, registered: bool
+) -> list[AtlasTracing]:
+    """Leave out empty tracings where there is a reason for them, and say so. Any others are refused later."""
+    empty = [tracing for tracing in tracings if not tracing.labels.values]
+    if empty and is_picked:
+        names = listed([f"{own.atlas} by {own.rater_trial}" if own.rater_trial else own.atlas for own in empty])
+        library.warnings.append(f"Atlases that lack all the chosen structures were left out: {names}.")
+    elif registered and 0 < len(empty) < len(tracings):
+        names = listed(list(dict.fromkeys(tracing.atlas for tracing in empty)))
+        library.notes.append(f"Left out for having no labels inside the scan: atlas {names}.")
+    else:
+        return tracings
+    return [tracing for tracing in tracings if tracing.labels.values]
 
-        def build(scan: Scan) -> _Built:
-            built = _Built(scan)
-            with noting(built.problems):
-                require_kind(scan, *max(kinds, key=kinds.__getitem__))
-                self._build(built, by_scan[scan], list(library.structures))
-            return built
 
-        for built in self._each(build, list(by_scan)):
-            library.problems.extend(problem for problem in built.problems if problem not in library.problems)
-            if built.atlas:
-                library.atlases.append(built.atlas)
-                library.scans.append(built.scan)
-                if built.full_size:
-                    library.full_size[built.atlas.name] = built.full_size
-                for rater_trial in filter(None, built.label_maps):
-                    library.tracings[rater_trial][built.scan.name] = built.label_maps[rater_trial]
-        overlapping = [scan.name for scan, own in streamed(by_scan.items()) if any(t.labels.overlaps() for t in own)]
-        if overlapping:
-            library.warnings.append(
-                f"Segments overlap in atlas {listed(overlapping)}; there, the smaller segment counts. "
-                "To keep a larger one whole, choose only the structures that you need."
-            )
+def _add_atlases(
+    library: Library,
+    cases: Mapping[str, _Case],
+    tracings: Sequence[AtlasTracing],
+    coarsen: bool,
+    spill: Spill,
+    each: Mapper,
+) -> None:
+    """Add an atlas to the library for each scan that has tracings, or else its problems."""
+    by_scan: dict[Scan, list[AtlasTracing]] = {}
+    for tracing in tracings:
+        if scan := cases[tracing.atlas].scan:
+            by_scan.setdefault(scan, []).append(tracing)
+    library.tracings.update({name: {} for name in sorted({tracing.rater_trial for tracing in tracings}) if name})
+    kinds = Counter((len(case.scan.values), case.scan.grid.planar) for case in cases.values() if case.scan)
+    indices = {value: index for index, value in enumerate(library.structures, 1)}
 
-    def _build(self, built: _Built, tracings: Sequence[AtlasTracing], values: Sequence[int]) -> None:
-        scan, label_maps = built.scan, built.label_maps
-        indices = {value: index for index, value in enumerate(values, 1)}
-        ignored = self._ignored.get(scan.name)
-        for tracing in tracings:
-            with noting(built.problems):
-                label_map = lookup(atlas_labels(scan, tracing.labels), indices)
-                label_maps[tracing.rater_trial] = label_map if ignored is None else filled_at_edges(label_map, ignored)
-        if len(label_maps) < len(tracings):
-            return
-        in_order = sorted(tracings, key=lambda tracing: tracing.rater_trial)
-        hashes = scan.hash + "".join(tracing.rater_trial + tracing.labels.hash for tracing in in_order)
+    def build(scan: Scan) -> tuple[_Built | None, list[str]]:
+        problems: list[str] = []
+        with collecting_problems(problems):
+            require_kind(scan, *max(kinds, key=kinds.__getitem__))
+            label_maps = {}
+            for tracing in by_scan[scan]:
+                with collecting_problems(problems):
+                    label_maps[tracing.rater_trial] = lookup(atlas_labels(scan, tracing.labels), indices)
+            if not problems:
+                in_order = sorted(by_scan[scan], key=lambda tracing: tracing.rater_trial)
+                hashes = scan.hash + "".join(tracing.rater_trial + tracing.labels.hash for tracing in in_order)
+                return _build(scan, label_maps, cases[scan.name].ignored, hashes, coarsen, spill), []
+        return None, problems
 
-        labels = Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid)
-        if self._coarsen and (grid := grid_for_structures(labels, with_margin(bounding_box(labels.array), scan.grid))):
-            built.full_size = self._spill.keep(labels.array), ignored
-            label_maps.update({key: resample_nearest(Volume(own, scan.grid), grid) for key, own in label_maps.items()})
-            ignored = None if ignored is None else resample_nearest(Volume(ignored, scan.grid), grid)
-            scan = scan.coarsened(grid)
-            built.scan = scan = replace(scan, values=self._spill.keep(scan.values))
-            hashes += repr(grid.shape)
-        label_maps.update({key: self._spill.keep(own) for key, own in label_maps.items()})
-        built.atlas = Atlas(
-            name=scan.name,
-            image=Volume(self._spill.keep(scan.normalised().array), scan.grid),
-            labels=Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid),
-            hash=hashlib.sha256(hashes.encode()).hexdigest(),
-            ignored=None if ignored is None else Volume(ignored, scan.grid),
+    for built, problems in each(build, list(by_scan)):
+        library.problems.extend(problems)
+        if built:
+            library.atlases.append(built.atlas)
+            library.scans.append(built.scan)
+            if built.full_size:
+                library.full_size[built.atlas.name] = built.full_size
+            for rater_trial in filter(None, built.label_maps):
+                library.tracings[rater_trial][built.atlas.name] = built.label_maps[rater_trial]
+    overlapping = [scan.name for scan, own in streamed(by_scan.items()) if any(t.labels.overlaps() for t in own)]
+    if overlapping:
+        library.warnings.append(
+            f"Segments overlap in atlas {listed(overlapping)}; there, the smaller segment counts. "
+            "To keep a larger one whole, choose only the structures that you need."
         )
+
+
+def _build(
+    scan: Scan, label_maps: dict[str, Array], ignored: Array | None, hashes: str, coarsen: bool, spill: Spill
+) -> _Built:
+    """Make an atlas of a scan and each rater's label map, on a coarser grid if that is allowed and enough."""
+    if ignored is not None:
+        label_maps.update({key: filled_at_edges(own, ignored) for key, own in label_maps.items()})
+    labels = Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid)
+    full_size = None
+    if coarsen and (grid := grid_for_structures(labels, with_margin(bounding_box(labels.array), scan.grid))):
+        full_size = spill.keep(labels.array), ignored
+        label_maps.update({key: resample_nearest(Volume(own, scan.grid), grid) for key, own in label_maps.items()})
+        ignored = None if ignored is None else resample_nearest(Volume(ignored, scan.grid), grid)
+        scan = scan.coarsened(grid)
+        scan = replace(scan, values=spill.keep(scan.values))
+        hashes += repr(grid.shape)
+    label_maps.update({key: spill.keep(own) for key, own in label_maps.items()})
+    atlas = Atlas(
+        name=scan.name,
+        image=Volume(spill.keep(scan.normalised().array), scan.grid),
+        labels=Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid),
+        hash=hashlib.sha256(hashes.encode()).hexdigest(),
+        ignored=None if ignored is None else Volume(ignored, scan.grid),
+    )
+    return _Built(atlas, scan, label_maps, full_size)
 
 
 def _changed(labels: Segmentation, change: str) -> Segmentation:

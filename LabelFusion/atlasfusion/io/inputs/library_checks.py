@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ...data.atlas import Library
-from ...data.segmentation import Segmentation
 from ...data.structure import Structure
 from ...data.table import listed
-from ...errors import InputError
 from ...geometry.grid import Array, Volume, transform_points
 from ...runtime.spill import streamed
 from ..paths import folded
@@ -29,17 +26,7 @@ Pair = tuple[int, int]
 """The positions among the structures of a left one and its right one."""
 
 
-@contextlib.contextmanager
-def noting(problems: list[str]) -> Iterator[None]:
-    """List a refusal and carry on, so that the user hears of all problems at once."""
-    try:
-        yield
-    except InputError as error:
-        if str(error) not in problems:
-            problems.append(str(error))
-
-
-def confusable_raters(rater_trials: Sequence[str]) -> list[str]:
+def rater_problems(rater_trials: Sequence[str]) -> list[str]:
     """Each rater and trial becomes a folder of results, also on systems that ignore case."""
     spellings: dict[str, str] = {}
     problems = []
@@ -52,12 +39,12 @@ def confusable_raters(rater_trials: Sequence[str]) -> list[str]:
         for name in (rater, rater_trial):
             if (other := spellings.setdefault(folded(name), name)) != name:
                 problems.append(f"Rater {name}: it differs from {other} only in case. Spell each in one way.")
-    return list(dict.fromkeys(problems))
+    return problems
 
 
-def mixed_masks(segmentations: Sequence[Segmentation]) -> list[str]:
+def mask_value_problems(tracings: Sequence[AtlasTracing]) -> list[str]:
     """Programs write a mask as 1 or as 255. Taken as two structures, they would split the vote."""
-    plain = [labels for labels in segmentations if labels.values and not labels.structures]
+    plain = [own.labels for own in tracings if own.labels.values and not own.labels.structures]
     of_1 = [labels.origin for labels in plain if labels.values == [1]]
     of_255 = [labels.origin for labels in plain if labels.values == [255]]
     if of_1 and of_255 and len(of_1) + len(of_255) == len(plain):
@@ -69,7 +56,12 @@ def library_warnings(library: Library, tracings: Sequence[AtlasTracing]) -> Iter
     """What does not stop a library from being used, but may make its results wrong."""
     doubts = [(scan.name, doubt) for scan in library.scans for doubt in (scan.frame.warning, scan.frame.note)]
     doubts += [(tracing.atlas, warning) for tracing in tracings for warning in tracing.labels.warnings]
-    yield from _by_doubt(doubts)
+    atlases_with: dict[str, list[str]] = {}
+    for name, doubt in dict.fromkeys(doubts):
+        if doubt:
+            atlases_with.setdefault(doubt, []).append(name)
+    for doubt, (first, *others) in atlases_with.items():
+        yield f"Atlas {first} and {len(others)} more: {doubt}" if others else f"Atlas {first}: {doubt}"
     copies = len(library.scans) - len({scan.hash for scan in library.scans})
     if copies and library.paths:
         yield f"{copies} of the atlases repeat another's scan. Each counts as an atlas of its own, also in validation."
@@ -81,17 +73,7 @@ def library_warnings(library: Library, tracings: Sequence[AtlasTracing]) -> Iter
         for rater_trial, own in library.tracings.items()
         for name, array in own.items()
     }
-    yield from swapped_sides(by_rater or labels, library.structures)
-
-
-def _by_doubt(doubts: Sequence[tuple[str, str]]) -> Iterator[str]:
-    """One warning for all the atlases that share it."""
-    names_of: dict[str, list[str]] = {}
-    for name, doubt in dict.fromkeys(doubts):
-        if doubt:
-            names_of.setdefault(doubt, []).append(name)
-    for doubt, (first, *others) in names_of.items():
-        yield f"Atlas {first} and {len(others)} more: {doubt}" if others else f"Atlas {first}: {doubt}"
+    yield from _swapped_sides(by_rater or labels, library.structures)
 
 
 def _rarely_traced(tracings: Sequence[AtlasTracing], structures: Mapping[int, Structure]) -> Iterator[str]:
@@ -109,7 +91,7 @@ def _rarely_traced(tracings: Sequence[AtlasTracing], structures: Mapping[int, St
         )
 
 
-def swapped_sides(labels: Mapping[str, Volume], structures: Mapping[int, Structure]) -> list[str]:
+def _swapped_sides(labels: Mapping[str, Volume], structures: Mapping[int, Structure]) -> list[str]:
     """Warnings, by the structures' names where they say left and right, and else against the other atlases.
 
     `labels` count from 1 through `structures`. A 2D image does not say where the patient's left is.

@@ -1,15 +1,74 @@
-"""The names by which scans, atlases and raters appear in results and reports."""
+"""Which files belong to one scan or atlas, and the names that these get in results and reports."""
 
 from __future__ import annotations
 
+import re
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...errors import bad_input
-from ..formats.dicom.folders import without_uids
+from ..formats.dicom.folders import label_stem, scan_files, without_uids
 from ..formats.dicom.privacy import masked
 from ..formats.mrb import is_bundle
 from ..formats.tables import plain_name
-from ..paths import folded, full_path, identity, image_suffix, safe_name, stem
+from ..paths import composed, folded, full_path, identity, image_suffix, safe_name, stem
+
+FIRST_CHANNEL = "_0000"
+_CHANNEL_ENDING = re.compile(r"_\d{4}$")
+_LABEL_ENDING = re.compile(r"[_.-](seg|segmentation|labels?|mask|dseg)$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class AtlasFiles:
+    """The files of one atlas, or of one tracing of it."""
+
+    name: str
+    images: tuple[Path, ...]
+    """One per channel."""
+    labels: Path
+    """A file, or a folder with one mask per structure. A Slicer bundle is both the image and the labels."""
+    rater_trial: str = ""
+    """As "rater" or "rater/trial", in a library of several raters. It then has one entry per tracing."""
+
+    @property
+    def scan(self) -> Path:
+        """The first channel."""
+        return self.images[0]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A library's atlases, and what is wrong with the way that they are laid out."""
+
+    folder: Path
+    """Where the label names are looked for."""
+    atlases: list[AtlasFiles] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing was found that looks like an atlas, good or bad."""
+        return not self.atlases and not self.problems
+
+
+def channel_files(path: Path) -> tuple[Path, ...]:
+    """Find a scan's channels: for `case_0000.nii.gz`, also `case_0001.nii.gz` and so on."""
+    if not stem(path).endswith(FIRST_CHANNEL):
+        return (path,)
+    case = stem(path).removesuffix(FIRST_CHANNEL)
+    channels = [file for file in scan_files(path.parent) if _CHANNEL_ENDING.search(stem(file))]
+    return tuple(file for file in channels if _CHANNEL_ENDING.sub("", stem(file)) == case)
+
+
+def is_named_as_labels(path: Path) -> bool:
+    """Tell whether a file's name ends in `_seg`, `_mask`, `.seg.nrrd` or the like."""
+    return bool(_LABEL_ENDING.search(label_stem(path))) or image_suffix(path) == ".seg.nrrd"
+
+
+def without_label_ending(name: str) -> str:
+    """Strip an ending such as `_seg` from a file's stem."""
+    return _LABEL_ENDING.sub("", composed(name))
 
 
 def rater_trial_name(where: str, rater: object, trial: object = "") -> str:

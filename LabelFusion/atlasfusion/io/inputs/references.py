@@ -16,8 +16,8 @@ from ..formats.mrb import is_bundle
 from ..formats.tables import TABLE_SUFFIXES
 from ..paths import composed, full_path, image_files, stem
 from .archive import list_archive
-from .layouts import Listing, case_name, in_one_folder, is_results, library_folders, list_library
-from .naming import distinct_names, scan_name
+from .layouts import in_one_folder, is_results, library_folders, list_library, refuse_problems
+from .naming import FIRST_CHANNEL, Listing, distinct_names, scan_name, without_label_ending
 from .scans import ScanSource, find_scans
 from .tracings import kept_as, read_atlas_scan, read_labels_of
 
@@ -53,11 +53,11 @@ def paired(result: ImageSource, reference: ImageSource) -> tuple[list[tuple[Labe
     by_other_name: dict[str, list[Labels]] = {}
     for own in references:
         by_name.setdefault(composed(own.name), []).append(own)
-        for name in {case_name(name) for name in (own.name, *own.other_names)}:
+        for name in set(map(_case_name, (own.name, *own.other_names))):
             by_other_name.setdefault(name, []).append(own)
     pairs = []
     for own in given:
-        found = by_name.get(composed(own.name)) or by_other_name.get(case_name(own.name), [])
+        found = by_name.get(composed(own.name)) or by_other_name.get(_case_name(own.name), [])
         if len(found) != 1:
             cause = f"{reference} has {f'{len(found)} tracings' if found else 'no file'} of this name"
             remedy = "Give one rater's folder, or two files" if found else "Add one, or give two files"
@@ -65,6 +65,10 @@ def paired(result: ImageSource, reference: ImageSource) -> tuple[list[tuple[Labe
         pairs.append((own, found[0]))
     matched = {own for _, own in pairs}
     return pairs, [own.name for own in references if own not in matched] if results else []
+
+
+def _case_name(name: str) -> str:
+    return without_label_ending(name).removesuffix(FIRST_CHANNEL)
 
 
 def _single(source: ImageSource, role: str) -> Labels:
@@ -79,8 +83,7 @@ def _listed(source: ImageSource) -> list[Labels]:
     path = Path(source)
     if path.suffix.lower() in TABLE_SUFFIXES and not path.is_dir():
         listing = list_library(path)
-        if listing.problems:
-            raise InputError("\n".join(listing.problems[:10]))
+        refuse_problems(listing.problems)
         return _in_library(listing, path)
     if not path.is_dir():
         return []
@@ -89,7 +92,7 @@ def _listed(source: ImageSource) -> list[Labels]:
     folder = folder if folder.is_dir() else path
     if not halves and not image_files(folder) and (in_archive := _in_archive(path)):
         return in_archive
-    listing = Listing([], [], path)
+    listing = Listing(path)
     if not halves and image_files(path):
         listing = in_one_folder(path)
     elif halves or not is_results(path):
@@ -108,17 +111,16 @@ def _in_library(listing: Listing, library: Path) -> list[Labels]:
     if not listing.atlases:
         return []
     table = find_name_table(listing.folder, library)
-    scans = list(dict.fromkeys(atlas.images[0] for atlas in listing.atlases))
+    scans = list(dict.fromkeys(atlas.scan for atlas in listing.atlases))
     names = {scan: frozenset({name, scan_name(scan)}) for scan, name in zip(scans, distinct_names(scans), strict=True)}
-    return [Labels(own.name, own.labels, table, own.images[0], names[own.images[0]]) for own in listing.atlases]
+    return [Labels(own.name, own.labels, table, own.scan, names[own.scan]) for own in listing.atlases]
 
 
 def _in_archive(root: Path) -> list[Labels]:
     """The labels of an archive's series, by the names that those series' results get."""
     if not (archive := list_archive(root)).atlases:
         return []
-    if archive.problems:
-        raise InputError("\n".join(archive.problems[:10]))
+    refuse_problems(archive.problems)
     names = {slice_files(Path(str(scan.channels[0])))[0]: stem(scan.name) for scan in find_scans(root)}
     table = find_name_table(root)
     return [Labels(names.get(slice_files(own.scan)[0], own.name), own.labels, table) for own in archive.atlases]

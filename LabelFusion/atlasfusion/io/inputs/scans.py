@@ -22,8 +22,7 @@ from ..formats.nifti.read import header_file
 from ..paths import DETACHED_SUFFIXES, image_files, image_suffix, stamp, visible
 from . import bids
 from .archive import is_one_series, scans_in_archive
-from .layouts import channel_files
-from .naming import distinct_names
+from .naming import FIRST_CHANNEL, channel_files, distinct_names
 
 Scans: TypeAlias = ImageSource | Sequence[ImageSource]
 
@@ -110,7 +109,7 @@ def _no_scans(folder: Path) -> InputError:
 def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:
     if not isinstance(first := group[0], Path):
         return Path(otherwise)
-    return first.with_name("".join(first.name.rsplit("_0000", 1))) if len(group) > 1 else first
+    return first.with_name("".join(first.name.rsplit(FIRST_CHANNEL, 1))) if len(group) > 1 else first
 
 
 def read_scan(source: ScanSource) -> Scan:

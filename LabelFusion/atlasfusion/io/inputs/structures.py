@@ -7,8 +7,8 @@ import functools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
@@ -52,7 +52,7 @@ def words_of(name: str) -> list[str]:
     return [_SIDES.get(word, word) for word in _written_words(name)]
 
 
-def sides_of(name: str) -> list[str]:
+def _sides_of(name: str) -> list[str]:
     """The sides that a name mentions, in its order."""
     return [word for word in words_of(name) if word in (LEFT, RIGHT)]
 
@@ -71,13 +71,13 @@ def _spaced(character: str) -> str:
 
 
 @functools.lru_cache(maxsize=10_000)
-def spelling_keys(name: str) -> frozenset[Key]:
+def _spelling_keys(name: str) -> frozenset[Key]:
     """Two names that share a key are spellings of each other."""
     keys: set[Key] = {("plain", plain_spelling(name))}
     words = words_of(name)
     if not words or name.startswith("#"):  # a colour's code has no words
         return frozenset(keys)
-    sides = sides_of(name)
+    sides = _sides_of(name)
     others = [word for word in words if word not in (LEFT, RIGHT)]
     keys.add(("run together", _run_together(_written_words(name))))
     keys.add(("run together", _run_together(words)))
@@ -96,7 +96,7 @@ def _run_together(words: list[str]) -> str:
 
 def are_spellings(first: str, second: str) -> bool:
     """Whether two names differ only in case, punctuation, word order and the spelling of the side."""
-    return not spelling_keys(first).isdisjoint(spelling_keys(second))
+    return not _spelling_keys(first).isdisjoint(_spelling_keys(second))
 
 
 def spelling_groups(names: Iterable[str]) -> dict[str, str]:
@@ -114,7 +114,7 @@ def spelling_groups(names: Iterable[str]) -> dict[str, str]:
 
     for name in dict.fromkeys(names):
         leaders[name] = name
-        for key in sorted(spelling_keys(name)):
+        for key in sorted(_spelling_keys(name)):
             leaders[leader_of(name)] = leader_of(first_with.setdefault(key, name))
     return {name: leader_of(name) for name in leaders}
 
@@ -128,15 +128,6 @@ def code_of(structure: Structure) -> Code | None:
     return None if kind in _GENERIC_TYPES else (kind, modifier, region, region_modifier)
 
 
-@dataclass(frozen=True)
-class Conflict:
-    """Why a segment could not be matched. It matters only if its structure is used."""
-
-    value: int
-    origin: str
-    error: InputError
-
-
 class Matching:
     """Named segments are matched by terminology, and then by name. Plain label maps keep their values.
 
@@ -145,11 +136,11 @@ class Matching:
     Attributes:
         new_values: For each segmentation, the common value by its own value.
         spellings: By value, the names that the files use, with how many files use each.
-        conflicts: The segments that could not be matched.
+        conflicts: Why segments could not be matched, by value and file. One matters only if its structure is used.
     """
 
     def __init__(self, segmentations: Sequence[Segmentation], names: Mapping[int, Structure], aliases: Aliases) -> None:
-        segmentations = named_by_colour(segmentations, names)
+        segmentations = _named_by_colour(segmentations, names)
         self._table = names
         self._known = dict(names)
         self._plain_values = {value for own in segmentations if not own.structures for value in own.values}
@@ -163,7 +154,8 @@ class Matching:
             self._by_name.update({self._identities[alias]: value for alias in others})
 
         self.spellings: dict[int, Counter[str]] = {}
-        self.conflicts = [Conflict(*conflict) for conflict in palette_conflicts(segmentations)]
+        self.conflicts: dict[tuple[int, str], InputError] = {}
+        self._check_palettes(segmentations)
         self.new_values = [self._match(segmentation) for segmentation in segmentations]
         self._traced = {
             new_values[value]
@@ -245,14 +237,26 @@ class Matching:
         self._remember(value, segment)
         self.spellings.setdefault(value, Counter())[segment.name] += 1
 
+    def _check_palettes(self, segmentations: Sequence[Segmentation]) -> None:
+        """Notice masks that number one colour differently, as they do after a program has shrunk a PNG."""
+        first: dict[str, Segmentation] = {}
+        for mask in segmentations:
+            if mask.structures:
+                continue
+            for value, code in mask.palette.items():
+                other = first.setdefault(code, mask)
+                if other.palette.get(value) != code:
+                    cause = f"its palette gives the colour {code} another number than that of {other.origin}"
+                    self._conflict(value, mask.origin, cause, "Save all the masks with one palette, or all in RGB")
+                    break
+
     def _conflict(self, value: int, origin: str, cause: str, remedy: str) -> None:
-        """Only a file's first for a structure, since further ones follow from it."""
-        if not any((own.value, own.origin) == (value, origin) for own in self.conflicts):
-            self.conflicts.append(Conflict(value, origin, bad_input(origin, cause, remedy)))
+        """Keep a file's first conflict over a structure; further ones follow from it."""
+        self.conflicts.setdefault((value, origin), bad_input(origin, cause, remedy))
 
 
 def _on_other_sides(first: Structure, second: Structure) -> bool:
-    sides = sides_of(first.name), sides_of(second.name)
+    sides = _sides_of(first.name), _sides_of(second.name)
     return all(sides) and sides[0] != sides[1]
 
 
@@ -289,7 +293,7 @@ def match_structures(
     """The segmentations in one numbering, as `Matching` finds it, and their structures. A conflict is refused."""
     matching = Matching(segmentations, names or {}, aliases or {})
     if matching.conflicts:
-        raise matching.conflicts[0].error
+        raise next(iter(matching.conflicts.values()))
     matched = [
         renumbered(segmentation, new_values) if segmentation.structures or segmentation.palette else segmentation
         for segmentation, new_values in zip(segmentations, matching.new_values, strict=True)
@@ -309,7 +313,7 @@ def renumbered(segmentation: Segmentation, new_values: Mapping[int, int]) -> Seg
     return replace(whole, layers=layers, values=[value for value in whole.values if value])
 
 
-def named_by_colour(segmentations: Sequence[Segmentation], names: Mapping[int, Structure]) -> list[Segmentation]:
+def _named_by_colour(segmentations: Sequence[Segmentation], names: Mapping[int, Structure]) -> list[Segmentation]:
     """Give the segments of masks in colour the name that a table gives their colour, so that they match by name.
 
     Masks with a palette keep their numbers, unless they are among masks that have colours alone.
@@ -335,27 +339,6 @@ def named_by_colour(segmentations: Sequence[Segmentation], names: Mapping[int, S
     ]
 
 
-def palette_conflicts(segmentations: Sequence[Segmentation]) -> Iterator[tuple[int, str, InputError]]:
-    """Programs that shrink a PNG number its colours anew, so that the indices no longer mean the same in each file.
-
-    Each conflict comes as the value, the file and its refusal.
-    """
-    first: dict[str, Segmentation] = {}
-    for mask in segmentations:
-        if mask.structures:
-            continue
-        for value, code in mask.palette.items():
-            other = first.setdefault(code, mask)
-            if other.palette.get(value) != code:
-                cause = f"its palette gives the colour {code} another number than that of {other.origin}"
-                yield (
-                    value,
-                    mask.origin,
-                    bad_input(mask.origin, cause, "Save all the masks with one palette, or all in RGB"),
-                )
-                break
-
-
 class Picker:
     """Knows what the user asked for: first to save reading the rest, and then to find its values."""
 
@@ -368,10 +351,12 @@ class Picker:
         self._wanted_names = list(self.picks)
         for value in table.structures:
             names = table.names_of(value)
-            if any(_value(pick) == value or _is_among(pick, names) for pick in self.picks):
+            if any(_as_label_value(pick) == value or _is_among(pick, names) for pick in self.picks):
                 self._wanted_names += names
         # A value that the table does not give is known only once all names have been numbered.
-        self._reads_all = not self.picks or any(_value(pick) not in (None, *table.structures) for pick in self.picks)
+        self._reads_all = not self.picks or any(
+            _as_label_value(pick) not in (None, *table.structures) for pick in self.picks
+        )
 
     def may_want(self, structure: Structure) -> bool:
         """Whether a segment is worth reading. One with a code may turn out to be a picked one under another name."""
@@ -394,7 +379,7 @@ class Picker:
 
     def _find(self, pick: str, names: Mapping[int, list[str]], matching: Matching) -> int:
         exact = [value for value, own in names.items() if plain_spelling(pick) in map(plain_spelling, own)]
-        numbered = [value for value in names if value == _value(pick)]
+        numbered = [value for value in names if value == _as_label_value(pick)]
         found = exact or numbered or [value for value, own in names.items() if _is_among(pick, own)]
         if not found:
             raise self._unknown(pick, names, matching)
@@ -406,7 +391,7 @@ class Picker:
     def _unknown(self, pick: str, names: Mapping[int, list[str]], matching: Matching) -> InputError:
         named = [name for value in self._table.structures for name in self._table.names_of(value)]
         named += [name for spellings in matching.spellings.values() for name in spellings]
-        if _is_among(pick, named) or _value(pick) in self._table.structures:
+        if _is_among(pick, named) or _as_label_value(pick) in self._table.structures:
             return bad_input(f"Structure {pick!r}", "no atlas has traced it", "Trace it, or leave it out")
         offered = list(dict.fromkeys([*(name for own in names.values() for name in own), *self._passed_over]))
         if closest := _closest(pick, offered):
@@ -417,7 +402,7 @@ class Picker:
         return bad_input(f"Structure {pick!r}", "the library has no such structure", remedy)
 
 
-def _value(pick: str) -> int | None:
+def _as_label_value(pick: str) -> int | None:
     return int(pick) if pick.isdecimal() and len(pick) <= 10 else None
 
 

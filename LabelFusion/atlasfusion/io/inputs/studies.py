@@ -180,7 +180,7 @@ def _from_table(path: Path) -> list[_Entry]:
         name = _subject_in(row)
         if (other := spellings.setdefault(_loosely(name), name)) != name:
             raise bad_input(row.where, f"{name!r} and {other!r} may be one subject or two", "Spell each in one way")
-        image = path_in(row, "image", path.parent)
+        image = path_in(row, "image")
         if not is_one_scan(image):
             raise bad_input(row.where, f"{image} is a folder, but not of one DICOM series", "List each visit's scan")
         if identity(image) in seen:

@@ -24,7 +24,7 @@ from ...limits import MOST_LABELS
 from ...runtime.spill import streamed
 from ..formats.dicom.folders import is_dicom_labels
 from ..formats.images import ImageSource
-from ..formats.label_names import read_label_names
+from ..formats.label_names import read_name_table
 from ..formats.mrb import is_bundle, open_bundle
 from ..formats.segmentations import read_segmentation
 from ..formats.tables import plain_text
@@ -95,7 +95,7 @@ def _from_bundle(path: Path) -> Segmentation:
     with open_bundle(path) as bundle:
         labels = read_segmentation(bundle.labels())
         color_table = bundle.color_table()
-        names = read_label_names(color_table) if color_table else {}
+        names = read_name_table(color_table).structures if color_table else {}
     if names and not labels.structures:
         structures = {value: names.get(value) or default_structure(value) for value in labels.values}
         digest = hashlib.sha256((labels.hash + repr(structures)).encode()).hexdigest()

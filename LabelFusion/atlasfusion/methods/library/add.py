@@ -21,9 +21,9 @@ from ...io.formats.label_names import NameTable, find_name_table
 from ...io.formats.mgh import MGH_SUFFIXES
 from ...io.formats.segmentations import write_segmentation
 from ...io.inputs.bids import is_bids
-from ...io.inputs.layouts import FIRST_CHANNEL, AtlasFiles, library_folders, list_library
+from ...io.inputs.layouts import library_folders, list_library
 from ...io.inputs.library import atlas_labels, read_library, require_kind
-from ...io.inputs.naming import scan_name
+from ...io.inputs.naming import FIRST_CHANNEL, AtlasFiles, scan_name
 from ...io.inputs.scans import ScanSource, find_scans, is_one_scan
 from ...io.inputs.structures import match_structures, renumbered
 from ...io.inputs.tracings import kept_as, read_atlas_scan, read_labels_of
@@ -110,21 +110,19 @@ def add(
 
 
 def _folders(folder: Path) -> tuple[Path, Path]:
-    folders = library_folders(folder) if folder.is_dir() else None
+    folders = library_folders(folder)
     if folder.exists() and not folders and (not folder.is_dir() or visible(folder)):
         if is_bids(folder):
-            raise bad_input(
-                folder, "it is a BIDS folder", "Copy the scan and its _dseg file into their subject's folder"
-            )
-        raise bad_input(
-            folder, "it is not a folder with images/ and labels/", "Add the files by hand, or choose a new folder"
-        )
+            remedy = "Copy the scan and its _dseg file into their subject's folder"
+            raise bad_input(folder, "it is a BIDS folder", remedy)
+        remedy = "Add the files by hand, or choose a new folder"
+        raise bad_input(folder, "it is not a folder with images/ and labels/", remedy)
     return folders or (folder / "images", folder / "labels")
 
 
 def _channel_endings(atlas: AtlasFiles) -> list[str]:
     """What follows the atlas's name in its scan's file names, such as "_0000.nii.gz"."""
-    is_numbered = scan_name(atlas.images[0]) != atlas.name
+    is_numbered = scan_name(atlas.scan) != atlas.name
     number_length = len(FIRST_CHANNEL) if is_numbered else 0
     return [path.name[len(stem(path)) - number_length :] for path in atlas.images]
 
@@ -144,12 +142,12 @@ def _own_name(scan: ImageSource, source: ScanSource, endings: list[str]) -> str:
 
 
 def _require_new(name: str, image: Scan, existing: Library, atlases: list[AtlasFiles]) -> None:
-    require_kind(image, existing.channels, existing.scans[0].grid.planar)
+    require_kind(image, existing.channels, existing.planar)
     for atlas, other in zip(atlases, existing.scans, strict=True):
-        if folded(name) in (folded(atlas.name), folded(stem(atlas.labels)), folded(stem(atlas.images[0]))):
+        if folded(name) in (folded(atlas.name), folded(stem(atlas.labels)), folded(stem(atlas.scan))):
             raise bad_input(atlas.labels, f"the library already has an atlas {name!r}", "Give the scan another name")
         if other.values.shape == image.values.shape and np.array_equal(other.values, image.values, equal_nan=True):
-            raise bad_input(atlas.images[0], "this is the same scan", "Remove that atlas first, to replace it")
+            raise bad_input(atlas.scan, "this is the same scan", "Remove that atlas first, to replace it")
 
 
 def _in_numbering(

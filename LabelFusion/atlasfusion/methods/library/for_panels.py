@@ -121,8 +121,8 @@ def _flat(labels: str, without: Collection[str]) -> tuple[ImageSource, bool]:
 
 def _free_name(name: str, library: Path) -> str:
     """Scans from DICOM are often all called the same, such as "2: CT"."""
-    folders = library_folders(library) if library.is_dir() else None
-    taken = {folded(stem(path)) for folder in folders or () for path in visible(folder)}
+    folders = filter(Path.is_dir, library_folders(library) or ())
+    taken = {folded(stem(path)) for folder in folders for path in visible(folder)}
     name = safe_name(name)[:70]
     names = itertools.chain([name], (f"{name} ({number})" for number in itertools.count(2)))
     return next(own for own in names if folded(own) not in taken)
@@ -219,7 +219,7 @@ def copy_study(
         raise bad_input("The labels", cause, "Import the whole study into the DICOM database")
     progress(0.3, "Reading the scan")
     (atlas,) = archive.atlases
-    scan = read_atlas_scan(ScanSource("the scan", (atlas.scan,)))
+    scan = read_atlas_scan(ScanSource("the scan", atlas.images))
     progress(0.6, "Drawing its structures")
     segmentation = read_labels_of(scan, atlas.labels, "The labels")
     layers = [image_on(layer, segmentation.frame.stored) for layer in segmentation.layers]

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import atlasfusion
-from atlasfusion.io.inputs.dates import read_date, read_when
+from atlasfusion.io.inputs.dates import read_whens
 from atlasfusion.io.inputs.scans import find_scans, is_one_scan
 from atlasfusion.io.inputs.studies import read_study
 from Core.io.samples import oblique, refused, write_series
@@ -24,6 +24,10 @@ def touch(folder, *names):
     return [folder / name for name in names]
 
 
+def read_when(text):
+    return read_whens([text], ["here"])[0]
+
+
 def study(source, dates=None):
     return {p.name: [(v.source.name.split(".")[0], v.years) for v in p.visits] for p in read_study(source, dates, 1)}
 
@@ -31,25 +35,25 @@ def study(source, dates=None):
 @given(st.dates(datetime.date(1900, 1, 1), datetime.date(2099, 1, 1)))
 def test_a_date_is_read_right_or_refused_as_having_two_readings(day):
     for form in ("%Y-%m-%d", "%Y%m%d", "%Y/%m/%d", "%Y-%m-%dT09:30:00", "%d %b %Y", "%B %d, %Y", "%d-%b-%Y 1:05 PM"):
-        assert read_date(day.strftime(form), "here") == day
+        assert read_when(day.strftime(form)) == day
     for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d/%m/%y"):
         if "%Y" in form and (day.day > 12 or day.day == day.month):
-            assert read_date(day.strftime(form), "here") == day
+            assert read_when(day.strftime(form)) == day
         else:
             with refused("could be read two ways"):
-                read_date(day.strftime(form), "here")
+                read_when(day.strftime(form))
 
 
 @pytest.mark.parametrize("text", ["2021-02-30", "44309", "2021", "-3", "NaN", "", "89+"])
 def test_what_is_neither_a_date_nor_an_age(text):
     with refused("here: .* is not an? (date|age)"):
-        read_when(text, "here")
+        read_when(text)
 
 
 @given(st.text("0123456789-/.,: TZ+eEMay\u00b2\u0663\uff17", max_size=14))
 def test_no_text_makes_the_date_parser_crash(text):
     try:
-        when = read_when(text, "here")
+        when = read_when(text)
         assert isinstance(when, datetime.date) or 0 <= when <= 150
     except atlasfusion.InputError as error:
         assert str(error).startswith("here: ")

@@ -18,6 +18,7 @@ from atlasfusion.io.inputs.layouts import list_library
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.methods.library.add import add
 from atlasfusion.methods.library.check import check
+from atlasfusion.methods.library.for_panels import add_several
 from Core.io import dicom_samples as dicom
 from Core.io.samples import VALUES, oblique, refused, write_series
 from support import image, write_library, write_segments
@@ -183,6 +184,26 @@ def test_a_bundle_is_an_atlas(tmp_path, scene):
         assert [structure.name for structure in library.structures.values()] == ["Liver", "Spleen"]
         assert np.array_equal(library.scans[0].values[0], VALUES)
         assert np.array_equal(library.atlases[0].labels.array, BOTH)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp437"])
+def test_a_bundle_that_does_not_say_how_its_names_are_encoded(tmp_path, encoding):
+    """Slicer writes UTF-8, and Windows' own zip program its old code page."""
+    accent = "é".encode(encoding)
+    with zipfile.ZipFile(bundle(tmp_path)) as source, zipfile.ZipFile(tmp_path / "b.mrb", "w") as copy:
+        for name in source.namelist():
+            copy.writestr(name.replace("é", "@" * len(accent)), source.read(name))
+    data = (tmp_path / "b.mrb").read_bytes()
+    (tmp_path / "b.mrb").write_bytes(data.replace(b"@" * len(accent) + b" ct", accent + b" ct"))
+    assert np.array_equal(read_library(tmp_path / "b.mrb").scans[0].values[0], VALUES)
+
+
+def test_a_panel_adds_to_a_library_that_has_only_an_empty_folder_of_images(tmp_path):
+    save(tmp_path, {"scan.nrrd": VALUES, "drawn.nrrd": BOTH})
+    (tmp_path / "new/images").mkdir(parents=True)
+    atlas = ["a", str(tmp_path / "scan.nrrd"), str(tmp_path / "drawn.nrrd")]
+    add_several(tmp_path / "new", [atlas], without=(), output=tmp_path, progress=lambda *_: None)
+    assert np.array_equal(read_library(tmp_path / "new").atlases[0].labels.array, BOTH)
 
 
 def test_a_bundle_that_slicer_wrote_is_read_to_its_nodes():
