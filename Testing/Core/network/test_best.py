@@ -89,9 +89,9 @@ def test_the_network_learns_earns_a_vote_and_improves_on_accurate(study):
     assert any("share of the vote" in note for note in best.notes)
 
 
-def test_only_a_model_with_a_network_has_the_new_version_and_best_says_if_it_lacks_one(study):
+def test_every_model_has_the_new_version_and_best_says_if_it_lacks_a_network(study):
     accurate, best = (stored(study[0] / f"{name}.npz") for name in ("accurate", "best"))
-    assert [json.loads(model["record"].item())["format_version"] for model in (accurate, best)] == [1, 2]
+    assert [json.loads(model["record"].item())["format_version"] for model in (accurate, best)] == [2, 2]
     assert any("has no network" in n for n in segment(study[0], model=study[0] / "accurate.npz", preset="best").notes)
 
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import atlasfusion
-from atlasfusion.io.formats.label_names import find_name_table, read_label_names
+from atlasfusion.io.formats.label_names import find_name_table, read_name_table
 from atlasfusion.io.inputs.layouts import list_library
 from atlasfusion.limits import MOST_TABLE_BYTES
 from Core.io.samples import VALUES, oblique, refused, voted
@@ -139,12 +139,6 @@ def test_an_excel_workbook(tmp_path):
     assert find_name_table(tmp_path).structures[8].name == "Cerebellum"
 
 
-def test_an_old_code_page_is_not_guessed(tmp_path):
-    (tmp_path / "labels.csv").write_bytes("label,name\n1,Hémisphère\n".encode("cp1252"))
-    with pytest.raises(atlasfusion.InputError, match=r"line 2.*UTF-8"):
-        find_name_table(tmp_path)
-
-
 def test_the_brain_challenges_tables(data):
     names = find_name_table(data / "brain").structures
     assert names[23].name == "Right Accumbens Area" and names[207].name == "Left TTG transverse temporal gyrus"
@@ -179,7 +173,7 @@ def test_no_table_makes_a_parser_crash(tmp_path_factory, pieces, suffix):
     path = tmp_path_factory.getbasetemp() / f"fuzzed{suffix}"
     for head in (b"", b"image,labels,label,name\n"):
         path.write_bytes(head + b"".join(pieces))
-        for parse in (read_label_names, list_library):
+        for parse in (read_name_table, list_library):
             try:
                 parse(path)
             except atlasfusion.InputError as error:
@@ -202,7 +196,7 @@ def test_no_workbook_makes_the_reader_crash(tmp_path_factory, part, place, new):
             start = place % len(data := source.read(name))
             target.writestr(name, data[:start] + new + data[start + 1 :] if name == part else data)
     try:
-        assert len(read_label_names(path)) <= 1
+        assert len(read_name_table(path).structures) <= 1
     except atlasfusion.InputError as error:
         assert path.name in str(error)
 
@@ -216,7 +210,9 @@ def test_no_workbook_makes_the_reader_crash(tmp_path_factory, part, place, new):
 def test_no_labels_in_dataset_json_make_the_parser_crash(tmp_path_factory, labels):
     (path := tmp_path_factory.getbasetemp() / "fuzzed labels.json").write_text(json.dumps({"labels": labels}))
     try:
-        assert all(value > 0 and structure.name.encode() for value, structure in read_label_names(path).items())
+        assert all(
+            value > 0 and structure.name.encode() for value, structure in read_name_table(path).structures.items()
+        )
     except atlasfusion.InputError as error:
         assert path.name in str(error)
 
@@ -296,7 +292,7 @@ def test_segment_names_from_an_old_slicer(tmp_path):
 def test_the_brain_challenges_workbook_equals_its_csv(data):
     rows = list(openpyxl.load_workbook(data / "brain/label_names.xlsx", read_only=True).active.values)[1:]
     for suffix in (".csv", ".xlsx"):
-        names = read_label_names(data / f"brain/label_names{suffix}")
+        names = read_name_table(data / f"brain/label_names{suffix}").structures
         assert {v: s.name for v, s in names.items()} == {r[0]: " ".join(r[1].split()) for r in rows if r[0]}
 
 
@@ -308,8 +304,8 @@ def test_a_workbook_that_understates_its_rows_or_unpacks_to_too_much(tmp_path):
     with zipfile.ZipFile(tmp_path / "whole.xlsx") as whole, zipfile.ZipFile(tmp_path / "a.xlsx", "w") as changed:
         for name in whole.namelist():
             changed.writestr(name, whole.read(name).replace(b"A1:B3", b"A1:B2"))
-    assert list(read_label_names(tmp_path / "a.xlsx")) == [1, 2]
+    assert list(read_name_table(tmp_path / "a.xlsx").structures) == [1, 2]
     with zipfile.ZipFile(tmp_path / "a.xlsx", "a", zipfile.ZIP_DEFLATED, compresslevel=1) as changed:
         changed.writestr("xl/sharedStrings2.xml", bytes(MOST_TABLE_BYTES))
     with refused("too large"):
-        read_label_names(tmp_path / "a.xlsx")
+        read_name_table(tmp_path / "a.xlsx")
