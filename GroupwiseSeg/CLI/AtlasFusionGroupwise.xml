@@ -85,15 +85,6 @@
         <step>1</step>
       </constraints>
     </integer>
-    <string-enumeration>
-      <name>resolution</name>
-      <longflag>resolution</longflag>
-      <label>Working resolution</label>
-      <description>auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. Either way the labels lie on the scan's own grid.</description>
-      <default>auto</default>
-      <element>auto</element>
-      <element>full</element>
-    </string-enumeration>
     <integer>
       <name>patch_radius</name>
       <longflag>patch_radius</longflag>
@@ -154,6 +145,15 @@
         <step>1</step>
       </constraints>
     </double>
+    <string-enumeration>
+      <name>resolution</name>
+      <longflag>resolution</longflag>
+      <label>Working resolution</label>
+      <description>auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. Either way the labels lie on the scan's own grid.</description>
+      <default>auto</default>
+      <element>auto</element>
+      <element>full</element>
+    </string-enumeration>
     <string-enumeration>
       <name>cleaning</name>
       <longflag>cleaning</longflag>

@@ -90,15 +90,6 @@
         <step>1</step>
       </constraints>
     </integer>
-    <string-enumeration>
-      <name>resolution</name>
-      <longflag>resolution</longflag>
-      <label>Working resolution</label>
-      <description>auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. Either way the labels lie on the scan's own grid.</description>
-      <default>auto</default>
-      <element>auto</element>
-      <element>full</element>
-    </string-enumeration>
     <integer>
       <name>patch_radius</name>
       <longflag>patch_radius</longflag>
@@ -160,13 +151,13 @@
       </constraints>
     </double>
     <string-enumeration>
-      <name>cleaning</name>
-      <longflag>cleaning</longflag>
-      <label>Cleaning</label>
-      <description>learned removes the specks and fills the holes that no atlas has.</description>
-      <default>learned</default>
-      <element>learned</element>
-      <element>no</element>
+      <name>resolution</name>
+      <longflag>resolution</longflag>
+      <label>Working resolution</label>
+      <description>auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. Either way the labels lie on the scan's own grid.</description>
+      <default>auto</default>
+      <element>auto</element>
+      <element>full</element>
     </string-enumeration>
     <string-enumeration>
       <name>device</name>

@@ -99,15 +99,6 @@
         <step>1</step>
       </constraints>
     </integer>
-    <string-enumeration>
-      <name>resolution</name>
-      <longflag>resolution</longflag>
-      <label>Working resolution</label>
-      <description>auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. Either way the labels lie on the scan's own grid.</description>
-      <default>auto</default>
-      <element>auto</element>
-      <element>full</element>
-    </string-enumeration>
     <integer>
       <name>patch_radius</name>
       <longflag>patch_radius</longflag>
@@ -176,15 +167,6 @@
       <default>learned</default>
       <element>learned</element>
       <element>no</element>
-    </string-enumeration>
-    <string-enumeration>
-      <name>device</name>
-      <longflag>device</longflag>
-      <label>Train the network on</label>
-      <description>gpu trains the preset Best's network on a CUDA graphics card, if torch finds one. Its weights then differ from run to run.</description>
-      <default>cpu</default>
-      <element>cpu</element>
-      <element>gpu</element>
     </string-enumeration>
     <integer>
       <name>rounds</name>

@@ -2,18 +2,9 @@
 
 import argparse
 
-from atlasfusion.commands.parser import build_parser
-from atlasfusion.options import methods
+from atlasfusion.commands.parser import COMMANDS, build_parser
 from atlasfusion.options.pipeline import SegmentOptions
 
-OWN = {
-    "combine": methods.CombineOptions,
-    "groupwise": methods.GroupwiseOptions,
-    "latent": methods.LatentOptions,
-    "longitudinal": methods.LongitudinalOptions,
-    "raters segment": methods.RatersOptions,
-}
-"""The commands that have options which `segment` lacks, or which mean something else there."""
 SHARED = SegmentOptions.declared()
 SHARED_NAMES = {option.name for option in SHARED}
 
@@ -52,8 +43,8 @@ def option_table(options):
 
 
 def command_section(parser):
-    name = parser.prog.removeprefix("atlasfusion ")
-    own = [option for option in OWN[name].declared() if option not in SHARED] if name in OWN else []
+    name, options = parser.prog.removeprefix("atlasfusion "), COMMANDS[parser.get_default("function")].options
+    own = [option for option in options.declared() if option not in SHARED] if options else []
     actions = [a for a in parser._actions if a.dest not in ("help", "quiet", *(option.name for option in own))]
     lines = [f"## `{parser.prog}`", "", parser.description, ""]
     if arguments := [[f"`{spelled(a)}`", a.help % vars(a)] for a in actions if a.dest not in SHARED_NAMES]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import atlasfusion
+from atlasfusion.commands.cli_modules import MODULES
 from atlasfusion.commands.main import main
 from atlasfusion.commands.parser import build_parser
 
@@ -98,6 +99,24 @@ def task_keywords():
 
 def surface():
     return {*names(atlasfusion), *flags(build_parser(), "atlasfusion"), *ants_flags(), *modules(), *task_keywords()}
+
+
+def removals():
+    """Pairs of a name and its command, from the table of what the changelog's first release has removed."""
+    release = (ROOT / "CHANGELOG.md").read_text("utf-8").split("\n## ")[1]
+    for name, commands in re.findall(r"(?m)^\| `(.+?)` \| (.*?) \|", release.partition("### Removed")[2]):
+        yield from ((name, command) for command in re.findall("`(.+?)`", commands) or [None])
+
+
+def covers(removal, line):
+    """Whether a line of a surface is part of what was removed. A flag goes from its batch module too."""
+    name, command = removal
+    if not name.startswith("--"):
+        return re.match(rf"{re.escape(name)}($|\W)", line)
+    if found := re.fullmatch(r"(\w+): (\w+) (?:has the element (.*)|.*)", line):
+        module, flag, choice = found.groups("")
+        line = f"atlasfusion {MODULES[module].function.replace('.', ' ')} --{flag.replace('_', '-')} {choice}"
+    return re.match(rf"atlasfusion {command or '[a-z ]+'} {name}( |$)", line)
 
 
 if __name__ == "__main__":

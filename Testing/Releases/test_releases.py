@@ -4,7 +4,6 @@ What was stored must open with exactly its values. New work with it is judged ag
 """
 
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from atlasfusion.io.preparations import load_preparation
 from Core.io.outputs.studies import rows_of, states
 from Releases.conftest import EXAMPLES, RELEASES
 from Releases.contents import DATES, holds, of_results
-from Releases.surface import surface
+from Releases.surface import covers, removals, surface
 from support import array, dice
 
 SLICE, SLICES, SLICE_TRUTH = "2d/targets/images/p5.nii.gz", "2d/targets/images", "2d/targets/labels/p5.nii.gz"
@@ -40,8 +39,6 @@ COMMANDS = {
     ),
 }
 """By output folder: a command that writes it, one of its label maps, and the truth for that."""
-REMOVED = re.compile(r"--registration |: registration |prepared (has the element )?refined")
-"""What the changelog says is gone."""
 
 
 def arrays_in(path):
@@ -50,9 +47,11 @@ def arrays_in(path):
     return json.loads(arrays.pop("record").item()), arrays
 
 
-def test_nothing_public_is_gone():
-    gone = set((RELEASES[-1] / "surface.txt").read_text().splitlines()) - surface()
-    assert {line for line in gone if not REMOVED.search(line)} == set()
+def test_what_is_gone_of_the_last_release_is_what_the_changelog_says():
+    old = set((RELEASES[-1] / "surface.txt").read_text().splitlines())
+    named = {removal: {line for line in old if covers(removal, line)} for removal in removals()}
+    assert old - surface() == set().union(*named.values())
+    assert all(named.values()), "the changelog names something that the release did not have"
 
 
 def test_the_first_releases_output_opens_and_can_be_carried_on(tmp_path):

@@ -62,3 +62,18 @@ def test_settings_that_name_removed_options_open(scene):
     settings.set("options", {"registration": "greedy", "prepared": "refined", "beta": 3})
     assert settings.options("options", SegmentOptions) == SegmentOptions(prepared="template", beta=3)
     assert choices.missing() == ""
+
+
+@pytest.mark.parametrize(("module", "step"), [("MultiRater", "train"), ("MultiRater", "segment"), ("GroupwiseSeg", "")])
+def test_a_panel_passes_on_only_the_saved_options_that_its_command_still_takes(scene, monkeypatch, module, step):
+    from atlasfusion.commands.parser import COMMANDS
+
+    started = []
+    monkeypatch.setattr("LabelFusionLib.scene.task.Task.start", lambda _, *given: started.append(given))
+    choices, settings = panel_of(scene, module)
+    settings.set("options", {"cleaning": "no", "device": "gpu", "resolution": "full", "kernels": "numpy", "threads": 1})
+    settings.set("step", step)
+    choices.apply() if step else choices.suggest()
+    ((function, arguments, *_),) = started
+    passed = {name: arguments[name] for name in settings.get("options") if name in arguments}
+    assert COMMANDS[function].options.resolve(**passed).threads == 1

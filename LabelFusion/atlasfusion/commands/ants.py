@@ -37,7 +37,8 @@ def run_ants(words: Sequence[str]) -> int:
     if not words or {"-h", "--help"} & set(words):
         print("usage: atlasfusion ants <antsJointFusion's flags>\n")
         for key, (name, text) in _FLAGS.items():
-            print(f"  {f'-{key}, ' * (key != name) + '--' + name:<30}{text}")
+            spellings = f"--{name}" if key == name else f"-{key}, --{name}"
+            print(f"  {spellings:<30}{text}")
         return DONE
     from ..io.outputs.ants import AntsOutputs
 
@@ -56,7 +57,7 @@ def run_ants(words: Sequence[str]) -> int:
 
 
 def _parse(words: Sequence[str]) -> Given:
-    """Each flag's values, in order. As in ANTs, brackets may hold spaces, and a flag may have several values."""
+    """Collect each flag's values. As in ANTs, brackets may hold spaces, and a flag may have several values."""
     spellings = {text: key for key, (name, _) in _FLAGS.items() for text in (f"-{key}", f"--{name}")}
     groups: list[list[str]] = []
     for word in words:
@@ -107,7 +108,7 @@ def _keywords(given: Given) -> dict[str, Any]:
 
 
 def _value(given: Given, key: str, convert: Callable[[str], Any]) -> Any:
-    """As in ANTs, the last one counts."""
+    """Convert a flag's last value, which is the one that counts in ANTs. Return None if it has none."""
     return _converted(key, given[key][-1], convert) if given[key] else None
 
 
@@ -123,6 +124,7 @@ def _refusal(key: str, cause: str) -> Exception:
 
 
 def _members(text: str) -> list[str]:
+    """Split "[a,b]" into its members."""
     return [member.strip() for member in text[1:-1].split(",")] if text[:1] + text[-1:] == "[]" else [text]
 
 
@@ -131,6 +133,7 @@ def _radius(text: str) -> list[int]:
 
 
 def _truth(text: str) -> bool:
+    """Read 0 or 1. Anything else raises a ValueError."""
     return bool(("0", "1").index(text))
 
 

@@ -16,14 +16,22 @@ from ..runtime.compiling import COMPILING, showing_compilation
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 _MOST_NOTES = 10
+_SECONDS_BETWEEN_LINES = 5
+
+Display = Callable[[float, str], None]
 
 
 def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def warn(*warnings: str) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}")
+
+
 def run_command(command: Callable[[], int], complain: Callable[[str], None] = say) -> int:
-    """Expected failures become a message; a termination request cleans up as Ctrl-C does."""
+    """Run a command, and turn an expected failure into a message and an exit code. SIGTERM cleans up as Ctrl-C does."""
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         return command()
@@ -40,7 +48,7 @@ def run_command(command: Callable[[], int], complain: Callable[[str], None] = sa
 
 
 def conclude(result: Any) -> int:
-    """Pass on a result's notes, warnings and failures."""
+    """Print a result's notes, warnings and failures, and return the exit code."""
     from ..results import unaccepted_failures
 
     failures = getattr(result, "failures", {})
@@ -48,24 +56,18 @@ def conclude(result: Any) -> int:
         say(f"Note: {note}")
     if len(result.notes) > _MOST_NOTES:
         say(f"Note: the report has {len(result.notes) - _MOST_NOTES} more notes.")
-    for warning in result.warnings:
-        say(f"Warning: {warning}")
+    warn(*result.warnings)
     for name, reason in failures.items():
         say(f"Skipped {name}. {reason}")
-    failed, are_all = unaccepted_failures(result)
+    failed, all_failed = unaccepted_failures(result)
     if failed:
         say(f"Failed, and so without volumes or exports until accepted in a review: {listed(failed, _MOST_NOTES)}.")
-    return FAILED if failures or are_all else DONE
-
-
-_SECONDS_BETWEEN_LINES = 5
-
-Display = Callable[[float, str], None]
+    return FAILED if failures or all_failed else DONE
 
 
 @contextlib.contextmanager
 def terminal_progress(quiet: bool) -> Iterator[Display | None]:
-    """A bar on a terminal, and now and then a line in a log."""
+    """Yield a progress callback, which draws a bar on a terminal, or else writes a line every few seconds."""
     if quiet:
         yield None
         return
@@ -81,18 +83,18 @@ def terminal_progress(quiet: bool) -> Iterator[Display | None]:
 
 
 def _lines() -> Display:
-    last, told_of_compiling = -float("inf"), False
-    was_compiling = False
+    last_time, last_text, told_of_compiling = -float("inf"), "", False
 
     def line(fraction: float, text: str) -> None:
-        nonlocal last, told_of_compiling, was_compiling
-        between_kernels, was_compiling = was_compiling and text != COMPILING, text == COMPILING
-        if between_kernels:  # the next may be compiled at once, and a line stands for seconds
-            return
-        is_news = text == COMPILING and not told_of_compiling
-        if is_news or time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
-            last, told_of_compiling = time.monotonic(), told_of_compiling or is_news
+        nonlocal last_time, last_text, told_of_compiling
+        # A step between two compilations may last only a moment, and its line would stand for seconds.
+        just_compiled = last_text == COMPILING and text != COMPILING
+        first_compilation = text == COMPILING and not told_of_compiling
+        last_text = text
+        if first_compilation or (time.monotonic() - last_time >= _SECONDS_BETWEEN_LINES and not just_compiled):
             say(f"{fraction:4.0%} {text}")
+            last_time = time.monotonic()
+            told_of_compiling |= first_compilation
 
     return line
 

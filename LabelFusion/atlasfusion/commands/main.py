@@ -1,4 +1,4 @@
-"""The `atlasfusion` command."""
+"""The `atlasfusion` command: call the function that the arguments name, and print its result."""
 
 from __future__ import annotations
 
@@ -19,77 +19,81 @@ from ..data.table import Table
 from ..errors import bad_input
 from ..runtime.system import tune_own_process
 from .ants import run_ants
-from .console import BAD_INPUT, DONE, FAILED, conclude, run_command, say, terminal_progress
+from .console import BAD_INPUT, DONE, FAILED, conclude, run_command, say, terminal_progress, warn
 from .parser import build_parser
 
 _MOST_ROWS = 40
 
 
 def program() -> int:
-    """`main`, in a process that does nothing else."""
+    """Run `main` in a process that does nothing else."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the cores that ours need
     tune_own_process()
     code = main()
-    gc.freeze()  # which spares the exit a search through every object
+    gc.freeze()  # so that the exit does not search through every object
     return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the results
         sys.stdout.reconfigure(errors="replace")
     words = list(sys.argv[1:] if argv is None else argv)
     if words[:1] == ["ants"]:  # it has ANTs' grammar, not ours
         command = functools.partial(run_ants, words[1:])
     else:
-        command = functools.partial(_run, vars(build_parser().parse_args(words)))
+        command = functools.partial(_run, **vars(build_parser().parse_args(words)))
     return run_command(command, lambda message: say(f"atlasfusion: {message}"))
 
 
 def public_function(name: str) -> Any:
+    """Look up a name such as "segment" or "library.check"."""
     return functools.reduce(getattr, name.split("."), atlasfusion)
 
 
-def _run(arguments: dict[str, Any]) -> int:
-    name, as_json = arguments.pop("function"), arguments.pop("json", False)
-    if name == "library.check":
-        return _show_check(atlasfusion.library.check(**arguments))
-    if name == "review":
-        return _show_review(atlasfusion.review(**arguments))
-    if name == "library.list":
-        return show_libraries()
-    if name == "library.get":
-        return get_library(**arguments)
-    if name == "library.add":
-        print(f"Added the atlas {atlasfusion.library.add(**arguments)}.")
-        return DONE
+def _run(function: str, **arguments: Any) -> int:
+    if function == "library.list":
+        return _list_libraries()
+    if function == "library.get":
+        return _get_library(**arguments)
+    as_json = arguments.pop("json", False)
+    result = _call(function, arguments)
+    match function:
+        case "library.check":
+            return _show_check(result)
+        case "review":
+            _show_review(result)
+        case "evaluate":
+            _show_evaluation(result, as_json)
+        case "library.add":
+            print(f"Added the atlas {result}.")
+        case "library.prepare":
+            print(f"The preparation is in {result}")
+        case "train" | "raters.train":
+            print(f"The model is in {result.path}")
+            return conclude(result)
+        case "demo":
+            _show_evaluation(result.evaluation, as_json)
+            return _show_tables_and_conclude(result.result, result.folder / "output")
+        case _:
+            _show_summary(result, saved=bool(arguments["output"]))
+            return _show_tables_and_conclude(result, arguments["output"])
+    return DONE
+
+
+def _call(function: str, arguments: dict[str, Any]) -> Any:
+    """Call a public function with the parsed flags."""
     if len(arguments.get("scans", ())) == 1:
         arguments["scans"] = arguments["scans"][0]
-    if pairs := arguments.get("exclusions"):
+    if "exclusions" in arguments:
+        pairs = arguments["exclusions"]
         arguments["exclusions"] = dict(pairs)
         if len(arguments["exclusions"]) < len(pairs):
             raise bad_input("--exclude", "a label is given twice", "Merge its maps into one")
+    if "quiet" not in arguments:  # a short command
+        return public_function(function)(**arguments)
     with terminal_progress(arguments.pop("quiet")) as progress:
-        result = public_function(name)(**arguments, progress=progress)
-    if name == "evaluate":
-        return _show_evaluation(result, as_json)
-    if name == "library.prepare":
-        print(f"The preparation is in {result}")
-        return DONE
-    if name in ("train", "raters.train"):
-        print(f"The model is in {result.path}")
-        return conclude(result)
-    if name == "demo":
-        _show_evaluation(result.evaluation, as_json)
-        result, arguments["output"] = result.result, result.folder / "output"
-    else:
-        _show_summary(result, bool(arguments.get("output")))
-    for table in result.tables.values():
-        _show_table(table, bool(arguments.get("output")))
-    code = conclude(result)
-    if output := arguments.get("output"):
-        report = Path(output, "report.html")
-        print(f"Results are in {output}" + (f"; open {report} to check them." if report.is_file() else ""))
-    return code
+        return public_function(function)(**arguments, progress=progress)
 
 
 def _show_summary(result: atlasfusion.Result | atlasfusion.Results, saved: bool) -> None:
@@ -101,63 +105,55 @@ def _show_summary(result: atlasfusion.Result | atlasfusion.Results, saved: bool)
         print(f"Tied voxels, settled by shape: {result.ties}")
 
 
-def _show_review(results: atlasfusion.Results) -> int:
+def _show_tables_and_conclude(result: atlasfusion.Result | atlasfusion.Results, output: str | Path | None) -> int:
+    """Print the tables, which are cut short if the output holds them in full."""
+    for table in result.tables.values():
+        rows = table.rows[:_MOST_ROWS] if output else table.rows
+        print(f"\n{table.title}\n{Table('', table.columns, rows)}")
+        if len(rows) < len(table.rows):
+            print(f"... and {len(table.rows) - len(rows)} more rows in the output folder.")
+    code = conclude(result)
+    if output:
+        report = Path(output, "report.html")
+        print(f"Results are in {output}" + (f"; open {report} to check them." if report.is_file() else ""))
+    return code
+
+
+def _show_review(results: atlasfusion.Results) -> None:
     from ..results import printed_review
 
     print(printed_review(results))
-    for warning in results._run.warnings:
-        say(f"Warning: {warning}")
+    warn(*results._run.warnings)
     for name, reason in results.failures.items():
         say(f"No result for {name}. {reason}")
-    return DONE
 
 
-def _show_table(table: Table, saved: bool) -> None:
-    rows = table.rows[:_MOST_ROWS] if saved else table.rows
-    print(f"\n{table.title}\n{Table('', table.columns, rows)}")
-    if len(rows) < len(table.rows):
-        print(f"... and {len(table.rows) - len(rows)} more rows in the output folder.")
-
-
-def _show_evaluation(evaluation: atlasfusion.Evaluation, as_json: bool) -> int:
-    table = evaluation.table
+def _show_evaluation(evaluation: atlasfusion.Evaluation, as_json: bool) -> None:
+    table, mean, unmatched, warnings = evaluation.table, evaluation.mean, evaluation.unmatched, evaluation.warnings
     if as_json:
         rows = [dict(zip(table.columns, row, strict=True)) for row in table.rows]
-        print(
-            json.dumps(
-                {
-                    "format_version": 1,
-                    "rows": rows,
-                    "mean": evaluation.mean,
-                    "unmatched": evaluation.unmatched,
-                    "warnings": evaluation.warnings,
-                },
-                indent=1,
-            )
-        )
+        record = {"format_version": 1, "rows": rows, "mean": mean, "unmatched": unmatched, "warnings": warnings}
+        print(json.dumps(record, indent=1))
     else:
         columns = [*table.columns[:3], "Dice", "Jaccard", "HD95 mm", "MSD mm", "diff mm3", "diff %"]
-        print(Table("", columns, [*table.rows, ["mean", None, None, *evaluation.mean.values()]]))
-    for warning in evaluation.warnings:
-        say(f"Warning: {warning}")
-    if evaluation.unmatched:
-        say(f"Warning: these references have no result, and are not in the mean: {', '.join(evaluation.unmatched)}")
-    return DONE
+        print(Table("", columns, [*table.rows, ["mean", None, None, *mean.values()]]))
+    warn(*warnings)
+    if unmatched:
+        warn(f"these references have no result, and are not in the mean: {', '.join(unmatched)}")
 
 
 def _show_check(check: Any) -> int:
     print(check.atlases)
     if check.structures.rows:
         print(f"\n{check.structures}\n")
-    for warning in check.warnings:
-        say(f"Warning: {warning}")
+    warn(*check.warnings)
     for problem in check.problems:
         say(f"Problem: {problem}")
     print(f"{len(check.atlases.rows)} usable atlases, {len(check.problems)} problems.")
     return BAD_INPUT if check.problems else DONE
 
 
-def show_libraries() -> int:
+def _list_libraries() -> int:
     from ..io.public.catalogue import read_catalogue
 
     for library in read_catalogue().values():
@@ -166,7 +162,7 @@ def show_libraries() -> int:
     return DONE
 
 
-def get_library(name: str, folder: str, accept_terms: bool, quiet: bool) -> int:
+def _get_library(name: str, folder: str, accept_terms: bool, quiet: bool) -> int:
     from ..methods.library.public import find_public, get, require_vacant
 
     library = find_public(name)
@@ -175,7 +171,7 @@ def get_library(name: str, folder: str, accept_terms: bool, quiet: bool) -> int:
         return DONE
     require_vacant(Path(folder))
     print(library.offer, flush=True)
-    if not accept_terms and not _agrees(name):
+    if not accept_terms and not _ask_for_consent(name):
         say("Nothing was downloaded.")
         return FAILED
     with terminal_progress(quiet) as progress:
@@ -184,7 +180,7 @@ def get_library(name: str, folder: str, accept_terms: bool, quiet: bool) -> int:
     return DONE
 
 
-def _agrees(name: str) -> bool:
+def _ask_for_consent(name: str) -> bool:
     try:
         return input("Accept these terms and download? [y/N] ").strip().lower() in ("y", "yes")
     except EOFError:

@@ -55,7 +55,7 @@ def agreement(
     Returns:
         Results without labels, with the tables "overlap", "bias", "icc" and "tracings".
     """
-    settings = Options.resolve(threads=threads, kernels="numpy")
+    settings = Options.resolve(threads=threads)
     require_folder(output)
     with open_session("raters agreement", settings, atlases, leave_out, structures, progress, raters=True) as session:
         library = session.library

@@ -162,12 +162,11 @@ def train(
     Returns:
         An object with the model's `path`, and with `warnings` and `notes`.
     """
-    settings = replace(segment_options(FusionOptions.resolve(**options)), resolution="full")  # as in `raters.segment`
+    settings = segment_options(FusionOptions.resolve(**options))
     with open_session(
         "raters train", settings, atlases, leave_out, structures, progress, scheduler, raters=True
     ) as session:
         session.library = with_consensus(session.library, settings.kernels, session.job)
-        session.note_unused(settings, "device")
         if settings.correction == "network":
             session.run.note("The preset best adds no network to a raters' model.")
         return train_into(Path(output), _learn_raters, session, settings)
@@ -244,7 +243,7 @@ def segment(
         Results named "<rater>/<scan>" and "consensus/<scan>", and "<rater>/<trial>/<scan>" where there are trials.
         The consensus has the `disagreement` map.
     """
-    settings = replace(RatersOptions.resolve(**options), resolution="full")  # raters differ by single voxels
+    settings = RatersOptions.resolve(**options)
     require_folder(output)
     with open_session(
         "raters segment", settings, atlases, leave_out, structures, progress, scheduler, raters=True

@@ -58,7 +58,6 @@ def suggest(
         sources = session.find_scans(scans)
         if len(sources) < 2:
             raise bad_input(sources[0].origin, "it is the only scan", "Give a cohort to choose from")
-        session.note_unused(settings, "kernels")
         session.write_to(output, len(sources))
         sources = session.readable(sources, lambda source: read_target(source, session.library, registered=False))
 

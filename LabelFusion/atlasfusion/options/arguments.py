@@ -51,13 +51,14 @@ def checked(function: Function) -> Function:
 
 
 def published(function: Function, module: str, name: str) -> Function:
-    """As `checked`, under the public name by which pickle finds it."""
+    """Wrap a function as `checked` does, and give it the public name by which pickle finds it."""
     public = checked(function)
     public.__module__, public.__name__, public.__qualname__ = module, name, name
     return public
 
 
 def _fitted(value: Any, hint: Any) -> Any:
+    """Convert a value to the type that an annotation asks for, or raise `_WrongTypeError`."""
     kind, parts = typing.get_origin(hint) or hint, typing.get_args(hint)
     wrong = _WrongTypeError("None" if value is None else f"a value of type {type(value).__name__}")
     if kind in (typing.Union, types.UnionType):
@@ -65,7 +66,7 @@ def _fitted(value: Any, hint: Any) -> Any:
             try:
                 return _fitted(value, part)
             except _WrongTypeError as error:
-                wrong = max(wrong, error, key=lambda own: len(str(own)))
+                wrong = max(wrong, error, key=lambda own: len(str(own)))  # the longest is the most specific
     elif kind is Mapping:
         if isinstance(value, Mapping):
             return dict(zip(_items(value, parts[0], wrong), _items(value.values(), parts[1], wrong), strict=True))
@@ -105,11 +106,12 @@ def _is_a(value: Any, kind: Any) -> bool:
 
 
 def is_truth_value(value: Any) -> bool:
-    """Whether it is True or False, also as numpy has them, or 1 or 0."""
+    """Tell whether a value is True or False, also as numpy has them, or 1 or 0."""
     return not hasattr(value, "__len__") and value in (True, False)
 
 
 def _described(hint: Any) -> str:
+    """Put an annotation into words."""
     kind, parts = typing.get_origin(hint) or hint, typing.get_args(hint)
     if kind in (typing.Union, types.UnionType):
         has_path = os.PathLike[str] in parts

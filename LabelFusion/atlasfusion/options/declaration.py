@@ -1,4 +1,8 @@
-"""How an option is declared and checked, and those that every long command takes."""
+"""How an option is declared and checked.
+
+Each step of the work has a class of options. A command's class inherits from those of the steps that it runs, so it
+accepts no option that it would ignore.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +27,7 @@ class Option:
     limits: tuple[float, float] = (0, 0)
     group: str = "labelling"
     """Where a panel shows it under Advanced: "aligning", "labelling", "outputs" or "computer"."""
+    set_by_preset: bool = False
 
     @property
     def type(self) -> type:
@@ -38,6 +43,7 @@ class Option:
         return f"{kind} from {self.limits[0]:g} to {self.limits[1]:g}"
 
     def checked(self, value: Any) -> Any:
+        """Return the value as the option's type, or refuse it."""
         if self.choices:
             fits = isinstance(value, str) and value in self.choices
         elif self.type is bool:
@@ -52,6 +58,7 @@ class Option:
 
 
 def option(default: Any, label: str, help: str, **details: Any) -> Any:
+    """Declare a field of an `Options` class. The `details` are further fields of `Option`."""
     return dataclasses.field(default=default, metadata={"label": label, "help": help, **details})
 
 
@@ -64,6 +71,36 @@ class Options:
     threads: int = option(
         0, "Threads", "Cores to use; 0 means all. It never changes the result.", limits=(0, 1024), group="computer"
     )
+
+    @classmethod
+    def declared(cls) -> list[Option]:
+        """List the options, with the technical ones last."""
+        preset = {name for values in cls.PRESETS.values() for name in values}
+        options = [
+            Option(f.name, f.default, **f.metadata, set_by_preset=f.name in preset) for f in dataclasses.fields(cls)
+        ]
+        return sorted(options, key=lambda o: o.name in ("kernels", "threads"))
+
+    @classmethod
+    def resolve(cls, **given: Any) -> Self:
+        """Check the given values, and take the others from the preset. None counts as not given."""
+        declared = {o.name: o for o in cls.declared()}
+        for name in given.keys() - declared.keys():
+            close = difflib.get_close_matches(name, declared, 1) or list(declared)
+            raise InputError(f"There is no option {name!r}. Use {', '.join(close)}.")
+        values = {name: declared[name].checked(value) for name, value in given.items() if value is not None}
+        preset = cls.PRESETS.get(values.get("preset", "standard"), {})
+        return cls(**{name: value for name, value in preset.items() if name in declared} | values)
+
+    def deciding(self) -> dict[str, Any]:
+        """Return the options that can change a result."""
+        return {name: value for name, value in dataclasses.asdict(self).items() if name != "threads"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelOptions(Options):
+    """For the commands that deform or fuse."""
+
     kernels: str = option(
         "auto",
         "Kernels",
@@ -72,24 +109,3 @@ class Options:
         choices=("auto", "numba", "numpy"),
         group="computer",
     )
-
-    @classmethod
-    def declared(cls) -> list[Option]:
-        """The options, with the technical ones last."""
-        options = [Option(f.name, f.default, **f.metadata) for f in dataclasses.fields(cls)]
-        return sorted(options, key=lambda o: o.name in ("kernels", "threads"))
-
-    @classmethod
-    def resolve(cls, **given: Any) -> Self:
-        """The preset's values, overridden by those given. None counts as not given."""
-        declared = {o.name: o for o in cls.declared()}
-        for name in given.keys() - declared.keys():
-            close = difflib.get_close_matches(name, declared, 1) or list(declared)
-            raise InputError(f"There is no option {name!r}. Use {', '.join(close)}.")
-        values = {name: declared[name].checked(value) for name, value in given.items() if value is not None}
-        preset = cls.PRESETS.get(values.get("preset", "standard"), {})
-        return cls(**{**{name: value for name, value in preset.items() if name in declared}, **values})
-
-    def deciding(self) -> dict[str, Any]:
-        """The options that can change a result."""
-        return {name: value for name, value in dataclasses.asdict(self).items() if name != "threads"}

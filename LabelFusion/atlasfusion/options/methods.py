@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from .declaration import Options, option
-from .pipeline import FusionOptions, RegistrationOptions
+from .declaration import KernelOptions, Options, option
+from .pipeline import CleaningOptions, FusionOptions, PipelineOptions, RegistrationOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class CombineOptions(Options):
+class CombineOptions(KernelOptions):
     method: str = option(
         "shape", "Method", "Shape-based averaging, voting, or STAPLE.", choices=("shape", "vote", "staple")
     )
@@ -24,7 +24,7 @@ class CombineOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class PaperOptions(Options):
-    """Of a method whose default departs from its paper."""
+    """For the methods whose default departs from their paper."""
 
     PUBLISHED: ClassVar[dict[str, Any]] = {}
     """The paper's values of the method's other options."""
@@ -43,7 +43,7 @@ class PaperOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroupwiseOptions(PaperOptions, FusionOptions):
+class GroupwiseOptions(PaperOptions, PipelineOptions):
     PUBLISHED: ClassVar[dict[str, Any]] = {"cohort_weight": 0.5, "neighbours": 0}
 
     cohort_weight: float = option(
@@ -94,7 +94,7 @@ class LatentOptions(PaperOptions, RegistrationOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LongitudinalOptions(PaperOptions, FusionOptions):
+class LongitudinalOptions(PaperOptions, PipelineOptions):
     PUBLISHED: ClassVar[dict[str, Any]] = {"rigid_only": True, "temporal_beta": 0.3}
 
     method: str = option(
@@ -123,7 +123,9 @@ class LongitudinalOptions(PaperOptions, FusionOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RatersOptions(FusionOptions):
+class RatersOptions(CleaningOptions, FusionOptions):
+    """Raters differ by single voxels, so there is no choice of a coarser resolution."""
+
     rounds: int = option(
         10,
         "Most rounds",
@@ -134,8 +136,8 @@ class RatersOptions(FusionOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AntsOptions(Options):
-    """With the names and defaults of antsJointFusion."""
+class AntsOptions(KernelOptions):
+    """The options of antsJointFusion, with its names and defaults."""
 
     alpha: float = option(0.1, "Alpha", "Added to the diagonal.", limits=(1e-6, 1e6))
     beta: float = option(2.0, "Beta", "The exponent of the errors' products.", limits=(0.1, 6))

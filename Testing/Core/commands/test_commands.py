@@ -1,11 +1,15 @@
+import contextlib
+import inspect
 import json
 import os
+import shlex
 import shutil
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -13,7 +17,7 @@ import pytest
 
 import atlasfusion
 from atlasfusion.commands.cli_modules import MODULES
-from atlasfusion.commands.main import main
+from atlasfusion.commands.main import main, public_function
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.runtime.job import start_job
 from support import array, dice
@@ -117,6 +121,59 @@ def test_kernels_are_cached_outside_the_package(phantoms, tmp_path):
 def test_a_cli_modules_xml_is_up_to_date(name):
     (script,) = ROOT.glob(f"*/CLI/{name}.py")
     assert script.with_suffix(".xml").read_text() == MODULES[name].xml(), f"run: python {script} --xml > {name}.xml"
+
+
+@pytest.fixture
+def batch(monkeypatch):
+    """Runs a batch module in this process, which must keep its own temporary folder."""
+    monkeypatch.setattr("atlasfusion.commands.cli_modules._own_temporary_folder", contextlib.nullcontext)
+    return lambda name, flags: MODULES[f"AtlasFusion{name}"].main(shlex.split(flags))
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "expected"),
+    [
+        ("Segment", "--scans s --atlases a --output o --max_atlases -1 --beta 3", {"scans": "s", "beta": 3}),
+        ("Train", "--atlases a --output m.npz --structures 'Left lung; 2'", {"structures": ["Left lung", "2"]}),
+        (
+            "Combine",
+            "--segmentation2 a --segmentations b --weights '1, 2' --labels c --output .",
+            {"segmentations": ["a", "b"], "weights": [1, 2], "output": "c"},
+        ),
+        ("Groupwise", "--scans s --atlases a --output o --export 'stl, seg'", {"export": ["stl", "seg"]}),
+        ("Latent", "--scans s --atlases . --sphere '1 -2,3,4' --output o", {"atlases": None, "sphere": [1, -2, 3, 4]}),
+        ("Longitudinal", "--table t --atlases a --output o --dates '60,5;61'", {"scans": "t", "dates": ["60,5", "61"]}),
+        ("RatersAgreement", "--atlases a --output o --threads 1", {"threads": 1}),
+        ("RatersTrain", "--atlases a --output m.npz --scheduler ' '", {"scheduler": None}),
+        ("RatersSegment", "--scan s --atlases a --model m --output o --registered", {"scans": "s", "registered": True}),
+    ],
+)
+def test_a_cli_module_calls_its_function(batch, monkeypatch, name, flags, expected):
+    function, given = MODULES[f"AtlasFusion{name}"].function, {}
+    signature = inspect.signature(public_function(function))
+
+    def record(*arguments, **keywords):
+        given.update(signature.bind(*arguments, **keywords).arguments)
+        return SimpleNamespace(notes=[], warnings=[])
+
+    monkeypatch.setattr(f"atlasfusion.{function}", record)
+    assert batch(name, flags) == 0
+    assert given.get("options", {}).keys() <= expected.keys(), "what the user has not touched is left to the preset"
+    assert expected.items() <= (given | given.get("options", {})).items()
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "words"),
+    [
+        ("Groupwise", "--scans s --atlases . --output o", "Atlas library: none was given"),
+        ("Segment", "--scan s --scans f --atlases a --output o", "f: a scan is chosen as well"),
+        ("Segment", "--scans f --atlases a --labels o.nrrd", "f: an output segmentation is chosen as well"),
+        ("Segment", "--scan s --atlases a", "Output: none was given"),
+        ("Combine", "--segmentations f --labels o.nrrd --weights 1;2", "Weights: got '1;2'"),
+    ],
+)
+def test_a_cli_module_says_what_is_wrong(batch, capsys, name, flags, words):
+    assert batch(name, flags) == 2 and words in capsys.readouterr().err
 
 
 def test_the_cli_module_from_a_shell(phantoms, tmp_path):

@@ -1,6 +1,5 @@
 """No command accepts an option and ignores it. The commands and their flags are taken from the parser itself."""
 
-import argparse
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import atlasfusion
 from atlasfusion.commands.main import public_function
-from atlasfusion.commands.parser import build_parser
+from atlasfusion.commands.parser import COMMANDS
 from atlasfusion.data.model import Vote
 from atlasfusion.options.declaration import Options
 from atlasfusion.pipeline.network import STEPS
@@ -22,17 +21,12 @@ from support import array, ball, image, submit_here, write_library
 CORE = Path(atlasfusion.__file__).parent
 
 
-def commands(parser):
-    """Each command's function, and the keywords of its flags."""
-    for action in parser._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for inner in action.choices.values():
-                yield from commands(inner)
-    if function := parser.get_default("function"):
-        yield function, {action.dest for action in parser._actions}
-
-
-FLAGS = dict(commands(build_parser()))
+FLAGS = {
+    name: {argument.name.removeprefix("--") for argument in command.arguments}
+    | {option.name for option in command.options.declared()}
+    for name, command in COMMANDS.items()
+    if command.options
+}
 WITH_OPTIONS = [name for name, flags in FLAGS.items() if "kernels" in flags]
 
 
@@ -82,8 +76,8 @@ def run(tmp_path_factory):
 
 @pytest.fixture
 def reads(monkeypatch):
-    """The options that the working code reads by name. Copying them, or putting them in a record, does not count."""
-    names = set()
+    """The options that the working code reads by name, with their values. Copying or recording them does not count."""
+    found = set()
 
     def watched(options, name):
         code = sys._getframe(1).f_code
@@ -91,40 +85,36 @@ def reads(monkeypatch):
         working = (
             file.is_relative_to(CORE) and not file.is_relative_to(CORE / "options") and code.co_name != "start_run"
         )
-        if working and name in code.co_names:
-            names.add(name)
-        return object.__getattribute__(options, name)
+        value = object.__getattribute__(options, name)
+        if working and name in code.co_names and name in type(options).__dataclass_fields__:
+            found.add((name, value))
+        return value
 
     monkeypatch.setattr(Options, "__getattribute__", watched, raising=False)
-    return names
-
-
-def declared(kind=Options):
-    """All options of any command, by name."""
-    found = {option.name: option for option in kind.declared()}
-    for subclass in kind.__subclasses__():
-        found |= declared(subclass)
     return found
 
 
-def other_value(option):
-    if option.choices:
-        return option.choices[-1] if option.choices[-1] != option.default else option.choices[0]
-    return not option.default if option.type is bool else option.default + 1
-
-
 def test_every_command_is_covered():
-    others = {name: flags & declared().keys() for name, flags in FLAGS.items() if name not in WITH_OPTIONS}
-    assert len(WITH_OPTIONS) >= 11 and all(options <= {"threads"} for options in others.values()), others
+    assert len(WITH_OPTIONS) >= 10
+    for name in FLAGS.keys() - WITH_OPTIONS:
+        assert [option.name for option in COMMANDS[name].options.declared()] == ["threads"]
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [("train", {"cleaning": "no"}), ("raters.train", {"resolution": "auto"}), ("suggest", {"kernels": "numpy"})],
+)
+def test_an_option_that_would_do_nothing_is_refused(run, name, option):
+    with pytest.raises(atlasfusion.InputError, match=f"no option '{next(iter(option))}'"):
+        run(name, **option)
 
 
 @pytest.mark.parametrize("name", WITH_OPTIONS)
-def test_every_option_is_read_by_the_code_that_runs_or_else_noted(run, reads, name):
+def test_every_option_is_read_by_the_code_that_runs(run, reads, name):
     run(name)
-    unread = FLAGS[name] & declared().keys() - {"preset"} - reads  # a preset only sets other options
-    if unread:
-        notes = run(name, **{option: other_value(declared()[option]) for option in unread}).notes
-        assert all(f"The option {option} has no effect" in " ".join(notes) for option in unread), unread
+    taken = {(option.name, option.default) for option in COMMANDS[name].options.declared()}
+    # A preset only sets other options. The device is read where a network is trained, which is tested below.
+    assert {option for option, _ in taken - reads} <= {"preset", "device"}
 
 
 @pytest.mark.parametrize("name", [name for name in WITH_OPTIONS if "preset" in FLAGS[name] and "train" not in name])
@@ -137,7 +127,7 @@ def test_the_preset_accurate_corrects_or_says_that_it_does_not(run, name):
 
 
 @pytest.mark.parametrize("name", [name for name in WITH_OPTIONS if "preset" in FLAGS[name]])
-def test_the_preset_best_asks_the_network_or_says_that_it_does_not(run, name, monkeypatch):
+def test_the_preset_best_asks_the_network_or_says_that_it_does_not(run, reads, name, monkeypatch):
     asked = []
     for dimensions in STEPS:
         monkeypatch.setitem(STEPS, dimensions, 1)
@@ -148,6 +138,7 @@ def test_the_preset_best_asks_the_network_or_says_that_it_does_not(run, name, mo
     notes = " ".join(run(name, registered=True, preset="best").notes)
     uses_it = name in ("segment", "groupwise", "longitudinal", "library.validate")
     assert bool(asked) == uses_it
+    assert (("device", "cpu") in reads) == ("device" in FLAGS[name])
     assert "network" in notes and ("share of the vote" in notes) == (uses_it or name == "train")
 
 
