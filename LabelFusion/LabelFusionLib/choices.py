@@ -7,7 +7,7 @@ from typing import Any
 
 from atlasfusion.errors import InputError
 from atlasfusion.options.methods import CombineOptions
-from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
+from atlasfusion.options.pipeline import SegmentOptions, TrainOptions
 
 from .scene.atlas_choice import AtlasChoice
 from .scene.module_logic import atlas_nodes, check_output, missing_model
@@ -70,7 +70,7 @@ class LabelFusionChoices:
     def train(self, output: str) -> Task:
         from .tasks import start_train
 
-        options = {**self.atlases.keywords(), **self._settings.chosen("options", MethodOptions)}
+        options = {**self.atlases.keywords(), **self._settings.chosen("options", TrainOptions)}
         return start_train(self._scene, "train", output=output, **options)
 
     def choose_trained(self, model: Path) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import qt
 
 from atlasfusion.options.methods import CombineOptions
-from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, MethodOptions, SegmentOptions
+from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, SegmentOptions, ValidateOptions
 
 from .choices import LabelFusionChoices
 from .logic import LabelFusionLogic
@@ -34,7 +34,7 @@ class LabelFusionWidget(Panel):
 
         segmenting, combining = self._by_mode(form)
         self.add_atlases(segmenting)
-        segmenting.addRow(side_by_side(self.validate_button(MethodOptions), self.prepare_button()))
+        segmenting.addRow(side_by_side(self.validate_button(ValidateOptions), self.prepare_button()))
         tip = "Label only within this box (made in the Markups module) or segmentation."
         segmenting.addRow(
             "Region:", controls.node("region", ["vtkMRMLMarkupsROINode", _SEGMENTATION], tip, "The whole scan")

@@ -10,7 +10,7 @@ from typing import Any
 from atlasfusion.errors import bad_input
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.options.methods import CombineOptions
-from atlasfusion.options.pipeline import MethodOptions, SegmentOptions
+from atlasfusion.options.pipeline import SegmentOptions, ValidateOptions
 
 from .scene.export import export_atlases, export_region, export_segmentation, export_volume
 from .scene.labels import voxel_counts
@@ -91,7 +91,7 @@ def start_combine(
 def start_validate(
     scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), structures: Structures = (), **options: Any
 ) -> Task:
-    MethodOptions.resolve(**options)
+    ValidateOptions.resolve(**options)
     with Task(scene) as task:
         folder = task.output
         arguments = {"library": export_atlases(task, atlases), **selection(leave_out, structures), "output": folder}

@@ -72,10 +72,8 @@ class MultiRaterWidget(Panel):
 
     def add_advanced(self, advanced: Advanced) -> None:
         choices = self.choices
-        advanced.add("options", RatersOptions, only=["rounds"], when=lambda: choices.step == "segment")
-        advanced.add(
-            "options", FusionOptions, but=["preset", "threads", "device"], when=lambda: choices.step != "compare"
-        )
+        advanced.add("options", RatersOptions, only=["rounds", "cleaning"], when=lambda: choices.step == "segment")
+        advanced.add("options", FusionOptions, but=["preset", "threads"], when=lambda: choices.step != "compare")
         advanced.add("options", FusionOptions, only=["threads"])
 
     def offer_scan(self, scan: Node) -> None:

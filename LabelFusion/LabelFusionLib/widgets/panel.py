@@ -11,8 +11,8 @@ import vtk
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 
 from atlasfusion.errors import AtlasFusionError
-from atlasfusion.options.declaration import Options
-from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, FusionOptions
+from atlasfusion.options.declaration import KernelOptions, Options
+from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, PipelineOptions
 
 from ..scene.atlas_choice import AtlasChoice
 from ..scene.module_logic import ModuleLogic
@@ -176,7 +176,7 @@ class Panel(ScriptedLoadableModuleWidget):
         form.addRow(remark)
         self.controls.shown_when(remark, lambda: self.settings.get("options", {}).get("preset") == "best" and trains())
 
-    def validate_button(self, kind: type[Options] = FusionOptions) -> Widget:
+    def validate_button(self, kind: type[Options] = PipelineOptions) -> Widget:
         """`kind` are the options of this panel that plain fusion takes too."""
 
         def start() -> Task:
@@ -196,7 +196,7 @@ class Panel(ScriptedLoadableModuleWidget):
         def start() -> Task:
             from ..tasks import start_prepare
 
-            options = self.settings.chosen("options", Options)
+            options = self.settings.chosen("options", KernelOptions)
             return start_prepare(slicer.mrmlScene, **self.choices.atlases.keywords(), **options)
 
         tip = "Register the atlases to a template now. The preset Fast otherwise does this on first use."

@@ -12,7 +12,7 @@ from ..errors import InputError, bad_input
 from ..io.formats.models import load_model, save_model
 from ..io.inputs.library import LibrarySource
 from ..io.paths import PathLike, require_writable
-from ..options.pipeline import MethodOptions, SegmentOptions, segment_options
+from ..options.pipeline import SegmentOptions, TrainOptions, segment_options
 from ..pipeline.learn import learn_model, require_torch, why_no_correction
 from ..pipeline.memory import require_memory
 from ..pipeline.network import describe_votes
@@ -53,12 +53,10 @@ def train(
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: As for `segment`, which must then use the same fusion settings.
     """
-    settings = segment_options(MethodOptions.resolve(**options))
+    settings = segment_options(TrainOptions.resolve(**options))
     with open_session("train", settings, atlases, leave_out, structures, progress, scheduler) as session:
         if settings.correction == "network":
             require_torch()
-        else:
-            session.note_unused(settings, "device")
         return train_into(Path(output), learn_model, session, settings)
 
 
@@ -75,7 +73,6 @@ def train_into(
     if options.registered:
         require_registered(library.scans[0], library)
     require_memory(library.scans[0], library, options, session.job)
-    session.note_unused(options, "cleaning")
     model = learn(session, options, session.job)
     if not model.forests:
         session.run.warnings.append("The model corrects nothing: the structures have too few voxels to learn from.")

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from .declaration import Options, option
+from .declaration import KernelOptions, Options, option
 
 NETWORK_TRAINING_TIME = "about 5 to 10 minutes, or 40 for a whole brain"
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegistrationOptions(Options):
+class RegistrationOptions(KernelOptions):
     PRESETS: ClassVar[dict[str, dict[str, Any]]] = {
         "fast": {"effort": "low", "max_atlases": 8, "search_radius": 1, "prepared": "template"},
         "standard": {},
@@ -60,14 +59,6 @@ class FusionOptions(RegistrationOptions):
         limits=(1, 10000),
         group="aligning",
     )
-    resolution: str = option(
-        "auto",
-        "Working resolution",
-        "auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. "
-        "Either way the labels lie on the scan's own grid.",
-        choices=("auto", "full"),
-        group="aligning",
-    )
     patch_radius: int = option(
         2,
         "Patch radius",
@@ -88,12 +79,24 @@ class FusionOptions(RegistrationOptions):
         "How much a patch loses for being far brighter or darker than the scan's. 0 compares patterns alone.",
         limits=(0, 10),
     )
-    cleaning: str = option(
-        "learned",
-        "Cleaning",
-        "learned removes the specks and fills the holes that no atlas has.",
-        choices=("learned", "no"),
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResolutionOptions(FusionOptions):
+    """A command without these works on the scan's own grid."""
+
+    resolution: str = option(
+        "auto",
+        "Working resolution",
+        "auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. "
+        "Either way the labels lie on the scan's own grid.",
+        choices=("auto", "full"),
+        group="aligning",
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkOptions(Options):
     device: str = option(
         "cpu",
         "Train the network on",
@@ -105,7 +108,22 @@ class FusionOptions(RegistrationOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MethodOptions(FusionOptions):
+class CleaningOptions(Options):
+    cleaning: str = option(
+        "learned",
+        "Cleaning",
+        "learned removes the specks and fills the holes that no atlas has.",
+        choices=("learned", "no"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PipelineOptions(NetworkOptions, CleaningOptions, ResolutionOptions):
+    """Those of all the steps, for a method that fuses by a rule of its own."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainOptions(NetworkOptions, ResolutionOptions):
     method: str = option(
         "joint",
         "Method",
@@ -121,7 +139,12 @@ class MethodOptions(FusionOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SegmentOptions(MethodOptions):
+class ValidateOptions(CleaningOptions, TrainOptions):
+    """Those of `segment`, less what it gives beside the labels."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SegmentOptions(ValidateOptions):
     correction: str = option(
         "no",
         "Correction",
@@ -142,10 +165,7 @@ class SegmentOptions(MethodOptions):
 
 
 def segment_options(options: FusionOptions) -> SegmentOptions:
-    """The options with which `segment` does what these ask of fusion. The preset fills in those that they lack."""
-    if isinstance(options, SegmentOptions):
-        return options
-    # Other commands have a `method` too, with other meanings.
-    shared = MethodOptions if isinstance(options, MethodOptions) else FusionOptions
-    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(shared)}
-    return SegmentOptions.resolve(**given, correction=getattr(options, "correction", None))
+    """Return the options with which `segment` does what these ask for. The preset fills in those that they lack."""
+    # Whole declarations are compared, since another command's `method` has another meaning.
+    shared = set(options.declared()) & set(SegmentOptions.declared())
+    return SegmentOptions.resolve(**{"resolution": "full"} | {own.name: getattr(options, own.name) for own in shared})

@@ -17,7 +17,7 @@ from ..io.formats.models import MODEL_FORMAT_VERSION, load_model, save_model
 from ..io.paths import PathLike, file_hash, fingerprint
 from ..learning import TrainingSet
 from ..network.tasks import TORCH_REMEDY, device_for
-from ..options.pipeline import MethodOptions, SegmentOptions
+from ..options.pipeline import SegmentOptions, TrainOptions
 from ..registration.alignment import Alignment
 from ..registration.template import typical_first
 from ..runtime.job import Job
@@ -90,8 +90,6 @@ def read_model(session: Session, path: PathLike | None, options: SegmentOptions)
         run.cite("correction")
     if correction == "network":
         run.cite("network")
-    if model or correction != "network":
-        session.note_unused(options, "device")
     return model
 
 
@@ -132,7 +130,7 @@ def _model_key(session: Session, options: SegmentOptions) -> str:
     run = session.run
     idle = ("threads", "kernels", "preset", "device")
     settings = {
-        option.name: getattr(options, option.name) for option in MethodOptions.declared() if option.name not in idle
+        option.name: getattr(options, option.name) for option in TrainOptions.declared() if option.name not in idle
     }
     if not options.registered:
         settings["kernels"] = resolve_kernels(options.kernels)

@@ -20,7 +20,7 @@ from ..io.formats.segmentations import read_segmentation
 from ..io.inputs.library import require_kind
 from ..io.inputs.scans import ScanSource, read_scan
 from ..options.declaration import Options
-from ..options.pipeline import FusionOptions, RegistrationOptions, SegmentOptions
+from ..options.pipeline import RegistrationOptions, ResolutionOptions, SegmentOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ def working_grid(scan: Scan, library: Library, options: Options, model: Model | 
 
 def may_coarsen(options: Options) -> bool:
     """Registered atlases, and the maps that go with a result, keep the work on the scan's own grid."""
-    if not isinstance(options, FusionOptions) or options.resolution == "full" or options.registered:
+    if not isinstance(options, ResolutionOptions) or options.resolution == "full" or options.registered:
         return False
     return not (
         isinstance(options, SegmentOptions) and (options.posteriors or options.weight_maps or options.fused_image)

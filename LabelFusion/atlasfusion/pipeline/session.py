@@ -25,7 +25,7 @@ from ..io.outputs.layout import STATE
 from ..io.outputs.opening import open_output
 from ..io.outputs.output import Claim, Output
 from ..io.paths import PathLike, fingerprint, image_suffix
-from ..options.declaration import Options
+from ..options.declaration import KernelOptions, Options
 from ..options.pipeline import RegistrationOptions
 from ..results import Results
 from ..runtime.cluster import Scheduler
@@ -81,12 +81,6 @@ class Session:
     def add_scans(self, sources: Sequence[ScanSource]) -> None:
         self._scans += sources
         self.run.add_inputs(*(channel for source in sources for channel in source.channels))
-
-    def note_unused(self, options: Options, *names: str) -> None:
-        """Say so, if the user has set one of these options, which the command takes and has no use for."""
-        for option in options.declared():
-            if option.name in names and getattr(options, option.name) != option.default:
-                self.run.note(f"The option {option.name} has no effect on '{self.run.command}'.")
 
     def write_to(self, output: PathLike | None, scans: int, export: Collection[str] = ()) -> None:
         """Check the output against the inputs so far, and send all results there. A study also keeps checkpoints."""
@@ -205,8 +199,8 @@ def open_session(
     """Start the job, read the library and begin the record. The output is finished when the block ends well."""
     with start_job(options.threads, progress, scheduler) as job, contextlib.ExitStack() as closing:
         registered = isinstance(options, RegistrationOptions) and options.registered
-        registers = isinstance(options, RegistrationOptions) and not registered
-        if registers and job.threads > 1 and not scheduler and options.kernels != "numpy":
+        compiles = isinstance(options, RegistrationOptions) and not registered and options.kernels != "numpy"
+        if compiles and job.threads > 1 and not scheduler:
             closing.enter_context(compiling_ahead(for_this_run=True))
         if isinstance(atlases, Library):
             library = atlases
@@ -232,6 +226,8 @@ def open_session(
 def start_run(command: str, options: Options, structures: Mapping[int, Structure]) -> Run:
     """A record that holds the options as they are really used, and a note for each fallback."""
     run = Run(command=command, options=options.deciding(), structures=dict(structures))
+    if not isinstance(options, KernelOptions):
+        return run
     run.options["kernels"] = kernels = resolve_kernels(options.kernels)
     registers = isinstance(options, RegistrationOptions) and not options.registered
     if kernels == "numpy" and registers:

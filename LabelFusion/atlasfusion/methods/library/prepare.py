@@ -9,7 +9,7 @@ from typing import Any
 from ...io.inputs.library import LibrarySource, read_library
 from ...io.paths import require_writable
 from ...io.preparations import load_preparation, preparation_path, save_preparation
-from ...options.declaration import Options
+from ...options.declaration import KernelOptions
 from ...pipeline.align import new_template
 from ...runtime.job import ProgressCallback, start_job
 
@@ -36,7 +36,7 @@ def prepare(
     Returns:
         The file in the cache.
     """
-    settings = Options.resolve(**options)
+    settings = KernelOptions.resolve(**options)
     with start_job(settings.threads, progress) as job:
         job.announce("Reading the library")
         atlases = read_library(library, leave_out, structures=structures)

@@ -22,7 +22,7 @@ from ...io.outputs.output import Claim
 from ...io.paths import PathLike
 from ...measures.overlap import confusion, dice
 from ...measures.reliability import bland_altman_plot, limits_of_agreement, slope_with_interval
-from ...options.pipeline import MethodOptions, SegmentOptions, segment_options
+from ...options.pipeline import SegmentOptions, ValidateOptions, segment_options
 from ...pipeline.abstain import traced_in
 from ...pipeline.learn import learn_model, prepare, read_model
 from ...pipeline.memory import require_memory
@@ -77,7 +77,7 @@ def validate(
         lists the atlases, worst first. `tables["volume_agreement"]` holds each structure's bias, slope and
         limits of agreement. `warnings` names the atlases that look mislabelled.
     """
-    settings = segment_options(MethodOptions.resolve(**options))
+    settings = segment_options(ValidateOptions.resolve(**options))
     with open_session("library validate", settings, library, leave_out, structures, progress) as session:
         atlases = session.library
         if len(atlases.atlases) < 2:
