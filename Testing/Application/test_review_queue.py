@@ -13,7 +13,7 @@ from atlasfusion.io.formats.label_names import find_name_table
 from atlasfusion.io.inputs.scans import find_scans, read_scan
 from atlasfusion.io.outputs.opening import open_output
 from atlasfusion.phantom import STRUCTURES, phantom
-from atlasfusion.pipeline.write import make_case
+from atlasfusion.pipeline.finish import make_case
 from support import array
 
 

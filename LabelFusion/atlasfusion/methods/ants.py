@@ -27,10 +27,10 @@ from ..io.inputs.scans import ScanSource, read_scan
 from ..io.outputs.output import Output
 from ..options.methods import AntsOptions
 from ..pipeline.assess import Assessment
-from ..pipeline.maps import MapMaker
+from ..pipeline.finish import make_case
+from ..pipeline.fuse import MapMaker
 from ..pipeline.read import Masks, read_target
 from ..pipeline.session import start_run
-from ..pipeline.write import make_case
 from ..registration.alignment import Alignment
 from ..results import Result
 from ..runtime.job import ProgressCallback, start_job

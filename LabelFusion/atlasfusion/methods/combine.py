@@ -32,8 +32,8 @@ from ..io.paths import PathLike, fingerprint, image_suffix
 from ..measures.overlap import Named, confusion, dice, sensitivity_and_specificity, why_apart
 from ..options.methods import CombineOptions
 from ..pipeline.common_grid import covering_frame, flat_on, read_together, require_within, soft_on
+from ..pipeline.finish import make_case
 from ..pipeline.session import start_run
-from ..pipeline.write import make_case
 from ..results import Result
 from ..runtime.job import Job, ProgressCallback, start_job
 

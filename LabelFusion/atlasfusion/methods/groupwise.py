@@ -30,6 +30,7 @@ from ..io.outputs.opening import require_folder
 from ..io.paths import PathLike
 from ..options.methods import GroupwiseOptions
 from ..pipeline.assess import poor_fit
+from ..pipeline.finish import NOTHING_LABELLED
 from ..pipeline.fuse import Fused, weigh_with
 from ..pipeline.learn import prepare, read_model
 from ..pipeline.memory import require_memory
@@ -37,7 +38,6 @@ from ..pipeline.read import Target
 from ..pipeline.session import Session, open_session
 from ..pipeline.steps import Pipeline
 from ..pipeline.thumbnails import thumbnails
-from ..pipeline.write import NOTHING_LABELLED
 from ..registration.alignment import Alignment, Match, failed_matches, judged
 from ..registration.pair import Effort, RegistrationError, search_and_deform
 from ..registration.poses import affine_by_labels

@@ -28,11 +28,11 @@ from ..measures.field_of_view import Landing, Shapes
 from ..options.methods import LatentOptions
 from ..pipeline.abstain import abstain
 from ..pipeline.assess import assess_without_atlases
+from ..pipeline.finish import scan_case
 from ..pipeline.memory import require_memory_for_latent
 from ..pipeline.read import Reader, Target
 from ..pipeline.session import Session, open_session
 from ..pipeline.traced import tracing_of, with_tracing
-from ..pipeline.write import scan_case
 from ..registration.alignment import Alignment, landed
 from ..registration.pair import Effort, footprint
 from ..registration.template import build_template

@@ -1,4 +1,4 @@
-"""Step 2, align: bringing the atlases onto the scan, each in full or all through a prepared template."""
+"""Bringing the atlases onto the scan, each in full or all through a prepared template."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Step 5, assess: how far a result can be trusted, and why."""
+"""Assessing how far a result can be trusted, and why."""
 
 from __future__ import annotations
 

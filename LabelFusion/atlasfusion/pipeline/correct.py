@@ -1,4 +1,4 @@
-"""Step 4, correct: a learned model decides again near each structure's boundary."""
+"""Correcting the fusion: a learned model decides again near each structure's boundary."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Step 1, read: a scan with its mask and exclusion maps, checked against the library."""
+"""Reading a scan with its mask and exclusion maps, and checking it against the library."""
 
 from __future__ import annotations
 

@@ -13,14 +13,12 @@ from ..runtime.job import Job
 from .abstain import abstain
 from .align import Aligner
 from .assess import assess
-from .clean import clean
 from .correct import correct
-from .fuse import Fused, fuse
-from .maps import asked_maps
+from .finish import atlas_use, clean, on_whole_scan, scan_case
+from .fuse import Fused, asked_maps, fuse
 from .network import with_network
 from .read import Masks, Reader, Target
 from .traced import tracing_of, with_tracing
-from .write import atlas_use, on_whole_scan, scan_case
 
 
 class Pipeline:

@@ -17,8 +17,8 @@ from ..geometry.grid import Array
 from ..geometry.labels import lookup
 from ..io.formats.segmentations import read_segmentation
 from ..io.outputs.corrections import Labels
+from .finish import make_case
 from .read import Target
-from .write import make_case
 
 
 class AtlasTracing(NamedTuple):

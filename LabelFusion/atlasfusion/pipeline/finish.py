@@ -1,4 +1,4 @@
-"""Step 6, write: from label indices to a case on the scan's own grid, with its volumes and its picture."""
+"""The last step: cleaning the labels, and making them a case on the scan's own grid, with volumes and a picture."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import SimpleITK as sitk
 
+from ..data.atlas import Atlas
 from ..data.case import AtlasUse, Case, CaseRecord, Maps
 from ..data.structure import Structure
 from ..data.table import plain
@@ -17,6 +18,7 @@ from ..geometry.labels import lookup, voxel_counts
 from ..geometry.resolution import refined_labels
 from ..io.outputs.report import snapshot
 from ..measures.overlap import ratio
+from ..measures.pieces import cleaned
 from ..measures.quality import least_certain_places
 from ..registration.alignment import Alignment
 from .assess import Assessment, assess_without_atlases
@@ -148,3 +150,27 @@ def atlas_use(name: str, alignment: Alignment) -> AtlasUse:
     else:
         use = "not among the most similar"
     return AtlasUse(name, plain(alignment.similarity.get(name)), use)
+
+
+def clean(target: Target, labels: Array, confidence: Array, atlases: Sequence[Atlas]) -> None:
+    """In place, on the scan's whole grid. The mask and the exclusion maps still hold afterward.
+
+    A voxel that changes gets the confidence that its old label lacked.
+    """
+    new = cleaned(Volume(labels, target.scan.grid), [atlas.labels for atlas in atlases], _cut_off(target))
+    changed = new != labels
+    if target.mask is not None:
+        changed &= target.mask
+    for label, excluded in target.exclusions.items():
+        changed &= ~(excluded & (new == label))
+    labels[changed] = new[changed]
+    confidence[changed] = np.minimum(confidence[changed], 1 - confidence[changed])
+
+
+def _cut_off(target: Target) -> Array:
+    """Where the view of a structure ends: on the scan's faces, and outside the mask."""
+    grid = target.scan.grid
+    cut = np.zeros(grid.shape, bool) if target.mask is None else ~target.mask
+    for axis in np.flatnonzero(grid.axes):
+        np.moveaxis(cut, axis, 0)[[0, -1]] = True
+    return cut
