@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import json
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,14 +10,14 @@ import SimpleITK as sitk
 
 from .grid import Array, Grid, transform_points, translation
 
-# Metadata in which an image remembers what ITK's geometry cannot say about its file.
-METADATA_PREFIX = "AtlasFusion."
-WARNING = METADATA_PREFIX + "Warning"
-NOTE = METADATA_PREFIX + "Note"
-FORMS = METADATA_PREFIX + "Forms"
-SPACE = METADATA_PREFIX + "Space"
-ACQUIRED = METADATA_PREFIX + "Acquired"
-_OTHER_GRIDS = METADATA_PREFIX + "OtherGrids"
+FORMS = "AtlasFusion.Forms"
+"""The key of our one item of metadata: how a file stated its geometry, as by NIfTI's qform and sform.
+
+It lies in the image because a result is a plain SimpleITK image, which may be pickled before it is written.
+"""
+
+_AS_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}
+"""SimpleITK gives each byte that is not UTF-8 as a surrogate."""
 
 _ROUNDING_IN_VOXELS = 0.25
 """A rotation in single precision, or in a few decimals, moves the far corner of a large grid by up to this."""
@@ -27,34 +26,13 @@ _REVERSED_AXES = np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
 """Indexes an affine to turn ITK's (x, y, z) and (L, P, S) into (z, y, x) and (S, P, L), or back."""
 
 
-def metadata(image: sitk.Image | sitk.ImageFileReader, key: str) -> str:
-    """Empty if there is none. Text that is not UTF-8 is taken as Latin-1, as in DICOM and old Slicer files."""
-    data = image.GetMetaData(key).encode("utf-8", "surrogateescape") if image.HasMetaDataKey(key) else b""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
-
-
-def add_warning(image: sitk.Image, sentence: str) -> None:
-    """Say why the image's file is in doubt. It ends up in `Frame.warning`, after any earlier sentence."""
-    image.SetMetaData(WARNING, f"{metadata(image, WARNING)} {sentence}".lstrip())
-
-
-def add_note(image: sitk.Image, sentence: str) -> None:
-    """Say what was done, as a matter of routine, in reading the image's file. It ends up in `Frame.note`."""
-    image.SetMetaData(NOTE, f"{metadata(image, NOTE)} {sentence}".lstrip())
-
-
-def add_other_grid(image: sitk.Image, grid: Grid) -> None:
-    """Say where another program, such as Slicer, puts the voxels of the image's file, if that is elsewhere."""
-    if not grid.same_as(stored_grid(image)):
-        affines = json.loads(metadata(image, _OTHER_GRIDS) or "[]")
-        image.SetMetaData(_OTHER_GRIDS, json.dumps([*affines, grid.affine.tolist()]))
+def metadata(image: sitk.Image, key: str) -> str:
+    """Give an item's text, or an empty one. What is not UTF-8 is taken as Latin-1, as in old Slicer files."""
+    return image.GetMetaData(key).translate(_AS_LATIN_1) if image.HasMetaDataKey(key) else ""
 
 
 def stored_grid(image: sitk.Image) -> Grid:
-    """An image's grid with its axes as they are stored. A 2D image is one slice, 1 mm thick."""
+    """Give an image's grid with its axes as they are stored. A 2D image is one slice, 1 mm thick."""
     dimension = image.GetDimension()
     affine = np.eye(4)
     affine[:dimension, :dimension] = np.reshape(image.GetDirection(), (dimension, dimension)) * image.GetSpacing()
@@ -64,12 +42,12 @@ def stored_grid(image: sitk.Image) -> Grid:
 
 
 def ras_affine(image: sitk.Image) -> Array:
-    """From an (x, y, z) index to millimetres right, anterior and superior, as NIfTI and FreeSurfer have it."""
+    """Give the affine from an (x, y, z) index to millimetres right, anterior and superior, as NIfTI has it."""
     return np.diag([-1, -1, 1, 1]) @ stored_grid(image).affine[_REVERSED_AXES]
 
 
 def image_on(array: Array, grid: Grid, dimension: int = 3) -> sitk.Image:
-    """The inverse of `stored_grid`."""
+    """Make the image whose `stored_grid` is this one."""
     image = sitk.GetImageFromArray(array.reshape(grid.shape[-dimension:]), isVector=False)
     direction = (grid.affine[:3, :3] / grid.spacing)[::-1, ::-1]
     image.SetDirection(direction[:dimension, :dimension].ravel().tolist())
@@ -79,7 +57,7 @@ def image_on(array: Array, grid: Grid, dimension: int = 3) -> sitk.Image:
 
 
 def stored_array(image: sitk.Image) -> Array:
-    """A copy of a scalar image's voxels, with three axes."""
+    """Copy a scalar image's voxels, with three axes."""
     return sitk.GetArrayFromImage(image).reshape(stored_grid(image).shape)
 
 
@@ -115,21 +93,11 @@ class Frame:
 
     @classmethod
     def of(cls, image: sitk.Image) -> Frame:
-        """An image's frame, with all that it remembers of its file."""
-        stored = stored_grid(image)
-        affines = json.loads(metadata(image, _OTHER_GRIDS) or "[]")
-        return replace(
-            frame_on(stored, image.GetDimension()),
-            warning=metadata(image, WARNING),
-            forms=metadata(image, FORMS),
-            note=metadata(image, NOTE),
-            space=metadata(image, SPACE),
-            acquired=tuple(map(float, metadata(image, ACQUIRED).split())),
-            other_grids=tuple(Grid(stored.shape, np.array(affine)) for affine in affines),
-        )
+        """Give an image's frame. The doubts about its file are not in an image, but in `LoadedImage.frame`."""
+        return replace(frame_on(stored_grid(image), image.GetDimension()), forms=metadata(image, FORMS))
 
     def reconciled_with(self, scan: Frame) -> Frame:
-        """This frame of some labels, moved onto a scan's if they differ only in how a header was read or rounded.
+        """Move this frame of some labels onto a scan's if they differ only in how a header was read or rounded.
 
         Labels that were traced in Slicer lie where Slicer put the scan, which may be one of its `other_grids`.
         """
@@ -165,7 +133,7 @@ class Frame:
         return np.ascontiguousarray(np.flip(array.transpose(self.order), self.flips))
 
     def unoriented(self, array: Array) -> Array:
-        """The inverse of `standard`."""
+        """Turn an array in the standard orientation back to the stored one."""
         return np.flip(array, self.flips).transpose(np.argsort(self.order))
 
     def image(self, array: Array) -> sitk.Image:
@@ -177,7 +145,7 @@ class Frame:
 
 
 def frame_on(stored: Grid, dimension: int = 3) -> Frame:
-    """The frame of an image that is stored on this grid.
+    """Give the frame of an image that is stored on this grid.
 
     Each stored axis is paired with a world axis, so that the sum of their absolute cosines is greatest.
     """
@@ -208,7 +176,7 @@ def _same_but_for_rounding(first: Grid, second: Grid) -> bool:
 
 
 def _is_cropped_from(part: Grid, whole: Grid) -> bool:
-    """Whether one grid is a box of another's voxels, stored the same way round."""
+    """Tell whether one grid is a box of another's voxels, stored the same way round."""
     start = np.round(transform_points(np.linalg.inv(whole.affine), part.affine[:3, 3]))
     if (start < 0).any() or (start + part.shape > whole.shape).any():
         return False

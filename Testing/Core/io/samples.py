@@ -10,6 +10,7 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
+from atlasfusion.io.formats.images import load_image
 from support import array
 
 VALUES = np.random.default_rng(0).integers(0, 200, (5, 6, 7)).astype(np.int16)
@@ -82,6 +83,11 @@ def run_program(name, *arguments, data=None):
 def voted(scans, atlases, **options):
     """The quickest way from files to a result."""
     return atlasfusion.segment(scans, atlases=atlases, registered=True, method="vote", kernels="numpy", **options)
+
+
+def image_and_frame(path):
+    loaded = load_image(path)
+    return loaded.image, loaded.frame
 
 
 def refused(words):

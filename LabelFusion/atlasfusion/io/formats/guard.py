@@ -14,8 +14,8 @@ import SimpleITK as sitk
 
 from ...errors import bad_input
 from ...geometry.frame import metadata
-from ...geometry.grid import Array
 from ...runtime.processes import ProcessExecutor, WorkerDied, lasting_executor
+from .reading import LoadedImage
 
 Value = TypeVar("Value")
 
@@ -30,8 +30,7 @@ def guarded(read: Callable[[Path], Value], path: Path) -> Value:
     with ProcessExecutor(1) as new:
         for executor in (lasting_executor(), new):
             with contextlib.suppress(WorkerDied):
-                outcome = executor.submit(_serve, request).result()
-                return outcome.image() if isinstance(outcome, _SentImage) else outcome
+                return executor.submit(_serve, request).result()
     cause = "its reader crashed or hung, so it is damaged, of an unusual kind, or too large for the memory"
     raise bad_input(path, cause, "Export it again, as NIfTI or NRRD")
 
@@ -41,38 +40,6 @@ class _Request:
     read: Callable[[Path], Any]
     path: Path
     working_folder: Path | None
-
-
-@dataclass(frozen=True)
-class _SentImage:
-    """SimpleITK cannot unpickle an image whose metadata is not UTF-8."""
-
-    values: Array
-    is_vector: bool
-    origin: tuple[float, ...]
-    spacing: tuple[float, ...]
-    direction: tuple[float, ...]
-    texts: dict[str, str]
-
-    @classmethod
-    def of(cls, image: sitk.Image) -> _SentImage:
-        return cls(
-            values=sitk.GetArrayFromImage(image),
-            is_vector=image.GetNumberOfComponentsPerPixel() > 1,
-            origin=image.GetOrigin(),
-            spacing=image.GetSpacing(),
-            direction=image.GetDirection(),
-            texts={key: metadata(image, key) for key in image.GetMetaDataKeys() if key.isascii()},
-        )
-
-    def image(self) -> sitk.Image:
-        image = sitk.GetImageFromArray(self.values, isVector=self.is_vector)
-        image.SetOrigin(self.origin)
-        image.SetSpacing(self.spacing)
-        image.SetDirection(self.direction)
-        for key, text in self.texts.items():
-            image.SetMetaData(key, text)
-        return image
 
 
 def _serve(request: _Request) -> object:
@@ -87,4 +54,14 @@ def _serve(request: _Request) -> object:
         finally:
             faulthandler.cancel_dump_traceback_later()
             os.chdir(Path(__file__).parent)
-    return _SentImage.of(outcome) if isinstance(outcome, sitk.Image) else outcome
+    if isinstance(outcome, LoadedImage):
+        _make_picklable(outcome)
+    return outcome
+
+
+def _make_picklable(loaded: LoadedImage) -> None:
+    """Copy the image with its metadata as UTF-8, since SimpleITK can neither unpickle nor erase any other."""
+    read = loaded.image
+    loaded.set_values(sitk.GetArrayViewFromImage(read))
+    for key in filter(str.isascii, read.GetMetaDataKeys()):
+        loaded.image.SetMetaData(key, metadata(read, key))

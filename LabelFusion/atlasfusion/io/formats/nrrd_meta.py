@@ -16,14 +16,27 @@ import numpy as np
 import SimpleITK as sitk
 
 from ...errors import InputError, bad_input
-from ...geometry.frame import add_other_grid, add_warning, stored_grid
+from ...geometry.frame import stored_grid
 from ...limits import MOST_TABLE_BYTES
 from ...runtime.scratch import scratch_folder
 from ..paths import image_suffix, move
-from .itk_io import claimed_values, itk_name, read_header
-from .placement import NO_ORIENTATION, millimetres_in, place, scale_lengths
-from .remembered import forgetting, remember_header, remembered_header
-from .voxel_data import CHUNK, cut_short, inflated_size, unpacked
+from .reading import (
+    CHUNK,
+    NO_ORIENTATION,
+    LoadedImage,
+    as_2d_or_3d,
+    claimed_values,
+    cut_short,
+    first_bytes,
+    inflated_size,
+    itk_header,
+    itk_write,
+    millimetres_in,
+    place,
+    remember_header,
+    remembered_header,
+    unpacked,
+)
 
 NRRD_SUFFIXES = (".nrrd", ".seg.nrrd", ".nhdr")
 META_SUFFIXES = (".mha", ".mhd")
@@ -59,7 +72,7 @@ class _Header:
             return cls(path, fields, file.tell())
 
     def data_file(self, field: str) -> Path | None:
-        """None for a list or a pattern of files, which ITK checks as it reads them."""
+        """Find the file of the voxels. None for a list or a pattern of files, which ITK checks as it reads them."""
         name = self.fields.get(field, "LOCAL")
         if name.upper() == "LOCAL":
             return self.path
@@ -77,14 +90,13 @@ class _Header:
 
 
 def is_plain_nrrd(path: Path) -> bool:
-    """Whether the header has only the short, usual fields that ITK and Slicer write. Others can crash ITK."""
-    with path.open("rb") as file:
-        header, blank_line, _ = file.read(CHUNK // 4).partition(b"\n\n")
+    """Tell whether the header has only the short, usual fields that ITK and Slicer write. Others can crash ITK."""
+    header, blank_line, _ = first_bytes(path, CHUNK // 4).partition(b"\n\n")
     return bool(blank_line) and all(map(_PLAIN_NRRD_LINE.fullmatch, header.split(b"\n")))
 
 
-def read_nrrd(path: Path) -> sitk.Image:
-    """Reference: teem.sourceforge.net/nrrd/format.html."""
+def read_nrrd(path: Path) -> LoadedImage:
+    """Read NRRD, as described at teem.sourceforge.net/nrrd/format.html."""
     header = _Header.read(path, _NRRD_FIELD, last_line=b"")
     encoding = header.fields.get("encoding", "").lower()
     data = header.data_file("datafile")
@@ -93,37 +105,38 @@ def read_nrrd(path: Path) -> sitk.Image:
     if encoding in ("bz2", "bzip2"):
         image = _read_bzip2(header, data)
     else:
-        reader = read_header(path, "NrrdImageIO")
+        reader = itk_header(path, "NrrdImageIO")
         packed = encoding in ("gz", "gzip")
         _require_data(reader, header, data, packed, text=not packed and encoding != "raw")
         image = reader.Execute()
 
+    loaded = LoadedImage(image)
     space = header.fields.get("space", "").lower()
     initials = "".join(word[:1] for word in space.split("-")) if "-" in space else space
     if image.GetDimension() > 2 and (initials not in _SPACES_OF_ITK or "spacedirections" not in header.fields):
-        add_warning(image, NO_ORIENTATION)
+        loaded.warnings.append(NO_ORIENTATION)
     elif image.GetDimension() == 3 and initials == "las":
-        _place_in_las(image, header)
+        _place_in_las(loaded, header)
     units = header.fields.get("spaceunits") or header.fields.get("units", "")
-    _to_millimetres(image, re.findall(r'"([^"]*)"', units)[:3])
-    return image
+    _to_millimetres(loaded, re.findall(r'"([^"]*)"', units)[:3], path)
+    return loaded
 
 
-def _place_in_las(image: sitk.Image, header: _Header) -> None:
-    """The ITK of SimpleITK 2.4 and before misplaces this space."""
+def _place_in_las(loaded: LoadedImage, header: _Header) -> None:
+    """Place an image in the space left-anterior-superior, which SimpleITK 2.4 and before get wrong."""
     text = header.fields["spacedirections"] + header.fields.get("spaceorigin", "(0,0,0)")
     affine = np.eye(4)
     try:
         affine[:3] = np.array([vector.split(",") for vector in re.findall(r"\((.*?)\)", text)], float).T
     except ValueError:
         raise bad_input(header.path, "its orientation or voxel size is damaged", "Correct its header") from None
-    grid_of_itk = stored_grid(image)
-    place(image, np.diag([-1, 1, 1, 1]) @ affine, header.path)
-    add_other_grid(image, grid_of_itk)
+    grid_of_itk = stored_grid(loaded.image)
+    place(loaded.image, np.diag([-1, 1, 1, 1]) @ affine, header.path)
+    loaded.add_other_grid(grid_of_itk)
 
 
 def _read_bzip2(header: _Header, data: Path | None) -> sitk.Image:
-    """ITK is built without bzip2, so it gets an unpacked copy, of no more bytes than the header claims."""
+    """Give ITK, which is built without bzip2, an unpacked copy of no more bytes than the header claims."""
     if data is None or header.fields.get("byteskip", "0") != "0":
         cause = "it is packed with bzip2, and its voxels are in several files or behind another header"
         raise bad_input(header.path, cause, "Save it with gzip, as with 'unu save -e gzip'")
@@ -134,7 +147,7 @@ def _read_bzip2(header: _Header, data: Path | None) -> sitk.Image:
     with scratch_folder() as folder:
         copy = folder / "image.nrrd"
         copy.write_bytes(b"\n".join([*kept, b"encoding: raw", b"", b""]))
-        reader = read_header(copy, "NrrdImageIO")
+        reader = itk_header(copy, "NrrdImageIO")
         missing = claimed_values(reader, header.path) * _value_bytes(reader)
         with unpacked(data, packed=False) as packed, copy.open("ab") as target:
             packed.seek(header.start_in(data))
@@ -147,34 +160,34 @@ def _read_bzip2(header: _Header, data: Path | None) -> sitk.Image:
         return reader.Execute()
 
 
-def read_meta(path: Path) -> sitk.Image:
-    """Reference: the documentation of MetaIO. The orientation is `TransformMatrix`, as in ITK and Slicer."""
+def read_meta(path: Path) -> LoadedImage:
+    """Read MetaImage, as MetaIO documents it. The orientation is `TransformMatrix`, as in ITK and Slicer."""
     header = _Header.read(path, _META_FIELD, last_line=rb"ElementDataFile\b.*")
     packed = header.fields.get("compresseddata", "")[:1] in ("T", "t", "1")
     text = not packed and header.fields.get("binarydata", "")[:1] in ("F", "f", "0")
     data = header.data_file("elementdatafile")
     if packed and header.fields.get("headersize", "0") != "0":
         data = None  # where its voxels start is left to ITK
-    reader = read_header(path, "MetaImageIO")
+    reader = itk_header(path, "MetaImageIO")
     _require_data(reader, header, data, packed, text)
-    image = reader.Execute()
+    loaded = LoadedImage(reader.Execute())
 
-    if image.GetDimension() > 2:
-        _warn_of_orientation(image, header)
-    _to_millimetres(image, [header.fields.get("distanceunits", "")])
-    return image
+    if loaded.image.GetDimension() > 2:
+        _warn_of_orientation(loaded, header)
+    _to_millimetres(loaded, [header.fields.get("distanceunits", "")], path)
+    return loaded
 
 
-def _warn_of_orientation(image: sitk.Image, header: _Header) -> None:
-    """MetaImage's letters name the side at which each axis starts, so RAI is the identity."""
+def _warn_of_orientation(loaded: LoadedImage, header: _Header) -> None:
+    """Compare the matrix with MetaImage's letters. They name the side where each axis starts: RAI is the identity."""
     letters = header.fields.get("anatomicalorientation", "").upper()[:3]
     has_matrix = bool(header.fields.keys() & {"transformmatrix", "orientation", "rotation"})
-    is_identity = np.array_equal(image.GetDirection(), np.eye(image.GetDimension()).ravel())
+    is_identity = np.array_equal(loaded.image.GetDirection(), np.eye(loaded.image.GetDimension()).ravel())
     if is_identity and re.fullmatch("[RLAPSI]{3}", letters) and letters != "RAI":
         doubt = f"The file's AnatomicalOrientation is {letters}, which its matrix does not show."
-        add_warning(image, f"{doubt} It was read as RAI, as in Slicer, so sides may be swapped.")
+        loaded.warnings.append(f"{doubt} It was read as RAI, as in Slicer, so sides may be swapped.")
     elif not has_matrix and letters != "RAI":
-        add_warning(image, NO_ORIENTATION)
+        loaded.warnings.append(NO_ORIENTATION)
 
 
 def _value_bytes(reader: sitk.ImageFileReader) -> int:
@@ -182,7 +195,7 @@ def _value_bytes(reader: sitk.ImageFileReader) -> int:
 
 
 def _require_data(reader: sitk.ImageFileReader, header: _Header, data: Path | None, packed: bool, text: bool) -> None:
-    """As text, a value takes at least one byte."""
+    """Refuse data that is shorter than the header claims. As text, a value takes at least one byte."""
     count = claimed_values(reader, header.path)
     if data is None:
         return
@@ -193,8 +206,8 @@ def _require_data(reader: sitk.ImageFileReader, header: _Header, data: Path | No
         raise cut_short(data)
 
 
-def _to_millimetres(image: sitk.Image, units: list[str]) -> None:
-    """ITK takes every length for millimetres."""
+def _to_millimetres(loaded: LoadedImage, units: list[str], path: Path) -> None:
+    """Convert from the file's unit of length, which ITK takes for millimetres."""
     stated = [unit for unit in units if unit.strip("? ")]
     lengths = {millimetres_in(unit) for unit in stated}
     if lengths <= {1.0}:
@@ -202,40 +215,46 @@ def _to_millimetres(image: sitk.Image, units: list[str]) -> None:
     length = lengths.pop()
     if lengths or length is None:
         named = " and ".join(map(repr, dict.fromkeys(stated)))
-        add_warning(image, f"Its unit of length, {named}, was taken for millimetres, as in Slicer.")
+        loaded.warnings.append(f"Its unit of length, {named}, was taken for millimetres, as in Slicer.")
         return
-    grid_of_itk = stored_grid(image)
-    scale_lengths(image, length)
-    add_other_grid(image, grid_of_itk)
-    remember_header(image, "text", {"unit": stated[0]})
+    loaded.image = as_2d_or_3d(loaded.image, path)
+    grid_of_itk = stored_grid(loaded.image)
+    _scale_lengths(loaded.image, length)
+    loaded.add_other_grid(grid_of_itk)
+    remember_header(loaded.image, "text", {"unit": stated[0]})
+
+
+def _scale_lengths(image: sitk.Image, factor: float) -> None:
+    image.SetSpacing([factor * size for size in image.GetSpacing()])
+    image.SetOrigin([factor * coordinate for coordinate in image.GetOrigin()])
 
 
 def write_nrrd_or_meta(path: Path, image: sitk.Image) -> None:
-    """In the scan's own unit of length, so that a result also lies over it in programs that ignore the unit."""
+    """Write in the scan's own unit of length, so that a result also lies over it in programs that ignore the unit."""
     unit = remembered_header(image, "text").get("unit")
-    bare = forgetting(image)
     if unit:
-        scale_lengths(bare, 1 / (millimetres_in(unit) or 1))
-    sitk.WriteImage(bare, itk_name(path), useCompression=True, compressionLevel=3)
+        image = sitk.Image(image)
+        _scale_lengths(image, 1 / (millimetres_in(unit) or 1))
+    itk_write(path, image)
     if image_suffix(path) in NRRD_SUFFIXES:
         _require_written_whole(path)
     if unit and image_suffix(path) in NRRD_SUFFIXES:
-        _insert_line(path, "space units:" + f' "{unit}"' * image.GetDimension(), before=b"sizes:")
+        _insert_line(path, "space units: " + " ".join([f'"{unit}"'] * image.GetDimension()), before=b"sizes:")
     elif unit:
         _insert_line(path, f"DistanceUnits = {unit}", before=b"DimSize")
 
 
 def _require_written_whole(path: Path) -> None:
-    """ITK does not report a disk that fills with the last bytes of an NRRD file."""
+    """Read the file back, since ITK does not report a disk that fills with the last bytes of an NRRD file."""
     header = _Header.read(path, _NRRD_FIELD, last_line=b"")
     try:
-        _require_data(read_header(path, "NrrdImageIO"), header, header.data_file("datafile"), packed=True, text=False)
+        _require_data(itk_header(path, "NrrdImageIO"), header, header.data_file("datafile"), packed=True, text=False)
     except InputError:
         raise OSError("only part of it reached the disk") from None
 
 
 def _insert_line(path: Path, line: str, before: bytes) -> None:
-    """For a field that ITK does not write."""
+    """Add a field that ITK does not write."""
     again = path.with_name(".again")
     with path.open("rb") as source, again.open("wb") as target:
         for old in source:

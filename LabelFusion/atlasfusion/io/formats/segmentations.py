@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,7 +14,7 @@ import SimpleITK as sitk
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
-from ...geometry.frame import ACQUIRED, Frame, image_on, metadata, stored_grid
+from ...geometry.frame import Frame, image_on, metadata, stored_grid
 from ...geometry.grid import Array, Grid
 from ...geometry.labels import label_type, lookup
 from ...limits import LARGEST_LABEL, MOST_LABELS
@@ -24,9 +25,11 @@ from .dicom.labels import Tracing
 from .dicom.rtstruct import structure_set
 from .dicom.seg import segmentation
 from .dicom.summary import Kind, summary_of
-from .images import ImageSource, components, content_hash, describe, read_labels, require_written_format, write_image
-from .mgh import MGH_SUFFIXES, require_nibabel
-from .pictures.masks import palette_of
+from .images import ImageSource, components, content_hash, describe, load_image, require_written_format, write_image
+
+_Segment = tuple[int, int, Structure]
+"""A segment's layer, its value there, and its description."""
+_SAVE_AGAIN = "Save it again from Slicer"
 
 
 def read_segmentation(
@@ -46,42 +49,44 @@ def read_segmentation(
     if tracing := read_tracing(source):
         tracing = tracing.only(wanted) if wanted else tracing
         return tracing.drawn_on(on) if on else tracing.alone()
-    image, name = read_labels(source, role), describe(source, role)
-    layers, segments = _whole_numbers(components(image), name), _segments(image, name)
-    if metadata(image, ACQUIRED):
+    name = describe(source, role)
+    loaded = load_image(source, role, as_labels=True)
+    layers = _whole_numbers(components(loaded.image), name)
+    segments = [(0, *segment) for segment in loaded.structures.items()] or _segments(loaded.image, name)
+    if loaded.acquired:
         raise bad_input(name, "its slices make no regular grid", "Give the labels as a structure set, a SEG or NIfTI")
-    if len(layers) > 1 and not segments:
-        raise bad_input(name, f"it has {len(layers)} values per voxel", "Give one whole number per voxel")
     structures: dict[int, Structure] = {}
-    tables: list[dict[int, int]] = [dict.fromkeys(_present(layer, name), 0) for layer in layers]
-    spare = max([value for _, value, _ in segments], default=0)
+    if segments:
+        layers, structures = _numbered_apart(layers, segments, name)
+    elif len(layers) > 1:
+        raise bad_input(name, f"it has {len(layers)} values per voxel", "Give one whole number per voxel")
+    values = _present(layers, name)
+    digest = hashlib.sha256((content_hash(loaded.image) + repr(segments)).encode()).hexdigest()
+    frame = loaded.frame
+    warnings = (frame.warning,) if frame.warning else ()
+    return Segmentation(name, frame, layers, values, structures, digest, warnings, palette=loaded.palette)
+
+
+def _numbered_apart(layers: Array, segments: list[_Segment], name: str) -> tuple[Array, dict[int, Structure]]:
+    """Give each segment a value of its own, since Slicer counts from 1 in each layer. A repeat gets the next free."""
+    new_values = [dict.fromkeys(_present(layer, name), 0) for layer in layers]
+    unused = itertools.count(max(value for _, value, _ in segments) + 1)
+    structures: dict[int, Structure] = {}
     for layer, value, structure in segments:
         if not 0 <= layer < len(layers):
-            raise bad_input(
-                name, f"segment {structure.name!r} is in a layer that the file lacks", "Save it again from Slicer"
-            )
-        if tables[layer].get(value):
-            raise bad_input(
-                name, f"two of its segments have the value {value} in one layer", "Save it again from Slicer"
-            )
-        spare += value in structures
-        tables[layer][value] = unique = spare if value in structures else value
-        structures[unique] = structure
-    if segments:
-        if unlisted := [old for table in tables for old, new in table.items() if not new]:
-            raise bad_input(
-                name, f"it holds the value {unlisted[0]}, which is none of its segments", "Save it again from Slicer"
-            )
-        layers = np.stack([lookup(layer, table) for layer, table in zip(layers, tables, strict=True)])
-    values = _present(layers, name) if segments else list(tables[0])
-    digest = hashlib.sha256((content_hash(image) + repr(segments)).encode()).hexdigest()
-    frame = Frame.of(image)
-    warnings = (frame.warning,) if frame.warning else ()
-    return Segmentation(name, frame, layers, values, structures, digest, warnings, palette=palette_of(image))
+            raise bad_input(name, f"segment {structure.name!r} is in a layer that the file lacks", _SAVE_AGAIN)
+        if new_values[layer].get(value):
+            raise bad_input(name, f"two of its segments have the value {value} in one layer", _SAVE_AGAIN)
+        new_value = next(unused) if value in structures else value
+        new_values[layer][value] = new_value
+        structures[new_value] = structure
+    if unlisted := [old for table in new_values for old, new in table.items() if not new]:
+        raise bad_input(name, f"it holds the value {unlisted[0]}, which is none of its segments", _SAVE_AGAIN)
+    return np.stack([lookup(layer, table) for layer, table in zip(layers, new_values, strict=True)]), structures
 
 
 def read_tracing(source: ImageSource) -> Tracing | None:
-    """An RT Structure Set or a DICOM SEG, not yet drawn on a grid. None for any other format."""
+    """Read an RT Structure Set or a DICOM SEG, without drawing it on a grid. None for any other format."""
     if isinstance(source, sitk.Image):
         return None
     file = labels_file(Path(source))
@@ -95,6 +100,7 @@ def read_tracing(source: ImageSource) -> Tracing | None:
 
 
 def _present(array: Array, name: str = "The labels") -> list[int]:
+    """List the labels that have a voxel, in ascending order."""
     flat = array.ravel()
     runs = np.append(flat[1:][flat[1:] != flat[:-1]], flat[:1])  # far fewer than the voxels
     values = np.flatnonzero(np.bincount(runs)) if array.itemsize <= 2 else np.unique(runs)
@@ -104,6 +110,7 @@ def _present(array: Array, name: str = "The labels") -> list[int]:
 
 
 def _whole_numbers(array: Array, name: str) -> Array:
+    """Convert to the smallest unsigned type that holds the labels, and refuse values that are no labels."""
     if array.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
             small = array.astype(np.uint8)
@@ -122,8 +129,8 @@ def _whole_numbers(array: Array, name: str) -> Array:
     return array.astype(label_type(int(array.max())), copy=False)
 
 
-def _segments(image: sitk.Image, name: str) -> list[tuple[int, int, Structure]]:
-    """Each segment's layer, value and description."""
+def _segments(image: sitk.Image, name: str) -> list[_Segment]:
+    """Read the segments that the header of a .seg.nrrd file describes."""
     fields: dict[int, dict[str, str]] = {}
     for key in image.GetMetaDataKeys():
         if match := re.fullmatch(r"Segment(\d{1,9})_(\w+)", key, re.ASCII):
@@ -133,13 +140,12 @@ def _segments(image: sitk.Image, name: str) -> list[tuple[int, int, Structure]]:
         try:
             # Before Slicer 4.11 each segment had a layer of its own, with the value 1.
             layer, value = int(field.get("Layer", number)), int(field.get("LabelValue", 1))
-            red, green, blue = [
-                min(1.0, max(0.0, float(c))) for c in field.get("Color", "").split()
-            ] or default_structure(value).color
+            stated = [min(1.0, max(0.0, float(share))) for share in field.get("Color", "").split()]
+            red, green, blue = stated or default_structure(value).color
         except ValueError:
             value = 0
         if not 0 < value <= LARGEST_LABEL:
-            raise bad_input(name, f"the description of segment {number} is damaged", "Save it again from Slicer")
+            raise bad_input(name, f"the description of segment {number} is damaged", _SAVE_AGAIN)
         tags = dict(tag.partition(":")[::2] for tag in field.get("Tags", "").split("|"))
         title = field.get("Name") or default_structure(value).name
         segments.append((layer, value, Structure(title, (red, green, blue), tags.get("TerminologyEntry", ""))))
@@ -147,13 +153,13 @@ def _segments(image: sitk.Image, name: str) -> list[tuple[int, int, Structure]]:
 
 
 def layered_image(layers: Array, grid: Grid) -> sitk.Image:
-    """Labels as (layers, z, y, x) on a stored grid, as an image with one component for each layer."""
+    """Turn labels as (layers, z, y, x) on a stored grid into an image with one component for each layer."""
     images = [image_on(layer, grid) for layer in layers]
     return images[0] if len(images) == 1 else sitk.Compose(images)
 
 
 def described(labels: sitk.Image, structures: Mapping[int, Structure]) -> sitk.Image:
-    """The labels with the header fields that make an NRRD file a Slicer segmentation."""
+    """Copy the labels, and add the header fields that make an NRRD file a Slicer segmentation."""
     image = sitk.Image(labels)
     image.MakeUnique()
     layers = components(image)
@@ -184,16 +190,14 @@ def check_format(path: Path, *, layered: bool, largest: int, planar: bool) -> No
     require_written_format(path)
     suffix = image_suffix(path)
     if layered and suffix not in (".seg.nrrd", ".nrrd"):
-        raise bad_input(
-            path, "the segments overlap, which this format cannot hold", "Use a name that ends in .seg.nrrd"
-        )
-    if suffix in MGH_SUFFIXES:
-        require_nibabel(path)
+        cause = "the segments overlap, which this format cannot hold"
+        raise bad_input(path, cause, "Use a name that ends in .seg.nrrd")
     if suffix in PICTURE_SUFFIXES and (largest > 65535 or not planar):
         raise bad_input(path, "this format holds only 2D labels up to 65535", "Use a name that ends in .nii.gz")
 
 
 def write_segmentation(path: Path, labels: sitk.Image, structures: Mapping[int, Structure]) -> None:
+    """Write labels in the format of the name's suffix. NRRD also keeps their names, colours and terminology."""
     layered, planar = labels.GetNumberOfComponentsPerPixel() > 1, labels.GetDimension() == 2
     check_format(path, layered=layered, largest=max(structures, default=0), planar=planar)
     if image_suffix(path) == ".seg.nrrd" and planar:  # Slicer's segmentations are always 3D

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from atlasfusion.geometry.frame import Frame
-from atlasfusion.io.formats import minc
+from atlasfusion.io.formats import mgh_minc
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.formats.segmentations import read_segmentation
-from Core.io.samples import VALUES, oblique, ras, refused, run_program, voted, write_series
+from Core.io.samples import VALUES, image_and_frame, oblique, ras, refused, run_program, voted, write_series
 from support import array
 
 AFFINE = ras(oblique())
@@ -38,15 +37,15 @@ def converted(folder, volume, *flags, tilt=0):
 
 @pytest.mark.parametrize("flags", [("-z", "i"), ("-e", "y")])
 def test_dcm2niix(tmp_path, flags):
-    found = read_image(converted(tmp_path, oblique(), *flags))
-    assert np.array_equal(at_voxels_of(AFFINE, found), VALUES) and not Frame.of(found).warning
+    found, frame = image_and_frame(converted(tmp_path, oblique(), *flags))
+    assert np.array_equal(at_voxels_of(AFFINE, found), VALUES) and not frame.warning
 
 
 def test_dcm2niix_keeps_a_gantrys_tilt_in_the_sform_alone(tmp_path):
     volume = oblique()
     volume.SetDirection((1, 0, 0, 0, np.cos(0.3), 0, 0, -np.sin(0.3), 1))
     path = converted(tmp_path, volume, tilt=17.19)
-    frame = Frame.of(found := read_image(path))
+    found, frame = image_and_frame(path)
     assert np.allclose(ras(found), nibabel.load(path).affine, atol=1e-4) and "sheared" in frame.note
     assert frame.voxel_volume == pytest.approx(0.5 * 0.75 * 4 * np.cos(0.3), rel=1e-3)
     traced_by_the_qform = read_segmentation(sitk.ReadImage(path))
@@ -99,4 +98,4 @@ def test_a_damaged_minc_file(tmp_path, version):
 def test_minc_2_without_h5py(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with refused("pip install h5py"):
-        minc.read_minc(write_minc(tmp_path / "a.mnc", VALUES, "-2"))
+        mgh_minc.read_minc(write_minc(tmp_path / "a.mnc", VALUES, "-2"))

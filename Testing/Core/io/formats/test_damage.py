@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import atlasfusion
-from atlasfusion.io.formats import images, voxel_data
+from atlasfusion.io.formats import images, reading
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.io.inputs import library as atlases
@@ -37,8 +37,8 @@ def write(folder, suffix, compress=False):
 def no_voxels_are_read(monkeypatch):
     monkeypatch.setattr(sitk.ImageFileReader, "Execute", lambda _: pytest.fail("ITK would allocate"))
     monkeypatch.setattr(images, "guarded", lambda read, path: read(path))
-    monkeypatch.setattr(voxel_data, "_BYTES_ON_TRUST", 0)
-    monkeypatch.setattr(voxel_data, "np", None)
+    monkeypatch.setattr(reading, "_BYTES_ON_TRUST", 0)
+    monkeypatch.setattr(nibabel.volumeutils, "array_from_file", lambda *_, **__: pytest.fail("nibabel would allocate"))
 
 
 @pytest.mark.parametrize("compress", [False, True])

@@ -11,13 +11,12 @@ import SimpleITK as sitk
 from pydicom import FileMetaDataset, uid
 
 import atlasfusion
-from atlasfusion.geometry.frame import SPACE, Frame
 from atlasfusion.io.formats.dicom.series import source_slices
 from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import find_scans, is_one_scan
 from Core.io.dicom_samples import enhanced, save, save_all, scan, slices
-from Core.io.samples import SERIES, VALUES, oblique, ras, refused, voted, write_series
+from Core.io.samples import SERIES, VALUES, image_and_frame, oblique, ras, refused, voted, write_series
 from support import array, same_geometry
 
 CT, LABELS = oblique(VALUES * 10 - 1024), oblique((VALUES > 99).astype(np.uint8))
@@ -33,7 +32,7 @@ def test_a_series_is_the_volume_it_was_cut_from(tmp_path, compress):
     (tmp_path / "série 1/RS.dcm").write_bytes(bytes(128) + structure_set)
     found = read_image(tmp_path / "série 1")
     assert np.array_equal(array(found), array(WIDE_CT)) and same_geometry(found, WIDE_CT)
-    assert set(found.GetMetaDataKeys()) <= {SPACE}
+    assert not found.GetMetaDataKeys()
 
 
 def test_each_slice_has_its_own_scale(tmp_path):
@@ -148,9 +147,9 @@ def test_enhanced_frames_in_any_order_with_their_own_scales(tmp_path, order, syn
     file = enhanced(CT, order, slopes)
     if syntax:
         file.compress(syntax)
-    found = read_image(save(file, tmp_path / "a.dcm"))
+    found, frame = image_and_frame(save(file, tmp_path / "a.dcm"))
     assert np.array_equal(array(found), array(CT) * np.reshape(slopes, (-1, 1, 1))) and same_geometry(found, CT)
-    assert not Frame.of(found).warning
+    assert not frame.warning
     assert [order[one.frame] for one in source_slices(tmp_path / "a.dcm")] == [0, 1, 2, 3, 4]
 
 
@@ -192,11 +191,10 @@ def test_tilted_and_uneven_slices_are_resampled(tmp_path, heights, shear, note, 
     rows, columns = np.indices((20, 24))
     values = sitk.GetImageFromArray(np.round([ramp(columns, rows + shear * z, z) for z in heights]).astype(np.int16))
     values.CopyInformation(image)
-    found = read_image(save_all(slices(values, [(0, shear * z, z) for z in heights]), tmp_path))
+    found, frame = image_and_frame(save_all(slices(values, [(0, shear * z, z) for z in heights]), tmp_path))
     for index in [(3, 9, 0), (20, 12, 4), (11, 10, 7)]:
         place = image.TransformPhysicalPointToContinuousIndex(found.TransformIndexToPhysicalPoint(index))
         assert found[index] == pytest.approx(ramp(*place), abs=1)
-    frame = Frame.of(found)
     assert found.GetDepth() == heights[-1] + 1 and re.search(note, frame.note)
     assert warning in frame.warning and bool(warning) == bool(frame.warning)
 

@@ -5,10 +5,9 @@ import pytest
 from pydicom import uid
 from scipy import ndimage
 
-from atlasfusion.geometry.frame import Frame
 from atlasfusion.io.formats.dicom.series import source_slices
 from atlasfusion.io.formats.dicom.write import read_source
-from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.formats.images import load_image, read_image
 from atlasfusion.io.inputs.archive import list_archive
 from atlasfusion.io.inputs.scans import find_scans, is_one_scan
 from Core.io.dicom_samples import box, enhanced, item, save, save_all, scan, slices, structure_set
@@ -36,9 +35,9 @@ def numbered(*passes):
     return found
 
 
-def assert_is(found, expected, warning="", note=""):
+def assert_is(loaded, expected, warning="", note=""):
+    found, frame = loaded.image, loaded.frame
     assert np.array_equal(array(found), array(expected)) and same_geometry(found, expected)
-    frame = Frame.of(found)
     assert warning in frame.warning and bool(warning) == bool(frame.warning)
     assert note in frame.note and bool(note) == bool(frame.note)
 
@@ -69,14 +68,14 @@ ONE_VOLUME = {
 
 @pytest.mark.parametrize("kind", ONE_VOLUME)
 def test_one_acquisition_is_not_torn_apart(tmp_path, kind):
-    assert_is(read_image(save_all(ONE_VOLUME[kind](), tmp_path)), BODY)
+    assert_is(load_image(save_all(ONE_VOLUME[kind](), tmp_path)), BODY)
     assert is_one_scan(tmp_path)
 
 
 @pytest.mark.parametrize("second", [{"AcquisitionNumber": 2}, {"SeriesInstanceUID": "1.2.3"}])
 def test_slabs_that_overlap_are_joined(tmp_path, second):
     slabs = numbered(files(part=slice(13), AcquisitionNumber=1), files(part=slice(11, None), **second))
-    assert_is(read_image(save_all(slabs, tmp_path)), BODY, note="2 DICOM slice(s) were left out")
+    assert_is(load_image(save_all(slabs, tmp_path)), BODY, note="2 DICOM slice(s) were left out")
 
 
 @pytest.mark.parametrize("part", [ODD, slice(7, 19, 2), slice(None, None, -2), slice(6, 18, 2)])
@@ -84,7 +83,7 @@ def test_slabs_that_overlap_are_joined(tmp_path, second):
 def test_of_two_passes_the_first_is_used(tmp_path, part, thickness):
     first = files(part=EVEN, AcquisitionNumber=1, SliceThickness=thickness)
     save_all(numbered(first, files(MOVED, part, AcquisitionNumber=2, SliceThickness=thickness)), tmp_path)
-    assert_is(read_image(tmp_path), BODY[:, :, ::2], warning="2 acquisitions")
+    assert_is(load_image(tmp_path), BODY[:, :, ::2], warning="2 acquisitions")
     assert [one.dataset.SOPInstanceUID for one in source_slices(tmp_path)] == [one.SOPInstanceUID for one in first]
 
 
@@ -99,7 +98,7 @@ def test_of_two_passes_the_first_is_used(tmp_path, part, thickness):
 )
 def test_two_passes_are_told_by_time_or_order_too(tmp_path, first, second):
     save_all(numbered(files(part=EVEN, **first), files(MOVED, ODD, **second)), tmp_path)
-    assert_is(read_image(tmp_path), BODY[:, :, ::2], warning="2 acquisitions")
+    assert_is(load_image(tmp_path), BODY[:, :, ::2], warning="2 acquisitions")
 
 
 def test_the_slices_that_watch_for_the_contrast_agent_are_left_out(tmp_path):
@@ -134,7 +133,7 @@ def test_phase_images_and_an_unmarked_localizer_are_left_out(tmp_path):
     phase = files(MOVED, ImageType=["ORIGINAL", "PRIMARY", "P"])
     localizer = files(MOVED, slice(1), ImageOrientationPatient=[0, 1, 0, 0, 0, -1])
     save_all(numbered(localizer, phase, files(ImageType=["ORIGINAL", "PRIMARY", "M"])), tmp_path)
-    assert_is(read_image(tmp_path), BODY, note="25 localizer, projection or non-magnitude")
+    assert_is(load_image(tmp_path), BODY, note="25 localizer, projection or non-magnitude")
 
 
 def test_two_passes_in_one_enhanced_file(tmp_path):
@@ -143,7 +142,7 @@ def test_two_passes_in_one_enhanced_file(tmp_path):
     file = enhanced(image(mixed, like=GRID), list(range(24)))
     for k, frame in enumerate(file.PerFrameFunctionalGroupsSequence):
         frame.FrameContentSequence = [item(FrameAcquisitionNumber=k % 2)]
-    assert_is(read_image(save(file, tmp_path / "a.dcm")), BODY[:, :, ::2], warning="2 acquisitions")
+    assert_is(load_image(save(file, tmp_path / "a.dcm")), BODY[:, :, ::2], warning="2 acquisitions")
 
 
 def test_a_series_with_a_folder_and_a_uid_for_each_slab_is_one_scan_and_one_atlas(tmp_path):
@@ -152,8 +151,8 @@ def test_a_series_with_a_folder_and_a_uid_for_each_slab_is_one_scan_and_one_atla
         save(file, tmp_path / f"p1/{k // 8}/{k}")
     save(structure_set(BODY, {"A": [box(1, 1, 4, 4, 20)]}, series), tmp_path / "p1/rs")
     (source,), (atlas,) = find_scans(tmp_path), list_archive(tmp_path).atlases
-    assert_is(read_image(source.channels[0]), BODY)
-    assert_is(read_image(atlas.scan), BODY)
+    assert_is(load_image(source.channels[0]), BODY)
+    assert_is(load_image(atlas.scan), BODY)
     with refused("an export can refer to only one"):
         read_source(atlas.scan)
 

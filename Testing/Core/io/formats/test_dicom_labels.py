@@ -14,7 +14,7 @@ import atlasfusion
 from atlasfusion.geometry.frame import Frame
 from atlasfusion.geometry.polygons import filled
 from atlasfusion.io.formats.dicom.codes import color_from_cielab
-from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.formats.images import load_image, read_image
 from atlasfusion.io.formats.segmentations import read_segmentation
 from Core.io.dicom_samples import box, item, save, save_all, scan, seg, slices, structure_set
 from Core.io.samples import refused, voted
@@ -25,7 +25,7 @@ TURNED = scan(angles=(0.3, 2.0, -1))
 
 
 def masks_of(path, image):
-    found = read_segmentation(path, on=Frame.of(image))
+    found = read_segmentation(path, on=load_image(image).frame)
     return {s.name: (found.layers == value).any(axis=0) for value, s in found.structures.items()}
 
 
@@ -150,9 +150,9 @@ def test_names_colours_codes_and_empty_structures(tmp_path):
 def test_contours_of_another_patient(tmp_path):
     with refused("lie outside the image"):
         drawn(tmp_path, [box(2, 2, 9, 9, 40)])
-    series = read_image(save_all(slices(SCAN), tmp_path / "ct"))
+    series = load_image(save_all(slices(SCAN), tmp_path / "ct"))
     save(structure_set(SCAN, {"A": [box(2, 2, 9, 9, 4)], "Couch": [box(2, 15, 9, 30, 4)]}), tmp_path / "rs")
-    space, beyond = read_segmentation(tmp_path / "rs", on=Frame.of(series)).warnings
+    space, beyond = read_segmentation(tmp_path / "rs", on=series.frame).warnings
     assert "another DICOM frame of reference" in space and "cut off there: Couch" in beyond
 
 
@@ -186,7 +186,7 @@ def test_a_seg_with_omitted_frames(tmp_path, kind, image):
 def test_labels_of_a_tilted_and_uneven_series(tmp_path):
     heights = [0, 1, 2, 3, 5, 7, 9, 11, 13]
     series = slices(SCAN, [(0, z, z) for z in heights])
-    image = read_image(save_all(series, tmp_path / "ct"))
+    image = save_all(series, tmp_path / "ct")
     labels = np.zeros((9, 20, 24), np.uint8)
     rois = {"Part 1": []}
     for k in (2, 3, 4, 5):

@@ -1,8 +1,11 @@
 """NIfTI, Analyze and FreeSurfer files, held against nibabel."""
 
 import gzip
+import os
 import struct
+import subprocess
 import sys
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -13,11 +16,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import atlasfusion
-from atlasfusion.geometry.frame import Frame
-from atlasfusion.io.formats.images import read_image, write_image
+from atlasfusion.io.formats.images import load_image, read_image, write_image
 from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.pipeline.common_grid import read_together
-from Core.io.samples import VALUES, oblique, ras, refused, voted, write_nifti
+from Core.io.samples import VALUES, image_and_frame, oblique, ras, refused, voted, write_nifti
 from support import array, image, same_geometry, write_segments
 
 AFFINE, DRAWN = ras(oblique()), np.array([0, 8, 2035], np.int16)[VALUES % 3]
@@ -56,7 +58,7 @@ def test_a_result_keeps_both_of_the_scans_forms(tmp_path, suffix, qform, sform, 
         (theirs, code), (ours, our_code) = (getattr(file, form)(coded=True) for file in (source, result))
         assert code == our_code and (not code or np.allclose(ours, theirs, atol=1e-5))
     assert np.array_equal(result.get_fdata().T, DRAWN)
-    warning = Frame.of(read_image(scan)).warning
+    warning = load_image(scan).frame.warning
     assert f"The {used} was used" in warning if used else not warning
 
 
@@ -66,7 +68,7 @@ def test_micrometres_and_a_2d_file_keep_their_header(tmp_path):
     turned = nibabel.Nifti1Image(VALUES[0].T, np.diag([1, 2, 3, 1.0]) + np.eye(4, k=1) * [0, 0, 0, 5])
     for stored in (small, turned):
         nibabel.save(stored, tmp_path / "a.nii")
-        labels = Frame.of(read_image(tmp_path / "a.nii"))
+        labels = load_image(tmp_path / "a.nii").frame
         write_image(tmp_path / "b.nii", labels.image(np.zeros(labels.grid.shape, np.uint8)))
         result = nibabel.load(tmp_path / "b.nii")
         assert np.allclose(result.affine, stored.affine, atol=1e-5)
@@ -89,8 +91,8 @@ def test_an_sform_outranks_a_voxel_size_that_was_never_set(tmp_path):
     stored = nibabel.Nifti1Image(VALUES.T, None)
     stored.header.set_sform(AFFINE, 1)
     nibabel.save(stored, tmp_path / "a.nii")
-    scan = read_image(tmp_path / "a.nii")
-    assert np.allclose(ras(scan), AFFINE, atol=1e-5) and "volumes would be 0.667 times" in Frame.of(scan).warning
+    scan, frame = image_and_frame(tmp_path / "a.nii")
+    assert np.allclose(ras(scan), AFFINE, atol=1e-5) and "volumes would be 0.667 times" in frame.warning
 
 
 def random_affine(seed):
@@ -104,9 +106,10 @@ def random_affine(seed):
 def test_an_ordinary_file_gives_the_very_image_that_itk_does(tmp_path_factory, seed, codes):
     affine = random_affine(seed)
     path = write_nifti(tmp_path_factory.getbasetemp() / "ordinary.nii", VALUES, affine, affine, codes)
-    ours, theirs = read_image(path), sitk.ReadImage(path)
+    ours, frame = image_and_frame(path)
+    theirs = sitk.ReadImage(path)
     assert np.allclose(ras(ours), ras(theirs), rtol=0, atol=1e-6) and np.array_equal(array(ours), array(theirs))
-    assert not Frame.of(ours).warning
+    assert not frame.warning
 
 
 @given(
@@ -125,9 +128,8 @@ def test_what_nibabel_writes(tmp_path_factory, seed, kind, suffix, order, decima
     stored = kind(VALUES.T.reshape(7, 6, 5, *[1] * trailing), affine, kind.header_class(endianness=order), dtype="i2")
     stored.set_qform(affine, int(qform), update_affine=False)
     nibabel.save(stored, folder / f"a{suffix}")
-    scan = read_image(folder / f"a{suffix}")
+    scan, frame = image_and_frame(folder / f"a{suffix}")
     assert np.array_equal(array(scan), VALUES) and np.allclose(ras(scan), affine, atol=1e-4)
-    frame = Frame.of(scan)
     assert not frame.warning and (not slant or "sheared" in frame.note)
     write_image(folder / f"b{suffix}", frame.image(frame.standard(DRAWN)))
     result = nibabel.load(folder / f"b{suffix}")
@@ -176,7 +178,7 @@ def test_labels_that_were_scaled_to_fill_their_type(tmp_path, kind):
 def test_labels_that_keep_only_the_rounded_qform_lie_over_their_scan(tmp_path):
     affine = nibabel.affines.from_matvec(nibabel.eulerangles.euler2mat(np.pi - 0.0006))
     values = np.tile(VALUES, (1, 40, 40))
-    scan = Frame.of(read_image(write_nifti(tmp_path / "a.nii", values, affine, affine)))
+    scan = load_image(write_nifti(tmp_path / "a.nii", values, affine, affine)).frame
     labels = read_segmentation(write_nifti(tmp_path / "b.nii", values, affine))
     assert not labels.frame.grid.same_as(scan.grid)
     assert np.array_equal(labels.over(scan, "the scan"), scan.standard(values))
@@ -193,11 +195,11 @@ def test_analyze_as_spm_writes_it(tmp_path, variable):
         scipy.io.savemat(tmp_path / "a.mat", {"M": scipy.io.loadmat(tmp_path / "a.mat")["M"]})
     elif variable != "mat":
         (tmp_path / "a.mat").unlink()
-    theirs, ours = nibabel.load(tmp_path / "a.hdr"), read_image(tmp_path / "a.hdr")
+    theirs = nibabel.load(tmp_path / "a.hdr")
+    ours, frame = image_and_frame(tmp_path / "a.hdr")
     assert np.allclose(ras(ours), theirs.affine, atol=1e-5) and np.allclose(
         array(ours).T, theirs.get_fdata(), atol=1e-4
     )
-    frame = Frame.of(ours)
     assert bool(frame.warning) == (variable in ("origin", "centre"))
     for name in ("b.hdr", "b.nii"):
         write_image(tmp_path / name, frame.image(frame.standard(DRAWN.astype(np.uint16))))
@@ -222,21 +224,23 @@ def test_a_mat_file_that_is_fsls_or_damaged(tmp_path):
     with refused(r"a\.mat: .*SPM"):
         read_image(tmp_path / "a.hdr")
     np.savetxt(tmp_path / "a.mat", MOVED)
-    assert "no orientation" in Frame.of(read_image(tmp_path / "a.hdr")).warning
+    assert "no orientation" in load_image(tmp_path / "a.hdr").frame.warning
 
 
 def test_freesurfers_default_orientation(tmp_path):
     data = bytearray(nibabel.MGHImage(VALUES.T, AFFINE).to_bytes())
     data[28:30] = bytes(2)
     (tmp_path / "a.mgh").write_bytes(data)
-    found = read_image(tmp_path / "a.mgh")
+    found, frame = image_and_frame(tmp_path / "a.mgh")
     assert nibabel.aff2axcodes(ras(found)) == ("L", "I", "A") and found.GetSpacing() == (1, 1, 1)
-    assert "no orientation" in Frame.of(found).warning
+    assert "no orientation" in frame.warning
 
 
 def test_forms_of_different_voxel_sizes(tmp_path):
-    scan = read_image(write_nifti(tmp_path / "a.nii", VALUES, AFFINE, AFFINE @ np.diag([2, 2, 2, 1]), (1, 2)))
-    assert scan.GetSpacing() == (0.5, 0.75, 4) and "sform, volumes would be 8 times" in Frame.of(scan).warning
+    scan, frame = image_and_frame(
+        write_nifti(tmp_path / "a.nii", VALUES, AFFINE, AFFINE @ np.diag([2, 2, 2, 1]), (1, 2))
+    )
+    assert scan.GetSpacing() == (0.5, 0.75, 4) and "sform, volumes would be 8 times" in frame.warning
 
 
 def test_labels_that_have_only_one_of_two_forms_are_explained(tmp_path):
@@ -310,12 +314,24 @@ def test_freesurfer_frames_are_channels(tmp_path):
     assert np.array_equal(nibabel.load(tmp_path / "b.mgz").get_fdata(), frames)
 
 
-def test_without_nibabel(tmp_path, monkeypatch):
-    nibabel.save(nibabel.MGHImage(VALUES.T, AFFINE), tmp_path / "a.mgz")
+@pytest.mark.parametrize("suffix", [".mgz", ".nii.gz"])
+def test_without_nibabel(tmp_path, monkeypatch, suffix):
+    nibabel.save(nibabel.MGHImage(VALUES.T, AFFINE), tmp_path / f"a{suffix}")
     monkeypatch.setitem(sys.modules, "nibabel", None)
-    for scan, output in ((tmp_path / "a.mgz", None), (oblique(), tmp_path / "b.mgz")):
-        with refused(r"\.mgz: .*pip install nibabel"):
+    for scan, output in ((tmp_path / f"a{suffix}", None), (oblique(), tmp_path / f"b{suffix}")):
+        with refused(rf"\{suffix}: .*pip install nibabel"):
             voted(scan, [(oblique(), oblique(DRAWN))], output=output)
+
+
+def test_reading_nifti_spares_the_import_of_pydicom_and_leaves_it_possible(tmp_path):
+    code = (
+        "import sys; from atlasfusion.io.formats.images import read_image; read_image(sys.argv[1]);"
+        "assert 'nibabel' in sys.modules and 'pydicom' not in sys.modules; import pydicom"
+    )
+    environment = {**os.environ, "PYTHONPATH": str(Path(atlasfusion.__file__).parents[1])}
+    subprocess.run(
+        [sys.executable, "-c", code, write_nifti(tmp_path / "a.nii", VALUES, AFFINE)], env=environment, check=True
+    )
 
 
 def test_a_freesurfer_file_with_an_intent_in_its_version(tmp_path):

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from atlasfusion.geometry.frame import Frame
-from atlasfusion.io.formats.images import read_image, write_image
+from atlasfusion.io.formats.images import load_image, read_image, write_image
 from atlasfusion.io.formats.segmentations import read_segmentation
-from Core.io.samples import VALUES, refused
+from Core.io.samples import VALUES, image_and_frame, refused
 from support import array, same_geometry
 
 RAW = VALUES.astype(">i2").tobytes()
@@ -68,22 +67,22 @@ def test_damaged_bzip2(tmp_path):
     [("left-posterior-superior", (1, 1, 1)), ("RAS", (-1, -1, 1)), ("left-anterior-superior", (1, -1, 1))],
 )
 def test_spaces(tmp_path, space, to_lps):
-    found = read_image(write_nrrd(tmp_path / "a.nrrd", f"space: {space}\n{AXES}"))
+    found, frame = image_and_frame(write_nrrd(tmp_path / "a.nrrd", f"space: {space}\n{AXES}"))
     assert np.allclose(found.TransformIndexToPhysicalPoint((1, 1, 1)), np.multiply((7, 22, 34), to_lps))
-    assert not Frame.of(found).warning
+    assert not frame.warning
 
 
 @pytest.mark.parametrize(
     "geometry", [f"space: 3D-right-handed\n{AXES}", f"space dimension: 3\n{AXES}", "spacings: 2 3 4"]
 )
 def test_a_space_that_is_not_the_patients(tmp_path, geometry):
-    found = read_image(write_nrrd(tmp_path / "a.nrrd", geometry))
-    assert found.GetSpacing() == (2, 3, 4) and "no orientation" in Frame.of(found).warning
+    found, frame = image_and_frame(write_nrrd(tmp_path / "a.nrrd", geometry))
+    assert found.GetSpacing() == (2, 3, 4) and "no orientation" in frame.warning
 
 
 def test_axes_of_one_voxel_at_the_end(tmp_path):
-    found = read_image(write_nrrd(tmp_path / "a.nrrd", "spacings: 2 3 4 1 1", sizes="7 6 5 1 1"))
-    assert np.array_equal(array(found), VALUES) and "no orientation" in Frame.of(found).warning
+    found, frame = image_and_frame(write_nrrd(tmp_path / "a.nrrd", "spacings: 2 3 4 1 1", sizes="7 6 5 1 1"))
+    assert np.array_equal(array(found), VALUES) and "no orientation" in frame.warning
 
 
 @pytest.mark.parametrize("suffix", [".nrrd", ".nhdr", ".mha"])
@@ -94,7 +93,7 @@ def test_units(tmp_path, suffix, unit, millimetres):
         write_meta(path, f"DistanceUnits = {unit}", "AnatomicalOrientation = RAI")
     else:
         write_nrrd(path, f'space: LPS\n{AXES}\nspace units: "{unit}" "{unit}" "{unit}"')
-    frame = Frame.of(scan := read_image(path))
+    scan, frame = image_and_frame(path)
     assert frame.voxel_volume == pytest.approx(24 * millimetres**3) and not frame.warning
     write_image(tmp_path / f"b{suffix}", frame.image(frame.standard(VALUES)))
     assert np.allclose(read_image(tmp_path / f"b{suffix}").GetSpacing(), scan.GetSpacing(), atol=0)
@@ -102,19 +101,29 @@ def test_units(tmp_path, suffix, unit, millimetres):
     assert np.array_equal(read_segmentation(through_itk).over(frame, "the scan"), frame.standard(VALUES))
 
 
+@pytest.mark.parametrize("sizes", ["7 6 5 1", "7 6 5 1 1"])
+def test_a_unit_in_a_file_of_more_than_three_axes(tmp_path, sizes):
+    count = len(sizes.split())
+    geometry = f"spacings: {' '.join('23411'[:count])}\nunits: " + " ".join(['"um"'] * count)
+    _, frame = image_and_frame(path := write_nrrd(tmp_path / "a.nrrd", geometry, sizes=sizes))
+    assert np.allclose(frame.stored.spacing, (0.004, 0.003, 0.002), atol=0)
+    traced_in_slicer = sitk.ReadImage(path)[(slice(None),) * 3 + (0,) * (count - 3)]
+    assert np.array_equal(read_segmentation(traced_in_slicer).over(frame, "the scan"), frame.standard(VALUES))
+
+
 def test_an_unknown_unit(tmp_path):
-    found = read_image(write_nrrd(tmp_path / "a.nrrd", f'space: LPS\n{AXES}\nspace units: "px" "px" "px"'))
-    assert found.GetSpacing() == (2, 3, 4) and "'px', was taken for millimetres" in Frame.of(found).warning
+    found, frame = image_and_frame(write_nrrd(tmp_path / "a.nrrd", f'space: LPS\n{AXES}\nspace units: "px" "px" "px"'))
+    assert found.GetSpacing() == (2, 3, 4) and "'px', was taken for millimetres" in frame.warning
 
 
 @pytest.mark.parametrize("field", ["TransformMatrix", "Orientation", "Rotation"])
 def test_metaimage_matrices(tmp_path, field):
     lines = (f"{field} = 0 1 0 -1 0 0 0 0 1", "Position = 10 20 30", "AnatomicalOrientation = ALI", "Name = \xe9")
-    found = read_image(write_meta(tmp_path / "a.mha", *lines))
-    assert found.TransformIndexToPhysicalPoint((1, 1, 1)) == (7, 22, 34) and not Frame.of(found).warning
+    found, frame = image_and_frame(write_meta(tmp_path / "a.mha", *lines))
+    assert found.TransformIndexToPhysicalPoint((1, 1, 1)) == (7, 22, 34) and not frame.warning
     assert np.array_equal(array(found), VALUES)
 
 
 @pytest.mark.parametrize(("lines", "words"), [(["AnatomicalOrientation = LPI"], "is LPI"), ([], "no orientation")])
 def test_metaimage_without_a_matrix(tmp_path, lines, words):
-    assert words in Frame.of(read_image(write_meta(tmp_path / "a.mha", *lines))).warning
+    assert words in load_image(write_meta(tmp_path / "a.mha", *lines)).frame.warning

@@ -1,18 +1,19 @@
 """Pictures as Pillow, ImageJ and paint programs write them: their pixel size, and masks."""
 
 import io
+import sys
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
 import atlasfusion
-from atlasfusion.geometry.frame import Frame
-from atlasfusion.io.formats.images import read_image
+from atlasfusion.io.formats.images import load_image, read_image
 from atlasfusion.io.formats.segmentations import read_segmentation
-from Core.io.samples import VALUES, refused, voted
+from Core.io.samples import VALUES, image_and_frame, oblique, refused, voted
 from support import array, blobs
 
 LABELS = blobs(0, (40, 48), 3, smooth=4).astype(np.uint8)
@@ -48,7 +49,7 @@ def library(folder, *masks, suffix=".png"):
 @pytest.mark.parametrize("suffix", [".png", ".tif", ".JPG", ".bmp"])
 def test_resolution(tmp_path, suffix):
     SCAN.save(tmp_path / f"a{suffix}", dpi=(254, 127))
-    frame = Frame.of(found := read_image(tmp_path / f"a{suffix}"))
+    found, frame = image_and_frame(tmp_path / f"a{suffix}")
     assert np.allclose(found.GetSpacing(), (0.1, 0.2))
     for name, options in (("b.png", {}), ("b.tif", {"dpi": (72, 72)})):
         Image.fromarray(LABELS).save(tmp_path / name, **options)
@@ -87,6 +88,34 @@ def test_pages_that_are_not_the_slices(tmp_path, lines, words):
 def test_pages_of_different_sizes(tmp_path):
     with refused("pages differ"):
         read_image(write_stack(tmp_path / "a.tif", [LABELS, LABELS[::2, ::2]]))
+
+
+def test_a_chain_of_pages_that_leads_in_a_circle(tmp_path):
+    path = write_stack(tmp_path / "a.tif", VALUES.astype(np.uint8))
+    data = bytearray(path.read_bytes())
+    with tifffile.TiffFile(path) as tiff:
+        last_link = tiff.pages.next_page_offset
+    data[last_link : last_link + 4] = data[4:8]
+    path.write_bytes(data)
+    with refused("cut short or damaged"):
+        read_image(path)
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "utf-8"])
+def test_imagejs_micrometres_in_either_encoding(tmp_path, encoding):
+    SCAN.save(
+        tmp_path / "a.tif", tiffinfo={270: "ImageJ=1.54f\nunit=µm\n".encode(encoding), 282: 2.0, 283: 4.0, 296: 1}
+    )
+    assert np.allclose(read_image(tmp_path / "a.tif").GetSpacing(), (5e-4, 2.5e-4), atol=0)
+
+
+def test_without_pillow_a_png_scan_is_refused_but_the_reports_pictures_are_read(tmp_path, monkeypatch):
+    SCAN.save(tmp_path / "a.png")
+    monkeypatch.setitem(sys.modules, "PIL.PngImagePlugin", None)
+    with refused("pip install Pillow"):
+        read_image(tmp_path / "a.png")
+    results = voted([oblique()], [(oblique(), oblique(VALUES % 3))], output=tmp_path / "out")
+    assert np.array_equal(array(next(iter(results.values())).labels), VALUES % 3)
 
 
 @pytest.mark.parametrize("suffix", [".jpg", ".bmp", ".gif"])
@@ -171,7 +200,7 @@ def test_a_colour_mask_of_another_size(tmp_path):
     SCAN.save(tmp_path / "a.png")
     Image.fromarray(COLOURS[LABELS[::2, ::2]]).save(tmp_path / "b.png")
     with refused("does not lie over"):
-        read_segmentation(tmp_path / "b.png").over(Frame.of(read_image(tmp_path / "a.png")), "the scan")
+        read_segmentation(tmp_path / "b.png").over(load_image(tmp_path / "a.png").frame, "the scan")
 
 
 @given(seed=st.integers(0, 999), quality=st.integers(60, 100), name=st.sampled_from(["a.jpg", "a.png", "renamed.png"]))

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from ....errors import AtlasFusionError, InputError, bad_input
 from ....limits import MOST_INFLATED_BYTES
+from ..reading import require_package
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -44,10 +45,7 @@ def parsing(where: object, what: str = "file") -> Iterator[None]:
 
     Its warnings and errors quote values, which may name the patient, so none of their words is passed on.
     """
-    try:
-        import pydicom  # noqa: F401
-    except ImportError:
-        raise bad_input(where, "reading DICOM needs pydicom", "Install it with 'pip install pydicom'") from None
+    require_package(where, "pydicom")
     with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

@@ -13,11 +13,11 @@ import numpy as np
 import SimpleITK as sitk
 
 from ....errors import bad_input
-from ....geometry.frame import ACQUIRED, SPACE, add_note, add_warning, image_on
+from ....geometry.frame import image_on
 from ....geometry.grid import Array
 from ....geometry.stack import Stack
 from ...paths import PathLike, visible
-from ..voxel_data import require_within_limit
+from ..reading import LoadedImage, require_within_limit
 from .acquisitions import Acquisition, one_acquisition
 from .files import damaged, parsing, read_dataset, read_header, text, values
 from .folders import is_series, require_one_series, slice_files
@@ -39,12 +39,12 @@ class _File:
     slices: list[Slice]
 
 
-def read_dicom_file(path: Path) -> sitk.Image:
+def read_dicom_file(path: Path) -> LoadedImage:
     """A file that is a whole image."""
     return _volume([_whole_file(path)], path)
 
 
-def read_series(folder: Path) -> sitk.Image:
+def read_series(folder: Path) -> LoadedImage:
     """The slices in a folder, ordered by position. Unless they make a regular grid, they are resampled onto one."""
     return _volume(_series_files(folder), folder)
 
@@ -131,7 +131,7 @@ def _stacked(files: list[_File], source: Path) -> tuple[Acquisition, Stack]:
     return acquisition, stack
 
 
-def _volume(files: list[_File], source: Path) -> sitk.Image:
+def _volume(files: list[_File], source: Path) -> LoadedImage:
     acquisition, stack = _stacked(files, source)
     slices, used = acquisition.slices, set(acquisition.slices)
     files = [file for file in files if not used.isdisjoint(file.slices)]
@@ -142,18 +142,14 @@ def _volume(files: list[_File], source: Path) -> sitk.Image:
     voxels = np.stack([pixels.pop(one) for one in slices])
     channels = np.moveaxis(voxels, -1, 0) if voxels.ndim == 4 else [voxels]
     images = [image_on(stack.resampled(channel), stack.grid()) for channel in channels]
-    image = sitk.Compose(images) if len(images) > 1 else images[0]
+    loaded = LoadedImage(sitk.Compose(images) if len(images) > 1 else images[0], notes=acquisition.notes)
     with parsing(source):
-        for doubt in acquisition.warnings + _doubts(slices, stack):
-            add_warning(image, doubt)
-        if space := space_of(text(slices[0].dataset, "FrameOfReferenceUID")):
-            image.SetMetaData(SPACE, space)
-    for note in acquisition.notes:
-        add_note(image, note)
+        loaded.warnings = acquisition.warnings + _doubts(slices, stack)
+        loaded.space = space_of(text(slices[0].dataset, "FrameOfReferenceUID"))
     if not (stack.is_even() and stack.is_upright()):
-        add_note(image, _resampling(stack))
-        image.SetMetaData(ACQUIRED, " ".join(map(str, stack.indices().round(6).tolist())))
-    return image
+        loaded.notes.append(_resampling(stack))
+        loaded.acquired = tuple(stack.indices().round(6).tolist())
+    return loaded
 
 
 def _doubts(slices: list[Slice], stack: Stack) -> list[str]:

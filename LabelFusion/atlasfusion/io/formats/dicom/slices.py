@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +12,7 @@ import SimpleITK as sitk
 from ....errors import bad_input
 from ....geometry.grid import Array, Grid
 from ....runtime.scratch import scratch_folder
-from ..itk_io import itk_name
-from ..voxel_data import require_within_limit
+from ..reading import itk_name, require_within_limit
 from .files import items, values
 
 if TYPE_CHECKING:
@@ -93,7 +91,7 @@ def slices_of(dataset: Dataset, where: object) -> list[Slice]:
     """A file's slices in stored order. Call it within `parsing`."""
     count = int(dataset.get("NumberOfFrames") or 1)
     shape = (int(dataset.Rows), int(dataset.Columns))
-    require_within_limit(shape[0] * shape[1], Path(str(where)))
+    require_within_limit(shape[0] * shape[1], where)
     per_frame = items(dataset, "PerFrameFunctionalGroupsSequence")
     if (
         min(count, *shape) < 1

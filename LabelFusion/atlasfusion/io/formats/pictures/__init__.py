@@ -1,1 +1,0 @@
-"""PNG, TIFF, JPEG, BMP and GIF, as scans and as masks."""
