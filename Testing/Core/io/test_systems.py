@@ -16,7 +16,7 @@ import SimpleITK as sitk
 import atlasfusion
 from atlasfusion.data.run import Run
 from atlasfusion.io import paths
-from atlasfusion.io.formats import itk_io
+from atlasfusion.io.formats import reading
 from atlasfusion.io.formats.images import read_image, write_image
 from atlasfusion.io.inputs.layouts import list_library
 from atlasfusion.io.inputs.scans import find_scans
@@ -29,7 +29,7 @@ from support import array
 
 @pytest.fixture
 def windows(monkeypatch):
-    for module in (itk_io, opening, paths):
+    for module in (reading, opening, paths):
         monkeypatch.setattr(module, "sys", types.SimpleNamespace(platform="win32"))
     monkeypatch.setattr(paths, "_RETRY_SECONDS", (0, 0))
 

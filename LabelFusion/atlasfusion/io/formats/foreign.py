@@ -1,12 +1,39 @@
-"""Formats that we know and cannot read, so that a file is refused by its format's name and not passed over."""
+"""Files that cannot be read here: their format needs a package that is missing, or is one that we know and do not read.
+
+The second kind is refused by its format's name, and not passed over. Listing a library uses this, so it needs no numpy.
+"""
 
 from __future__ import annotations
 
+import importlib
+import sys
+import threading
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ...errors import InputError, bad_input
 from ..paths import folded, image_files, stem, visible
+
+_IMPORTING = threading.Lock()
+
+
+def require_package(path: object, module: str, package: str = "") -> Any:
+    """Import the module that a file's format needs, or refuse the file. `package` is its name for pip, if another."""
+    with _IMPORTING:
+        # nibabel would import pydicom, for a header extension that we do not read, and take four times as long.
+        hide_pydicom = module == "nibabel" and "pydicom" not in sys.modules
+        if hide_pydicom:
+            sys.modules["pydicom"] = None  # type: ignore[assignment]
+        try:
+            return importlib.import_module(module)
+        except ImportError:
+            package = package or module
+            remedy = f"Install it with 'pip install {package}', or use NRRD files"
+            raise bad_input(path, f"this format needs the package {package}", remedy) from None
+        finally:
+            if hide_pydicom:
+                del sys.modules["pydicom"]
 
 
 @dataclass(frozen=True)
@@ -55,14 +82,14 @@ _FORMATS = (
 
 
 def _format_of(path: Path) -> tuple[_Format, str] | None:
-    """With the suffix that tells it."""
+    """Find a file's format, with the suffix that tells it."""
     name = path.name.lower()
     matches = ((known, suffix) for known in _FORMATS for suffix in known.suffixes.split() if name.endswith(suffix))
     return next(matches, None)
 
 
 def refusal(path: Path) -> InputError | None:
-    """Names the file's format and the remedy, or is None if its suffix is not one that we know and cannot read."""
+    """Word a refusal with the file's format and the remedy. None if its suffix is not among those above."""
     found = _format_of(path)
     if found is None:
         return None
@@ -71,7 +98,7 @@ def refusal(path: Path) -> InputError | None:
 
 
 def foreign_scans(folder: Path) -> list[Path]:
-    """The files that are surely scans in such a format, unless a converted copy of the same name lies beside them."""
+    """List the files that are surely scans in such a format, unless a converted namesake lies beside them."""
     converted = {folded(stem(path)) for path in image_files(folder)}
     scans = []
     for path in visible(folder):

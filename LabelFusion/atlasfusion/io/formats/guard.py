@@ -10,12 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-import SimpleITK as sitk
-
 from ...errors import bad_input
-from ...geometry.frame import metadata
 from ...runtime.processes import ProcessExecutor, WorkerDied, lasting_executor
-from .reading import LoadedImage
+from .reading import LoadedImage, copy_with_metadata
 
 Value = TypeVar("Value")
 
@@ -55,13 +52,5 @@ def _serve(request: _Request) -> object:
             faulthandler.cancel_dump_traceback_later()
             os.chdir(Path(__file__).parent)
     if isinstance(outcome, LoadedImage):
-        _make_picklable(outcome)
+        outcome.image = copy_with_metadata(outcome.image)
     return outcome
-
-
-def _make_picklable(loaded: LoadedImage) -> None:
-    """Copy the image with its metadata as UTF-8, since SimpleITK can neither unpickle nor erase any other."""
-    read = loaded.image
-    loaded.set_values(sitk.GetArrayViewFromImage(read))
-    for key in filter(str.isascii, read.GetMetaDataKeys()):
-        loaded.image.SetMetaData(key, metadata(read, key))

@@ -25,14 +25,14 @@ from ..paths import (
 )
 from .dicom.folders import is_dicom, is_series
 from .dicom.series import read_dicom_file, read_series
-from .foreign import refusal
+from .foreign import refusal, require_package
 from .guard import guarded
 from .masks import read_mask
 from .mgh_minc import MGH_SUFFIXES, MINC_SUFFIXES, read_mgh, read_minc, write_mgh
 from .nifti import NIFTI_SUFFIXES, header_file, read_nifti, write_nifti
 from .nrrd_meta import META_SUFFIXES, NRRD_SUFFIXES, is_plain_nrrd, read_meta, read_nrrd, write_nrrd_or_meta
 from .pictures import is_stack, picture_format, read_picture, without_idle_channels, write_picture
-from .reading import LoadedImage, as_2d_or_3d, itk_reading, plausible_header, require_package
+from .reading import LoadedImage, as_2d_or_3d, itk_reading, plausible_header
 
 ImageSource: TypeAlias = PathLike | sitk.Image
 

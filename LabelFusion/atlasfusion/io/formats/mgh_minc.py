@@ -18,6 +18,7 @@ from ...geometry.frame import ras_affine, stored_grid
 from ...geometry.grid import translation
 from ...limits import MOST_VOXELS
 from ...runtime.scratch import scratch_folder
+from .foreign import require_package
 from .reading import (
     CHUNK,
     RAS_TO_LPS,
@@ -27,7 +28,6 @@ from .reading import (
     place,
     read_values,
     require_one_image,
-    require_package,
     require_plausible,
     unpacked,
     vector_image,

@@ -21,6 +21,7 @@ from ...geometry.frame import ras_affine, stored_grid
 from ...geometry.grid import Array, translation
 from ...limits import MOST_CHANNELS, MOST_COMPONENTS, MOST_SIDECAR_BYTES
 from ..paths import folded, image_suffix, require_file, stem, visible
+from .foreign import require_package
 from .guard import guarded
 from .reading import (
     NO_ORIENTATION,
@@ -33,7 +34,6 @@ from .reading import (
     read_values,
     remember_header,
     remembered_header,
-    require_package,
     require_within_limit,
     shear,
     unpacked,

@@ -26,6 +26,7 @@ from .reading import (
     LoadedImage,
     as_2d_or_3d,
     claimed_values,
+    copy_with_metadata,
     cut_short,
     first_bytes,
     inflated_size,
@@ -233,7 +234,7 @@ def write_nrrd_or_meta(path: Path, image: sitk.Image) -> None:
     """Write in the scan's own unit of length, so that a result also lies over it in programs that ignore the unit."""
     unit = remembered_header(image, "text").get("unit")
     if unit:
-        image = sitk.Image(image)
+        image = copy_with_metadata(image)
         _scale_lengths(image, 1 / (millimetres_in(unit) or 1))
     itk_write(path, image)
     if image_suffix(path) in NRRD_SUFFIXES:

@@ -22,6 +22,8 @@ from ...errors import InputError, bad_input
 from ...geometry.frame import stored_grid
 from ...geometry.grid import Array, Grid
 from ...limits import MOST_TIFF_PAGES
+from ..paths import require_file
+from .foreign import require_package
 from .reading import (
     LoadedImage,
     cut_short,
@@ -31,7 +33,6 @@ from .reading import (
     itk_write,
     millimetres_in,
     plausible_header,
-    require_package,
     require_plausible,
 )
 
@@ -71,6 +72,7 @@ def read_picture(path: Path) -> LoadedImage:
 
 def read_png_pixels(path: Path) -> sitk.Image:
     """Read a PNG without its resolution. That needs no Pillow, and is enough for the pictures of a report."""
+    require_file(path)
     with itk_reading(path):
         return plausible_header(path, "PNGImageIO").Execute()
 

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import gzip
-import importlib
 import io
 import json
 import locale
 import math
 import sys
-import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -34,7 +32,6 @@ CHUNK = 1 << 22
 _BYTES_ON_TRUST = 1 << 27
 _VOXELS_ON_TRUST = 10**7
 _MOST_VOXELS_A_BYTE = 8 * 1100  # one bit each, at the best that deflate can do
-_IMPORTING = threading.Lock()
 _MILLIMETRES = {
     1e-6: ("nm", "nanometer", "nanometre"),
     1e-3: ("um", "\u03bcm", "\\u00b5m", "micron", "micrometer", "micrometre"),
@@ -119,22 +116,17 @@ def as_2d_or_3d(image: sitk.Image, name: object) -> sitk.Image:
     return image
 
 
-def require_package(path: object, module: str, package: str = "") -> Any:
-    """Import the module that a file's format needs, or refuse the file. `package` is its name for pip, if another."""
-    with _IMPORTING:
-        # nibabel would import pydicom, for a header extension that we do not read, and take four times as long.
-        hide_pydicom = module == "nibabel" and "pydicom" not in sys.modules
-        if hide_pydicom:
-            sys.modules["pydicom"] = None  # type: ignore[assignment]
-        try:
-            return importlib.import_module(module)
-        except ImportError:
-            package = package or module
-            remedy = f"Install it with 'pip install {package}', or use NRRD files"
-            raise bad_input(path, f"this format needs the package {package}", remedy) from None
-        finally:
-            if hide_pydicom:
-                del sys.modules["pydicom"]
+def copy_with_metadata(image: sitk.Image, without: str = "") -> sitk.Image:
+    """Copy an image with its metadata, less one item, as UTF-8.
+
+    SimpleITK's own copy loses all metadata when it is first changed, and it cannot unpickle any that is not UTF-8.
+    """
+    copy = sitk.GetImageFromArray(sitk.GetArrayViewFromImage(image), isVector=image.GetNumberOfComponentsPerPixel() > 1)
+    copy.CopyInformation(image)
+    for key in image.GetMetaDataKeys():
+        if key.isascii() and key != without:
+            copy.SetMetaData(key, metadata(image, key))
+    return copy
 
 
 # Where the voxels lie
@@ -345,6 +337,6 @@ def itk_reading(path: Path) -> Iterator[None]:
 
 def itk_write(path: Path, image: sitk.Image) -> None:
     """Write a compressed file, without the remembered header, which ITK would add to it as text."""
-    bare = sitk.Image(image)
-    bare.EraseMetaData(FORMS)
-    sitk.WriteImage(bare, itk_name(path), useCompression=True, compressionLevel=3)
+    if image.HasMetaDataKey(FORMS):
+        image = copy_with_metadata(image, without=FORMS)
+    sitk.WriteImage(image, itk_name(path), useCompression=True, compressionLevel=3)

@@ -14,17 +14,14 @@ import SimpleITK as sitk
 from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...errors import bad_input
-from ...geometry.frame import Frame, image_on, metadata, stored_grid
+from ...geometry.frame import FORMS, Frame, image_on, metadata, stored_grid
 from ...geometry.grid import Array, Grid
 from ...geometry.labels import label_type, lookup
 from ...limits import LARGEST_LABEL, MOST_LABELS
 from ..paths import PICTURE_SUFFIXES, file_hash, image_suffix
-from .dicom.files import parsing, read_dataset
+from .dicom.files import Kind, parsing, read_dataset, summary_of
 from .dicom.folders import labels_file
-from .dicom.labels import Tracing
-from .dicom.rtstruct import structure_set
-from .dicom.seg import segmentation
-from .dicom.summary import Kind, summary_of
+from .dicom.labels import Tracing, segmentation, structure_set
 from .images import ImageSource, components, content_hash, describe, load_image, require_written_format, write_image
 
 _Segment = tuple[int, int, Structure]
@@ -161,7 +158,9 @@ def layered_image(layers: Array, grid: Grid) -> sitk.Image:
 def described(labels: sitk.Image, structures: Mapping[int, Structure]) -> sitk.Image:
     """Copy the labels, and add the header fields that make an NRRD file a Slicer segmentation."""
     image = sitk.Image(labels)
-    image.MakeUnique()
+    image.MakeUnique()  # this also drops the metadata, and so any earlier segments
+    if forms := metadata(labels, FORMS):
+        image.SetMetaData(FORMS, forms)
     layers = components(image)
     layer_of = {value: k for k, layer in enumerate(layers) for value in _present(layer)} if len(layers) > 1 else {}
     extent = " ".join(f"0 {n - 1}" for n in stored_grid(image).shape[::-1])

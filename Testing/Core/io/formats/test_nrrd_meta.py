@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
+from atlasfusion import Structure
 from atlasfusion.io.formats.images import load_image, read_image, write_image
-from atlasfusion.io.formats.segmentations import read_segmentation
+from atlasfusion.io.formats.segmentations import read_segmentation, write_segmentation
 from Core.io.samples import VALUES, image_and_frame, refused
 from support import array, same_geometry
 
@@ -109,6 +110,17 @@ def test_a_unit_in_a_file_of_more_than_three_axes(tmp_path, sizes):
     assert np.allclose(frame.stored.spacing, (0.004, 0.003, 0.002), atol=0)
     traced_in_slicer = sitk.ReadImage(path)[(slice(None),) * 3 + (0,) * (count - 3)]
     assert np.array_equal(read_segmentation(traced_in_slicer).over(frame, "the scan"), frame.standard(VALUES))
+
+
+def test_a_segmentation_keeps_its_scans_unit_and_writing_leaves_the_image_as_it_was(tmp_path):
+    path = write_nrrd(tmp_path / "a.nrrd", f'space: LPS\n{AXES}\nspace units: "um" "um" "um"')
+    _, frame = image_and_frame(path)
+    labels = frame.image(frame.standard(VALUES % 2))
+    write_image(tmp_path / "b.mha", labels)
+    write_segmentation(tmp_path / "b.seg.nrrd", labels, {1: Structure("Cell", (1, 0, 0))})
+    assert same_geometry(sitk.ReadImage(tmp_path / "b.seg.nrrd"), sitk.ReadImage(path))
+    found = read_segmentation(tmp_path / "b.seg.nrrd")
+    assert found.structures[1].name == "Cell" and found.frame.grid.same_as(frame.grid)
 
 
 def test_an_unknown_unit(tmp_path):
