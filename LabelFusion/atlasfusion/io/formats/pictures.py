@@ -197,7 +197,7 @@ def _read_pages(path: Path) -> _Pages:
     tifffile = require_package(path, "tifffile")
     # Without these flags, tifffile infers the pages of some microscopes' files instead of following the chain.
     with _refusing_damage(path), tifffile.TiffFile(path, is_lsm=False, is_scanimage=False, is_ndpi=False) as tiff:
-        chain = {}
+        chain: dict[int, Any] = {}
         for page in tiff.pages:
             if page.offset in chain:
                 raise cut_short(path)
