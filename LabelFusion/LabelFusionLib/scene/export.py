@@ -17,7 +17,7 @@ from atlasfusion.errors import AtlasFusionError, bad_input
 from atlasfusion.geometry.frame import image_on
 from atlasfusion.geometry.grid import Array, Grid, transform_points
 from atlasfusion.geometry.labels import label_type
-from atlasfusion.io.formats.itk_io import itk_name
+from atlasfusion.io.formats.reading import itk_name
 from atlasfusion.io.formats.segmentations import described
 
 from .module_logic import Tracings

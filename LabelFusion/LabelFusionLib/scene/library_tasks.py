@@ -11,7 +11,7 @@ from typing import Any
 import SimpleITK as sitk
 
 from atlasfusion.data.structure import Structure
-from atlasfusion.io.formats.itk_io import itk_name
+from atlasfusion.io.formats.reading import itk_name
 from atlasfusion.io.public.catalogue import PublicLibrary
 
 from .export import export_atlases

@@ -7,10 +7,9 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..formats.dicom.folders import UID, dicom_below, is_series, pick
-from ..formats.dicom.grouping import group_series, instances
+from ..formats.dicom.files import Kind, Summary, summary_of
+from ..formats.dicom.folders import UID, dicom_below, group_series, instances, is_series, pick
 from ..formats.dicom.privacy import bears, name_words
-from ..formats.dicom.summary import Kind, Summary, summary_of
 from ..paths import folded, safe_name, visible
 from .naming import AtlasFiles, Listing
 

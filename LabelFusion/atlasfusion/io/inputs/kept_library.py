@@ -14,7 +14,7 @@ from ...runtime.job import Mapper
 from ..formats.dicom.folders import is_dicom, is_series, labels_file, slice_files
 from ..formats.mrb import is_bundle
 from ..formats.nrrd_meta import is_plain_nrrd
-from ..formats.voxel_data import first_bytes
+from ..formats.reading import first_bytes
 from ..paths import PICTURE_SUFFIXES, file_hash, image_files, image_suffix
 from .library import LibrarySource, list_contents, read_library
 from .structures import Picks

@@ -13,12 +13,11 @@ import SimpleITK as sitk
 
 from ...data.atlas import Scan
 from ...errors import InputError, bad_input
-from ...geometry.frame import Frame
 from ...geometry.grid import Array
 from ..formats.dicom.folders import files_of_scan, scan_files
 from ..formats.foreign import foreign_scans, refusal
-from ..formats.images import ImageSource, channels_of, describe, read_image, result_suffix, scan_hash
-from ..formats.nifti.read import header_file
+from ..formats.images import ImageSource, channels_of, describe, load_image, result_suffix, scan_hash
+from ..formats.nifti import header_file
 from ..paths import DETACHED_SUFFIXES, image_files, image_suffix, stamp, visible
 from . import bids
 from .archive import is_one_series, scans_in_archive
@@ -114,8 +113,9 @@ def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:
 
 def read_scan(source: ScanSource) -> Scan:
     """Its channels must share one grid, and none may be blank."""
-    images = [read_image(channel, source.name) for channel in source.channels]
-    frames = [Frame.of(image) for image in images]
+    loaded = [load_image(channel, source.name) for channel in source.channels]
+    images = [one.image for one in loaded]
+    frames = [one.frame for one in loaded]
     values = []
     for channel, image, frame in zip(source.channels, images, frames, strict=True):
         name = describe(channel, source.name)

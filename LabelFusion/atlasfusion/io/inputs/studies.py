@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import bad_input
+from ..formats.dicom.files import Summary
 from ..formats.dicom.folders import first_summary, pseudonym
 from ..formats.dicom.privacy import bears, name_words
-from ..formats.dicom.summary import Summary
 from ..formats.tables import TABLE_SUFFIXES, Row, column_key, path_in, plain_name, read_table
 from ..paths import identity
 from . import bids

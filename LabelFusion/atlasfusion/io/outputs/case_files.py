@@ -21,6 +21,7 @@ from ...geometry.labels import lookup
 from ..formats.dicom.folders import is_series
 from ..formats.dicom.privacy import unmasked
 from ..formats.images import ImageSource, components, read_image, scan_hash, write_image
+from ..formats.pictures import read_png_pixels
 from ..paths import DETACHED_SUFFIXES, image_hash, image_suffix
 from .layout import STATE
 from .report import snapshot
@@ -84,7 +85,7 @@ def load_case(folder: Path, record: CaseRecord) -> Case:
         kind: {key: functools.partial(read_image, folder / file) for key, file in named.items()}
         for kind, named in files.maps.items()
     }
-    picture = sitk.GetArrayFromImage(read_image(folder / files.picture))
+    picture = sitk.GetArrayFromImage(read_png_pixels(folder / files.picture))
     if (computed := folder / computed_file(record.name)).is_file():
         labels = computed
     return Case(record, read_image(labels), read_image(folder / files.confidence), picture, maps)

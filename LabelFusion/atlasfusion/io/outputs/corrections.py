@@ -25,7 +25,7 @@ from ...errors import InputError, bad_input
 from ...geometry.frame import Frame, frame_on
 from ...geometry.grid import Array, Grid
 from ...geometry.labels import label_type, lookup, voxel_counts
-from ..formats.images import read_image
+from ..formats.images import load_image
 from ..formats.segmentations import layered_image, read_segmentation, write_segmentation
 from ..paths import file_hash, folded, image_hash, safe_name, stem
 from .case_files import base_of, computed_file, files_of
@@ -117,7 +117,7 @@ def frame_of(folder: Path, record: CaseRecord) -> Frame:
     """That of a case's scan, from the first of its images that is there."""
     files = files_of(record)
     paths = [folder / name for name in (computed_file(record.name), files.confidence, files.labels)]
-    return Frame.of(read_image(next(filter(Path.is_file, paths), paths[-1])))
+    return load_image(next(filter(Path.is_file, paths), paths[-1])).frame
 
 
 def read_labels(folder: Path, record: CaseRecord, correction: str) -> Labels:

@@ -26,7 +26,7 @@ from ..formats.dicom.write import LONG_STRING, Content, clipped, one_line, read_
 from ..formats.dicom.write_rtstruct import write_rtstruct
 from ..formats.images import ImageSource, components, describe, read_image, scan_hash, write_image
 from ..formats.label_names import write_color_table
-from ..formats.placement import shear
+from ..formats.reading import shear
 from ..formats.segmentations import layered_image, write_segmentation
 from ..paths import PathLike, folded, image_suffix, require_writable, safe_name, written_whole
 from .case_files import scan_places

@@ -15,7 +15,7 @@ from ...data.run import Run
 from ...errors import bad_input
 from ..formats.dicom.folders import sample_file
 from ..formats.images import require_written_format
-from ..formats.nifti.read import header_file
+from ..formats.nifti import header_file
 from ..paths import CLOSE_IT, PathLike, identity, image_suffix, private_bits, remove_folder, require_writable, withhold
 from .exports import check_exportable, check_exports
 from .layout import KINDS, RESULT_NAMES, STATE, table_files

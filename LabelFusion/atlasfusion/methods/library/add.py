@@ -18,7 +18,7 @@ from ...errors import bad_input
 from ...io.formats.dicom.folders import sample_file, scan_files
 from ...io.formats.images import ImageSource, write_image
 from ...io.formats.label_names import NameTable, find_name_table
-from ...io.formats.mgh import MGH_SUFFIXES
+from ...io.formats.mgh_minc import MGH_SUFFIXES
 from ...io.formats.segmentations import write_segmentation
 from ...io.inputs.bids import is_bids
 from ...io.inputs.layouts import library_folders, list_library

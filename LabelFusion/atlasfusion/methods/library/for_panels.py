@@ -19,8 +19,8 @@ from ...geometry.frame import image_on
 from ...geometry.labels import lookup
 from ...io.formats.dicom.folders import gather
 from ...io.formats.images import ImageSource
-from ...io.formats.itk_io import itk_name
 from ...io.formats.label_names import EDITED_TABLE, NameTable, find_name_table, read_edits, write_name_table
+from ...io.formats.reading import itk_name
 from ...io.formats.segmentations import described, read_segmentation
 from ...io.inputs.archive import list_archive
 from ...io.inputs.layouts import library_folders, list_library

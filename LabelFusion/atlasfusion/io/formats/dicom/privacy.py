@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ...paths import folded, full_path, safe_name
+from .files import Summary
 from .folders import first_summary, pseudonym
-from .summary import Summary
 
 _MASK = re.compile(r"patient_[a-s]{10}")
 _PATH_PART = re.compile(r"[^/\\:;\n]+(?=[/\\])|(?<=[/\\])[^/\\:;\n]+?(?=[:;\n]|\.?$|[.,] )")
