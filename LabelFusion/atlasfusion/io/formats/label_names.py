@@ -53,13 +53,13 @@ class NameTable:
     """The values that `EDITED_TABLE` lists."""
 
     def as_edited(self, value: int, structure: Structure) -> Structure:
-        """A structure as the label files describe it, with its edited name and colour if it has any."""
+        """Give a structure its edited name and colour, if it has any."""
         if value not in self.edited:
             return structure
         return replace(structure, name=self.structures[value].name, color=self.structures[value].color)
 
     def names_of(self, value: int) -> list[str]:
-        """A value's name and aliases; none if the table does not list it."""
+        """List a value's name and aliases; none if the table does not list it."""
         return [self.structures[value].name, *self.aliases.get(value, ())] if value in self.structures else []
 
 
@@ -78,7 +78,7 @@ class _Entry:
 
 
 def find_name_table(folder: Path, library: Path | None = None) -> NameTable:
-    """All the tables of names in a library's folder, which must agree. `library` is a table of atlases there."""
+    """Merge the tables of names in a library's folder, which must agree. `library` is a table of atlases there."""
     structures: dict[int, Structure] = {}
     aliases: dict[int, list[str]] = {}
     named_in: dict[int, Path] = {}
@@ -114,12 +114,12 @@ def find_name_table(folder: Path, library: Path | None = None) -> NameTable:
 
 
 def read_edits(folder: Path) -> NameTable:
-    """A library folder's `EDITED_TABLE`; empty if it has none."""
+    """Read a library folder's `EDITED_TABLE`; empty if it has none."""
     return read_name_table(folder / EDITED_TABLE) if (folder / EDITED_TABLE).is_file() else NameTable()
 
 
 def _holds_names(path: Path) -> bool:
-    """By its name; Slicer's CSV colour tables, which are named after what they show, by their header."""
+    """Tell a table of names by its file name; or by its header, since Slicer's CSV colour tables have any name."""
     suffix = path.suffix.lower()
     if path.name.startswith("~$"):  # Excel's lock on an open workbook
         return False
@@ -134,7 +134,7 @@ def _holds_names(path: Path) -> bool:
 
 
 def _spaced(name: str) -> str:
-    """Text colour tables write a space as an underscore."""
+    """Take underscores for spaces, as text colour tables write them."""
     return " ".join(name.replace("_", " ").split())
 
 
@@ -148,7 +148,7 @@ def _require_distinct_aliases(table: NameTable, named_in: Mapping[int, Path]) ->
 
 
 def read_name_table(path: Path) -> NameTable:
-    """One table, in the format that its suffix says. Value 0 is the background, and is left out."""
+    """Read one table, in the format that its suffix says. Value 0 is the background, and is left out."""
     structures: dict[int, Structure] = {}
     aliases: dict[int, list[str]] = {}
     ignore = None
@@ -182,7 +182,7 @@ def _structure(entry: _Entry, value: int) -> Structure:
 
 
 def _whole(text: str) -> int:
-    """-1 unless it is a whole number. 2.000 is not taken for one, since it may mean two thousand."""
+    """Read a whole number, or give -1. 2.000 is not taken for one, since it may mean two thousand."""
     if not re.fullmatch(r"\+?\d{1,10}([.,]0{1,2}|(\.\d+)?[eE]\+?0?\d)?", text):
         return -1
     number = float(text.replace(",", "."))
@@ -198,7 +198,7 @@ def _from_table(path: Path) -> Iterator[_Entry]:
 
 
 def _value_column(rows: Sequence[Row]) -> str:
-    """The first that holds numbers: in "id, label, name", the label may be the value or an abbreviation."""
+    """Find the first column of numbers: in "id, label, name", the label may be the value or an abbreviation."""
     for column in ("value", *_COLUMNS["value"]):
         if any(_whole(row.cells.get(column, "")) >= 0 for row in rows):
             return column
@@ -216,14 +216,14 @@ def _color(row: Row) -> list[str]:
 
 
 def _aliases(row: Row) -> list[str]:
-    """Parted by semicolons or bars. A comma may be part of a name, as in "Lung, left"."""
+    """Split a row's aliases at semicolons and bars. A comma may be part of a name, as in "Lung, left"."""
     cells = [cell for column, cell in row.cells.items() if _ALIAS_COLUMN.fullmatch(column)]
     names = [plain_text(name) for cell in cells for name in re.split("[;|]", cell)]
     return [name for name in names if name.lower() not in ("", "n/a", "na", "nan", "null")]
 
 
 def _terminology(row: Row) -> str:
-    """Slicer's terminology entry, from the columns of its CSV colour tables. Empty unless the type has a code."""
+    """Build Slicer's terminology entry from the columns of its CSV colour tables; empty unless the type has a code."""
     kind = _coded_term(row, "type")
     if kind == "^^":
         return ""
@@ -233,7 +233,7 @@ def _terminology(row: Row) -> str:
 
 
 def _coded_term(row: Row, prefix: str) -> str:
-    """As "scheme^code^meaning"."""
+    """Join the three columns of a term as "scheme^code^meaning"."""
     cells = [row.cells.get(prefix + part, "") for part in ("codingscheme", "codevalue", "codemeaning")]
     scheme, code, meaning = (plain_text(re.sub(r"[\^~|]", " ", cell)) for cell in cells)
     if {scheme.lower(), code.lower()} & {"", "n/a", "na", "nan", "null"}:
@@ -245,7 +245,7 @@ def _coded_term(row: Row, prefix: str) -> str:
 
 
 def _from_color_table(path: Path) -> Iterator[_Entry]:
-    """Slicer's and FreeSurfer's `value name R G B A`, or ITK-SNAP's `value R G B A shown mesh "name"`."""
+    """Read Slicer's and FreeSurfer's `value name R G B A`, or ITK-SNAP's `value R G B A shown mesh "name"`."""
     for number, line in numbered_lines(path):
         where = f"{path}, line {number}"
         if snap := _SNAP_LINE.fullmatch(line):
@@ -257,7 +257,7 @@ def _from_color_table(path: Path) -> Iterator[_Entry]:
 
 
 def _from_json(path: Path) -> Iterator[_Entry]:
-    """Decathlon maps values to names; nnU-Net maps names to values, or to lists for unions of labels."""
+    """Read `dataset.json`. Decathlon maps values to names; nnU-Net maps names to values, or to lists for unions."""
     labels = read_json(path).get("labels", {})
     if not isinstance(labels, dict):
         raise bad_input(path, "it is not a JSON object with a 'labels' object", "Correct it")
@@ -274,7 +274,7 @@ def _from_json(path: Path) -> Iterator[_Entry]:
 
 
 def write_name_table(path: Path, table: NameTable) -> None:
-    """As one of Slicer's CSV colour tables, which hold terminology, with a further column for the aliases."""
+    """Write one of Slicer's CSV colour tables, which hold terminology, with a further column for the aliases."""
     terms = ("Category", "Type", "TypeModifier", "Region", "RegionModifier")
     coded = [f"{term}_{part}" for term in terms for part in ("CodingScheme", "CodeValue", "CodeMeaning")]
     rows = []
@@ -286,14 +286,14 @@ def write_name_table(path: Path, table: NameTable) -> None:
 
 
 def _coded_cells(terminology: str) -> list[str]:
-    """The inverse of `_terminology`: the scheme, code and meaning of each of its five terms."""
+    """Split a terminology entry into the scheme, code and meaning of each of its five terms."""
     parts = terminology.split("~")
     terms = [*parts[1:4], *parts[5:]] if len(parts) == 7 else [""] * 5
     return [cell for term in terms for cell in [*term.split("^"), "", ""][:3]]
 
 
 def write_color_table(path: Path, structures: Mapping[int, Structure]) -> None:
-    """In Slicer's and FreeSurfer's format."""
+    """Write names and colours in Slicer's and FreeSurfer's text format."""
     lines = ["# value name red green blue alpha", "0 Background 0 0 0 0"]
     for value, structure in structures.items():
         color = " ".join(str(round(255 * channel)) for channel in structure.color)

@@ -69,7 +69,7 @@ def load_model(path: Path) -> Model:
 
 
 def _checked(record: dict[str, Any], arrays: dict[str, Array]) -> Model:
-    """Raises ValueError unless every tree can be walked without leaving its arrays."""
+    """Build a model, and raise ValueError unless every tree can be walked without leaving its arrays."""
     if not all(isinstance(record[name], kind) for name, kind in _FACTS.items()) or len(record["spacing"]) != 3:
         raise ValueError
     trees = sum(count for *_, count in record["forests"])
@@ -93,7 +93,7 @@ def _checked(record: dict[str, Any], arrays: dict[str, Array]) -> Model:
 
 
 def _checked_network(record: dict[str, Any], arrays: Mapping[str, Array], model: Model) -> Network:
-    """Raises ValueError unless the plan suits the model, and the weights suit the plan."""
+    """Build a network, and raise ValueError unless the plan suits the model and the weights suit the plan."""
     stored = record["plan"]
     plan = Plan(tuple(stored["spacing"]), stored["slice_axis"], stored["channels"], tuple(stored["labels"]))
     votes = {label: Vote(**vote) for label, vote in zip(plan.labels, record["votes"], strict=True)}

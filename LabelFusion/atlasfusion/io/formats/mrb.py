@@ -44,7 +44,7 @@ class _Node:
         return self.attributes.get("name", "")
 
     def reference(self, role: str) -> str:
-        """The ID of the first node that it refers to in a role, or nothing."""
+        """Give the ID of the first node that it refers to in a role, or nothing."""
         listed = f"{self.attributes.get('references', '')};{self.attributes.get('attributes', '')}"
         found = re.search(rf"(?:^|;){role}:([^ ;]+)", listed)
         return found[1] if found else self.attributes.get(f"{role}NodeRef", "").partition(" ")[0]
@@ -68,15 +68,15 @@ class Bundle:
             raise bad_input(path, cause, "Harden the transform in Slicer's Data module, and save it again")
 
     def scan(self) -> Path:
-        """The volume that was traced."""
+        """Unpack the volume that was traced."""
         return self._unpack_image(self._scan, "scan")
 
     def labels(self) -> Path:
-        """The segmentation, or else the label map volume."""
+        """Unpack the segmentation, or else the label map volume."""
         return self._unpack_image(self._labels, "labels")
 
     def color_table(self) -> Path | None:
-        """The names of a label map volume's values, unless it uses one of Slicer's own tables."""
+        """Unpack the names of a label map volume's values, unless it uses one of Slicer's own tables."""
         display = self._nodes.get(self._labels.reference("display"))
         colors = self._nodes.get(display.attributes.get("colorNodeID", "")) if display else None
         if self._labels.kind != "LabelMapVolume" or not colors or not colors.reference("storage"):
@@ -99,11 +99,11 @@ class Bundle:
         return [node for node in nodes if node.attributes.get("hideFromEditors") != "true"]
 
     def _labels_node(self) -> _Node:
-        """Beside a segmentation, a label map is taken for its export."""
+        """Find the segmentation, or else the label map. Beside a segmentation, a label map is taken for its export."""
         return self._only(self._shown("Segmentation") or self._shown("LabelMapVolume"), "segmentation")
 
     def _scan_node(self) -> _Node:
-        """The volume that the labels were drawn on, or else the only one."""
+        """Find the volume that the labels were drawn on, or else the only one."""
         volumes = self._shown("Volume", "VectorVolume")
         drawn_on = {self._labels.reference("referenceImageGeometryRef"), self._labels.reference("AssociatedNodeID")}
         return self._only([node for node in volumes if node.attributes["id"] in drawn_on] or volumes, "scan")
@@ -140,7 +140,7 @@ class Bundle:
         raise bad_input(self._path, cause, _SAVE_AGAIN)
 
     def _unpack(self, name: str, own_name: str, most_bytes: int) -> Path:
-        """The zip reader stops at the size that the archive states, so that is the one to check."""
+        """Unpack one file. The zip reader stops at the size that the archive states, so that is the one to check."""
         member = self._members[name]
         if member.file_size > most_bytes:
             cause = f"a file in this Slicer bundle unpacks to {member.file_size} bytes; the limit is {most_bytes}"
@@ -161,13 +161,13 @@ class Bundle:
 
 
 def is_bundle(source: object) -> bool:
-    """By its name."""
+    """Tell a Slicer bundle by its suffix."""
     return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".mrb"
 
 
 @contextlib.contextmanager
 def open_bundle(path: Path) -> Iterator[Bundle]:
-    """What is unpacked lasts until the block ends. A refusal of such a file is passed on under the bundle's name."""
+    """Open a bundle. What is unpacked lasts until the block ends, and a refusal of it names the bundle."""
     require_file(path)
     with _refusing_damage(path):
         archive = zipfile.ZipFile(path)
@@ -188,7 +188,10 @@ def _refusing_damage(path: Path) -> Iterator[None]:
 
 
 def _member_name(member: zipfile.ZipInfo) -> str:
-    """Slicer writes UTF-8 without always saying so, and the zip reader then assumes code page 437."""
+    """Decode a name as UTF-8 if it is that: Slicer does not always say so, and `zipfile` then assumes code page 437.
+
+    Its `metadata_encoding` would refuse a whole bundle for one name that is really in that code page.
+    """
     name = member.filename
     with contextlib.suppress(UnicodeError):
         name = name.encode("cp437").decode()
@@ -206,7 +209,7 @@ def _names_a_data_file(file: Path) -> bool:
 
 
 def _read_nodes(scene: Path, bundle: Path) -> dict[str, _Node]:
-    """The scene's own nodes, by ID. Those nested deeper are the copies that scene views keep."""
+    """Read the scene's own nodes, by ID. Those nested deeper are the copies that scene views keep."""
     nodes: dict[str, _Node] = {}
     depth = 0
 

@@ -63,7 +63,7 @@ def _read_text(path: Path) -> str:
 
 
 def numbered_lines(path: Path) -> list[tuple[int, str]]:
-    """The lines of a text file that are not blank, without the space around them."""
+    """Read the lines of a text file that are not blank, without the space around them."""
     lines = enumerate(map(str.strip, io.StringIO(_read_text(path), newline=None)), 1)
     return _at_most(path, ((number, line) for number, line in lines if line), MOST_TABLE_ROWS)
 
@@ -77,7 +77,7 @@ def _at_most(path: Path, rows: Iterable[Item], limit: int) -> list[Item]:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """A file that holds one JSON object."""
+    """Read a file that holds one JSON object."""
     text = _read_text(path)
     _require_small(path, sum(map(text.count, ",[{")), MOST_TABLE_CELLS)
     try:
@@ -92,12 +92,12 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def plain_text(cell: str) -> str:
-    """Without what cannot be seen, such as no-break spaces and control characters."""
+    """Remove what cannot be seen, such as no-break spaces and control characters."""
     return " ".join(re.sub(r"[\x00-\x1f\u200b\ufeff]", " ", cell).split())
 
 
 def plain_name(cell: str, where: str) -> str:
-    """One spelling for a person or a trial, also where a program took 1 for 1.0. Empty if there is none."""
+    """Give a person or a trial one spelling, also where a program took 1 for 1.0. It is empty if there is none."""
     name = re.sub(r"^(\d+)[.,]0$", r"\1", plain_text(unicodedata.normalize("NFKC", cell)))
     if re.fullmatch(r"#[^\d\s]{2,}(0!)?", name) and name.isupper():  # all such lines would count as one person
         raise bad_input(where, f"{name} is a spreadsheet's error, not a name", "Correct the formula")
@@ -105,12 +105,12 @@ def plain_name(cell: str, where: str) -> str:
 
 
 def column_key(header: str) -> str:
-    """In lower case, without spaces and punctuation."""
+    """Put a column's header in lower case, without spaces and punctuation."""
     return re.sub(r"[\W_]+", "", header.casefold())
 
 
 def read_table(path: Path, required: Mapping[str, Sequence[str]], most_rows: int = MOST_TABLE_ROWS) -> list[Row]:
-    """The rows below the first line that names all required columns.
+    """Read the rows below the first line that names all required columns.
 
     Each has further spellings, the surest first: beside "patient", a column "id" may only count the lines.
     """
@@ -197,7 +197,7 @@ def _refusing_damage(workbook: Path) -> Iterator[None]:
 
 
 def path_in(row: Row, column: str) -> Path:
-    """A cell's path, relative to the table's folder, whichever system wrote it."""
+    """Find the file that a cell names, relative to the table's folder, whichever system wrote the path."""
     if not row.cells[column]:
         raise bad_input(row.where, f"the {column!r} cell is empty", "Fill it in, or remove the line")
     text = row.cells[column].replace("\\", "/").strip('"\u202a')  # Windows adds these to a path that is copied
@@ -209,7 +209,7 @@ def path_in(row: Row, column: str) -> Path:
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """UTF-8 with a byte-order mark, which Excel needs; text that looks like a formula stays text."""
+    """Write CSV in UTF-8 with a byte-order mark, which Excel needs. Text that looks like a formula stays text."""
 
     def cell(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value

@@ -60,7 +60,7 @@ class _Tree:
         return in_one and self._series_in[series.folder] == 1 and is_series(series.folder)
 
     def anonymous_part(self, path: Path) -> Path:
-        """A path within the tree, up to the first name that holds a UID or a patient's name."""
+        """Cut a path within the tree short before the first name that holds a UID or a patient's name."""
         shown = self.root
         for part in path.relative_to(self.root).parts:
             if UID.search(part) or bears(part, self._names):
@@ -69,7 +69,7 @@ class _Tree:
         return shown
 
     def where(self, path: Path) -> str:
-        """How a message names a file, such that the user can find it."""
+        """Name a file for a message: anonymously, but such that the user can find it."""
         shown = self.anonymous_part(path)
         if shown == path:
             return str(path)
@@ -89,7 +89,7 @@ class _Tree:
 
 
 def is_one_series(folder: Path) -> bool:
-    """Whether the folder's own files are one scan, rather than several series mixed."""
+    """Tell whether the folder's own files are one scan, rather than several series mixed."""
     if not is_series(folder):
         return False
     images = {path: own for path in visible(folder) if (own := summary_of(path)) and own.kind is Kind.IMAGE}
@@ -97,7 +97,7 @@ def is_one_series(folder: Path) -> bool:
 
 
 def scans_in_archive(root: Path) -> list[Path]:
-    """The series in a tree. Where there are volumes, localizers and single pictures are not scans to segment."""
+    """List the series in a tree. Where there are volumes, localizers and single pictures are not scans to segment."""
     tree = _Tree(root)
     series = [one for one in tree.series if one.is_volume] or tree.series
     paths = [one.folder if tree.has_own_folder(one) else _named_pick(tree, one) for one in series]
@@ -105,7 +105,7 @@ def scans_in_archive(root: Path) -> list[Path]:
 
 
 def _named_pick(tree: _Tree, series: _Series) -> Path:
-    """Its name becomes the result's."""
+    """Make a stand-in path for a series, from its outermost folder and its number. The result is named after it."""
     shown = tree.anonymous_part(series.folder)
     number = series.first.title.split(" ")[0]
     title = [*shown.relative_to(tree.root).parts[:1], f"series{number}" if number.isdecimal() else ""]
@@ -150,7 +150,7 @@ def list_archive(root: Path) -> Listing:
 
 
 def _drawn_on(path: Path, labels: Summary, all_series: list[_Series]) -> list[_Series]:
-    """By the images that the labels name, else by the series.
+    """Find the series that labels were drawn on: by the images that they name, else by the series' UID.
 
     A PET shares its frame of reference with a CT, so that decides only for labels that name neither.
     """
@@ -167,7 +167,7 @@ def _drawn_on(path: Path, labels: Summary, all_series: list[_Series]) -> list[_S
 
 
 def _choose_labels(paths: list[Path], name: str, tree: _Tree, archive: Listing) -> Path | None:
-    """Public sets often add SEG files of some structures to the one structure set that has them all."""
+    """Choose one of a series' label files. Public sets often add SEG files to a structure set that has it all."""
     sets = [path for path in paths if tree.files[path].kind is Kind.STRUCTURE_SET]
     if len(paths) == 1:
         return paths[0]
@@ -181,14 +181,14 @@ def _choose_labels(paths: list[Path], name: str, tree: _Tree, archive: Listing) 
 
 
 def _check_complete(series: _Series, labels: Summary, name: str, archive: Listing) -> None:
-    """Missing end slices leave no gap, so only the labels' references show them."""
+    """Warn of missing slices. Those at an end leave no gap, so only the labels' references show them."""
     images = labels.refers_to - series.uids
     if images & series.instances and (missing := len(images - series.instances)):
         archive.warnings.append(f"Atlas {name} lacks {missing} of the images that its labels refer to.")
 
 
 def _atlas_names(tree: _Tree, series: list[_Series]) -> list[str]:
-    """The outermost folder that tells the atlases apart, which is the patient's; with inner ones where it must be.
+    """Name each atlas by the outermost folder that tells it apart, usually the patient's; with inner ones if needed.
 
     Series that no anonymous folder tells apart are numbered.
     """

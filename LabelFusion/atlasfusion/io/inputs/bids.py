@@ -18,7 +18,7 @@ def _folders(parent: Path, prefix: str) -> list[Path]:
 
 
 def is_bids(folder: Path) -> bool:
-    """Whether it is a data set, or one subject's folder, with images in anat/."""
+    """Tell whether a folder is a data set, or one subject's folder, with images in anat/."""
     return folder.is_dir() and bool(_anatomy(folder))
 
 
@@ -29,17 +29,17 @@ def _anatomy(root: Path) -> list[Path]:
 
 
 def _kind(path: Path) -> str:
-    """What BIDS calls the suffix, such as "T1w"."""
+    """Give what BIDS calls the suffix, such as "T1w"."""
     return stem(path).rpartition("_")[2]
 
 
 def _entities(path: Path) -> dict[str, str]:
-    """The parts of its name, such as {"sub": "01"}."""
+    """Split a file's name into its parts, such as {"sub": "01"}."""
     return dict(part.split("-", 1) for part in stem(path).split("_") if "-" in part)
 
 
 def scans(root: Path) -> list[Path]:
-    """The anatomical scans of the one contrast that there is, or else the T1-weighted ones."""
+    """List the anatomical scans of the one contrast that there is, or else the T1-weighted ones."""
     files = [path for path in _anatomy(root) if _kind(path) not in _NOT_SCANS]
     kinds = sorted(set(map(_kind, files)))
     if len(kinds) > 1 and "T1w" not in kinds:
@@ -80,7 +80,7 @@ def list_bids(root: Path) -> Listing:
 
 
 def _scans_for(labels: Path, candidates: list[Path]) -> list[Path]:
-    """Those whose name parts, such as subject, session and run, do not contradict the label map's."""
+    """Find the scans whose entities, such as subject, session and run, do not contradict the label map's."""
     own = {key: value for key, value in _entities(labels).items() if key != "desc"}  # that describes the file itself
     contrasts = {part for part in stem(labels).split("_")[:-1] if "-" not in part}  # as in sub-01_T2w_dseg
     return [
@@ -93,13 +93,13 @@ def _scans_for(labels: Path, candidates: list[Path]) -> list[Path]:
 
 
 def session_of(scan: Path) -> tuple[Path, Path | None]:
-    """The subject's folder, and the session's if there is one."""
+    """Find a scan's subject folder, and its session folder if it has one."""
     place = full_path(scan).parents[1]
     return (place.parent, place) if place.name.startswith("ses-") else (place, None)
 
 
 def session_rows(subject: Path) -> dict[str, Row]:
-    """By session folder name, in the table's order."""
+    """Read a subject's table of sessions, in its order and by the sessions' folder names."""
     path = subject / f"{subject.name}_sessions.tsv"
     if not path.is_file():
         return {}
@@ -113,7 +113,7 @@ def session_rows(subject: Path) -> dict[str, Row]:
 
 
 def scan_row(scan: Path) -> Row | None:
-    """Its line in its session's table of scans."""
+    """Find a scan's line in its session's table of scans."""
     subject, session = session_of(scan)
     if not session or not (path := session / f"{subject.name}_{session.name}_scans.tsv").is_file():
         return None
@@ -121,7 +121,7 @@ def scan_row(scan: Path) -> Row | None:
 
 
 def sidecars(table: Path) -> list[Path]:
-    """The JSON files that describe a table's columns, the nearest first.
+    """List the JSON files that describe a table's columns, the nearest first.
 
     By BIDS's inheritance principle, they lie beside it or above it, and have its suffix and only entities that it has.
     """
@@ -139,7 +139,7 @@ def sidecars(table: Path) -> list[Path]:
 
 
 def participants_sidecars(table: Path) -> list[Path]:
-    """The data set's participants.json, if the table is a subject's and there is one."""
+    """Find the data set's participants.json, if the table is a subject's and there is one."""
     path = _up_to_root(full_path(table).parent)[-1] / "participants.json"
     return [path] if table.name.startswith("sub-") and path.is_file() else []
 
@@ -152,7 +152,7 @@ def _up_to_root(folder: Path) -> list[Path]:
 
 
 def column_description(sidecar: Path, column: str) -> dict[str, object]:
-    """What a sidecar says of a column, with fields such as "Units"."""
+    """Read what a sidecar says of a column, with fields such as "Units"."""
     for name, description in read_json(sidecar).items():
         if column_key(name) == column and isinstance(description, dict):
             return {field.capitalize(): value for field, value in description.items()}

@@ -50,7 +50,7 @@ class DateColumn:
         self._is_half_converted = bool(proven) and all(int(cell["day"]) <= 12 for cell in cells)
 
     def read(self, text: str, where: str) -> datetime.date:
-        """One of the column's dates. The time of day is dropped."""
+        """Read one of the column's dates. The time of day is dropped."""
         cell = _DATE_CELL.fullmatch(text)
         if cell and self._is_half_converted and cell["day"] != cell["month"]:
             cause = f"a spreadsheet may have swapped day and month in {text[:10]}, since it left other dates as text"
@@ -71,7 +71,7 @@ class DateColumn:
 
 
 def dicom_date(text: str) -> datetime.date | None:
-    """None if it is blank or unreadable; and for 1900 and earlier, which anonymizers put in place of a date."""
+    """Read a DICOM date. Give None if it is blank or unreadable, or is 1900 or earlier, as anonymizers write."""
     with contextlib.suppress(ValueError):
         if (date := datetime.date.fromisoformat(text)).year > 1900:
             return date
@@ -83,7 +83,7 @@ def _without_time(text: str) -> str:
 
 
 def _readings(text: str) -> dict[str, datetime.date]:
-    """The date by each order of year, month and day that gives one: "ymd", "dmy" or "mdy"."""
+    """Read a date in each order of year, month and day that gives one: "ymd", "dmy" or "mdy"."""
     bare = _without_time(text)
     compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)", bare)
     parts = compact.groups() if compact else re.findall(r"[^-/.,\s]+", bare)
@@ -99,7 +99,7 @@ def _readings(text: str) -> dict[str, datetime.date]:
 
 
 def age_unit(text: str) -> str | None:
-    """The key of UNITS_A_YEAR that a word such as "Month" or "wk" stands for."""
+    """Find the key of UNITS_A_YEAR that a word such as "Month" or "wk" stands for."""
     for unit, short in _UNIT_SPELLINGS.items():
         if re.fullmatch(rf"{unit}?|{unit[:-1]}\(s\)|{short}", text.strip(), re.IGNORECASE):
             return unit
@@ -107,7 +107,7 @@ def age_unit(text: str) -> str | None:
 
 
 def read_age(text: str, where: str, unit: str = "years") -> float:
-    """In years, from a number in a unit of UNITS_A_YEAR."""
+    """Read an age that is given in a unit of UNITS_A_YEAR, and convert it to years."""
     number = unicodedata.normalize("NFKC", text).strip().replace(",", ".")
     if unit == "days" and re.fullmatch(r"[1-9]\d?\.\d{3}", number):
         raise bad_input(
@@ -121,7 +121,7 @@ def read_age(text: str, where: str, unit: str = "years") -> float:
 
 
 def read_whens(values: Sequence[object], wheres: Sequence[str]) -> list[When]:
-    """Dates or ages that were given together, with how messages name each. A short number is an age in years."""
+    """Read dates or ages that were given together. A short number is an age in years. `wheres` are for messages."""
     texts = [str(value).strip() for value in values]
     column = DateColumn(texts)
     return [
@@ -131,7 +131,7 @@ def read_whens(values: Sequence[object], wheres: Sequence[str]) -> list[When]:
 
 
 def years_between(first: When, second: When) -> float:
-    """Both are dates, or both are ages. A year has 365.25 days."""
+    """Give `second - first` in years of 365.25 days. Both are dates, or both are ages."""
     return _in_years(second) - _in_years(first)
 
 

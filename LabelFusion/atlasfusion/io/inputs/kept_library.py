@@ -41,7 +41,7 @@ class KeptLibrary:
         coarsen: bool,
         each: Mapper,
     ) -> Library:
-        """As `read_library`."""
+        """Do as `read_library`, but give the last library again if its files and the choices are the same."""
         choices = leave_out, raters, structures, registered, coarsen
         try:
             contents = list_contents(source, raters)
@@ -70,7 +70,7 @@ def _times(files: list[list[Path]]) -> list[int | None]:
 
 
 def _files_of(path: Path) -> list[Path]:
-    """The files that a scan or its labels are read from. Raises ValueError where a header may name others."""
+    """List the files that a scan or its labels are read from. Raise ValueError if a header may name others."""
     if is_series(path):
         return slice_files(path)
     files = image_files(path) if path.is_dir() else [labels_file(path)]
@@ -89,7 +89,7 @@ def _stands_alone(file: Path) -> bool:
 
 
 def _moved(library: Library, places: Mapping[Path, Path]) -> Library:
-    """The library as if it had been read from the same files in other places."""
+    """Give the library as if it had been read from the same files in other places."""
 
     def renamed(text: str) -> str:
         for old, new in places.items():

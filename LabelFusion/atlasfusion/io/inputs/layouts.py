@@ -347,7 +347,7 @@ def _unreadable_files(folder: Path, with_labels: bool) -> list[str]:
 
 
 def _wrong_folder(folder: Path) -> InputError:
-    """The refusal of a folder in which no layout finds an atlas."""
+    """Say what a folder holds in which no layout finds an atlas, and what to choose instead."""
     above = full_path(folder).parent
     if _is_half(folder):
         return bad_input(folder, "this is only one half of a library", f"Give the folder above it, {above}")
@@ -378,7 +378,7 @@ def _is_half(folder: Path) -> bool:
 
 
 def _contents(folder: Path) -> str:
-    """As in "3 images, 1 .zip file and the folders a/, b/"."""
+    """Describe a folder, as in "3 images, 1 .zip file, a/, b/"."""
     images = set(image_files(folder))
     series = set(scan_files(folder)) - images
     counts: Counter[str] = Counter()
@@ -401,7 +401,7 @@ def _contents(folder: Path) -> str:
 
 
 def _libraries_in(folder: Path, depth: int) -> list[Path]:
-    """The folders and tables that hold atlases. It looks at few, since the folder may be a whole drive."""
+    """Find folders and tables that hold atlases, among the first entries of each folder."""
     found = []
     for path in visible(folder)[:_MOST_SEARCHED]:
         with contextlib.suppress(InputError, OSError):

@@ -96,7 +96,7 @@ def read_library(
     coarsen: bool = False,
     each: Mapper = one_by_one,
 ) -> Library:
-    """A library that is fit for use, or a refusal with its problems.
+    """Read a library that is fit for use, or refuse it with its problems.
 
     Args:
         source: Its folder or table, or its entries.
@@ -170,7 +170,7 @@ def list_contents(source: LibrarySource, raters: bool) -> Contents:
 
 
 def _in_memory(source: Sequence[Sequence[Any]]) -> Contents:
-    """Images in memory are named by number. With raters, an image that is given again is the same atlas."""
+    """List entries that a program gave. Images in memory are numbered; with raters, one given again is one atlas."""
     sizes = {len(entry) if isinstance(entry, tuple | list) else 0 for entry in source}
     is_regular = sizes <= {2} or sizes <= {3, 4}
     if not (
@@ -351,7 +351,7 @@ def _build(
 
 
 def _changed(labels: Segmentation, change: str) -> Segmentation:
-    """With a hash that tells it from the file as it is, so that nothing cached for that is used."""
+    """Give changed labels another hash than their file's, so that nothing cached for the file is used."""
     return replace(labels, hash=hashlib.sha256((labels.hash + change).encode()).hexdigest())
 
 
@@ -366,7 +366,7 @@ def require_kind(scan: Scan, channels: int, planar: bool) -> None:
 
 
 def atlas_labels(scan: Scan, segmentation: Segmentation) -> Array:
-    """The labels on the scan's grid, if the two make an atlas."""
+    """Put labels on their scan's grid, and refuse the two unless they make an atlas."""
     labels = segmentation.over(scan.frame, scan.origin)
     if not labels.any():
         raise bad_input(segmentation.origin, "nothing is labelled in it", "Label it, or remove this atlas")

@@ -27,7 +27,7 @@ Pair = tuple[int, int]
 
 
 def rater_problems(rater_trials: Sequence[str]) -> list[str]:
-    """Each rater and trial becomes a folder of results, also on systems that ignore case."""
+    """List the names of raters and trials that cannot each be a folder of results, also where case is ignored."""
     spellings: dict[str, str] = {}
     problems = []
     for rater_trial in rater_trials:
@@ -43,7 +43,7 @@ def rater_problems(rater_trials: Sequence[str]) -> list[str]:
 
 
 def mask_value_problems(tracings: Sequence[AtlasTracing]) -> list[str]:
-    """Programs write a mask as 1 or as 255. Taken as two structures, they would split the vote."""
+    """Notice masks of 1 among masks of 255. Taken for two structures, they would split the vote."""
     plain = [own.labels for own in tracings if own.labels.values and not own.labels.structures]
     of_1 = [labels.origin for labels in plain if labels.values == [1]]
     of_255 = [labels.origin for labels in plain if labels.values == [255]]
@@ -53,7 +53,7 @@ def mask_value_problems(tracings: Sequence[AtlasTracing]) -> list[str]:
 
 
 def library_warnings(library: Library, tracings: Sequence[AtlasTracing]) -> Iterator[str]:
-    """What does not stop a library from being used, but may make its results wrong."""
+    """Yield what does not stop a library from being used, but may make its results wrong."""
     doubts = [(scan.name, doubt) for scan in library.scans for doubt in (scan.frame.warning, scan.frame.note)]
     doubts += [(tracing.atlas, warning) for tracing in tracings for warning in tracing.labels.warnings]
     atlases_with: dict[str, list[str]] = {}
@@ -77,7 +77,7 @@ def library_warnings(library: Library, tracings: Sequence[AtlasTracing]) -> Iter
 
 
 def _rarely_traced(tracings: Sequence[AtlasTracing], structures: Mapping[int, Structure]) -> Iterator[str]:
-    """With several tracings of a scan, what one rater leaves out is that rater's opinion, and so a vote."""
+    """Warn of structures that half or more of a scan's raters left out, which counts as a vote against them."""
     by_atlas: dict[str, set[int]] = {}
     for tracing in tracings:
         by_atlas.setdefault(tracing.atlas, set()).update(tracing.labels.values)
@@ -92,7 +92,7 @@ def _rarely_traced(tracings: Sequence[AtlasTracing], structures: Mapping[int, St
 
 
 def _swapped_sides(labels: Mapping[str, Volume], structures: Mapping[int, Structure]) -> list[str]:
-    """Warnings, by the structures' names where they say left and right, and else against the other atlases.
+    """Warn of swapped sides: by the structures' names if they say left and right, else against the other atlases.
 
     `labels` count from 1 through `structures`. A 2D image does not say where the patient's left is.
     """
@@ -118,7 +118,7 @@ def _swapped_sides(labels: Mapping[str, Volume], structures: Mapping[int, Struct
 
 
 def _named_pairs(names: list[str]) -> list[Pair]:
-    """Structures whose names differ only in the side."""
+    """Pair the structures whose names differ only in the side."""
     words = [sorted(words_of(name)) for name in names]
     positions = {tuple(own): position for position, own in enumerate(words)}
     pairs = []
@@ -130,7 +130,7 @@ def _named_pairs(names: list[str]) -> list[Pair]:
 
 
 def _centres(volume: Volume, count: int) -> Array:
-    """(structures, 3) in millimetres; NaN for one that is absent or too small to tell."""
+    """Compute the centroids as (structures, 3) in millimetres; NaN for a structure that is absent or tiny."""
     step = 2 if volume.grid.size > _SAMPLE_VOXELS else 1
     labels = volume.array[::step, ::step, ::step]
     drawn = labels[labels > 0]
@@ -144,12 +144,12 @@ def _is_swapped(right_to_left: Array) -> bool:
 
 
 def _across(offsets: Array, ratio: float) -> Array:
-    """Whether an offset runs from side to side, by this much more than in any other direction."""
+    """Tell whether an offset runs from side to side: `|leftward part| > ratio * |the rest|`."""
     return np.abs(offsets[..., _LEFTWARD]) > ratio * np.linalg.norm(offsets[..., :_LEFTWARD], axis=-1)
 
 
 def _side_by_side(centres: Array) -> list[Pair]:
-    """Pairs that lie across the patient from each other in every atlas, as (usually left, usually right)."""
+    """Find pairs that lie across the patient from each other in every atlas, as (usually left, usually right)."""
     pairs = []
     for first in range(centres.shape[1]):
         offsets = centres[:, first, None] - centres[:, first + 1 :]

@@ -72,7 +72,7 @@ def without_label_ending(name: str) -> str:
 
 
 def rater_trial_name(where: str, rater: object, trial: object = "") -> str:
-    """As "rater/trial", or as "rater" if there is no trial. Each part is fit to be a folder's name."""
+    """Join a rater and a trial as "rater/trial", or "rater" without one. Each part is fit to be a folder's name."""
     rater_name, trial_name = (plain_name("" if part is None else str(part), where) for part in (rater, trial))
     if not rater_name:
         raise bad_input(where, "the rater is missing", "Name one for every tracing")
@@ -82,7 +82,7 @@ def rater_trial_name(where: str, rater: object, trial: object = "") -> str:
 
 
 def atlas_names(images: list[Path], raters: bool) -> list[str]:
-    """With raters, an image that is listed again is the same atlas."""
+    """Name each atlas after its image. With raters, an image that is listed again is the same atlas."""
     if not raters:
         return distinct_names(images)
     scans = {identity(image): image for image in images}
@@ -91,12 +91,12 @@ def atlas_names(images: list[Path], raters: bool) -> list[str]:
 
 
 def distinct_names(paths: list[Path]) -> list[str]:
-    """As `unmasked_names`, but fit to be stored: none bears a patient's name."""
+    """Name files as `unmasked_names` does, but fit to be stored: no name holds a patient's."""
     return unmasked_names([masked(path, with_id=True) for path in paths])
 
 
 def unmasked_names(paths: list[Path]) -> list[str]:
-    """The files' stems, led by as many of their folders as it takes to tell them apart."""
+    """Name files by their stems, led by as many of their folders as it takes to tell them apart."""
     parts = [_name_parts(full_path(path)) for path in paths]
     for depth in range(1, max(map(len, parts), default=0) + 1):
         names = ["_".join(own[-depth:]) for own in parts]
@@ -111,5 +111,5 @@ def _name_parts(path: Path) -> list[str]:
 
 
 def scan_name(image: Path) -> str:
-    """The name of a scan on its own."""
+    """Name a scan on its own."""
     return distinct_names([image])[0]

@@ -77,7 +77,7 @@ def _single(source: ImageSource, role: str) -> Labels:
 
 
 def _listed(source: ImageSource) -> list[Labels]:
-    """The labels in a library, an archive, an output folder or any other folder. None for a single segmentation."""
+    """List the labels in a library, an archive, an output folder or any other folder; none for a single file."""
     if not isinstance(source, str | os.PathLike):
         return []
     path = Path(source)
@@ -117,7 +117,7 @@ def _in_library(listing: Listing, library: Path) -> list[Labels]:
 
 
 def _in_archive(root: Path) -> list[Labels]:
-    """The labels of an archive's series, by the names that those series' results get."""
+    """List the labels of an archive's series, by the names that those series' results get."""
     if not (archive := list_archive(root)).atlases:
         return []
     refuse_problems(archive.problems)
@@ -127,7 +127,7 @@ def _in_archive(root: Path) -> list[Labels]:
 
 
 def _table_for(folder: Path) -> NameTable:
-    """The names of the library or the output folder that a folder of label files is part of.
+    """Read the table of names of the library or output folder that a folder of label files is part of.
 
     Tables in any other folder are passed over, since it may hold all sorts.
     """

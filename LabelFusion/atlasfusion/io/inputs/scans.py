@@ -40,7 +40,7 @@ class ScanSource:
         return describe(self.channels[0], self.name)
 
     def stamp(self) -> str | None:
-        """It changes whenever the scan's files do. None where that cannot be told without reading the scan."""
+        """Give a text that changes whenever the scan's files do; None if only reading the scan could tell."""
         paths = [channel for channel in self.channels if isinstance(channel, Path)]
         if len(paths) < len(self.channels) or any(image_suffix(header_file(p)) in DETACHED_SUFFIXES for p in paths):
             return None
@@ -48,7 +48,7 @@ class ScanSource:
         return stamp(file for own in files for file in own) if all(files) else None
 
     def __reduce__(self) -> tuple[object, ...]:
-        """A cluster's workers start in other folders."""
+        """Pickle with absolute paths, since a cluster's workers start in other folders."""
         return ScanSource, (
             self.name,
             tuple(c if isinstance(c, sitk.Image) else Path(c).absolute() for c in self.channels),
@@ -56,7 +56,7 @@ class ScanSource:
 
 
 def is_one_scan(scans: Scans) -> bool:
-    """Whether it is an image, a file or the folder of one DICOM series, rather than a list or a folder of scans."""
+    """Tell an image, a file or the folder of one DICOM series from a list or a folder of scans."""
     if isinstance(scans, str | os.PathLike):
         return not Path(scans).is_dir() or is_one_series(Path(scans))
     return isinstance(scans, sitk.Image)
@@ -89,7 +89,7 @@ def _scans_in(folder: Path) -> list[Path]:
 
 
 def _by_channels(items: list[ImageSource]) -> list[tuple[ImageSource, ...]]:
-    """Each first channel with its further ones, which are then no scans of their own."""
+    """Group each first channel with its further ones, which are then no scans of their own."""
     groups: list[tuple[ImageSource, ...]] = [
         channel_files(item) if isinstance(item, Path) and item.exists() else (item,) for item in items
     ]
@@ -98,7 +98,7 @@ def _by_channels(items: list[ImageSource]) -> list[tuple[ImageSource, ...]]:
 
 
 def _no_scans(folder: Path) -> InputError:
-    """Names the format of what is there, if that is known."""
+    """Refuse a folder without scans, and name the format of what is there if that is known."""
     for path in (folder, *visible(folder)):
         if error := refusal(path):
             return error if path == folder else InputError(f"{folder}: the folder holds no scans. {error}")
@@ -112,7 +112,7 @@ def _named(group: tuple[ImageSource, ...], otherwise: str) -> Path:
 
 
 def read_scan(source: ScanSource) -> Scan:
-    """Its channels must share one grid, and none may be blank."""
+    """Read a scan into the standard orientation. Its channels must share one grid, and none may be blank."""
     loaded = [load_image(channel, source.name) for channel in source.channels]
     images = [one.image for one in loaded]
     frames = [one.frame for one in loaded]
@@ -131,7 +131,7 @@ def read_scan(source: ScanSource) -> Scan:
 
 
 def _is_constant(values: Array) -> bool:
-    """Leaving aside what is not finite. A sample settles it for nearly every scan."""
+    """Tell whether all finite values are equal. A sample settles that for nearly every scan."""
     for some in (values[::4, ::4, ::4], values):
         finite = some[np.isfinite(some)]
         if finite.size and finite.min() < finite.max():

@@ -43,17 +43,17 @@ _MOST_LISTED = 12
 
 
 def plain_spelling(name: str) -> str:
-    """Without case, and with underscores as spaces. Names that are equal in this form are always one structure."""
+    """Drop case, and take underscores for spaces. Names that are equal in this form are always one structure."""
     return " ".join(name.replace("_", " ").casefold().split())
 
 
 def words_of(name: str) -> list[str]:
-    """In lower case, with each side spelled as LEFT or RIGHT."""
+    """Split a name into words in lower case, with each side spelled as LEFT or RIGHT."""
     return [_SIDES.get(word, word) for word in _written_words(name)]
 
 
 def _sides_of(name: str) -> list[str]:
-    """The sides that a name mentions, in its order."""
+    """List the sides that a name mentions, in its order."""
     return [word for word in words_of(name) if word in (LEFT, RIGHT)]
 
 
@@ -63,7 +63,7 @@ def _written_words(name: str) -> list[str]:
 
 
 def _spaced(character: str) -> str:
-    """Punctuation only parts words. A sign, such as the plus in "PTV+3", is a word of its own."""
+    """Turn punctuation into a space, and set a sign, such as the plus in "PTV+3", apart as a word."""
     category = unicodedata.category(character)
     if character in _MEANINGFUL or category.startswith("S"):
         return f" {character} "
@@ -72,7 +72,7 @@ def _spaced(character: str) -> str:
 
 @functools.lru_cache(maxsize=10_000)
 def _spelling_keys(name: str) -> frozenset[Key]:
-    """Two names that share a key are spellings of each other."""
+    """Reduce a name to several normal forms. Two names that share one are spellings of each other."""
     keys: set[Key] = {("plain", plain_spelling(name))}
     words = words_of(name)
     if not words or name.startswith("#"):  # a colour's code has no words
@@ -90,17 +90,17 @@ def _spelling_keys(name: str) -> frozenset[Key]:
 
 
 def _run_together(words: list[str]) -> str:
-    """So that "Brain stem" equals "Brainstem". Numbers stay apart, so that "PTV 1.5" differs from "PTV 15"."""
+    """Join words, so that "Brain stem" equals "Brainstem". Numbers stay apart: "PTV 1.5" is not "PTV 15"."""
     return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(words))
 
 
 def are_spellings(first: str, second: str) -> bool:
-    """Whether two names differ only in case, punctuation, word order and the spelling of the side."""
+    """Tell whether two names differ only in case, punctuation, word order and the spelling of the side."""
     return not _spelling_keys(first).isdisjoint(_spelling_keys(second))
 
 
 def spelling_groups(names: Iterable[str]) -> dict[str, str]:
-    """For each name, one name that stands for all its spellings.
+    """Map each name to one name that stands for all its spellings.
 
     "cord, spinal" and "SpinalCord" are in one group if "spinal cord" links them, in whatever order they come.
     """
@@ -120,7 +120,7 @@ def spelling_groups(names: Iterable[str]) -> dict[str, str]:
 
 
 def code_of(structure: Structure) -> Code | None:
-    """Its terminology's type, modifier, region and region modifier, without their wording. None if that is generic."""
+    """Give the codes of a structure's type, region and their modifiers. Give None if its type is generic."""
     parts = ["^".join(part.split("^")[:2]) for part in structure.terminology.split("~")]
     if len(parts) != 7:
         return None
@@ -207,7 +207,7 @@ class Matching:
         return new_values
 
     def _known_value(self, structure: Structure, origin: str) -> int | None:
-        """The value of the same structure in the table or in an earlier file."""
+        """Find the value of the same structure in the table or in an earlier file."""
         code = self._code(structure)
         by_code = self._by_code.get(code) if code else None
         # A code often lacks the side, so the names have the last word on that.
@@ -220,7 +220,7 @@ class Matching:
         return by_name
 
     def _describe(self, value: int, old: int, segment: Structure) -> None:
-        """The first file describes a structure, and the table and later files add what that leaves open."""
+        """Describe a structure as the first file does, and let the table and later files fill in what that lacks."""
         known = self._known.get(value, segment)
         if value not in self.spellings:
             respelled = plain_spelling(segment.name) != plain_spelling(known.name)
@@ -261,7 +261,7 @@ def _on_other_sides(first: Structure, second: Structure) -> bool:
 
 
 def _shared_codes(files: Sequence[Mapping[int, Structure]]) -> set[Code | None]:
-    """A code that one file uses twice, such as "Mass" for two lesions, does not identify a structure."""
+    """Find the codes that one file uses twice, such as "Mass" for two lesions. They do not identify a structure."""
     counts = [Counter(map(code_of, structures.values())) for structures in files]
     return {code for own in counts for code, count in own.items() if count > 1}
 
@@ -269,7 +269,7 @@ def _shared_codes(files: Sequence[Mapping[int, Structure]]) -> set[Code | None]:
 def _identities(
     segmentations: Sequence[Segmentation], names: Mapping[int, Structure], aliases: Aliases
 ) -> dict[str, Hashable]:
-    """For each name, something that is equal for the names of one structure.
+    """Map each name to a key that is equal for the names of one structure.
 
     Spellings that one file or the table keeps apart, such as "Lung-GTV" and "GTV_Lung", are kept apart everywhere.
     """
@@ -290,7 +290,7 @@ def _identities(
 def match_structures(
     segmentations: Sequence[Segmentation], names: Mapping[int, Structure] | None = None, aliases: Aliases | None = None
 ) -> tuple[list[Segmentation], dict[int, Structure]]:
-    """The segmentations in one numbering, as `Matching` finds it, and their structures. A conflict is refused."""
+    """Put segmentations into the numbering that `Matching` finds, and give their structures. Refuse any conflict."""
     matching = Matching(segmentations, names or {}, aliases or {})
     if matching.conflicts:
         raise next(iter(matching.conflicts.values()))
@@ -302,7 +302,7 @@ def match_structures(
 
 
 def renumbered(segmentation: Segmentation, new_values: Mapping[int, int]) -> Segmentation:
-    """With new values, by old value. Structures that are not listed are dropped, and overlap nothing any more."""
+    """Give labels new values, by old value. Drop the structures that are not listed, and layers that become empty."""
     structures = {old: structure for old, structure in segmentation.structures.items() if old in new_values}
     whole = replace(segmentation, structures=structures).renumbered(
         dict.fromkeys(segmentation.values, 0) | dict(new_values)
@@ -359,14 +359,14 @@ class Picker:
         )
 
     def may_want(self, structure: Structure) -> bool:
-        """Whether a segment is worth reading. One with a code may turn out to be a picked one under another name."""
+        """Tell whether a segment is worth reading. One with a code may be a picked one under another name."""
         if self._reads_all or code_of(structure) or _is_among(structure.name, self._wanted_names):
             return True
         self._passed_over.append(structure.name)
         return False
 
     def structures(self, matching: Matching) -> dict[int, Structure]:
-        """The picked ones, with the values that they have in the library."""
+        """Give the picked structures, by the values that they have in the library."""
         traced = matching.structures
         if not self.picks:
             return traced
@@ -411,7 +411,7 @@ def _is_among(name: str, others: Iterable[str]) -> bool:
 
 
 def _closest(pick: str, offered: list[str]) -> list[str]:
-    """The names that hold all its words, and then those that look like it."""
+    """Suggest the names that hold all its words, and then those that look like it."""
     by_words = {" ".join(sorted(words_of(name))): name for name in reversed(offered)}
     words = sorted(words_of(pick))
     holding = [key for key in reversed(by_words) if set(words) <= set(key.split())]

@@ -59,7 +59,7 @@ class _Entry:
 
 
 def read_study(scans: Scans, dates: Sequence[object] | None, channels: int) -> list[Person]:
-    """The people of a table or a BIDS folder; or else one nameless person, with these scans at these dates or ages."""
+    """List the people of a table or a BIDS folder; or else one nameless person, with these scans and dates or ages."""
     path = Path(scans) if isinstance(scans, str | os.PathLike) else None
     if path and (path.suffix.lower() in TABLE_SUFFIXES or bids.is_bids(path)):
         if dates is not None:
@@ -91,7 +91,7 @@ def _people(entries: list[_Entry], study: Path, channels: int) -> list[Person]:
 
 
 def _person(name: str, visits: Sequence[tuple[ScanSource, When | None]], where: str) -> Person:
-    """Visits at one time keep the order in which they are given. Without dates, their DICOM files' dates count."""
+    """Order a person's visits by their dates or ages, else by their DICOM dates. Refuse an order that those deny."""
     headers = {source: _dicom_date(source) for source, _ in visits}
     if all(when is None for _, when in visits) and all(headers.values()) and len(set(headers.values())) > 1:
         visits = list(headers.items())
@@ -133,7 +133,7 @@ def _date_in(row: Row) -> str:
 
 
 def _when(row: Row | None, dates: DateColumn) -> When | None:
-    """Its date, or else its age."""
+    """Read a row's date, or else its age."""
     if not row:
         return None
     if date := _date_in(row):
@@ -145,7 +145,7 @@ def _when(row: Row | None, dates: DateColumn) -> When | None:
 
 
 def _unit_of(column: str, table: Path) -> str:
-    """As the header or the table's sidecar says, and else years."""
+    """Find the unit of a column of ages: in its header, else in the table's sidecar, else years."""
     if in_header := next((unit for unit in UNITS_A_YEAR if column.endswith(unit)), None):
         return in_header
     remedy = 'Give the column the "Units" "year", "month", "week" or "day"'
@@ -200,7 +200,7 @@ def _subject_in(row: Row) -> str:
 
 
 def _loosely(name: str) -> tuple[int | str, ...]:
-    """Without case, punctuation, leading zeros and thousands separators."""
+    """Strip a name of case, punctuation, leading zeros and thousands separators."""
     parts = _natural(re.sub(r"(?<=\d)[ ,.](?=\d{3}\b)", "", name))
     return tuple(part if isinstance(part, int) else column_key(part) for part in parts)
 
@@ -217,7 +217,7 @@ def _from_bids(root: Path) -> list[_Entry]:
 
 
 def _sessions_of(subject: Path, scans: dict[str, Path]) -> list[_Entry]:
-    """One subject's visits. `scans` are by the names of their sessions."""
+    """List one subject's visits. `scans` are by the names of their sessions."""
     rows = bids.session_rows(subject)
     dates = DateColumn(map(_date_in, rows.values()))
     whens = {name: _when(rows.get(name), dates) for name in scans}
@@ -237,12 +237,12 @@ def _sessions_of(subject: Path, scans: dict[str, Path]) -> list[_Entry]:
 
 
 def _natural(name: str) -> list[int | str]:
-    """Text and numbers in turn, so that 2 sorts before 10."""
+    """Split a name into text and numbers in turn, so that 2 sorts before 10."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d{1,99})", name))]
 
 
 def _by_number(names: list[str], where: Path) -> list[int]:
-    """The names' order, if they differ only in numbers.
+    """Give the order of names that differ only in numbers, and refuse any others.
 
     By the alphabet, "post" would come before "pre", and every change would have the wrong sign.
     """

@@ -46,7 +46,7 @@ class AtlasTracing:
     kept_as: Literal["labels", "dicom", "masks"]
 
     def says_untraced(self, values: Collection[int]) -> set[int]:
-        """Those of the library's values that it lacks, and that by its format's convention nobody drew.
+        """Give those of the library's values that it lacks, and that by its format's convention nobody drew.
 
         A label map cannot tell that from a structure that the anatomy lacks.
         """
@@ -64,7 +64,7 @@ class AtlasTracing:
 
 
 def kept_as(labels: ImageSource) -> Literal["labels", "dicom", "masks"]:
-    """A label map or Slicer's segmentation, a structure set or SEG, or a folder with one mask per structure."""
+    """Tell the form of labels: a label map or Slicer's segmentation, DICOM, or a folder with a mask per structure."""
     if isinstance(labels, sitk.Image):
         return "labels"
     if Path(labels).is_dir() and image_files(Path(labels)):
@@ -73,7 +73,7 @@ def kept_as(labels: ImageSource) -> Literal["labels", "dicom", "masks"]:
 
 
 def read_atlas_scan(source: ScanSource) -> Scan:
-    """As `read_scan`, but also from a Slicer bundle."""
+    """Read a scan as `read_scan` does, or from a Slicer bundle."""
     if not is_bundle(source.channels[0]):
         return read_scan(source)
     path = Path(source.origin)
@@ -83,7 +83,7 @@ def read_atlas_scan(source: ScanSource) -> Scan:
 
 
 def read_labels_of(scan: Scan | None, source: ImageSource, role: str, wanted: Wanted | None = None) -> Segmentation:
-    """A scan's labels. Without the scan they are read for their own faults only, which masks cannot be."""
+    """Read a scan's labels in any form. A folder of masks needs the scan; other forms can be checked without it."""
     if is_bundle(source):
         return _from_bundle(Path(str(source)))
     if scan and kept_as(source) == "masks":
@@ -104,7 +104,7 @@ def _from_bundle(path: Path) -> Segmentation:
 
 
 def _from_masks(folder: Path, scan: Scan, wanted: Wanted | None) -> Segmentation:
-    """Each file is one structure, named as the file is. They are numbered by the alphabet, and read one at a time."""
+    """Read a folder of masks, one at a time. Each is a structure, named as its file and numbered by the alphabet."""
     files = image_files(folder)
     if len(files) > MOST_LABELS:
         raise bad_input(folder, f"it holds {len(files)} masks; the limit is {MOST_LABELS}", "Give one per structure")
@@ -127,7 +127,7 @@ def _from_masks(folder: Path, scan: Scan, wanted: Wanted | None) -> Segmentation
 
 
 def _structure_names(masks: list[Path], case: str) -> list[str]:
-    """Their files' names, less the case's where all have it, as in "s01_liver" or "liver_s01"."""
+    """Name masks after their files, less the case's name if all have it, as in "s01_liver" or "liver_s01"."""
     names = [composed(stem(mask)) for mask in masks]
     own = re.escape(composed(case))
     for with_case in (rf"{own}[_ .-]+(.+)", rf"(.+?)[_ .-]+{own}"):
@@ -138,7 +138,7 @@ def _structure_names(masks: list[Path], case: str) -> list[str]:
 
 
 def _on_scan(mask: Segmentation, structure: Structure, scan: Scan) -> tuple[Box, Array]:
-    """The box around a mask on the scan's stored grid, and its voxels there. A mask may be cropped."""
+    """Give the box around a mask on the scan's stored grid, and its voxels there. A mask may be cropped."""
     if len(mask.values) > 1:
         cause = f"it holds {len(mask.values)} values besides 0, but in a folder of masks each file is one structure"
         raise bad_input(mask.origin, cause, "Give a mask of 0 and 1, or move a label map out of this folder")
@@ -151,7 +151,7 @@ def _on_scan(mask: Segmentation, structure: Structure, scan: Scan) -> tuple[Box,
 def with_untraced(
     atlases: Sequence[Atlas], tracings: Sequence[AtlasTracing], structures: Mapping[int, Structure]
 ) -> tuple[list[Atlas], list[str]]:
-    """The atlases, each knowing the structures that it abstains on; and warnings.
+    """Mark in each atlas the structures that it abstains on, and give warnings of them.
 
     An atlas abstains on every structure that it wholly lacks, except on an incidental finding: one that at most half of
     the atlases have, and that is under 0.1% of their labelled volume. Such a thing is more likely absent than
@@ -199,7 +199,7 @@ def is_incidental(volumes: Array) -> Array:
 
 
 def filled_at_edges(labels: Array, ignored: Array) -> Array:
-    """The labels, carried two voxels into what is ignored.
+    """Extend the labels by two voxels into what is ignored.
 
     Those voxels have no vote themselves. But left as background, they would thin a structure when it is interpolated.
     """

@@ -121,14 +121,14 @@ def _folders(folder: Path) -> tuple[Path, Path]:
 
 
 def _channel_endings(atlas: AtlasFiles) -> list[str]:
-    """What follows the atlas's name in its scan's file names, such as "_0000.nii.gz"."""
+    """Give what follows the atlas's name in its scan's file names, such as "_0000.nii.gz"."""
     is_numbered = scan_name(atlas.scan) != atlas.name
     number_length = len(FIRST_CHANNEL) if is_numbered else 0
     return [path.name[len(stem(path)) - number_length :] for path in atlas.images]
 
 
 def _labels_ending(atlases: list[AtlasFiles], existing: Library | None) -> str:
-    """A library that goes by names needs a format that holds them."""
+    """Choose the suffix of the new labels. A library that goes by names needs a format that holds them."""
     if not existing or existing.spellings:
         return ".nrrd" if atlases and image_suffix(atlases[0].labels) == ".nrrd" else ".seg.nrrd"
     return image_suffix(atlases[0].labels)
@@ -153,7 +153,7 @@ def _require_new(name: str, image: Scan, existing: Library, atlases: list[AtlasF
 def _in_numbering(
     segmentation: Segmentation, existing: Library | None, table: NameTable, is_dicom: bool
 ) -> tuple[Segmentation, dict[int, Structure]]:
-    """The labels with the library's values, and their structures. The first atlas may bring any.
+    """Give the labels the library's values, and return them with their structures. A first atlas may bring any.
 
     A structure set is seldom made for the library, and is hard to edit. So its other ROIs are left out, and its
     overlaps are let be.
@@ -177,7 +177,7 @@ def _in_numbering(
 
 
 def _lossless(ending: str, image: sitk.Image) -> str:
-    """The library's own ending, or NRRD where its format cannot be written, or would not hold this image."""
+    """Choose the library's own ending, or NRRD if its format is not written or would not hold this image."""
     suffix, kind = image_suffix(ending), sitk.GetArrayViewFromImage(image).dtype
     plain = image.GetDimension() == 2 and not any(image.GetOrigin()) and image.GetDirection() == (1, 0, 0, 1)
     if suffix in UNWRITTEN_SUFFIXES:
@@ -191,7 +191,10 @@ def _lossless(ending: str, image: sitk.Image) -> str:
 
 @contextlib.contextmanager
 def _all_or_none(paths: list[Path]) -> Iterator[None]:
-    """An image without labels would make the whole library unusable. Detached voxels share their header's stem."""
+    """Remove the new files if the block fails, since an image without labels makes a library unusable.
+
+    Detached voxels share their header's stem, and go too.
+    """
 
     def files() -> list[Path]:
         starts = [(path.parent, folded(stem(path)) + ".") for path in paths if path.parent.is_dir()]

@@ -43,7 +43,7 @@ def check(library: LibrarySource, *, structures: Collection[str | int] = ()) -> 
 
 
 def check_of(found: Library) -> Check:
-    """The tables and findings of a library that has been inspected."""
+    """Make the tables and findings of a library that has been inspected."""
     labels_of = {atlas.name: _labels_in(atlas, found) for atlas in found.atlases}
     columns = ["atlas", "voxels", "voxel_size_mm", "structures"]
     rows = [[scan.name, *_geometry(scan), len(labels_of[scan.name])] for scan in found.scans]
@@ -60,7 +60,7 @@ def check_of(found: Library) -> Check:
 
 
 def _geometry(scan: Scan) -> tuple[str, str]:
-    """Its size in voxels and its voxel size, as stored, with x first."""
+    """Describe a scan's size in voxels and its voxel size, as stored, with x first."""
     stored = scan.frame.stored
     sizes = stored.shape[::-1][: scan.frame.dimension]
     spacing = stored.spacing[::-1][: scan.frame.dimension]
@@ -68,7 +68,7 @@ def _geometry(scan: Scan) -> tuple[str, str]:
 
 
 def _labels_in(atlas: Atlas, library: Library) -> set[int]:
-    """In any of its tracings."""
+    """Collect the labels in any of an atlas's tracings."""
     label_maps = [own[atlas.name] for own in library.tracings.values() if atlas.name in own] or [atlas.labels.array]
     return {int(label) for labels in label_maps for label in np.flatnonzero(np.bincount(labels[labels > 0]))}
 

@@ -56,7 +56,7 @@ def copy_atlas(library: PathLike, name: str, *, raters: bool, output: PathLike, 
 
 
 def write_traced_scan(folder: Path, scan: Scan, labels: sitk.Image, structures: Mapping[int, Structure]) -> None:
-    """As scan.nrrd (its first channel), labels.nrrd and structures.json. Uncompressed, so that they load at once."""
+    """Write scan.nrrd (the first channel), labels.nrrd and structures.json, uncompressed so that they load at once."""
     write_text(folder / "structures.json", json.dumps(_listed(structures)))
     sitk.WriteImage(scan.frame.image(scan.values[0]), itk_name(folder / "scan.nrrd"))
     sitk.WriteImage(labels, itk_name(folder / "labels.nrrd"))
@@ -108,7 +108,7 @@ def add_several(
 
 
 def _flat(labels: str, without: Collection[str]) -> tuple[ImageSource, bool]:
-    """The labels less some segments, in one layer as a library holds them, and whether any of the rest overlapped."""
+    """Drop some segments and put the rest in one layer, as a library holds them. Also tell whether they overlapped."""
     segmentation = read_segmentation(labels)
     kept = {value: value for value, own in segmentation.structures.items() if own.name not in without}
     if len(kept) == len(segmentation.structures) and not segmentation.overlaps():
@@ -120,7 +120,7 @@ def _flat(labels: str, without: Collection[str]) -> tuple[ImageSource, bool]:
 
 
 def _free_name(name: str, library: Path) -> str:
-    """Scans from DICOM are often all called the same, such as "2: CT"."""
+    """Number a name if the library has it already. Scans from DICOM are often all called "2: CT" or the like."""
     folders = filter(Path.is_dir, library_folders(library) or ())
     taken = {folded(stem(path)) for folder in folders for path in visible(folder)}
     name = safe_name(name)[:70]
@@ -175,7 +175,7 @@ def describe_structures(
 def _require_distinct(
     changes: Mapping[int, Structure], aliases: Mapping[int, list[str]], library: Library, table: NameTable
 ) -> None:
-    """Segments are matched by code and by name, so one that passed to another structure would take voxels along."""
+    """Refuse a name or code that another structure has. Segments are matched by those, so voxels would move."""
     after = table.structures | library.structures | dict(changes)
     for value, structure in changes.items():
         before = library.structures[value]

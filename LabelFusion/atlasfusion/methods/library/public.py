@@ -17,7 +17,7 @@ _DOWNLOAD_SHARE = 0.97
 
 
 def list_public() -> list[PublicLibrary]:
-    """The libraries that `get` can download, each with its size, terms and credit. It does not use the network."""
+    """List the libraries that `get` can download, with their size, terms and credit. It does not use the network."""
     return list(read_catalogue().values())
 
 
@@ -80,7 +80,7 @@ def require_vacant(folder: Path) -> None:
 
 
 def _arrival(arrivals: Path, download: Download) -> Path:
-    """Named by content, so that a part of another file is never carried on from."""
+    """Name a download by its checksum, so that it is never resumed from a part of another file."""
     return arrivals / download.checksum.partition(":")[2][:32]
 
 

@@ -98,7 +98,7 @@ def validate(
 
 
 def _leave_each_out(session: Session, options: SegmentOptions) -> tuple[dict[str, Array], dict[str, CaseRecord]]:
-    """Each atlas's Dice by structure, and its result's record.
+    """Segment each atlas from the others, and give its Dice by structure and its result's record.
 
     A correction that had learned from the atlas itself would flatter it. So each half of the library is corrected
     by a model that has learned from the other half.
@@ -156,7 +156,7 @@ def _segment(atlas: Atlas, session: Session, pipeline: Pipeline, job: Job) -> Ca
 
 
 def _dice(case: Case, atlas: Atlas, library: Library) -> Array:
-    """For each structure, over what the atlas traced; NaN where neither it nor its result has the structure there."""
+    """Compute each structure's Dice over what the atlas traced; NaN if neither it nor its result has the structure."""
     indices = {value: index for index, value in enumerate(library.structures, 1)}
     scan = _scan_of(atlas, library)
     frame = (scan.original or scan).frame
@@ -169,7 +169,7 @@ def _dice(case: Case, atlas: Atlas, library: Library) -> Array:
 
 
 def _traced_volumes(library: Library) -> dict[str, Array]:
-    """By the name of each atlas's result, its structures' volumes in cubic millimetres.
+    """Measure the traced structures in cubic millimetres, by the name of each atlas's result.
 
     A structure that reaches into ignored voxels has no known volume, and gets 0 like one that the atlas lacks.
     """
@@ -207,7 +207,7 @@ def _summarise(session: Session, scores: dict[str, Array]) -> None:
 
 
 def _suspects(atlases: list[str], table: Array, names: list[str]) -> Iterator[tuple[str, str]]:
-    """The atlases far below the others, in the mean or in one structure. It takes three to tell."""
+    """Yield the atlases whose Dice is far below the median, on average or in one structure. It takes three to tell."""
     if len(atlases) < 3:
         return
     table = np.ma.column_stack([table.mean(axis=1), table])
