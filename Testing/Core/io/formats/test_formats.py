@@ -139,6 +139,12 @@ def test_an_excel_workbook(tmp_path):
     assert find_name_table(tmp_path).structures[8].name == "Cerebellum"
 
 
+def test_an_old_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "labels.csv").write_bytes("label,name\n1,Hémisphère\n".encode("cp1252"))
+    with pytest.raises(atlasfusion.InputError, match=r"line 2.*UTF-8"):
+        find_name_table(tmp_path)
+
+
 def test_the_brain_challenges_tables(data):
     names = find_name_table(data / "brain").structures
     assert names[23].name == "Right Accumbens Area" and names[207].name == "Left TTG transverse temporal gyrus"
