@@ -1,4 +1,8 @@
-"""Corrective learning (Wang et al., NeuroImage 2011): a classifier per label decides again near its boundary."""
+"""Corrective learning (Wang et al., NeuroImage 2011): a classifier per label decides again near its boundary.
+
+The classifiers are boosted trees, which scikit-learn grows and numpy alone applies. `JointEstimate` uses them for
+several raters at once (Wang and Yushkevich, MICCAI 2012).
+"""
 
 from __future__ import annotations
 
@@ -20,13 +24,36 @@ from .runtime.spill import Spill
 _BAND = 2
 """A label may be corrected within this many voxels of its boundary."""
 _MARGIN = _BAND + 6
+_TREES = 80
+_LEAST_OF_EACH_CLASS = 40
+_MOST_EXAMPLES = 2_400_000
+_MOST_PER_CLASSIFIER = 200_000
+_LEAST_PER_CLASSIFIER = 5_000
+_BATCH = 4096
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+def _ball(radius: int, step: int, reach: float) -> Array:
+    """List the (n, 3) offsets in a cube of this radius that lie within `reach` of its centre, times `step`."""
+    offsets = np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
+    return offsets[(offsets**2).sum(axis=1) <= reach**2] * step
+
+
+# Stored models depend on these, and on their order: a change needs a new format version.
+_SHARE_OFFSETS = np.vstack([_ball(1, 1, 2), _ball(1, 2, 1.5)])
+_FAR_OFFSETS = _ball(1, 4, 1.5)
+_PATCH_OFFSETS = _ball(2, 1, 2.5)
+_LABELLED_OFFSETS = np.vstack([_ball(1, 1, 1), _ball(1, 3, 1)])
+_REACH = 4
+"""The longest of those offsets along any axis, in voxels."""
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingRegion:
     """One label of a first segmentation, cut out with its surroundings.
 
-    Its band is the working region of interest of Wang et al., NeuroImage 2011.
+    Its band is the paper's working region of interest.
     """
 
     box: Box
@@ -43,7 +70,7 @@ class WorkingRegion:
 
 
 def label_boxes(labels: Array, label_count: int) -> dict[int, Box]:
-    """Around each label that occurs. The background's is around all the others."""
+    """Find a box around each label that occurs. The background's lies around all the others."""
     boxes = {label: box for label, box in enumerate(ndimage.find_objects(labels, label_count - 1), 1) if box}
     return {0: union(boxes.values()), **boxes} if boxes else {}
 
@@ -68,30 +95,15 @@ def working_region(label: int, box: Box, soft: SoftLabels, grid: Grid, image: Ar
 
 
 def with_raters_labels(site: WorkingRegion, label: int, others: Sequence[SoftLabels]) -> WorkingRegion:
-    """The same place, described by the mean of other raters' soft labels, and without the image."""
+    """Describe the same place by the mean of other raters' soft labels, and without the image."""
     cropped = [soft.crop(site.box) for soft in others]
     share = np.mean([soft.share_of(label) for soft in cropped], axis=0)
     background = np.mean([soft.share_of(0) for soft in cropped], axis=0)
     return replace(site, image=None, share=share, labelled=1 - background)
 
 
-def _ball(radius: int, step: int, reach: float) -> Array:
-    """The (n, 3) offsets of a box with this radius that lie within `reach` of its centre, spread by `step`."""
-    offsets = np.indices((2 * radius + 1,) * 3).reshape(3, -1).T - radius
-    return offsets[(offsets**2).sum(axis=1) <= reach**2] * step
-
-
-# Stored models depend on these, and on their order: a change needs a new format version.
-_SHARE_OFFSETS = np.vstack([_ball(1, 1, 2), _ball(1, 2, 1.5)])
-_FAR_OFFSETS = _ball(1, 4, 1.5)
-_PATCH_OFFSETS = _ball(2, 1, 2.5)
-_LABELLED_OFFSETS = np.vstack([_ball(1, 1, 1), _ball(1, 3, 1)])
-_REACH = 4
-"""The longest of those offsets along any axis, in voxels."""
-
-
 class Features:
-    """Contextual, spatial and, given an image, appearance features (Wang et al., NeuroImage 2011).
+    """Contextual, spatial and, given an image, appearance features.
 
     In this order, and each of about unit size:
 
@@ -134,14 +146,10 @@ class Features:
         self._spread = self.voxels.std(axis=0) + 1
 
     def at(self, voxels: Array) -> Array:
-        """The (n, features) values of some of the band's voxels."""
+        """Return the (n, features) values of some of the band's voxels."""
         patches = self._values.take((voxels @ self._steps)[:, None] + self._offsets)
         position = ((voxels - self._centre) / self._spread).astype(np.float32)
         return np.hstack([patches, position])
-
-
-_TREES = 80
-_LEAST_OF_EACH_CLASS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +163,7 @@ class Examples:
 
 
 def forest_probability(forest: Forest, examples: Array) -> Array:
-    """For each row of features, the logistic function of the sum of the leaves that it reaches."""
+    """Apply a forest to each row of features: the logistic function of the sum of the leaves that it reaches."""
     values = examples.ravel()
     starts = np.arange(len(examples)) * examples.shape[1]
     total = np.zeros(len(examples))
@@ -169,9 +177,9 @@ def forest_probability(forest: Forest, examples: Array) -> Array:
 
 
 def grow_forest(examples: Examples) -> Forest | None:
-    """Gradient-boosted trees on the logistic loss, seeded. None if there is too little to learn from.
+    """Grow gradient-boosted trees on the logistic loss, seeded. Return None if there is too little to learn from.
 
-    They take the place of the AdaBoost stumps of Wang et al., NeuroImage 2011.
+    They take the place of the paper's AdaBoost stumps.
     """
     from sklearn.ensemble import HistGradientBoostingClassifier
 
@@ -203,7 +211,7 @@ def grow_forest(examples: Examples) -> Forest | None:
 
 
 def _copied(classifier: Any) -> Forest:
-    """scikit-learn's trees as complete ones: a leaf above the last level becomes both of its own children."""
+    """Copy scikit-learn's trees as complete ones: a leaf above the last level becomes both of its own children."""
     count = len(classifier._predictors)
     forest = Forest(np.zeros((count, SPLITS), np.int32), np.zeros((count, SPLITS)), np.zeros((count, SPLITS + 1)))
     for tree, (predictor,) in enumerate(classifier._predictors):
@@ -219,13 +227,6 @@ def _copied(classifier: Any) -> Forest:
         forest.leaves[tree] = predictor.nodes["value"][originals[SPLITS:]]
     forest.leaves[0] += np.ravel(classifier._baseline_prediction)[0]
     return forest
-
-
-Key = TypeVar("Key", bound=Hashable)
-_MOST_EXAMPLES = 2_400_000
-_MOST_PER_CLASSIFIER = 200_000
-_LEAST_PER_CLASSIFIER = 5_000
-_BATCH = 4096
 
 
 class TrainingSet(Generic[Key]):
@@ -254,7 +255,7 @@ class TrainingSet(Generic[Key]):
 
 
 def probability(forest: Forest | None, site: WorkingRegion) -> Array:
-    """Of the label, over the site's box. Away from the boundary, or with no classifier, it is the label's share."""
+    """Return the label's probability over the site's box. Where no classifier decides, it is the label's share."""
     probabilities = site.share.copy()
     if forest and site.band.any():
         features = Features(site)
@@ -266,9 +267,9 @@ def probability(forest: Forest | None, site: WorkingRegion) -> Array:
 def decide(
     scores: Iterable[tuple[int, Box, Array]], shape: tuple[int, ...], exclusions: Mapping[int, Array]
 ) -> tuple[SoftLabels, Array]:
-    """Soft labels and their confidence, from each label's scores in its box. Elsewhere is background.
+    """Make soft labels and their confidence from each label's scores in its box. Elsewhere is background.
 
-    The highest score wins (Wang et al., NeuroImage 2011). The confidence is its share of all labels' scores, and the
+    The highest score wins. The confidence is its share of all labels' scores, and the
     runner-up's share is `second / (highest + second)`.
 
     Args:
@@ -305,17 +306,17 @@ class JointEstimate:
 
     def __init__(
         self,
-        hosts: Mapping[str, SoftLabels],
+        fusions: Mapping[str, SoftLabels],
         image: Volume,
         forests: Mapping[Classifier, Forest],
         label_count: int,
         job: Job,
     ) -> None:
-        """`hosts` are the fusions of each trial's atlases, which the classifiers correct."""
+        """Score each trial's labels from the image. `fusions` are of each trial's atlases, and are to be corrected."""
         self._forests = forests
         self._shape = image.grid.shape
         self._sites: dict[str, dict[int, WorkingRegion]] = {}
-        for trial, soft in hosts.items():
+        for trial, soft in fusions.items():
             boxes = label_boxes(soft.winner, label_count)
             self._sites[trial] = {
                 label: working_region(label, box, soft, image.grid, image.array) for label, box in boxes.items()
@@ -327,12 +328,12 @@ class JointEstimate:
                 for label, site in self._sites[trial].items()
             }
 
-        self._image_scores = dict(zip(hosts, job.in_threads(from_image, list(hosts)), strict=True))
+        self._image_scores = dict(zip(fusions, job.in_threads(from_image, list(fusions)), strict=True))
         self._scores = dict(self._image_scores)
-        self._labels = {trial: self._labels_of(trial) for trial in hosts}
+        self._labels = {trial: self._labels_of(trial) for trial in fusions}
 
     def iterate(self, job: Job) -> int:
-        """Update all raters at once, so that their order plays no part. Gives the number of voxels that changed."""
+        """Update all raters at once, so that their order plays no part. Return the number of voxels that changed."""
         before = self._labels
         given = {trial: SoftLabels.from_hard(labels) for trial, labels in before.items()}
 
@@ -350,7 +351,7 @@ class JointEstimate:
         return sum(int(np.count_nonzero(before[trial] != self._labels[trial])) for trial in before)
 
     def decision(self, trials: Sequence[str]) -> tuple[SoftLabels, Array]:
-        """Soft labels and confidence, from the sum of these trials' scores."""
+        """Make soft labels and their confidence from the sum of these trials' scores."""
         scores = []
         for label in sorted({label for trial in trials for label in self._sites[trial]}):
             boxes = {trial: self._sites[trial][label].box for trial in trials if label in self._sites[trial]}
@@ -362,12 +363,11 @@ class JointEstimate:
         return decide(scores, self._shape, {})
 
     def _labels_of(self, trial: str) -> Array:
-        soft, _ = self.decision([trial])
-        return soft.winner
+        return self.decision([trial])[0].winner
 
 
 def _given_others(forest: Forest | None, site: WorkingRegion, label: int, others: Sequence[SoftLabels]) -> Array:
-    """`P(label | the other raters' labels)`, over the site's box.
+    """Return `P(label | the other raters' labels)` over the site's box.
 
     The classifier has learned only near the rater's own boundary. Elsewhere the rater's own fusion stands, and not
     the others' labels: they would hollow out a region that this rater alone includes.
@@ -378,7 +378,7 @@ def _given_others(forest: Forest | None, site: WorkingRegion, label: int, others
 
 
 def _within(box: Box, outer: Box) -> Box:
-    """The box, counted from the corner of one around it."""
+    """Count a box from the corner of one around it."""
     return tuple(
         slice(side.start - around.start, side.stop - around.start) for side, around in zip(box, outer, strict=True)
     )

@@ -26,8 +26,15 @@ _MOST_HALVINGS = 6
 _STEP_SIZE = 0.3
 _ROUGH_STEP_SIZE = 2.0
 _PSEUDO_COUNT = 1e-3
-# Of the atlas's pull. Length only ever shrinks a structure, so at full weight it wears away more than noise.
+# Gamma, as a share of the atlas's pull. Length only shrinks a structure, so at full weight it wears thin ones away.
 _LENGTH = 0.2
+# The intensity model.
+_BINS = 128
+_COMPONENTS = 4
+_LEAST_VARIANCE = 0.02**2
+_EM_STEPS = 5
+_FLAT_SLOPE = 0.05
+"""Rounds off `|grad p|` near zero, where it would have no derivative."""
 
 
 @dataclass(eq=False)
@@ -45,7 +52,7 @@ class _Energy(NamedTuple):
 
 
 def softmax(level_sets: Array) -> Array:
-    """From (labels, z, y, x) log-odds `phi` to memberships: `p_l = exp(phi_l) / sum_k exp(phi_k)`."""
+    """Turn (labels, z, y, x) log-odds `phi` into memberships: `p_l = exp(phi_l) / sum_k exp(phi_k)`."""
     odds = np.exp(level_sets - level_sets.max(axis=0))
     return odds / odds.sum(axis=0)
 
@@ -111,11 +118,11 @@ class Ensemble:
         self._gamma = _LENGTH * length * atlas_pull
 
     def memberships(self, index: int) -> Array:
-        """One scan's (labels, z, y, x) probabilities."""
+        """Return one scan's (labels, z, y, x) probabilities."""
         return softmax(self._members[index].level_sets)
 
     def iterate(self, job: Job) -> int:
-        """Update each scan's level sets and appearance, then the atlas. Gives how many voxels changed their label."""
+        """Update each scan's level sets and appearance, then the atlas. Return how many voxels changed their label."""
         atlas_cost = -np.log(self.atlas)
         changed = sum(job.in_threads(lambda member: self._evolve(member, atlas_cost), self._members))
         if self._learn:
@@ -123,17 +130,8 @@ class Ensemble:
             self.atlas = _with_pseudo_counts(total / len(self._members))
         return changed
 
-    def energy(self) -> float:
-        """The scans' mean E, and the term for the atlas's pseudo-counts. No turn raises it."""
-        atlas_cost = -np.log(self.atlas)
-        energies = [
-            self._energy(softmax(member.level_sets), self._beta * member.appearance.cost() + atlas_cost).value
-            for member in self._members
-        ]
-        return float(np.mean(energies) + _PSEUDO_COUNT * atlas_cost.sum(dtype=np.float64))
-
     def _evolve(self, member: _Member, atlas_cost: Array) -> int:
-        """A few steps of gradient descent on one scan's level sets, and then a new fit of its appearance."""
+        """Take a few steps of gradient descent on one scan's level sets, and then fit its appearance again."""
         labels_before = member.level_sets.argmax(axis=0)
         memberships = softmax(member.level_sets)
         cost = np.float32(self._beta) * member.appearance.cost() + atlas_cost
@@ -157,13 +155,13 @@ class Ensemble:
         return int(np.count_nonzero(labels_before != member.level_sets.argmax(axis=0)))
 
     def _energy(self, memberships: Array, cost: Array) -> _Energy:
-        """`sum p cost + gamma E_length`, where the cost holds the intensity and the atlas terms."""
+        """Compute `sum p cost + gamma E_length`, where the cost holds the intensity and the atlas terms."""
         length, length_derivative = boundary_length(memberships, self._spacing)
         value = float((memberships * cost).sum(dtype=np.float64) + self._gamma * length)
         return _Energy(value, cost + np.float32(self._gamma) * length_derivative)
 
     def _signed_distance(self, mask: Array) -> Array:
-        """In voxels, positive inside, and limited so that far voxels can still change."""
+        """Measure the voxels to a mask's boundary: positive inside, and capped so that far ones can still change."""
         limit = _LARGEST_DISTANCE_VOXELS
         if mask.all() or not mask.any():
             return np.full(mask.shape, limit if mask.any() else -limit)
@@ -172,7 +170,7 @@ class Ensemble:
         return np.where(mask, inside - 1, 1 - outside).clip(-limit, limit)
 
     def _pull(self, cost: Array) -> float:
-        """The size of a cost's gradient by the example's level sets, per unit of the delta function `p (1 - p)`."""
+        """Measure a cost's gradient by the example's level sets: `sum p |cost - mean cost| / sum p (1 - p)`."""
         mean_cost = (self._example * cost).sum(axis=0)
         force = self._example * np.abs(cost - mean_cost)
         delta = self._example * (1 - self._example)
@@ -180,21 +178,18 @@ class Ensemble:
 
 
 def _with_pseudo_counts(probabilities: Array) -> Array:
-    """No label is then impossible anywhere."""
+    """Add a little to every probability, so that no label is impossible anywhere."""
     return ((probabilities + _PSEUDO_COUNT) / (1 + len(probabilities) * _PSEUDO_COUNT)).astype(np.float32)
 
 
-_BINS = 128
-_COMPONENTS = 4
-_LEAST_VARIANCE = 0.02**2
-_EM_STEPS = 5
-
-
 class Appearance:
-    """It works on a histogram, so fitting costs the same for any number of voxels."""
+    """One scan's intensity model: a Gaussian for each structure, and a mixture for the background.
+
+    It works on a histogram, so fitting costs the same for any number of voxels.
+    """
 
     def __init__(self, image: Array, seen: Array) -> None:
-        """`image` is scaled to about 0..1, and `seen` is the mask of its field of view."""
+        """Start the model. `image` is scaled to about 0..1, and `seen` is the mask of its field of view."""
         self._bins = np.round(image.clip(0, 1) * (_BINS - 1)).astype(np.uint8)
         self._seen = seen
         self._levels = np.linspace(0, 1, _BINS)
@@ -222,15 +217,15 @@ class Appearance:
         self._cost_by_bin = -np.array([log_background, *log_structures], np.float32)
 
     def cost(self) -> Array:
-        """Minus the log-likelihood of each label at each voxel; zero outside the scan's field of view."""
+        """Return `-log P(intensity | label)` for each label and voxel; zero outside the scan's field of view."""
         return np.where(self._seen, self._cost_by_bin[:, self._bins], 0)
 
     def _mixture(self) -> Array:
-        """(components, bins): each of the background's Gaussians, times its weight."""
+        """Evaluate each of the background's Gaussians, times its weight, as (components, bins)."""
         return self._weights[:, None] * np.exp(self._log_gaussians(self._means, self._variances)) + 1e-300
 
     def _moments(self, counts: Array) -> tuple[Array, Array]:
-        """The mean and the variance of each row's histogram."""
+        """Return the mean and the variance of each row's histogram."""
         total = np.maximum(counts.sum(axis=1), 1e-12)
         means = counts @ self._levels / total
         return means, np.maximum(counts @ self._levels**2 / total - means**2, _LEAST_VARIANCE)
@@ -240,12 +235,8 @@ class Appearance:
         return -0.5 * (squared_z_scores + np.log(2 * np.pi * variances)[:, None])
 
 
-_FLAT = 0.05
-"""Rounds off `|grad p|` near zero, where it would have no derivative."""
-
-
 def boundary_length(memberships: Array, spacing: Array) -> tuple[float, Array]:
-    """`sum |grad p| / 2` over all labels, since each boundary belongs to two; and its derivative by p.
+    """Return the length term `sum |grad p| / 2`, and its derivative by p. Each boundary belongs to two labels.
 
     `|grad p|` is `sqrt(grad p . grad p + flat²) - flat`, by forward differences. The derivative is
     `-div(grad p / |grad p|) / 2`, the curvature term of a level set's flow.
@@ -260,11 +251,11 @@ def boundary_length(memberships: Array, spacing: Array) -> tuple[float, Array]:
         slope = np.zeros_like(memberships)
         slope.swapaxes(0, axis)[:-1] = np.diff(memberships, axis=axis).swapaxes(0, axis) / np.float32(spacing[axis - 1])
         gradient.append(slope)
-    magnitude = np.sqrt(sum(slope * slope for slope in gradient) + np.float32(_FLAT**2))
+    magnitude = np.sqrt(sum(slope * slope for slope in gradient) + np.float32(_FLAT_SLOPE**2))
     derivative = np.zeros_like(memberships)
     for axis, slope in zip(axes, gradient, strict=True):
         flow = (slope / (magnitude * np.float32(2 * spacing[axis - 1]))).swapaxes(0, axis)[:-1]
         derivative.swapaxes(0, axis)[:-1] -= flow
         derivative.swapaxes(0, axis)[1:] += flow
-    length = float((magnitude - np.float32(_FLAT)).sum(dtype=np.float64)) / 2
+    length = float((magnitude - np.float32(_FLAT_SLOPE)).sum(dtype=np.float64)) / 2
     return length, derivative

@@ -12,7 +12,7 @@ import atlasfusion
 from atlasfusion.io.inputs.scans import find_scans
 from atlasfusion.levelsets import Ensemble
 from atlasfusion.methods import latent as latent_module
-from atlasfusion.methods.groupwise import AS_PUBLISHED, CohortFusion, Departures, default_cohort_weight
+from atlasfusion.methods.groupwise import CohortFusion, default_cohort_weight
 from atlasfusion.methods.latent import CommonSpace
 from atlasfusion.options.methods import GroupwiseOptions
 from atlasfusion.pipeline.session import open_session
@@ -40,24 +40,25 @@ class Remembering:
 
 
 def groupwise(folder, arguments):
-    """From one atlas. All variants, each a lambda and departures, have the same registrations."""
-    scans, options, rows = cohort(arguments), GroupwiseOptions(), []
-    usual = default_cohort_weight(1, len(scans) - 1)
+    """From one atlas. All variants, each a change of options or of attributes, have the same registrations."""
+    scans, rows = cohort(arguments), []
+    options = GroupwiseOptions(cohort_weight=default_cohort_weight(1, len(scans) - 1))
     variants = {
-        "each scan on its own": (0, Departures()),
-        "the default": (usual, Departures()),
-        "without smaller patches": (usual, Departures(smaller_patches=False)),
-        "without quicker registration": (usual, Departures(quick_registration=False)),
-        "without held volumes": (usual, Departures(held_volumes=False)),
-        "with the paper's lambda of 0.5": (0.5, Departures()),
-        "as published": (0.5, AS_PUBLISHED),
+        "each scan on its own": ({"cohort_weight": 0}, {}),
+        "the default": ({}, {}),
+        "without smaller patches": ({}, {"patch_radius": options.patch_radius}),
+        "without quicker registration": ({}, {"effort": options.effort}),
+        "without held volumes": ({}, {"holds_volumes": False}),
+        "with the paper's lambda of 0.5": ({"cohort_weight": 0.5}, {}),
+        "as published": ({"cohort_weight": 0.5, "as_published": True}, {}),
     }
     with open_session("groupwise", options, library("hippocampus", "atlases", first=1)) as session:
         job, pipeline = session.job, align_once(Pipeline(session.library, options))
         job.checkpoints = Remembering()
         targets = [pipeline.read(source) for source in find_scans(scans)]
-        for name, (weight, departures) in variants.items():
-            fusion = CohortFusion(pipeline, replace(options, cohort_weight=weight), departures, folder)
+        for name, (changes, attributes) in variants.items():
+            fusion = CohortFusion(pipeline, replace(options, **changes), folder)
+            vars(fusion).update(attributes)
             for target in targets:
                 fusion.add(target, job)
             fusion.weigh_neighbours(job)

@@ -10,7 +10,7 @@ _SPACING = 5.0
 
 
 def rehearse() -> None:
-    """Fusion comes first: a real run that has started beside this one is busy with registration's kernels."""
+    """Segment the phantom, fusing first: a real run beside this one is busy with registration's kernels."""
     (scan, _), *atlases = (phantom(seed, _SPACING) for seed in range(4))
     for image in (image for atlas in atlases for image in atlas):
         image.CopyInformation(scan)

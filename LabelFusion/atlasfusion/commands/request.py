@@ -55,7 +55,7 @@ def serve(call: dict[str, Any]) -> int:
 
 
 def _next_call(request: Path) -> dict[str, Any] | None:
-    """None if none comes in time."""
+    """Wait for a request, and take it. Return None if none comes in time."""
     deadline = time.monotonic() + IDLE_SECONDS
     while not request.exists():
         if time.monotonic() > deadline:
@@ -67,12 +67,12 @@ def _next_call(request: Path) -> dict[str, Any] | None:
 
 
 def _installed() -> list[list[str]]:
-    """The packages on the search path, whose folders are named by version."""
+    """List the packages on the search path, whose folders are named by version."""
     return [sorted(path.name for path in Path(folder).glob("*.dist-info")) for folder in sys.path]
 
 
 def _stop_with_parent(orphaned: threading.Event) -> None:
-    """Wait until Slicer ends, even by a crash."""
+    """Wait until Slicer ends, even by a crash, and then interrupt the work."""
     if sys.platform == "win32":  # there, a pending read of stdin can hang the loading of extension modules
         import _winapi
 
@@ -84,6 +84,7 @@ def _stop_with_parent(orphaned: threading.Event) -> None:
 
 
 def main(request: Path) -> int:
+    """Serve requests until one fails or none comes, and return the exit code."""
     orphaned, call, packages = threading.Event(), None, _installed()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # Slicer may have been started with it ignored
     try:

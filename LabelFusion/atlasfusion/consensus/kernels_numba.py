@@ -10,7 +10,7 @@ from ..runtime.jit import kernel
 
 @kernel()
 def _along_row(row: Array, out: Array, step: float) -> None:
-    """Squared millimetres to the row's nearest voxel of the mask, by one sweep in each direction."""
+    """Write the squared millimetres to the row's nearest voxel of the mask, by one sweep in each direction."""
     gap = np.float32(np.inf)
     for x in range(len(row)):
         gap = np.float32(0) if row[x] else gap + np.float32(1)
@@ -22,7 +22,7 @@ def _along_row(row: Array, out: Array, step: float) -> None:
 
 @kernel()
 def distance_to(mask: Array, points: Array, spacing: Array) -> Array:
-    """Euclidean millimetres from each of (n, 3) voxels to the nearest one of the mask; inf if it is empty.
+    """Measure the millimetres from each of (n, 3) voxels to the nearest one of the mask; inf if it is empty.
 
     The squared distance is found within each row, then within each slice as `min over y' of in_row(y') + (y - y')²`,
     and then likewise along z. Each minimum looks outward until no farther row or slice can improve it.

@@ -9,7 +9,7 @@ from ..geometry.grid import Array
 
 
 def distance_to(mask: Array, points: Array, spacing: Array) -> Array:
-    """Euclidean millimetres from each of (n, 3) voxels to the nearest one of the mask; inf if it is empty."""
+    """Measure the millimetres from each of (n, 3) voxels to the nearest one of the mask; inf if it is empty."""
     if not mask.any():
         return np.full(len(points), np.inf)
     nearest = ndimage.distance_transform_edt(~mask, spacing, return_distances=False, return_indices=True)

@@ -1,4 +1,8 @@
-"""Shape-based averaging (Rohlfing and Maurer, MICCAI 2005), which also settles the ties of every other method."""
+"""Shape-based averaging (Rohlfing and Maurer, MICCAI 2005).
+
+It also settles the ties of every other method, so that no voxel is left undecided and no label is favoured for its
+number.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,12 @@ from scipy import ndimage
 from ..geometry.grid import Array, Box, bounding_box, grow, is_empty, union, whole
 from ..runtime.job import Job
 
-
-def box_of(points: Array) -> Box:
-    """The smallest box around (n, 3) voxel indices."""
-    return tuple(slice(int(column.min()), int(column.max()) + 1) for column in points.T)
+TRIMS = {"mean": 0.0, "trimmed": 0.25, "median": 0.5 - 1e-7}
+"""The share of the weight that each average cuts from either end."""
+TIE = 1e-6
+"""Probabilities closer than this are tied."""
+TIE_MM = 1e-4
+"""Distances closer than this, in millimetres, are tied."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +40,17 @@ class Shapes:
         return tuple(self.maps[0].shape)
 
     def points(self, voxels: Array) -> Array:
-        """Flat positions as (n, 3) indices."""
+        """Turn flat positions into (n, 3) indices."""
         return np.stack(np.unravel_index(voxels, self.shape), axis=1)
 
     def distance(self, mask: Array, box: Box, points: Array) -> Array:
-        """Euclidean millimetres from (n, 3) voxels to the nearest one of a mask, which is given within a box."""
+        """Measure the millimetres from (n, 3) voxels to the nearest one of a mask, which is given within a box."""
         if not len(points):
             return np.zeros(0)
         return np.asarray(self.kernels.distance_to(mask, points - [s.start for s in box], self.spacing))
 
     def signed_distance(self, which: int, label: int, points: Array, extent: Box | None = None) -> Array:
-        """Outside the label, millimetres to its nearest voxel; inside, minus those to the nearest other.
+        """Measure the millimetres to the label's nearest voxel; inside it, minus those to the nearest other voxel.
 
         The distance is at most the grid's diagonal, which is what it is to a label that is absent.
 
@@ -61,7 +67,7 @@ class Shapes:
         result = np.empty(len(points))
         waiting = np.arange(len(points))
         while len(waiting):
-            box = box_of(points[waiting])
+            box = _box_of(points[waiting])
             if extent:
                 box = union([box, extent])
             box = grow(box, margin, self.shape)
@@ -78,8 +84,9 @@ class Shapes:
         return np.clip(result, -diagonal, diagonal)
 
 
-TRIMS = {"mean": 0.0, "trimmed": 0.25, "median": 0.5 - 1e-7}
-"""The share of the weight that each average cuts from either end."""
+def _box_of(points: Array) -> Box:
+    """Return the smallest box around (n, 3) voxel indices."""
+    return tuple(slice(int(column.min()), int(column.max()) + 1) for column in points.T)
 
 
 class _Scores(NamedTuple):
@@ -90,7 +97,7 @@ class _Scores(NamedTuple):
 
 
 def trimmed_mean(values: Array, weights: Array, trim: float) -> Array:
-    """The weighted mean of each column's middle.
+    """Return the weighted mean of each column's middle.
 
     Args:
         values: (inputs, voxels).
@@ -106,11 +113,11 @@ def trimmed_mean(values: Array, weights: Array, trim: float) -> Array:
 
 
 def shape_average(shapes: Shapes, label_count: int, weights: Array, average: str, job: Job) -> tuple[Array, int]:
-    """Each voxel takes the label whose average signed distance is least. Also returns the number of ties.
+    """Give each voxel the label whose average signed distance is least. Also return the number of ties.
 
     `S(x) = argmin over l of sum_k w_k d_kl(x) / sum_k w_k`, where `d_kl` is the signed Euclidean distance in
-    millimetres to label l in input k, negative inside (Rohlfing and Maurer, MICCAI 2005). A label takes part only
-    if inputs with half of the weight have it, and is averaged over those that do.
+    millimetres to label l in input k, negative inside. A label takes part only if inputs with half of the weight
+    have it, and is averaged over those that do.
 
     Args:
         shapes: The inputs.
@@ -139,7 +146,7 @@ def _joined(parts: list[_Scores]) -> _Scores:
 
 
 def _extents(labels: Array, label_count: int) -> list[Box | None]:
-    """Each label's bounding box, the background's first; None for one that is absent."""
+    """Find each label's bounding box, the background's first; None for one that is absent."""
     background = bounding_box(labels == 0)
     structures = ndimage.find_objects(labels, label_count - 1) if label_count > 1 else []
     return [None if is_empty(background) else background, *structures]
@@ -163,7 +170,7 @@ class _Scorer:
         self._best = np.zeros(0)
 
     def score_where_proposed(self, label: int) -> _Scores:
-        """At the disputed voxels where some input draws the label."""
+        """Score a label at the disputed voxels where some input draws it."""
         box, drawn = self._drawn_by_any(label, 0)
         return self._score(label, np.argwhere(drawn & self._disputed[box]) + [side.start for side in box])
 
@@ -174,7 +181,7 @@ class _Scorer:
         self._reach = np.minimum(np.ceil(max(self._best.max(), 0) / self._shapes.spacing), self._shapes.shape)
 
     def score_nearby(self, label: int) -> _Scores:
-        """A label can win where no input has it, if it is nearer than the best score there so far."""
+        """Score a label where no input draws it, but where it is near enough to beat the best score so far."""
         box, drawn = self._drawn_by_any(label, self._reach.astype(int))
         open_voxels = (self._best[box] >= self._shapes.spacing.min()) & ~drawn
         points = np.argwhere(open_voxels) + [side.start for side in box]
@@ -182,7 +189,7 @@ class _Scorer:
         return self._score(label, points[near_enough])
 
     def _drawn_by_any(self, label: int, margin: int | Array) -> tuple[Box, Array]:
-        """A box around the label in all inputs, and within it the union of their masks."""
+        """Return a box around the label in all inputs, and within it the union of their masks."""
         box = union(filter(None, (extents[label] for extents in self._extents)))
         box = grow(box, margin, self._shapes.shape)
         return box, np.logical_or.reduce([labels[box] == label for labels in self._shapes.maps])
@@ -200,13 +207,6 @@ class _Scorer:
             informed = np.array([(self._has[k] | ~self._kept)[drawn].all(axis=0) for k in having])
             weights[~informed & informed.any(axis=0)] = 0
         return _Scores(voxels, trimmed_mean(distances, weights, self._trim))
-
-
-TIE = 1e-6
-"""Probabilities closer than this are tied."""
-
-TIE_MM = 1e-4
-"""Distances closer than this, in millimetres, are tied."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,8 +235,7 @@ class Ties:
 def settle_by_shape(ties: Ties, shapes: Shapes, result: Array) -> None:
     """Write into `result`, at each tied voxel, the candidate with the least mean signed distance.
 
-    This is shape-based averaging (Rohlfing and Maurer, MICCAI 2005) among the candidates. What it leaves tied
-    goes to `settle_evenly`.
+    This is shape-based averaging among the candidates. What it leaves tied goes to `settle_evenly`.
     """
     scores = np.zeros(len(ties.voxels))
     for label in np.unique(ties.labels):

@@ -57,7 +57,7 @@ def staple(shapes: Shapes, label_count: int, job: Job) -> Staple:
     log_prior = _log(np.sum([np.bincount(row, patterns.sizes, label_count) for row in drawn], axis=0))
 
     def confusion_of(pattern: Array, truth: Array, voxels: Array) -> Array:
-        """From the expected number of voxels of each pair of a pattern and a true label."""
+        """Count each input's confusions, given the expected voxels of each pair of a pattern and a true label."""
         counts = [np.bincount(row[pattern] * label_count + truth, voxels, label_count**2) for row in drawn]
         return np.reshape(counts, (len(drawn), label_count, label_count))
 
@@ -96,12 +96,12 @@ def _log(values: Array) -> Array:
 
 
 def _by_true_label(confusion: Array) -> Array:
-    """The chance of each label being drawn, given the true one."""
+    """Turn confusion counts into `theta(d | s)`, the chance that label d is drawn where s is true."""
     return np.asarray(confusion / np.maximum(confusion.sum(axis=1, keepdims=True), _TINY))
 
 
 def _distinct_patterns(shapes: Shapes, label_count: int) -> _Patterns:
-    """Where all inputs agree, the pattern is at first numbered as the label. The disputed ones follow."""
+    """Group the voxels by the labels that the inputs give them: first the unanimous patterns, then the disputed."""
     of_voxel = shapes.maps[0].ravel().astype(np.int32)
     disputed = np.flatnonzero(np.logical_or.reduce([labels != shapes.maps[0] for labels in shapes.maps]))
     key = np.zeros(len(disputed), np.int64)
@@ -117,7 +117,7 @@ def _distinct_patterns(shapes: Shapes, label_count: int) -> _Patterns:
 
 
 def _possible_truths(drawn: Array, confusable: Array) -> tuple[Array, Array]:
-    """The pairs of a pattern and a true label that no input's confusion matrix rules out, in the patterns' order."""
+    """List the pairs of a pattern and a true label that no input's confusion matrix rules out, sorted by pattern."""
     patterns = []
     truths = []
     batch = max(1, _BATCH_VALUES // confusable.shape[1])

@@ -78,7 +78,7 @@ def agreement(
 
 
 def _overlaps(atlas: Atlas, library: Library) -> dict[Pair, Array]:
-    """For each pair of raters, (pairs of their tracings, structures, Dice and the two distances)."""
+    """Compare one scan's tracings. Return, by pair of raters, (pairs of tracings, structures, Dice and distances)."""
     drawn = {trial: traced[atlas.name] for trial, traced in library.tracings.items() if atlas.name in traced}
     boxes = {trial: ndimage.find_objects(labels, len(library.structures)) for trial, labels in drawn.items()}
     found: dict[Pair, list[Array]] = {}
@@ -104,17 +104,18 @@ def _volumes(library: Library) -> Volumes:
     return volumes
 
 
-def _mean(values: Any, axis: int = 0) -> Array:
+def _nan_mean(values: Any, axis: int = 0) -> Array:
+    """Average, leaving out NaN."""
     return np.ma.masked_invalid(values).mean(axis=axis).filled(np.nan)
 
 
-def _complete(values: Any) -> Array:
-    """From (trials, scans), the (scans, trials) that none skipped."""
+def _complete_scans(values: Any) -> Array:
+    """Turn (trials, scans) into (scans, trials), without the scans that any trial skipped."""
     return np.transpose(values)[np.isfinite(values).all(axis=0)]
 
 
 def _by_structure(library: Library, title: str, columns: list[str], rows: Callable[[int], Iterable[Row]]) -> Table:
-    """`rows` gives those of one structure, by its place in the library."""
+    """Make a table from each structure's `rows`, which are asked for by its index in the library."""
     return Table.of(
         title,
         ["label", "name", *columns],
@@ -127,27 +128,27 @@ def _by_structure(library: Library, title: str, columns: list[str], rows: Callab
 
 
 def _overlap_table(library: Library, overlaps: list[dict[Pair, Array]]) -> Table:
-    """The mean over each scan's pairs of tracings, and then over the scans."""
+    """Tabulate the overlap, averaged over each scan's pairs of tracings and then over the scans."""
 
     def rows(k: int) -> Iterator[Row]:
         for pair in itertools.combinations_with_replacement(by_rater(library.tracings), 2):
-            if per_scan := [_mean(found[pair][:, k]) for found in overlaps if pair in found]:
-                yield [*pair, "intra" if pair[0] == pair[1] else "inter", len(per_scan), *_mean(per_scan)]
+            if per_scan := [_nan_mean(found[pair][:, k]) for found in overlaps if pair in found]:
+                yield [*pair, "intra" if pair[0] == pair[1] else "inter", len(per_scan), *_nan_mean(per_scan)]
 
     columns = ["rater", "other_rater", "kind", "scans", "dice", "hausdorff95_mm", "mean_surface_distance_mm"]
     return _by_structure(library, "Overlap", columns, rows)
 
 
 def _bias_table(library: Library, volumes: Volumes) -> Table:
-    """Each rater's volume less the mean of the other raters', with its 95% confidence interval."""
+    """Tabulate each rater's volume less the mean of the other raters', with its 95% confidence interval."""
     raters = by_rater(library.tracings)
-    means = np.array([_mean([volumes[trial] for trial in trials]) for trials in raters.values()])
+    means = np.array([_nan_mean([volumes[trial] for trial in trials]) for trials in raters.values()])
 
     def rows(k: int) -> Iterator[Row]:
         if len(raters) < 2:
             return
         for number, rater in enumerate(raters):
-            own, others = _complete([means[number, :, k], _mean(np.delete(means[..., k], number, axis=0))]).T
+            own, others = _complete_scans([means[number, :, k], _nan_mean(np.delete(means[..., k], number, axis=0))]).T
             if len(own):
                 bias, low, high = mean_with_interval(own - others)
                 percent = 100 * bias / others.mean() if others.any() else None
@@ -158,7 +159,7 @@ def _bias_table(library: Library, volumes: Volumes) -> Table:
 
 
 def _icc_table(library: Library, volumes: Volumes) -> Table:
-    """Between the raters' first trials, and within each rater's trials."""
+    """Tabulate the intraclass correlation between the raters' first trials, and within each rater's trials."""
     raters = by_rater(library.tracings)
     groups = {"between raters": [trials[0] for trials in raters.values()]}
     groups |= {f"within {rater}": trials for rater, trials in raters.items()}
@@ -166,7 +167,7 @@ def _icc_table(library: Library, volumes: Volumes) -> Table:
     def rows(k: int) -> Iterator[Row]:
         for title, trials in groups.items():
             if len(trials) > 1:
-                values = _complete([volumes[trial][:, k] for trial in trials])
+                values = _complete_scans([volumes[trial][:, k] for trial in trials])
                 yield [title, len(values), *intraclass_correlation(values)]
 
     return _by_structure(library, "ICC of volumes", ["of", "scans", "icc", "low_95", "high_95"], rows)
@@ -184,7 +185,7 @@ def _volume_table(library: Library, volumes: Volumes) -> Table:
 
 
 def _bland_altman(library: Library, volumes: Volumes) -> Iterator[Plot]:
-    """Of the total volume for every pair, and then of each structure."""
+    """Plot every pair of trials: first by total volume, and then by structure."""
     raters = by_rater(library.tracings).values()
     between = itertools.combinations([trials[0] for trials in raters], 2)
     within = ((trials[0], later) for trials in raters for later in trials[1:])
@@ -193,6 +194,6 @@ def _bland_altman(library: Library, volumes: Volumes) -> Iterator[Plot]:
     if len(library.structures) > 1:
         parts = {"All structures": list(range(len(library.structures))), **parts}
     for (name, columns), (first, second) in itertools.product(parts.items(), pairs):
-        both = _complete([volumes[trial][:, columns].sum(axis=1) for trial in (first, second)])
+        both = _complete_scans([volumes[trial][:, columns].sum(axis=1) for trial in (first, second)])
         if len(both) > 1:
             yield bland_altman_plot(f"{name}: {first} less {second}", *both.T)

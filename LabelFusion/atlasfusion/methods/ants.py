@@ -90,7 +90,7 @@ def ants(
         least_squares = settings.patch_metric == "msq"
 
         def scaled(own: Scan) -> Array:
-            """Mean squares compare intensities as they are, so all images then get the target's scale."""
+            """Scale to about 0..1. Mean squares compare intensities as they are, so all get the target's scale."""
             if not least_squares:
                 return own.normalised().array
             low, high = np.array([intensity_range(c) for c in scan.values], np.float32).T[..., None, None, None]
@@ -149,6 +149,7 @@ def _source(channels: Channels, name: str) -> ScanSource:
 def _read(
     target: Scan, images: Sequence[Channels], segmentations: Sequence[ImageSource], spill: Spill
 ) -> tuple[list[Scan], list[Array]]:
+    """Read the atlases' images and labels, and refuse any that do not lie on the target's grid."""
     scans = []
     for number, channels in enumerate(images, 1):
         scan = read_scan(_source(channels, f"Atlas {number}"))
@@ -168,7 +169,7 @@ def _read(
 
 
 def _radii(given: int | Sequence[int], scan: Scan, kind: str, least: int) -> tuple[int, ...]:
-    """From the stored x, y and z to the standard orientation."""
+    """Check a radius, and turn it from the stored x, y and z to the standard orientation."""
     frame, radii = scan.frame, np.ravel(given)
     sound = len(radii) in (1, frame.dimension) and radii.dtype.kind == "i"
     if sound:

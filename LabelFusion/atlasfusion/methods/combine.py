@@ -39,10 +39,10 @@ from ..runtime.job import Job, ProgressCallback, start_job
 
 _COLUMNS = ("input", "label", "name", "sensitivity", "specificity", "dice")
 _POOR_DICE = 0.5
-_WORTH_A_REASON = 0.8
+_EXPLAIN_BELOW_DICE = 0.8
 """Below this Dice with the consensus an evident reason is looked for."""
 _SHRUNK = 0.8
-"""Of the smallest input's volume."""
+"""A consensus with less than this share of the smallest input's volume gets a warning."""
 
 
 def combine(
@@ -75,7 +75,7 @@ def combine(
     """
     settings = CombineOptions.resolve(**options)
     sources = _sources(segmentations)
-    shares = _shares(weights, len(sources), settings)
+    shares = _checked_weights(weights, len(sources), settings)
     exports = check_exports(export, output)
     check_exportable(exports, () if reference is None else (reference,), "The segmentations")
     with start_job(settings.threads, progress) as job:
@@ -115,7 +115,10 @@ def combine(
                 warnings=[*_input_warnings(consensus, table), *_result_warnings(consensus, settings.method, shares)],
             )
             case.record.ties = consensus.ties
-            case.record.notes += _tie_notes(consensus, settings.method)
+            if settings.method == "vote" and len(inputs) == 2 and consensus.ties:
+                case.record.notes.append(
+                    f"Two inputs have no majority where they differ. Those {consensus.ties} ties were settled by shape."
+                )
             case.record.inputs_hash = fingerprint(sorted(own.hash for own in inputs), scan and scan.hash)
             if scan:
                 case.record.scan_hash = scan.hash
@@ -126,14 +129,14 @@ def combine(
 
 
 def _are_cropped(inputs: Sequence[Segmentation], frame: Frame) -> bool:
-    """A cropped file ends at its segments; without background around them, they would seem to go on."""
+    """Tell whether Slicer has cropped the inputs. Without background around them, segments would seem to go on."""
     from_slicer = all(segmentation.structures for segmentation in inputs)
     return from_slicer and not all(segmentation.frame.grid.same_as(frame.grid) for segmentation in inputs)
 
 
 @dataclass(frozen=True, eq=False)
 class _Sizes:
-    """One structure's number of voxels."""
+    """One structure's number of voxels, in each input and in the result."""
 
     inputs: Array
     result: int
@@ -154,7 +157,7 @@ class _Consensus:
         self.names = names
         self.structures = structures
         self.frame = frame
-        self._pad = (frame.grid.axes * pad).tolist()
+        self._pad = frame.grid.axes.astype(int).tolist() if pad else [0, 0, 0]
         self.layers: list[Array] = []
         self.confidence = np.ones(frame.grid.shape, np.float32)
         self.ties = 0
@@ -204,6 +207,7 @@ class _Consensus:
 
 
 def _sources(segmentations: PathLike | Sequence[ImageSource]) -> list[ImageSource]:
+    """List the inputs, with the files of any folder among them."""
     sources: list[ImageSource] = []
     for item in [segmentations] if isinstance(segmentations, str | os.PathLike | sitk.Image) else segmentations:
         sources += [item] if isinstance(item, sitk.Image) or not Path(item).is_dir() else label_files(Path(item))
@@ -212,7 +216,8 @@ def _sources(segmentations: PathLike | Sequence[ImageSource]) -> list[ImageSourc
     return sources
 
 
-def _shares(weights: Sequence[float] | None, count: int, options: CombineOptions) -> Array:
+def _checked_weights(weights: Sequence[float] | None, count: int, options: CombineOptions) -> Array:
+    """Check the weights and the options that go with them. Return one weight for each input."""
     if options.average != "mean" and options.method != "shape":
         raise bad_input(
             "Option average", f"the method {options.method} averages no distances", "Choose the method shape"
@@ -227,7 +232,7 @@ def _shares(weights: Sequence[float] | None, count: int, options: CombineOptions
 
 
 def _input_warnings(consensus: _Consensus, table: Table) -> Iterator[str]:
-    """What is wrong with single inputs. Each is held against the one that agrees best with the consensus."""
+    """Say what is wrong with single inputs. Each is compared with the one that agrees best with the consensus."""
     structures, frame = consensus.structures, consensus.frame
     inputs = dict(zip(consensus.names, consensus.inputs, strict=True))
     scores: dict[str, list[float]] = {name: [] for name in inputs}
@@ -246,7 +251,7 @@ def _input_warnings(consensus: _Consensus, table: Table) -> Iterator[str]:
             yield f"{name} is empty: nothing is labelled in it."
             continue
         reason = ""
-        if name != best and min(scores[name] + scores[best], default=0) < _WORTH_A_REASON:
+        if name != best and min(scores[name] + scores[best], default=0) < _EXPLAIN_BELOW_DICE:
             reason = why_apart(named(name), named(best), frame.grid, structures)
         if reason:
             yield reason
@@ -258,7 +263,7 @@ def _input_warnings(consensus: _Consensus, table: Table) -> Iterator[str]:
 
 
 def _result_warnings(consensus: _Consensus, method: str, weights: Array) -> Iterator[str]:
-    """Where the method, with these inputs, gives less than one would expect."""
+    """Say where the method, with these inputs, gives less than one would expect."""
     sizes = {consensus.structures[value].name: own for value, own in consensus.sizes.items() if own.inputs.any()}
     if method == "staple" and len(weights) == 2:
         name = min(sizes, key=lambda name: sizes[name].result / sizes[name].inputs.mean())
@@ -277,9 +282,3 @@ def _result_warnings(consensus: _Consensus, method: str, weights: Array) -> Iter
         yield f"The consensus lacks {listed(apart, 8)}: the inputs put it in different places."
     if shrunk := [name for name, own in sizes.items() if 0 < own.result < _SHRUNK * own.inputs.min()]:
         yield f"The consensus is much smaller than every input in {listed(shrunk, 8)}: they overlap too little there."
-
-
-def _tie_notes(consensus: _Consensus, method: str) -> list[str]:
-    if method != "vote" or len(consensus.inputs) != 2 or not consensus.ties:
-        return []
-    return [f"Two inputs have no majority where they differ. Those {consensus.ties} ties were settled by shape."]

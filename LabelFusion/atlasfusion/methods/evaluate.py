@@ -38,7 +38,7 @@ _MEASURES = (
 )
 _TITLE = "Agreement with the reference"
 _COLUMNS = ("case", "label", "name", *_MEASURES)
-_WORTH_A_REASON = 0.8
+_EXPLAIN_BELOW_DICE = 0.8
 """Below this Dice an evident reason is looked for."""
 
 
@@ -110,14 +110,16 @@ def evaluate(
             for value, own in case.measures.items()
             if value not in untraced
         ]
-        is_poor = any((own[0] or 0) < _WORTH_A_REASON for value, own in case.measures.items() if value not in untraced)
-        remarks = [case.reason if is_poor else "", *case.warnings, *_one_sided(case, untraced)]
+        is_poor = any(
+            (own[0] or 0) < _EXPLAIN_BELOW_DICE for value, own in case.measures.items() if value not in untraced
+        )
+        remarks = [case.reason if is_poor else "", *case.warnings, *_missing_label_warnings(case, untraced)]
         warnings += [f"{case.name}: {remark}" for remark in remarks if remark]
     return Evaluation(Table.of(_TITLE, _COLUMNS, rows), unmatched, warnings)
 
 
 def _untraced(cases: Sequence[_Case]) -> list[set[int]]:
-    """For each case, the structures of its result that nobody traced in its reference, by the rule for atlases."""
+    """Find the structures of each result that nobody traced in its reference, by the rule for atlases."""
     names = list({name: None for case in cases for name in case.true_voxels})
     voxels = np.array([[case.true_voxels.get(name, 0) for name in names] for case in cases])
     usual = {name for name, is_usual in zip(names, ~is_incidental(voxels), strict=True) if is_usual}
@@ -132,6 +134,7 @@ def _untraced(cases: Sequence[_Case]) -> list[set[int]]:
 
 
 def _measure(result: Labels, reference: Labels) -> _Case:
+    """Bring a result and its reference onto one grid, match their structures, and compare each."""
     truth, drawn = read_together([reference.opened(), result.opened()], ["The reference", "The result"])
     if not (truth.structures or drawn.structures or truth.frame.grid.same_as(drawn.frame.grid)):
         cause = f"it is not on the grid of {truth.origin}: {mismatch(drawn.frame, truth.frame)}"
@@ -165,7 +168,7 @@ def _measure(result: Labels, reference: Labels) -> _Case:
             measures[value] = _compared(found, true, ignored, frame)
 
     reason = ""
-    if any((own[0] or 0) < _WORTH_A_REASON for own in measures.values()):
+    if any((own[0] or 0) < _EXPLAIN_BELOW_DICE for own in measures.values()):
         first, second = (
             Named(name, flat_on(frame, own, indices) * ~ignored, is_plain=not (own.structures or names))
             for name, own in {"the result": drawn, "the reference": truth}.items()
@@ -195,7 +198,7 @@ def _without_ignored(labels: Segmentation, table: NameTable, frame: Frame, ignor
 
 
 def _numbered_differently(result: NameTable, reference: NameTable) -> bool:
-    """Whether a structure has another value in each, so that only the names can match their label maps."""
+    """Tell whether a structure has another value in each table, so that only names can match their label maps."""
     values = {plain_spelling(name): value for value in reference.structures for name in reference.names_of(value)}
     return any(
         values.get(name := plain_spelling(own.name), value) != value
@@ -205,14 +208,14 @@ def _numbered_differently(result: NameTable, reference: NameTable) -> bool:
 
 
 def _with_names(segmentation: Segmentation, names: dict[int, Structure]) -> Segmentation:
-    """A plain label map with its folder's names, so that it is matched by those with a file that has names."""
+    """Give a plain label map its folder's names, so that it can be matched with a file that has names."""
     if segmentation.structures or not set(segmentation.values) <= set(names):
         return segmentation
     return replace(segmentation, structures={value: names[value] for value in segmentation.values})
 
 
 def _compared(found: Array, true: Array, ignored: Array, frame: Frame) -> list[float | None]:
-    """The measures of one structure, from its two masks."""
+    """Compute the `_MEASURES` of one structure from its two masks."""
     box = grow(union(map(bounding_box, (found, true))), 1, found.shape)
     found, true = found[box], true[box]
     found_size, true_size, shared = (int(np.count_nonzero(mask)) for mask in (found, true, found & true))
@@ -224,8 +227,8 @@ def _compared(found: Array, true: Array, ignored: Array, frame: Frame) -> list[f
     return [dice, jaccard, *distances, excess * frame.voxel_volume, percent]
 
 
-def _one_sided(case: _Case, untraced: set[int]) -> Iterator[str]:
-    """Why a Dice is 0, or why there is none, where one side lacks labels."""
+def _missing_label_warnings(case: _Case, untraced: set[int]) -> Iterator[str]:
+    """Say why a Dice is 0, or why there is none, where one side lacks labels."""
     if not (case.drawn or case.traced):
         yield "Both the result and the reference are empty, so there is nothing to measure."
         return

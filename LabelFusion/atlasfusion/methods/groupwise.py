@@ -48,13 +48,7 @@ from ..runtime.cluster import Scheduler
 from ..runtime.job import Job, ProgressCallback
 from ..runtime.scratch import OnDisk, scratch_folder
 
-
-def default_cohort_weight(atlases: int, neighbours: int) -> float:
-    """The fewer atlases there are, the more the cohort has to add.
-
-    But a neighbour counts at most half an atlas: the errors of a few scans do not cancel, and grow with every round.
-    """
-    return round(min(0.8, 0.9 / atlases**0.5, neighbours / (neighbours + 2 * atlases)), 2)
+_ONE_LEVEL_LESS = {"low": "low", "medium": "low", "high": "medium"}
 
 
 def groupwise(
@@ -96,7 +90,6 @@ def groupwise(
         pipeline = Pipeline(session.library, settings)
         read_model(session, None, pipeline.options)
         atlas_count = min(len(session.library.atlases), settings.max_atlases)
-
         voters_per_atlas = 1 + _neighbour_count(settings, sources) / atlas_count
 
         def check(source: ScanSource) -> str:
@@ -105,16 +98,16 @@ def groupwise(
             return scan.hash
 
         hashes, decided = session.cohort(sources, check)
-        helpers = {source: case for source, case in decided.items() if case.counts}
+        reviewed = {source: case for source, case in decided.items() if case.counts}
         sources = [source for source in hashes if source not in decided]
-        neighbours = max(0, _neighbour_count(settings, [*sources, *helpers]))
+        neighbours = _neighbour_count(settings, [*sources, *reviewed])
         if settings.cohort_weight < 0:
             settings = replace(settings, cohort_weight=default_cohort_weight(atlas_count, neighbours))
         session.run.options["cohort_weight"] = settings.cohort_weight
-        settled = [files_of(case).sha256 for case in helpers.values()]
-        key = session.case_key(*(hashes[source] for source in sources), *settled)
+        label_hashes = [files_of(case).sha256 for case in reviewed.values()]
+        key = session.case_key(*(hashes[source] for source in sources), *label_hashes)
         if sources and not session.output.reuse([source.name for source in sources], key):
-            _segment(session, pipeline, settings, sources, helpers, key)
+            _segment(session, pipeline, settings, sources, reviewed, key)
     return session.results()
 
 
@@ -123,17 +116,17 @@ def _segment(
     pipeline: Pipeline,
     settings: GroupwiseOptions,
     sources: list[ScanSource],
-    helpers: Mapping[ScanSource, CaseRecord],
+    reviewed: Mapping[ScanSource, CaseRecord],
     key: str,
 ) -> None:
-    """Segment the undecided scans. `helpers` are those that a person has accepted or drawn, whose labels stay."""
+    """Segment the undecided scans. Those `reviewed` vote on them, and keep the labels that a person gave them."""
     atlas_count = min(len(session.library.atlases), settings.max_atlases)
-    neighbours = _neighbour_count(settings, [*sources, *helpers])
+    neighbours = _neighbour_count(settings, [*sources, *reviewed])
     prepare(pipeline, session, len(sources))
     with scratch_folder() as scratch:
-        cohort = CohortFusion(pipeline, settings, AS_PUBLISHED if settings.as_published else Departures(), scratch)
-        for source, record in helpers.items():
-            cohort.add_known(pipeline.read(source), session.output.load(record))
+        cohort = CohortFusion(pipeline, settings, scratch)
+        for source, record in reviewed.items():
+            cohort.add_reviewed(pipeline.read(source), session.output.load(record))
         neighbours_cost = neighbours / 2 if settings.cohort_weight else 0  # in registrations of an atlas
         first_pass = session.job.step(share=0.9 * atlas_count / (atlas_count + neighbours_cost))
         for source, step in first_pass.over(sources, lambda source: source.name):
@@ -156,26 +149,17 @@ def _segment(
         session.run.plots["convergence"] = convergence_plot("round", changes)
 
 
+def default_cohort_weight(atlases: int, neighbours: int) -> float:
+    """Return `lambda = min(0.8, 0.9 / sqrt(atlases), neighbours / (neighbours + 2 atlases))`.
+
+    The fewer atlases there are, the more the cohort has to add. But a neighbour counts at most half an atlas: the
+    errors of a few scans do not cancel, and grow with every round.
+    """
+    return round(min(0.8, 0.9 / atlases**0.5, neighbours / (neighbours + 2 * atlases)), 2)
+
+
 def _neighbour_count(options: GroupwiseOptions, cohort: Sequence[ScanSource]) -> int:
-    return min(options.neighbours or len(cohort), len(cohort) - 1)
-
-
-_ONE_LEVEL_LESS = {"low": "low", "medium": "low", "high": "medium"}
-
-
-@dataclass(frozen=True)
-class Departures:
-    """Ours from the paper, beside those that are options. docs/groupwise.md says what each is worth."""
-
-    smaller_patches: bool = True
-    """Labels pass through a patch vote in every round, and each vote blurs them."""
-    held_volumes: bool = True
-    """Repeated votes wear thin structures down, so the cohort's total volumes are held at what the atlases gave."""
-    quick_registration: bool = True
-    """There are many neighbours, and their errors average out."""
-
-
-AS_PUBLISHED = Departures(smaller_patches=False, held_volumes=False, quick_registration=False)
+    return max(0, min(options.neighbours or len(cohort), len(cohort) - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,17 +174,27 @@ class _Weights:
 
 
 class CohortFusion:
-    """Call `add` for every scan, then `weigh_neighbours`, then `iterate`. Each scan's arrays wait on disk."""
+    """Call `add` for every scan, then `weigh_neighbours`, then `iterate`. Each scan's arrays wait on disk.
 
-    def __init__(self, pipeline: Pipeline, options: GroupwiseOptions, departures: Departures, scratch: Path) -> None:
+    The attributes are where we depart from the paper. docs/groupwise.md says what each is worth.
+
+    Attributes:
+        patch_radius: One less than the atlases', since every round's vote over patches blurs the labels.
+        effort: One level less than the atlases', since the errors of many neighbours average out.
+        holds_volumes: Whether the cohort's total volumes stay what the atlases gave. Votes wear thin structures down.
+    """
+
+    def __init__(self, pipeline: Pipeline, options: GroupwiseOptions, scratch: Path) -> None:
+        self.patch_radius = options.patch_radius if options.as_published else max(1, options.patch_radius - 1)
+        self.effort = options.effort if options.as_published else _ONE_LEVEL_LESS[options.effort]
+        self.holds_volumes = not options.as_published
         self._pipeline = pipeline
         self._options = options
-        self._departures = departures
         self._label_count = pipeline.library.label_count
         self._grids: dict[str, Grid] = {}
         self._warnings: dict[str, list[str]] = {}
         self._notes: dict[str, list[str]] = {}
-        self._known: list[str] = []
+        self._reviewed: list[str] = []
         self._neighbours: dict[str, list[str]] = {}
         self._images = OnDisk[Volume](scratch)
         self._alignments = OnDisk[Alignment](scratch)
@@ -221,8 +215,8 @@ class CohortFusion:
         if not decision.labels.any():
             self._warnings[name].append(NOTHING_LABELLED)
 
-    def add_known(self, target: Target, case: Case) -> None:
-        """Let a scan vote on the others with labels that a person has settled, if those have all the structures."""
+    def add_reviewed(self, target: Target, case: Case) -> None:
+        """Let a scan vote on the others with labels that a person has reviewed, if those have all the structures."""
         structures = self._pipeline.library.structures
         if not structures.keys() <= case.structures.keys():
             return
@@ -235,19 +229,19 @@ class CohortFusion:
             known = known if self._options.registered else known.crop(known.focus())
             self._images[known.name], self._grids[known.name] = known.image, known.labels.grid
             self._decisions[known.name] = Decision(SoftLabels.from_hard(known.labels.array), np.ones(0), ties=0)
-            self._known.append(known.name)
+            self._reviewed.append(known.name)
 
     def weigh_neighbours(self, job: Job) -> None:
         """Register each scan's neighbours to it and weigh them, once. A doubtful scan neither helps nor is helped."""
-        sound = [name for name, warnings in self._warnings.items() if not warnings]
-        if self._options.cohort_weight == 0 or not sound or len(sound + self._known) < 2:
+        trusted = [name for name, warnings in self._warnings.items() if not warnings]
+        if self._options.cohort_weight == 0 or not trusted or len(trusted + self._reviewed) < 2:
             return
-        candidates = self._most_similar(sound + self._known, job.step("Finding similar scans", share=0.05))
-        for name, step in job.over(sound, title=str):
+        candidates = self._most_similar(trusted + self._reviewed, job.step("Finding similar scans", share=0.05))
+        for name, step in job.over(trusted, title=str):
             self._weigh(name, candidates[name], step)
 
     def iterate(self, job: Job) -> list[int]:
-        """Update one scan at a time. Gives the number of voxels that changed in each round."""
+        """Update one scan at a time, and return the number of voxels that changed in each round."""
         changes: list[int] = []
         names = list(self._neighbours)
         if not names:
@@ -258,18 +252,18 @@ class CohortFusion:
         for this_round in job.rounds(self._options.rounds):
             for name, step in this_round.over(names, title=str):
                 self._vote(name, step)
-            if self._departures.held_volumes:
+            if self.holds_volumes:
                 gains = fit_gains(((self._decisions[name], voxel_volumes[name]) for name in names), totals)
                 for name in names:
                     self._decisions[name] = with_gains(self._decisions[name], gains)
             changed = (self._decisions[name].labels != self._labels_before[name] for name in names)
-            changes.append(sum(map(int, map(np.count_nonzero, changed))))
+            changes.append(sum(int(np.count_nonzero(mask)) for mask in changed))
             if not changes[-1]:
                 break
         return changes
 
     def case(self, target: Target, job: Job) -> Case:
-        """A scan's result as it stands, corrected if the pipeline has a model."""
+        """Finish a scan's current labels as a case, corrected if the pipeline has a model."""
         name = target.scan.name
         fused = Fused(self._alignments[name], self._decisions[name], warnings=self._warnings[name])
         case = self._pipeline.finish(target, self._pipeline.correct(target, fused, job))
@@ -281,21 +275,21 @@ class CohortFusion:
         return Atlas(name, self._images[name], Volume(self._decisions[name].labels, self._grids[name]))
 
     def _most_similar(self, names: list[str], job: Job) -> dict[str, list[str]]:
-        """For each scan, the others that may become its neighbours."""
+        """Choose for each scan the others that may become its neighbours."""
         count = self._options.neighbours
         if not 0 < count < len(names) - 1:
             return {name: [other for other in names if other != name] for name in names}
         reference = typical_first([self._as_atlas(name) for name in names[:9]])[0]
         found, _ = thumbnails(names, lambda name: self._images[name].channel(0), reference, job)
-        blank = np.zeros_like(next(iter(found.values()), np.zeros(1)))
-        alike = likeness([found.get(name, blank) for name in names])
-        np.fill_diagonal(alike, -np.inf)
-        ranked = np.argsort(-alike, axis=1, kind="stable")
+        blank = np.zeros_like(next(iter(found.values()), np.zeros(1)))  # for a scan that could not be aligned
+        similarity = likeness([found.get(name, blank) for name in names])
+        np.fill_diagonal(similarity, -np.inf)
+        ranked = np.argsort(-similarity, axis=1, kind="stable")
         return {name: [names[k] for k in row[:count]] for name, row in zip(names, ranked, strict=True)}
 
     def _weigh(self, name: str, candidates: list[str], job: Job) -> None:
         """Keep the weights of a scan's atlases and neighbours, or a remark on why it has no neighbours."""
-        options = self._options
+        options = replace(self._options, patch_radius=self.patch_radius)
         neighbours, warps = self._align_neighbours(name, candidates, job.step(share=0.9))
         if neighbours.atlases and (warnings := poor_fit(neighbours, self._label_count)):
             self._warnings[name] += warnings
@@ -314,36 +308,31 @@ class CohortFusion:
         margin = (2 * image.grid.axes).tolist()
         active, agreed = contested([voter.labels for voter in voters], self._label_count, margin)
         rule = GroupwiseRule(JointRule(options.alpha, options.beta), len(atlases), options.cohort_weight)
-        if self._departures.smaller_patches:
-            options = replace(options, patch_radius=max(1, options.patch_radius - 1))
         ballot = weigh_with(rule, image, voters, active, self._label_count, options, job.step("Weighing patches"))
         self._weights[name] = _Weights(ballot, agreed, [atlas.labels for atlas in atlases], warps)
         self._neighbours[name] = list(warps)
 
     def _align_neighbours(self, name: str, candidates: list[str], job: Job) -> tuple[Alignment, dict[str, Warp | None]]:
-        """Those that could be registered, on the scan's grid, and their warps."""
+        """Bring a scan's neighbours onto its grid. Return those that could be registered, and their warps."""
         own = self._as_atlas(name)
         others = {other: self._as_atlas(other) for other in candidates}
         warps: dict[str, Warp | None] = dict.fromkeys(others)
         if not self._options.registered:
-            effort = self._options.effort
-            if self._departures.quick_registration:
-                effort = _ONE_LEVEL_LESS[effort]
-            register = functools.partial(_register, own, Effort(effort, self._options.kernels))
+            register = functools.partial(_register, own, Effort(self.effort, self._options.kernels))
             outcomes = job.step("Registering neighbours").resumable(register, list(others.values()))
             warps = {other: warp for other, warp in zip(others, outcomes, strict=True) if warp}
 
-        def carried(other: str) -> Match:
+        def warp_and_judge(other: str) -> Match:
             aligned = others[other].warped(self._indices(name, other, warps[other]), self._label_count)
             return judged(own.image.array[0], aligned, self._label_count)
 
         neighbours = Alignment()
-        for other, outcome in zip(warps, job.in_threads(carried, list(warps)), strict=True):
+        for other, outcome in zip(warps, job.in_threads(warp_and_judge, list(warps)), strict=True):
             neighbours.add(other, outcome)
         return neighbours, warps
 
     def _indices(self, name: str, other: str, warp: Warp | None) -> Array:
-        """Where each voxel of a scan lies in its neighbour."""
+        """Find where each voxel of a scan lies in its neighbour."""
         fixed = self._grids[name]
         moving = self._grids[other]
         return warp.indices(fixed, moving) if warp else index_field(moving, fixed)
@@ -363,7 +352,7 @@ class CohortFusion:
 
 
 def _register(own: Atlas, effort: Effort, other: Atlas) -> Warp | None:
-    """None if it fails. Both have labels already, which say where to start."""
+    """Register a neighbour to a scan, starting from the pose that their labels give. Return None if that fails."""
     fixed = own.image.channel(0)
     moving = other.image.channel(0)
     try:

@@ -109,7 +109,7 @@ def _segment(
     key: str,
     from_sphere: bool,
 ) -> None:
-    """The atlas is learned from all these scans, though the study keeps those that are decided as they are."""
+    """Learn the atlas from all these scans, and write their results. The study keeps decided ones as they are."""
     library = session.library
     require_memory_for_latent(read(sources[0]).scan, len(sources), library, session.job)
     images = {source.name: read(source).image.channel(0) for source in sources}
@@ -119,7 +119,7 @@ def _segment(
             session.run.failures[name] = f"It could not be registered: {reason}."
     sources = session.not_failed(sources)
 
-    aligned = [space.carried(source.name, images.pop(source.name)) for source in sources]
+    aligned = [space.resampled(source.name, images.pop(source.name)) for source in sources]
     example = space.example()
     ensemble = Ensemble(
         aligned,
@@ -139,7 +139,7 @@ def _segment(
             memberships = ensemble.memberships(index)
             target = read(source)
             case = space.case(target, memberships, library.structures)
-            _explain_absurd(case.record, memberships, example, library, from_sphere)
+            _warn_of_large_changes(case.record, memberships, example, library, from_sphere)
             if not from_sphere and (tracing := tracing_of(target, library)):
                 case = with_tracing(target, tracing, library, case)
             case.record.key = key
@@ -151,6 +151,7 @@ def _segment(
 
 
 def _notes(library: Library, scans: int, options: LatentOptions) -> Iterator[str]:
+    """Say which of the inputs and options have less effect than the user may expect."""
     if library.channels > 1:
         yield "A latent atlas uses the first channel only."
     if scans == 1 and not options.fixed_atlas:
@@ -163,7 +164,7 @@ def _notes(library: Library, scans: int, options: LatentOptions) -> Iterator[str
 
 
 def _iterate(ensemble: Ensemble, most: int, job: Job) -> list[int]:
-    """Until no label changes or, if `most` is -1, far fewer than at first. Gives the number that changed each time.
+    """Iterate until no label changes or, if `most` is -1, far fewer than at first. Return each count of changes.
 
     The first, large changes bring the outlines to the nearest edges. The slow creep after that is the atlas
     forgetting the example, which is all that is known of how the structure is meant to be drawn.
@@ -179,7 +180,9 @@ def _iterate(ensemble: Ensemble, most: int, job: Job) -> list[int]:
     return changes
 
 
-def _explain_absurd(record: CaseRecord, memberships: Array, start: Array, library: Library, from_sphere: bool) -> None:
+def _warn_of_large_changes(
+    record: CaseRecord, memberships: Array, start: Array, library: Library, from_sphere: bool
+) -> None:
     """Warn, with the likely reason, of structures that have shrunk away or have spread far beyond their start."""
     names = np.array([structure.name for structure in library.structures.values()])
     before, after = (voxel_counts(p.argmax(axis=0), len(p))[1:] for p in (start, memberships))
@@ -196,7 +199,7 @@ def _explain_absurd(record: CaseRecord, memberships: Array, start: Array, librar
 
 
 def _sphere_as_library(scan: Scan, sphere: list[float]) -> Library:
-    """The scan as the only atlas, with the sphere as its label."""
+    """Make a library whose only atlas is the scan, with the sphere as its label."""
     if len(sphere) != 4 or not np.isfinite(sphere).all() or sphere[3] <= 0:
         raise bad_input("The sphere", f"got {sphere}", "Give x, y, z and a positive radius, in millimetres")
     right, anterior, superior, radius = sphere
@@ -214,10 +217,10 @@ def _sphere_as_library(scan: Scan, sphere: list[float]) -> Library:
 
 
 class CommonSpace:
-    """The cohort's average anatomy around the example's labels, and the way there and back."""
+    """The cohort's average anatomy around the example's labels, with each scan's warp to it."""
 
     def __init__(self, library: Library, images: dict[str, Volume], options: LatentOptions, job: Job) -> None:
-        # No scan's name has a slash.
+        # The slash keeps an atlas apart from a scan of the same name.
         self._atlases = [dataclasses.replace(atlas, name=f"/{atlas.name}") for atlas in library.atlases]
         self._library = library
         self._label_count = library.label_count
@@ -235,9 +238,10 @@ class CommonSpace:
             self.grid = template.image.grid
             self._warps = template.warps
             self.failed |= template.failed
+            self._atlases = [atlas for atlas in self._atlases if atlas.name not in self.failed]
 
-    def carried(self, name: str, volume: Volume) -> tuple[Array, Array]:
-        """A scan's values here, and its field of view."""
+    def resampled(self, name: str, volume: Volume) -> tuple[Array, Array]:
+        """Resample a scan's volume into this space. Return its values, and the mask of its field of view."""
         indices = self._indices(name, volume.grid)
         return sample(volume.array, indices), inside(indices, volume.grid.shape)
 
@@ -246,8 +250,8 @@ class CommonSpace:
         return warp.indices(self.grid, grid) if warp else index_field(grid, self.grid)
 
     def _abstentions(self) -> dict[str, Array]:
-        """Where here each atlas was not traced, if anywhere. The atlases' mean image stands in for a scan."""
-        atlases = [atlas for atlas in self._atlases if atlas.name not in self.failed]
+        """Find where in this space each atlas was not traced. The atlases' mean image stands in for a scan."""
+        atlases = self._atlases
         if not any(atlas.untraced or atlas.ignored for atlas in atlases):
             return {}
         aligned = {own.name: own.warped(self._indices(own.name, own.image.grid), self._label_count) for own in atlases}
@@ -256,30 +260,28 @@ class CommonSpace:
         return {name: atlas.abstains for name, atlas in voting.atlases.items() if atlas.abstains is not None}
 
     def example(self) -> Array:
-        """The atlases' mean labels here, as probabilities."""
+        """Average the atlases' labels in this space, as probabilities."""
         total = np.zeros((self._label_count, *self.grid.shape), np.float32)
         total[0] = 1e-3
         abstentions = self._abstentions()
         for atlas in self._atlases:
-            if atlas.name not in self.failed:
-                masks = np.array([atlas.labels.array == label for label in range(self._label_count)], np.float32)
-                shares, votes = self.carried(atlas.name, Volume(masks, atlas.labels.grid))
-                if atlas.name in abstentions:
-                    votes &= ~abstentions[atlas.name]
-                total += shares * votes
+            masks = np.array([atlas.labels.array == label for label in range(self._label_count)], np.float32)
+            shares, votes = self.resampled(atlas.name, Volume(masks, atlas.labels.grid))
+            if atlas.name in abstentions:
+                votes &= ~abstentions[atlas.name]
+            total += shares * votes
         return total / total.sum(axis=0)
 
     @functools.cached_property
     def _landings(self) -> list[Landing]:
-        """Of the atlases, here."""
+        """Where each atlas's structures lie in this space."""
         return [
             landed(Shapes.of(atlas), atlas.labels.grid, self._indices(atlas.name, atlas.labels.grid), self.grid)
             for atlas in self._atlases
-            if atlas.name not in self.failed
         ]
 
     def _landings_in(self, warp: Warp | None, scan: Grid) -> list[Landing]:
-        """Of the atlases, carried on to a scan."""
+        """Find where each atlas's structures lie in a scan."""
         if not warp:
             return self._landings
         return [

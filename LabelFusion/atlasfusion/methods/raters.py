@@ -46,93 +46,6 @@ from ..runtime.spill import Spill
 from .train import Training, train_into
 
 CONSENSUS = "consensus"
-
-
-def rater_of(trial: str) -> str:
-    return trial.partition("/")[0]
-
-
-def by_rater(trials: Iterable[str]) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
-    for trial in trials:
-        found.setdefault(rater_of(trial), []).append(trial)
-    return found
-
-
-def with_consensus(library: Library, kernels: str, job: Job) -> Library:
-    """The library as training and segmenting need it: with STAPLE's consensus as one more rater."""
-    for trial, traced in library.tracings.items():
-        if len(traced) < 2:
-            raise bad_input(f"Rater {trial}", "only one scan is traced", "Trace at least two, or remove these labels")
-    sources = _consensus_trials(library)
-    consensus: dict[str, dict[str, Array]] = {name: {} for name in sources}
-    spill = Spill()
-    for atlas, step in job.step("Finding the consensus", share=0).over(library.atlases):
-        for name, trials in sources.items():
-            drawn = [library.tracings[trial][atlas.name] for trial in trials if atlas.name in library.tracings[trial]]
-            if len(drawn) == 1:
-                consensus[name][atlas.name] = drawn[0]
-            elif drawn:
-                voters = Voters(list(map(SoftLabels.from_hard, drawn)), library.label_count, atlas.labels.grid, kernels)
-                decision = voters.by_labels("staple", np.ones(len(drawn)), step)
-                consensus[name][atlas.name] = spill.keep(decision.labels.copy())
-    return replace(library, tracings={**library.tracings, **consensus}).keeping_warps()
-
-
-def _consensus_trials(library: Library) -> dict[str, list[str]]:
-    """The trials behind each consensus. There is one for each trial that several raters made, or else one of all."""
-    grouped: dict[str, list[str]] = {}
-    for trial in library.tracings:
-        grouped.setdefault(CONSENSUS + trial.removeprefix(rater_of(trial)), []).append(trial)
-    shared = {name: trials for name, trials in grouped.items() if len(trials) > 1}
-    if not shared or CONSENSUS in shared:  # or only some raters have trials
-        return {CONSENSUS: list(library.tracings)}
-    return shared
-
-
-def fuse_each(
-    image: Volume, alignment: Alignment, library: Library, options: SegmentOptions, job: Job
-) -> dict[str, SoftLabels]:
-    """Soft labels for each trial that has an atlas here. Trials of the same atlases share their weights."""
-    label_count = library.label_count
-    trials = [trial for trial, traced in library.tracings.items() if traced.keys() & alignment.atlases.keys()]
-    warped = _warp_tracings(alignment, library, job.step(share=0.2))
-    every_tracing = [labels for by_trial in warped.values() for labels in by_trial.values()]
-    active, agreed = contested(every_tracing, label_count, image.grid.axes.astype(int).tolist())
-    rule = JointRule(options.alpha, options.beta)
-    ballots: dict[tuple[str, ...], Ballot] = {}
-    fused = {}
-    for trial, step in job.over(trials):
-        names = tuple(name for name in warped if trial in warped[name])
-        if names not in ballots:
-            atlases = [alignment.atlases[name] for name in names]
-            ballots[names] = weigh_with(rule, image, atlases, active, label_count, options, step.step(share=0.5))
-        voters = Voters([warped[name][trial] for name in names], label_count, image.grid, options.kernels)
-        fused[trial] = voters.by_ballot(ballots[names], agreed, step).soft
-    return fused
-
-
-def _warp_tracings(alignment: Alignment, library: Library, job: Job) -> dict[str, dict[str, SoftLabels]]:
-    """By atlas and trial. Each atlas was registered once, and all its tracings go the same way."""
-    atlases = {atlas.name: atlas for atlas in library.atlases}
-    spill = Spill()
-
-    def warp(name: str) -> dict[str, SoftLabels]:
-        aligned = alignment.atlases[name]
-        assert aligned.positions is not None
-        indices = atlases[name].indices_at(aligned.positions)
-        warped = {}
-        for trial, traced in library.tracings.items():
-            if name in traced:
-                labels = warp_labels(traced[name], indices, library.label_count)
-                if aligned.abstains is not None:
-                    labels.mark_unseen(aligned.abstains, library.label_count)
-                warped[trial] = labels.spilled(spill)
-        return warped
-
-    return dict(zip(alignment.atlases, job.in_threads(warp, list(alignment.atlases)), strict=True))
-
-
 _LEAST_SCANS_PER_TRIAL = 3
 
 
@@ -173,7 +86,7 @@ def train(
 
 
 def _learn_raters(session: Session, options: SegmentOptions, job: Job) -> Model:
-    """Two classifiers for each rater, trial and label: one sees the image, and one the other raters' labels."""
+    """Train two classifiers for each trial and label: one sees the image, and one the other raters' labels."""
     library = session.library
     atlases = _training_atlases(library)
     examples = TrainingSet[Classifier](2 * library.label_count * len(library.tracings), len(atlases))
@@ -203,7 +116,7 @@ def _learn_raters(session: Session, options: SegmentOptions, job: Job) -> Model:
 
 
 def _training_atlases(library: Library) -> list[Atlas]:
-    """The usual ones, and more where a rater's trial would have too few."""
+    """Choose the atlases to learn from: the usual ones, and more where a trial would have too few."""
     atlases = training_atlases(library)
     for traced in library.tracings.values():
         lacking = _LEAST_SCANS_PER_TRIAL - sum(atlas.name in traced for atlas in atlases)
@@ -253,10 +166,8 @@ def segment(
         sources = session.find_scans(scans)
         session.run.cite("raters", "joint")
         if settings.preset not in ("fast", "standard"):
-            session.run.note(
-                f"The raters' model is the correction here, so the preset {settings.preset} adds no other"
-                + (", and no network." if settings.preset == "best" else ".")
-            )
+            lacks = "no other, and no network" if settings.preset == "best" else "no other"
+            session.run.note(f"The raters' model is the correction here, so the preset {settings.preset} adds {lacks}.")
         session.write_to(output, len(sources), export)
 
         pipeline = _RatersPipeline(session.library, settings, model=learned)
@@ -268,7 +179,7 @@ def segment(
 
 class _RatersPipeline(Pipeline):
     def read(self, source: ScanSource) -> Target:
-        """Here the classifiers are the method itself, so a scan that they do not suit is refused."""
+        """Read a scan, and refuse it if the classifiers do not suit it, since here they are the method itself."""
         target = super().read(source)
         if self.model and not suits_voxel_size(self.model, target.scan.grid):
             raise bad_input(source.origin, "its voxel size is far from the atlases'", "Resample it to theirs")
@@ -276,11 +187,12 @@ class _RatersPipeline(Pipeline):
 
 
 def _outputs(library: Library) -> dict[str, list[str]]:
-    """The trials behind each result: a rater's together, and each alone."""
+    """List the trials behind each result: all of a rater's together, and each alone."""
     return by_rater(library.tracings) | {trial: [trial] for trial in library.tracings if "/" in trial}
 
 
 def _segment_scan(pipeline: Pipeline, rounds: int, group: Group, job: Job) -> list[Case]:
+    """Fuse each trial's tracings, estimate all trials jointly, and make a case of each result."""
     library = pipeline.library
     target = pipeline.read(group.scans[0])
     alignment = pipeline.align(target, job.step(share=0.4))
@@ -311,6 +223,92 @@ def _segment_scan(pipeline: Pipeline, rounds: int, group: Group, job: Job) -> li
 
 
 def _disagreement(drawn: Sequence[Array]) -> Array:
-    """At each voxel, the share of the label maps that differ from the most common label."""
+    """Return, at each voxel, the share of the label maps that differ from the most common label."""
     agreeing = [np.mean([labels == other for other in drawn], axis=0, dtype=np.float32) for labels in drawn]
     return 1 - np.max(agreeing, axis=0)
+
+
+def rater_of(trial: str) -> str:
+    return trial.partition("/")[0]
+
+
+def by_rater(trials: Iterable[str]) -> dict[str, list[str]]:
+    """Group trials by their rater."""
+    found: dict[str, list[str]] = {}
+    for trial in trials:
+        found.setdefault(rater_of(trial), []).append(trial)
+    return found
+
+
+def with_consensus(library: Library, kernels: str, job: Job) -> Library:
+    """Add STAPLE's consensus of the tracings to a library, as one more rater."""
+    for trial, traced in library.tracings.items():
+        if len(traced) < 2:
+            raise bad_input(f"Rater {trial}", "only one scan is traced", "Trace at least two, or remove these labels")
+    sources = _consensus_trials(library)
+    consensus: dict[str, dict[str, Array]] = {name: {} for name in sources}
+    spill = Spill()
+    for atlas, step in job.step("Finding the consensus", share=0).over(library.atlases):
+        for name, trials in sources.items():
+            drawn = [library.tracings[trial][atlas.name] for trial in trials if atlas.name in library.tracings[trial]]
+            if len(drawn) == 1:
+                consensus[name][atlas.name] = drawn[0]
+            elif drawn:
+                voters = Voters(list(map(SoftLabels.from_hard, drawn)), library.label_count, atlas.labels.grid, kernels)
+                decision = voters.by_labels("staple", np.ones(len(drawn)), step)
+                consensus[name][atlas.name] = spill.keep(decision.labels.copy())
+    return replace(library, tracings={**library.tracings, **consensus}).keeping_warps()
+
+
+def _consensus_trials(library: Library) -> dict[str, list[str]]:
+    """List the trials behind each consensus: one for each trial that several raters made, or else one of all."""
+    grouped: dict[str, list[str]] = {}
+    for trial in library.tracings:
+        grouped.setdefault(CONSENSUS + trial.removeprefix(rater_of(trial)), []).append(trial)
+    shared = {name: trials for name, trials in grouped.items() if len(trials) > 1}
+    if not shared or CONSENSUS in shared:  # or only some raters have trials
+        return {CONSENSUS: list(library.tracings)}
+    return shared
+
+
+def fuse_each(
+    image: Volume, alignment: Alignment, library: Library, options: SegmentOptions, job: Job
+) -> dict[str, SoftLabels]:
+    """Fuse the tracings of each trial that has an atlas here. Trials of the same atlases share their weights."""
+    label_count = library.label_count
+    trials = [trial for trial, traced in library.tracings.items() if traced.keys() & alignment.atlases.keys()]
+    warped = _warp_tracings(alignment, library, job.step(share=0.2))
+    every_tracing = [labels for by_trial in warped.values() for labels in by_trial.values()]
+    active, agreed = contested(every_tracing, label_count, image.grid.axes.astype(int).tolist())
+    rule = JointRule(options.alpha, options.beta)
+    ballots: dict[tuple[str, ...], Ballot] = {}
+    fused = {}
+    for trial, step in job.over(trials):
+        names = tuple(name for name in warped if trial in warped[name])
+        if names not in ballots:
+            atlases = [alignment.atlases[name] for name in names]
+            ballots[names] = weigh_with(rule, image, atlases, active, label_count, options, step.step(share=0.5))
+        voters = Voters([warped[name][trial] for name in names], label_count, image.grid, options.kernels)
+        fused[trial] = voters.by_ballot(ballots[names], agreed, step).soft
+    return fused
+
+
+def _warp_tracings(alignment: Alignment, library: Library, job: Job) -> dict[str, dict[str, SoftLabels]]:
+    """Warp all tracings of each atlas by that atlas's one registration. Return them by atlas and trial."""
+    atlases = {atlas.name: atlas for atlas in library.atlases}
+    spill = Spill()
+
+    def warp(name: str) -> dict[str, SoftLabels]:
+        aligned = alignment.atlases[name]
+        assert aligned.positions is not None
+        indices = atlases[name].indices_at(aligned.positions)
+        warped = {}
+        for trial, traced in library.tracings.items():
+            if name in traced:
+                labels = warp_labels(traced[name], indices, library.label_count)
+                if aligned.abstains is not None:
+                    labels.mark_unseen(aligned.abstains, library.label_count)
+                warped[trial] = labels.spilled(spill)
+        return warped
+
+    return dict(zip(alignment.atlases, job.in_threads(warp, list(alignment.atlases)), strict=True))

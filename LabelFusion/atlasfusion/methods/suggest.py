@@ -68,7 +68,7 @@ def suggest(
 
 
 def _thumbnails(session: Session, sources: Sequence[ScanSource]) -> dict[str, Array]:
-    """Of the scans and then the atlases. A scan that cannot be aligned is noted as a failure."""
+    """Make the thumbnails of the scans and then of the atlases. A scan that cannot be aligned is noted as a failure."""
     library = session.library
     scans = {source.name: source for source in sources}
     atlases = {f"/{atlas.name}": atlas for atlas in library.atlases}  # no scan's name has a slash
@@ -90,19 +90,19 @@ def _thumbnails(session: Session, sources: Sequence[ScanSource]) -> dict[str, Ar
     return found
 
 
-def _ranking(names: list[str], alike: Array, has_atlases: bool) -> Table:
-    """`alike` is the likeness of every pair, among the scans and then the atlases."""
+def _ranking(names: list[str], similarity: Array, has_atlases: bool) -> Table:
+    """Rank the scans, given the similarity of every pair among the scans and then the atlases."""
     count = len(names)
-    to_nearest_atlas = alike[:count, count:].max(axis=1, initial=0)
+    to_nearest_atlas = similarity[:count, count:].max(axis=1, initial=0)
     rows = [
         [rank, names[scan], gain, helped, to_nearest_atlas[scan] if has_atlases else None]
-        for rank, (scan, gain, helped) in enumerate(rank_by_coverage(alike[:count, :count], to_nearest_atlas), 1)
+        for rank, (scan, gain, helped) in enumerate(rank_by_coverage(similarity[:count, :count], to_nearest_atlas), 1)
     ]
     return Table.of("Which scan to trace next", ["rank", "scan", "gain", "scans_helped", "likeness_to_atlases"], rows)
 
 
 def _first_as_library(sources: Sequence[ScanSource]) -> Library:
-    """Where there are no atlases, the first readable scan says what kind of image the others must be."""
+    """Make a library without atlases, whose first readable scan says what kind of image the others must be."""
     for source in sources[:-1]:
         with contextlib.suppress(InputError):
             return Library.without_atlases([read_scan(source)])
@@ -110,6 +110,6 @@ def _first_as_library(sources: Sequence[ScanSource]) -> Library:
 
 
 def _unlabelled(name: str, image: Volume) -> Atlas:
-    """A scan as a reference, all of which counts."""
+    """Make a scan a reference for registration, by labelling all of it."""
     everything = Volume(np.ones(image.grid.shape, np.uint8), image.grid)
     return Atlas(name, Volume(image.array[None], image.grid), everything)

@@ -8,10 +8,18 @@ from hypothesis import strategies as st
 
 import atlasfusion
 from atlasfusion.geometry.grid import Grid
-from atlasfusion.levelsets import Ensemble, boundary_length
+from atlasfusion.levelsets import _PSEUDO_COUNT, Ensemble, boundary_length
 from atlasfusion.phantom import phantom
 from atlasfusion.runtime.job import start_job
 from support import array, ball, dice, image, registered_case
+
+
+def energy(ensemble):
+    """The scans' mean E, and the term for the atlas's pseudo-counts."""
+    atlas_cost = -np.log(ensemble.atlas)
+    costs = [ensemble._beta * member.appearance.cost() + atlas_cost for member in ensemble._members]
+    energies = [ensemble._energy(ensemble.memberships(k), cost).value for k, cost in enumerate(costs)]
+    return np.mean(energies) + _PSEUDO_COUNT * atlas_cost.sum(dtype=np.float64)
 
 
 @settings(max_examples=10)
@@ -21,11 +29,11 @@ def test_the_energy_does_not_rise(seed, labels, learn, rough):
     images = [(array(scan) / array(scan).max(), np.ones(truth.shape, bool)) for scan, _ in cohort]
     example = np.array([truth == label for label in range(labels)], np.float32)
     ensemble = Ensemble(images, example, Grid(truth.shape, np.diag([2, 1, 1, 1])), 1, 1, learn, rough, not rough)
-    energies = [ensemble.energy()]
+    energies = [energy(ensemble)]
     with start_job(2) as job:
         for _ in range(6):
             ensemble.iterate(job)
-            energies.append(ensemble.energy())
+            energies.append(energy(ensemble))
     assert (np.diff(energies) <= 1e-6 * np.abs(energies).max()).all() and energies[-1] < energies[0]
 
 
