@@ -9,6 +9,8 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..data.model import Plan, Weights
 from ..errors import AtlasFusionError
 from ..geometry.grid import Array
@@ -78,7 +80,9 @@ def device_for(wanted: str) -> str:
 def _torch_on_one_thread() -> Iterator[None]:
     try:
         import torch
-    except (ImportError, OSError) as error:
+
+        torch.from_numpy(np.zeros(1)).numpy()  # a torch that was built for another numpy fails only here
+    except (ImportError, OSError, RuntimeError) as error:
         raise AtlasFusionError(f"The network needs torch, which does not load ({error}). {TORCH_REMEDY}.") from None
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # arithmetic on such tiny numbers is many times slower

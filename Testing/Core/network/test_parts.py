@@ -3,15 +3,20 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from atlasfusion.data.atlas import Atlas
 from atlasfusion.data.model import Plan, Vote
 from atlasfusion.data.soft_labels import WHOLE, SoftLabels
+from atlasfusion.errors import AtlasFusionError
 from atlasfusion.geometry.grid import Grid, Volume
+from atlasfusion.network import unet
 from atlasfusion.network.patches import Patches
 from atlasfusion.network.shares import SHARES, earned_votes, mixed_scores, most_dice
+from atlasfusion.network.tasks import TrainingRound, device_for
 from atlasfusion.network.unet import loss, orthogonalised
-from atlasfusion.network.view import FULL, example_of, out_of_view, plan_for, view_of
+from atlasfusion.network.view import FULL, Example, View, example_of, out_of_view, plan_for, view_of
 from support import ball, blobs
 
 
@@ -156,3 +161,35 @@ def test_only_an_unusual_disagreement_of_a_network_with_a_vote_caps_the_expected
     vote = Vote(share=0.5, dice_without=0.88, dice_with=0.9, agreement=0.93)
     assert most_dice(vote, 0.92) == most_dice(vote, np.nan) == most_dice(Vote(0, 0.88, 0.88, 0.93), 0.1) == 1
     assert 0 <= most_dice(vote, 0.0) < most_dice(vote, 0.6) == pytest.approx(0.76)
+
+
+@pytest.mark.parametrize("slice_axis", [None, 0])
+def test_in_training_every_tensor_follows_the_device(slice_axis, monkeypatch):
+    """torch's "meta" device stands in for a graphics card. It does not refuse every mixture itself, so we look."""
+    devices = {}
+
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
+            tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
+            used = frozenset(tensor.device.type for tensor in tensors if tensor.ndim)  # a scalar may stay behind
+            devices.setdefault(operation.__name__, set()).add(used)
+            return operation(*arguments, **(keywords or {}))
+
+    truth = np.zeros((2, 8, 8, 8), np.uint8)
+    truth[1] = FULL
+    example = Example(View((), np.ones((1, 8, 8, 8), np.float16), truth[1:]), truth)
+    task = TrainingRound(Plan((1, 1, 1), slice_axis, 1, (1,)), [example], None, (0, 1), range(9), 0, "meta")
+    monkeypatch.setattr(unet, "_as_arrays", lambda tensors: {tensor.device.type for tensor in tensors.values()})
+    with Watching():
+        assert unet.descend(task) == ({"meta"}, {"meta"})
+    assert not [name for name, mixtures in devices.items() if max(map(len, mixtures)) > 1]
+    assert devices["convolution.default"] == devices["convolution_backward.default"] == {frozenset(["meta"])}
+
+
+def test_a_torch_that_cannot_take_an_array_is_refused_before_any_work(monkeypatch):
+    def from_numpy(array):
+        raise RuntimeError("Numpy is not available")
+
+    monkeypatch.setattr(torch, "from_numpy", from_numpy)
+    with pytest.raises(AtlasFusionError, match=r"Numpy is not available.*'pip install torch'"):
+        device_for("cpu")
