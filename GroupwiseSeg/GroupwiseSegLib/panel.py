@@ -47,7 +47,7 @@ class GroupwiseSegWidget(Panel):
             tip,
             lambda: self.runner.start(choices.suggest, self._show_suggestions),
         )
-        controls.on_refresh(lambda: suggest.setEnabled(not choices.missing_cohort()))
+        controls.on_refresh(lambda: suggest.setEnabled(not (choices.missing_cohort() or choices.atlases.needs_listing)))
         form.addRow(suggest)
 
         starts = {"atlases": "A labelled scan", "sphere": "A sphere on the first scan"}

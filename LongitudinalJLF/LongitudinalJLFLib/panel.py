@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 
 import slicer
 import vtk
 
 from atlasfusion.data.table import Table
-from atlasfusion.errors import bad_input
+from atlasfusion.errors import AtlasFusionError, bad_input
 from atlasfusion.options.methods import LongitudinalOptions
 from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.result import CHANGE, SceneResult
@@ -44,10 +45,12 @@ class VisitsView(CohortView):
         super().show(node, report, open_first)
         slicer.modules.sequences.showSequenceBrowser(self.browser)
 
-    def _update(self, cohort: SceneResult) -> None:
-        from .tasks import follow_edits
+    def catch_up(self) -> None:
+        if visits := self._summary.result:
+            from .tasks import follow_edits
 
-        follow_edits(cohort)
+            with contextlib.suppress(AtlasFusionError):  # the user may have deleted some of its nodes
+                follow_edits(visits)
 
     def _charts(self) -> list[Node]:
         """Change comes first: beside the differences between structures, it is lost in a plot of volumes."""
@@ -57,11 +60,14 @@ class VisitsView(CohortView):
         """The last visit has changed most."""
         return len(cohort.record["cases"]) - 1
 
-    def _case(self, cohort: SceneResult, row: int) -> Node:
-        if not (self.browser and cohort.linked("segmentation")):
-            raise bad_input(cohort.node.GetName(), "its results were deleted from the scene", "Run the module again")
-        self.browser.SetSelectedItemNumber(row)
-        return cohort.linked("segmentation")
+    def open(self, row: int) -> None:
+        if not ((visits := self._summary.result) and 0 <= row < len(visits.record["cases"])):
+            return
+        if self.browser and visits.linked("segmentation"):
+            self.browser.SetSelectedItemNumber(row)
+            self._show(visits.linked("segmentation"))
+        else:
+            self._runner.fail(bad_input(visits.name, "its results were deleted from the scene", "Run the module again"))
 
     def _row_of(self, cohort: SceneResult, shown: Node) -> int:
         return self.browser.GetSelectedItemNumber() if self.browser else -1

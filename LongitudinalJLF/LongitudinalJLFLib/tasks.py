@@ -20,11 +20,10 @@ from atlasfusion.io.formats.segmentations import layered_image
 from atlasfusion.io.outputs.change import GAINED, LOST, SWAPPED, change_map
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.options.methods import LongitudinalOptions
-from atlasfusion.runtime.own_packages import borrowed_packages
 from LabelFusionLib.scene.cohort import Sources, export_cohort, hand_over, new_cohort, show_study
 from LabelFusionLib.scene.export import export_atlases
 from LabelFusionLib.scene.labels import is_edited, labels_of
-from LabelFusionLib.scene.load import fill_volume, load_result
+from LabelFusionLib.scene.load import fill_volume, load_result, read_nrrd
 from LabelFusionLib.scene.module_logic import Atlases, Structures, selection
 from LabelFusionLib.scene.nodes import Node, nodes_of, require
 from LabelFusionLib.scene.records import members_of, scene_study, visit_items
@@ -164,11 +163,10 @@ def follow_edits(visits: SceneResult) -> None:
             slicer.util.arrayFromVolumeModified(change)
 
 
-@borrowed_packages()
 def _show_visit(shown: SceneResult, name: str, folder: Path, case: CaseRecord, index: int, visit: Visit) -> list[Node]:
     """Fill the nodes with one visit, and give them."""
     assert case.scan_files
-    image = read_image(Path(case.scan_files[0]))
+    image = read_nrrd(Path(case.scan_files[0]))
     scene = shown.node.GetScene()
     alignment = shown.companion("alignment", "vtkMRMLLinearTransformNode", f"{name} alignment")
     # The core turns a single slice into a plane of its own, so its motion is not one of the scene.

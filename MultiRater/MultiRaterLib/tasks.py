@@ -10,15 +10,13 @@ from typing import Any
 
 from atlasfusion.data.structure import default_structure
 from atlasfusion.data.table import Table
-from atlasfusion.io.outputs.case_files import load_case
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.methods.raters import CONSENSUS
 from atlasfusion.options.methods import RatersOptions
-from atlasfusion.runtime.own_packages import borrowed_packages
 from LabelFusionLib.scene.cohort import load_findings
 from LabelFusionLib.scene.export import export_atlases, export_volume
 from LabelFusionLib.scene.labels import voxel_counts
-from LabelFusionLib.scene.load import fill_segmentation, load_result
+from LabelFusionLib.scene.load import fill_segmentation, load_result, read_case
 from LabelFusionLib.scene.module_logic import Structures, Tracings, selection
 from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.result import SceneResult
@@ -77,7 +75,6 @@ def load_agreement(scene: Any, folder: Path) -> Node:
     return load_findings(scene, read_run(folder / "run.json"), "Rater agreement", {}).node
 
 
-@borrowed_packages()
 def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
     """The consensus, filled. It refers to each rater's result, which is an outline in that rater's colour."""
     run = read_run(folder / "run.json")
@@ -88,7 +85,7 @@ def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
     result.node.GetDisplayNode().SetOpacity2DFill(_CONSENSUS_OPACITY)
     colors = itertools.chain(_COLORS, (default_structure(number).color for number in itertools.count()))
     for (rater, record), color in zip(cases.items(), colors, strict=False):
-        case = load_case(folder, record)
+        case = read_case(folder, record)
         node = scene.AddNewNodeByClass(
             "vtkMRMLSegmentationNode", scene.GenerateUniqueName(f"{scan.GetName()} as {rater}")
         )

@@ -3,7 +3,7 @@
 import qt
 import slicer
 from mouse import LAPTOP, click, press
-from user import answering, new_scene, settle, wait_until
+from user import answering, new_scene, settle
 
 
 def review(folder):
@@ -15,18 +15,13 @@ def review(folder):
     settle()
     with answering(folder):
         press("review_folder", panel)
-    await_case()
-    return panel
-
-
-def await_case():
-    wait_until(lambda: not slicer.util.getModuleWidget("LabelFusion").review.steps.busy)
     settle()
+    return panel
 
 
 def decide(name, panel):
     press(f"review.{name}", panel)
-    await_case()
+    settle()
 
 
 def type_with_alt(key):
@@ -36,7 +31,7 @@ def type_with_alt(key):
     view.setFocus()
     for kind in (qt.QEvent.KeyPress, qt.QEvent.KeyRelease):
         qt.QApplication.sendEvent(view, qt.QKeyEvent(kind, key, qt.Qt.AltModifier))
-    await_case()
+    settle()
 
 
 def click_heading(table, column):

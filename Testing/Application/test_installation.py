@@ -1,12 +1,16 @@
 """Installing the extension, and its packages, in the desktop application."""
 
 import shutil
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
 import openpyxl
 
+from Core.io import dicom_samples as dicom
 from install import shipped_files
+from package import write_wheels
 
 ROOT = Path(__file__).parents[2]
 
@@ -16,8 +20,18 @@ def test_packages_are_installed_when_needed_and_slicer_stays_the_same(applicatio
     book.active.append(["value", "name"])
     book.active.append([4, "Named in Excel"])
     book.save(tmp_path / "names.xlsx")
-    outcome = application(["own_packages"], NAMES_IN_EXCEL=tmp_path / "names.xlsx")
-    assert len(outcome) == 3 and not any(outcome.values()), "\n".join(outcome.values())
+    series = dicom.slices(scan := dicom.scan())
+    contours = dicom.structure_set(scan, {"Body": [dicom.box(2, 2, 20, 18, z) for z in (3, 4)]}, series)
+    dicom.save_all([*series, contours], tmp_path / "archive/patient")
+    subprocess.run([sys.executable, "-m", "pip", "install", "--target", tmp_path / "old", "pydicom==2.4.4"], check=True)
+    outcome = application(
+        ["own_packages"],
+        NAMES_IN_EXCEL=tmp_path / "names.xlsx",
+        ARCHIVE=tmp_path / "archive",
+        OLD_PYDICOM=tmp_path / "old",
+        WHEELS=write_wheels(tmp_path, "linux", "3.11", ["pydicom", "openpyxl"]),
+    )
+    assert len(outcome) == 4 and not any(outcome.values()), "\n".join(outcome.values())
 
 
 def test_one_line_installs_from_empty_settings_and_another_removes(application, tmp_path):

@@ -11,7 +11,7 @@ import qt
 import slicer
 from in_scene import data_nodes, in_slices, paint
 
-from LabelFusionLib.scene import packages
+from atlasfusion.runtime.own_packages import OPTIONAL
 
 FOLDER = Path(os.environ["SCENARIO_FOLDER"])
 PANELS = ("LabelFusion", "GroupwiseSeg", "LongitudinalJLF", "MultiRater")
@@ -27,9 +27,17 @@ def wait_until(condition, seconds=240):
         slicer.app.processEvents()
 
 
+def is_reading():
+    """Whether the panel in front is waiting for the worker to list a library or to read a study."""
+    if (module := slicer.util.selectedModule()) not in PANELS:
+        return False
+    widget = slicer.util.getModuleWidget(module)
+    return widget.choices.atlases.needs_listing or widget.review.steps.busy or widget.cohort.steps.busy
+
+
 def settle():
     start = time.monotonic()
-    wait_until(lambda: time.monotonic() - start > 0.15)
+    wait_until(lambda: time.monotonic() - start > 0.15 and not is_reading())
 
 
 @contextlib.contextmanager
@@ -66,6 +74,8 @@ class Panel:
         settle()
 
     def __getitem__(self, name):
+        if is_reading():
+            settle()
         return slicer.util.findChild(self.widget.parent, name)
 
     def in_sight(self, name):
@@ -159,7 +169,7 @@ class Panel:
 
 def new_scene(module):
     qt.QSettings().remove("AtlasFusion/LastRun")
-    slicer.app.revisionUserSettings().setValue("AtlasFusion/PackagesOffered", " ".join(packages.OPTIONAL))
+    slicer.app.revisionUserSettings().setValue("AtlasFusion/PackagesOffered", " ".join(OPTIONAL))
     slicer.mrmlScene.Clear()
     settle()
     return Panel(module)

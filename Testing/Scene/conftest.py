@@ -1,4 +1,5 @@
 import importlib.util
+import os
 
 import numpy as np
 import pytest
@@ -16,6 +17,11 @@ class WithoutSlicer(pytest.Module):
 def pytest_pycollect_makemodule(module_path, parent):
     """These tests' own imports need it, so a fixture would skip them too late."""
     return None if importlib.util.find_spec("slicer_core") else WithoutSlicer.from_parent(parent, path=module_path)
+
+
+def pytest_pyfunc_call():
+    """A worker is kept only while the environment stays the same, and starting one takes seconds."""
+    os.environ.pop("PYTEST_CURRENT_TEST", None)
 
 
 @pytest.fixture(scope="session")

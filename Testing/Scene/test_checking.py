@@ -20,9 +20,10 @@ from LabelFusionLib.scene.labels import labels_of, place_within
 from LabelFusionLib.scene.load import fill_volume, measure
 from LabelFusionLib.scene.result import SceneResult
 from LabelFusionLib.scene.result_export import series_of, start_export
-from LabelFusionLib.scene.review import open_folder, queue_of
+from LabelFusionLib.scene.review import opening_folder, queue_of
 from LabelFusionLib.scene.space import Space
 from LabelFusionLib.scene.tables import shown_column, table_of
+from LabelFusionLib.scene.task import wait_for
 from Scene.conftest import QUICK
 from support import array, ball, image
 
@@ -38,6 +39,10 @@ def out(study):
             expected = {"expected_dice": dice, "label_expected_dice": dict.fromkeys(case.volumes, dice)}
             opened.amend(case, verdict=verdict, warnings=[], cut_by_field_of_view=[], **expected)
     return study / "out"
+
+
+def open_folder(scene, folder):
+    return wait_for(opening_folder(scene, folder))
 
 
 def queue_for(scene, folder):
@@ -138,6 +143,28 @@ def test_labels_that_were_read_before_a_correction_do_not_supersede_it(scene, mr
     other.save_edits()
     stale.save_edits()
     assert np.array_equal(labels_of(SceneResult(stale.open(0))).layers[0], labels)
+
+
+def test_an_edit_that_is_made_while_the_worker_reads_the_case_anew_is_kept(scene, mrml, out):
+    queue, other = queue_for(scene, out), queue_for(later := mrml.vtkMRMLScene(), out)
+    node = queue.open(0)
+    paint(other.open(0), 1)
+    other.save_edits()
+    next(opening := queue.opening(0))
+    labels = paint(node)
+    assert wait_for(opening) is node and np.array_equal(labels_of(SceneResult(node)).layers[0], labels)
+    later.Clear()
+
+
+def test_a_decision_waits_for_a_question_that_holds_the_lock_and_the_tables_follow_it(scene, out):
+    queue = queue_for(scene, out)
+    queue.open(0)
+    next(unfinished := queue.reading())
+    queue.decide(0, "rejected", finish=False)
+    assert wait_for(unfinished).cases and not (out / "volumes.csv").exists()
+    next(queue.reading())
+    queue.save_edits()  # as when the application quits
+    assert "rejected" in (out / "volumes.csv").read_text("utf-8")
 
 
 def test_a_scan_whose_slices_slicer_has_reversed_is_not_corrected_upside_down(scene, mrml, nodes, out):

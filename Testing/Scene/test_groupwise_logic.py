@@ -37,8 +37,6 @@ def test_the_logic_equals_the_core_even_for_nodes_of_one_name(scene, nodes, stud
 
 
 def test_a_folders_cases_are_loaded_one_at_a_time_and_corrections_stay(scene, study):
-    from LabelFusionLib.scene.review import open_case
-
     settings = Settings(scene, "GroupwiseSeg")
     choices = GroupwiseSegChoices(scene, settings)
     assert "at least two scans" in choices.missing()
@@ -53,13 +51,13 @@ def test_a_folders_cases_are_loaded_one_at_a_time_and_corrections_stay(scene, st
         assert missing in choices.missing() and bool(missing) == bool(choices.missing())
     cohort = SceneResult(choices.apply().wait())
     assert cohort.node.GetNumberOfRows() == 3 and not scene.GetNumberOfNodesByClass("vtkMRMLVolumeNode")
-    open_case(cohort, 0)
-    corrected = open_case(cohort, 1)
+    queue_of(cohort).open(0)
+    corrected = queue_of(cohort).open(1)
     assert cohort.cases() == [corrected] and scene.GetNumberOfNodesByClass("vtkMRMLVolumeNode") == 2
     corrected.GetSegmentation().GetNthSegment(0).SetName("Renamed")
-    assert [open_case(cohort, 2), corrected][::-1] == cohort.cases()
+    assert [queue_of(cohort).open(2), corrected][::-1] == cohort.cases()
     sitk.WriteImage(registered_case(2)[0], study / "cohort/images/a0.nii.gz")
-    assert SceneResult(open_case(cohort, 0)).record["scan_is_missing"], "it is another scan now"
+    assert SceneResult(queue_of(cohort).open(0)).record["scan_is_missing"], "it is another scan now"
 
 
 @pytest.mark.parametrize("source", ["scene", "folder"])

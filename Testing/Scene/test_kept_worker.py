@@ -16,6 +16,7 @@ from support import array, registered_case, write_library
 
 @pytest.fixture(autouse=True)
 def temporary(tmp_path, monkeypatch):
+    STANDBY.stop()
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     yield folder

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from atlasfusion.data.structure import Structure
-from atlasfusion.errors import InputError
+from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.public.catalogue import read_catalogue
-from atlasfusion.runtime.own_packages import borrowed_packages
 
-from .library import Pick, StructureChoice, Survey, by_pick
+from .library import Pick, StructureChoice, Survey, by_pick, structures_from
 from .module_logic import sample_folder
-from .packages import named_in
 from .scans import Pair, segment_structures
 from .settings import Row, Settings
+from .task import Task, read_answer, start_question
 
 _ONE_RATER = "This library has only one rater. Put each rater's label maps in labels/<rater>/."
 _SEVERAL_RATERS = "This library has several raters. Open it in the Multi-Rater Fusion module."
@@ -24,7 +23,7 @@ _SEVERAL_RATERS = "This library has several raters. Open it in the Multi-Rater F
 
 class _Listing(NamedTuple):
     library: str
-    rater_trials: dict[str, list[str]]
+    tracers: dict[str, list[str]]
     """Who has traced each atlas. In a library without raters, that is one nameless tracer."""
     problem: str = ""
     named: Mapping[int, Structure] = {}
@@ -37,8 +36,14 @@ class AtlasChoice:
     def __init__(self, settings: Settings, raters: bool = False) -> None:
         """With `raters`, the atlases must be traced by several, and a row from the scene has its rater as its text."""
         self._settings, self.raters = settings, raters
-        self._listed: _Listing | None = None
+        self.waits_for_listing = True
+        """A panel clears this, and calls `poll_listing` from a timer. Until that is done, Apply is disabled."""
+        self._listed, self._is_outdated = _Listing("", {}), False
+        self._asked: tuple[str, Task] | None = None
+        """The library that the worker is listing."""
         self._surveyed: tuple[_Listing, Survey] | None = None
+        self._new_survey: tuple[str, Survey] | None = None
+        """With its library, until that has been listed again."""
 
     @property
     def from_scene(self) -> bool:
@@ -69,13 +74,17 @@ class AtlasChoice:
     @property
     def survey(self) -> Survey | None:
         """What reading the whole library found, unless it has changed since."""
-        if self._surveyed and not self.from_scene and self._surveyed[0] == self._listing():
+        if self.from_scene:
+            return None
+        if self._new_survey and self._new_survey[0] == self.library:
+            return self._new_survey[1]
+        if self._surveyed and self._surveyed[0] == self._listing():
             return self._surveyed[1]
         return None
 
     def keep_survey(self, survey: Survey) -> None:
         self.forget_listing()
-        self._surveyed = (self._listing(), survey)
+        self._new_survey = (self.library, survey)
 
     @property
     def structures(self) -> StructureChoice:
@@ -107,24 +116,25 @@ class AtlasChoice:
 
     def choose_sample(self, count: int | None = None) -> None:
         """The phantom library, with its first few atlases switched on."""
-        from .sample import sample_library, sample_rater_library
+        from .sample import ATLAS_SEEDS, sample_library, sample_rater_library
 
         self._settings.set("atlas_source", "library")
         self.choose_library(str(sample_rater_library() if self.raters else sample_library()))
         self.forget_listing()
-        self._settings.set("leave_out", list(self.library_atlases())[count:] if count else [])
+        self._settings.set("leave_out", list(ATLAS_SEEDS)[count:] if count else [])
 
     def forget_listing(self) -> None:
         """Look at the disk again."""
-        self._listed = None
+        self._is_outdated = True
+        self._stop_asking()
 
     def library_atlases(self) -> dict[str, bool]:
         """Whether each is switched on, by name."""
         left_out = self._settings.get("leave_out", [])
-        return {name: name not in left_out for name in self._listing().rater_trials}
+        return {name: name not in left_out for name in self._listing().tracers}
 
     def tracers_of(self, atlas: str) -> list[str]:
-        return self._listing().rater_trials[atlas]
+        return self._listing().tracers[atlas]
 
     def switch(self, name: str, used: bool) -> None:
         self._settings.set("leave_out", [n for n, on in {**self.library_atlases(), name: used}.items() if not on])
@@ -151,8 +161,8 @@ class AtlasChoice:
         if self.structures.picks == []:
             return "Tick at least one structure."
         if self.raters and count < least:
-            return f"Switch on the tracings of at least {least} scan{'s' * (least > 1)}."
-        return "" if count >= least else f"Switch on at least {least} atlas{'es' * (least > 1)}."
+            return f"Switch on the tracings of at least {least} {'scans' if least > 1 else 'scan'}."
+        return "" if count >= least else f"Switch on at least {least} {'atlases' if least > 1 else 'atlas'}."
 
     def keywords(self) -> dict[str, Any]:
         """`atlases`, `leave_out` and `structures`, as the logic takes them."""
@@ -166,34 +176,52 @@ class AtlasChoice:
             **picked,
         }
 
-    def _listing(self) -> _Listing:
-        if not self._listed or self._listed.library != self.library:
-            self._listed = self._list() if self.library else _Listing("", {})
-        return self._listed
+    @property
+    def needs_listing(self) -> bool:
+        return bool(self.library) and (self._is_outdated or self._listed.library != self.library)
 
-    @borrowed_packages()
-    def _list(self) -> _Listing:
-        from atlasfusion.io.formats.label_names import find_name_table
-        from atlasfusion.io.inputs.layouts import list_library
-
+    def poll_listing(self) -> bool:
+        """Have the worker list the library, and say whether that is done."""
+        library = self.library
+        if self._asked and self._asked[0] != library:
+            self._stop_asking()
+        if not self.needs_listing:
+            return True
         try:
-            listing = list_library(self.library, self.raters)
-        except InputError as error:
-            offer = " Press Install optional packages, under Advanced." if named_in(str(error)) else ""
-            return _Listing(self.library, {}, f"{error}{offer}")
-        rater_trials: dict[str, list[str]] = {}
-        for atlas in listing.atlases:
-            rater_trials.setdefault(atlas.name, []).append(atlas.rater_trial)
-        several = len({atlas.rater_trial for atlas in listing.atlases}) > 1
-        problems = list(listing.problems)
-        if several != self.raters:
+            if not self._asked:
+                arguments = {"library": library, "raters": self.raters}
+                self._asked = library, start_question("list_atlases", arguments, self._read_listing)
+            if not self._asked[1].poll():
+                return False
+            self._listed = self._asked[1].outcome
+        except (AtlasFusionError, OSError) as error:
+            self._listed = _Listing(library, {}, f"{library}: it could not be listed. {error}")
+        if self._new_survey and self._new_survey[0] == library:
+            self._surveyed = self._listed, self._new_survey[1]
+        self._asked, self._new_survey, self._is_outdated = None, None, False
+        return True
+
+    def _stop_asking(self) -> None:
+        if self._asked:
+            self._asked[1].close()
+        self._asked = None
+
+    def _read_listing(self, exchange: Path) -> _Listing:
+        answer = read_answer(exchange)
+        tracers, problems = answer["tracers"], answer["problems"]
+        has_several_raters = len({tracer for own in tracers.values() for tracer in own}) > 1
+        if has_several_raters != self.raters:
             problems.append(_ONE_RATER if self.raters else _SEVERAL_RATERS)
-        named: Mapping[int, Structure] = {}
-        with contextlib.suppress(InputError):  # the worker reports it, and may have a package that we lack
-            named = find_name_table(listing.folder, Path(self.library)).structures
-        paths = [listing.folder, *(atlas.labels for atlas in listing.atlases)]
-        changed_at = tuple(path.stat().st_mtime_ns for path in paths if path.exists())
-        return _Listing(self.library, rater_trials, problems[0] if problems else "", named, changed_at)
+        named = structures_from(answer["structures"])
+        return _Listing(self.library, tracers, problems[0] if problems else "", named, tuple(answer["changed_at"]))
+
+    def _listing(self) -> _Listing:
+        """Give the library's last listing, even while the worker is making a newer one."""
+        while self.waits_for_listing and not self.poll_listing():
+            time.sleep(0.02)
+        if self._listed.library == self.library:
+            return self._listed
+        return _Listing(self.library, {}, "Reading the library...")
 
 
 def _tracer(row: Row) -> tuple[str, ...]:

@@ -12,7 +12,6 @@ import numpy as np
 from atlasfusion.data.case import CaseRecord, Verdict
 from atlasfusion.data.run import Run
 from atlasfusion.data.table import Table
-from atlasfusion.io.formats.images import read_image
 from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
 from atlasfusion.io.inputs.scans import find_scans
 from atlasfusion.io.outputs.case_files import base_of
@@ -23,7 +22,7 @@ from atlasfusion.io.paths import fingerprint, identity
 
 from .export import export_volume, volume_grid
 from .labels import is_edited, labels_of, unsaved_labels
-from .load import fill_volume, load_result
+from .load import fill_volume, load_result, read_nrrd
 from .nodes import Node, nodes_of
 from .records import Member, cases_of, members_of, scene_study
 from .result import SceneResult
@@ -109,7 +108,7 @@ def load_cohort(scene: Any, folder: Path, title: str, sources: Sources) -> Node:
         show_study(cohort, run, cases_of(cohort, run))
     for name in run.images:
         node = cohort.companion(name, "vtkMRMLScalarVolumeNode", f"{title} {name.replace('/', ' ')}")
-        fill_volume(node, read_image(folder / f"{name}.nrrd"), Space.world())
+        fill_volume(node, read_nrrd(folder / f"{name}.nrrd"), Space.world())
     return cohort.node
 
 

@@ -175,11 +175,13 @@ def _transformed(transform: Any, points: Array) -> Array:
 
 
 def _write(task: Task, node: Node, image: sitk.Image, suffix: str = ".nrrd") -> Path:
-    path = task.file_for(node, suffix)
+    return write_nrrd(task.file_for(node, suffix), image, node.GetName())
+
+
+def write_nrrd(path: Path, image: sitk.Image, name: str) -> Path:
+    """Write a copy for the worker, uncompressed since the window waits. `name` is what the user knows it as."""
     try:
         sitk.WriteImage(image, itk_name(path))
     except RuntimeError:
-        raise AtlasFusionError(
-            f"{node.GetName()} could not be copied to {task.folder}. Check that the disk has room."
-        ) from None
+        raise AtlasFusionError(f"{name} could not be copied to {path.parent}. Check that the disk has room.") from None
     return path

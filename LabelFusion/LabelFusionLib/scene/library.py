@@ -6,7 +6,7 @@ import itertools
 import json
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +84,11 @@ def read_survey(folder: Path) -> Survey:
         warnings=facts["warnings"],
         described=structures_from(facts["described"]),
     )
+
+
+def structure_entries(structures: Mapping[int, Structure]) -> list[dict[str, Any]]:
+    """Give structures the form in which they travel to and from the worker, as JSON."""
+    return [{"value": value, **asdict(structure)} for value, structure in structures.items()]
 
 
 def structures_from(entries: list[dict[str, Any]]) -> dict[int, Structure]:

@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import SimpleITK as sitk
-
 from atlasfusion.data.structure import Structure
-from atlasfusion.io.formats.reading import itk_name
 from atlasfusion.io.public.catalogue import PublicLibrary
 
 from .export import export_atlases
-from .library import read_survey, structures_from
-from .load import fill_segmentation, fill_volume
+from .library import read_survey, structure_entries, structures_from
+from .load import fill_segmentation, fill_volume, read_nrrd
 from .nodes import Node
 from .result import ROLE
 from .scans import PREVIEW, Pair, TracedStudy, segment_structures
@@ -41,8 +37,9 @@ def start_survey(scene: Any, library: str, raters: bool) -> Task:
 def start_describing(scene: Any, library: str, raters: bool, structures: Mapping[int, Structure]) -> Task:
     """Give these structures their new names, colours and terminology."""
     with Task(scene) as task:
-        entries = [{"value": value, **asdict(structure)} for value, structure in structures.items()]
-        return _surveying(task, "for_panels:describe_structures", library, raters=raters, structures=entries)
+        return _surveying(
+            task, "for_panels:describe_structures", library, raters=raters, structures=structure_entries(structures)
+        )
 
 
 def start_adding(scene: Any, library: str, pairs: Sequence[Pair], without: Collection[str] = ()) -> Task:
@@ -84,7 +81,7 @@ def start_study(scene: Any, study: TracedStudy) -> Task:
 
 
 def _load_pair(scene: Any, folder: Path, name: str) -> Pair:
-    image, labels = (sitk.ReadImage(itk_name(folder / file)) for file in ("scan.nrrd", "labels.nrrd"))
+    image, labels = (read_nrrd(folder / file) for file in ("scan.nrrd", "labels.nrrd"))
     structures = structures_from(json.loads((folder / "structures.json").read_bytes()))
     scan: Node = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", scene.GenerateUniqueName(name))
     fill_volume(scan, image, Space.world())

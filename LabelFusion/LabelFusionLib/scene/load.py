@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import count
@@ -15,7 +16,7 @@ import slicer
 import vtk
 from vtk.util.numpy_support import numpy_to_vtk
 
-from atlasfusion.data.case import Case, CaseRecord
+from atlasfusion.data.case import Case, CaseRecord, Maps
 from atlasfusion.data.run import Run
 from atlasfusion.data.structure import Structure
 from atlasfusion.data.table import Table
@@ -24,14 +25,14 @@ from atlasfusion.geometry.frame import Frame, stored_array, stored_grid
 from atlasfusion.geometry.grid import Array, transform_points
 from atlasfusion.geometry.labels import voxel_counts as counts_by_value
 from atlasfusion.io.formats.images import components
+from atlasfusion.io.formats.reading import itk_name
 from atlasfusion.io.formats.segmentations import layered_image, read_segmentation
-from atlasfusion.io.outputs.case_files import load_case
+from atlasfusion.io.outputs.case_files import computed_file, files_of
 from atlasfusion.io.outputs.corrections import Labels
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.io.outputs.standing import case_as_it_stands, structures_table
 from atlasfusion.io.paths import folded
 from atlasfusion.measures.quality import least_certain_places
-from atlasfusion.runtime.own_packages import borrowed_packages
 
 from .export import LABELMAP
 from .labels import labels_of, merge_into, voxel_counts
@@ -53,7 +54,25 @@ _WARPED = (
 _REDONE = "Only the region was segmented anew, so check how it meets the rest."
 
 
-@borrowed_packages()
+def read_nrrd(path: Path) -> sitk.Image:
+    """Read an image that the worker or this process has just written."""
+    try:
+        return sitk.ReadImage(itk_name(path))
+    except RuntimeError:
+        raise AtlasFusionError(f"{path}: it could not be read back. Check that the disk has room.") from None
+
+
+def read_case(folder: Path, record: CaseRecord) -> Case:
+    """Read a case of a task's output, which is NRRD as its scan was, without the report's picture."""
+    files, computed = files_of(record), folder / computed_file(record.name)
+    maps: Maps = {
+        kind: {key: functools.partial(read_nrrd, folder / file) for key, file in named.items()}
+        for kind, named in files.maps.items()
+    }
+    labels = read_nrrd(computed if computed.is_file() else folder / files.labels)
+    return Case(record, labels, read_nrrd(folder / files.confidence), np.empty(0), maps)
+
+
 def load_result(
     scene: Any,
     folder: Path,
@@ -70,7 +89,7 @@ def load_result(
     is a mask's file, it is made only there.
     """
     study = read_run(folder / "run.json")
-    case = load_case(folder, study.cases[index or 0])
+    case = read_case(folder, study.cases[index or 0])
     result = SceneResult(output or scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name)))
     joined, places = None, None
     if region:

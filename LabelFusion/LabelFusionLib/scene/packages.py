@@ -10,6 +10,7 @@ import contextlib
 import importlib.metadata
 import logging
 import os
+import platform
 import re
 import secrets
 import subprocess
@@ -21,45 +22,39 @@ from typing import Any, NamedTuple
 
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.paths import move, remove_folder
-from atlasfusion.runtime.own_packages import installations, package_variables, packages_root
-from atlasfusion.runtime.system import interpreter
+from atlasfusion.runtime.own_packages import (
+    LEARNING,
+    NETWORK,
+    OPTIONAL,
+    installations,
+    package_variables,
+    packages_root,
+    pip_arguments,
+)
+from atlasfusion.runtime.system import home_folder, interpreter
 
-from .worker import STANDBY
+from .worker import READER, STANDBY
 
 Waiting = Callable[[str], object]
 """Called often, with what is going on, while a child process works. An exception from it cancels the work."""
 
 
-class Package(NamedTuple):
-    module: str
-    """What we import of it."""
-    oldest: str
-    use: str
-    with_numpy: bool = True
-
-
-KERNELS, LEARNING, NETWORK = "numba", "scikit-learn", "torch"
-OPTIONAL = {
-    KERNELS: Package("numba", "0.60", "fast registration and label fusion"),
-    LEARNING: Package("sklearn.ensemble", "1.4", "training, and the presets Accurate and Best"),
-    NETWORK: Package("torch", "2.2", "the preset Best; it takes about 1 GB"),
-    "scikit-image": Package("skimage.measure", "0.22", "exporting surfaces"),
-    "pydicom": Package("pydicom.pixels", "3.0", "DICOM files", with_numpy=False),
-    "Pillow": Package("PIL.Image", "10.1", "PNG, JPEG and TIFF files", with_numpy=False),
-    "nibabel": Package("nibabel", "5.1", "NIfTI, Analyze, .mgz and MINC files"),
-    "tifffile": Package("tifffile", "2023.7.10", "TIFF files"),
-    "h5py": Package("h5py", "3.10", "MINC 2 files"),
-    "openpyxl": Package("openpyxl", "3.1", "tables from Excel", with_numpy=False),
-    "distributed": Package("distributed", "2024.1", "a Dask cluster", with_numpy=False),
-}
 USUAL = [name for name in OPTIONAL if name not in ("h5py", "distributed", NETWORK)]
 """Offered together at the first run, so that most people are asked only once."""
 ABSENT = "not installed"
 
 _POLL_SECONDS = 0.05
-_PIP = ["-m", "pip", "install", "--only-binary=:all:", "--no-input", "--progress-bar=off", "--retries=1"]
-# For Linux, PyPI has only a torch for GPUs, of several gigabytes. pip prefers the "+cpu" version from torch's makers.
-_TORCH_FOR_CPUS = "--extra-index-url=https://download.pytorch.org/whl/cpu"
+_PIP = ["-m", "pip", "install", "--no-input", "--progress-bar=off", "--retries=1"]
+_SCRATCH_PREFIX = ".pip"
+_CAUSES = {
+    r"Long Path|WinError 206|name too long": (
+        "A file's path is too long. Enable long paths in Windows, or set ATLASFUSION_HOME to a short path."
+    ),
+    r"No space left|not enough space": "The disk is full.",
+    r"Retrying \(|connection|SSLError": "The packages' server cannot be reached. Check the network, or use a folder.",
+    r"No matching distribution|ResolutionImpossible": "pip found no version that fits this computer.",
+}
+"""By a pattern in what pip has printed. The first that fits counts."""
 _TRY_IMPORT = f"""
 import importlib.metadata, importlib.util, re, sys
 name, module, oldest = sys.argv[1:]
@@ -68,7 +63,9 @@ if not importlib.util.find_spec(module.partition(".")[0]):
 version = importlib.metadata.version(name)
 if [*map(int, re.findall("[0-9]+", version))] < [*map(int, oldest.split("."))]:
     sys.exit(f"version {{version}} is too old")
-importlib.import_module(module)
+imported = importlib.import_module(module)
+if name == {NETWORK!r}:  # one that was built for another numpy still imports
+    imported.from_numpy(importlib.import_module("numpy").zeros(1)).numpy()
 """
 _usable: set[tuple[str, str]] = set()
 """Each package that was found to work, with the search path on which it did."""
@@ -87,22 +84,6 @@ def missing_packages(names: Iterable[str] = OPTIONAL, waiting: Waiting | None = 
     return missing
 
 
-def named_in(text: str) -> list[str]:
-    """The packages that a message or a log mentions, by their own name or their module's."""
-    return [
-        name
-        for name, package in OPTIONAL.items()
-        if re.search(rf"\b({name}|{package.module.partition('.')[0]})\b", text)
-    ]
-
-
-def blamed(text: str, waiting: Waiting | None = None) -> dict[str, str]:
-    """The packages that a failed run's message or log names, and that are indeed missing."""
-    if named := named_in(text):
-        _usable.clear()
-    return missing_packages(named, waiting)
-
-
 def needed_for(options: Mapping[str, Any]) -> list[str]:
     """What a run with these options would go on without, giving less than was asked for."""
     return [LEARNING] if options.get("preset") in ("accurate", "best") else []
@@ -119,33 +100,47 @@ def offer(missing: Mapping[str, str]) -> str:
     return "\n".join(["Download and install these free packages?", "", *lines, "", where])
 
 
-def install(names: Collection[str], waiting: Waiting | None = None) -> list[str]:
-    """Make a new installation of these and of all that the last one had. Gives those that failed.
+def install(names: Collection[str], waiting: Waiting | None = None, wheels: Path | None = None) -> dict[str, str]:
+    """Make a new installation of these and of all that the last one had. Gives those that failed, each with the cause.
 
-    It takes the place of the last one only when it is whole and has been tried.
+    It takes the place of the last one only when it is whole and has been tried. With `wheels`, a folder that
+    `package.py` made, the network is not used.
     """
-    STANDBY.stop()  # Windows could not remove the last installation while a process has it loaded
+    for standby in (STANDBY, READER):  # Windows could not remove the last installation while a process has it loaded
+        standby.stop()
     earlier = installations()
-    scratch = packages_root() / f".new-{secrets.token_hex(4)}"
+    # Its path is short, since Windows allows 259 characters: pip adds about 30 to it, and torch up to 167.
+    scratch = home_folder() / f"{_SCRATCH_PREFIX}{secrets.token_hex(2)}"
     draft, kept = scratch / "new", _installed_in(earlier[-1:])
+
+    def pip(wanted: list[str], *flags: str) -> str:
+        return _pip(wanted, list(flags), scratch, wheels, waiting)
+
     try:
         scratch.mkdir(parents=True)
-        wanted = list(names)
-        if not _pip([*kept, *wanted], ["--target", str(draft)], scratch, waiting):
-            # One of them may have no wheel for this system.
-            wanted = [name for name in names if _pip([name], ["--dry-run", "--ignore-installed"], scratch, waiting)]
-            if not wanted or not _pip([*kept, *wanted], ["--target", str(draft)], scratch, waiting):
-                return list(names)
-        working = [name for name in wanted if not _fault(name, draft, waiting)]
-        if working and _python(["-c", "import scipy.ndimage, SimpleITK"], package_variables(draft), waiting).succeeded:
-            move(draft, packages_root() / str(int(earlier[-1].name) + 1 if earlier else 1))
-            for folder in [*earlier, *packages_root().glob(".new-*")]:  # also what a crash left
-                remove_folder(folder)
-            return [name for name in names if name not in working]
-        return list(names)
+        failures = dict.fromkeys(names, pip([*kept, *names], "--target", str(draft)))
+        if any(failures.values()):  # one of them may have no wheel for this system
+            alone = {name: pip([name], "--dry-run", "--ignore-installed") for name in names}
+            wanted = [name for name in names if not alone[name]]
+            if len(wanted) in (0, len(names)):
+                return failures
+            failures = alone | dict.fromkeys(wanted, pip([*kept, *wanted], "--target", str(draft)))
+        for name in names:
+            if not failures[name] and (fault := _fault(name, draft, waiting)):
+                failures[name] = f"It does not work here ({fault})."
+        if all(failures.values()):
+            return failures
+        if not _python(["-c", "import scipy.ndimage, SimpleITK"], package_variables(draft), waiting).succeeded:
+            return dict.fromkeys(names, "Slicer's own packages do not work beside them.")
+        packages_root().mkdir(parents=True, exist_ok=True)
+        move(draft, packages_root() / str(int(earlier[-1].name) + 1 if earlier else 1))
+        for folder in [*earlier, *home_folder().glob(f"{_SCRATCH_PREFIX}????")]:  # also what a crash left
+            remove_folder(folder)
+        _usable.clear()
+        return {name: cause for name, cause in failures.items() if cause}
     except OSError as error:
         cause = f"packages could not be installed there ({error.strerror})"
-        raise AtlasFusionError(f"{packages_root()}: {cause}. Check that the disk has room.") from None
+        raise AtlasFusionError(f"{home_folder()}: {cause}. Check that the disk has room.") from None
     finally:
         remove_folder(scratch)
 
@@ -156,17 +151,20 @@ def _installed_in(folders: list[Path]) -> list[str]:
     return [name for name in OPTIONAL if name.lower() in names]
 
 
-def _pip(names: list[str], flags: list[str], scratch: Path, waiting: Waiting | None) -> bool:
-    requirements = [f"{name}>={OPTIONAL[name].oldest}" for name in dict.fromkeys(names)]
-    if any(OPTIONAL[name].with_numpy for name in names):
-        requirements.append("scipy")  # Slicer's may not accept the numpy that comes with them
-    if NETWORK in names and sys.platform == "linux":
-        flags = [*flags, _TORCH_FOR_CPUS]
+def _pip(names: list[str], flags: list[str], scratch: Path, wheels: Path | None, waiting: Waiting | None) -> str:
+    """Run pip, and give the cause if it fails."""
+    arguments = [*_PIP, *flags, *pip_arguments(names, sys.platform, platform.machine(), offline=bool(wheels))]
+    if wheels:
+        arguments += ["--no-index", "--find-links", str(wheels)]
     # pip's temporary files then go with ours, even when it is killed. A user's "--user" would clash with "--target".
-    outcome = _python([*_PIP, *flags, *requirements], {"TMPDIR": str(scratch), "PIP_USER": "0"}, waiting)
-    if not outcome.succeeded:
-        logging.warning("pip could not install %s:\n%s", ", ".join(names), outcome.printed)
-    return outcome.succeeded
+    outcome = _python(arguments, {"TMPDIR": str(scratch), "PIP_USER": "0"}, waiting)
+    if outcome.succeeded:
+        return ""
+    logging.warning("pip could not install %s:\n%s", ", ".join(names), outcome.printed)
+    if wheels and "No matching distribution" in outcome.printed:
+        return f"{wheels} lacks a wheel that fits this computer. Make it with package.py, for this system and Python."
+    causes = (cause for pattern, cause in _CAUSES.items() if re.search(pattern, outcome.printed))
+    return next(causes, "pip failed; Slicer's log says why.")
 
 
 def _fault(name: str, folder: Path | None, waiting: Waiting | None) -> str:

@@ -10,8 +10,6 @@ from atlasfusion.data.run import Run
 from atlasfusion.errors import bad_input
 from atlasfusion.geometry.frame import frame_on
 from atlasfusion.geometry.grid import Grid
-from atlasfusion.io.formats.dicom.folders import is_dicom, is_dicom_scan
-from atlasfusion.io.formats.dicom.privacy import unmasked
 from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
 from atlasfusion.io.outputs.exports import free_paths
 from atlasfusion.io.outputs.layout import DICOM_EXPORTS
@@ -25,7 +23,7 @@ from .records import Member, case_record, run_record, scan_name
 from .result import SceneResult
 from .space import Space
 from .tables import table_of
-from .task import Task
+from .task import Task, start_question
 
 
 def series_of(result: SceneResult, file_of_instance: Callable[[str], str] | None = None) -> list[str]:
@@ -41,13 +39,12 @@ def series_of(result: SceneResult, file_of_instance: Callable[[str], str] | None
         files = list(dict.fromkeys(map(file_of_instance, instances)))
         if all(files):
             return files
-    if (file := result.record.get("scan_file")) and (path := next(filter(is_dicom_scan, unmasked(Path(file))), None)):
-        return [str(path)]
-    storage = scan.GetStorageNode()
-    if storage and storage.GetFileName() and is_dicom(Path(storage.GetFileName())):  # loaded with Add Data
+    loaded_from = []
+    if (storage := scan.GetStorageNode()) and storage.GetFileName():  # with Add Data
         others = map(storage.GetNthFileName, range(storage.GetNumberOfFileNames()))
-        return list(dict.fromkeys([storage.GetFileName(), *others]))
-    return []
+        loaded_from = list(dict.fromkeys([storage.GetFileName(), *others]))
+    arguments = {"scan_file": result.record.get("scan_file"), "loaded_from": loaded_from}
+    return start_question("find_series", arguments).wait()["series"]
 
 
 def require_counted(result: SceneResult) -> None:

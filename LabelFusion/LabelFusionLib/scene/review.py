@@ -1,35 +1,45 @@
-"""The review queue: a study's results, worst first, and the decisions on them."""
+"""The review queue: a study's results, worst first, and the decisions on them.
+
+A study's folder is read and written only by the worker.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+import functools
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from atlasfusion.data.atlas import Scan
-from atlasfusion.data.case import Case, CaseRecord, Correction, Decision
+import numpy as np
+import SimpleITK as sitk
+
+from atlasfusion.data.case import Case, CaseRecord, Decision, Maps
 from atlasfusion.data.run import Run
+from atlasfusion.data.structure import Structure
 from atlasfusion.data.table import Table, listed
 from atlasfusion.errors import AtlasFusionError, InputError, bad_input
-from atlasfusion.io.formats.dicom.privacy import masked
-from atlasfusion.io.inputs.scans import ScanSource, read_scan
-from atlasfusion.io.outputs.case_files import base_of, load_case, scan_places
-from atlasfusion.io.outputs.corrections import Labels, read_labels
-from atlasfusion.io.outputs.review import save_review
+from atlasfusion.geometry.frame import stored_grid
+from atlasfusion.io.formats.images import components
+from atlasfusion.io.formats.segmentations import layered_image
+from atlasfusion.io.outputs.case_files import base_of
+from atlasfusion.io.outputs.corrections import Labels
+from atlasfusion.io.outputs.records import read_run, write_run
 from atlasfusion.io.outputs.standing import count_of_reviews, review_of, statistics_table, volumes_table
-from atlasfusion.io.outputs.study import current_study, open_study
 from atlasfusion.io.paths import stem
-from atlasfusion.runtime.own_packages import borrowed_packages
 
 from .cohort import cohort_of_folder, show_study
+from .export import write_nrrd
 from .labels import is_edited, unsaved_labels
-from .load import fill_volume, measure, show_case
+from .library import structure_entries, structures_from
+from .load import fill_volume, measure, read_nrrd, show_case
 from .nodes import Node, remove_segments
 from .records import cases_of, members_of, scene_study
-from .result import MAPS, SceneResult, keep_for_undo
+from .result import CHANGE, DISAGREEMENT, MAPS, SceneResult, keep_for_undo
 from .space import Space
+from .task import Task, Work, read_answer, start_question, wait_for
+
+_last_question: Task | None = None
 
 
 @dataclass(frozen=True)
@@ -78,14 +88,34 @@ class Standing:
         return volumes_table(self.study)
 
 
-@borrowed_packages()
-def open_folder(scene: Any, folder: Path) -> Node:
-    """Any output folder as a cohort, of which nothing is loaded yet."""
-    study = current_study(folder).standing()
+def _wait_for_reader() -> Work[None]:
+    """Let the last question about a study end, even if nobody wants its answer now: it holds the study's lock."""
+    with contextlib.suppress(AtlasFusionError):  # that is for whoever asked
+        while _last_question and not _last_question.poll():
+            yield
+
+
+def _ask(function: str, arguments: dict[str, Any], **exchange: Any) -> Work[Any]:
+    """Give the outcome of `start_question`."""
+    global _last_question
+    yield from _wait_for_reader()
+    _last_question = task = start_question(function, arguments, **exchange)
+    while not task.poll():
+        yield
+    return task.outcome
+
+
+def _read_study(folder: Path) -> Work[Run]:
+    return _ask("describe_study", {"folder": folder}, read=lambda exchange: read_run(exchange / "run.json"))
+
+
+def opening_folder(scene: Any, folder: Path) -> Work[Node]:
+    """Take any output folder as a cohort, of which no case is loaded yet."""
+    study = yield from _read_study(folder)
     if not study.cases:
         raise bad_input(folder, f"its run ({study.command}) made no labels", "Choose the results of a segmentation")
     cohort = cohort_of_folder(scene, folder, folder.name)
-    FolderQueue(cohort).standing()
+    show_study(cohort, study, cases_of(cohort, study))
     return cohort.node
 
 
@@ -93,86 +123,166 @@ def queue_of(cohort: SceneResult) -> FolderQueue | SceneQueue:
     return FolderQueue(cohort) if cohort.record.get("folder") else SceneQueue(cohort)
 
 
-class FolderQueue:
-    """Decisions and corrections go into the study's folder at once."""
+class Queue:
+    """A cohort under review. `reading` and `opening` are `standing` and `open` for a panel, which must not wait."""
 
     def __init__(self, cohort: SceneResult) -> None:
-        self._cohort, self._folder = cohort, Path(cohort.record["folder"])
+        self._cohort = cohort
 
-    @borrowed_packages()
     def standing(self) -> Standing:
-        """It also brings the cohort's tables and plots up to date."""
-        study = current_study(self._folder).standing()
+        return wait_for(self.reading())
+
+    def open(self, index: int) -> Node:
+        node = wait_for(self.opening(index))
+        self.drop_cases(but=index)
+        return node
+
+    def reading(self) -> Work[Standing]:
+        """Give the review as it stands, and bring the cohort's tables and plots up to date."""
+        raise NotImplementedError
+
+    def opening(self, index: int, study: Run | None = None) -> Work[Node]:
+        """Give a case's segmentation. A `study` that has just been read spares reading it again."""
+        raise NotImplementedError
+
+    def drop_cases(self, but: int) -> None:
+        """Take the cases that can be read again out of the scene, so that a large cohort does not fill the memory."""
+
+    def begin_correcting(self, index: int) -> None:
+        """See to it that the computed labels can be had back."""
+
+    def save_edits(self, but: int | None = None, finish: bool = True) -> bool:
+        """Store the edits to all cases `but` one, and say whether there were any to store."""
+        return False
+
+
+class FolderQueue(Queue):
+    """Decisions and corrections go into the study's folder at once.
+
+    Unless they are to `finish`, the folder's tables and report follow only with the next `reading`.
+    """
+
+    @property
+    def _folder(self) -> Path:
+        return Path(self._cohort.record["folder"])
+
+    def reading(self) -> Work[Standing]:
+        study = yield from _read_study(self._folder)
         standing = Standing(study, cases_of(self._cohort, study))
         show_study(self._cohort, study, standing.cases)
         for index, member in members_of(self._cohort).items():
             _mark(member.result, standing.decision(index))
         return standing
 
-    def open(self, index: int) -> Node:
-        return open_case(self._cohort, index)
+    def opening(self, index: int, study: Run | None = None) -> Work[Node]:
+        cohort, role = self._cohort, f"case_{index}"
+        present = cohort.linked(role)
+        known = SceneResult(present).record if present else {}
+        if present and unsaved_labels(SceneResult(present)):
+            return present
+        try:
+            study = study or (yield from _read_study(self._folder))
+        except InputError:
+            if present:  # a saved scene may have outlived its folder
+                return present
+            raise
+        if not (record := cases_of(cohort, study).get(index)):
+            cause = f"its result is no longer in {self._folder}"
+            raise bad_input(cohort.record["cases"][index][0], cause, "Segment it again")
+        if _source(record).items() <= known.items():
+            return present
+        copy = yield from _ask(
+            "copy_case",
+            {"folder": self._folder, "scan_folders": cohort.record.get("scan_folders", [])},
+            write=lambda exchange: write_run(exchange / "run.json", replace(study, cases=[record])),
+            read=_read_copy,
+        )
+        yield
+        if node := cohort.linked(role):
+            outdated = SceneResult(node)
+            if outdated.record.get("digest") != known.get("digest") or unsaved_labels(outdated):
+                return node  # the user has edited it meanwhile
+            _remove_case(outdated)
+        cohort.link(role, _add_case(cohort.node.GetScene(), study, record, copy))
+        return cohort.linked(role)
 
-    def begin_correcting(self, index: int) -> None:
-        """The folder keeps the original."""
+    def drop_cases(self, but: int) -> None:
+        if (self._folder / "run.json").is_file():
+            for other in map(SceneResult, self._cohort.cases()):
+                if other.node is not self._cohort.linked(f"case_{but}") and not unsaved_labels(other):
+                    _remove_case(other)
 
-    @borrowed_packages()
     def decide(self, index: int, decision: Decision, finish: bool = True) -> None:
-        """On the labels that are in the scene, with any edits. `finish` is that of `open_study`."""
-        result, case = SceneResult(self._cohort.linked(f"case_{index}")), self._case(index)
-        labels = unsaved_labels(result)
-        seen = result.record.get("labels_sha256") or case.labels_sha256  # a scene of release 0.2.0 does not say
-        review = save_review(self._folder, case.name, seen, decision, labels, finish)
-        if labels and review.correction:
-            result.amend(labels_sha256=case.labels_sha256, correction=review.correction.file, digest=labels.digest())
-        _mark(result, review.decision)
+        """Decide on the labels that are in the scene, with any edits."""
+        self._decide(index, self._case(index), decision, finish)
 
-    def save_edits(self, but: int | None = None, finish: bool = True) -> None:
-        """Of all cases in the scene `but` one. A scan that was rejected stays so."""
-        for index, member in members_of(self._cohort).items():
-            if index != but and unsaved_labels(member.result):
-                self.decide(index, "rejected" if self._case(index).state == "rejected" else "corrected", finish)
+    def save_edits(self, but: int | None = None, finish: bool = True) -> bool:
+        """A scan that was rejected stays so."""
+        if finish:  # the application may be about to quit, and would end the worker with it
+            wait_for(_wait_for_reader())
+        members = members_of(self._cohort)
+        edited = [index for index, member in members.items() if index != but and unsaved_labels(member.result)]
+        for index in edited:
+            case = self._case(index)
+            self._decide(index, case, "rejected" if case.state == "rejected" else "corrected", finish)
+        return bool(edited)
 
-    @borrowed_packages()
-    def catch_up(self) -> None:
-        """Do the part of what is unfinished that concerns single cases, so that `standing` has only the tables left."""
-        with contextlib.suppress(AtlasFusionError), open_study(self._folder, finish=False):
-            pass
-
-    @borrowed_packages()
     def take_back(self, index: int) -> None:
         """Return to the labels as they were computed. Corrections stay in their files."""
         self.save_edits()
         case = self._case(index)
-        save_review(self._folder, case.name, case.labels_sha256, None)
+        self._store(case.name, case.labels_sha256, None)
 
     def look_for_scans_in(self, folder: str) -> None:
         self.save_edits()
         self._cohort.amend(scan_folders=[folder, *self._cohort.record.get("scan_folders", [])])
         for node in self._cohort.cases():
-            remove_case(SceneResult(node))
+            _remove_case(SceneResult(node))
 
-    @borrowed_packages()
     def _case(self, index: int) -> CaseRecord:
-        if case := cases_of(self._cohort, current_study(self._folder).standing()).get(index):
+        if case := cases_of(self._cohort, wait_for(_read_study(self._folder))).get(index):
             return case
         raise bad_input(self._folder, "it no longer holds this scan's result", "Export the labels, to keep them")
 
+    def _decide(self, index: int, case: CaseRecord, decision: Decision, finish: bool) -> None:
+        result = SceneResult(self._cohort.linked(f"case_{index}"))
+        labels = unsaved_labels(result)
+        seen = result.record.get("labels_sha256") or case.labels_sha256  # a scene of release 0.2.0 does not say
+        stored = self._store(case.name, seen, decision, labels, finish)
+        if labels and stored["correction"]:
+            result.amend(labels_sha256=case.labels_sha256, correction=stored["correction"], digest=labels.digest())
+        _mark(result, stored["decision"])
 
-class SceneQueue:
+    def _store(
+        self, name: str, seen: str | None, decision: Decision | None, labels: Labels | None = None, finish: bool = True
+    ) -> dict[str, Any]:
+        """Wait until the worker has stored it, so that no edit is lost with a scene that is closing."""
+
+        def write(exchange: Path) -> None:
+            if labels:
+                write_nrrd(exchange / "corrected.nrrd", layered_image(labels.layers, labels.grid), name)
+
+        arguments = {"folder": self._folder, "name": name, "seen": seen, "decision": decision, "finish": finish}
+        arguments["structures"] = structure_entries(labels.structures) if labels else None
+        return wait_for(_ask("store_decision", arguments, write=write))
+
+
+class SceneQueue(Queue):
     """The scans were in the scene and there is no folder, so decisions and corrections are saved with the scene."""
 
-    def __init__(self, cohort: SceneResult) -> None:
-        self._cohort = cohort
-
-    def standing(self) -> Standing:
-        """It also brings the cohort's tables and plots up to date."""
+    def reading(self) -> Work[Standing]:
+        yield from ()  # there is nothing to wait for
         study = scene_study(self._cohort)
         standing = Standing(study, {case.number: case for case in study.cases})
         show_study(self._cohort, study, standing.cases)
         return standing
 
-    def open(self, index: int) -> Node:
-        return open_case(self._cohort, index)
+    def opening(self, index: int, study: Run | None = None) -> Work[Node]:
+        yield from ()
+        if node := self._cohort.linked(f"case_{index}"):
+            return node
+        name = stem(self._cohort.record["cases"][index][0])
+        raise bad_input(name, "its result was deleted from the scene", "Run the module again")
 
     def begin_correcting(self, index: int) -> None:
         """Keep a hidden copy of the original."""
@@ -184,14 +294,8 @@ class SceneQueue:
             copy.CreateDefaultDisplayNodes()
             copy.SetDisplayVisibility(False)
 
-    def decide(self, index: int, decision: Decision | None) -> None:
+    def decide(self, index: int, decision: Decision, finish: bool = True) -> None:
         _mark(SceneResult(self.open(index)), decision)
-
-    def save_edits(self, but: int | None = None, finish: bool = True) -> None:
-        """They are in the scene."""
-
-    def catch_up(self) -> None:
-        """Nothing is ever unfinished."""
 
     def take_back(self, index: int) -> None:
         """Return to the labels as they were computed, if a copy of them was kept. That can be undone."""
@@ -210,62 +314,49 @@ def _mark(result: SceneResult, decision: Decision | None) -> None:
         measure(result)
 
 
-def open_case(cohort: SceneResult, index: int) -> Node:
-    """A case's segmentation. One that is read from disk replaces those read before, unless they have unsaved edits."""
-    node = read_case(cohort, index)()
-    drop_other_cases(cohort, index)
+class _Copy(NamedTuple):
+    """What the worker's `copy_case` hands over."""
+
+    images: dict[str, sitk.Image]
+    structures: dict[int, Structure]
+    """Those of the correction."""
+    scan_file: str | None
+
+
+def _read_copy(exchange: Path) -> _Copy:
+    answer = read_answer(exchange)
+    images = {name: read_nrrd(exchange / f"{name}.nrrd") for name in answer["images"]}
+    return _Copy(images, structures_from(answer["structures"]), answer["scan_file"])
+
+
+def _add_case(scene: Any, study: Run, record: CaseRecord, copy: _Copy) -> Node:
+    images, title = copy.images, base_of(record.name).replace("/", " ")
+    maps: Maps = {}
+    for kind, _, key in (role.partition(".") for role in (CHANGE, DISAGREEMENT) if role in images):
+        maps[kind] = {key: functools.partial(images.__getitem__, f"{kind}.{key}")}
+    computed = replace(record, structures=(record.computed or record).structures)
+    case, corrected = Case(computed, images["labels"], images["confidence"], np.empty(0), maps), None
+    if "corrected" in images:
+        corrected = Labels(components(images["corrected"]), copy.structures, stored_grid(images["corrected"]))
+    node, volume = scene.AddNewNodeByClass("vtkMRMLSegmentationNode", f"{title} segmentation"), None
+    if "scan" in images:
+        volume = fill_volume(scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", title), images["scan"], Space.world())
+    node.CreateDefaultDisplayNodes()
+    node.SetDisplayVisibility(False)  # or the views would redraw it at every step
+    result, state = SceneResult(node), node.StartModify()
+    show_case(result, study, case, Space.world(), volume, alone=False, corrected=corrected)
+    result.amend(
+        decision=record.review.decision if record.review else None,
+        scan_file=copy.scan_file,
+        scan_is_missing=bool(record.scan_files and not volume),
+    )
+    measure(result)
+    result.amend(**_source(record))
+    node.EndModify(state)
     return node
 
 
-@borrowed_packages()
-def read_case(cohort: SceneResult, index: int) -> Callable[[], Node]:
-    """Read what the scene lacks of a case. The function that this gives puts it there, and gives its segmentation."""
-    present = cohort.linked(f"case_{index}")
-    if present and (not cohort.record["folder"] or unsaved_labels(SceneResult(present))):
-        return lambda: present
-    if not cohort.record["folder"]:
-        name = stem(cohort.record["cases"][index][0])
-        raise bad_input(name, "its result was deleted from the scene", "Run the module again")
-    folder = Path(cohort.record["folder"])
-    try:
-        study = current_study(folder).standing()
-    except InputError:
-        if present:  # a saved scene may have outlived its folder
-            return lambda: present
-        raise
-    if not (record := cases_of(cohort, study).get(index)):
-        raise bad_input(cohort.record["cases"][index][0], f"its result is no longer in {folder}", "Segment it again")
-    correction = record.review.correction if record.review else None
-    if present and _source(record, correction).items() <= SceneResult(present).record.items():
-        return lambda: present
-    case = load_case(folder, replace(record, structures=(record.computed or record).structures))
-    for kind, maps in case.maps.items():  # a run may have kept a map for each of a hundred labels
-        case.maps[kind] = {key: make for key, make in maps.items() if f"{kind}.{key}" in MAPS}
-    corrected = read_labels(folder, record, correction.file) if correction else None
-    scan = _find_scan(record, folder, [Path(near) for near in cohort.record.get("scan_folders", [])])
-
-    @borrowed_packages()
-    def put_in_scene() -> Node:
-        if outdated := cohort.linked(f"case_{index}"):
-            remove_case(SceneResult(outdated))
-        node = _add_case(cohort.node.GetScene(), study, case, scan, corrected)
-        SceneResult(node).amend(**_source(record, correction))
-        cohort.link(f"case_{index}", node)
-        return node
-
-    return put_in_scene
-
-
-def drop_other_cases(cohort: SceneResult, index: int) -> None:
-    """Those that can be read from the folder again, so that a large cohort does not fill the memory."""
-    if not (cohort.record["folder"] and Path(cohort.record["folder"], "run.json").is_file()):
-        return
-    for other in map(SceneResult, cohort.cases()):
-        if other.node is not cohort.linked(f"case_{index}") and not unsaved_labels(other):
-            remove_case(other)
-
-
-def remove_case(result: SceneResult) -> None:
+def _remove_case(result: SceneResult) -> None:
     scene = result.node.GetScene()
     result.node.SetDisplayVisibility(False)
     remove_segments(result.node)
@@ -273,37 +364,7 @@ def remove_case(result: SceneResult) -> None:
         scene.RemoveNode(node)
 
 
-def _add_case(scene: Any, study: Run, case: Case, scan: Scan | None, corrected: Labels | None) -> Node:
-    record = case.record
-    title = base_of(record.name).replace("/", " ")
-    node = scene.AddNewNodeByClass("vtkMRMLSegmentationNode", f"{title} segmentation")
-    result, volume = SceneResult(node), None
-    if scan:
-        volume = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", title)
-        fill_volume(volume, scan.frame.image(scan.values[0]), Space.world())
-    node.CreateDefaultDisplayNodes()
-    node.SetDisplayVisibility(False)  # or the views would redraw it at every step
-    state = node.StartModify()
-    show_case(result, study, case, Space.world(), volume, alone=False, corrected=corrected)
-    result.amend(
-        decision=record.review.decision if record.review else None,
-        scan_file=str(masked(Path(scan.files[0]))) if scan else None,
-        scan_is_missing=bool(record.scan_files and not scan),
-    )
-    measure(result)
-    node.EndModify(state)
-    return node
-
-
-def _source(record: CaseRecord, correction: Correction | None) -> dict[str, str | None]:
-    """Which labels of the folder a node was read from."""
+def _source(record: CaseRecord) -> dict[str, str | None]:
+    """Say which labels of the folder a node is read from."""
+    correction = record.review.correction if record.review else None
     return {"labels_sha256": record.labels_sha256, "correction": correction.file if correction else None}
-
-
-def _find_scan(record: CaseRecord, folder: Path, near: Sequence[Path]) -> Scan | None:
-    """Its voxels must be the same."""
-    for channels in scan_places(record, folder, near):
-        with contextlib.suppress(InputError):  # a namesake that is no scan
-            if (scan := read_scan(ScanSource(record.name, tuple(channels)))).hash == record.scan_hash:
-                return scan
-    return None

@@ -1,20 +1,27 @@
-"""One piece of work, from the scene to a worker and back."""
+"""One piece of work, from the scene to a worker and back; and short questions about a user's files."""
 
 from __future__ import annotations
 
+import json
 import re
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.paths import safe_name
 
 from .nodes import Node
-from .worker import Worker
+from .worker import READER, STANDBY, Standby, Worker
+
+Outcome = TypeVar("Outcome")
+Work = Generator[None, None, Outcome]
+"""Work that yields whenever the window may answer the user. A panel runs it from a timer, and others `wait_for` it."""
+
+_POLL_SECONDS = 0.02
 
 
 class Task:
@@ -23,8 +30,8 @@ class Task:
     The scene is changed only by `finish`, so a cancelled or failed task leaves it as it was.
     """
 
-    def __init__(self, scene: Any) -> None:
-        self.scene = scene
+    def __init__(self, scene: Any, standby: Standby = STANDBY) -> None:
+        self.scene, self._standby = scene, standby
         self._directory = tempfile.TemporaryDirectory(prefix="atlasfusion-", ignore_cleanup_errors=True)
         self.folder = Path(self._directory.name)
         self.output = self.folder / "output"
@@ -36,6 +43,7 @@ class Task:
         self.remarks: list[str] = []
         """The finished run's warnings and notes."""
         self.outcome: Any = None
+        self._error: BaseException | None = None
         self._copies = 0
         self._needed: list[Node] = []
         self._finish: Callable[[], Any] = lambda: None
@@ -47,6 +55,7 @@ class Task:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         if error:
+            self._error = error
             self.close()
         if isinstance(error, AtlasFusionError):
             error.args = (self._with_node_names(str(error)),)
@@ -66,12 +75,15 @@ class Task:
         return folder / (safe_name(node.GetName() or "") + suffix)
 
     def start(self, function: str, arguments: dict[str, Any], finish: Callable[[], Any]) -> Self:
-        self.worker, self._finish = Worker(function, arguments, self.folder), finish
+        self.worker, self._finish = Worker(function, arguments, self.folder, self._standby), finish
         return self
 
     def poll(self) -> bool:
-        """Whether it is done, and `outcome` is set. Done or failed, it is closed."""
-        assert self.worker
+        """Whether it is done, and `outcome` is set. Done or failed, it is closed, and gives the same answer again."""
+        if self._error:
+            raise self._error
+        if not self.worker:
+            return True
         with self:
             for node in self._needed:
                 if not self.scene.IsNodePresent(node):
@@ -90,7 +102,7 @@ class Task:
             while not self.poll():
                 if progress and self.worker:
                     progress(self.worker.fraction, self.worker.step)
-                time.sleep(0.05)
+                time.sleep(_POLL_SECONDS)
         return self.outcome
 
     def close(self) -> None:
@@ -103,3 +115,30 @@ class Task:
             if self.folder.exists():
                 time.sleep(pause)
                 self._directory.cleanup()
+
+
+def read_answer(exchange: Path) -> Any:
+    return json.loads((exchange / "answer.json").read_bytes())
+
+
+def start_question(
+    function: str,
+    arguments: dict[str, Any],
+    read: Callable[[Path], Any] = read_answer,
+    write: Callable[[Path], object] | None = None,
+) -> Task:
+    """Call a function of `in_worker`. `write` puts its inputs into the shared folder; `read` gives the outcome."""
+    with Task(None, READER) as task:
+        if write:
+            write(task.folder)
+        name = f"LabelFusionLib.in_worker:{function}"
+        return task.start(name, {**arguments, "exchange": task.folder}, lambda: read(task.folder))
+
+
+def wait_for(work: Work[Outcome]) -> Outcome:
+    try:
+        while True:
+            next(work)
+            time.sleep(_POLL_SECONDS)
+    except StopIteration as end:
+        return end.value

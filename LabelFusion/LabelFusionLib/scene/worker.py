@@ -96,8 +96,8 @@ def _variables() -> dict[str, str]:
     return {**variables, **worker_environment(variables)}
 
 
-class _Standby:
-    """The one idle process, which serves all four modules. It ends by itself if it waits for some minutes."""
+class Standby:
+    """An idle process, which serves all four modules. It ends by itself if it waits for some minutes."""
 
     def __init__(self) -> None:
         self._process: WorkerProcess | None = None
@@ -133,14 +133,19 @@ class _Standby:
         return process
 
 
-STANDBY = _Standby()
+STANDBY = Standby()
+"""For runs."""
+READER = Standby()
+"""For questions about a user's files, which must neither wait for a run nor cost it what its process has kept."""
 atexit.register(STANDBY.stop)
+atexit.register(READER.stop)
 
 
 class Worker:
     """One call, in the process that stands by or else in a new one."""
 
-    def __init__(self, function: str, arguments: dict[str, Any], folder: Path) -> None:
+    def __init__(self, function: str, arguments: dict[str, Any], folder: Path, standby: Standby = STANDBY) -> None:
+        self._standby = standby
         self.fraction, self.step = 0.0, "Starting"
         self.remarks: list[str] = []
         self._events = folder / "events.jsonl"
@@ -149,7 +154,7 @@ class Worker:
         self._countdown = Countdown()
         call = {"function": function, "arguments": arguments, "events": self._events}
         self._request = json.dumps(call, default=_plain)
-        waiting = STANDBY.take()
+        waiting = standby.take()
         self._has_waited = waiting is not None
         self.process = waiting or WorkerProcess(self._request)
         if waiting:
@@ -191,7 +196,7 @@ class Worker:
     def close(self, scene: Any = None) -> None:
         """Keep the process for the next call if this one ended well. Otherwise end it, at once."""
         if self._done and self.process.exit_code is None:
-            STANDBY.keep(self.process, scene)
+            self._standby.keep(self.process, scene)
         else:
             self.process.stop()
 

@@ -19,6 +19,7 @@ from .node_list import NodeList
 from .runner import Runner
 from .tables import is_ticked, show_color, show_table, table_widget
 
+_POLL_MILLISECONDS = 30
 _ATLASES, _STRUCTURES, _FINDINGS = range(3)
 _FOLDER_TIPS = {
     False: "A folder with images/ and labels/ that hold files of the same names.",
@@ -35,11 +36,16 @@ class AtlasList:
         """`added` hears of the scene's scans that have joined a library."""
         self._controls, self._choice, self._settings = controls, choice, controls.settings
         self._actions = LibraryActions(choice, runner, self._use_library, added)
-        self._last_library = f"AtlasFusion/Last{'Rater' * choice.raters}Library"
+        self._last_library = "AtlasFusion/LastRaterLibrary" if choice.raters else "AtlasFusion/LastLibrary"
         self._last_run = f"AtlasFusion/LastRun/{self._settings.module}"
         self._shown: object = None
         self._source: object = None
         self._survey: object = None
+        choice.waits_for_listing = False
+        self._listing_timer = qt.QTimer()
+        self._listing_timer.setSingleShot(True)
+        self._listing_timer.connect("timeout()", self._poll_listing)
+        self._is_newly_chosen = False
         self._add_source(form)
         self._add_tabs(form)
         self._add_tools(form)
@@ -100,9 +106,20 @@ class AtlasList:
         form.addRow(self._tools)
 
     def choose_library(self, path: str) -> None:
+        self._is_newly_chosen = True
+        self._choice.forget_listing()
         self._choice.choose_library(path)
-        if self._choice.library_atlases() and not self._choice.is_sample:
-            qt.QSettings().setValue(self._last_library, path)
+        self._controls.refresh()
+
+    def _poll_listing(self) -> None:
+        choice = self._choice
+        if not choice.poll_listing():
+            self._listing_timer.start(_POLL_MILLISECONDS)
+            return
+        if self._is_newly_chosen and choice.library_atlases() and not choice.is_sample:
+            qt.QSettings().setValue(self._last_library, choice.library)
+        self._is_newly_chosen = False
+        self._controls.refresh()
 
     def _use_library(self, path: str) -> None:
         self._settings.set("atlas_source", "library")
@@ -122,6 +139,8 @@ class AtlasList:
 
     def _refresh(self) -> None:
         choice = self._choice
+        if choice.needs_listing:
+            self._listing_timer.start(_POLL_MILLISECONDS)
         atlases = choice.library_atlases()
         self._tabs.visible = choice.from_scene or bool(atlases)
         self._tools.visible = bool(atlases) and not choice.from_scene

@@ -13,9 +13,10 @@ from atlasfusion.errors import AtlasFusionError
 
 from ..scene.nodes import Node
 from ..scene.result import SceneResult
+from ..scene.task import Work
 from . import views
 from .form import Controls, Widget, button, named, with_button
-from .runner import Runner, Steps, showing_case
+from .runner import Runner, Steps
 from .summary import Summary, save_page
 
 
@@ -23,16 +24,16 @@ class CohortView:
     title = "Cohort"
 
     def __init__(self, controls: Controls, layout: Widget, show: Callable[[Node], None], runner: Runner) -> None:
-        self._settings, self._show, self._fail = controls.settings, show, runner.fail
+        self._settings, self._show = controls.settings, show
         self._controls, self._runner, self.steps = controls, runner, Steps(runner.fail)
         self._summary = Summary(controls, layout, self.title, "cohort")
         self._summary.save_report = self._save_report
         self._table = self._summary.first_table
         self._table.selectionMode = qt.QAbstractItemView.SingleSelection
-        controls.on_edit(self._table, "currentCellChanged(int,int,int,int)", lambda row, *_: self._on_row(row))
+        controls.on_edit(self._table, "currentCellChanged(int,int,int,int)", lambda row, *_: self.open(row))
         # The marked line too, since the views may have moved on to something else.
         controls.on_edit(
-            self._table, "cellClicked(int,int)", lambda row, _: None if self.steps.busy else self._on_row(row)
+            self._table, "cellClicked(int,int)", lambda row, _: None if self.steps.busy else self.open(row)
         )
         self._plots = named(qt.QComboBox(), "plots", "The plot to show.")
         self._plots.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
@@ -68,11 +69,18 @@ class CohortView:
 
     def open(self, row: int) -> None:
         if (cohort := self._summary.result) and 0 <= row < len(cohort.record["cases"]):
-            try:
-                with slicer.util.WaitCursor():
-                    self._show(self._case(cohort, row))
-            except AtlasFusionError as error:
-                self._fail(error)
+            self.steps.start(cohort.node, self._showing(cohort, row))
+
+    def _showing(self, cohort: SceneResult, row: int) -> Work[None]:
+        from ..scene.review import queue_of
+
+        queue = queue_of(cohort)
+        node = yield from queue.opening(row)
+        if cohort.record["folder"]:  # reading it took a while
+            yield
+        self._show(node)
+        yield
+        queue.drop_cases(but=row)
 
     def show_plot(self) -> None:
         if charts := self._charts():
@@ -80,14 +88,15 @@ class CohortView:
 
     def catch_up(self) -> None:
         """Bring the tables and plots up to date with the user's edits."""
-        if (cohort := self._summary.result) and cohort.record["cases"]:
-            with contextlib.suppress(AtlasFusionError):  # a saved scene may have outlived its folder
-                self._update(cohort)
+        if (cohort := self._summary.result) and cohort.record["cases"] and not self.steps.busy:
+            self.steps.start(cohort.node, self._updating(cohort))
 
-    def _update(self, cohort: SceneResult) -> None:
+    def _updating(self, cohort: SceneResult) -> Work[None]:
         from ..scene.review import queue_of
 
-        queue_of(cohort).standing()
+        with contextlib.suppress(AtlasFusionError):  # a saved scene may have outlived its folder
+            yield from queue_of(cohort).reading()
+        self._controls.refresh()
 
     def _save_report(self, path: Path) -> None:
         from ..scene.records import members_of
@@ -107,20 +116,8 @@ class CohortView:
         scene = slicer.mrmlScene
         self._runner.start(lambda: start_report(scene, study, members, path), lambda _: save_page(path), packages=False)
 
-    def _on_row(self, row: int) -> None:
-        cohort = self._summary.result
-        if cohort and cohort.record.get("folder") and 0 <= row < len(cohort.record["cases"]):
-            self.steps.start(cohort.node, showing_case(cohort, row, self._show))
-        else:
-            self.open(row)
-
     def _first_row(self, cohort: SceneResult) -> int:
         return 0
-
-    def _case(self, cohort: SceneResult, row: int) -> Node:
-        from ..scene.review import open_case
-
-        return open_case(cohort, row)
 
     def _row_of(self, cohort: SceneResult, shown: Node) -> int:
         rows = range(len(cohort.record["cases"]))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from pathlib import Path
 
 import qt
 import slicer
 
 from atlasfusion.errors import AtlasFusionError
+from atlasfusion.runtime.own_packages import KERNELS, OPTIONAL
 
 from ..scene import packages
 
@@ -21,30 +23,32 @@ def offer_packages(needs: Collection[str] = ()) -> str:
     What the run `needs` is offered every time. numba, which every run gains by, is offered with the usual others:
     once if it is absent, and after each start of Slicer if it is there but unusable.
     """
-    missing = packages.missing_packages([packages.KERNELS, *needs], _keep_painting)
-    fault = missing.get(packages.KERNELS)
-    if fault and packages.KERNELS not in (_asked() if fault == packages.ABSENT else _offered_since_start):
+    missing = packages.missing_packages([KERNELS, *needs], _keep_painting)
+    fault = missing.get(KERNELS)
+    if fault and KERNELS not in (_asked() if fault == packages.ABSENT else _offered_since_start):
         missing = packages.missing_packages([*packages.USUAL, *needs], _keep_painting)
     else:
         missing = {name: missing[name] for name in needs if name in missing}
-    return _install(missing) if missing and _agrees(missing, "Go on without") else ""
+    try:
+        _offer(missing, "Go on without")
+    except AtlasFusionError as error:
+        return str(error)
+    return ""
 
 
-def offer_remedy(error: Exception, log: str) -> bool:
-    """After a failed run: offer the packages that it failed for want of. Says whether to run it again."""
-    missing = packages.blamed(f"{error}\n{log}", _keep_painting)
-    if not (missing and _agrees(missing, "Cancel")):
-        return False
-    if failure := _install(missing):
-        raise AtlasFusionError(failure)
-    return True
+def offer_requested(names: Collection[str]) -> bool:
+    """Offer the packages that a refusal asks for, and say whether they were installed."""
+    return _offer(dict.fromkeys(names, packages.ABSENT), "Cancel")
 
 
 def offer_all() -> str:
-    """Gives what to tell the user."""
-    if missing := packages.missing_packages(packages.OPTIONAL, _keep_painting):
-        return (_install(missing) or "The packages are installed.") if _agrees(missing, "Cancel") else ""
-    return "All optional packages are installed."
+    """Offer all that are missing, and give what to tell the user."""
+    if not (missing := packages.missing_packages(OPTIONAL, _keep_painting)):
+        return "All optional packages are installed."
+    try:
+        return "The packages are installed." if _offer(missing, "Cancel") else ""
+    except AtlasFusionError as error:
+        return str(error)
 
 
 def _keep_painting(_: str) -> None:
@@ -59,21 +63,30 @@ def _remember(names: set[str]) -> None:
     slicer.app.revisionUserSettings().setValue(_ASKED, " ".join(sorted(names)))
 
 
-def _agrees(missing: Mapping[str, str], refusal: str) -> bool:
+def _offer(missing: Mapping[str, str], refusal: str) -> bool:
+    """Ask, and install if the user agrees. `refusal` is the other button's text. Raises if any could not be."""
+    if not missing:
+        return False
     _remember({*_asked(), *missing})
     _offered_since_start.update(missing)
-    question = qt.QMessageBox(
-        qt.QMessageBox.Question, "AtlasFusion", packages.offer(missing), 0, slicer.util.mainWindow()
-    )
+    window = slicer.util.mainWindow()
+    question = qt.QMessageBox(qt.QMessageBox.Question, "AtlasFusion", packages.offer(missing), 0, window)
     question.addButton(qt.QMessageBox.Yes).text = "Install"
+    question.addButton(qt.QMessageBox.Open).text = "From a folder..."
     question.addButton(qt.QMessageBox.No).text = refusal
-    agreed = question.exec_() == qt.QMessageBox.Yes
+    answer = question.exec_()
     question.deleteLater()
-    return agreed
+    if answer == qt.QMessageBox.Yes:
+        _install(missing, None)
+        return True
+    title = "Choose the folder of wheels that package.py made"
+    if answer == qt.QMessageBox.Open and (wheels := qt.QFileDialog.getExistingDirectory(window, title)):
+        _install(missing, Path(wheels))
+        return True
+    return False
 
 
-def _install(names: Collection[str]) -> str:
-    """Gives a message unless all went well."""
+def _install(names: Collection[str], wheels: Path | None) -> None:
     dialog = slicer.util.createProgressDialog(maximum=0, windowTitle="AtlasFusion", labelText="Installing packages...")
     dialog.setWindowModality(qt.Qt.ApplicationModal)
     dialog.setFixedWidth(80 * qt.QFontMetrics(dialog.font).averageCharWidth())
@@ -86,13 +99,13 @@ def _install(names: Collection[str]) -> str:
             raise AtlasFusionError("The installation was cancelled.")
 
     try:
-        failed = packages.install(names, waiting)
-    except AtlasFusionError as error:
-        return str(error)
+        failed = packages.install(names, waiting, wheels)
     finally:
         dialog.close()
         dialog.deleteLater()
     installed = set(names) - set(failed)
     _remember(_asked() - installed)  # should one be lost, it is offered again
     _offered_since_start.difference_update(installed)
-    return f"{', '.join(failed)} could not be installed. Check the network; Slicer's log says more." if failed else ""
+    if failed:
+        causes = " ".join(dict.fromkeys(failed.values()))
+        raise AtlasFusionError(f"{', '.join(failed)} could not be installed. {causes}")

@@ -12,6 +12,7 @@ import slicer
 from atlasfusion.data.structure import Structure
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.public.catalogue import PublicLibrary
+from atlasfusion.runtime.own_packages import requested_packages
 
 from ..scene.atlas_choice import AtlasChoice
 from ..scene.scans import Pair, TracedStudy, remove_preview
@@ -43,7 +44,8 @@ class LibraryActions:
     def check(self, then: Callable[[], object] = tuple) -> None:
         def done(task: Task) -> None:
             self._choice.keep_survey(task.outcome)
-            self._runner.say(f"Checked: {task.outcome.summary}")
+            lacking = [problem for problem in task.outcome.problems if requested_packages(problem)]
+            self._runner.say(" ".join([f"Checked: {task.outcome.summary}", *lacking[:1]]))
             then()
 
         self._start(lambda: _tasks().start_survey(slicer.mrmlScene, self._choice.library, self._choice.raters), done)
@@ -82,7 +84,6 @@ class LibraryActions:
         self._start(lambda: _tasks().start_describing(slicer.mrmlScene, library, raters, changed), done)
 
     def _use(self, folder: Path) -> None:
-        self._choice.forget_listing()
         self._choose(str(folder))
 
     def _download(self, library: PublicLibrary) -> None:

@@ -13,11 +13,12 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.options.declaration import KernelOptions, Options
 from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, PipelineOptions
+from atlasfusion.runtime.own_packages import LEARNING
 
 from ..scene.atlas_choice import AtlasChoice
 from ..scene.module_logic import ModuleLogic
 from ..scene.nodes import Node
-from ..scene.packages import LEARNING, needed_for
+from ..scene.packages import needed_for
 from ..scene.result import SceneResult
 from ..scene.scans import NewScans, Pair, plain_scans, remove_preview, traced_scans
 from ..scene.settings import Settings
@@ -83,6 +84,7 @@ class Panel(ScriptedLoadableModuleWidget):
         manual = button("help", "Help", "This module's page of the manual.", self._on_help)
         self.body = ScrollingBody(self.layout)
         self.runner = Runner(self.controls, self.layout, self.choices.missing, self.on_apply)
+        self.runner.after_installing = self.choices.atlases.forget_listing
         self.layout = self.body.layout
         self.layout.addWidget(with_button(sample, manual))
         inputs, form = group(self.layout, "Inputs")
@@ -156,8 +158,9 @@ class Panel(ScriptedLoadableModuleWidget):
 
     def cleanup(self) -> None:
         self.runner.cancel()
-        STANDBY.stop()
         self.review.close()
+        self.cohort.steps.stop()
+        STANDBY.stop()
         self.controls.close()
         for observer in self._observers:
             slicer.mrmlScene.RemoveObserver(observer)

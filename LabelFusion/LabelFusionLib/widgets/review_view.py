@@ -16,16 +16,18 @@ from atlasfusion.errors import AtlasFusionError
 from ..scene.nodes import Node
 from ..scene.result import SceneResult
 from ..scene.settings import Settings
+from ..scene.task import Work
 from . import views
 from .form import Controls, Widget, button, group, named, side_by_side, text_label, warning_label, with_button
 from .result_view import save_table
-from .runner import Runner, Steps, showing_case
+from .runner import Runner, Steps
 from .tables import show_table, table_widget
 
 if TYPE_CHECKING:
     from atlasfusion.data.case import Decision
 
     from ..scene.review import FolderQueue, SceneQueue, Standing
+
 _LAST_FOLDER = "AtlasFusion/LastReview"
 _PANELS = ("LabelFusion", "GroupwiseSeg", "LongitudinalJLF", "MultiRater")
 _ROWS = 3
@@ -113,44 +115,48 @@ class ReviewView:
 
     def start(self, cohort: Node, at: int | None = None) -> None:
         """Review this cohort in every panel, `at` a place or from its worst undecided result. None ends the review."""
-        if cohort or self._settings.node("review"):
-            self.steps.stop()
-            self.save_edits()
-            for panel in _PANELS:
-                Settings(slicer.mrmlScene, panel).set_node("review", cohort)
-            self._read()
-            self._controls.refresh()
-        if cohort and (standing := self._standing):
+
+        def begin() -> Work[None]:
+            standing = yield from self._reading()
             first = at if at in standing.cases else standing.next_undecided()
             self._go(0 if first is None else standing.order.index(first))
             self._reveal(self._section)
 
-    def save_edits(self, but: int | None = None, finish: bool = True) -> None:
-        """Whenever the user returns, moves on, closes the scene or quits."""
+        self.steps.stop()
+        self.save_edits()
+        for panel in _PANELS:
+            Settings(slicer.mrmlScene, panel).set_node("review", cohort)
+        self._follow(cohort)
+        self._controls.refresh()
+        if cohort:
+            self.steps.start(cohort, begin())
+
+    def save_edits(self, but: int | None = None, finish: bool = True) -> bool:
+        """Whenever the user returns, moves on, closes the scene or quits. Says whether any were stored."""
         reviewed, cohort = self._settings.node("review"), self._settings.node("cohort")
+        has_stored = False
         with self._reporting():
-            if reviewed:
-                self._queue.save_edits(but, finish)
+            has_stored = bool(reviewed) and self._queue.save_edits(but, finish)
             if cohort and cohort is not reviewed and SceneResult(cohort).record.get("folder"):
                 from ..scene.review import queue_of
 
                 queue_of(SceneResult(cohort)).save_edits()
+        return has_stored
 
     def enter(self) -> None:
         """The user may have corrected a result in another module."""
 
-        def catch_up() -> Iterator[None]:
+        def catch_up() -> Work[None]:
             yield
-            self.save_edits(finish=False)
+            yield from self._reading()  # first, since saving would wait for a worker that has to be started
             yield
-            self._queue.catch_up()
-            yield
-            self._read()
-            self._controls.refresh()
+            if self.save_edits(finish=False):
+                yield from self._reading()
 
         if not (cohort := self._settings.node("review")):
             self.save_edits()
         elif self._settings.node("result"):
+            self._follow(cohort)
             self.steps.start(cohort, catch_up())
         else:  # it was begun in another panel
             self.start(cohort, at=self._index)
@@ -192,45 +198,58 @@ class ReviewView:
         finally:
             qt.QApplication.restoreOverrideCursor()
 
-    def _read(self) -> None:
-        self._described, self._standing = self._settings.node("review"), None
-        if self._described:
-            with self._reporting():
-                self._standing = self._queue.standing()
-        if standing := self._standing:
-            for view, table in ((self._queue_table, standing.queue()), (self._statistics, standing.statistics())):
-                if self._shown.get(view.objectName) != table:
-                    self._shown[view.objectName] = table
-                    show_table(view, table, most_rows=_ROWS)
-            self._tabs.maximumHeight = self._queue_table.maximumHeight + self._tabs.tabBar().sizeHint.height() + 4
+    def _follow(self, cohort: Node) -> None:
+        """Let go of what was read of another cohort."""
+        if cohort is not self._described:
+            self._described, self._standing = cohort, None
+            self.steps.stop()
+
+    def _reading(self) -> Work[Standing]:
+        """Read the review as it stands, and show it. The section is hidden if its folder cannot be read."""
+        try:
+            self._standing = standing = yield from self._queue.reading()
+        except AtlasFusionError:
+            self._standing = None
+            raise
+        for view, table in ((self._queue_table, standing.queue()), (self._statistics, standing.statistics())):
+            if self._shown.get(view.objectName) != table:
+                self._shown[view.objectName] = table
+                show_table(view, table, most_rows=_ROWS)
+        self._tabs.maximumHeight = self._queue_table.maximumHeight + self._tabs.tabBar().sizeHint.height() + 4
+        self._controls.refresh()
+        return standing
 
     def _go(self, row: int) -> None:
-        if not (self._standing and 0 <= row < len(order := self._standing.order)):
-            return
-        self._cohort.amend(under_review=order[row])
-        self._controls.refresh()
-
-        def keep_edits() -> None:  # only now, so that a refusal neither holds the user back nor is dismissed
-            self.save_edits(but=order[row])
-            self._read()
+        if self._standing and 0 <= row < len(order := self._standing.order):
+            self._cohort.amend(under_review=order[row])
             self._controls.refresh()
+            self.steps.start(self._cohort.node, self._showing(order[row]))
 
-        def show(node: Node) -> None:
-            is_first = not self._settings.node("result")
-            self._show(node)
-            if is_first:  # the panel was too short to scroll that far
-                self._reveal(self._section)
-
-        self.steps.start(self._cohort.node, showing_case(self._cohort, order[row], show, keep_edits))
+    def _showing(self, index: int) -> Work[None]:
+        """Read a case, show it, and drop those that were read before. Together that takes a second for a brain."""
+        standing = yield from self._reading()
+        node = yield from self._queue.opening(index, standing.study)
+        yield
+        is_first = not self._settings.node("result")
+        self._show(node)
+        if is_first:  # the panel was too short to scroll that far
+            self._reveal(self._section)
+        yield
+        # Only now, so that a refusal neither holds the user back nor is dismissed.
+        if self.save_edits(but=index, finish=False):
+            yield from self._reading()
+        yield
+        self._queue.drop_cases(but=index)
 
     def _decide(self, decision: Decision) -> None:
-        is_stored = False
+        assert self._standing
+        following = None
         with self._reporting():
-            self._queue.decide(self._index, decision)
-            is_stored = True
-        self._read()
-        self._controls.refresh()
-        if is_stored and self._standing and (following := self._standing.next_undecided(self._index)) is not None:
+            self._queue.decide(self._index, decision, finish=False)
+            following = self._standing.next_undecided(self._index)
+        if following is None or following == self._index:
+            self.steps.start(self._cohort.node, self._reading())
+        else:
             self._go(self._standing.order.index(following))
 
     def _on_correct(self) -> None:
@@ -244,13 +263,17 @@ class ReviewView:
         self._go(self._row)
 
     def _on_folder(self) -> None:
-        from ..scene.review import open_folder
+        from ..scene.review import opening_folder
+
+        def begin(folder: str) -> Work[None]:
+            cohort = yield from opening_folder(slicer.mrmlScene, Path(folder))
+            qt.QSettings().setValue(_LAST_FOLDER, folder)
+            self.start(cohort)
 
         last = qt.QSettings().value(_LAST_FOLDER) or ""
         if folder := qt.QFileDialog.getExistingDirectory(self.folder_button, "Choose a folder of results", last):
-            with self._reporting():
-                self.start(open_folder(slicer.mrmlScene, Path(folder)))
-                qt.QSettings().setValue(_LAST_FOLDER, folder)
+            self._runner.say("Reading the results...")
+            self.steps.start(None, begin(folder))
 
     def _on_find(self) -> None:
         from ..scene.review import FolderQueue
@@ -268,8 +291,10 @@ class ReviewView:
             self._runner.fail(error)
 
     def _refresh(self) -> None:
-        if self._settings.node("review") is not self._described:
-            self._read()
+        if (cohort := self._settings.node("review")) is not self._described:
+            self._follow(cohort)
+            if cohort:
+                self.steps.start(cohort, self._reading())
         standing = self._standing
         self._section.visible, self.folder_button.visible = bool(standing), not standing
         self.folder_button.enabled = self._section.enabled = not self._runner.busy

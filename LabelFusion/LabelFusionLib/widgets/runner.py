@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import logging
 import traceback
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from typing import Any
 
 import qt
 import slicer
 
 from atlasfusion.errors import AtlasFusionError
+from atlasfusion.runtime.own_packages import requested_packages
 
 from ..scene.nodes import Node
-from ..scene.result import SceneResult
-from ..scene.task import Task
+from ..scene.task import Task, Work
 from ..scene.worker import STANDBY
 from .form import Controls, Widget, button, named, text_label
-from .installer import offer_packages, offer_remedy
+from .installer import offer_packages, offer_requested
 
 _POLL_MILLISECONDS = 100
 _LONGEST_MESSAGE = 500
@@ -39,7 +39,10 @@ class Runner:
         self._apply.setMinimumHeight(2 * qt.QFontMetrics(self._apply.font).height())
         self._bar, self._status = named(qt.QProgressBar(), "progress"), text_label("status")
         self._show_log = button("log", "Show log", "What the computation printed.", self._on_show_log)
-        for widget in (self._status, self._show_log, self._bar, self._apply):  # so Apply never moves
+        tip = "Install the package that the message asks for."
+        self._install = button("install_missing", "Install it...", tip, self._on_install)
+        self.after_installing: Callable[[], object] = lambda: None
+        for widget in (self._status, self._install, self._show_log, self._bar, self._apply):  # so Apply never moves
             layout.addWidget(widget)
         self._timer = qt.QTimer()
         self._timer.setInterval(_POLL_MILLISECONDS)
@@ -125,17 +128,25 @@ class Runner:
         except Exception as error:
             self._end()
             self.fail(error, task.log)
-            self._remedy(error, task.log)
+            if self._has_installed(str(error)):
+                self._again()
             return
         self.say(self._message or message)
 
-    def _remedy(self, error: Exception, log: str) -> None:
-        """If the task failed for want of a package, offer that, and start the task again."""
+    def _has_installed(self, message: str) -> bool:
+        """Offer the packages that a message asks for, and say whether they are now there."""
         try:
-            if offer_remedy(error, log):
-                self._again()
+            if not offer_requested(requested_packages(message)):
+                return False
         except AtlasFusionError as failure:
-            self.fail(failure, log)
+            self.fail(failure, self._log)
+            return False
+        self.after_installing()
+        return True
+
+    def _on_install(self) -> None:
+        if self._has_installed(self._whole):
+            self.say("It is installed.")
 
     def _end(self) -> None:
         self._timer.stop()
@@ -154,6 +165,7 @@ class Runner:
         self._whole = "\n".join(filter(None, said))
         self._status.text = "\n".join(map(_shortened, filter(None, said)))
         self._status.visible = bool(self._whole)
+        self._install.visible = not self.busy and bool(requested_packages(self._whole))
         self._show_log.text = "Show log" if self._log else "Show the whole message"
         self._show_log.visible = bool(self._log) or self._status.text != self._whole
 
@@ -176,7 +188,7 @@ class Steps:
 
     def __init__(self, fail: Callable[[Exception], None]) -> None:
         self._fail = fail
-        self._steps: Iterator[None] | None = None
+        self._steps: Work[object] | None = None
         self._subject: Node = None
         self._timer = qt.QTimer()
         self._timer.setSingleShot(True)
@@ -186,8 +198,8 @@ class Steps:
     def busy(self) -> bool:
         return self._steps is not None
 
-    def start(self, subject: Node, steps: Iterator[None]) -> None:
-        """They go on only while the `subject` is in the scene."""
+    def start(self, subject: Node, steps: Work[object]) -> None:
+        """They go on only while the `subject`, if there is one, is in the scene."""
         self._subject, self._steps = subject, steps
         self._advance()
 
@@ -196,7 +208,7 @@ class Steps:
 
     def _advance(self) -> None:
         steps, self._steps = self._steps, None
-        if steps is None or not slicer.mrmlScene.IsNodePresent(self._subject):
+        if steps is None or (self._subject and not slicer.mrmlScene.IsNodePresent(self._subject)):
             return
         try:
             next(steps)
@@ -205,22 +217,5 @@ class Steps:
         except AtlasFusionError as error:
             self._fail(error)
             return
-        self._steps = steps
+        self._steps = self._steps or steps  # unless this step has started others
         self._timer.start(_PAUSE_MILLISECONDS)
-
-
-def showing_case(
-    cohort: SceneResult, index: int, show: Callable[[Node], None], before_dropping: Callable[[], None] = lambda: None
-) -> Iterator[None]:
-    """Read a case, show it, and drop those that were read before. Together that takes a second for a whole brain."""
-    from ..scene.review import drop_other_cases, read_case
-
-    put_in_scene = read_case(cohort, index)
-    yield
-    node = put_in_scene()
-    yield
-    show(node)
-    yield
-    before_dropping()
-    yield
-    drop_other_cases(cohort, index)

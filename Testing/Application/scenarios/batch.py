@@ -1,7 +1,5 @@
 """LabelFusion's batch CLI modules, and the command's files in Slicer."""
 
-import shutil
-
 import numpy as np
 import qt
 import slicer
@@ -39,8 +37,9 @@ def step_progress_and_cancel():
 
 
 def step_a_folder_of_scans_with_a_bad_one():
-    _, library = sample()
-    shutil.copytree(f"{library}/../targets/images", FOLDER / "batch")
+    scan, library = sample()
+    (FOLDER / "batch").mkdir()
+    assert slicer.util.saveNode(scan, str(FOLDER / "batch" / "phantom_06.nii.gz"))
     (FOLDER / "batch" / "broken.nii.gz").write_text("not a scan")
     parameters = {"scans": str(FOLDER / "batch"), "atlases": library, "output": str(FOLDER / "out"), "preset": "fast"}
     node = slicer.cli.runSync(slicer.modules.atlasfusionsegment, None, parameters)

@@ -7,7 +7,7 @@ import SimpleITK as sitk
 import slicer
 from in_scene import chart, in_slices, labels_on, shown_labels
 from scoring import GOOD, SPACING, dice, read, truth
-from user import FOLDER, Panel, answering, new_scene, reopen_scene, screenshot, settle, wait_until, with_sample
+from user import FOLDER, Panel, answering, new_scene, reopen_scene, screenshot, settle, with_sample
 from without_panel import console_example, run_batch
 
 from atlasfusion.phantom import phantom
@@ -19,7 +19,6 @@ TRUTHS = [truth(seed) for seed in SEEDS]
 def click_case(panel, row):
     """Gives the labels that the slice views then show."""
     panel["cohort.0"].setCurrentCell(row, 0)
-    wait_until(lambda: not panel.widget.cohort.steps.busy)
     settle()
     return shown_labels()
 
@@ -29,11 +28,6 @@ def write_cohort(count=2):
     for seed in SEEDS[:count]:
         sitk.WriteImage(phantom(seed, SPACING)[0], str(folder / f"p{seed}.nii.gz"))
     return str(folder)
-
-
-def await_review(panel):
-    wait_until(lambda: not panel.widget.review.steps.busy)
-    settle()
 
 
 def volumes_in(study):
@@ -64,9 +58,7 @@ def step_a_cohort_in_the_scene_is_reviewed_and_the_scene_keeps_that():
     panel = Panel("GroupwiseSeg")
     panel.press("review")
     for name in ("review.reject", "review.accept"):
-        wait_until(lambda: not panel.widget.review.steps.busy)
         panel.press(name)
-    wait_until(lambda: not panel.widget.review.steps.busy)
     screenshot("review_in_scene")
     panel = reopen_scene("GroupwiseSeg")
     assert panel["review.progress"].text == "3 of 4 reviewed: 1 accepted, 1 corrected, 1 rejected."
@@ -82,7 +74,6 @@ def step_a_review_in_the_scene_outlives_suggestions_another_panel_and_apply():
     assert Panel("LabelFusion")["review.progress"].text == progress
     panel = Panel("GroupwiseSeg")
     panel.run()
-    await_review(panel)
     assert panel["review.progress"].text == progress == "3 of 4 reviewed: 1 accepted, 1 corrected, 1 rejected."
     decided = [row for row, state in enumerate(panel.column("cohort.0", "Review")) if state]
     assert [panel.column("cohort.0", "Total (mL)")[row] for row in decided] == [volumes[row] for row in decided]
@@ -98,19 +89,15 @@ def step_review_correct_add_to_the_library_and_apply_again():
     panel["scans_folder"].currentPath, panel["results_folder"].currentPath = write_cohort(3), str(FOLDER / "study")
     panel.apply()
     panel.press("review")
-    await_review(panel)
     panel.press("review.reject")
-    await_review(panel)
     name = in_slices().GetName()
     panel.edit_result()
-    await_review(panel)
     corrected = shown_labels()
     with answering("OK"):
         assert "Added" in panel.run("add_to_library")
     before = volumes_in(FOLDER / "study")
 
     message = panel.run()
-    await_review(panel)
     screenshot("second_apply_of_a_review")
     assert panel["review.progress"].text == "2 of 3 reviewed: 1 corrected, 1 rejected.", message
     after = volumes_in(FOLDER / "study")

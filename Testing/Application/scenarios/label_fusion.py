@@ -111,7 +111,7 @@ def step_correct_in_segment_editor_and_add_to_a_library():
         panel.press("add_to_library")
     panel.finish()
     assert "Phantom" in panel.column("library_atlases", 0), panel["status"].text
-    added = read(FOLDER / "mine" / "labels" / "Phantom.nii.gz")
+    added = read(*(FOLDER / "mine" / "labels").glob("Phantom.*"))
     assert np.array_equal(added, labels_on(panel.result, scan))
     assert new_scene("LabelFusion")["library"].currentPath == str(FOLDER / "mine"), "the last library is remembered"
 
@@ -171,7 +171,7 @@ def step_atlases_from_the_scene_with_a_region_and_a_chosen_output():
     panel = with_sample_tracings()
     panel.pick("mode", "Segment a scan from atlases")
     atlas = slicer.util.getNode("Simulated tracing 1")
-    scan = slicer.util.loadVolume(str(sample_library() / "images" / "phantom_01.nii.gz"))
+    scan = slicer.util.loadVolume(str(sample_library() / "images" / "phantom_01.nrrd"))
     wanted = truth(1)
     panel.pick("atlas_source", "Scans and segmentations in the scene")
     assert "Add an atlas" in panel["status"].text

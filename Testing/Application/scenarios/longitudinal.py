@@ -124,7 +124,7 @@ def step_a_visit_joins_a_library_under_its_own_name():
     with answering("OK"):
         panel.press("add_to_library")
     panel.finish()
-    assert np.array_equal(read(FOLDER / "visit atlases" / "labels" / f"{NAMES[1]}.nii.gz"), go_to(panel, 1))
+    assert np.array_equal(read(*(FOLDER / "visit atlases" / "labels").glob(f"{NAMES[1]}.*")), go_to(panel, 1))
 
 
 def step_a_sequence_with_another_person_in_it_is_warned_of():

@@ -11,6 +11,7 @@ import slicer
 from user import FOLDER, answering, wait_until, with_sample
 
 from atlasfusion.runtime.own_packages import installations, packages_root
+from atlasfusion.runtime.system import home_folder
 from LabelFusionLib.scene import packages
 
 OWN_START = True
@@ -55,7 +56,8 @@ def step_an_unusable_numba_is_offered_again_and_cancel_leaves_nothing():
     ):
         panel.press("apply")
     assert "numba" in asked[0] and "unusable" in asked[0], asked
-    assert "cancelled" in panel["status"].text and list(packages_root().iterdir()) == installations()
+    assert "cancelled" in panel["status"].text and not list(home_folder().glob(".*"))
+    assert list(packages_root().iterdir()) == installations()
     panel.press("apply")
     shutil.rmtree(packages_root())
 
@@ -79,3 +81,17 @@ def step_a_run_that_misses_a_package_gets_it_and_slicer_stays_the_same():
     assert site_packages() == before and sys.path == path
     found = importlib.util.find_spec("openpyxl")
     assert found is None or not Path(found.origin).is_relative_to(packages_root())
+
+
+def step_with_slicers_old_pydicom_an_archive_gets_a_newer_one_from_a_folder():
+    old = os.environ["OLD_PYDICOM"]
+    search_path = os.pathsep.join(filter(None, [old, os.environ.get("PYTHONPATH")]))
+    with mock.patch.dict(os.environ, PYTHONPATH=search_path), mock.patch.object(sys, "path", [old, *sys.path]):
+        assert importlib.import_module("pydicom").__version__ == "2.4.4"
+        panel = quick_panel()
+        panel["library"].currentPath = os.environ["ARCHIVE"]
+        assert "needs the package pydicom" in panel["status"].text and not panel["apply"].enabled
+        with answering("From a folder...", os.environ["WHEELS"]):
+            panel.press("install_missing")
+        assert panel["apply"].enabled and not panel["install_missing"].visible, panel["status"].text
+        assert "1 usable atlas, 1 structure, 0 problems" in panel.run("check")

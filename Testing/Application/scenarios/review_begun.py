@@ -6,7 +6,8 @@ import qt
 import slicer
 from in_scene import in_slices, paint
 from mouse import picture, wholly_in_sight
-from reviewing import await_case, decide, review, type_with_alt
+from reviewing import decide, review, type_with_alt
+from user import settle
 
 OWN_START = True
 
@@ -31,7 +32,7 @@ def step_reject_accept_and_correct_with_buttons_and_keys():
     type_with_alt(qt.Qt.Key_R)  # the keys belong to the panel
     paint(panel.result, "Segment_4", in_slices())
     slicer.util.selectModule("LabelFusion")
-    await_case()
+    settle()
     assert panel.column("review.queue", 1)[:4] == ["rejected", "accepted", "corrected", ""]
     for _ in range(7):
         decide("accept", panel)

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from in_scene import shown_labels
 from mouse import click_cell, picture
-from reviewing import await_case, review
+from reviewing import review
 from scoring import read
-from user import FOLDER, Panel, answering
+from user import FOLDER, Panel, answering, settle
 
 OWN_START = True
 RESULTS = Path(os.environ["RESULTS"])
@@ -26,7 +26,7 @@ def step_decisions_and_corrections_are_there():
     assert panel.column("review.statistics", "Scans") == ["9"] * 5 + ["0"], "one is rejected, and the last is cut off"
     for row, name in ((9, "p0"), (2, "p7")):
         click_cell(panel["review.queue"], row)
-        await_case()
+        settle()
         assert np.array_equal(shown_labels(), corrected(name))
     picture("review_resumed")
 
