@@ -1,4 +1,4 @@
-"""The demo, and the sample data that it and the Slicer modules use."""
+"""The demo, and its sample data."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from ..errors import bad_input
 from ..io.formats.images import write_image
 from ..io.formats.label_names import write_color_table
 from ..io.paths import PathLike, require_writable, visible, write_text
-from ..phantom import RATERS, STRUCTURES, phantom, simulated_rater
+from ..phantom import STRUCTURES, phantom
 from ..results import Result
 from ..runtime.job import ProgressCallback
 from .evaluate import Evaluation, evaluate
@@ -33,18 +33,6 @@ def write_sample(folder: Path, spacing: float = 2.0) -> None:
             for kind, image in zip(("images", "labels"), phantom(seed, spacing), strict=True):
                 write_image(folder / name / kind / _file_name(seed), image)
         write_color_table(folder / name / "labels.ctbl", STRUCTURES)
-
-
-def write_rater_sample(folder: Path, spacing: float) -> None:
-    """Write the library `raters`: phantoms that three simulated raters have traced."""
-    library = folder / "raters"
-    for seed in _SETS["atlases"]:
-        scan, labels = phantom(seed, spacing)
-        write_image(library / "images" / _file_name(seed), scan)
-        for number, rater in enumerate(RATERS):
-            tracing = simulated_rater(labels, rater, len(RATERS) * seed + number)
-            write_image(library / "labels" / f"{rater} (simulated)" / _file_name(seed), tracing)
-    write_color_table(library / "labels.ctbl", STRUCTURES)
 
 
 def _claim(folder: Path) -> None:

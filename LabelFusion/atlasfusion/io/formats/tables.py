@@ -169,7 +169,9 @@ def _sheets(path: Path) -> Iterable[Iterator[list[str]]]:
     try:
         import openpyxl
     except ImportError:
-        raise bad_input(path, "reading .xlsx needs openpyxl", "Install it, or save the table as CSV") from None
+        raise bad_input(
+            path, "reading .xlsx needs openpyxl", "Install it with 'pip install openpyxl', or save the table as CSV"
+        ) from None
 
     def lines(sheet: Any) -> Iterator[list[str]]:
         cells = 0

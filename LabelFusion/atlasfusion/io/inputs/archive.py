@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..formats.dicom.files import Kind, Summary, summary_of
+from ..formats.dicom.files import Kind, Summary, require_pydicom, summary_of
 from ..formats.dicom.folders import UID, dicom_below, group_series, instances, is_series, pick
 from ..formats.dicom.privacy import bears, name_words
 from ..paths import folded, safe_name, visible
@@ -46,6 +46,8 @@ class _Tree:
     def __init__(self, root: Path) -> None:
         self.root = root
         self.files = dict(dicom_below(root))
+        if any(summary.damaged for summary in self.files.values()):
+            require_pydicom(root)
         images = {path: summary for path, summary in self.files.items() if summary.kind is Kind.IMAGE}
         sound = {path: summary for path, summary in images.items() if not summary.damaged}
         self.series = [_Series(files) for files in group_series(sound)]

@@ -49,7 +49,13 @@ class _TooLargeError(Exception):
     pass
 
 
+def require_pydicom(where: object) -> None:
+    """Refuse a file if there is only pydicom 2, as in Slicer 5.10. Sound files can look damaged to that."""
+    require_package(where, "pydicom.pixels", "pydicom")
+
+
 def damaged(where: object, what: str = "file") -> InputError:
+    require_pydicom(where)
     return bad_input(where, f"it is damaged, or cut short, and cannot be read as a DICOM {what}", "Export it again")
 
 
@@ -69,8 +75,6 @@ def parsing(where: object, what: str = "file") -> Iterator[None]:
         except _TooLargeError:
             cause = f"this deflated DICOM {what} would unpack to over {MOST_INFLATED_BYTES // 10**6} MB"
             raise bad_input(where, cause, "Export it again without compression") from None
-        except ImportError:  # Slicer may bring pydicom 2, which reads headers but lacks `pydicom.pixels`
-            raise bad_input(where, "its pixels need pydicom 3", "Install it with 'pip install -U pydicom'") from None
         except Exception as error:  # pydicom has no error class of its own for damage
             raise damaged(where, what) from error
 
