@@ -156,6 +156,6 @@ def _side_by_side(centres: Array) -> list[Pair]:
         for k in np.flatnonzero(_across(offsets, 2).all(axis=0)).tolist():
             second = first + 1 + k
             sides = np.sign(offsets[:, k, _LEFTWARD])
-            first_is_left = sides.sum() + 0.5 * sides[0] > 0  # the first atlas settles a tie
+            first_is_left = (sides.sum() or sides[0]) > 0  # the first atlas settles a tie
             pairs.append((first, second) if first_is_left else (second, first))
     return pairs

@@ -59,8 +59,10 @@ def paired(result: ImageSource, reference: ImageSource) -> tuple[list[tuple[Labe
     for own in given:
         found = by_name.get(composed(own.name)) or by_other_name.get(_case_name(own.name), [])
         if len(found) != 1:
-            cause = f"{reference} has {f'{len(found)} tracings' if found else 'no file'} of this name"
-            remedy = "Give one rater's folder, or two files" if found else "Add one, or give two files"
+            cause, remedy = f"{reference} has no file of this name", "Add one, or give two files"
+            if found:
+                cause = f"{reference} has {len(found)} tracings of this name"
+                remedy = "Give one rater's folder, or two files"
             raise bad_input(describe(own.source, own.name), cause, remedy)
         pairs.append((own, found[0]))
     matched = {own for _, own in pairs}
@@ -85,12 +87,16 @@ def _listed(source: ImageSource) -> list[Labels]:
         listing = list_library(path)
         refuse_problems(listing.problems)
         return _in_library(listing, path)
-    if not path.is_dir():
-        return []
+    return _in_folder(path) if path.is_dir() else []
+
+
+def _in_folder(path: Path) -> list[Labels]:
+    """List a folder's labels: those that pair with scans as a library's do, and then any others among its labels."""
     halves = library_folders(path)
-    folder = halves[1] if halves else path / "labels"
-    folder = folder if folder.is_dir() else path
-    if not halves and not image_files(folder) and (in_archive := _in_archive(path)):
+    label_folder = halves[1] if halves else path / "labels"
+    if not label_folder.is_dir():
+        label_folder = path
+    if not halves and not image_files(label_folder) and (in_archive := _in_archive(path)):
         return in_archive
     listing = Listing(path)
     if not halves and image_files(path):
@@ -99,11 +105,12 @@ def _listed(source: ImageSource) -> list[Labels]:
         with contextlib.suppress(InputError):  # labels without their scans are no library, and will do here
             listing = list_library(path)
     found = _in_library(listing, path)
-    if folder != path or not found:
-        known, table = {own.source for own in found}, found[0].table if found else _table_for(full_path(folder))
-        found += [Labels(label_stem(file), file, table) for file in label_files(folder) if file not in known]
+    if label_folder != path or not found:
+        known = {own.source for own in found}
+        table = found[0].table if found else _table_for(full_path(label_folder))
+        found += [Labels(label_stem(file), file, table) for file in label_files(label_folder) if file not in known]
     if not found:
-        raise bad_input(source, "it holds no label maps", "Check the path")
+        raise bad_input(path, "it holds no label maps", "Check the path")
     return found
 
 

@@ -93,7 +93,7 @@ def validate(
             reason = next(iter(session.run.failures.values()))
             raise AtlasFusionError(f"No atlas could be segmented from the others. {reason}")
         _summarise(session, scores)
-        describe_volume_agreement(session.run, records, _traced_volumes(atlases))
+        _describe_volume_agreement(session.run, records, _traced_volumes(atlases))
     return session.results()
 
 
@@ -119,7 +119,8 @@ def _leave_each_out(session: Session, options: SegmentOptions) -> tuple[dict[str
     for part, job in session.job.over([atlases[::2], atlases[1::2]] if correcting else [atlases]):
         waiting = []
         for atlas in part:  # this measures the method, so a result that a person has decided does not serve
-            if not output.decided(_result_name(atlas)) and output.reuse([_result_name(atlas)], _key(atlas, session)):
+            name = _result_name(atlas)
+            if not output.decided(name) and output.reuse([name], session.case_key(atlas.name)):
                 score(atlas, output.load(session.run.cases[-1]))
             else:
                 waiting.append(atlas)
@@ -139,10 +140,6 @@ def _result_name(atlas: Atlas) -> str:
     return f"{atlas.name}.nii.gz"
 
 
-def _key(atlas: Atlas, session: Session) -> str:
-    return session.case_key(atlas.name)
-
-
 def _scan_of(atlas: Atlas, library: Library) -> Scan:
     return library.scans[library.atlases.index(atlas)]
 
@@ -150,7 +147,7 @@ def _scan_of(atlas: Atlas, library: Library) -> Scan:
 def _segment(atlas: Atlas, session: Session, pipeline: Pipeline, job: Job) -> Case:
     target = Target(replace(_scan_of(atlas, session.library), name=_result_name(atlas)))
     case = pipeline.segment(target, job, without=atlas.name)
-    case.record.key = _key(atlas, session)
+    case.record.key = session.case_key(atlas.name)
     session.output.add(case)
     return case
 
@@ -223,7 +220,7 @@ def _suspects(atlases: list[str], table: Array, names: list[str]) -> Iterator[tu
             yield atlas, f"It may be mislabelled: its Dice {what} is {row[k]:.2f}, and {usual[k]:.2f} is usual."
 
 
-def describe_volume_agreement(run: Run, records: Mapping[str, CaseRecord], traced: Mapping[str, Array]) -> None:
+def _describe_volume_agreement(run: Run, records: Mapping[str, CaseRecord], traced: Mapping[str, Array]) -> None:
     """Add the table "volume_agreement", its plots, and a note on what the slope means.
 
     `traced` holds each case's true volumes, in the order of the run's structures. Failed scans do not count, nor
@@ -247,7 +244,7 @@ def describe_volume_agreement(run: Run, records: Mapping[str, CaseRecord], trace
         run.note(f"The volumes of {len(records) - len(cases)} failed result(s) were not compared.")
     slopes = [slope for slope in table.column("slope") if slope is not None]
     if slopes and np.median(slopes) < _NOTICEABLE_SLOPE:
-        run.note(_meaning_of(float(np.median(slopes))))
+        run.note(_explain_slope(float(np.median(slopes))))
 
     largest_first = sorted(pairs, key=lambda value: -pairs[value][1].mean())
     for value in largest_first[:_MOST_STRUCTURES_PLOTTED]:
@@ -257,7 +254,7 @@ def describe_volume_agreement(run: Run, records: Mapping[str, CaseRecord], trace
         run.plots[f"bland_altman_{value}"] = bland_altman_plot(f"{name}: found less traced volume", found, true)
 
 
-def _meaning_of(slope: float) -> str:
+def _explain_slope(slope: float) -> str:
     if slope <= 0:
         return "Found volumes do not rise with the traced ones here, so do not use them to compare people."
     return (
