@@ -23,12 +23,12 @@ _LARGEST_LOG_GAIN = 2.0
 
 
 def label_volumes(decision: Decision, voxel_volume: float, label_count: int) -> Array:
-    """Each label's volume in mm³, given that of one voxel."""
+    """Give each label's volume in mm³, given that of one voxel."""
     return voxel_counts(decision.labels, label_count) * voxel_volume
 
 
 def partial_volumes(decision: Decision, voxel_volume: float, label_count: int) -> Array:
-    """Each label's volume in mm³ if every voxel is divided by its vote, and not given whole to the winner."""
+    """Give each label's volume in mm³ if every voxel is divided by its vote, and not given whole to the winner."""
     soft = decision.soft
     shared = soft.runner_up_share > 0
     share = soft.runner_up_share[shared] / WHOLE
@@ -57,7 +57,7 @@ def round_alike(decisions: Sequence[tuple[Decision, float]], label_count: int) -
 
 
 def fit_gains(decisions: Iterable[tuple[Decision, float]], wanted: Array) -> Array:
-    """A factor for each label's votes, with which the decisions' volumes add up to those wanted.
+    """Fit a factor for each label's votes, with which the decisions' volumes add up to those wanted.
 
     A voxel goes to its runner-up when `log(p_winner / p_runner_up) + log(g_winner / g_runner_up) < 0`. The log gains
     are found by damped Newton steps on a histogram of the first term. The background's gain stays 1.

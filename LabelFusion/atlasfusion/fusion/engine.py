@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +12,7 @@ from ..data.atlas import AlignedAtlas
 from ..data.soft_labels import SoftLabels
 from ..geometry.grid import Array
 from ..runtime.job import Job
+from ..runtime.kernels import load_kernels
 from .patches import NO_MATCH, POINT, Tile, Window, split_into_tiles
 from .rules import Evidence, WeightRule, sum_to_one
 
@@ -40,7 +40,7 @@ class Ballot:
 
     @classmethod
     def blank(cls, active: Array, window: Window, atlases: int) -> Ballot:
-        """With a row of zeros for each active voxel, numbered tile by tile."""
+        """Make a ballot with a row of zeros for each active voxel, numbered tile by tile."""
         tiles = split_into_tiles(active, window)
         rows = np.full(active.shape, -1, np.int32)
         row_count = 0
@@ -54,7 +54,7 @@ class Ballot:
 
 
 def fixed_ballot(labels: Sequence[SoftLabels], weights: Array, active: Array, label_count: int) -> Ballot:
-    """Plain voting: each set of soft labels votes for its own voxel alone, with one weight everywhere."""
+    """Make the ballot of plain voting: each set of labels votes for its own voxel alone, with one weight everywhere."""
     ballot = Ballot.blank(active, POINT, len(labels))
     for tile in ballot.tiles:
         present = np.stack([tile.read(soft.winner) != label_count for soft in labels], axis=1)
@@ -72,7 +72,6 @@ def weigh(
     rule: WeightRule,
     brightness: float = 0.0,
     least_squares: bool = False,
-    kernels: ModuleType,
     job: Job,
 ) -> Ballot:
     """Find each atlas's best patch at every active voxel, and let the rule weigh them.
@@ -90,9 +89,9 @@ def weigh(
         rule: Turns the error products into weights.
         brightness: The weight of a gross difference in two patches' means; 0 compares patterns alone.
         least_squares: The best patch is the one that differs least, rather than the one that correlates best.
-        kernels: `kernels_numba` or `kernels_numpy`.
         job: Gives the threads, and takes the progress.
     """
+    kernels = load_kernels("fusion")
     ballot = Ballot.blank(active, window, len(atlases))
     radius = np.array(window.patch)
     count = len(atlases)
@@ -142,7 +141,7 @@ def weigh(
 
 
 def _images_to_compare(target: Array, atlases: Sequence[AlignedAtlas]) -> tuple[list[Array], Array]:
-    """The target, the atlases and any other visits; and for all but the target, the row that it is compared with."""
+    """List the target, the atlases and any other visits; and for all but the target, the row to compare it with."""
     visits = {id(atlas.visit): atlas.visit for atlas in atlases if atlas.visit is not None}
     images = [target, *(atlas.image for atlas in atlases), *visits.values()]
     row_of_visit = {key: row for row, key in enumerate(visits, 1 + len(atlases))}
@@ -151,7 +150,7 @@ def _images_to_compare(target: Array, atlases: Sequence[AlignedAtlas]) -> tuple[
 
 
 def _changes_between_visits(products: Array, atlas_against: Array) -> Array:
-    """(voxels, atlases): the squared error of the atlas's visit against the target; 0 for the target's own atlases."""
+    """Give the (voxels, atlases) squared errors of each atlas's visit against the target; 0 for the target's own."""
     visit = atlas_against - 1  # the products have no row for the target
     return np.where(atlas_against == _TARGET, 0, products[:, visit, visit])
 
@@ -184,7 +183,7 @@ def _add_brightness_errors(
 
 
 def weight_map(ballot: Ballot, atlas: int) -> Array:
-    """An atlas's mean weight over the patches that cover a voxel; zero where nothing was fused.
+    """Give an atlas's mean weight over the patches that cover a voxel; zero where nothing was fused.
 
     The maps of all atlases sum to one.
     """
@@ -202,7 +201,7 @@ def weight_map(ballot: Ballot, atlas: int) -> Array:
 
 
 def fused_intensity(ballot: Ballot, atlases: Sequence[AlignedAtlas], label_count: int, job: Job) -> Array:
-    """The atlases' matched patches, averaged with their weights: (channels, z, y, x), on the atlases' scale.
+    """Average the atlases' matched patches with their weights, as (channels, z, y, x) on the atlases' scale.
 
     `I(x) = sum w_i(c) I_i(x + s_i(c)) / sum w_i(c)`, over the atlases i and the patch centres c that cover x, where
     `s_i(c)` is the shift to the atlas's best patch. Voxels outside an atlas's field of view do not count.

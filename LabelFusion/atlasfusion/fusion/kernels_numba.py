@@ -33,7 +33,7 @@ def _round_up(count: int, unit: int) -> int:
 
 @inner()
 def _sum_taps(out: Array, source: Array, step: int, taps: int, count: int) -> None:
-    """One axis of a box sum: `out[i]` is the sum of `source[i + tap * step]` over the taps."""
+    """Sum along one axis: `out[i]` is the sum of `source[i + tap * step]` over the taps."""
     for i in range(uint64(count)):
         out[i] = source[i]
     for tap in range(1, taps):
@@ -43,7 +43,7 @@ def _sum_taps(out: Array, source: Array, step: int, taps: int, count: int) -> No
 
 
 def patch_statistics(images: Array, steps: Array, radius: Array) -> tuple[Array, Array]:
-    """Each patch's mean and 1 / its standard deviation, from box sums of the values and of their squares."""
+    """Give each patch's mean and 1 / its standard deviation, from box sums of the values and of their squares."""
     mean = np.zeros_like(images)
     scale = np.zeros_like(images)
     total, squares, scratch = np.empty((3, images.shape[1]))
@@ -84,7 +84,7 @@ def _fill_statistics(
 def error_products(
     images: Array, mean: Array, scale: Array, against: Array, patch: Array, shifts: Array, voxels: Array, matches: Array
 ) -> Array:
-    """`d_i . d_j / (N - 1)` for each voxel. It reads up to `SLACK` values past the end of the images."""
+    """Compute `d_i . d_j / (N - 1)` for each voxel. It reads up to `SLACK` values past the end of the images."""
     atlases, channels = len(images) - 1, images.shape[1]
     products = np.empty((len(voxels), atlases, atlases), np.float32)
     errors = np.zeros((_round_up(atlases, 4), _round_up(channels * len(patch), WIDTH) + WIDTH), np.float32)
@@ -98,7 +98,7 @@ def _multiply_errors(
     images: Array, mean: Array, scale: Array, against: Array, offsets: Array, lengths: Array,
     shifts: Array, voxels: Array, matches: Array, norm: Any, errors: Array, products: Array,
 ) -> None:  # fmt: skip
-    """Each row of `errors` takes one atlas's at a voxel, and has a vector to spare."""
+    """Fill `products`. Each row of `errors` takes one atlas's at a voxel, and has a vector to spare."""
     atlases = len(images) - 1
     _, channels, size = images.shape
     pitch = errors.shape[1]
@@ -138,7 +138,7 @@ def _multiply_errors(
 
 
 def solve(matrices: Array, right: Array) -> Array:
-    """Gaussian elimination on the upper triangle, without pivoting, and then back substitution."""
+    """Solve by Gaussian elimination on the upper triangle, without pivoting, and then back substitution."""
     count, n = right.shape
     solution = np.empty((count, n))
     lanes = 32  # the systems are solved side by side, which is what vectorises
@@ -175,12 +175,12 @@ def _eliminate(matrices: Array, right: Array, upper: Array, x: Array, factor: Ar
 
 
 def _row_length(patch: Array) -> int:
-    """The voxels in one row of a patch, whose offsets are consecutive."""
+    """Count the voxels in one row of a patch, whose offsets are consecutive."""
     return int(np.append(np.diff(patch) != 1, True).argmax()) + 1
 
 
 def stretches(patch: Array) -> tuple[Array, Array]:
-    """A patch cut into stretches of its rows that fit the lanes: their offsets, and their lengths."""
+    """Cut a patch's rows into stretches that fit the lanes. Gives their offsets, and their lengths."""
     row = _row_length(patch)
     starts = np.arange(0, row, WIDTH)
     return (patch[::row, None] + starts).ravel(), np.tile(np.minimum(WIDTH, row - starts), len(patch) // row)
@@ -212,7 +212,7 @@ def _replace_labels(voxels: Array, new: Array) -> None:
 def vote(
     soft: Array, rows: Array, matches: Array, weights: Array, patch: Array, shifts: Array, voxels: Array, labels: int
 ) -> Array:
-    """The (voxels, labels) votes from every patch that covers each voxel.
+    """Give the (voxels, labels) votes from every patch that covers each voxel.
 
     One label at a time, each patch adds whole rows of the atlases' shares of that label, if it has any within reach.
     """
@@ -285,7 +285,7 @@ def _sort_shares(soft: Array, margin: int, pitch: int, nexts: Array, places: Arr
 
 
 def _over_patches(bits: Array, patch: Array) -> Array:
-    """The union of the bits in the patch around each position. Positions too near an end get none."""
+    """Give the union of the bits in the patch around each position. Positions too near an end get none."""
     length = _row_length(patch)
     in_rows, in_patches = np.zeros_like(bits), np.zeros_like(bits)
     _unite(bits, np.arange(length) - length // 2, in_rows)
@@ -322,7 +322,7 @@ def _add_patches(
 def _add_patch(
     tally: Array, centre: int, shares: Array, sources: Array, weights: Array, voters: Any, offsets: Array, masks: Array
 ) -> None:
-    """Five stretches at once, which is a plane of the default patch, so that the sums do not wait for one another."""
+    """Add five stretches at once, a plane of the default patch, so that the sums do not wait for one another."""
     done = len(offsets) // 5 * 5
     for k in range(0, done, 5):
         o0, o1, o2, o3, o4 = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3], offsets[k + 4]

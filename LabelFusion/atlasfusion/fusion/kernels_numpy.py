@@ -15,7 +15,7 @@ from .patches import FLAT, NO_MATCH
 
 
 def _box_sum(values: Array, steps: Array, radius: Array) -> Array:
-    """Sums over patches, one axis after another. The result is shorter by the patch's reach at both ends."""
+    """Sum over patches, one axis after another. The result is shorter by the patch's reach at both ends."""
     for step, r in zip(steps.tolist(), radius.tolist(), strict=True):
         if r:
             count = values.shape[-1] - 2 * r * step
@@ -27,7 +27,7 @@ def _box_sum(values: Array, steps: Array, radius: Array) -> Array:
 
 
 def patch_statistics(images: Array, steps: Array, radius: Array) -> tuple[Array, Array]:
-    """For (images, voxels) values, each patch's mean and its scale: 1 / its sample standard deviation, or 0 if flat.
+    """Give each patch's mean and scale, for (images, voxels) values. The scale is 1 / its sample SD, or 0 if flat.
 
     A patch's z-scores are `(values - mean) * scale`.
     """
@@ -50,7 +50,7 @@ def patch_statistics(images: Array, steps: Array, radius: Array) -> tuple[Array,
 def search(
     images: Array, mean: Array, scale: Array, steps: Array, radius: Array, shifts: Array, voxels: Array
 ) -> Array:
-    """(voxels, atlases): the index of the first shift with the highest correlation, or `NO_MATCH`.
+    """Give, as (voxels, atlases), the index of the first shift with the highest correlation, or `NO_MATCH`.
 
     For a target patch t and an atlas patch a, the score is `(t . a - sum(t) mean(a)) / (sd(t) sd(a))`, summed over
     channels: N - 1 times Pearson's correlation. For one shift, `t . a` at all voxels is a box sum of one product
@@ -80,14 +80,14 @@ def search(
 def error_products(
     images: Array, mean: Array, scale: Array, against: Array, patch: Array, shifts: Array, voxels: Array, matches: Array
 ) -> Array:
-    """`d_i . d_j / (N - 1)`, averaged over channels: (voxels, atlases, atlases). Zero without a match.
+    """Compute `d_i . d_j / (N - 1)`, averaged over channels, as (voxels, atlases, atlases). Zero without a match.
 
     `d_i` is the absolute difference of two z-scored patches of N voxels: atlas i's match, and the one that it is
     compared with. `against` gives, for each atlas, the row of that image.
     """
 
     def z_scored(row: int, centres: Array) -> Array:
-        """(centres, channels x N)."""
+        """Give the patches as (centres, channels x N)."""
         patches = images[row].take(centres[:, None] + patch, axis=1)
         values = (patches - mean[row][:, centres, None]) * scale[row][:, centres, None]
         return values.transpose(1, 0, 2).reshape(len(centres), -1)
@@ -106,7 +106,7 @@ def error_products(
 
 
 def solve(matrices: Array, right: Array) -> Array:
-    """`x` with `M x = right`, for one symmetric matrix per row of `right`, in double precision."""
+    """Solve `M x = right`, for one symmetric matrix per row of `right`, in double precision."""
     return np.linalg.solve(matrices.astype(np.float64), right[..., None].astype(np.float64))[..., 0]
 
 
@@ -129,7 +129,7 @@ def renumber(soft: Array, label_count: int) -> Array:
 def vote(
     soft: Array, rows: Array, matches: Array, weights: Array, patch: Array, shifts: Array, voxels: Array, labels: int
 ) -> Array:
-    """The (voxels, labels) votes from every patch that covers each voxel.
+    """Give the (voxels, labels) votes from every patch that covers each voxel.
 
     Each patch gives each atlas's weight to the soft label at the voxel's place in that atlas's matched patch.
     `rows` gives, per position, the row of `matches` and `weights` for the patch centred there, or -1. Votes from

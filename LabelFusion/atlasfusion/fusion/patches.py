@@ -26,7 +26,7 @@ _PLANAR_TILE = (1, 64, 64)
 
 
 def box_offsets(radius: Sequence[int]) -> Array:
-    """The (n, 3) offsets, in voxels, of a box with this radius along each axis. The last axis runs fastest."""
+    """Give the (n, 3) offsets, in voxels, of a box with this radius along each axis. The last axis runs fastest."""
     return np.array(list(itertools.product(*(range(-r, r + 1) for r in radius))))
 
 
@@ -83,11 +83,11 @@ class Tile:
         self.shifts = window.search_offsets @ self.steps
 
     def voxels(self) -> Array:
-        """The active voxels' positions in the block, ascending."""
+        """Give the active voxels' positions in the block, ascending."""
         return (np.argwhere(self._active) + self._halo) @ self.steps
 
     def centres(self) -> Array | slice:
-        """Those of the active voxels whose patches vote: the first in each cell of the window's steps."""
+        """Pick the active voxels whose patches vote: the first in each cell of the window's steps."""
         if max(self._window_steps) == 1:
             return slice(None)
         corner = [side.start for side in self.box]
@@ -96,7 +96,7 @@ class Tile:
         return np.sort(np.unique(cells @ self.steps, return_index=True)[1])
 
     def read(self, volume: Array) -> Array:
-        """A volume's values at the active voxels."""
+        """Give a volume's values at the active voxels."""
         return volume[self.box][self._active]
 
     def write(self, volume: Array, values: Array) -> None:
@@ -104,7 +104,7 @@ class Tile:
         volume[self.box][self._active] = values
 
     def blocks(self, images: Sequence[Array]) -> Array:
-        """The blocks of (channels, z, y, x) images, as (images, channels, voxels), followed by `SLACK` zeros."""
+        """Give the blocks of (channels, z, y, x) images, as (images, channels, voxels), followed by `SLACK` zeros."""
         shape = (len(images), len(images[0]), math.prod(self.shape))
         blocks = np.zeros(math.prod(shape) + SLACK, np.float32)[:-SLACK].reshape(shape)
         for image, channels in zip(images, blocks, strict=True):
@@ -112,7 +112,7 @@ class Tile:
         return blocks
 
     def block(self, volume: Array, fill: object = None) -> Array:
-        """The flattened block. Beyond the volume's edge it holds `fill`, or else the edge's values."""
+        """Give the flattened block. Beyond the volume's edge it holds `fill`, or else the edge's values."""
         block = np.empty(self.shape + volume.shape[3:], volume.dtype)
         if fill is not None:
             block[:] = np.full(block.shape[2:], fill, volume.dtype)  # by whole rows, which is several times as fast
@@ -126,7 +126,7 @@ class Tile:
 
 
 def split_into_tiles(active: Array, window: Window) -> list[Tile]:
-    """Cache-sized tiles, each shrunk to its active voxels. The thread count plays no part."""
+    """Split a mask into cache-sized tiles, each shrunk to its active voxels. The thread count plays no part."""
     extent = bounding_box(active)
     if is_empty(extent):
         return []

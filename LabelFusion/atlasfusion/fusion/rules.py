@@ -35,11 +35,11 @@ class WeightRule(Protocol):
     """The one step in which the kinds of fusion differ."""
 
     def __call__(self, evidence: Evidence) -> Array:
-        """(voxels, atlases) weights that sum to one, and are zero for absent atlases."""
+        """Give (voxels, atlases) weights that sum to one, and are zero for absent atlases."""
 
 
 def _diagonals(matrices: Array) -> Array:
-    """A writable (voxels, atlases) view of the diagonals of (voxels, atlases, atlases) matrices."""
+    """Give a writable (voxels, atlases) view of the diagonals of (voxels, atlases, atlases) matrices."""
     return np.einsum("vii->vi", matrices)
 
 
@@ -65,7 +65,7 @@ class JointRule:
     """Set negative weights to zero, as ANTs does."""
 
     def dependency(self, products: Array) -> Array:
-        """The pairwise dependency matrices `M`, as (voxels, atlases, atlases)."""
+        """Give the pairwise dependency matrices `M`, as (voxels, atlases, atlases)."""
         matrix = products.astype(np.float64)
         matrix **= self.beta
         _diagonals(matrix)[...] += self.alpha

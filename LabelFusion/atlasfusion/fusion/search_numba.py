@@ -26,7 +26,7 @@ _LINE_BYTES = 64
 def search(
     images: Array, mean: Array, scale: Array, steps: Array, radius: Array, shifts: Array, voxels: Array
 ) -> Array:
-    """(voxels, atlases): the index of the first shift with the highest correlation, or `NO_MATCH`."""
+    """Give, as (voxels, atlases), the index of the first shift with the highest correlation, or `NO_MATCH`."""
     if images.shape[2] < WIDTH:  # the idle lanes would reach back beyond the target's block
         return kernels_numpy.search(images, mean, scale, steps, radius, shifts, voxels)
     matches = np.full((len(voxels), len(images) - 1), NO_MATCH, np.int16)
@@ -50,7 +50,7 @@ def search(
 
 
 def _in_lanes(shifts: Array, row: int) -> tuple[Array, Array]:
-    """The shifts, packed into vectors. A band holds eight shifts along x, with one vector for each along z and y.
+    """Pack the shifts into vectors. A band holds eight shifts along x, with one vector for each along z and y.
 
     Gives each vector's first shift, as (bands, vectors), and each lane's index into `shifts` or `NO_MATCH`, as (bands,
     vectors, lanes). A band's vectors come nearest first, as the shifts do. Idle lanes lie before the first shift, where
@@ -68,7 +68,7 @@ def _in_lanes(shifts: Array, row: int) -> tuple[Array, Array]:
 
 
 def _aligned(shape: tuple[int, int]) -> Array:
-    """An empty float32 array in which no vector straddles two cache lines."""
+    """Give an empty float32 array in which no vector straddles two cache lines."""
     size = shape[0] * shape[1]
     room = np.empty(size + _LINE_BYTES, np.float32)
     skipped = -room.ctypes.data % _LINE_BYTES // room.itemsize
@@ -76,14 +76,14 @@ def _aligned(shape: tuple[int, int]) -> Array:
 
 
 def _planes(voxels: Array, plane: int) -> list[slice]:
-    """The stretches of the ascending voxels that lie in one plane."""
+    """Give the stretches of the ascending voxels that lie in one plane."""
     ends = (np.flatnonzero(np.diff(voxels // plane)) + 1).tolist()
     return list(map(slice, [0, *ends], [*ends, len(voxels)]))
 
 
 @kernel()
 def _widened(positions: Array, step: int, radius: int, plane: int) -> Array:
-    """All positions of a plane that are within so many steps of these."""
+    """Give all positions of a plane that are within so many steps of these."""
     reached = np.zeros(plane, np.uint8)
     for position in positions:
         for tap in range(-radius, radius + 1):
@@ -131,7 +131,7 @@ def _search_plane(
 
 @inner()
 def _sum_products(images: Array, own: int, moved: int, taps: Taps, positions: Array, out: Array) -> None:
-    """At each position, the sum over the taps of the target's value times the atlas's eight."""
+    """Sum, at each position and over the taps, the target's value times the atlas's eight."""
     for k in range(uint64(len(positions))):
         p = positions[k]
         total = spread(images, own + taps[0] + p) * load(images, moved + taps[0] + p)
@@ -184,7 +184,7 @@ def _score(
 
 @inner(forceinline=True)
 def _keep_if_better(score: Any, vector: int, lanes: Any, best: Array, chosen: Array) -> None:
-    """The vector's number only grows, so a maximum can take it. A masked store is slow on some processors."""
+    """Keep each lane's best score and its vector, whose number only grows: a maximum is faster than a masked store."""
     so_far = load(best, lanes)
     offered = where_greater(score, so_far, filled(vector), filled(0))
     store(chosen, lanes, _larger(offered, load(chosen, lanes)))
@@ -193,13 +193,13 @@ def _keep_if_better(score: Any, vector: int, lanes: Any, best: Array, chosen: Ar
 
 @inner(forceinline=True)
 def _larger(new: Any, old: Any) -> Any:
-    """A new value of NaN is passed over."""
+    """Take the larger value in each lane, passing over a new value of NaN."""
     return where_greater(new, old, new, old)
 
 
 @inner()
 def _take_best_lanes(best: Array, chosen: Array, numbers: Array, scores: Array, matches: Array) -> None:
-    """Each lane has a best score, and the vector that gave it. Of equal scores, the first shift wins."""
+    """Choose among the lanes' best scores, each with the vector that gave it. Of equal scores, the first shift wins."""
     for v in range(len(scores)):
         for lane in range(WIDTH):
             score, number = best[v * WIDTH + lane], numbers[int(chosen[v * WIDTH + lane]), lane]

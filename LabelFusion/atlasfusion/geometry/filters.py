@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..runtime.kernels import frozen, load_kernels, numba_works
+from ..runtime.kernels import frozen, load_kernels, uses_numba
 from .grid import Array
 
 Size = int | Sequence[int] | Array
@@ -15,12 +15,12 @@ Size = int | Sequence[int] | Array
 
 
 def maximum_filter(array: Array, size: Size) -> Array:
-    """The largest value in a box around each voxel. For a mask, that is its dilation."""
+    """Give the largest value in a box around each voxel. For a mask, that is its dilation."""
     return _extreme(np.maximum, array, size)
 
 
 def minimum_filter(array: Array, size: Size) -> Array:
-    """The smallest value in a box around each voxel. For a mask, that is its erosion."""
+    """Give the smallest value in a box around each voxel. For a mask, that is its erosion."""
     return _extreme(np.minimum, array, size)
 
 
@@ -37,29 +37,29 @@ def _extreme(pick: np.ufunc, array: Array, size: Size) -> Array:
 
 
 def box_mean(volume: Array, width: int) -> Array:
-    """The mean of a cube around each voxel of a (z, y, x) volume, in float32."""
+    """Give the mean of a cube around each voxel of a (z, y, x) volume, in float32."""
     return convolved(volume, [np.full(width // 2 + 1, 1 / width)] * 3)
 
 
 def gaussian_filter(volume: Array, sigma: float | Array, truncate: float = 3) -> Array:
-    """A (z, y, x) volume blurred, in float32. Sigma is in voxels, and the filter ends after `truncate` of them."""
+    """Blur a (z, y, x) volume, in float32. Sigma is in voxels, and the filter ends after `truncate` of them."""
     return convolved(volume, [gaussian_taps(each, truncate) for each in np.broadcast_to(sigma, 3).tolist()])
 
 
 def gaussian_taps(sigma: float, truncate: float = 3) -> Array:
-    """From the centre outward. Both sides together sum to one."""
+    """Give a Gaussian's taps from the centre outward. Both sides together sum to one."""
     distances = np.arange(int(truncate * sigma + 0.5) + 1)
     taps = np.exp(-0.5 * (distances / (sigma or 1)) ** 2)
     return np.asarray(taps / (2 * taps.sum() - taps[0]))
 
 
 def convolved(volume: Array, taps: Sequence[Array], out: Array | None = None) -> Array:
-    """A separable, symmetric filter. The taps for z, y and x run from the centre outward."""
+    """Apply a separable, symmetric filter. The taps for z, y and x run from the centre outward."""
     out = np.empty(volume.shape, np.float32) if out is None else out
-    if numba_works():
+    if uses_numba():
         along_z, along_y, along_x = (np.asarray(each, np.float32) for each in taps)
         volume = frozen(volume.astype(np.float32, copy=False))
-        load_kernels("geometry", "numba").convolve(volume[None], along_z, along_y, along_x, out[None])
+        load_kernels("geometry").convolve(volume[None], along_z, along_y, along_x, out[None])
         return out
     out[...] = volume
     for axis, half in enumerate(taps):

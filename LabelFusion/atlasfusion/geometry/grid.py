@@ -57,29 +57,29 @@ class Grid:
         return transform_points(self.affine, (np.array(self.shape) - 1) / 2)
 
     def corners(self) -> Array:
-        """The centres of the corner voxels in millimetres, as (3, 8)."""
+        """Give the centres of the corner voxels in millimetres, as (3, 8)."""
         indices = np.array(list(itertools.product(*[(0, n - 1) for n in self.shape]))).T
         return transform_points(self.affine, indices)
 
     def crop(self, box: Box) -> Grid:
-        """The grid of a box's voxels, which stay where they are in space."""
+        """Give the grid of a box's voxels, which stay where they are in space."""
         start = translation([s.start for s in box])
         return Grid(tuple(s.stop - s.start for s in box), self.affine @ start)
 
     def same_as(self, other: Grid) -> bool:
-        """Whether the shapes are equal, and the corners lie within a fiftieth of a voxel of each other."""
+        """Tell whether the shapes are equal, and the corners lie within a fiftieth of a voxel of each other."""
         distance = np.abs(self.corners() - other.corners()).max()
         return self.shape == other.shape and distance <= _SAME_PLACE_IN_VOXELS * self.spacing.min()
 
     def box_around(self, points: Array) -> Box:
-        """The voxels that cover (3, n) points in millimetres; it may be empty."""
+        """Give the voxels that cover (3, n) points in millimetres; it may be empty."""
         indices = transform_points(np.linalg.inv(self.affine), points)
         low = np.clip(np.floor(indices.min(axis=1) + 1e-6), 0, self.shape).astype(int)
         high = np.clip(np.ceil(indices.max(axis=1) - 1e-6) + 1, low, self.shape).astype(int)
         return tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
 
     def with_spacing(self, millimetres: float) -> Grid:
-        """The same field of view in nearly cubic voxels; this very grid if it is close to that."""
+        """Give the same field of view in nearly cubic voxels; this very grid if it is close to that."""
         if np.allclose(self.spacing[self.axes], millimetres, rtol=0.1):
             return self
         wanted = np.maximum(np.round(self.extent / millimetres), 4)
@@ -88,22 +88,22 @@ class Grid:
         return self.rescaled(shape, step)
 
     def rescaled(self, shape: Array, step: Array) -> Grid:
-        """The grid of this shape that starts at the same corner, with voxels `step` times as long along each axis."""
+        """Make the grid of this shape that starts at the same corner, with voxels `step` times as long on each axis."""
         return Grid(tuple(shape.tolist()), self.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]))
 
     def halved(self) -> Grid:
-        """The grid of cells of two voxels each way. An axis of odd length reaches one voxel further."""
+        """Give the grid of cells of two voxels each way. An axis of odd length reaches one voxel further."""
         step = np.where(self.axes, 2, 1)
         shape = -(-np.array(self.shape) // step)
         return self.rescaled(shape, step)
 
     def spacing_for(self, voxels: float) -> float:
-        """The cubic voxel size that gives about this many voxels, but no more than there are."""
+        """Give the cubic voxel size that gives about this many voxels, but no more than there are."""
         extent = float(np.prod(self.extent[self.axes]))
         return float((extent / min(voxels, self.size)) ** (1 / self.axes.sum()))
 
     def radii(self, radius: int) -> tuple[int, ...]:
-        """A radius in voxels of the finest axis, as the nearest whole radius along each axis.
+        """Convert a radius in voxels of the finest axis to the nearest whole radius along each axis.
 
         Where slices are over three times as thick, it counts thirds of a slice, up to twice the finest voxel. A patch
         would otherwise be a few pixels of one slice, too few to tell tissues apart.
@@ -129,7 +129,7 @@ class Volume:
 
 
 def translation(shift: Sequence[float] | Array) -> Array:
-    """The 4 x 4 matrix that adds this shift."""
+    """Give the 4 x 4 matrix that adds this shift."""
     matrix = np.eye(4)
     matrix[:3, 3] = shift
     return matrix
@@ -147,12 +147,12 @@ def transform_points(matrix: Array, points: Array | Sequence[Array]) -> Array:
 
 
 def whole(shape: Sequence[int]) -> Box:
-    """The box of all voxels."""
+    """Give the box of all voxels."""
     return tuple(slice(0, n) for n in shape)
 
 
 def bounding_box(mask: Array) -> Box:
-    """The smallest box around the non-zero voxels; empty if there are none."""
+    """Give the smallest box around the non-zero voxels; empty if there are none."""
     rows = np.asarray(mask.any(axis=2))
     profiles = (rows.any(axis=1), rows.any(axis=0), mask.any(axis=(0, 1)))
     occupied = [np.flatnonzero(profile) for profile in profiles]
@@ -160,7 +160,7 @@ def bounding_box(mask: Array) -> Box:
 
 
 def is_empty(box: Box) -> bool:
-    """Whether a box has no voxels."""
+    """Tell whether a box has no voxels."""
     return any(s.stop <= s.start for s in box)
 
 
@@ -174,7 +174,7 @@ def grow(box: Box, margin: int | Sequence[int] | Array, shape: Sequence[int]) ->
 
 
 def union(boxes: Iterable[Box]) -> Box:
-    """The smallest box around all that are not empty; empty if there are none."""
+    """Give the smallest box around all that are not empty; empty if there are none."""
     filled = [box for box in boxes if not is_empty(box)]
     if not filled:
         return (slice(0, 0),) * 3
@@ -185,7 +185,7 @@ def union(boxes: Iterable[Box]) -> Box:
 
 
 def intersection(first: Box, second: Box) -> Box:
-    """The voxels that are in both boxes; it may be empty."""
+    """Give the voxels that are in both boxes; it may be empty."""
     return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
 
 

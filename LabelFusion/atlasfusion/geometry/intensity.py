@@ -24,7 +24,7 @@ BLACK = 1e-4
 
 
 def intensity_range(array: Array) -> tuple[float, float]:
-    """The low and high end of the intensities, ignoring the extreme tails and any padding."""
+    """Give the low and high end of the intensities, ignoring the extreme tails and any padding."""
     return _percentile_range(_without_padding(array))
 
 
@@ -44,7 +44,7 @@ def normalised(array: Array) -> Array:
 
 
 def half_equalised(image: Array) -> Array:
-    """The mean of an image in 0..1 and its ranks among the voxels that are not black.
+    """Give the mean of an image in 0..1 and its ranks among the voxels that are not black.
 
     It spreads the common intensities, so that soft tissue in a CT counts beside the bone.
     """
@@ -60,7 +60,7 @@ def half_equalised(image: Array) -> Array:
 
 
 def blank(image: Array) -> Array:
-    """Where a normalised (z, y, x) image shows nothing: black throughout 3 voxels each way, and open to the border.
+    """Find where a normalised (z, y, x) image is black throughout 3 voxels each way, and open to the border.
 
     That is what skull stripping, a mask, defacing and padding leave. A black cavity within the anatomy is not blank.
     """
@@ -90,7 +90,7 @@ def _percentile_range(array: Array) -> tuple[float, float]:
 
 
 def _border(array: Array) -> Array:
-    """The values on the faces of an array. A single slice has only its rim."""
+    """Give the values on the faces of an array. A single slice has only its rim."""
     faces = [array.take([0, -1], axis).ravel() for axis, length in enumerate(array.shape) if length > 1]
     return np.concatenate(faces) if faces else array.ravel()
 

@@ -16,7 +16,7 @@ _STRETCH = 256
 
 @kernel(fastmath=IN_ORDER)
 def interpolate(volumes: Array, points: Array, out: Array) -> None:
-    """Trilinear interpolation of (count, z, y, x) volumes at (3, n) indices, which are first clamped to them.
+    """Interpolate (count, z, y, x) volumes trilinearly at (3, n) indices, which are first clamped to them.
 
     Where the points lie is found for a stretch of them at a time, which vectorises, and serves every volume.
     """
@@ -43,7 +43,7 @@ def interpolate(volumes: Array, points: Array, out: Array) -> None:
 
 @inner(fastmath=IN_ORDER)
 def between(position: Any, length: int) -> tuple[Any, Any]:
-    """The voxel before a position on an axis, and the share of the way to the next. It is clamped to the axis."""
+    """Give the voxel before a position on an axis, and the share of the way to the next. It is clamped to the axis."""
     clamped = min(max(position, float32(0)), float32(length - 1))
     below = min(np.floor(clamped), float32(max(length - 2, 0)))
     return np.int32(below), clamped - below
@@ -51,13 +51,13 @@ def between(position: Any, length: int) -> tuple[Any, Any]:
 
 @inner(fastmath=IN_ORDER)
 def blend(first: Any, second: Any, share: Any) -> Any:
-    """Linear interpolation, of numbers or of lanes."""
+    """Interpolate linearly between numbers or lanes."""
     return first + share * (second - first)
 
 
 @kernel(fastmath=IN_ORDER)
 def combine_rows(rows: Array, starts: Array, weights: Array, out: Array) -> None:
-    """`out[i, j] = sum_t weights[j, t] rows[i, starts[j] + t]`, for (blocks, length, width) rows."""
+    """Compute `out[i, j] = sum_t weights[j, t] rows[i, starts[j] + t]`, for (blocks, length, width) rows."""
     blocks, length, width = rows.shape
     count, taps = weights.shape
     source, target = rows.ravel(), out.ravel()
@@ -81,7 +81,7 @@ def combine_rows(rows: Array, starts: Array, weights: Array, out: Array) -> None
 
 @kernel(fastmath=IN_ORDER)
 def convolve(source: Array, along_z: Array, along_y: Array, along_x: Array, out: Array) -> None:
-    """A separable, symmetric filter of (count, z, y, x) volumes, a plane at a time so that it stays in the cache.
+    """Apply a separable, symmetric filter to (count, z, y, x) volumes, by planes, which stay in the cache.
 
     Taps run from the centre.
     """
@@ -122,7 +122,7 @@ def convolve(source: Array, along_z: Array, along_y: Array, along_x: Array, out:
 
 @inner(fastmath=IN_ORDER)
 def _convolve_row(source: Array, read: int, step: int, taps: Array, out: Array, write: int, count: int) -> None:
-    """It runs on to a whole number of lanes, for which both arrays must have room."""
+    """Filter a row. It runs on to a whole number of lanes, for which both arrays must have room."""
     if len(taps) == 2:  # most calls, and twice as fast without the inner loop
         centre, side = taps[0], taps[1]
         for x in range(0, count, WIDTH):
@@ -141,7 +141,7 @@ def _convolve_row(source: Array, read: int, step: int, taps: Array, out: Array, 
 
 @kernel()
 def two_largest_shares(labels: Array, points: Array, whole: int, out: Array) -> None:
-    """Soft labels at (3, n) indices into hard labels.
+    """Interpolate hard labels at (3, n) indices, as soft labels.
 
     A label's share is the sum of the trilinear weights of those of the eight corners that have it. `whole` is the
     number that stands for a share of 1.

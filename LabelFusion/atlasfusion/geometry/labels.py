@@ -30,7 +30,7 @@ def lookup(array: Array, table: Mapping[int, int]) -> Array:
 
 
 def voxel_counts(labels: Array, label_count: int) -> Array:
-    """How many voxels have each label, from the background's 0 to at least `label_count - 1`."""
+    """Count the voxels of each label, from the background's 0 to at least `label_count - 1`."""
     labelled = labels[labels > 0]  # bincount copies what it is given to 64 bits, and most voxels are background
     counts = np.bincount(labelled, minlength=label_count)
     counts[0] = labels.size - labelled.size

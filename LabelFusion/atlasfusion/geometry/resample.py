@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from ..runtime.kernels import frozen, load_kernels, numba_works
+from ..runtime.kernels import frozen, load_kernels, uses_numba
 from .filters import gaussian_filter, gaussian_taps
 from .grid import Array, Grid, Volume, transform_points
 
@@ -21,17 +21,17 @@ _MOST_KEPT_VOXELS = 1_000_000
 
 
 def index_matrix(source: Grid, target: Grid, matrix: Array = IDENTITY) -> Array:
-    """From indices of `target` to indices of `source`; `matrix` does the same in millimetres."""
+    """Give the matrix from indices of `target` to indices of `source`; `matrix` does the same in millimetres."""
     return np.linalg.inv(source.affine) @ matrix @ target.affine
 
 
 def index_field(source: Grid, target: Grid, matrix: Array = IDENTITY) -> Array:
-    """For each voxel of `target`, its (fractional) index in `source`: (3, z, y, x)."""
+    """Give each voxel of `target` its (fractional) index in `source`, as (3, z, y, x)."""
     return transform_points(index_matrix(source, target, matrix), np.indices(target.shape, np.float32, sparse=True))
 
 
 def inside(indices: Array, shape: tuple[int, ...]) -> Array:
-    """Where an index field falls within the field of view."""
+    """Find where an index field falls within the field of view."""
     within = np.ones(indices.shape[1:], bool)
     for along, length in zip(indices, shape, strict=True):
         within &= along >= -0.5
@@ -40,12 +40,12 @@ def inside(indices: Array, shape: tuple[int, ...]) -> Array:
 
 
 def sample(array: Array, indices: Array) -> Array:
-    """Linear interpolation. Beyond the edge, the edge's value goes on: there is no black fill."""
+    """Interpolate linearly. Beyond the edge, the edge's value goes on: there is no black fill."""
     out = np.empty(array.shape[:-3] + indices.shape[1:], np.float32)
     volumes = array.reshape(-1, *array.shape[-3:])
-    if array.dtype == indices.dtype == np.float32 and numba_works():
+    if array.dtype == indices.dtype == np.float32 and uses_numba():
         points = frozen(indices.reshape(3, -1))
-        load_kernels("geometry", "numba").interpolate(frozen(volumes), points, out.reshape(len(volumes), -1))
+        load_kernels("geometry").interpolate(frozen(volumes), points, out.reshape(len(volumes), -1))
         return out
     for volume, values in zip(volumes, out.reshape(-1, *indices.shape[1:]), strict=True):
         ndimage.map_coordinates(volume, indices, values, order=1, mode="nearest")
@@ -59,13 +59,13 @@ def smoothed(volume: Volume, millimetres: float | Array) -> Volume:
 
 
 def _sigma_against_aliasing(grid: Grid, millimetres: float | Array) -> Array:
-    """Along an axis whose voxels grow by a ratio r above 1.2, it is `0.4 sqrt(r² - 1)` voxels."""
+    """Give a blur of `0.4 sqrt(r² - 1)` voxels along each axis whose voxels grow by a ratio r above 1.2."""
     ratio = np.where(grid.axes, millimetres / grid.spacing, 1)
     return np.where(ratio > 1.2, 0.4 * np.sqrt(np.maximum(ratio**2 - 1, 0)), 0)
 
 
 def resample(volume: Volume, grid: Grid, matrix: Array = IDENTITY) -> Volume:
-    """A one-channel volume on another grid, without aliasing."""
+    """Bring a one-channel volume onto another grid, without aliasing."""
     if grid is volume.grid and matrix is IDENTITY:
         return volume
     finest = grid.spacing[grid.axes].min()
@@ -77,7 +77,7 @@ def resample(volume: Volume, grid: Grid, matrix: Array = IDENTITY) -> Volume:
 
 
 def regridded(array: Array, source: Grid, target: Grid) -> Array:
-    """Linear interpolation of (..., z, y, x) values from one grid onto another, with no blurring."""
+    """Interpolate (..., z, y, x) values linearly from one grid onto another, with no blurring."""
     to_source = index_matrix(source, target)
     if not _is_along_axes(to_source):
         return sample(array, index_field(source, target))
@@ -105,7 +105,7 @@ def _by_axes(array: Array, to_source: Array, shape: tuple[int, ...], sigma: Arra
 
 @functools.lru_cache(256)
 def _band(length: int, count: int, step: float, first: float, sigma: float) -> tuple[Array, Array]:
-    """For `count` positions along an axis, the first voxel that each reads, and the (count, taps) weights."""
+    """Give, for `count` positions along an axis, the first voxel that each reads, and the (count, taps) weights."""
     positions = np.clip(first + step * np.arange(count), 0, length - 1)
     below = np.floor(positions).astype(np.int64)
     half = gaussian_taps(sigma)
@@ -121,12 +121,12 @@ def _band(length: int, count: int, step: float, first: float, sigma: float) -> t
 
 
 def _combined(rows: Array, starts: Array, weights: Array) -> Array:
-    """`out[i, j] = sum_t weights[j, t] rows[i, starts[j] + t]`."""
+    """Compute `out[i, j] = sum_t weights[j, t] rows[i, starts[j] + t]`."""
     blocks, length, width = rows.shape
     count, taps = weights.shape
-    if numba_works():
+    if uses_numba():
         out = np.empty((blocks, count, width), np.float32)
-        load_kernels("geometry", "numba").combine_rows(frozen(rows), starts, weights, out)
+        load_kernels("geometry").combine_rows(frozen(rows), starts, weights, out)
         return out
     columns = (starts[:, None] + np.arange(taps)).ravel()
     matrix = sparse.csr_array((weights.ravel(), columns, np.arange(count + 1) * taps), (count, length))
@@ -135,7 +135,7 @@ def _combined(rows: Array, starts: Array, weights: Array) -> Array:
 
 
 def resample_nearest(volume: Volume, grid: Grid) -> Array:
-    """Labels on another grid; zero where the volume does not reach."""
+    """Bring labels onto another grid; zero where the volume does not reach."""
     if volume.grid.same_as(grid):
         return volume.array
     # The nudge settles centres that fall exactly between two voxels the same way everywhere.
@@ -164,7 +164,7 @@ class Warp:
     grid: Grid
 
     def indices(self, fixed: Grid, moving: Grid) -> Array:
-        """For each voxel of a grid in the fixed image's space, its index in a grid in the moving image's."""
+        """Give each voxel of a grid in the fixed image's space its index in a grid in the moving image's."""
         to_moving = index_matrix(moving, self.grid, self.matrix)
         to_moving[:3, 3] = 0
         indices = transform_points(to_moving, self.shift)
@@ -182,13 +182,13 @@ class Warp:
         return transform_points(index_matrix(moving, self.grid, self.matrix), indices + sample(self.shift, indices))
 
     def after(self, shift: Array, grid: Grid) -> Warp:
-        """The warp that first moves by `shift`, in voxels of a grid with the same axes, and then does as this one."""
+        """Compose: first move by `shift`, in voxels of a grid with the same axes, and then do as this warp does."""
         moved = transform_points(index_matrix(self.grid, grid), np.indices(grid.shape, np.float32) + shift)
         scale = (self.grid.spacing / grid.spacing).astype(np.float32)[:, None, None, None]
         return Warp(self.matrix, shift + sample(scale * self.shift, moved), grid)
 
     def thinned(self) -> Warp:
-        """A large, smooth warp on a coarser grid, so that many fit in memory."""
+        """Put a large, smooth warp on a coarser grid, so that many fit in memory."""
         if self.grid.size <= _MOST_KEPT_VOXELS:
             return self
         grid = self.grid.with_spacing(self.grid.spacing_for(_MOST_KEPT_VOXELS))
@@ -196,14 +196,14 @@ class Warp:
         return Warp(self.matrix, scale * regridded(self.shift, self.grid, grid), grid)
 
     def inverse(self, moving: Grid) -> Warp:
-        """The way back, from a grid in the moving image's space."""
+        """Invert the warp, on a grid in the moving image's space."""
         matrix, grid = np.linalg.inv(self.matrix), moving.with_spacing(moving.spacing_for(self.grid.size))
         back = index_matrix(grid, self.grid, self.matrix)
         shift = transform_points(back, self.inverse_indices(grid, self.grid)) - np.indices(grid.shape, np.float32)
         return Warp(matrix, shift, grid)
 
     def inverse_indices(self, moving: Grid, fixed: Grid) -> Array:
-        """For each voxel of a grid in the moving image's space, its index in a grid in the fixed image's."""
+        """Give each voxel of a grid in the moving image's space its index in a grid in the fixed image's."""
         wanted = index_field(self.grid, moving, np.linalg.inv(self.matrix))
         indices = wanted.copy()
         for _ in range(_INVERSION_STEPS):  # half steps converge wherever space is stretched less than fourfold

@@ -18,7 +18,7 @@ _WORTHWHILE = 1.3
 
 
 def coarsened(grid: Grid, millimetres: float) -> Grid | None:
-    """The same field of view, with no side of a voxel much under this. None if that would change little."""
+    """Give the same field of view, with no side of a voxel much under this. None if that would change little."""
     too_fine = grid.axes & (_WORTHWHILE * grid.spacing < millimetres)
     if not too_fine.any():
         return None
@@ -27,7 +27,7 @@ def coarsened(grid: Grid, millimetres: float) -> Grid | None:
 
 
 def grid_for_structures(labels: Volume, region: Box) -> Grid | None:
-    """A coarser grid for an atlas with many voxels in the region around its labels, if its structures allow one."""
+    """Choose a coarser grid for an atlas with many voxels around its labels, if its structures allow one."""
     around = labels.crop(region)
     if around.grid.size <= MANY_VOXELS:
         return None
@@ -36,7 +36,7 @@ def grid_for_structures(labels: Volume, region: Box) -> Grid | None:
 
 
 def least_thickness(labels: Volume) -> float:
-    """The smallest ratio of a structure's volume to the area of its voxels' outer faces, in millimetres."""
+    """Give the smallest ratio of a structure's volume to the area of its voxels' outer faces, in millimetres."""
     array = labels.array
     voxels = voxel_counts(array, 0)
     faces_per_millimetre = np.zeros(len(voxels))
@@ -50,7 +50,7 @@ def least_thickness(labels: Volume) -> float:
 
 
 def refined_labels(labels: Volume, confidence: Array, grid: Grid) -> tuple[Array, Array]:
-    """Labels and their confidence on a finer grid, with boundaries that run between the coarse voxels' centres.
+    """Bring labels and confidence onto a finer grid, with boundaries that run between the coarse voxels' centres.
 
     A label's share of a coarse voxel is the confidence where it wins, and the rest where a neighbour has it. Each fine
     voxel takes the label whose interpolated share is largest.

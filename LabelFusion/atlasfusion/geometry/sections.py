@@ -36,7 +36,7 @@ class Contours:
         return np.concatenate(self.polygons, axis=1)
 
     def in_pixels(self, grid: Grid) -> list[Array]:
-        """Rounded, so that a point that is meant to lie on a centre or half way does."""
+        """Give the polygons in pixels, rounded so that a point that is meant to lie on a centre or half way does."""
         inverse = np.linalg.inv(grid.affine)
         return [transform_points(inverse, polygon)[1:].round(4) for polygon in self.polygons]
 
@@ -55,7 +55,7 @@ class Pixels:
         return transform_points(self.mask.grid.affine, np.array(corners))
 
     def on(self, grid: Grid) -> Array:
-        """The nearest pixel for each row and column of a grid that is parallel to it."""
+        """Give the nearest pixel for each row and column of a grid that is parallel to it."""
         matrix = np.linalg.inv(index_matrix(grid, self.mask.grid)[1:, 1:])
         return ndimage.affine_transform(
             self.mask.array[0], matrix[:2, :2], matrix[:2, 2] + 1e-6, grid.shape[1:], order=0, mode="grid-constant"
@@ -109,7 +109,7 @@ class Sections:
         return np.concatenate([np.empty((3, 0)), *(plane.points for plane in self.planes)], axis=1)
 
     def draw(self, grid: Grid, acquired: Sequence[float] = ()) -> Drawing:
-        """The voxels whose centres lie in the structure.
+        """Give the voxels whose centres lie in the structure.
 
         Each section stands for a slab that reaches half way to its neighbours. Between two contours the outline is
         interpolated by signed distance (Raya and Udupa, IEEE TMI 9(1), 1990); of masks, the nearest counts.
@@ -129,7 +129,7 @@ class Sections:
         return Drawing(tuple(drawing.box[k] for k in back), drawing.mask.transpose(back), drawing.filled_in)
 
     def _draw_oblique(self, grid: Grid) -> Drawing:
-        """By way of a finer grid that is parallel to the sections."""
+        """Draw by way of a finer grid that is parallel to the sections."""
         reach = max(self.spacing.gap, grid.spacing.max()) * self.normal[:, None]
         box = grid.box_around(np.concatenate([self.points - reach, self.points + reach], axis=1))
         if is_empty(box):
@@ -150,7 +150,7 @@ class Sections:
         return Drawing(box, mask > 0, drawing.filled_in)
 
     def _draw_parallel(self, grid: Grid, slices: Array | None, gap: float = 0) -> Drawing:
-        """On a grid whose first axis crosses the sections. `slices` are the scan's, as indices along that axis."""
+        """Draw on a grid whose first axis crosses the sections. `slices` are the scan's, as indices on that axis."""
         inverse = np.linalg.inv(grid.affine)
         heights = np.array([transform_points(inverse, plane.points.mean(axis=1))[0] for plane in self.planes])
         order = np.argsort(heights, kind="stable").tolist()
@@ -194,7 +194,7 @@ class Sections:
 
 
 def axes_across(normal: Array) -> Array:
-    """Orthonormal columns: the normal, and two in its plane that lie near the patient's axes."""
+    """Give orthonormal columns: the normal, and two in its plane that lie near the patient's axes."""
     nearest = np.eye(3)[np.argsort(np.abs(normal), kind="stable")[:2].max()]
     along_row = nearest - (nearest @ normal) * normal
     along_row /= np.linalg.norm(along_row)
@@ -202,7 +202,7 @@ def axes_across(normal: Array) -> Array:
 
 
 def _slabs(heights: Array, slices: Array | None, spacing: Spacing, gap: float, thickness: float) -> _Slabs:
-    """`heights`, `slices` and `gap` are in voxels, each of which is `thickness` millimetres.
+    """Find the slab of each section. `heights`, `slices` and `gap` are in voxels of `thickness` millimetres.
 
     Sections that lie on the scan's slices stand for those slices, unless they plainly come from a coarser series.
     """
@@ -226,7 +226,7 @@ def _slabs(heights: Array, slices: Array | None, spacing: Spacing, gap: float, t
 
 
 def _on_slices(heights: Array, slices: Array) -> tuple[Array, Array, Array] | None:
-    """The centre and bounds of each section's slice; None unless each lies on a slice of its own."""
+    """Give the centre and bounds of each section's slice; None unless each lies on a slice of its own."""
     far = 1e7  # beyond the scan, its slices are taken to go on evenly
     numbers = np.r_[-far, np.arange(len(slices)), len(slices) - 1 + far]
     places = np.r_[slices[0] - far, slices, slices[-1] + far]
@@ -251,7 +251,7 @@ class _Section:
         return (outside - inside)[1:-1, 1:-1]
 
     def toward(self, other: _Section, share: float) -> Array:
-        """The section this share of the way to another, which is at most half.
+        """Interpolate this share of the way to another section, which is at most half.
 
         A piece that the other does not go on with keeps its shape, since it would else vanish at once.
         """

@@ -12,16 +12,16 @@ from .. import __version__
 from ..data.atlas import Atlas, Template
 from ..geometry.grid import Grid, Volume
 from ..geometry.resample import Warp
-from ..runtime.kernels import resolve_kernels
+from ..runtime.kernels import kernels_in_use
 from ..runtime.system import cache_folder, versions
 from .paths import fingerprint, written_whole
 
 FORMAT_VERSION = 2
 
 
-def preparation_path(atlases: Sequence[Atlas], kernels: str) -> Path:
-    """Any change to an atlas, or to the programs that register, gives another path."""
-    programs = [__version__, resolve_kernels(kernels), *map(versions().get, ("SimpleITK", "numba"))]
+def preparation_path(atlases: Sequence[Atlas]) -> Path:
+    """Name a library's file in the cache. Any change to an atlas, or to the code that registers, changes the name."""
+    programs = [__version__, kernels_in_use(), *map(versions().get, ("SimpleITK", "numba"))]
     return cache_folder() / "libraries" / f"{fingerprint([(a.name, a.hash) for a in atlases], programs)}.npz"
 
 
@@ -41,7 +41,7 @@ def save_preparation(path: Path, template: Template) -> None:
 
 
 def load_preparation(path: Path) -> Template | None:
-    """None if it is missing, damaged (every array has a checksum), or not what its name says."""
+    """Load a template. None if it is missing, damaged (every array has a checksum), or not what its name says."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             if stored.zip.testzip():

@@ -109,14 +109,14 @@ def longitudinal(
 
 
 def _group(person: Person, options: LongitudinalOptions) -> Group:
-    """The batch adds the scans' content to the series' name. In a new series, even decided visits are compared anew."""
+    """Make a series of a person's visits. The batch adds their content to its name; a new one is compared anew."""
     series, count = f"{person.name} {options.same_person}", len(person.visits)
     timepoints = [Timepoint(series, person.name, k, count, visit.years) for k, visit in enumerate(person.visits, 1)]
     return Group([visit.source for visit in person.visits], timepoints)
 
 
 def _idle_options(options: LongitudinalOptions) -> Iterator[str]:
-    """Notes on those that were set, and that the chosen method has no use for."""
+    """Give a note on each option that was set, and that the chosen method has no use for."""
     usual = LongitudinalOptions.resolve(as_published=options.as_published)
     if options.method != "4d" and options.temporal_beta != usual.temporal_beta:
         yield f"Temporal beta has no effect on the method {options.method}."
@@ -133,7 +133,7 @@ def _segment_person(pipeline: Pipeline, options: LongitudinalOptions, person: Gr
 
 
 def _small_structures(library: Library) -> Iterator[str]:
-    """The deformation between visits is smoothed over a few voxels, which in these is the whole structure."""
+    """Note the structures that are no wider than the few voxels over which the change between visits is smoothed."""
     if library.planar:
         return
     voxels = voxel_counts(library.atlases[0].labels.array, library.label_count)[1:]
@@ -166,7 +166,7 @@ class Visits:
         self._alignments = [pipeline.align(targets[visit], step) for visit, step in self._each_visit(job)]
 
     def segment(self, links: Links, options: LongitudinalOptions, departures: Departures, job: Job) -> list[Case]:
-        """A case for each visit; the later ones have their change from the first."""
+        """Give a case for each visit; the later ones have their change from the first."""
         fused = []
         for visit, step in self._each_visit(job.step("Fusing")):
             uncorrected = self._fuse(visit, links, options, departures, step.step(share=0.8))
@@ -197,7 +197,7 @@ class Visits:
         return links
 
     def _fuse(self, visit: int, links: Links, options: LongitudinalOptions, departures: Departures, job: Job) -> Fused:
-        """The visit's own atlases vote together with those that came by way of the other visits."""
+        """Let the visit's own atlases vote together with those that came by way of the other visits."""
         target = self._targets[visit]
         alignment = self._alignments[visit]
         others = [other for other in self._order if (visit, other) in links]
@@ -213,11 +213,11 @@ class Visits:
         for other, step in job.step(share=0.2).over(others):
             voters += self._carried(other, links[visit, other], image.grid, options.method == "4d", step)
         ballot = weigh_with(rule, image, voters, active, self._label_count, options, job.step(share=0.75))
-        counter = Voters([voter.labels for voter in voters], self._label_count, image.grid, options.kernels)
+        counter = Voters([voter.labels for voter in voters], self._label_count, image.grid)
         return Fused(alignment, counter.by_ballot(ballot, agreed, job), ballot)
 
     def _round_alike(self, fused: list[Fused]) -> None:
-        """Among the visits on which another visit's atlases had a vote. The others stay as `segment` gives them."""
+        """Round alike the visits on which another visit's atlases had a vote. The rest stay as `segment` gives them."""
         helped = [visit for visit in self._order if _was_helped(fused[visit])]
         if len(helped) < 2:
             return
@@ -226,7 +226,7 @@ class Visits:
             fused[visit] = replace(fused[visit], decision=decision)
 
     def _carried(self, other: int, link: Link, grid: Grid, compare_there: bool, job: Job) -> list[AlignedAtlas]:
-        """The atlases that were aligned to another visit, on this one's grid."""
+        """Bring the atlases that were aligned to another visit onto this one's grid."""
         there = self._alignments[other]
         side = Side(self._targets[other].image, there.region)
         carrier = Carrier(link, grid, side, self._label_count, compare_there)
@@ -247,7 +247,7 @@ class Visits:
         return case
 
     def _change(self, visit: int, to_first: Link, fused: Sequence[Fused]) -> sitk.Image:
-        """Against the first visit's labels after rigid alignment, where both visits see the voxel."""
+        """Map the change from the first visit's labels after rigid alignment, where both visits see the voxel."""
         scan = self._targets[visit].scan
         first_grid = self._targets[0].scan.grid
         region = fused[visit].alignment.region
@@ -258,7 +258,7 @@ class Visits:
         return scan.frame.image(pasted(kinds, region, scan.grid.shape))
 
     def _identity_warnings(self, visit: int, to_first: Link | None) -> list[str]:
-        """If a later visit may be of another person."""
+        """Warn if a later visit may be of another person."""
         first = self._targets[0].scan.name
         if not to_first:
             return [f"It could not be aligned with {first}, and may not be of the same person. So it has no change."]

@@ -11,17 +11,10 @@ from ..errors import AtlasFusionError
 from ..io.preparations import load_preparation, preparation_path, save_preparation
 from ..options.pipeline import SegmentOptions
 from ..registration.alignment import Alignment, register, take_as_registered
-from ..registration.pair import Effort
-from ..registration.poses import find_affines
 from ..registration.template import (
-    Placement,
-    PosedScan,
     build_template,
-    place,
-    posed,
     register_through,
     typical_first,
-    without_warps,
 )
 from ..runtime.job import Job
 from .read import Target
@@ -48,59 +41,49 @@ class Aligner:
         """Load or make the library's template, if the options ask for one and there are scans to use it on."""
         if self._options.registered or self._options.prepared == "no" or not scans:
             return
-        kernels = self._options.kernels
-        path = preparation_path(self._library.atlases, kernels)
+        path = preparation_path(self._library.atlases)
         self._template = load_preparation(path)
         if self._template:
             return
         if os.access(path, os.F_OK):
             run.note("The library's preparation in the cache was damaged, and was made again.")
         atlases = len(self._library.atlases)
-        self._template = new_template(self._library, kernels, job.step(share=atlases / (atlases + 2 * scans)))
+        self._template = new_template(self._library, job.step(share=atlases / (atlases + 2 * scans)))
         try:
             save_preparation(path, self._template)
         except AtlasFusionError:
             run.note(f"The preparation could not be kept in {path.parent}. Set ATLASFUSION_CACHE to a writable folder.")
 
     def align(self, target: Target, job: Job, without: str | None = None) -> Alignment:
-        """The atlases on the target's grid. `without` names one to leave out, when that is itself the target."""
+        """Bring the atlases onto the target's grid. `without` names one to leave out, when that is the target."""
         options = self._options
         label_count = self._library.label_count
         atlases = [atlas for atlas in self._library.atlases if atlas.name != without]
         if options.registered:
             return take_as_registered(target.image, atlases, target.mask, label_count, options, options.fused_image)
-        if self._template and (placement := self._place(target, job)):
-            return register_through(target.image, atlases, self._template, placement, label_count, options, job)
+        if self._template:
+            guides = self._guides(self._template, target)
+            found = register_through(
+                target.image, atlases, guides, self._template, target.mask, label_count, options, job
+            )
+            if found:
+                return found
         alignment = register(target.image, atlases, target.mask, label_count, options, options.fused_image, job)
         if self._template:
             alignment.notes.append("It does not fit the library's template, so each atlas was registered in full.")
         return alignment
 
-    def _place(self, target: Target, job: Job) -> Placement | None:
-        """Register the scan to the template. None if it does not fit."""
-        assert self._template
-        options = self._options
-        effort = Effort(options.effort, options.kernels)
-        place_one = functools.partial(place, without_warps(self._template), effort, options.fused_image)
-        scan = self._posed(target, job.step("Aligning atlases", share=0))
-        return job.step("Registering to the template", share=0).resumable(place_one, [scan])[0]
-
-    def _posed(self, target: Target, job: Job) -> PosedScan:
-        """A few typical atlases guide the template to its place. One that is itself the target would be no test."""
-        assert self._template
-        usable = [atlas for atlas in self._typical_first if atlas.name in self._template.warps]
+    def _guides(self, template: Template, target: Target) -> list[Atlas]:
+        """Choose a few typical atlases to show where the template lies. The target's own would be no test."""
+        usable = [atlas for atlas in self._typical_first if atlas.name in template.warps]
         itself = {scan.name for scan in self._library.scans if scan.hash == target.scan.hash}
-        guides = [atlas for atlas in usable if atlas.name not in itself][:_MOST_GUIDES] or usable
-        image = target.image.channel(0)
-        poses = job.resumed(find_affines, image, guides)
-        by_name = {atlas.name: pose for atlas, pose in zip(guides, poses, strict=True)}
-        return posed(image, target.mask, self._template, by_name)
+        return [atlas for atlas in usable if atlas.name not in itself][:_MOST_GUIDES] or usable
 
     @functools.cached_property
     def _typical_first(self) -> list[Atlas]:
         return typical_first(self._library.atlases)
 
 
-def new_template(library: Library, kernels: str, job: Job) -> Template:
-    """At one effort for every preset, so that one preparation serves them all."""
-    return build_template(library.atlases, {}, Effort("medium", kernels), job.step("Preparing the library"))
+def new_template(library: Library, job: Job) -> Template:
+    """Build a library's template, at one effort for every preset, so that one preparation serves them all."""
+    return build_template(library.atlases, {}, "medium", job.step("Preparing the library"))

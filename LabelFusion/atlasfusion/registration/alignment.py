@@ -32,14 +32,13 @@ from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
 from .fine_fit import Problem
 from .pair import (
-    Effort,
     RegistrationError,
     Removed,
-    Round,
+    SearchLevel,
     fine_fit,
     footprint,
     for_fine_fit,
-    search_rounds,
+    search_levels,
     search_warp,
 )
 from .patterns import labelled_points
@@ -148,13 +147,13 @@ class Alignment:
 
 
 def most_similar(scores: dict[str, float], count: int) -> list[str]:
-    """The best few, in their original order."""
+    """Name the `count` atlases with the highest scores, in their original order."""
     best = set(sorted(scores, key=lambda name: -scores[name])[:count])
     return [name for name in scores if name in best]
 
 
 def limited_to(region: Box, mask: Array | None, target: Volume) -> Box:
-    """The part of a region that lies near the user's mask, if there is one."""
+    """Give the part of a region that lies near the user's mask, if there is one."""
     if mask is not None:
         region = intersection(region, with_margin(bounding_box(mask), target.grid))
     if is_empty(region):
@@ -165,7 +164,7 @@ def limited_to(region: Box, mask: Array | None, target: Volume) -> Box:
 
 
 def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> Match:
-    """With its similarity to the target, near its labels."""
+    """Score an aligned atlas by its similarity to the target near its labels."""
     some = (slice(None, None, 1 + (target.size > _MOST_JUDGED_VOXELS)),) * 3
     labels = aligned.labels.winner[some]
     near = maximum_filter((labels > 0) & (labels != label_count), 7)
@@ -175,13 +174,13 @@ def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> Match:
 
 
 def matched(target: Volume, atlas: Atlas, shapes: Shapes, indices: Array, label_count: int) -> Match:
-    """An atlas at an index field. It may have been cropped, but `shapes` are those of all its labels."""
+    """Warp an atlas by an index field, and score it. It may be cropped, but `shapes` are those of all its labels."""
     match = judged(target.array, atlas.warped(indices, label_count), label_count)
     return match._replace(landing=landed(shapes, atlas.image.grid, indices, target.grid))
 
 
 def spilling() -> Callable[[Outcome], Outcome]:
-    """A function that moves one target's atlases to disk as they arrive, once they take up much memory."""
+    """Make a function that moves one target's atlases to disk as they arrive, once they take up much memory."""
     spill = Spill()
     return lambda outcome: outcome if isinstance(outcome, str) else outcome._replace(atlas=outcome.atlas.spilled(spill))
 
@@ -194,7 +193,7 @@ def take_as_registered(
     options: FusionOptions,
     everything: bool,
 ) -> Alignment:
-    """Atlases that lie on the target's grid already: the most similar ones, around their labels or on `everything`."""
+    """Take the most similar atlases as they lie on the target's grid, around their labels or on `everything`."""
     region = whole(target.grid.shape) if everything else union(atlas.focus() for atlas in atlases)
     alignment = Alignment(limited_to(region, mask, target))
     fixed, spilled = target.crop(alignment.region).array[0], spilling()
@@ -227,10 +226,9 @@ def register(
     alignment = Alignment(limited_to(whole(fixed.grid.shape) if everything else union(reached), mask, target))
     alignment.judge_poses([affine for _, affine in chosen], atlases)
 
-    effort = Effort(options.effort, options.kernels)
     fixed = fixed.crop(alignment.region)
-    views = _Views(fixed, search_rounds(fixed), for_fine_fit(fixed, effort))
-    deform_one = functools.partial(_deform, views, label_count, effort)
+    views = _Views(fixed, search_levels(fixed), for_fine_fit(fixed, options.effort))
+    deform_one = functools.partial(_deform, views, label_count, options.effort)
     outcomes = job.step("Deforming atlases").resumable(deform_one, chosen, spilling())
     for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
@@ -239,14 +237,14 @@ def register(
 
 
 def _reached(scan: Grid, atlas: Atlas, affine: Affine) -> Box:
-    """The box of the scan that an atlas's labels land on, with room to deform."""
+    """Give the box of the scan that an atlas's labels land on, with room to deform."""
     points, _ = labelled_points(atlas.labels)
     box = scan.box_around(transform_points(np.linalg.inv(affine.matrix), points))
     return box if is_empty(box) else with_margin(box, scan)
 
 
 def _turn_note(matrices: Sequence[Array]) -> list[str]:
-    """A note, if most of these matrices between the scan and its atlases turn far from what the headers say."""
+    """Write a note if most of these matrices between the scan and its atlases turn far from what the headers say."""
     degrees = [degrees_between(nearest_rotation(matrix[:3, :3]), np.eye(3)) for matrix in matrices]
     if np.percentile(degrees, 25) < _NOTED_DEGREES:
         return []
@@ -261,12 +259,12 @@ class _Views(NamedTuple):
     """The scan's region as each stage sees it, made once for all atlases."""
 
     whole: Volume
-    rounds: list[Round]
+    levels: list[SearchLevel]
     fine: Volume
 
 
-def _deform(scan: _Views, label_count: int, effort: Effort, task: tuple[Atlas, Affine]) -> Outcome:
-    """One atlas, from its pose to the target's grid."""
+def _deform(scan: _Views, label_count: int, effort: str, task: tuple[Atlas, Affine]) -> Outcome:
+    """Deform one atlas from its pose onto the target's grid."""
     atlas, affine = task
     fixed = scan.whole
     reached = footprint(atlas.image.grid, fixed.grid, np.linalg.inv(affine.matrix))
@@ -275,12 +273,12 @@ def _deform(scan: _Views, label_count: int, effort: Effort, task: tuple[Atlas, A
     shapes = Shapes.of(atlas)
     atlas = atlas.crop(with_margin(reached, atlas.image.grid))
     atlas = replace(atlas, image=Volume(np.ascontiguousarray(atlas.image.array), atlas.image.grid))
-    lost = Removed.between(fixed, atlas.image.channel(0), affine.matrix)
-    coarse, aligned = search_warp(scan.rounds, atlas.image.channel(0), affine.matrix, lost)
+    removed = Removed.between(fixed, atlas.image.channel(0), affine.matrix)
+    coarse, aligned = search_warp(scan.levels, atlas.image.channel(0), affine.matrix, removed)
     mapped = _in_scans_contrast(atlas, affine, coarse, aligned)
     atlas = mapped or atlas
     try:
-        warp = fine_fit(scan.fine, atlas.image.channel(0), coarse, lost, effort)
+        warp = fine_fit(scan.fine, atlas.image.channel(0), coarse, removed, effort)
     except RegistrationError as error:
         return str(error)
     match = matched(fixed, atlas, shapes, warp.indices(fixed.grid, atlas.image.grid), label_count)
@@ -288,7 +286,7 @@ def _deform(scan: _Views, label_count: int, effort: Effort, task: tuple[Atlas, A
 
 
 def _in_scans_contrast(atlas: Atlas, affine: Affine, coarse: Warp, aligned: Problem) -> Atlas | None:
-    """The atlas with its first channel mapped to the scan's contrast; None if it has that contrast already."""
+    """Map the atlas's first channel to the scan's contrast. Gives None if it has that contrast already."""
     labels = warp_labels(atlas.labels.array, coarse.indices(coarse.grid, atlas.labels.grid), 0).winner
     near = maximum_filter(labels > 0, 7) & aligned.seen
     suspected = affine.edges > _LEAST_EDGE_CORRELATION and affine.contrast < _OTHER_CONTRAST_SHARE * affine.edges
@@ -300,7 +298,7 @@ def _in_scans_contrast(atlas: Atlas, affine: Affine, coarse: Warp, aligned: Prob
 
 
 def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], label_count: int) -> dict[str, float]:
-    """Each atlas's median Dice with the others, over the structures and the voxels that both see and have traced."""
+    """Give each atlas's median Dice with the others, over the structures and voxels that both see and have traced."""
     step = 1 + 2 * (next(iter(atlases.values())).image[0].size // 400_000)
     maps = {name: atlas.labels.packed.reshape(-1, 3)[::step, 0].copy() for name, atlas in streamed(atlases.items())}
     for name, atlas in atlases.items():
@@ -331,7 +329,7 @@ def failed_matches(
     label_count: int,
     other_contrast: Collection[str] = (),
 ) -> dict[str, str]:
-    """The atlases to leave out, with reasons. Each is judged against the rest, since organs differ."""
+    """Name the atlases to leave out, with reasons. Each is judged against the rest, since organs differ."""
     if not atlases:
         return {}
     scores, overlaps = [similarity[name] for name in atlases], pairwise_overlap(atlases, label_count)
@@ -354,7 +352,7 @@ def failed_matches(
 
 
 def landed(shapes: Shapes, atlas: Grid, indices: Array, region: Grid) -> Landing:
-    """From the index in a grid of the atlas of each voxel of a region of the scan.
+    """Find where an atlas's structures land, given its `indices` at each voxel of a region of the scan.
 
     That field is inverted at each point, by half steps. Beyond the region it goes on as its affine part does.
     """
@@ -370,7 +368,7 @@ def landed(shapes: Shapes, atlas: Grid, indices: Array, region: Grid) -> Landing
 
 
 def _affine_part(indices: Array) -> Array:
-    """The (3, 4) matrix that is nearest to an index field, by least squares."""
+    """Fit a (3, 4) matrix to an index field, by least squares."""
     z, y, x = np.meshgrid(*(np.linspace(0, length - 1, _FITTED_SIDE).astype(int) for length in indices.shape[1:]))
     voxels = np.reshape([z, y, x, np.ones_like(z)], (4, -1))
     return np.linalg.lstsq(voxels.T, indices[:, z, y, x].reshape(3, -1).T, rcond=None)[0].T

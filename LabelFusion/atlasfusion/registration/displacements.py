@@ -13,10 +13,8 @@ import numpy as np
 from ..geometry.filters import convolved
 from ..geometry.grid import Array, Grid
 from ..geometry.resample import regridded
-from ..runtime.kernels import frozen, load_kernels, numba_works
-
-UNKNOWN = np.uint64(1 << 63)
-"""The descriptor of a voxel that is blank or out of view."""
+from ..runtime.kernels import frozen, load_kernels
+from .kernels_numpy import UNKNOWN
 
 _BITS = 5
 _NOISE_SHARE = 0.1
@@ -28,7 +26,7 @@ _COUPLINGS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def self_similarity(image: Array, known: Array) -> Array:
-    """For each voxel, how alike the patches around its neighbours are, as 60 bits.
+    """Describe each voxel in 60 bits, by how alike the patches around its neighbours are.
 
     Of the six neighbours, each pair that is not opposite gives `exp(-(D - min D) / mean(D - min D))`, where D is the
     mean squared difference of their patches. Each value is a run of 0 to 5 ones, so the number of differing bits is
@@ -59,7 +57,7 @@ def self_similarity(image: Array, known: Array) -> Array:
 
 
 def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
-    """The smooth (3, z, y, x) shift, in voxels, that takes each voxel of `fixed` to its like in `moving`.
+    """Find the smooth (3, z, y, x) shift, in voxels, that takes each voxel of `fixed` to its match in `moving`.
 
     Both are descriptors on one grid. Cells of 2 voxels each way try every whole shift up to `radius`. Then, with a
     rising coupling `c`, each takes the shift `d` that minimises `cost(d) + c |d - u|^2`, where `u` is the smoothed
@@ -72,15 +70,17 @@ def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
     costs = _costs(fixed, moving, radii, np.float32(_INERTIA) * np.square(shifts).sum(axis=0))
 
     field = np.zeros((3, *cells.shape), np.float32)
+    chosen = np.empty(len(costs), np.int64)
+    cheapest = load_kernels("registration").cheapest
     for coupling in _COUPLINGS:
-        chosen = shifts[:, _cheapest(costs, shifts, field.reshape(3, -1), coupling)]
-        for along, smoothed in zip(chosen, field, strict=True):
+        cheapest(frozen(costs), frozen(shifts), frozen(field.reshape(3, -1)), coupling, chosen)
+        for along, smoothed in zip(shifts[:, chosen], field, strict=True):
             convolved(along.reshape(cells.shape), [_THREE] * 3, out=smoothed)
     return regridded(field, cells, grid)
 
 
 def _costs(fixed: Array, moving: Array, radii: list[int], inertia: Array) -> Array:
-    """(cells, shifts): the mean number of differing bits over a cell and its neighbours, plus the shift's inertia.
+    """Give (cells, shifts) costs: the mean of the differing bits over a cell and its neighbours, plus the inertia.
 
     Pairs with an unknown voxel do not count. A shift that has few others costs what the cell's shifts do on average.
     """
@@ -88,49 +88,6 @@ def _costs(fixed: Array, moving: Array, radii: list[int], inertia: Array) -> Arr
     cells = [-(-length // _CELL) for length in fixed.shape]
     totals = np.zeros((*cells, *[2 * r + 1 for r in radii]), np.uint32)
     doubt = np.float32(_DOUBT * 27 * _CELL ** np.count_nonzero(radii) / 2)
-    if numba_works():
-        kernels = load_kernels("registration", "numba")
-        kernels.count_differing_bits(frozen(fixed), frozen(padded), _CELL, totals)
-        return np.asarray(kernels.window_costs(totals.reshape(*cells, -1), doubt, inertia))
-    _count_differing_bits(fixed, padded, totals)
-    totals = _box_sum(totals.reshape(*cells, -1)).reshape(-1, len(inertia))
-    bits, pairs = totals & 0xFFFFF, totals >> 20
-    usual = (bits.sum(axis=1, keepdims=True) / (pairs.sum(axis=1, keepdims=True) + 1)).astype(np.float32)
-    bits, pairs = bits.astype(np.float32), pairs.astype(np.float32)
-    return np.asarray((bits - pairs * usual) / (pairs + doubt) + inertia)
-
-
-def _count_differing_bits(fixed: Array, padded: Array, totals: Array) -> None:
-    """The numpy twin of the kernel."""
-    z, y, x = np.nonzero((fixed != UNKNOWN) & (np.indices(fixed.shape).sum(axis=0) % 2 == 0))
-    cell = np.ravel_multi_index((z // _CELL, y // _CELL, x // _CELL), totals.shape[:3])
-    own, places = fixed[z, y, x], np.ravel_multi_index((z, y, x), padded.shape)
-    ones = np.unpackbits(np.arange(1 << 16, dtype=np.uint16).view(np.uint8)).reshape(-1, 16).sum(axis=1, dtype=np.uint8)
-    for shift in np.ndindex(totals.shape[3:]):
-        other = padded.ravel()[places + np.ravel_multi_index(shift, padded.shape)]
-        a, b, c, d = ones[(own ^ other).view(np.uint16)].reshape(-1, 4).T
-        counted = np.where(other != UNKNOWN, (a + b + c + d) + float(1 << 20), 0)
-        totals[(..., *shift)] = np.bincount(cell, counted, int(np.prod(totals.shape[:3]))).reshape(totals.shape[:3])
-
-
-def _cheapest(costs: Array, shifts: Array, field: Array, coupling: float) -> Array:
-    """For each cell, the index of the shift that minimises `cost + coupling |shift - field|^2`."""
-    if numba_works():
-        chosen = np.empty(len(costs), np.int64)
-        load_kernels("registration", "numba").cheapest(frozen(costs), frozen(shifts), frozen(field), coupling, chosen)
-        return chosen
-    distances = sum(np.square(shifts[axis] - field[axis][:, None]) for axis in range(3))
-    return np.asarray(((costs + np.float32(coupling) * distances) * np.float32(1024)).astype(np.int32).argmin(axis=1))
-
-
-def _box_sum(values: Array) -> Array:
-    """The sum over three along each of the first three axes. Beyond the edge, the edge's value goes on."""
-    for axis in range(3):
-        rows = np.moveaxis(values, axis, 0)
-        total = np.empty_like(rows)
-        np.add(rows[1:], rows[:-1], out=total[1:])
-        total[0] = 2 * rows[0]
-        total[:-1] += rows[1:]
-        total[-1] += rows[-1]
-        values = np.moveaxis(total, 0, axis)
-    return values
+    kernels = load_kernels("registration")
+    kernels.count_differing_bits(frozen(fixed), frozen(padded), _CELL, totals)
+    return np.asarray(kernels.window_costs(totals.reshape(*cells, -1), doubt, inertia))

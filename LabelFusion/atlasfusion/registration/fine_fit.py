@@ -25,8 +25,9 @@ _LONGEST_STEP_CELLS = 0.35
 _WEAK_FORCE_SHARE = 0.3  # of the usual force; below it, steps shorten
 _LAST_STEP_SHARE = 0.3
 
-_SAMPLES = 8000
-_SMOOTHING = 1.3
+_RIGID_SAMPLES = 8000
+_RIGID_ITERATIONS = 40
+_DEMONS_SMOOTHING = 1.3  # voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,38 +38,18 @@ class Problem:
     moving: Array
     seen: Array
     """Where `moving` lies within its field of view, and neither image is blank where the other shows anatomy."""
-    is_oversampled: bool = False
-    """Whether the voxels are finer than the moving image's own."""
 
     @property
     def dimension(self) -> int:
         return 2 if self.fixed.shape[0] == 1 else 3
 
-    def images(self) -> list[sitk.Image]:
-        shape = self.fixed.shape[-self.dimension :]
-        return [
-            sitk.GetImageFromArray(a.reshape(shape).astype(np.float32)) for a in (self.fixed, self.moving, self.seen)
-        ]
 
-    def matrix(self, linear: Array, shift: Array) -> Array:
-        """An ITK affine transform, which counts (x, y, z), as a 4 x 4 matrix on (z, y, x)."""
-        matrix, first = np.eye(4), 3 - self.dimension
-        matrix[first:3, first:3], matrix[first:3, 3] = linear[::-1, ::-1], shift[::-1]
-        return matrix
+def ascend_correlation(problem: Problem, iterations: Sequence[int], is_oversampled: bool = False) -> Array:
+    """Find the (3, z, y, x) shift on the halved grid, in its voxels, with so many iterations from coarse to fine.
 
-    def displacement(self, field: sitk.Image) -> Array:
-        """An ITK displacement field as (3, z, y, x)."""
-        result = np.zeros((3, *self.fixed.shape), np.float32)
-        result[3 - self.dimension :] = np.moveaxis(
-            sitk.GetArrayViewFromImage(field).reshape(*self.fixed.shape, -1)[..., ::-1], -1, 0
-        )
-        return result
-
-
-def ascend_correlation(problem: Problem, iterations: Sequence[int]) -> Array:
-    """The (3, z, y, x) shift on the halved grid and in its voxels, from coarse to fine levels, each half the last.
-
-    The scheme is that of greedy (Yushkevich et al., 2016).
+    Each iteration takes the gradient of the squared correlation in windows about five voxels wide, smooths it, limits
+    its length, composes it with the field so far, and smooths that a little (Yushkevich et al., 2016). The field is so
+    smooth that one vector serves a cell of two voxels each way, so all but reading the images is an eighth of the work.
     """
     grid = Grid(problem.fixed.shape, np.eye(4))
     images = half_equalised(problem.fixed), half_equalised(problem.moving), problem.seen
@@ -78,7 +59,7 @@ def ascend_correlation(problem: Problem, iterations: Sequence[int]) -> Array:
         levels.append([resample(volume, grid) for volume in levels[-1]])
 
     field = np.zeros((3, *grid.shape), np.float32)
-    field_taps = _OVERSAMPLED_FIELD_TAPS if problem.is_oversampled else _FIELD_TAPS
+    field_taps = _OVERSAMPLED_FIELD_TAPS if is_oversampled else _FIELD_TAPS
     for level, count in zip(reversed(range(len(iterations))), iterations, strict=True):
         fixed, moving, _ = levels[level]
         seen = levels[level + 1][2]
@@ -90,8 +71,8 @@ def ascend_correlation(problem: Problem, iterations: Sequence[int]) -> Array:
 
 
 def _ascend(fixed: Array, moving: Array, seen: Array, start: Array, count: int, field_taps: Sequence[float]) -> Array:
-    """`count` iterations on one level. `seen` and the fields are on its cells."""
-    kernels = load_kernels("registration", "numba")
+    """Do `count` iterations on one level. `seen` and the fields are on its cells."""
+    kernels = load_kernels("registration")
     field = _padded(start, (*seen.shape[:2], -(-seen.shape[2] // kernels.WIDTH) * kernels.WIDTH))
     cells = field.shape[1:]
     voxels = tuple(2 * length for length in cells)
@@ -124,19 +105,19 @@ def _ascend(fixed: Array, moving: Array, seen: Array, start: Array, count: int, 
 
 
 def _blur(volumes: Array, taps: Sequence[float], out: Array) -> None:
-    """Each of (n, z, y, x) volumes, with the same taps along every axis."""
+    """Filter each of (n, z, y, x) volumes, with the same taps along every axis."""
     along = np.array(taps, np.float32)
-    load_kernels("geometry", "numba").convolve(frozen(volumes), along, along, along, out)
+    load_kernels("geometry").convolve(frozen(volumes), along, along, along, out)
 
 
 def _padded(values: Array, shape: Sequence[int]) -> Array:
-    """With the last three axes lengthened to this shape, by going on with the edge."""
+    """Lengthen the last three axes to this shape, by repeating the edge."""
     more = [(0, wanted - length) for wanted, length in zip(shape, values.shape[-3:], strict=True)]
     return np.pad(values.astype(np.float32, copy=False), [(0, 0)] * (values.ndim - 3) + more, "edge")
 
 
 def _by_cells(volume: Array) -> Array:
-    """As (8, cells)."""
+    """Rearrange a volume as (8, cells)."""
     nz, ny, nx = volume.shape
     return volume.reshape(nz // 2, 2, ny // 2, 2, nx // 2, 2).transpose(1, 3, 5, 0, 2, 4).reshape(8, -1).copy()
 
@@ -149,36 +130,43 @@ def _on_one_thread(process: Any) -> Any:
 
 
 def _contrast(problem: Problem, scale: float) -> list[sitk.Image]:
-    """Both metrics assume equal intensities, which holds once bias and gain are taken out locally."""
-    return Problem(local_contrast(problem.fixed, scale), local_contrast(problem.moving, scale), problem.seen).images()
+    """Give both images' local contrast, and `seen`. SimpleITK's metrics assume equal intensities, without bias."""
+    arrays = local_contrast(problem.fixed, scale), local_contrast(problem.moving, scale), problem.seen
+    shape = problem.fixed.shape[-problem.dimension :]
+    return [sitk.GetImageFromArray(array.reshape(shape).astype(np.float32)) for array in arrays]
 
 
-def rigid(problem: Problem, iterations: Sequence[int]) -> Array:
-    """A 4 x 4 matrix in voxels, by gradient descent on the correlation of local contrast at seeded sample points."""
+def fit_rigid(problem: Problem, levels: int) -> Array:
+    """Find a rigid 4 x 4 matrix in voxels, by gradient descent on the correlation of local contrast at some points."""
     n = problem.dimension
     fixed, moving, seen = _contrast(problem, 6)
     centre = (np.array(fixed.GetSize()) - 1) / 2
     transform = sitk.Euler2DTransform() if n == 2 else sitk.Euler3DTransform()
     transform.SetCenter(centre.tolist())
-    factors = [2**level for level in range(len(iterations) - 1, -1, -1)]
+    factors = [2**level for level in reversed(range(levels))]
     method = _on_one_thread(sitk.ImageRegistrationMethod())
     method.SetMetricAsCorrelation()
     method.SetMetricMovingMask(seen > 0)
     method.SetMetricSamplingStrategy(method.RANDOM)
-    method.SetMetricSamplingPercentagePerLevel([min(1, _SAMPLES * f**n / problem.fixed.size) for f in factors], seed=1)
+    method.SetMetricSamplingPercentagePerLevel(
+        [min(1, _RIGID_SAMPLES * f**n / problem.fixed.size) for f in factors], seed=1
+    )
     method.SetInterpolator(sitk.sitkLinear)
-    method.SetOptimizerAsRegularStepGradientDescent(1.0, 0.01, max(iterations), 0.6, 1e-7)
+    method.SetOptimizerAsRegularStepGradientDescent(1.0, 0.01, _RIGID_ITERATIONS, 0.6, 1e-7)
     method.SetOptimizerScalesFromPhysicalShift()
     method.SetShrinkFactorsPerLevel(factors)
     method.SetSmoothingSigmasPerLevel([f / 2 for f in factors])
     method.SetInitialTransform(transform, inPlace=True)
     method.Execute(fixed, moving)
     linear = np.reshape(transform.GetMatrix(), (n, n))
-    return problem.matrix(linear, np.array(transform.GetTranslation()) + centre - linear @ centre)
+    shift = np.array(transform.GetTranslation()) + centre - linear @ centre
+    matrix = np.eye(4)
+    matrix[3 - n : 3, 3 - n : 3], matrix[3 - n : 3, 3] = linear[::-1, ::-1], shift[::-1]  # ITK counts (x, y, z)
+    return matrix
 
 
 def demons(problem: Problem, iterations: Sequence[int]) -> Array:
-    """The (3, z, y, x) shift in voxels, by symmetric demons (Vercauteren et al., NeuroImage 2009) on local contrast."""
+    """Find the (3, z, y, x) shift in voxels, by symmetric demons (Vercauteren et al., 2009) on local contrast."""
     field = None
     for level, count in enumerate(iterations):
         factor = 2 ** (len(iterations) - 1 - level)
@@ -188,10 +176,11 @@ def demons(problem: Problem, iterations: Sequence[int]) -> Array:
         if field is None:
             field = sitk.Image(fixed.GetSize(), sitk.sitkVectorFloat64)
         field = sitk.Resample(field, fixed, useNearestNeighborExtrapolator=True)
-        if count:
-            demons = _on_one_thread(sitk.FastSymmetricForcesDemonsRegistrationFilter())
-            demons.SetNumberOfIterations(count)
-            demons.SetStandardDeviations(_SMOOTHING)
-            field = demons.Execute(fixed, moving, field)
-    assert field is not None
-    return problem.displacement(field)
+        method = _on_one_thread(sitk.FastSymmetricForcesDemonsRegistrationFilter())
+        method.SetNumberOfIterations(count)
+        method.SetStandardDeviations(_DEMONS_SMOOTHING)
+        field = method.Execute(fixed, moving, field)
+    shift = np.zeros((3, *problem.fixed.shape), np.float32)
+    vectors = sitk.GetArrayViewFromImage(field).reshape(*problem.fixed.shape, -1)
+    shift[3 - problem.dimension :] = np.moveaxis(vectors[..., ::-1], -1, 0)  # ITK counts (x, y, z)
+    return shift

@@ -1,7 +1,7 @@
-"""The steps of the built-in deformable registration. Volumes are (z, y, x) float32, and fields (3, z, y, x).
+"""The kernels of registration in numba: the steps of the fine fit, and then the twins of `kernels_numpy`.
 
-A cell is two voxels each way. Its eight voxels are kept as (8, cells): the bits of the first index are the steps along
-z, y and x. A row of cells is a whole number of lanes long.
+Volumes are (z, y, x) float32, and fields (3, z, y, x). A cell is two voxels each way. Its eight voxels are kept as
+(8, cells): the bits of the first index are the steps along z, y and x. A row of cells is a whole number of lanes long.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ MARGIN = 2
 
 @kernel(fastmath=IN_ORDER)
 def pull_cells(padded: Array, field: Array, moved: Array) -> None:
-    """The moving image at each cell's voxels. They move as one, so they share their weights and 27 neighbours."""
+    """Read the moving image at each cell's voxels. They move as one, so they share weights and 27 neighbours."""
     _, cz, cy, cx = field.shape
     nz, ny, nx = padded.shape
     values, row, plane = padded.ravel(), u(nx), u(ny * nx)
@@ -53,7 +53,7 @@ def pull_cells(padded: Array, field: Array, moved: Array) -> None:
 
 @inner(fastmath=IN_ORDER, inline="always")
 def _square(values: Array, at: Any, row: Any, fy: Any, fx: Any) -> tuple[Any, Any, Any, Any]:
-    """Two by two points, interpolated within three by three voxels."""
+    """Interpolate two by two points within three by three voxels."""
     a0, a1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
     at += row
     b0, b1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
@@ -64,7 +64,7 @@ def _square(values: Array, at: Any, row: Any, fy: Any, fx: Any) -> tuple[Any, An
 
 @kernel(fastmath=IN_ORDER)
 def cell_moments(fixed: Array, moved: Array, moments: Array) -> None:
-    """Each cell's means of m, m m and f m, where f is the fixed image and m the moved one."""
+    """Give each cell's means of m, m m and f m, where f is the fixed image and m the moved one."""
     means = moments.reshape(3, -1)
     for i in range(0, fixed.shape[1], WIDTH):
         first = second = third = filled(0)
@@ -113,7 +113,7 @@ def forces(fixed: Array, moved: Array, seen: Array, terms: Array) -> None:
 
 @kernel(fastmath=IN_ORDER)
 def compose(field: Array, step: Array, out: Array) -> None:
-    """`step(x) + field(x + step(x))`, to first order, since a step is a fraction of a cell."""
+    """Compute `step(x) + field(x + step(x))`, to first order, since a step is a fraction of a cell."""
     _, nz, ny, nx = field.shape
     size, plane = nz * ny * nx, ny * nx
     for axis in range(3):
@@ -167,11 +167,6 @@ def limit(field: Array, knee_share: float, longest: float) -> None:
 
 @kernel()
 def count_differing_bits(fixed: Array, padded: Array, cell: int, totals: Array) -> None:
-    """Add up, by cell and shift, the bits in which descriptors differ, and from bit 20 up the number of pairs.
-
-    Every other voxel counts, as on a chessboard. `padded` is the moving image, padded by the search radius. A
-    descriptor whose top bit is set is unknown.
-    """
     nz, ny, nx = fixed.shape
     depth, height, width = totals.shape[3:]
     _, rows, columns = padded.shape
@@ -200,7 +195,6 @@ def count_differing_bits(fixed: Array, padded: Array, cell: int, totals: Array) 
 
 @kernel()
 def window_costs(totals: Array, doubt: Any, inertia: Array) -> Array:
-    """From (z, y, x, shifts) totals to (cells, shifts) costs, over each cell and its neighbours."""
     nz, ny, nx, count = totals.shape
     width = u(nx * count)
     rows = totals.reshape(nz, ny, nx * count)
@@ -231,10 +225,7 @@ def window_costs(totals: Array, doubt: Any, inertia: Array) -> Array:
 
 @kernel()
 def cheapest(costs: Array, shifts: Array, field: Array, coupling: float, chosen: Array) -> None:
-    """For each cell, the index of the shift that minimises `cost + coupling |shift - field|^2`.
-
-    The sum is rounded, and the index put in the ten bits below it, since a plain minimum of integers vectorises.
-    """
+    """Round the sum and put the index in the ten bits below it, since a plain minimum of integers vectorises."""
     for cell in range(u(len(costs))):
         fz, fy, fx = field[0, cell], field[1, cell], field[2, cell]
         least = np.int32(2**31 - 1)
@@ -247,7 +238,7 @@ def cheapest(costs: Array, shifts: Array, field: Array, coupling: float, chosen:
 
 @inner(fastmath=IN_ORDER)
 def _gather(features: Array, matrix: Array, points: Array, found: Array) -> None:
-    """The eight features at each point, as (n, 8). Zero outside the field of view."""
+    """Interpolate the eight features at each point, as (n, 8). They are zero outside the field of view."""
     nz, ny, nx, _ = features.shape
     plane, row, one = 8 * ny * nx * (nz > 1), 8 * nx * (ny > 1), 8 * (nx > 1)
     for i in range(len(found)):
@@ -271,7 +262,7 @@ def _gather(features: Array, matrix: Array, points: Array, found: Array) -> None
 
 @inner(fastmath=IN_ORDER)
 def _energies(found: Array, weights: Array, own: Array, feature: int) -> tuple[float, float, float]:
-    """The weighted sums of `f m`, `f f` and `m m`."""
+    """Give the weighted sums of `f m`, `f f` and `m m`."""
     product = energy = own_energy = f(0)
     for i in range(u(len(found))):
         scan, pattern = found[i, u(4 * feature)], own[i, u(feature)]

@@ -1,9 +1,13 @@
-"""Registration of one image to another, once its pose is known: a search for large displacements, then a fine fit."""
+"""Registration of one image to another, once its pose is known: a search for large displacements, then a fine fit.
+
+Blank is not anatomy: what a mask has removed from one image is left out of the comparison with the other.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -12,9 +16,10 @@ from ..geometry.filters import box_mean, maximum_filter, minimum_filter
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points
 from ..geometry.intensity import BLACK, blank
 from ..geometry.resample import Warp, index_field, index_matrix, inside, regridded, resample, sample, smoothed
-from ..runtime.kernels import resolve_kernels
-from .displacements import UNKNOWN, search_displacements, self_similarity
-from .fine_fit import Problem, ascend_correlation, demons, rigid
+from ..runtime.kernels import uses_numba
+from .displacements import search_displacements, self_similarity
+from .fine_fit import Problem, ascend_correlation, demons, fit_rigid
+from .kernels_numpy import UNKNOWN
 from .poses import find_part
 
 _VOXELS = 150_000
@@ -25,8 +30,7 @@ _LOCAL_SHARE = 0.8
 _OVERALL_SHARE = 0.65
 
 _RIGID_VOXELS = 48**3
-_RIGID_ITERATIONS = (40, 30, 10)
-_SEARCHES = ((20_000, 4), (100_000, 2))  # the most voxels of each round, and how many of them it looks each way
+_SEARCHES = ((20_000, 4), (100_000, 2))  # the most voxels of each level, and how many of them it looks each way
 _LEAST_SEARCH_VOXEL = 2.0  # in the finest voxels of the scan
 _LEAST_SIDE = 12
 _THICK_SLICES = 4  # times the finest voxel size
@@ -36,8 +40,9 @@ _COMPILED_LEAD = 6  # times the voxels, in the same time
 _COMPILED_FINER = 1.5  # than the cubic voxels that are as many as the scan's
 
 
-# For each effort: the most voxels on the plain path, and the iterations from coarse to fine.
-_EFFORTS = {"low": (400_000, (20, 4)), "medium": (1_200_000, (40, 20)), "high": (4_000_000, (60, 40))}
+# By the option `effort`.
+_PLAIN_VOXELS = {"low": 400_000, "medium": 1_200_000, "high": 4_000_000}
+_ITERATIONS = {"low": (20, 4), "medium": (40, 20), "high": (60, 40)}  # on the coarser level, and on the finest
 
 
 class RegistrationError(Exception):
@@ -62,8 +67,8 @@ class Removed:
         # Without blurring, which would spread the anatomy into the blank.
         here = regridded(fixed.array, fixed.grid, grid)
         there = sample(moving.array, indices)
-        from_fixed = removed(here, np.where(inside(indices, moving.grid.shape), there, 0))
-        from_moving = removed(there, here)
+        from_fixed = removed_part(here, np.where(inside(indices, moving.grid.shape), there, 0))
+        from_moving = removed_part(there, here)
         carried = Grid(grid.shape, matrix @ grid.affine)
         return cls(
             Volume(from_fixed.astype(np.float32), grid) if from_fixed.any() else None,
@@ -71,7 +76,7 @@ class Removed:
         )
 
     def kept(self, fixed: Grid, moving: Grid, indices: Array) -> Array:
-        """The voxels of a grid in the fixed image that neither has lost, given their indices in the moving one."""
+        """Mark the fixed grid's voxels that were removed from neither image, given their indices in the moving one."""
         result = np.ones(fixed.shape, bool)
         if self.fixed:
             result &= regridded(self.fixed.array, self.fixed.grid, fixed) < 0.5
@@ -80,8 +85,8 @@ class Removed:
         return result
 
 
-def removed(image: Array, other: Array) -> Array:
-    """The blank of a normalised image where another, roughly aligned, shows that there was anatomy.
+def removed_part(image: Array, other: Array) -> Array:
+    """Find the blank of a normalised image where another, roughly aligned, shows that there was anatomy.
 
     That is where the other goes on across most of the blank's rim, nearby or overall: the scalp beside a stripped
     brain, or the face of a defaced head. Where both end at about one place, the outline is worth matching.
@@ -99,38 +104,18 @@ def removed(image: Array, other: Array) -> Array:
     return np.asarray(missing & (counts[0] > _LOCAL_SHARE * counts[1] + 1e-4))
 
 
-@dataclass(frozen=True)
-class Effort:
-    """How the fine fit is done, by the options `effort` and `kernels`."""
-
-    level: str
-    kernels: str
-
-    @property
-    def is_compiled(self) -> bool:
-        return resolve_kernels(self.kernels) == "numba"
-
-    @property
-    def plain_voxels(self) -> int:
-        return _EFFORTS[self.level][0]
-
-    @property
-    def voxels(self) -> int:
-        """The most voxels that the fit works on."""
-        return self.plain_voxels * (_COMPILED_LEAD if self.is_compiled else 1)
-
-    @property
-    def iterations(self) -> tuple[int, ...]:
-        return _EFFORTS[self.level][1]
+def most_fitted_voxels(effort: str) -> int:
+    """Give the most voxels that the fine fit works on."""
+    return _PLAIN_VOXELS[effort] * (_COMPILED_LEAD if uses_numba() else 1)
 
 
 def footprint(fixed: Grid, part: Grid, matrix: Array) -> Box:
-    """The box of the fixed grid that a part of the moving image lands on."""
+    """Give the box of the fixed grid that a part of the moving image lands on."""
     return fixed.box_around(transform_points(np.linalg.inv(matrix), part.corners()))
 
 
 def find_rigid(fixed: Volume, moving: Volume, focus: Box) -> Array:
-    """The rigid matrix from the fixed image's millimetres to the moving image's, between two scans of one person.
+    """Find the rigid matrix from the fixed image's millimetres to the moving image's, for two scans of one person.
 
     The pose search finds the `focus` of the moving image. A second fit then reaches a fraction of a voxel: the whole
     images, or the focus alone if that is a small part.
@@ -148,62 +133,62 @@ def find_rigid(fixed: Volume, moving: Volume, focus: Box) -> Array:
     fixed = fixed.crop(box)
     grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_RIGID_VOXELS))
     problem = _problem(resample(fixed, grid), _for_grid(moving, grid), index_field(moving.grid, grid, start))
-    step = _solve(rigid, problem, _levels(grid, _RIGID_ITERATIONS))
+    step = _solve(fit_rigid, problem, _level_count(grid))
     return np.asarray(start @ grid.affine @ step @ np.linalg.inv(grid.affine))
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
-    """The fixed image as one round of the search sees it. It serves every atlas."""
+class SearchLevel:
+    """The fixed image as one level of the search sees it. It serves every atlas."""
 
     image: Volume
     descriptor: Array
     radius: int
 
 
-def search_rounds(fixed: Volume) -> list[Round]:
-    """The first round reaches about a seventh of the region's width each way, and the second refines it."""
+def search_levels(fixed: Volume) -> list[SearchLevel]:
+    """Describe the fixed image on two coarse grids. A search on the first reaches a seventh of the image each way."""
     least = _LEAST_SEARCH_VOXEL * fixed.grid.spacing[fixed.grid.axes].min()
     dimension = int(fixed.grid.axes.sum())
     sizes = [(max(fixed.grid.spacing_for(voxels ** (dimension / 3)), least), r) for voxels, r in _SEARCHES]
     if sizes[0][0] < 1.2 * sizes[1][0]:  # a region this small has one scale only
         sizes = sizes[1:]
-    rounds: list[Round] = []
+    levels: list[SearchLevel] = []
     for spacing, radius in reversed(sizes):
         fixed = resample(fixed, fixed.grid.with_spacing(spacing))
         image = Volume(fixed.array.clip(0, 1), fixed.grid)
-        rounds.insert(0, Round(image, self_similarity(image.array, np.ones(image.grid.shape, bool)), radius))
-    return rounds
+        levels.insert(0, SearchLevel(image, self_similarity(image.array, np.ones(image.grid.shape, bool)), radius))
+    return levels
 
 
-def search_warp(rounds: Sequence[Round], moving: Volume, matrix: Array, lost: Removed) -> tuple[Warp, Problem]:
-    """A coarse warp from an affine, whatever the contrast; and the two images on its grid, as it aligns them."""
-    fixed = rounds[-1].image
+def search_warp(levels: Sequence[SearchLevel], moving: Volume, matrix: Array, removed: Removed) -> tuple[Warp, Problem]:
+    """Find a coarse warp from an affine, whatever the contrast. Also gives both images on its grid, aligned by it."""
+    fixed = levels[-1].image
     finest = fixed.grid.spacing[fixed.grid.axes].mean()
     moving = resample(moving, moving.grid.with_spacing(max(0.8 * finest, moving.grid.spacing[moving.grid.axes].min())))
 
     warp = None
-    for searched in rounds:
-        grid = searched.image.grid
+    for level in levels:
+        grid = level.image.grid
         indices = warp.indices(grid, moving.grid) if warp else index_field(moving.grid, grid, matrix)
-        problem = _problem(searched.image, _for_grid(moving, grid), indices)
+        problem = _problem(level.image, _for_grid(moving, grid), indices)
         # A descriptor reaches two voxels, and must not take the rim of a mask for the other image's skin.
-        shared = minimum_filter(lost.kept(grid, moving.grid, indices), 5)
+        shared = minimum_filter(removed.kept(grid, moving.grid, indices), 5)
         of_moving = self_similarity(problem.moving, problem.seen & shared)
-        shift = search_displacements(np.where(shared, searched.descriptor, UNKNOWN), of_moving, searched.radius)
+        shift = search_displacements(np.where(shared, level.descriptor, UNKNOWN), of_moving, level.radius)
         warp = warp.after(shift, grid) if warp else Warp(matrix, shift, grid)
     assert warp
-    return warp, _problem(fixed, moving, warp.indices(fixed.grid, moving.grid), lost)
+    return warp, _problem(fixed, moving, warp.indices(fixed.grid, moving.grid), removed)
 
 
-def for_fine_fit(fixed: Volume, effort: Effort) -> Volume:
-    """The fixed image in nearly cubic voxels: as small as its finest side, if the effort allows so many."""
+def for_fine_fit(fixed: Volume, effort: str) -> Volume:
+    """Resample the fixed image to nearly cubic voxels: as small as its finest side, if the effort allows so many."""
     grid = fixed.grid
     spacing = grid.spacing[grid.axes]
     # Across thick slices, more voxels would only be interpolated ones.
-    voxels = effort.plain_voxels if _has_thick_slices(grid) else effort.voxels
+    voxels = _PLAIN_VOXELS[effort] if _has_thick_slices(grid) else most_fitted_voxels(effort)
     affordable = grid.spacing_for(1) / voxels ** (1 / len(spacing))
-    useful = grid.spacing_for(np.inf) / (_COMPILED_FINER if effort.is_compiled else 1)
+    useful = grid.spacing_for(np.inf) / (_COMPILED_FINER if uses_numba() else 1)
     return resample(fixed, grid.with_spacing(max(spacing.min(), affordable, useful)))
 
 
@@ -212,58 +197,52 @@ def _has_thick_slices(grid: Grid) -> bool:
     return bool(spacing.max() > _THICK_SLICES * spacing.min())
 
 
-def fine_fit(fixed: Volume, moving: Volume, start: Array | Warp, lost: Removed, effort: Effort) -> Warp:
-    """Deform the moving image by small steps, on the grid that `for_fine_fit` gave the fixed image."""
+def fine_fit(fixed: Volume, moving: Volume, start: Warp, removed: Removed, effort: str) -> Warp:
+    """Refine a coarse warp by small steps, on the grid that `for_fine_fit` gave the fixed image."""
     grid = fixed.grid
-    indices = start.indices(grid, moving.grid) if isinstance(start, Warp) else index_field(moving.grid, grid, start)
-    problem = _problem(fixed, _for_grid(moving, grid), indices, lost)
-    del indices
-    *coarse, finest = _levels(grid, effort.iterations)
-    if isinstance(start, Warp):  # the search has done the coarsest levels' work
-        coarse = coarse[-1:]
-    is_finer = effort.is_compiled and moving.grid.spacing_for(np.inf) > _FINER * grid.spacing_for(np.inf)
-    if grid.size >= _LARGE_VOXELS:
-        finest = -(-finest // 2)
-    elif is_finer and not _has_thick_slices(moving.grid):  # the same distance takes more steps
-        finest *= 2
-        problem = replace(problem, is_oversampled=True)
-    if effort.is_compiled:
-        shift, grid = _solve(ascend_correlation, problem, (*coarse, finest)), grid.halved()
-    else:
-        shift = _solve(demons, problem, (*coarse, finest))
-    return start.after(shift, grid) if isinstance(start, Warp) else Warp(start, shift, grid)
+    problem = _problem(fixed, _for_grid(moving, grid), start.indices(grid, moving.grid), removed)
+    coarser, finest = _ITERATIONS[effort]
+    iterations = [coarser, finest] if _level_count(grid) > 1 else [coarser]
+    is_large = grid.size >= _LARGE_VOXELS
+    if is_large:
+        iterations[-1] = math.ceil(iterations[-1] / 2)
+    if not uses_numba():
+        return start.after(_solve(demons, problem, iterations), grid)
+    is_finer = moving.grid.spacing_for(np.inf) > _FINER * grid.spacing_for(np.inf)
+    is_oversampled = is_finer and not is_large and not _has_thick_slices(moving.grid)
+    if is_oversampled:  # the same distance takes more steps
+        iterations[-1] *= 2
+    return start.after(_solve(ascend_correlation, problem, iterations, is_oversampled), grid.halved())
 
 
-def search_and_deform(fixed: Volume, moving: Volume, matrix: Array, effort: Effort) -> Warp:
-    """Both stages, for images of one contrast."""
-    lost = Removed.between(fixed, moving, matrix)
-    coarse, _ = search_warp(search_rounds(fixed), moving, matrix, lost)
-    return fine_fit(for_fine_fit(fixed, effort), moving, coarse, lost, effort)
+def search_and_deform(fixed: Volume, moving: Volume, matrix: Array, effort: str) -> Warp:
+    """Search for large displacements and then fit finely, for images of one contrast."""
+    removed = Removed.between(fixed, moving, matrix)
+    coarse, _ = search_warp(search_levels(fixed), moving, matrix, removed)
+    return fine_fit(for_fine_fit(fixed, effort), moving, coarse, removed, effort)
 
 
 def _for_grid(moving: Volume, grid: Grid) -> Volume:
-    """Blurred enough to be sampled on a grid."""
+    """Blur the moving image enough to be sampled on a grid."""
     return smoothed(moving, grid.spacing[grid.axes].min())
 
 
-def _problem(fixed: Volume, moving: Volume, indices: Array, lost: Removed | None = None) -> Problem:
+def _problem(fixed: Volume, moving: Volume, indices: Array, removed: Removed | None = None) -> Problem:
     seen = inside(indices, moving.grid.shape)
-    if lost:
-        seen &= lost.kept(fixed.grid, moving.grid, indices)
+    if removed:
+        seen &= removed.kept(fixed.grid, moving.grid, indices)
     return Problem(fixed.array.clip(0, 1), sample(moving.array, indices).clip(0, 1), seen)
 
 
-def _levels(grid: Grid, iterations: tuple[int, ...]) -> tuple[int, ...]:
-    """As many pyramid levels as leave the coarsest a usable size; further ones repeat the first count."""
+def _level_count(grid: Grid) -> int:
+    """Count the levels of a pyramid, each half the last, whose coarsest still has a usable size."""
     sides = np.array(grid.shape)[grid.axes]
-    count = 1 + int(max(0, min(np.log2(sides.min() / 4), np.log2(np.median(sides) / _LEAST_SIDE))))
-    levels = (iterations[0],) * count + iterations
-    return levels[-count:] if count > 1 else (max(iterations),)
+    return 1 + int(max(0, min(np.log2(sides.min() / 4), np.log2(np.median(sides) / _LEAST_SIDE))))
 
 
-def _solve(fit: Callable[[Problem, Sequence[int]], Array], problem: Problem, iterations: Sequence[int]) -> Array:
+def _solve(fit: Callable[..., Array], *arguments: object) -> Array:
     try:
-        result = fit(problem, iterations)
+        result = fit(*arguments)
     except RuntimeError as error:
         raise RegistrationError(f"SimpleITK gave up ({str(error).strip().splitlines()[-1]})") from None
     if not np.isfinite(result).all():

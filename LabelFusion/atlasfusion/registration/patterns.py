@@ -1,7 +1,8 @@
-"""What poses are compared by: local contrast and edge strength, on a pyramid of coarse grids.
+"""What poses are compared by: an image's features, and an atlas's pattern, which is its features near its labels.
 
-Both are scalars, so they turn with the image. Both are normalised locally, so a bias field, a gain and an offset
-drop out. Edge strength also does not depend on which side of an edge is the brighter.
+The features are local contrast and edge strength, on a pyramid of coarse grids. Both are scalars, so they turn with the
+image. Both are normalised locally, so a bias field, a gain and an offset drop out. Edge strength also does not depend
+on which side of an edge is the brighter.
 """
 
 from __future__ import annotations
@@ -66,7 +67,7 @@ class Features:
 
 
 def feature_pyramid(image: Volume, spacings: Sequence[float]) -> list[Features]:
-    """The features of an image in 0..1 at each of these voxel sizes in millimetres, which rise."""
+    """Give the features of an image in 0..1 at each of these voxel sizes in millimetres, which rise."""
     grid = _coarse_grid(image.grid, spacings[0])
     grey = resample(Volume(image.array.clip(0, 1), image.grid), grid)
     known = np.ones(grid.shape, np.float32)
@@ -97,7 +98,7 @@ def feature_pyramid(image: Volume, spacings: Sequence[float]) -> list[Features]:
 
 
 def _coarse_grid(grid: Grid, spacing: float) -> Grid:
-    """In voxels of about this size, even across a sliver: in finer ones, a pattern would be huge."""
+    """Make a grid with voxels of about this size, even across a sliver: in finer ones, a pattern would be huge."""
     coarse = grid.with_spacing(spacing)
     too_fine = grid.axes & (coarse.spacing < _FINEST_SHARE * spacing)
     if not too_fine.any():
@@ -111,7 +112,7 @@ def _coarse_grid(grid: Grid, spacing: float) -> Grid:
 
 
 def _normalised_locally(values: Array, weight: Array, known: Array) -> Array:
-    """A difference of Gaussians over its local root mean square, with a floor that keeps noise small.
+    """Give a difference of Gaussians over its local root mean square, with a floor that keeps noise small.
 
     The values come multiplied by their `weight` (normalised convolution). The floor is a share of the usual root
     mean square where the image is `known`.
@@ -182,13 +183,13 @@ class Pattern:
 
 
 def labelled_size(labels: Volume) -> float:
-    """The side in millimetres of a cube as large as the labels' box. No side counts as under a quarter of another."""
+    """Give the side in mm of a cube as large as the labels' box. No side counts as under a quarter of another."""
     sides = labels.grid.crop(bounding_box(labels.array)).extent[labels.grid.axes]
     return float(np.prod(np.maximum(sides, sides.max() / 4)) ** (1 / len(sides)))
 
 
 def view_spacings(scan: Grid, atlases: Sequence[Grid], sizes: Sequence[float]) -> tuple[float, ...]:
-    """The voxel sizes of the views in millimetres, each twice the last.
+    """Give the voxel sizes of the views in millimetres, each twice the last.
 
     The first two show the labelled region. Coarser ones follow for as long as the atlases have surroundings to fill
     them, which tell a structure from its twin on the other side, or from the next of a row.
@@ -205,7 +206,7 @@ def view_spacings(scan: Grid, atlases: Sequence[Grid], sizes: Sequence[float]) -
 
 
 def make_pattern(image: Volume, labels: Volume, spacings: Sequence[float]) -> Pattern:
-    """The pattern of an image in 0..1 and its labels, which are non-zero somewhere."""
+    """Give the pattern of an image in 0..1 and its labels, which are non-zero somewhere."""
     positions, values = labelled_points(labels)
     centre = positions.mean(axis=1)
     structures, centroids, radii = moments(positions - centre[:, None], values)
@@ -223,7 +224,7 @@ def make_pattern(image: Volume, labels: Volume, spacings: Sequence[float]) -> Pa
 
 
 def labelled_points(labels: Volume) -> tuple[Array, Array]:
-    """A sample of the labelled voxels: their (3, n) millimetres, and their labels."""
+    """Give a sample of the labelled voxels: their (3, n) millimetres, and their labels."""
     if labels not in _labelled_points:
         _labelled_points[labels] = _sample_of_labelled(labels)
     return _labelled_points[labels]
@@ -237,7 +238,7 @@ def _sample_of_labelled(labels: Volume) -> tuple[Array, Array]:
 
 
 def moments(positions: Array, labels: Array) -> tuple[Array, Array, Array]:
-    """The labels that occur among points, their (3, structures) centroids, and their radii of gyration."""
+    """Give the labels that occur among points, their (3, structures) centroids, and their radii of gyration."""
     structures, which, counts = np.unique(labels, return_inverse=True, return_counts=True)
     centroids = np.stack([np.bincount(which, along) / counts for along in positions])
     squares = np.square(positions - centroids[:, which]).sum(axis=0)
@@ -245,7 +246,7 @@ def moments(positions: Array, labels: Array) -> tuple[Array, Array, Array]:
 
 
 def _view(features: Features, reach: float, most_points: int, labelled: Array, centre: Array) -> View:
-    """Weights are a Gaussian, `reach` millimetres wide, of the distance to the nearest labelled position."""
+    """Weigh the features by a Gaussian, `reach` millimetres wide, of the distance to the nearest labelled position."""
     grid = features.grid
     indices = np.rint(transform_points(np.linalg.inv(grid.affine), labelled)).astype(int)
     unlabelled = np.ones(grid.shape, bool)
@@ -264,7 +265,7 @@ def _view(features: Features, reach: float, most_points: int, labelled: Array, c
 
 
 def _spread(count: int, most: int) -> Array:
-    """At most so many of `count` indices, spread by the golden ratio: a fixed stride would line up with the rows."""
+    """Choose at most so many of `count` indices, by the golden ratio: a fixed stride would line up with the rows."""
     if count <= most:
         return np.arange(count)
     chosen = np.sort((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))

@@ -1,4 +1,7 @@
-"""The rotations that are tried. All are proper: a mirror image would swap left and right."""
+"""The search for one pattern in one scan: the rotations to try, every shift at once by FFT, and refining to an affine.
+
+No pose is ever mirrored, since that would swap left and right.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Literal
 
 import numpy as np
@@ -43,30 +45,30 @@ _FAR_SCALES = (0.55, 0.67, 1.5, 1.8)
 _MOST_TURNED_VOXELS = 100_000
 _MOST_WORK = 100_000_000  # rotations times voxels
 _SAME_DEGREES = 20
-_HOPEFUL_SHARE = 0.7
+_PROMISING_SHARE = 0.7
 
 
 def nearest_rotation(linear: Array) -> Array:
-    """The orthogonal factor of a 3 x 3 matrix's polar decomposition."""
+    """Give the orthogonal factor of a 3 x 3 matrix's polar decomposition."""
     left, _, right = np.linalg.svd(linear)
     return np.asarray(left @ right)
 
 
 def degrees_between(first: Array, second: Array) -> Array:
-    """The angle of the rotation that takes one rotation to another; leading axes broadcast."""
+    """Give the angle of the rotation that takes one rotation to another; leading axes broadcast."""
     cosine = ((first * second).sum(axis=(-2, -1)) - 1) / 2
     return np.asarray(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
 
-def about(vector: Array) -> Array:
-    """The rotation about a vector, by its length in radians (Rodrigues' formula)."""
+def rotation_about(vector: Array) -> Array:
+    """Give the rotation about a vector, by its length in radians (Rodrigues' formula)."""
     angle = float(np.linalg.norm(vector))
     cross = np.cross(np.eye(3), vector / (angle or 1))
     return np.asarray(np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross)
 
 
 def likely_rotations(atlas: Grid, scan: Grid) -> Array:
-    """(n, 3, 3), from the atlas's millimetres to the scan's: how scans of one protocol usually differ.
+    """List the (n, 3, 3) rotations from the atlas's millimetres to the scan's by which one protocol's scans differ.
 
     These are the 24 ways to lay the atlas's voxel axes along the scan's, and for slices and slabs the turns in their
     plane, every 15 degrees. They do not depend on the headers' directions, so a wrong header does no harm.
@@ -74,7 +76,9 @@ def likely_rotations(atlas: Grid, scan: Grid) -> Array:
     turns = [] if scan.planar else list(_cube_rotations())
     normals = _slab_axis(atlas), _slab_axis(scan)
     if normals[0] is not None and normals[1] is not None:
-        steps = [about(np.eye(3)[normals[1]] * 2 * np.pi * k / _IN_PLANE_STEPS) for k in range(_IN_PLANE_STEPS)]
+        steps = [
+            rotation_about(np.eye(3)[normals[1]] * 2 * np.pi * k / _IN_PLANE_STEPS) for k in range(_IN_PLANE_STEPS)
+        ]
         for side in (1,) if scan.planar else (1, -1):
             laid = next(turn for turn in _cube_rotations() if turn[normals[1], normals[0]] == side)
             turns += [step @ laid for k, step in enumerate(steps) if scan.planar or k % (_IN_PLANE_STEPS // 4)]
@@ -82,12 +86,12 @@ def likely_rotations(atlas: Grid, scan: Grid) -> Array:
 
 
 def all_rotations(atlas: Grid, scan: Grid) -> Array:
-    """648 rotations, one of which lies within about 25 degrees of any other. In 2D, the likely ones are all."""
+    """List 648 rotations, one of which lies within about 25 degrees of any other. In 2D, the likely ones are all."""
     return likely_rotations(atlas, scan) if scan.planar else _between(atlas, scan, _tilted_cube_rotations())
 
 
 def _between(atlas: Grid, scan: Grid, turns: Array) -> Array:
-    """Rotations between voxel axes, as rotations between millimetres."""
+    """Convert rotations between voxel axes to rotations between millimetres."""
     atlas_axes, scan_axes = (nearest_rotation(grid.affine[:3, :3] / grid.spacing) for grid in (atlas, scan))
     if np.linalg.det(atlas_axes) * np.linalg.det(scan_axes) < 0:
         atlas_axes = atlas_axes * [1, 1, -1]
@@ -95,7 +99,7 @@ def _between(atlas: Grid, scan: Grid, turns: Array) -> Array:
 
 
 def _slab_axis(grid: Grid) -> int | None:
-    """The axis across a single slice, thick slices or a thin stack, if there is one."""
+    """Give the axis across a single slice, thick slices or a thin stack, if there is one."""
     if grid.planar:
         return 0
     if grid.spacing.max() > _SLAB_RATIO * np.median(grid.spacing):
@@ -105,7 +109,7 @@ def _slab_axis(grid: Grid) -> int | None:
 
 @functools.cache
 def _cube_rotations() -> Array:
-    """The identity comes first."""
+    """List the 24 rotations of a cube, the identity first."""
     orders, signs = itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
     turns = [np.eye(3)[list(order)] * sign for order, sign in itertools.product(orders, signs)]
     return np.array([turn for turn in turns if np.linalg.det(turn) > 0])
@@ -113,9 +117,9 @@ def _cube_rotations() -> Array:
 
 @functools.cache
 def _tilted_cube_rotations() -> Array:
-    """The least tilted come first."""
+    """List the cube's rotations at each of 27 tilts, the least tilted first."""
     lattice = sorted(itertools.product((0, -1, 1), repeat=3), key=np.count_nonzero)
-    tilts = [about(np.radians(_TILT_DEGREES) * np.array(steps)) for steps in lattice]
+    tilts = [rotation_about(np.radians(_TILT_DEGREES) * np.array(steps)) for steps in lattice]
     return np.array([turn @ tilt for tilt in tilts for turn in _cube_rotations()])
 
 
@@ -142,19 +146,19 @@ class Pose:
         return np.asarray(self.linear @ points + self.position[:, None])
 
     def matrix(self, pattern: Pattern) -> Array:
-        """From the scan's millimetres to the atlas's, as 4 x 4."""
+        """Give the 4 x 4 matrix from the scan's millimetres to the atlas's."""
         back = np.eye(4)
         back[:3, :3] = np.linalg.inv(self.linear)
         return translation(pattern.centre) @ back @ translation(-self.position)
 
 
-def combined(contrast: Array, edges: Array) -> Array:
-    """One score from the two features' correlations. Inverted contrast is evidence too, though weaker."""
+def combined_score(contrast: Array, edges: Array) -> Array:
+    """Average the two features' correlations. Inverted contrast is evidence too, though weaker."""
     return np.asarray((np.maximum(contrast, -_INVERTED_SHARE * contrast) + edges) / 2)
 
 
 def correlations(view: View, scan: Features, linears: Array, positions: Array, stride: int = 1) -> Array:
-    """(k, 2): both features' correlations for (k, 3, 3) and (k, 3) poses, on every `stride`-th point.
+    """Correlate both features at (k, 3, 3) and (k, 3) poses, on every `stride`-th point. Gives (k, 2).
 
     Each feature's correlation is `sum(w f m) / sqrt(sum(w f f) sum(w m m))`. The scan's `f` is zero where it is
     unknown, so a correlation counts by the root of the overlap, as its significance does.
@@ -165,31 +169,28 @@ def correlations(view: View, scan: Features, linears: Array, positions: Array, s
         frozen(view.values[::stride]),
     )
     matrices = _to_indices(scan, np.concatenate([linears, positions[..., None]], axis=-1))
-    return np.asarray(_kernels().correlations(scan.channels, matrices, points, weights, values))
-
-
-def _kernels() -> ModuleType:
-    return load_kernels("registration", "auto")
+    return np.asarray(load_kernels("registration").correlations(scan.channels, matrices, points, weights, values))
 
 
 def _to_indices(scan: Features, placements: Array) -> Array:
-    """Matrices [linear | position] that lead into the scan's millimetres, as ones that lead to its indices."""
+    """Convert matrices [linear | position] that lead to the scan's millimetres into ones that lead to its indices."""
     matrices = scan.to_index[:, :3] @ placements
     matrices[..., 3] += scan.to_index[:, 3]
     return matrices.astype(np.float32)
 
 
-def scored(pattern: Pattern, scan: Sequence[Features], pose: Pose, first: int = 0) -> Pose:
-    """With its mean score over the views from the `first` on."""
+def score_pose(pattern: Pattern, scan: Sequence[Features], pose: Pose, first: int = 0) -> Pose:
+    """Give the pose its mean score over the views from the `first` on."""
     pairs = list(zip(pattern.views, scan, strict=True))[first:]
     each = [
-        combined(*correlations(view, features, pose.linear[None], pose.position[None])[0]) for view, features in pairs
+        combined_score(*correlations(view, features, pose.linear[None], pose.position[None])[0])
+        for view, features in pairs
     ]
     return Pose(pose.linear, pose.position, float(np.mean(each)))
 
 
-def refined(view: View, scan: Features, pose: Pose, freedom: Freedom, steps: int) -> Pose:
-    """Gauss-Newton ascent of the correlations (Evangelidis and Psarakis, IEEE TPAMI 2008), with a prior on shape.
+def refine_pose(view: View, scan: Features, pose: Pose, freedom: Freedom, steps: int) -> Pose:
+    """Maximise the correlations by Gauss-Newton (Evangelidis and Psarakis, IEEE TPAMI 2008), with a prior on shape.
 
     The prior pulls the matrix toward the nearest rotation times a scale, and that scale weakly toward one. It settles
     what the images leave open, such as the stretch across a thin stack. Hard limits on the singular values follow.
@@ -202,10 +203,11 @@ def refined(view: View, scan: Features, pose: Pose, freedom: Freedom, steps: int
     placement = np.column_stack([pose.linear, pose.position])
     linear = placement[first:, first:3]
     rotation = pose.rotation[first:, first:]
+    normal_sums = load_kernels("registration").normal_sums
 
     for _ in range(steps):
         matrix = _to_indices(scan, placement)
-        sums = _kernels().normal_sums(scan.channels, matrix, view.points, view.weights, view.values, view.pairs)
+        sums = normal_sums(scan.channels, matrix, view.points, view.weights, view.values, view.pairs)
         hessian = conversion @ sums.take(_HESSIAN) @ conversion.T
         gradient = conversion @ sums.take(_GRADIENT)
         strength = hessian.trace() / len(hessian) + 1e-12
@@ -222,7 +224,7 @@ def refined(view: View, scan: Features, pose: Pose, freedom: Freedom, steps: int
 
 
 def _shape_prior(linear: Array, rotation: Array, stiffness: float) -> tuple[Array, Array]:
-    """The prior's Hessian and its pull, on the rows of [linear | position] laid end to end. Turning is free."""
+    """Give the prior's Hessian and its pull, on the rows of [linear | position] laid end to end. Turning is free."""
     n = len(linear)
     turn, excess = np.zeros((2, n, n + 1))
     turn[:, :n] = rotation
@@ -237,12 +239,12 @@ def _shape_prior(linear: Array, rotation: Array, stiffness: float) -> tuple[Arra
 
 @functools.cache
 def _linear_part(n: int) -> Array:
-    """The projection of a pose's parameters that leaves out its position."""
+    """Give the projection of a pose's parameters that leaves out its position."""
     return np.diag(np.tile([1.0] * n + [0.0], n))
 
 
 def _plausible(linear: Array) -> tuple[Array, Array]:
-    """The nearest matrix whose scale and stretch are within the limits and that does not mirror; and its rotation."""
+    """Give the nearest matrix that does not mirror and keeps the limits on scale and stretch, and its rotation."""
     left, singular_values, right = np.linalg.svd(linear)
     if np.linalg.det(linear) < 0:
         left[:, -1] *= -1
@@ -253,77 +255,74 @@ def _plausible(linear: Array) -> tuple[Array, Array]:
     return left * allowed @ right, left @ right
 
 
-def upright_poses(pattern: Pattern, scan: Sequence[Features]) -> list[Pose]:
-    """The best few poses that start from the headers' rotation, best first."""
-    return poses_at(np.eye(3), pattern, scan)
-
-
 def poses_at(rotation: Array, pattern: Pattern, scan: Sequence[Features]) -> list[Pose]:
-    """The best few poses that start from one rotation, anywhere in the scan, best first."""
-    linears = scaled(rotation[None], _HEADER_SCALES, scan[0].grid.planar)
+    """Find the best few poses that start from one rotation, anywhere in the scan, best first."""
+    linears = at_scales(rotation[None], _HEADER_SCALES, scan[0].grid.planar)
     starts = []
     for level in range(1, len(scan)):
         peaks = correlation_peaks(pattern, scan[level], level, linears, count=3)
-        starts += [(level, pose) for pose in _promising(distinct(peaks, scan[level], 3 if level == 1 else 2))]
-    return polished(pattern, scan, starts, keep=3)
+        starts += [(level, pose) for pose in _high_peaks(distinct(peaks, scan[level], 3 if level == 1 else 2))]
+    return refine_starts(pattern, scan, starts, keep=3)
 
 
 def likely_poses(pattern: Pattern, scan: Sequence[Features], grid: Grid) -> list[Pose]:
-    """The best few poses that start from the likely rotations. `grid` is the scan's own."""
+    """Find the best few poses that start from the likely rotations. `grid` is the scan's own."""
     return _turned_poses(pattern, scan, likely_rotations(pattern.grid, grid), tried=4)
 
 
 def any_poses(pattern: Pattern, scan: Sequence[Features], grid: Grid) -> list[Pose]:
-    """The best few poses that start from any rotation, or from a far larger or smaller size."""
+    """Find the best few poses that start from any rotation, or from a far larger or smaller size."""
     turned = all_rotations(pattern.grid, grid)
     if grid.planar:
-        turned = scaled(turned, _HEADER_SCALES[1:], planar=True)
+        turned = at_scales(turned, _HEADER_SCALES[1:], planar=True)
     # In a scan that is far larger than the pattern, only as many as can be afforded.
     turned = turned[: _MOST_WORK // scan[_turning_level(scan)].grid.size]
-    resized = scaled(np.eye(3)[None], _FAR_SCALES, grid.planar)
+    resized = at_scales(np.eye(3)[None], _FAR_SCALES, grid.planar)
     return _turned_poses(pattern, scan, np.concatenate([turned, resized]), tried=16)
 
 
 def _turned_poses(pattern: Pattern, scan: Sequence[Features], linears: Array, tried: int) -> list[Pose]:
-    """The best few poses that start from any of (k, 3, 3) matrices. The `tried` best starts are refined."""
+    """Find the best few poses that start from any of (k, 3, 3) matrices. The `tried` best starts are refined."""
     level = _turning_level(scan)
     peaks = distinct(correlation_peaks(pattern, scan[level], level, linears, count=1), scan[level], tried)
-    return polished(pattern, scan, [(level, pose) for pose in peaks], keep=3)
+    return refine_starts(pattern, scan, [(level, pose) for pose in peaks], keep=3)
 
 
 def _turning_level(scan: Sequence[Features]) -> int:
-    """The finest level but one on which many rotations can be afforded, or else the coarsest."""
+    """Give the finest level but one on which many rotations can be afforded, or else the coarsest."""
     levels = [level for level in range(1, len(scan)) if scan[level].grid.size <= _MOST_TURNED_VOXELS]
     return levels[0] if levels else len(scan) - 1
 
 
-def _promising(peaks: Sequence[Pose]) -> list[Pose]:
-    """The first peak, and those that are at least half as high."""
+def _high_peaks(peaks: Sequence[Pose]) -> list[Pose]:
+    """Give the first peak, and those that are at least half as high."""
     return [peaks[0], *(peak for peak in peaks[1:] if peak.score > peaks[0].score / 2)]
 
 
-def scaled(rotations: Array, scales: Sequence[float], planar: bool) -> Array:
-    """Each rotation at each scale."""
+def at_scales(rotations: Array, scales: Sequence[float], planar: bool) -> Array:
+    """Give each rotation at each scale."""
     return np.concatenate([rotations * [1 if planar else scale, scale, scale] for scale in scales])
 
 
-def polished(pattern: Pattern, scan: Sequence[Features], starts: Sequence[tuple[int, Pose]], keep: int) -> list[Pose]:
+def refine_starts(
+    pattern: Pattern, scan: Sequence[Features], starts: Sequence[tuple[int, Pose]], keep: int
+) -> list[Pose]:
     """Refine each start from its level down as a similarity, and then the best few as affines."""
     rough = []
     for first, pose in starts:
         for level in range(first, 0, -1):
-            pose = refined(pattern.views[level], scan[level], pose, "similarity", 8)
-        rough.append(scored(pattern, scan, pose, first=1))
+            pose = refine_pose(pattern.views[level], scan[level], pose, "similarity", 8)
+        rough.append(score_pose(pattern, scan, pose, first=1))
     best = distinct(rough, scan[1], keep)
-    hopeful = [best[0], *(pose for pose in best[1:] if pose.score > _HOPEFUL_SHARE * best[0].score)]
-    fine = [refined(pattern.views[0], scan[0], pose, "affine", 10) for pose in hopeful]
-    # The best of the hopeless is kept as it is, to show what chance achieves.
-    fine += best[len(hopeful) :][:1]
-    return distinct([scored(pattern, scan, pose) for pose in fine], scan[1], keep)
+    promising = [best[0], *(pose for pose in best[1:] if pose.score > _PROMISING_SHARE * best[0].score)]
+    fine = [refine_pose(pattern.views[0], scan[0], pose, "affine", 10) for pose in promising]
+    # Keep the best rejected pose, unrefined, as a baseline for what chance achieves.
+    fine += best[len(promising) :][:1]
+    return distinct([score_pose(pattern, scan, pose) for pose in fine], scan[1], keep)
 
 
 def distinct(poses: Sequence[Pose], scan: Features, count: int) -> list[Pose]:
-    """The best few, without those that are nearly a better one."""
+    """Keep the best `count` poses, leaving out any that nearly repeats a better one."""
     near = 1.5 * scan.voxel
     kept: list[Pose] = []
     for pose in sorted(poses, key=lambda pose: -pose.score):
@@ -336,7 +335,7 @@ def distinct(poses: Sequence[Pose], scan: Features, count: int) -> list[Pose]:
 
 
 def correlation_peaks(pattern: Pattern, scan: Features, level: int, linears: Array, count: int) -> list[Pose]:
-    """For each matrix, the `count` shifts at which the pattern's weighted features correlate best with the scan's.
+    """Find, for each matrix, the `count` shifts at which the pattern's features correlate best with the scan's.
 
     The score is `sum(w f m) / sum((w m)^2)`, so that scales compare. What is blank or out of view adds nothing.
     """
@@ -359,7 +358,7 @@ def correlation_peaks(pattern: Pattern, scan: Features, level: int, linears: Arr
         indices = transform_points(to_template @ placing, np.indices(tuple(high - low + 1), np.float32, sparse=True))
         turned = sample(view.template.array, indices) * inside(indices, view.template.grid.shape)
         products = fft.irfftn(spectrum * _padded_spectrum(turned, shape).conj(), shape, axes=(1, 2, 3))
-        score = combined(*products) / (np.square(turned).sum(dtype=np.float64) + 1e-9).astype(np.float32)
+        score = combined_score(*products) / (np.square(turned).sum(dtype=np.float64) + 1e-9).astype(np.float32)
         for _ in range(count):
             peak = np.array(np.unravel_index(score.argmax(), shape))
             margin = (np.array(shape) - grid.shape) // 2
@@ -370,6 +369,6 @@ def correlation_peaks(pattern: Pattern, scan: Features, level: int, linears: Arr
 
 
 def _padded_spectrum(values: Array, shape: Sequence[int]) -> Array:
-    """As `rfftn` over the last three axes, but each is padded only when its turn comes, which spares rows of zeros."""
+    """Do `rfftn` over the last three axes, padding each only when its turn comes, which spares rows of zeros."""
     along_x = fft.rfft(values, shape[2], axis=3)
     return np.asarray(fft.fft(fft.fft(along_x, shape[1], axis=2), shape[0], axis=1))

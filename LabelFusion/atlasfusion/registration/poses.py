@@ -1,4 +1,7 @@
-"""From images to affines: what the rest of registration asks of this package."""
+"""Where a library's atlases lie in a scan.
+
+The atlases check each other: a pose is believed if other atlases put the same structures in the same places.
+"""
 
 from __future__ import annotations
 
@@ -27,15 +30,14 @@ from .pose_search import (
     Pose,
     all_rotations,
     any_poses,
-    combined,
+    combined_score,
     correlations,
     degrees_between,
     distinct,
     likely_poses,
     likely_rotations,
-    polished,
     poses_at,
-    upright_poses,
+    refine_starts,
 )
 
 _patterns: weakref.WeakKeyDictionary[Atlas, tuple[tuple[float, ...], Pattern]] = weakref.WeakKeyDictionary()
@@ -74,7 +76,7 @@ class Affine:
 
 
 def find_affines(fixed: Volume, atlases: Sequence[Atlas], job: Job | None = None) -> list[Affine]:
-    """Where each atlas's labelled part lies in a one-channel image, in any pose but a mirrored one."""
+    """Find where each atlas's labelled part lies in a one-channel image, in any pose but a mirrored one."""
     spacings = _spacings(fixed, atlases)
     scan = feature_pyramid(fixed, spacings)
 
@@ -87,7 +89,7 @@ def find_affines(fixed: Volume, atlases: Sequence[Atlas], job: Job | None = None
 
 
 def find_part(fixed: Volume, moving: Volume, part: Box) -> Affine:
-    """Where a box of an image without labels lies in another image."""
+    """Find where a box of an image without labels lies in another image."""
     labels = np.zeros(moving.grid.shape, np.uint8)
     labels[part] = 1
     atlas = Atlas("", Volume(moving.array[None], moving.grid), Volume(labels, moving.grid))
@@ -95,7 +97,7 @@ def find_part(fixed: Volume, moving: Volume, part: Box) -> Affine:
 
 
 def affine_by_labels(fixed: Atlas, moving: Atlas) -> Affine:
-    """Between two images that both have labels, which say where to start."""
+    """Find the pose between two images that both have labels, which say where to start."""
     spacings = _spacings(fixed.image, [moving])
     scan = feature_pyramid(fixed.image.channel(0), spacings)
     pattern = _pattern(moving, spacings)
@@ -106,7 +108,7 @@ def affine_by_labels(fixed: Atlas, moving: Atlas) -> Affine:
 
 
 def usual_score(atlases: Sequence[Atlas]) -> float | None:
-    """The median score of a few atlases on another, which a scan of their kind should reach. None for one atlas."""
+    """Give the median score of a few atlases on another, which a scan of their kind should reach. None for one."""
     first, *others = sorted(atlases, key=lambda atlas: atlas.hash)[:4]
     scores = _scores.setdefault(first, weakref.WeakKeyDictionary())
     for other in others:
@@ -149,7 +151,7 @@ class Layout:
 
 
 def agreement(pattern: Pattern, centroids: Array, layout: Layout) -> Array:
-    """From 0 to 1, for (..., 3, structures) centroids of a pattern: the mean of `exp(-(distance / radius)^2)`.
+    """Compare (..., 3, structures) centroids of a pattern with a layout: the mean of `exp(-(distance / radius)^2)`.
 
     An atlas that shares no structure with the layout cannot disagree with it.
     """
@@ -163,7 +165,7 @@ def agreement(pattern: Pattern, centroids: Array, layout: Layout) -> Array:
 def agreed_poses(
     patterns: Sequence[Pattern], scan: Sequence[Features], grid: Grid, each: Mapper
 ) -> tuple[list[Pose], float]:
-    """Each pattern's pose in a scan, which has these features and this grid of its own; and the scouts' `_lead`.
+    """Find each pattern's pose in a scan, and the lead of the best rotation. `grid` is the scan's own.
 
     1. Every atlas is searched at the headers' rotation.
     2. A few, the scouts, are searched at the likely rotations. Unless one rotation then fits clearly better than
@@ -172,7 +174,7 @@ def agreed_poses(
     4. The layout wins that the most and the best poses support.
     5. An atlas that does not agree with it, or fits poorly, is searched again, with its labels on that layout.
     """
-    found = each(lambda pattern: upright_poses(pattern, scan), patterns)
+    found = each(lambda pattern: poses_at(np.eye(3), pattern, scan), patterns)
     scouts = sorted(range(len(patterns)), key=lambda k: -found[k][0].score)[:_SCOUTS]
 
     def widen(search: Callable[..., list[Pose]], chosen: Sequence[int]) -> None:
@@ -201,20 +203,20 @@ def agreed_poses(
 
 
 def _is_shared_turn(rotation: Array, poses: Sequence[Pose]) -> bool:
-    """Whether these poses are all turned from the headers' rotation in about this way, as when a patient lay prone."""
+    """Tell whether all these poses are turned from the headers' in about this way, as when a patient lay prone."""
     alike = all(degrees_between(pose.rotation, rotation) <= _TILT_DEGREES for pose in poses)
     turned = bool(degrees_between(rotation, np.eye(3)) > _TILT_DEGREES)
     return alike and turned
 
 
 def _lead(poses: Sequence[Pose]) -> float:
-    """The best pose's odds over those of the best one that is turned far from it."""
+    """Divide the best pose's odds by those of the best one that is turned far from it."""
     rivals = [pose.odds for pose in poses if degrees_between(pose.rotation, poses[0].rotation) > FAR_DEGREES]
     return poses[0].odds / max([*rivals, 1e-3])
 
 
 def _merit(pose: Pose) -> float:
-    """The odds, less a handicap for contradicting the headers, which are usually right."""
+    """Give the odds, less a handicap for contradicting the headers, which are usually right."""
     return pose.odds * float(np.interp(degrees_between(pose.rotation, np.eye(3)), *_HANDICAP))
 
 
@@ -228,7 +230,7 @@ def _chosen(pattern: Pattern, poses: Sequence[Pose], layout: Layout) -> Pose:
 
 
 def _best_layout(patterns: Sequence[Pattern], found: Sequence[Sequence[Pose]]) -> Layout:
-    """Of the layouts that the best poses propose, the best supported, moved to its supporters' median."""
+    """Choose the best supported of the layouts that the best poses propose, and move it to its supporters' median."""
     pairs = list(zip(patterns, found, strict=True))
     proposals = sorted(((pose, pattern) for pattern, poses in pairs for pose in poses), key=lambda p: -_merit(p[0]))
     layouts = [Layout(p.structures, pose.carry(p.centroids), pose.rotation) for pose, p in proposals[:20]]
@@ -262,7 +264,7 @@ def _with_poses_on(
 
 
 def poses_on(layout: Layout, pattern: Pattern, scan: Sequence[Features], grid: Grid) -> list[Pose]:
-    """The best poses that start with the pattern's structures centred on the layout's, at any rotation."""
+    """Give the best poses that start with the pattern's structures centred on the layout's, at any rotation."""
     _, own, theirs = np.intersect1d(pattern.structures, layout.structures, assume_unique=True, return_indices=True)
     if not len(own):
         return []
@@ -273,7 +275,7 @@ def poses_on(layout: Layout, pattern: Pattern, scan: Sequence[Features], grid: G
     agreeing = agreement(pattern, rotations @ pattern.centroids + positions[..., None], layout)
     near = np.flatnonzero(agreeing >= 0.6 * agreeing.max())
     matches = correlations(pattern.views[1], scan[1], rotations[near], positions[near], stride=3)
-    merits = combined(*matches.T) * agreeing[near]
+    merits = combined_score(*matches.T) * agreeing[near]
     starts = [Pose(rotations[k], positions[k], float(merit)) for k, merit in zip(near, merits, strict=True)]
     starts = [Pose(rotations[0], positions[0], np.inf), *starts]
-    return polished(pattern, scan, [(1, pose) for pose in distinct(starts, scan[1], 4)], keep=2)
+    return refine_starts(pattern, scan, [(1, pose) for pose in distinct(starts, scan[1], 4)], keep=2)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
@@ -11,6 +11,9 @@ from ..data.atlas import Atlas
 from ..geometry.filters import box_mean
 from ..geometry.grid import Array, Grid, Volume
 from ..geometry.resample import index_field, inside, resample
+
+GreyMap = Callable[[Array], Array]
+"""Takes an atlas's normalised intensities to the scan's."""
 
 _NOISE = 0.02
 
@@ -22,14 +25,14 @@ _THUMBNAIL_VOXELS = 20_000
 
 
 def local_contrast(image: Array, scale: float) -> Array:
-    """An image in 0..1 less its local mean, over its local standard deviation."""
+    """Compute `(I - mean) / sd` of an image in 0..1, over windows that reach `scale` voxels each way."""
     size = 2 * round(scale) + 1
     centred = image - box_mean(image, size)
     return np.asarray(centred / np.sqrt(np.abs(box_mean(centred**2, size)) + (2 * _NOISE) ** 2))
 
 
 def similarity(fixed: Array, moving: Array, seen: Array, region: Array | None = None) -> float:
-    """The mean local correlation, over the voxels of the region where either image has a pattern.
+    """Give the mean local correlation, over the voxels of the region where either image has a pattern.
 
     Windows are 5 voxels wide. 1 is a perfect match, and unrelated images give about 0.
     """
@@ -48,28 +51,18 @@ def similarity(fixed: Array, moving: Array, seen: Array, region: Array | None = 
     return float((correlation * weight).sum(dtype=np.float64) / max(weight.sum(dtype=np.float64), 1.0))
 
 
-@dataclass(frozen=True, eq=False)
-class GreyMap:
-    """A piecewise linear function from an atlas's normalised intensities to the scan's."""
-
-    greys: Array
-    """Its values at equal steps from 0 to 1."""
-
-    @classmethod
-    def fitted(cls, scan: Array, atlas: Array) -> GreyMap:
-        """The mean of the scan where the atlas has each intensity (Roche et al., MICCAI 1998), from paired voxels."""
-        bins = np.rint(atlas * _BINS).astype(np.intp)
-        counts = ndimage.gaussian_filter1d(np.bincount(bins, minlength=_BINS + 1).astype(float), 0.7)
-        sums = ndimage.gaussian_filter1d(np.bincount(bins, scan, _BINS + 1).astype(float), 0.7)
-        filled = np.flatnonzero(counts > 0)
-        return cls(np.interp(np.arange(_BINS + 1), filled, sums[filled] / counts[filled]))
-
-    def __call__(self, atlas: Array) -> Array:
-        return np.asarray(np.interp(atlas, np.linspace(0, 1, _BINS + 1), self.greys), np.float32)
+def _fit_grey_map(scan: Array, atlas: Array) -> GreyMap:
+    """Map each of an atlas's intensities to the scan's mean at the same voxels (Roche et al., MICCAI 1998)."""
+    bins = np.rint(atlas * _BINS).astype(np.intp)
+    counts = ndimage.gaussian_filter1d(np.bincount(bins, minlength=_BINS + 1).astype(float), 0.7)
+    sums = ndimage.gaussian_filter1d(np.bincount(bins, scan, _BINS + 1).astype(float), 0.7)
+    filled = np.flatnonzero(counts > 0)
+    greys = np.interp(np.arange(_BINS + 1), filled, sums[filled] / counts[filled])
+    return lambda values: np.asarray(np.interp(values, np.linspace(0, 1, _BINS + 1), greys), np.float32)
 
 
 def other_contrast(scan: Array, atlas: Array, near: Array, suspected: bool) -> GreyMap | None:
-    """The map to the scan's contrast, if the atlas has another. Both are in 0..1, and roughly aligned.
+    """Fit a map to the scan's contrast, if the atlas has another. Both are in 0..1, and roughly aligned.
 
     It has if mapping raises the local correlation clearly, over the voxels that are `near` the labels; or, when the
     pose has already `suspected` it, at all.
@@ -77,19 +70,19 @@ def other_contrast(scan: Array, atlas: Array, near: Array, suspected: bool) -> G
     unmapped = similarity(scan, atlas, near)
     if unmapped > _SAME_CONTRAST or not near.any():
         return None
-    mapping = GreyMap.fitted(scan[near], atlas[near])
+    mapping = _fit_grey_map(scan[near], atlas[near])
     gain = similarity(scan, mapping(atlas), near) - unmapped
     return mapping if gain > (0 if suspected else _CLEAR_GAIN) else None
 
 
 def thumbnail_grid(reference: Atlas) -> Grid:
-    """A coarse grid around the reference's labels."""
+    """Give a coarse grid around the reference's labels."""
     focus = reference.labels.grid.crop(reference.focus())
     return focus.with_spacing(focus.spacing_for(_THUMBNAIL_VOXELS))
 
 
 def thumbnail(image: Volume, to_reference: Array, grid: Grid) -> Array:
-    """A unit vector of the image's local contrast on the grid. The product of two is their correlation."""
+    """Give a unit vector of the image's local contrast on the grid. The product of two is their correlation."""
     matrix = np.linalg.inv(to_reference)
     contrast = local_contrast(resample(image, grid, matrix).array.clip(0, 1), 3)
     contrast *= inside(index_field(image.grid, grid, matrix), image.grid.shape)
@@ -97,26 +90,26 @@ def thumbnail(image: Volume, to_reference: Array, grid: Grid) -> Array:
 
 
 def likeness(thumbnails: list[Array]) -> Array:
-    """The correlation of each thumbnail with each."""
+    """Give the correlation of each thumbnail with each."""
     vectors = np.array(thumbnails, np.float64)
     return (vectors @ vectors.T).round(8)  # the last digits depend on how the product is threaded
 
 
-def rank_by_coverage(alike: Array, served: Array) -> list[tuple[int, float, int]]:
-    """Greedy facility location: each scan in turn, its gain, and how many others it would serve best.
+def rank_by_coverage(similarities: Array, coverage: Array) -> list[tuple[int, float, int]]:
+    """Rank scans by greedy facility location. Gives each one's index, its gain, and how many others it covers best.
 
-    A scan is served as well as its most similar traced scan is like it. A candidate's gain is how much
-    better it would serve the others, on average. Its service to itself counts only as much as a typical
-    neighbour's, or an odd scan that resembles nothing would come first.
+    A scan's coverage is its similarity to the most similar traced scan. A candidate's gain is the mean rise in coverage
+    if it is traced. It covers itself only as well as it covers its nearest neighbour, or an odd scan that resembles
+    nothing would come first.
     """
-    alike, served = alike.copy(), served.copy()
-    np.fill_diagonal(alike, 0)
-    np.fill_diagonal(alike, alike.max(axis=1))
-    waiting, ranking = np.ones(len(alike), bool), []
+    similarities, coverage = similarities.copy(), coverage.copy()
+    np.fill_diagonal(similarities, 0)
+    np.fill_diagonal(similarities, similarities.max(axis=1))
+    waiting, ranking = np.ones(len(similarities), bool), []
     while waiting.any():
-        gains = np.maximum(alike - served, 0) * waiting
-        best = int(np.argmax(np.where(waiting, gains.sum(axis=1) - 1e-6 * served, -np.inf)))
+        gains = np.maximum(similarities - coverage, 0) * waiting
+        best = int(np.argmax(np.where(waiting, gains.sum(axis=1) - 1e-6 * coverage, -np.inf)))
         waiting[best] = False
         ranking.append((best, float(gains[best].mean()), int(np.count_nonzero(gains[best] * waiting))))
-        served = np.maximum(served, alike[best])
+        coverage = np.maximum(coverage, similarities[best])
     return ranking

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +12,22 @@ from ..errors import AtlasFusionError
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points, union, whole
 from ..geometry.resample import Warp, index_field, inside, resample, sample, smoothed
 from ..measures.field_of_view import Shapes
-from ..options.pipeline import FusionOptions
+from ..options.pipeline import SegmentOptions
 from ..runtime.job import Job
 from .alignment import Alignment, Outcome, judged, limited_to, matched, most_similar, spilling
-from .pair import Effort, RegistrationError, footprint, search_and_deform
+from .pair import RegistrationError, footprint, search_and_deform
 from .poses import Affine, find_affines
 from .similarity import similarity
 
-_LEAST_POSE_SCORE = 0.15
+Fit = tuple[Warp, float] | str
+"""A warp and how well it makes the images match, or the reason why there is none."""
 
+_LEAST_POSE_SCORE = 0.15
 _RANKING_VOXELS = 30_000
 
 
 def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
-    """By how near the labelled volume is to the median. Their order in the library plays no part."""
+    """Sort atlases by how near their labelled volume is to the median. Their order in the library plays no part."""
     if not atlases:
         return []
     volumes = [np.count_nonzero(atlas.labels.array) * np.prod(atlas.labels.grid.spacing) for atlas in atlases]
@@ -36,22 +36,22 @@ def typical_first(atlases: Sequence[Atlas]) -> list[Atlas]:
 
 
 def to_reference(images: Mapping[str, Volume], reference: Atlas, job: Job) -> tuple[dict[str, Affine], dict[str, str]]:
-    """Each image's affine into the reference, and the reasons for those that have none."""
+    """Find each image's affine into the reference, and give the reasons for those that have none."""
     found = job.resumable(functools.partial(_onto, reference), list(images.values()))
-    return _sifted(dict(zip(images, found, strict=True)))
+    return _better_than_chance(dict(zip(images, found, strict=True)))
 
 
 def _onto(reference: Atlas, image: Volume) -> Affine:
     return find_affines(image, [reference])[0]
 
 
-def _sifted(found: Mapping[str, Affine]) -> tuple[dict[str, Affine], dict[str, str]]:
-    """The affines that are better than chance, and a reason for each of the others."""
+def _better_than_chance(found: Mapping[str, Affine]) -> tuple[dict[str, Affine], dict[str, str]]:
+    """Keep the affines that are better than chance, and give a reason for each of the others."""
     good = {name: affine for name, affine in found.items() if affine.similarity >= _LEAST_POSE_SCORE}
     return good, {name: "it does not match the others in any pose" for name in found if name not in good}
 
 
-def build_template(atlases: Sequence[Atlas], others: Mapping[str, Volume], effort: Effort, job: Job) -> Template:
+def build_template(atlases: Sequence[Atlas], others: Mapping[str, Volume], effort: str, job: Job) -> Template:
     """Average after affine alignment, deform everything onto that, average again, and deform once more.
 
     The template lies in the space of a typical atlas. `others` are scans without labels that join the average.
@@ -66,7 +66,7 @@ def build_template(atlases: Sequence[Atlas], others: Mapping[str, Volume], effor
 
     sources = [(scan, functools.partial(index_field, scan.grid, grid, matrix)) for scan, matrix in members.values()]
     image = _mean(grid, sources, job.step(share=0))
-    warps, _ = _deform_all(image, members, Effort("low", effort.kernels), {}, job.step("Building the template", 0.35))
+    warps, _ = _deform_all(image, members, "low", {}, job.step("Building the template", 0.35))
     sources = [(images[name], functools.partial(warp.indices, grid, images[name].grid)) for name, warp in warps.items()]
     if sources:
         image = _mean(grid, sources, job.step(share=0))
@@ -82,10 +82,12 @@ def build_template(atlases: Sequence[Atlas], others: Mapping[str, Volume], effor
 def _affines_from_reference(
     atlases: Sequence[Atlas], others: Mapping[str, Volume], job: Job
 ) -> tuple[Atlas, dict[str, Array], dict[str, str]]:
-    """A typical atlas that most images fit, the matrices from it to them, and the reasons for those that do not."""
+    """Choose a typical atlas that most images fit. Gives it, the matrices from it, and why the other images failed."""
     for reference in typical_first(atlases)[:3]:
         found = find_affines(reference.image.channel(0), atlases, job.step("Aligning", 0.08))
-        of_atlases, failed = _sifted({atlas.name: affine for atlas, affine in zip(atlases, found, strict=True)})
+        of_atlases, failed = _better_than_chance(
+            {atlas.name: affine for atlas, affine in zip(atlases, found, strict=True)}
+        )
         of_others, others_failed = to_reference(others, reference, job.step("Aligning", 0.08))
         failed |= others_failed
         matrices = {name: affine.matrix for name, affine in of_atlases.items()}
@@ -101,12 +103,12 @@ def _affines_from_reference(
 def _deform_all(
     image: Volume,
     members: Mapping[str, tuple[Volume, Array]],
-    effort: Effort,
+    effort: str,
     failed: dict[str, str],
     job: Job,
 ) -> tuple[dict[str, Warp], float]:
-    """The warps that came out well, and their usual similarity. The others are noted in `failed`."""
-    outcomes = job.resumable(functools.partial(deform_onto, image, effort), list(members.values()))
+    """Deform all onto the image. Gives the good warps and their usual similarity, and notes the rest in `failed`."""
+    outcomes = job.resumable(functools.partial(_deform_onto, image, effort), list(members.values()))
     usual = float(np.median([outcome[1] for outcome in outcomes if not isinstance(outcome, str)] or [0]))
     warps = {}
     for name, outcome in zip(members, outcomes, strict=True):
@@ -119,8 +121,8 @@ def _deform_all(
     return warps, usual
 
 
-def deform_onto(template: Volume, effort: Effort, task: tuple[Volume, Array]) -> tuple[Warp, float] | str:
-    """A warp and how well it makes the images match, or the reason why there is none."""
+def _deform_onto(template: Volume, effort: str, task: tuple[Volume, Array]) -> Fit:
+    """Register an image to the template, starting from a matrix."""
     image, matrix = task
     reached = footprint(image.grid, template.grid, np.linalg.inv(matrix))
     if is_empty(reached):
@@ -136,7 +138,7 @@ def deform_onto(template: Volume, effort: Effort, task: tuple[Volume, Array]) ->
 
 
 def _mean(grid: Grid, members: Sequence[tuple[Volume, functools.partial[Array]]], job: Job) -> Volume:
-    """Each voxel is the mean of the images that see it; where none does, of their edges."""
+    """Average, at each voxel, the images that see it; where none does, their edges."""
 
     def weighted(member: tuple[Volume, functools.partial[Array]]) -> Array:
         image, index_field_of = member
@@ -152,82 +154,71 @@ def _mean(grid: Grid, members: Sequence[tuple[Volume, functools.partial[Array]]]
     return Volume((sums[0] / sums[1]).astype(np.float32), grid)
 
 
-@dataclass(frozen=True, eq=False)
-class Placement:
-    """A scan's warp to the template, over the region that the template reaches."""
+def template_pose(template: Template, poses: Mapping[str, Affine]) -> Array:
+    """Find the matrix from a scan's millimetres to the template's, given some atlases' poses in that scan.
 
-    region: Box
-    warp: Warp
-    poses: Sequence[Affine]
-    """Those of the atlases that showed where the template lies."""
-
-
-class PosedScan(NamedTuple):
-    """A scan in which the template's pose is known."""
-
-    image: Volume
-    mask: Array | None
-    poses: Sequence[Affine]
-    matrix: Array
-    """From the scan's millimetres to the template's."""
-
-
-def posed(image: Volume, mask: Array | None, template: Template, poses: Mapping[str, Affine]) -> PosedScan:
-    """Each atlas's pose in the scan implies one of the template. The half that agree best are averaged.
-
-    The template itself is not searched for: it is blurred, and has no others to tell it from a likeness elsewhere.
+    Each pose implies one of the template, and the half that agree best are averaged. The template itself is not
+    searched for: it is blurred, and has no others to tell it from a likeness elsewhere.
     """
     to_scan = np.array([np.linalg.inv(pose.matrix) @ template.warps[name].matrix for name, pose in poses.items()])
     corners = np.array([transform_points(matrix, template.image.grid.corners()) for matrix in to_scan])
     distances = np.linalg.norm(corners[:, None] - corners, axis=2).mean(axis=-1)
     from_most_central = distances[distances.sum(axis=1).argmin()]
     agreeing = to_scan[from_most_central <= np.median(from_most_central)]
-    return PosedScan(image, mask, list(poses.values()), np.linalg.inv(agreeing.mean(axis=0)))
+    return np.linalg.inv(agreeing.mean(axis=0))
 
 
-def place(template: Template, effort: Effort, everything: bool, scan: PosedScan) -> Placement | None:
-    """None if the scan does not fit the template. Since all atlases would then err alike, it must not be used."""
-    fixed, mask, poses, matrix = scan
-    region = whole(fixed.grid.shape) if everything else footprint(fixed.grid, template.image.grid, matrix)
-    if is_empty(region):
-        return None
-    region = limited_to(region, mask, fixed)
-    # In the same direction as the atlases: a blurred average biases a registration, and so the biases cancel.
-    outcome = deform_onto(template.image, effort, (fixed, np.linalg.inv(matrix)))
-    if isinstance(outcome, str) or not template.fits(outcome[1]):
-        return None
-    return Placement(region, outcome[0].inverse(fixed.grid.crop(region)), poses)
+def _warp_to_template(template: Volume, effort: str, region: Box, task: tuple[Volume, Array]) -> Fit:
+    """Give the warp from a region of a scan to the template, by inverting the one that `_deform_onto` finds.
 
-
-def without_warps(template: Template) -> Template:
-    """All that `place` needs, and so all that a worker is sent."""
-    return replace(template, warps={})
+    A blurred average biases a registration. The atlases were registered in that direction too, so the biases cancel.
+    """
+    outcome = _deform_onto(template, effort, task)
+    return outcome if isinstance(outcome, str) else (outcome[0].inverse(task[0].grid.crop(region)), outcome[1])
 
 
 def register_through(
     target: Volume,
     atlases: Sequence[Atlas],
+    guides: Sequence[Atlas],
     template: Template,
-    placement: Placement,
+    mask: Array | None,
     label_count: int,
-    options: FusionOptions,
+    options: SegmentOptions,
     job: Job,
-) -> Alignment:
-    """Each atlas through its stored warp and the scan's: `scan -> template -> atlas`, interpolated only once."""
-    fixed = target.channel(0).crop(placement.region)
-    alignment = Alignment(placement.region)
+) -> Alignment | None:
+    """Register a scan to the template, and bring each atlas by its stored warp, interpolating it only once.
+
+    The poses of the `guides` show where the template lies. Gives None if the scan does not fit the template, since all
+    atlases would then err alike.
+    """
+    fixed = target.channel(0)
+    poses = job.step("Aligning atlases", share=0).resumed(find_affines, fixed, guides)
+    matrix = template_pose(template, {atlas.name: pose for atlas, pose in zip(guides, poses, strict=True)})
+    region = whole(fixed.grid.shape) if options.fused_image else footprint(fixed.grid, template.image.grid, matrix)
+    if is_empty(region):
+        return None
+    region = limited_to(region, mask, fixed)
+    deform = functools.partial(_warp_to_template, template.image, options.effort, region)
+    (fit,) = job.step("Registering to the template", share=0).resumable(deform, [(fixed, np.linalg.inv(matrix))])
+    if isinstance(fit, str) or not template.fits(fit[1]):
+        return None
+    to_template = fit[0]
+
+    fixed = fixed.crop(region)
+    alignment = Alignment(region)
     alignment.failed = {atlas.name: template.failed[atlas.name] for atlas in atlases if atlas.name in template.failed}
     usable = [atlas for atlas in atlases if atlas.name in template.warps]
     alignment.require_any(len(usable))
-    alignment.judge_poses(placement.poses, atlases)
-    shared: Grid = template.warps[usable[0].name].grid
+    alignment.judge_poses(poses, atlases)
+    shared = template.warps[usable[0].name].grid
 
     def carried(in_template: Array, atlas: Atlas) -> Array:
         return template.warps[atlas.name].carry(in_template, atlas.image.grid)
 
     if len(usable) > options.max_atlases:
         coarse = resample(fixed, fixed.grid.with_spacing(fixed.grid.spacing_for(_RANKING_VOXELS)))
-        coarsely = placement.warp.indices(coarse.grid, shared)
+        coarsely = to_template.indices(coarse.grid, shared)
 
         def score(atlas: Atlas) -> float:
             return judged(coarse.array, atlas.warped(carried(coarsely, atlas), label_count), label_count).similarity
@@ -235,7 +226,7 @@ def register_through(
         scores = job.step("Choosing atlases", 0.1).in_threads(score, usable)
         names = most_similar(dict(zip((atlas.name for atlas in usable), scores, strict=True)), options.max_atlases)
         usable = [atlas for atlas in usable if atlas.name in names]
-    in_template = placement.warp.indices(fixed.grid, shared)
+    in_template = to_template.indices(fixed.grid, shared)
     spilled = spilling()
 
     def match(atlas: Atlas) -> Outcome:

@@ -49,7 +49,7 @@ class Side:
 
 
 def link_visits(registered: bool, deformable: bool, pair: tuple[Side, Side]) -> tuple[Link, Link] | None:
-    """The way from the first visit to the second, and the way back. None if they cannot be aligned."""
+    """Register two visits: the way from the first to the second, and the way back. None if they cannot be aligned."""
     first, second = pair
     try:
         matrix = np.eye(4) if registered else find_rigid(first.image, second.image, second.region)
@@ -71,7 +71,7 @@ def _rigid_link(start: Side, end: Side, matrix: Array) -> Link:
 
 
 def follow_change(first: Volume, second: Volume, matrix: Array) -> tuple[Warp, Warp]:
-    """The slight deformation between two visits that `matrix` aligns rigidly: from the first, and back to it.
+    """Find the slight deformation between two visits that `matrix` aligns rigidly: from the first, and back to it.
 
     A tenth of a structure's volume is about a tenth of a voxel at its boundary. Atlas registration is made for shifts
     a hundred times as large, and smooths this away. So this is optical flow in the manner of Lucas and Kanade, on the
@@ -110,7 +110,7 @@ def follow_change(first: Volume, second: Volume, matrix: Array) -> tuple[Warp, W
 
 
 def _on_one_grid(first: Volume, second: Volume, matrix: Array) -> tuple[Array, Array, Array]:
-    """Both visits on the first's grid, and where the second is in view. Elsewhere it is a copy of the first."""
+    """Give both visits on the first's grid, and where the second is in view. Elsewhere it is a copy of the first."""
     second = smoothed(second, first.grid.spacing[first.grid.axes].min())
     indices = index_field(second.grid, first.grid, matrix)
     seen = inside(indices, second.grid.shape)
@@ -119,20 +119,20 @@ def _on_one_grid(first: Volume, second: Volume, matrix: Array) -> tuple[Array, A
 
 
 def _sample_sharply(image: Array, indices: Array) -> Array:
-    """By cubic splines. Linear interpolation would blur one visit and not the other, which looks like change."""
+    """Interpolate by cubic splines. Linear interpolation would blur one visit only, which looks like change."""
     axes = np.array(image.shape) > 1
     return np.asarray(ndimage.map_coordinates(image.squeeze(), indices[axes], order=3, mode="nearest"))
 
 
 def _local_contrast(image: Array, grid: Grid) -> Array:
-    """`(I - G[I]) / sqrt(G[(I - G[I])^2] + floor^2)`: free of bias fields, and a faint edge counts as a strong one."""
+    """Compute `(I - G[I]) / sqrt(G[(I - G[I])^2] + floor^2)`, in which bias fields vanish and faint edges count."""
     image = _blurred(image, grid, _NOISE_WIDTH)
     detail = image - _blurred(image, grid, _CONTRAST_WIDTH)
     return detail / np.sqrt(_blurred(np.square(detail), grid, _CONTRAST_WIDTH) + _LEAST_CONTRAST**2)
 
 
 def _voxel_sides(grid: Grid) -> list[float]:
-    """Relative to the side of a cube of the same volume."""
+    """Give a voxel's sides, relative to that of a cube of the same volume."""
     return [float(side) for side in grid.spacing / grid.spacing_for(np.inf)]
 
 

@@ -1,16 +1,22 @@
-"""Choice between the numba kernels and their numpy twins."""
+"""The one switch between the compiled path, on numba, and the plain one, on numpy, scipy and SimpleITK."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import bad_input
+
+Value = TypeVar("Value")
+_choice = ContextVar("kernels", default="auto")
 
 
 @functools.cache
@@ -22,23 +28,45 @@ def numba_works() -> bool:
     return True
 
 
-def resolve_kernels(choice: str) -> str:
-    """Turn the `kernels` option into "numba" or "numpy"."""
-    if choice == "numpy" or (choice == "auto" and not numba_works()):
-        return "numpy"
-    if not numba_works():
+@contextlib.contextmanager
+def using_kernels(choice: str) -> Iterator[None]:
+    """Follow the option `kernels` within the block. Other runs in this process keep their own choice."""
+    token = _choice.set(choice)
+    try:
+        yield
+    finally:
+        _choice.reset(token)
+
+
+def with_same_kernels(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Wrap a function so that it takes the present choice along to another thread or process."""
+    return functools.partial(_call_with, _choice.get(), function)
+
+
+def _call_with(choice: str, function: Callable[..., Value], *arguments: object) -> Value:
+    with using_kernels(choice):
+        return function(*arguments)
+
+
+def uses_numba() -> bool:
+    """Tell whether this run is on the compiled path."""
+    choice = _choice.get()
+    if choice == "numba" and not numba_works():
         raise bad_input("kernels", "numba cannot be imported", "Install numba, or choose 'auto'")
-    return "numba"
+    return choice != "numpy" and numba_works()
 
 
-@functools.cache
-def load_kernels(package: str, choice: str) -> ModuleType:
-    """The `kernels_numba` or `kernels_numpy` module of a sub-package; both have the same functions."""
-    return importlib.import_module(f"atlasfusion.{package}.kernels_{resolve_kernels(choice)}")
+def kernels_in_use() -> str:
+    return "numba" if uses_numba() else "numpy"
+
+
+def load_kernels(package: str) -> ModuleType:
+    """Import a sub-package's `kernels_numba` or `kernels_numpy`, whichever this run uses."""
+    return importlib.import_module(f"atlasfusion.{package}.kernels_{kernels_in_use()}")
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """Contiguous and read-only, so that numba compiles a kernel for one kind of array only."""
+    """Give a contiguous, read-only view, so that numba compiles a kernel for one kind of array only."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

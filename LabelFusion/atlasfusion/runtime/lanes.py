@@ -40,7 +40,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
 
 
 def _as_lanes(builder: Any, value: Any) -> Any:
-    """A single number fills every lane."""
+    """Leave lanes as they are, and put a single number into every lane."""
     if value.type == _VECTOR:
         return value
     first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INTEGER(0))
@@ -53,7 +53,7 @@ def _function(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any
 
 @_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Eight values of a contiguous float32 or uint16 array, from a flat index on. Nothing checks that they exist."""
+    """Load eight values of a contiguous float32 or uint16 array, from a flat index on. Its bounds are not checked."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         loaded = builder.load(_address(context, builder, array, *values), align=array.dtype.bitwidth // 8)
@@ -64,7 +64,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @_intrinsic
 def spread(_: Any, array: Any, index: Any) -> Any:
-    """The one value at a flat index of a contiguous float32 array, in every lane."""
+    """Load the one value at a flat index of a contiguous float32 array into every lane."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return _as_lanes(builder, builder.load(_element(context, builder, array, *values)))
@@ -74,7 +74,7 @@ def spread(_: Any, array: Any, index: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """The inverse of `load`, for a float32 array."""
+    """Store eight values in a float32 array, from a flat index on."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
@@ -84,13 +84,13 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @_intrinsic
 def filled(_: Any, value: Any) -> Any:
-    """One number in every lane."""
+    """Put one number into every lane."""
     return _LANES(types.float32), lambda _context, builder, _signature, values: _as_lanes(builder, values[0])
 
 
 @_intrinsic
 def lane_sum(_: Any, lanes: Any) -> Any:
-    """The sum of the lanes, added in halves, so that it is the same on every processor."""
+    """Give the sum of the lanes, added in halves, so that it is the same on every processor."""
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         sums = values[0]
@@ -128,7 +128,7 @@ _define(operator.mul, lambda builder, a, b: builder.fmul(a, b))
 
 @_intrinsic
 def magnitude(_: Any, lanes: Any) -> Any:
-    """The absolute values."""
+    """Give the absolute values."""
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return builder.call(_function(builder, "llvm.fabs.v8f32", _VECTOR, [_VECTOR]), values)
@@ -138,7 +138,7 @@ def magnitude(_: Any, lanes: Any) -> Any:
 
 @_intrinsic
 def where_greater(_: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
-    """As `np.where(first > second, then, otherwise)`."""
+    """Do as `np.where(first > second, then, otherwise)`."""
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])

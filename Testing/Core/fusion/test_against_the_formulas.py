@@ -16,7 +16,7 @@ from atlasfusion.fusion.patches import Window
 from atlasfusion.fusion.rules import JointRule, LocalRule
 from atlasfusion.geometry.grid import Grid
 from atlasfusion.runtime.job import start_job
-from atlasfusion.runtime.kernels import load_kernels
+from atlasfusion.runtime.kernels import using_kernels
 from support import blobs
 
 LABELS = 3
@@ -117,7 +117,7 @@ def random_case(seed, shape, count, channels):
 
 
 def engine(target, atlases, active, window, rule, kernels):
-    with start_job(2) as job:
+    with using_kernels(kernels), start_job(2) as job:
         ballot = weigh(
             target,
             atlases,
@@ -125,10 +125,9 @@ def engine(target, atlases, active, window, rule, kernels):
             label_count=LABELS,
             window=window,
             rule=rule,
-            kernels=load_kernels("fusion", kernels),
             job=job,
         )
-        voters = Voters([atlas.labels for atlas in atlases], LABELS, Grid(active.shape, np.eye(4)), kernels)
+        voters = Voters([atlas.labels for atlas in atlases], LABELS, Grid(active.shape, np.eye(4)))
         decision = voters.by_ballot(ballot, np.zeros(active.shape, np.uint16), job, posteriors=True)
         return ballot, decision, fused_intensity(ballot, atlases, LABELS, job)
 
@@ -188,14 +187,14 @@ def test_both_kernels_count_the_same_votes_among_a_hundred_labels():
     target, *images = random.random((4, 1, *active.shape), np.float32)
     atlases = [AlignedAtlas(image, SoftLabels(labels)) for image, labels in zip(images, soft, strict=True)]
     how = {"active": active, "label_count": count, "window": Window((1, 1, 1), (1, 1, 1)), "rule": JointRule(0.1, 2)}
-    with start_job(1) as job:
-        ballot = weigh(target, atlases, kernels=load_kernels("fusion", "numpy"), job=job, **how)
-        one, other = (
-            Voters([atlas.labels for atlas in atlases], count, Grid(active.shape, np.eye(4)), kernels)
-            .by_ballot(ballot, np.zeros(active.shape, np.uint16), job, posteriors=True)
-            .posteriors.toarray()
-            for kernels in ("numba", "numpy")
-        )
+    voters, posteriors = Voters([atlas.labels for atlas in atlases], count, Grid(active.shape, np.eye(4))), []
+    with using_kernels("numpy"), start_job(1) as job:
+        ballot = weigh(target, atlases, job=job, **how)
+        for kernels in ("numba", "numpy"):
+            with using_kernels(kernels):
+                decision = voters.by_ballot(ballot, np.zeros(active.shape, np.uint16), job, posteriors=True)
+            posteriors.append(decision.posteriors.toarray())
+    one, other = posteriors
     assert (one > 0).any(axis=0).all()
     np.testing.assert_allclose(one, other, atol=1e-6)
 
@@ -211,11 +210,8 @@ def test_a_far_brighter_atlas_loses_its_vote_only_with_the_brightness_weight():
         "window": Window((1, 1, 1), (0, 0, 0)),
         "rule": JointRule(0.1, 2),
     }
-    with start_job(1) as job:
-        plain, weighed = (
-            weigh(target, atlases, brightness=b, kernels=load_kernels("fusion", "numpy"), job=job, **keywords)
-            for b in (0, 1)
-        )
+    with using_kernels("numpy"), start_job(1) as job:
+        plain, weighed = (weigh(target, atlases, brightness=b, job=job, **keywords) for b in (0, 1))
     np.testing.assert_allclose(plain.weights, 0.5, atol=1e-4)
     error = (0.45 / 0.15 - 1) ** 4
     np.testing.assert_allclose(weighed.weights[:, 1], 0.1 / (error + 0.2), atol=1e-4)

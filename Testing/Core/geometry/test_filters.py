@@ -1,7 +1,5 @@
 """Filters and resampling, with numba and without, against scipy."""
 
-from unittest import mock
-
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,15 +7,20 @@ from scipy import ndimage
 
 from atlasfusion.geometry import filters, resample
 from atlasfusion.geometry.grid import Grid, Volume, translation
+from atlasfusion.runtime.kernels import using_kernels
 
-CASES = given(st.integers(0, 1000), st.tuples(st.integers(1, 6), st.integers(2, 9), st.integers(2, 21)), st.booleans())
+CASES = given(
+    st.integers(0, 1000),
+    st.tuples(st.integers(1, 6), st.integers(2, 9), st.integers(2, 21)),
+    st.sampled_from(["numba", "numpy"]),
+)
 
 
 @CASES
-def test_filters(seed, shape, with_numba):
+def test_filters(seed, shape, kernels):
     random = np.random.default_rng(seed)
     values, sigma, size = random.random(shape, np.float32), random.uniform(0, 2, 3), 2 * random.integers(0, 4, 3) + 1
-    with mock.patch.object(filters, "numba_works", lambda: with_numba):
+    with using_kernels(kernels):
         blurred, mean = filters.gaussian_filter(values, sigma), filters.box_mean(values, 5)
     np.testing.assert_allclose(blurred, ndimage.gaussian_filter(values, sigma, mode="nearest", truncate=3), atol=1e-5)
     np.testing.assert_allclose(mean, ndimage.uniform_filter(values, 5, mode="nearest"), atol=1e-5)
@@ -26,7 +29,7 @@ def test_filters(seed, shape, with_numba):
 
 
 @CASES
-def test_interpolation_at_points_and_onto_grids(seed, shape, with_numba):
+def test_interpolation_at_points_and_onto_grids(seed, shape, kernels):
     random = np.random.default_rng(seed)
     values, source = random.random((2, *shape), np.float32), Grid(shape, np.eye(4))
     affine = translation(random.uniform(-2, 2, 3)) @ np.diag([*random.uniform(0.3, 3, 3), 1])
@@ -36,7 +39,7 @@ def test_interpolation_at_points_and_onto_grids(seed, shape, with_numba):
     one = Volume(values[0], source)
     nearest = ndimage.affine_transform(values[0], affine, output_shape=target.shape, order=0, mode="grid-constant")
     assert np.array_equal(resample.resample_nearest(one, target), nearest)
-    with mock.patch.object(resample, "numba_works", lambda: with_numba):
+    with using_kernels(kernels):
         np.testing.assert_allclose(resample.sample(values, indices), expected, atol=1e-5)
         np.testing.assert_allclose(resample.regridded(values, source, target), expected, atol=1e-5)
         blurred = resample.smoothed(one, target.spacing.min()).array

@@ -7,7 +7,7 @@ from scipy import ndimage
 import atlasfusion
 from atlasfusion.geometry.intensity import blank, normalised
 from atlasfusion.phantom import phantom
-from atlasfusion.registration.pair import removed
+from atlasfusion.registration.pair import removed_part
 from support import array, dice, image
 
 RADIUS = np.linalg.norm(np.indices((40, 40, 40)) - 19.5, axis=0)
@@ -39,8 +39,8 @@ def test_a_black_cavity_is_not_blank():
 def test_what_only_one_image_has_lost_is_not_compared():
     brain, larger, head = ((radius > RADIUS) * (0.3 + 0.5 * NOISE) for radius in (12, 13, 19))
     scalp = (RADIUS > 13) & (RADIUS < 16)
-    assert removed(brain, larger).mean() < 0.01 and not removed(head, brain).any()
-    assert removed(brain, head)[scalp].all() and not removed(brain, head)[RADIUS < 12].any()
+    assert removed_part(brain, larger).mean() < 0.01 and not removed_part(head, brain).any()
+    assert removed_part(brain, head)[scalp].all() and not removed_part(brain, head)[RADIUS < 12].any()
 
 
 def test_masked_atlases_serve_a_whole_scan(atlases):

@@ -13,7 +13,7 @@ from atlasfusion.geometry.grid import Grid, Volume, translation
 from atlasfusion.geometry.resample import Warp
 from atlasfusion.phantom import phantom
 from atlasfusion.registration.poses import Affine
-from atlasfusion.registration.template import posed
+from atlasfusion.registration.template import template_pose
 from support import array, dice
 
 
@@ -89,7 +89,7 @@ def test_atlases_that_lie_elsewhere_do_not_move_the_template():
     }
     image = Volume(np.zeros(grid.shape), grid)
     template = Template(image, {name: Warp(matrix, None, grid) for name, matrix in stored.items()}, 0.5, {})
-    assert posed(image, None, template, poses).matrix == pytest.approx(true)
+    assert template_pose(template, poses) == pytest.approx(true)
 
 
 @given(st.integers(0, 1000))

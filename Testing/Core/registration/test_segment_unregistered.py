@@ -1,5 +1,9 @@
 """Registration, through the public function."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -46,6 +50,17 @@ def test_two_dimensions(kernels, slab):
     )
     result = atlasfusion.segment(scan, atlases=atlases, kernels=kernels)
     assert same_geometry(result.labels, scan) and dice(result.labels, truth) > 0.85
+
+
+def test_the_plain_path_needs_no_numba_in_any_thread_or_process(phantoms, tmp_path):
+    """Two scans on two threads are done side by side. This numba would end any process that imports it."""
+    (tmp_path / "numba.py").write_text("import os; os._exit(7)")
+    arguments = [phantoms / "targets/images", "--atlases", phantoms / "atlases", "--output", tmp_path / "out"]
+    arguments += ["--kernels=numpy", "--threads=2", "--max-atlases=2", "--effort=low", "--search-radius=0"]
+    paths = os.pathsep.join([str(tmp_path), *sys.path])
+    command = [sys.executable, "-m", "atlasfusion", "segment", *arguments]
+    subprocess.run(command, env={**os.environ, "PYTHONPATH": paths}, check=True)
+    assert dice(tmp_path / "out/labels/p5.nii.gz", phantoms / "targets/labels/p5.nii.gz") > 0.8
 
 
 def test_small_atlases_are_found_in_a_large_scan():

@@ -12,6 +12,7 @@ from ...io.preparations import load_preparation, preparation_path, save_preparat
 from ...options.declaration import KernelOptions
 from ...pipeline.align import new_template
 from ...runtime.job import ProgressCallback, start_job
+from ...runtime.kernels import using_kernels
 
 
 def prepare(
@@ -37,11 +38,11 @@ def prepare(
         The file in the cache.
     """
     settings = KernelOptions.resolve(**options)
-    with start_job(settings.threads, progress) as job:
+    with using_kernels(settings.kernels), start_job(settings.threads, progress) as job:
         job.announce("Reading the library")
         atlases = read_library(library, leave_out, structures=structures)
-        path = preparation_path(atlases.atlases, settings.kernels)
+        path = preparation_path(atlases.atlases)
         if not load_preparation(path):
             require_writable(path.parent, path)
-            save_preparation(path, new_template(atlases, settings.kernels, job))
+            save_preparation(path, new_template(atlases, job))
     return path
