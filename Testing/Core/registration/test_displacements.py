@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from atlasfusion.registration import displacements, kernels_numpy
 from atlasfusion.registration.displacements import search_displacements, self_similarity
-from atlasfusion.runtime.kernels import using_kernels
 
 
 def texture(shape):
@@ -27,9 +27,9 @@ def test_two_halves_that_slide_are_followed_in_another_contrast(shape):
     assert np.median(shift[:, :, 6:-6, 26:], axis=(1, 2, 3)) == pytest.approx([0, -2, 0], abs=0.2)
 
 
-def test_numpy_finds_what_numba_finds():
+def test_numpy_finds_what_numba_finds(monkeypatch):
     image = texture((9, 12, 13))
     fixed, moving = self_similarity(image, image > 0.3), self_similarity(np.roll(image, 1, 2), image < 0.7)
     compiled = search_displacements(fixed, moving, radius=2)
-    with using_kernels("numpy"):
-        assert compiled.any() and np.array_equal(search_displacements(fixed, moving, radius=2), compiled)
+    monkeypatch.setattr(displacements, "load_kernels", lambda _: kernels_numpy)
+    assert compiled.any() and np.array_equal(search_displacements(fixed, moving, radius=2), compiled)

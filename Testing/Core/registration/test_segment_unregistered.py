@@ -1,8 +1,6 @@
 """Registration, through the public function."""
 
-import os
-import subprocess
-import sys
+import operator
 
 import numpy as np
 import pytest
@@ -10,6 +8,8 @@ import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.phantom import phantom
+from atlasfusion.runtime.job import start_job
+from atlasfusion.runtime.kernels import kernels_in_use, using_kernels
 from support import array, dice, image, same_geometry
 
 EACH = pytest.mark.parametrize("kernels", ["numba", "numpy"])
@@ -21,7 +21,9 @@ def atlases():
 
 
 @EACH
-def test_storage_order_and_threads_change_nothing(atlases, kernels):
+def test_storage_order_and_threads_change_nothing(atlases, kernels, monkeypatch):
+    if kernels == "numpy":
+        monkeypatch.setattr("atlasfusion.runtime.kernels.numba_works", lambda: pytest.fail("it looked for numba"))
     scan, truth = phantom(5, spacing=4)
     base = atlasfusion.segment(scan, atlases=atlases, kernels=kernels, threads=2)
     assert dice(base.labels, truth) > 0.88 and not base.warnings
@@ -52,15 +54,12 @@ def test_two_dimensions(kernels, slab):
     assert same_geometry(result.labels, scan) and dice(result.labels, truth) > 0.85
 
 
-def test_the_plain_path_needs_no_numba_in_any_thread_or_process(phantoms, tmp_path):
-    """Two scans on two threads are done side by side. This numba would end any process that imports it."""
-    (tmp_path / "numba.py").write_text("import os; os._exit(7)")
-    arguments = [phantoms / "targets/images", "--atlases", phantoms / "atlases", "--output", tmp_path / "out"]
-    arguments += ["--kernels=numpy", "--threads=2", "--max-atlases=2", "--effort=low", "--search-radius=0"]
-    paths = os.pathsep.join([str(tmp_path), *sys.path])
-    command = [sys.executable, "-m", "atlasfusion", "segment", *arguments]
-    subprocess.run(command, env={**os.environ, "PYTHONPATH": paths}, check=True)
-    assert dice(tmp_path / "out/labels/p5.nii.gz", phantoms / "targets/labels/p5.nii.gz") > 0.8
+def test_the_choice_of_kernels_follows_the_work_into_threads_and_processes():
+    for choice in ("numpy", "numba"):
+        with using_kernels(choice), start_job(1) as job:
+            assert job.in_threads(operator.call, [kernels_in_use]) == [choice]
+    with using_kernels("numpy"), start_job(1) as job:
+        assert job.in_processes(operator.call, [kernels_in_use]) == ["numpy"]
 
 
 def test_small_atlases_are_found_in_a_large_scan():
