@@ -7,6 +7,7 @@ import functools
 import importlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -40,12 +41,19 @@ def using_kernels(choice: str) -> Iterator[None]:
 
 def with_same_kernels(function: Callable[..., Value]) -> Callable[..., Value]:
     """Wrap a function so that it takes the present choice along to another thread or process."""
-    return functools.partial(_call_with, _choice.get(), function)
+    return _WithKernels(_choice.get(), function)
 
 
-def _call_with(choice: str, function: Callable[..., Value], *arguments: object) -> Value:
-    with using_kernels(choice):
-        return function(*arguments)
+@dataclass(frozen=True)
+class _WithKernels:
+    """Wrappers of one function are equal, so that an executor still sends that function only once."""
+
+    choice: str
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: object) -> Any:
+        with using_kernels(self.choice):
+            return self.function(*arguments)
 
 
 def uses_numba() -> bool:

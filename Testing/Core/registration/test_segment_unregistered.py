@@ -9,7 +9,7 @@ import SimpleITK as sitk
 import atlasfusion
 from atlasfusion.phantom import phantom
 from atlasfusion.runtime.job import start_job
-from atlasfusion.runtime.kernels import kernels_in_use, using_kernels
+from atlasfusion.runtime.kernels import kernels_in_use, using_kernels, with_same_kernels
 from support import array, dice, image, same_geometry
 
 EACH = pytest.mark.parametrize("kernels", ["numba", "numpy"])
@@ -60,6 +60,7 @@ def test_the_choice_of_kernels_follows_the_work_into_threads_and_processes():
             assert job.in_threads(operator.call, [kernels_in_use]) == [choice]
     with using_kernels("numpy"), start_job(1) as job:
         assert job.in_processes(operator.call, [kernels_in_use]) == ["numpy"]
+    assert len({with_same_kernels(print), with_same_kernels(print)}) == 1, "or it is sent anew for each case"
 
 
 def test_small_atlases_are_found_in_a_large_scan():
