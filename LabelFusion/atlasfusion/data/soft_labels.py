@@ -9,7 +9,7 @@ import numpy as np
 
 from ..geometry.grid import Array, Box
 from ..geometry.resample import inside
-from ..runtime.kernels import frozen, load_kernels, numba_works
+from ..runtime.kernels import frozen, load_kernels, uses_numba
 from ..runtime.spill import Spill
 
 WHOLE = 32768
@@ -79,9 +79,9 @@ def warp_labels(labels: Array | SoftLabels, indices: Array, label_count: int) ->
     warped = SoftLabels(np.empty((*indices.shape[1:], 3), np.uint16))
     rows = warped.packed.reshape(-1, 3)
     points = indices.reshape(3, -1)
-    if source.ndim == 3 and points.dtype == np.float32 and numba_works():
+    if source.ndim == 3 and points.dtype == np.float32 and uses_numba():
         hard = frozen(source.astype(np.uint16, copy=False))
-        load_kernels("geometry", "numba").two_largest_shares(hard, frozen(points), WHOLE, rows)
+        load_kernels("geometry").two_largest_shares(hard, frozen(points), WHOLE, rows)
     else:
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)

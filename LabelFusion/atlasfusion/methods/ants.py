@@ -34,7 +34,7 @@ from ..pipeline.session import start_run
 from ..registration.alignment import Alignment
 from ..results import Result
 from ..runtime.job import ProgressCallback, start_job
-from ..runtime.kernels import load_kernels
+from ..runtime.kernels import using_kernels
 from ..runtime.spill import Spill, streamed
 
 Channels = ImageSource | Sequence[ImageSource]
@@ -75,7 +75,7 @@ def ants(
     if len(atlas_images) < 2 or len(atlas_segmentations) not in (0, len(atlas_images)):
         cause = f"there are {len(atlas_images)} images and {len(atlas_segmentations)} segmentations"
         raise bad_input("The atlases", cause, "Give at least two images, and a segmentation for each or for none")
-    with start_job(settings.threads, progress) as job:
+    with using_kernels(settings.kernels), start_job(settings.threads, progress) as job:
         job.announce("Reading the atlases")
         source = _source(target_image, "target.nii.gz")
         spill = Spill()
@@ -111,10 +111,9 @@ def ants(
             window=window,
             rule=ConstrainedRule(joint) if settings.constrain_nonnegative else joint,
             least_squares=least_squares,
-            kernels=load_kernels("fusion", settings.kernels),
             job=job.step("Weighing patches", share=0.7),
         )
-        voters = Voters([atlas.labels for atlas in atlases], label_count, scan.grid, settings.kernels)
+        voters = Voters([atlas.labels for atlas in atlases], label_count, scan.grid)
         count = functools.partial(voters.by_ballot, ballot, np.zeros(active.shape, np.uint16), ties_by_shape=False)
         free = count(job.step("Voting", share=0.5), posteriors=True)  # ANTs' posteriors ignore the exclusions
         decision = count(job.step("Voting", share=0.3), target.exclusions) if target.exclusions else free

@@ -36,6 +36,7 @@ from ..pipeline.finish import make_case
 from ..pipeline.session import start_run
 from ..results import Result
 from ..runtime.job import Job, ProgressCallback, start_job
+from ..runtime.kernels import using_kernels
 
 _COLUMNS = ("input", "label", "name", "sensitivity", "specificity", "dice")
 _POOR_DICE = 0.5
@@ -78,7 +79,7 @@ def combine(
     shares = _checked_weights(weights, len(sources), settings)
     exports = check_exports(export, output)
     check_exportable(exports, () if reference is None else (reference,), "The segmentations")
-    with start_job(settings.threads, progress) as job:
+    with using_kernels(settings.kernels), start_job(settings.threads, progress) as job:
         job.announce("Reading the segmentations")
         scan = None if reference is None else read_scan(ScanSource("The reference", (reference,)))
         roles = [f"input_{number}" for number in range(1, len(sources) + 1)]
@@ -180,7 +181,7 @@ class _Consensus:
             if any(self._pad):
                 soft = SoftLabels(np.pad(soft.packed, [(p, p) for p in (*self._pad, 0)]))
             labels.append(soft)
-        voters = Voters([labels[k] for k in np.flatnonzero(voting)], count, self.frame.grid, options.kernels)
+        voters = Voters([labels[k] for k in np.flatnonzero(voting)], count, self.frame.grid)
         decision = voters.by_labels(options.method, weights[voting], job, options.average)
 
         drawn = []

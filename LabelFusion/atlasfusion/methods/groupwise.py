@@ -39,7 +39,7 @@ from ..pipeline.session import Session, open_session
 from ..pipeline.steps import Pipeline
 from ..pipeline.thumbnails import thumbnails
 from ..registration.alignment import Alignment, Match, failed_matches, judged
-from ..registration.pair import Effort, RegistrationError, search_and_deform
+from ..registration.pair import RegistrationError, search_and_deform
 from ..registration.poses import affine_by_labels
 from ..registration.similarity import likeness
 from ..registration.template import typical_first
@@ -318,7 +318,7 @@ class CohortFusion:
         others = {other: self._as_atlas(other) for other in candidates}
         warps: dict[str, Warp | None] = dict.fromkeys(others)
         if not self._options.registered:
-            register = functools.partial(_register, own, Effort(self.effort, self._options.kernels))
+            register = functools.partial(_register, own, self.effort)
             outcomes = job.step("Registering neighbours").resumable(register, list(others.values()))
             warps = {other: warp for other, warp in zip(others, outcomes, strict=True) if warp}
 
@@ -346,12 +346,12 @@ class CohortFusion:
             return warp_labels(self._decisions[other].labels, indices, self._label_count)
 
         labels = weights.atlas_labels + job.step(share=0.5).in_threads(current_labels, list(weights.warps))
-        voters = Voters(labels, self._label_count, self._grids[name], self._options.kernels)
+        voters = Voters(labels, self._label_count, self._grids[name])
         self._labels_before[name] = self._decisions[name].labels
         self._decisions[name] = voters.by_ballot(weights.ballot, weights.agreed, job)
 
 
-def _register(own: Atlas, effort: Effort, other: Atlas) -> Warp | None:
+def _register(own: Atlas, effort: str, other: Atlas) -> Warp | None:
     """Register a neighbour to a scan, starting from the pose that their labels give. Return None if that fails."""
     fixed = own.image.channel(0)
     moving = other.image.channel(0)

@@ -34,7 +34,7 @@ from ..pipeline.read import Reader, Target
 from ..pipeline.session import Session, open_session
 from ..pipeline.traced import tracing_of, with_tracing
 from ..registration.alignment import Alignment, landed
-from ..registration.pair import Effort, footprint
+from ..registration.pair import footprint
 from ..registration.template import build_template
 from ..results import Results
 from ..runtime.job import Job, ProgressCallback
@@ -229,12 +229,11 @@ class CommonSpace:
         if options.registered:
             self.grid = self._atlases[0].labels.grid.crop(union(atlas.focus() for atlas in self._atlases))
         else:
-            effort = Effort(options.effort, options.kernels)
-            template = build_template(self._atlases, images, effort, job.step(share=0.9))
+            template = build_template(self._atlases, images, options.effort, job.step(share=0.9))
             self.failed = template.failed
             if images.keys() & self.failed.keys():  # a scan that does not fit has blurred the average
                 fitting = {name: image for name, image in images.items() if name not in self.failed}
-                template = build_template(self._atlases, fitting, effort, job)
+                template = build_template(self._atlases, fitting, options.effort, job)
             self.grid = template.image.grid
             self._warps = template.warps
             self.failed |= template.failed

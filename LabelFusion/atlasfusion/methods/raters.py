@@ -79,7 +79,7 @@ def train(
     with open_session(
         "raters train", settings, atlases, leave_out, structures, progress, scheduler, raters=True
     ) as session:
-        session.library = with_consensus(session.library, settings.kernels, session.job)
+        session.library = with_consensus(session.library, session.job)
         if settings.correction == "network":
             session.run.note("The preset best adds no network to a raters' model.")
         return train_into(Path(output), _learn_raters, session, settings)
@@ -161,7 +161,7 @@ def segment(
     with open_session(
         "raters segment", settings, atlases, leave_out, structures, progress, scheduler, raters=True
     ) as session:
-        session.library = with_consensus(session.library, settings.kernels, session.job)
+        session.library = with_consensus(session.library, session.job)
         learned = read_model(session, model, segment_options(settings))
         sources = session.find_scans(scans)
         session.run.cite("raters", "joint")
@@ -240,7 +240,7 @@ def by_rater(trials: Iterable[str]) -> dict[str, list[str]]:
     return found
 
 
-def with_consensus(library: Library, kernels: str, job: Job) -> Library:
+def with_consensus(library: Library, job: Job) -> Library:
     """Add STAPLE's consensus of the tracings to a library, as one more rater."""
     for trial, traced in library.tracings.items():
         if len(traced) < 2:
@@ -254,7 +254,7 @@ def with_consensus(library: Library, kernels: str, job: Job) -> Library:
             if len(drawn) == 1:
                 consensus[name][atlas.name] = drawn[0]
             elif drawn:
-                voters = Voters(list(map(SoftLabels.from_hard, drawn)), library.label_count, atlas.labels.grid, kernels)
+                voters = Voters(list(map(SoftLabels.from_hard, drawn)), library.label_count, atlas.labels.grid)
                 decision = voters.by_labels("staple", np.ones(len(drawn)), step)
                 consensus[name][atlas.name] = spill.keep(decision.labels.copy())
     return replace(library, tracings={**library.tracings, **consensus}).keeping_warps()
@@ -288,7 +288,7 @@ def fuse_each(
         if names not in ballots:
             atlases = [alignment.atlases[name] for name in names]
             ballots[names] = weigh_with(rule, image, atlases, active, label_count, options, step.step(share=0.5))
-        voters = Voters([warped[name][trial] for name in names], label_count, image.grid, options.kernels)
+        voters = Voters([warped[name][trial] for name in names], label_count, image.grid)
         fused[trial] = voters.by_ballot(ballots[names], agreed, step).soft
     return fused
 

@@ -20,7 +20,6 @@ from ..geometry.intensity import intensity_range
 from ..options.pipeline import FusionOptions, SegmentOptions
 from ..registration.alignment import Alignment
 from ..runtime.job import Job
-from ..runtime.kernels import load_kernels
 from ..runtime.spill import streamed
 from .read import Target
 
@@ -42,7 +41,7 @@ def fuse(target: Target, alignment: Alignment, label_count: int, options: Segmen
     """By the method in the options. Patches are compared only where the atlases disagree."""
     image = target.image.crop(alignment.region)
     atlases = list(alignment.atlases.values())
-    voters = Voters([atlas.labels for atlas in atlases], label_count, image.grid, options.kernels)
+    voters = Voters([atlas.labels for atlas in atlases], label_count, image.grid)
     equal_weights = np.ones(len(atlases))
     if options.method in ("staple", "shape"):
         return Fused(alignment, voters.by_labels(options.method, equal_weights, job))
@@ -89,7 +88,6 @@ def weigh_with(
         window=_window(image.grid, options),
         rule=rule,
         brightness=options.brightness,
-        kernels=load_kernels("fusion", options.kernels),
         job=job,
     )
 

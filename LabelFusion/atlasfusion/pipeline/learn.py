@@ -21,7 +21,7 @@ from ..options.pipeline import SegmentOptions, TrainOptions
 from ..registration.alignment import Alignment
 from ..registration.template import typical_first
 from ..runtime.job import Job
-from ..runtime.kernels import resolve_kernels
+from ..runtime.kernels import kernels_in_use
 from ..runtime.system import cache_folder, is_installed
 from .correct import add_examples, model_for, new_model
 from .network import STEPS, NetworkTraining, describe_votes
@@ -133,7 +133,7 @@ def _model_key(session: Session, options: SegmentOptions) -> str:
         option.name: getattr(options, option.name) for option in TrainOptions.declared() if option.name not in idle
     }
     if not options.registered:
-        settings["kernels"] = resolve_kernels(options.kernels)
+        settings["kernels"] = kernels_in_use()
     if options.correction == "network":
         settings["network"] = [STEPS, options.device]
     return fingerprint(MODEL_FORMAT_VERSION, run.versions, run.input_hashes["atlases"], run.structures, settings)

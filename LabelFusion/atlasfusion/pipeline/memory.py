@@ -6,8 +6,9 @@ from ..data.atlas import Library, Scan
 from ..data.model import Model
 from ..errors import bad_input
 from ..options.pipeline import FusionOptions
-from ..registration.pair import Effort
+from ..registration.pair import most_fitted_voxels
 from ..runtime.job import Job
+from ..runtime.kernels import uses_numba
 from ..runtime.spill import ALLOWANCE
 from .read import voxels_near_labels, working_grid
 
@@ -44,9 +45,8 @@ def needed(
         main += _NETWORK
     if options.registered:
         return main, 0.0
-    effort = Effort(options.effort, options.kernels)
-    per_voxel = _PER_DEFORMED_VOXEL if effort.is_compiled else _PER_DEMONS_VOXEL
-    return main, _PER_REGISTERED_VOXEL * region + per_voxel * min(region, effort.voxels)
+    per_voxel = _PER_DEFORMED_VOXEL if uses_numba() else _PER_DEMONS_VOXEL
+    return main, _PER_REGISTERED_VOXEL * region + per_voxel * min(region, most_fitted_voxels(options.effort))
 
 
 def require_memory(

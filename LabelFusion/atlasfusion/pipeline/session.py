@@ -31,7 +31,7 @@ from ..results import Results
 from ..runtime.cluster import Scheduler
 from ..runtime.compiling import compiling_ahead
 from ..runtime.job import Job, ProgressCallback, start_job
-from ..runtime.kernels import resolve_kernels
+from ..runtime.kernels import kernels_in_use, using_kernels
 from ..runtime.scratch import scratch_folder
 from ..runtime.system import cache_folder
 from .read import may_coarsen
@@ -197,7 +197,12 @@ def open_session(
     raters: bool = False,
 ) -> Iterator[Session]:
     """Start the job, read the library and begin the record. The output is finished when the block ends well."""
-    with start_job(options.threads, progress, scheduler) as job, contextlib.ExitStack() as closing:
+    kernels = options.kernels if isinstance(options, KernelOptions) else "auto"
+    with (
+        using_kernels(kernels),
+        start_job(options.threads, progress, scheduler) as job,
+        contextlib.ExitStack() as closing,
+    ):
         registered = isinstance(options, RegistrationOptions) and options.registered
         compiles = isinstance(options, RegistrationOptions) and not registered and options.kernels != "numpy"
         if compiles and job.threads > 1 and not scheduler:
@@ -228,7 +233,7 @@ def start_run(command: str, options: Options, structures: Mapping[int, Structure
     run = Run(command=command, options=options.deciding(), structures=dict(structures))
     if not isinstance(options, KernelOptions):
         return run
-    run.options["kernels"] = kernels = resolve_kernels(options.kernels)
+    run.options["kernels"] = kernels = kernels_in_use()
     registers = isinstance(options, RegistrationOptions) and not options.registered
     if kernels == "numpy" and registers:
         run.cite("simpleitk")

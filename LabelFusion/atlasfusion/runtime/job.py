@@ -13,6 +13,7 @@ from typing import Any, Protocol, TypeVar
 
 from ..errors import AtlasFusionError
 from .cluster import MOST_WAITING, ClusterExecutor, Scheduler, open_cluster
+from .kernels import with_same_kernels
 from .processes import ProcessExecutor, WorkerDied, lasting_executor
 from .spill import release_pages, streamed
 from .system import free_memory, usable_cores
@@ -173,7 +174,7 @@ class Job:
         submitted: dict[Future[Any], Item] = {}
         for done in range(len(items)):
             for item in itertools.islice(coming, max(0, 2 * executor.max_workers + 2 - len(submitted))):
-                submitted[executor.submit(function, item)] = item
+                submitted[executor.submit(with_same_kernels(function), item)] = item
             step = self.step(share=1 / (len(items) - done))
             future = next((future for future in submitted if future.done()), None)
             if do_here and not future and (future := next((f for f in reversed(submitted) if f.cancel()), None)):
@@ -195,7 +196,7 @@ class Job:
     ) -> list[Any]:
         """Map `function` in threads, or if something is `sent`, let the executor run that in its place."""
         resources = self.resources
-        run = (lambda item: resources.executor.submit(sent, item).result()) if sent else function
+        run = (lambda item: resources.executor.submit(with_same_kernels(sent), item).result()) if sent else function
         if self.checkpoints:
             run = self.checkpoints.resuming(function, run)
         at_once = MOST_WAITING if resources.is_cluster else min(self.threads, resources.most_at_once)
@@ -213,7 +214,7 @@ class Job:
             return value
 
         self.report(0.0)
-        futures = [pool.submit(in_turn, item) for item in items]
+        futures = [pool.submit(with_same_kernels(in_turn), item) for item in items]
         results = []
         try:
             for future in futures:
@@ -242,7 +243,7 @@ def _on_a_worker(work: Callable[[Item, Job], Value], threads: int, item: Item) -
 
 def _in_own_process(function: Callable[[Item], Value], item: Item) -> Value:
     """Run in a process beside a cluster's worker, whose threads share their globals."""
-    return lasting_executor().submit(function, item).result()
+    return lasting_executor().submit(with_same_kernels(function), item).result()
 
 
 @contextlib.contextmanager

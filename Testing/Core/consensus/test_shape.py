@@ -1,3 +1,5 @@
+from importlib import import_module
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 import atlasfusion
 from atlasfusion.consensus.shape import Shapes
-from atlasfusion.runtime.kernels import load_kernels
 from support import array, ball, blobs, image
 
 spacings = st.tuples(*[st.floats(0.4, 3)] * 3)
@@ -24,7 +25,7 @@ def test_distances_are_exact(seed, spacing, kernels):
     labels = np.zeros((4, 7, 30), np.uint16)
     labels[:, :, :6] = np.random.default_rng(seed).random((4, 7, 6)) < 0.3
     shapes, points = (
-        Shapes([labels], np.array(spacing), load_kernels("consensus", kernels)),
+        Shapes([labels], np.array(spacing), import_module(f"atlasfusion.consensus.kernels_{kernels}")),
         np.argwhere(labels < 2)[seed % 7 :: 97],
     )
     for label in (0, 1):

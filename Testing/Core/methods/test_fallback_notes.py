@@ -19,6 +19,8 @@ from atlasfusion.runtime import kernels
 )
 def test_notes_and_citations(monkeypatch, has_numba, options, noted, cited):
     monkeypatch.setattr(kernels, "numba_works", lambda: has_numba)
-    run = start_run("segment", SegmentOptions.resolve(**options), {})
+    settings = SegmentOptions.resolve(**options)
+    with kernels.using_kernels(settings.kernels):
+        run = start_run("segment", settings, {})
     assert [noted in note for note in run.notes] == ([True] if noted else [])
     assert [cited in citation for citation in run.citations] == ([True] if cited else [])

@@ -1,4 +1,5 @@
 import shutil
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -9,9 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, optimize, stats
 
 import atlasfusion
+from atlasfusion.fusion import kernels_numpy
 from atlasfusion.fusion.rules import Evidence, GroupwiseRule, JointRule
 from atlasfusion.methods import groupwise
-from atlasfusion.runtime.kernels import load_kernels
 from support import array, dice, image, registered_case
 
 
@@ -25,7 +26,9 @@ from support import array, dice, image, registered_case
 def test_the_weights_equal_a_constrained_solvers(seed, atlases, cohort, share, kernels):
     errors = np.random.default_rng(seed).random((atlases + cohort, 27))
     products, is_atlas = errors @ errors.T / 26, np.arange(atlases + cohort) < atlases
-    evidence = Evidence(products[None], np.ones((1, len(errors)), bool), load_kernels("fusion", kernels).solve)
+    evidence = Evidence(
+        products[None], np.ones((1, len(errors)), bool), import_module(f"atlasfusion.fusion.kernels_{kernels}").solve
+    )
     matrix, sums = products**2 + 0.1 * np.eye(len(errors)), [1 - share, share]
     constraint = optimize.LinearConstraint(1.0 * np.array([is_atlas, ~is_atlas]), sums, sums)
     solved = optimize.minimize(
@@ -36,9 +39,7 @@ def test_the_weights_equal_a_constrained_solvers(seed, atlases, cohort, share, k
 
 def test_where_the_cohort_is_out_of_view_it_is_plain_fusion():
     errors = np.random.default_rng(0).random((4, 27)) * [[1], [1], [0], [0]]
-    evidence = Evidence(
-        (errors @ errors.T)[None], np.array([[True, True, False, False]]), load_kernels("fusion", "numpy").solve
-    )
+    evidence = Evidence((errors @ errors.T)[None], np.array([[True, True, False, False]]), kernels_numpy.solve)
     np.testing.assert_allclose(GroupwiseRule(JointRule(0.1, 2), 2, 0.5)(evidence), JointRule(0.1, 2)(evidence))
 
 

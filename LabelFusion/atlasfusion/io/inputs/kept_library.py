@@ -11,6 +11,7 @@ from pathlib import Path
 from ...data.atlas import Library
 from ...errors import InputError
 from ...runtime.job import Mapper
+from ...runtime.kernels import kernels_in_use
 from ..formats.dicom.folders import is_dicom, is_series, labels_file, slice_files
 from ..formats.mrb import is_bundle
 from ..formats.nrrd_meta import is_plain_nrrd
@@ -55,7 +56,7 @@ class KeptLibrary:
             return read_library(source, *choices, each)
         names = [(entry.scan.name, entry.rater_trial, len(entry.scan.channels)) for entry in contents.entries]
         place = (source, paths) if isinstance(source, str | os.PathLike) else None
-        key = place, names, hashes, contents.table, contents.problems, contents.warnings, choices
+        key = place, names, hashes, contents.table, contents.problems, contents.warnings, choices, kernels_in_use()
         if self._library and key == self._key:
             return _moved(self._library, dict(zip(self._paths, paths, strict=True)))
         self._library = None  # to make room

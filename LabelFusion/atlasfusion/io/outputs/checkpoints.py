@@ -15,6 +15,7 @@ from typing import Any
 
 from ...data.atlas import Atlas
 from ...errors import AtlasFusionError
+from ...runtime.kernels import kernels_in_use
 from ...runtime.system import versions
 from ..paths import remove, remove_folder, written_whole
 
@@ -40,7 +41,7 @@ class Checkpoints:
 
     def resuming(self, function: Callable[..., Any], run: Callable[[Any], Any]) -> Callable[[Any], Any]:
         """Wrap `run`, which computes `function`, so that it keeps its outcomes and takes those that were kept."""
-        common = _digest((FORMAT_VERSION, versions(), function))
+        common = _digest((FORMAT_VERSION, versions(), kernels_in_use(), function))
 
         def resumed(item: Any) -> Any:
             path = self.folder / (self.prefix + _digest((common, item))[:32])
