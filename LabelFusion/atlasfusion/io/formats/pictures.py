@@ -10,6 +10,7 @@ import contextlib
 import logging
 import math
 import re
+import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +42,7 @@ _INCH = 25.4
 _SCREEN_DPI = (0, 1, 72, 96, 100, 120, 144, 192)
 """What programs write when they know nothing of the size."""
 _EXIF_ORIENTATION = 274
+_TIFF_TYPES = (*range(1, 14), 16, 17, 18)
 _GREY_WITH_OPACITY = b"\x04"
 """PNG's colour type that SimpleITK cannot read."""
 
@@ -199,7 +201,7 @@ def _read_pages(path: Path) -> _Pages:
     with _refusing_damage(path), tifffile.TiffFile(path, is_lsm=False, is_scanimage=False, is_ndpi=False) as tiff:
         chain: dict[int, Any] = {}
         for page in tiff.pages:
-            if page.offset in chain:
+            if page.offset in chain or len(page.tags) < _count_tags(tiff, page):
                 raise cut_short(path)
             if len(chain) == MOST_TIFF_PAGES:
                 raise bad_input(path, f"it has over {MOST_TIFF_PAGES} pages", "Crop it")
@@ -223,9 +225,18 @@ def _read_pages(path: Path) -> _Pages:
         )
 
 
+def _count_tags(tiff: Any, page: Any) -> int:
+    """Count a page's tags of TIFF's types. tifffile passes over one whose value is lost, as in a file cut short."""
+    layout, file = tiff.tiff, tiff.filehandle
+    file.seek(page.offset)
+    (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    types = [struct.unpack_from(layout.tagformat1, file.read(layout.tagsize))[1] for _ in range(count)]
+    return sum(kind in _TIFF_TYPES for kind in types)
+
+
 def _ome_pixels(description: str) -> dict[str, str]:
     pixels = re.search(r"<(?:\w{1,9}:)?Pixels\s([^<>]{0,2000})", description)
-    return dict(re.findall(r'(\w+)="([^"]*)"', pixels[1].replace("&#181;", "u"))) if pixels else {}
+    return dict(re.findall(r'(\w+)="([^"]*)"', re.sub("&#181;|Âµ", "u", pixels[1]))) if pixels else {}
 
 
 def _read_tiff(path: Path) -> LoadedImage:

@@ -90,6 +90,14 @@ def test_pages_of_different_sizes(tmp_path):
         read_image(write_stack(tmp_path / "a.tif", [LABELS, LABELS[::2, ::2]]))
 
 
+def test_a_tiff_that_has_lost_only_its_description_and_so_its_voxel_size(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", VALUES, ome=True, metadata={"axes": "ZYX", "PhysicalSizeZ": 2})
+    assert read_image(path).GetSpacing()[2] == 0.002
+    path.write_bytes(path.read_bytes()[:-20])
+    with refused("cut short"):
+        read_image(path)
+
+
 def test_a_chain_of_pages_that_leads_in_a_circle(tmp_path):
     path = write_stack(tmp_path / "a.tif", VALUES.astype(np.uint8))
     data = bytearray(path.read_bytes())
