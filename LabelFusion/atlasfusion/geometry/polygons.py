@@ -15,7 +15,7 @@ _ON_CENTRE = 0.02
 
 
 def filled(polygons: Sequence[Array], shape: tuple[int, ...], exclusive: bool = False) -> Array:
-    """The pixels whose centres are inside (DICOM PS3.3, section C.8.8.6.3).
+    """Mark the pixels whose centres are inside (DICOM PS3.3, section C.8.8.6.3).
 
     A contour within another is a hole, and one within a hole is an island. Contours that merely overlap are joined,
     unless they are `exclusive`: then a pixel is inside if an odd number of them hold it.
@@ -35,13 +35,13 @@ def filled(polygons: Sequence[Array], shape: tuple[int, ...], exclusive: bool = 
 
 
 def _area(polygon: Array) -> float:
-    """By the shoelace formula."""
+    """Compute |sum(r[i] c[i-1] - c[i] r[i-1])| / 2, the shoelace formula."""
     rows, columns = polygon
     return float(abs(rows @ np.roll(columns, 1) - columns @ np.roll(rows, 1)) / 2)
 
 
 def _even_odd(polygon: Array, rows: int, columns: int) -> Array:
-    """A centre is inside if the polygon crosses its row an odd number of times to its left.
+    """Mark the centres to whose left the polygon crosses their row an odd number of times.
 
     A centre on an edge counts for one side only, so touching polygons share no pixel, and a keyhole leaves no trace.
     """
@@ -54,7 +54,7 @@ def _even_odd(polygon: Array, rows: int, columns: int) -> Array:
         top = tops[:, start : start + _EDGES_AT_ONCE]
         bottom = bottoms[:, start : start + _EDGES_AT_ONCE]
         first, stop = np.clip(np.ceil([top[0], bottom[0]]), 0, rows).astype(int)
-        edge, step = _counted_out(stop - first)
+        edge, step = _edges_and_steps(stop - first)
         row = first[edge] + step
         along = (row - top[0, edge]) / (bottom[0, edge] - top[0, edge])
         column = top[1, edge] + along * (bottom[1, edge] - top[1, edge])
@@ -62,14 +62,14 @@ def _even_odd(polygon: Array, rows: int, columns: int) -> Array:
     return np.cumsum(crossings[:, :-1], axis=1, dtype=np.uint8) % 2 == 1
 
 
-def _counted_out(counts: Array) -> tuple[Array, Array]:
-    """For counts (2, 3): the owners (0, 0, 1, 1, 1), and the steps (0, 1, 0, 1, 2)."""
+def _edges_and_steps(counts: Array) -> tuple[Array, Array]:
+    """Number the steps along all edges. Counts (2, 3) give the edges (0, 0, 1, 1, 1) and the steps (0, 1, 0, 1, 2)."""
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
 
 
 def are_pixel_chains(polygons: Sequence[Array]) -> bool:
-    """Whether they run from centre to centre of a mask's outermost pixels, as OpenCV's border following gives them.
+    """Tell whether they run from centre to centre of a mask's outermost pixels, as OpenCV's contours do.
 
     Those pixels belong to the mask, though half of each lies outside the polygon. Such a chain moves only along rows,
     columns and diagonals. Without any diagonal it could as well be a rectangle that is meant as it is drawn.
@@ -91,7 +91,7 @@ def filled_chains(polygons: Sequence[Array], shape: tuple[int, ...]) -> Array:
     mask = filled(chains, shape, exclusive=True)
     for chain in chains:
         moves = np.roll(chain, -1, axis=1) - chain
-        edge, step = _counted_out(np.clip(np.abs(moves).max(axis=0), 1, 2 * max(shape)).astype(int))
+        edge, step = _edges_and_steps(np.clip(np.abs(moves).max(axis=0), 1, 2 * max(shape)).astype(int))
         rows, columns = (chain[:, edge] + np.sign(moves[:, edge]) * step).astype(int)
         seen = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
         mask[rows[seen], columns[seen]] = True

@@ -15,19 +15,27 @@ _SHORTEST_RUN = 3
 
 
 def in_runs(gaps: Array) -> Array:
-    """Which gaps are among three or more equal ones in a row, and so are meant rather than accidents."""
+    """Tell which gaps are among three or more equal ones in a row, and so are meant rather than accidents."""
     changes = ~np.isclose(gaps[1:], gaps[:-1], rtol=_EQUAL_GAPS, atol=0)
     runs = np.cumsum(np.r_[0, changes])[: len(gaps)]
     return np.bincount(runs)[runs] >= _SHORTEST_RUN
 
 
 def usual_gap(gaps: Array) -> float:
-    """The lower median, which is itself one of the gaps."""
+    """Give the lower median, which is itself one of the gaps."""
     return float(np.sort(gaps)[(len(gaps) - 1) // 2])
+
+
+def by_height(heights: Array, tolerance: float) -> list[Array]:
+    """Group indices into planes, from the lowest up. A plane ends where the next height is over `tolerance` higher."""
+    order = np.argsort(heights, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(heights[order]) > tolerance) + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
+    """Where the slices of a series lie, and the regular grid that holds them."""
+
     first: Grid
     """The lowest slice, as a grid that is 1 mm thick."""
     heights: Array
@@ -39,7 +47,7 @@ class Stack:
 
     @classmethod
     def of(cls, first: Grid, origins: Array, thickness: float) -> Stack:
-        """`origins` are the first pixels, (slices, 3) in millimetres. `thickness` serves for a single slice.
+        """Stack slices whose first pixels lie at `origins`, (slices, 3) in mm. `thickness` serves for a single slice.
 
         The step is the smallest gap that is kept up for a run of slices, so that no detail is lost; else the usual one.
         """
@@ -55,26 +63,26 @@ class Stack:
         return np.diff(self.heights)
 
     def is_even(self) -> bool:
-        """Whether each slice is within a tenth of a gap of where even spacing would put it."""
+        """Tell whether each slice is within a tenth of a gap of where even spacing would put it."""
         even = np.linspace(0, self.heights[-1], len(self.heights))
         return len(even) < 3 or bool(np.abs(self.heights - even).max() <= 0.1 * even[1])
 
     def is_upright(self) -> bool:
-        """Whether the slices lie over each other, to half a pixel."""
+        """Tell whether the slices lie over each other, to half a pixel."""
         return bool(np.ptp(self.shifts, axis=0).max() <= 0.5)
 
     def is_scattered(self) -> bool:
-        """Whether they are shifted farther than a tilt of 60 degrees, or a moved field of view, would explain."""
+        """Tell whether they are shifted farther than a tilt of 60 degrees, or a moved field of view, would explain."""
         shift = np.ptp(self.shifts, axis=0) * self.first.spacing[1:]
         return bool((shift > np.maximum(np.sqrt(3) * self.heights[-1], self.first.extent[1:] / 2)).any())
 
     def tilt(self) -> float:
-        """The angle in degrees between the slices' normal and the line through their first pixels."""
+        """Give the angle in degrees between the slices' normal and the line through their first pixels."""
         shift = np.linalg.norm(np.ptp(self.shifts, axis=0) * self.first.spacing[1:])
         return float(np.degrees(np.arctan2(shift, self.heights[-1])))
 
     def missing(self) -> Array:
-        """For each gap, how many slices seem to be missing in it. A run of wide gaps is a protocol, and lacks none."""
+        """Count the slices that seem to be missing in each gap. A run of wide gaps is a protocol, and lacks none."""
         gaps = self.gaps
         if self.is_even():
             return np.zeros(len(gaps), int)
@@ -89,7 +97,7 @@ class Stack:
         return np.zeros(2) if self.is_upright() else np.floor(self.shifts.min(axis=0) + 1e-3)
 
     def grid(self) -> Grid:
-        """The upright, even grid that holds every slice. For slices that make a regular grid, it is that one."""
+        """Give the upright, even grid that holds every slice. For slices that make a regular grid, it is that one."""
         count = len(self.heights) if self.is_even() else round(self.heights[-1] / self.step) + 1
         step = self.heights[-1] / (count - 1) if count > 1 else self.step
         margin = np.zeros(2) if self.is_upright() else np.ceil(self.shifts.max(axis=0) - 1e-3) - self._corner()
@@ -98,13 +106,13 @@ class Stack:
         return Grid((count, rows, columns), affine)
 
     def indices(self) -> Array:
-        """Where each slice lies along the first axis of `grid`."""
+        """Give where each slice lies along the first axis of `grid`."""
         if self.is_even():
             return np.arange(len(self.heights), dtype=float)
         return self.heights / self.grid().spacing[0]
 
     def resampled(self, slices: Array) -> Array:
-        """The slices' values on `grid`, by linear interpolation. What no slice shows gets their lowest value."""
+        """Put the slices' values on `grid`, by linear interpolation. What no slice shows gets their lowest value."""
         if self.is_even() and self.is_upright():
             return slices
         grid = self.grid()

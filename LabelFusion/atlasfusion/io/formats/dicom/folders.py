@@ -1,4 +1,9 @@
-"""Telling DICOM files and series from everything else in a folder, and picking one out of a mixed tree."""
+"""Telling DICOM files and series from everything else in a folder, and picking one out of a mixed tree.
+
+A *pick* is a made-up path, such as `archive/CT_dicom_abcdefghjk`, that stands for one series or one file of labels
+anywhere below its folder. It serves where the real path would not tell a series from others in its folder, or would
+carry a UID or the patient's name into results and messages. Nothing is stored under it.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +31,7 @@ _WIDEST_JOINT = 3.1
 
 
 def is_dicom(path: Path) -> bool:
-    """Whether it is a DICOM file of any kind."""
+    """Tell whether it is a DICOM file of any kind."""
     return summary_of(path) is not None
 
 
@@ -36,66 +41,66 @@ def _is_image(path: Path) -> bool:
 
 
 def is_series(path: Path) -> bool:
-    """Whether it is a folder of DICOM images, or picks a series. A folder that cannot be listed is neither."""
+    """Tell whether it is a folder of DICOM images, or picks a series. A folder that cannot be listed is neither."""
     with contextlib.suppress(InputError, OSError):
-        if is_pick(path):
+        if _is_pick(path):
             return any(summary.kind is Kind.IMAGE for _, summary in _picked(path))
         return path.is_dir() and not image_files(path) and any(map(_is_image, visible(path)))
     return False
 
 
 def is_dicom_scan(path: PathLike) -> bool:
-    """Whether it is a series, or one file that holds an image."""
+    """Tell whether it is a series, or one file that holds an image."""
     return is_series(Path(path)) or _is_image(Path(path))
 
 
 def is_dicom_labels(path: PathLike) -> bool:
-    """Whether it is an RT Structure Set or a DICOM SEG, or picks one."""
+    """Tell whether it is an RT Structure Set or a DICOM SEG, or picks one."""
     summary = summary_of(labels_file(Path(path)))
     return summary is not None and summary.is_labels
 
 
 def labels_file(path: Path) -> Path:
-    """The file that a pick stands for; any other path as it is."""
-    return next((file for file, _ in _picked(path)), path) if is_pick(path) else path
+    """Give the file that a pick stands for, and any other path as it is."""
+    return next((file for file, _ in _picked(path)), path) if _is_pick(path) else path
 
 
 def scan_files(folder: Path) -> list[Path]:
-    """A folder's image files, and its folders of DICOM files."""
+    """List a folder's image files, and its folders of DICOM files."""
     return sorted([*image_files(folder), *filter(is_series, visible(folder))], key=lambda path: path.name)
 
 
 def label_files(folder: Path) -> list[Path]:
-    """A folder's image files, structure sets and SEG files."""
+    """List a folder's image files, structure sets and SEG files."""
     return sorted([*image_files(folder), *filter(is_dicom_labels, visible(folder))], key=lambda path: path.name)
 
 
 def label_stem(path: PathLike) -> str:
-    """A file's name less its suffix, be that an image's or DICOM's."""
+    """Give a file's name less its suffix, be that an image's or DICOM's."""
     return Path(path).stem if Path(path).suffix.lower() in SUFFIXES else stem(path)
 
 
 def slice_files(path: Path) -> list[Path]:
-    """The images of a folder or a pick, and the unreadable files beside them that may be some of them."""
-    images = [file for file, _ in _picked(path)] if is_pick(path) else list(filter(_is_image, visible(path)))
+    """List the images of a folder or a pick, and the unreadable files beside them that may be some of them."""
+    images = [file for file, _ in _picked(path)] if _is_pick(path) else list(filter(_is_image, visible(path)))
     return sorted({*images, *_unreadable_beside(images)})
 
 
 def files_of_scan(path: Path) -> list[Path]:
-    """A series' slices, or else the file itself; nothing if it is not there."""
+    """List a series' slices, or else the file itself; nothing if it is not there."""
     return slice_files(path) if is_series(path) else [path] if path.is_file() else []
 
 
 def sample_file(path: Path) -> Path:
-    """One of a series' slices, to tell who may read them; any other path as it is."""
-    files = (file for file, _ in _picked(path)) if is_pick(path) else path.glob("[!.]*")
+    """Give one of a series' slices, to tell who may read them, and any other path as it is."""
+    files = (file for file, _ in _picked(path)) if _is_pick(path) else path.glob("[!.]*")
     return next(files, path)
 
 
 def first_summary(path: Path) -> Summary | None:
-    """Of a DICOM file, or of the first sound file of a series. None for anything else."""
+    """Give the summary of a DICOM file, or of the first sound file of a series. None for anything else."""
     with contextlib.suppress(InputError, OSError):
-        if is_pick(path):
+        if _is_pick(path):
             return next((summary for _, summary in _picked(path)), None)
         summaries = map(summary_of, visible(path) if path.is_dir() else [path])
         return next((one for one in summaries if one and not one.damaged and one.kind is not Kind.OTHER), None)
@@ -103,7 +108,7 @@ def first_summary(path: Path) -> Summary | None:
 
 
 def _unreadable_beside(images: list[Path]) -> Iterator[Path]:
-    """Damaged slices, and blank or locked files named like the rest: a missing end slice would go unnoticed."""
+    """Find damaged slices, and blank or locked files named like the rest, lest a missing end slice go unnoticed."""
     patterns = {_name_pattern(image) for image in images}
     for folder in {image.parent for image in images}:
         for path in visible(folder):
@@ -119,7 +124,7 @@ def _name_pattern(path: Path) -> str:
 
 
 def dicom_below(root: Path) -> Iterator[tuple[Path, Summary]]:
-    """Every DICOM file in a tree, by name. Folders that cannot be listed, such as lost+found, are passed over."""
+    """Find every DICOM file in a tree, by name. Folders that cannot be listed, such as lost+found, are passed over."""
     seen: set[Hashable] = set()
 
     def below(folder: Path, depth: int) -> Iterator[tuple[Path, Summary]]:
@@ -137,16 +142,12 @@ def dicom_below(root: Path) -> Iterator[tuple[Path, Summary]]:
 
 
 def pick(folder: Path, title: str, summary: Summary, shares_uid: bool = False) -> Path:
-    """A path that stands for one series, or one file of labels, anywhere below a folder.
-
-    Nothing is stored under it. It serves where the real path would not tell a series from others in its folder, or
-    would carry a UID or the patient's name into results and messages.
-    `shares_uid` says that another series has the same UID.
-    """
+    """Make the pick for a series or a file of labels. `shares_uid` says that another series has the same UID."""
     return folder / "_".join(filter(None, (title, pseudonym(summary.identity) if shares_uid else _key(summary))))
 
 
-def is_pick(path: Path) -> bool:
+def _is_pick(path: Path) -> bool:
+    """Tell whether a path was made by `pick`."""
     return bool(_PICK.search(path.name)) and not image_suffix(path) and not os.path.lexists(path)
 
 
@@ -155,7 +156,7 @@ def _key(summary: Summary) -> str:
 
 
 def _picked(path: Path) -> Iterator[tuple[Path, Summary]]:
-    """The files that a pick names, and then the rest of their series."""
+    """Find the files that a pick names, and then the rest of their series."""
     named, images = set(), {}
     for file, summary in dicom_below(path.parent):
         if summary.kind is Kind.IMAGE and not summary.damaged:
@@ -192,11 +193,12 @@ def require_one_series(files: list[Path], folder: Path) -> None:
 
 
 def without_uids(name: str) -> str:
-    """Archives name folders by the UIDs of their studies and series, which lead back to the patient."""
+    """Replace the UIDs in a name, as archives give to folders, with pseudonyms. They lead back to the patient."""
     return UID.sub(lambda uid: pseudonym(uid[0]), name)
 
 
 def pseudonym(text: str, kind: str = "dicom") -> str:
+    """Make a name that is equal for equal texts, and does not lead back to them."""
     letters = str.maketrans("0123456789", "ghjkmnpqrs")  # digits would look like a visit's number
     return f"{kind}_" + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:10].translate(letters)
 
@@ -218,7 +220,7 @@ def group_series(images: Mapping[Path, Summary]) -> list[Series]:
 
 
 def _by_identity(images: Mapping[Path, Summary]) -> list[Series]:
-    """A series may be spread over folders; but a folder that repeats its slices holds a copy, or another."""
+    """Group by UID, across folders. A folder that repeats a series' slices holds a copy of it, or another series."""
     parts: dict[tuple[str, Path], Series] = {}
     for path, summary in images.items():
         parts.setdefault((summary.identity, path.parent), {})[path] = summary
@@ -235,7 +237,7 @@ def _by_identity(images: Mapping[Path, Summary]) -> list[Series]:
 
 
 def instances(series: Series) -> frozenset[str]:
-    """The UIDs of its images."""
+    """Give the UIDs of a series' images."""
     return frozenset(summary.instance for summary in series.values())
 
 
@@ -255,7 +257,7 @@ def _joined(parts: list[Series], belonging: Callable[[Path, Summary], Hashable])
 
 
 def _is_one_stack(parts: list[Series]) -> bool:
-    """Whether each part begins where the one before it ends, and all have the same distance between slices."""
+    """Tell whether each part begins where the one before it ends, and all have the same distance between slices."""
     runs = sorted(sorted({summary.height for summary in part.values() if summary.protocol}) for part in parts)
     gaps = [above - below for run in runs for below, above in itertools.pairwise(run)]
     joints = [above[0] - below[-1] for below, above in itertools.pairwise(runs)]

@@ -18,7 +18,7 @@ from ....errors import bad_input
 from ....geometry.frame import Frame, frame_on
 from ....geometry.grid import Array, Box, Grid, Volume, bounding_box, is_empty, transform_points
 from ....geometry.sections import THICKEST_SLICE_MM, Contours, Pixels, Sections, Spacing, axes_across
-from ....geometry.stack import Stack, usual_gap
+from ....geometry.stack import Stack, by_height, usual_gap
 from ....limits import LARGEST_LABEL, MOST_LABELS, MOST_VOXELS
 from .codes import color_from_cielab, terminology
 from .files import items, referenced_images, text, values
@@ -66,10 +66,11 @@ class Tracing:
     """A SEG has one. It may hold only the slices that have labels."""
 
     def only(self, wanted: Callable[[Structure], bool]) -> Tracing:
+        """Leave out the structures that are not wanted."""
         return replace(self, regions=[region for region in self.regions if wanted(region.structure)])
 
     def named_among(self, names: Collection[str]) -> Tracing:
-        """With their descriptions as names, for the structures that other files know by that alone."""
+        """Use their descriptions as names, for the structures that other files know by that alone."""
         regions = [
             replace(region, structure=replace(region.structure, name=region.description))
             if region.description in names and region.structure.name not in names
@@ -80,16 +81,16 @@ class Tracing:
         return replace(self, regions=regions) if is_distinct else self
 
     def points(self) -> Array:
-        """(3, n) millimetres that span all structures."""
+        """Give points, (3, n) in millimetres, that span all structures."""
         return np.concatenate([np.empty((3, 0)), *(region.sections.points for region in self.regions)], axis=1)
 
     def alone(self) -> Segmentation:
-        """On a grid of its own, for want of the scan's."""
+        """Draw it on a grid of its own, for want of the scan's."""
         return replace(self.drawn_on(frame_on(self.grid or grid_around([self]))), drawn_on=self.drawn_on)
 
     def drawn_on(self, frame: Frame) -> Segmentation:
-        """On a scan's grid. Refused unless some structure lies mostly within it."""
-        warnings = [*self.warnings, *self._placement(frame)]
+        """Draw it on a scan's grid. It is refused unless some structure lies mostly within it."""
+        warnings = [*self.warnings, *self._placement_warnings(frame)]
         filled_in = []
         lost = []
 
@@ -110,7 +111,7 @@ class Tracing:
             warnings.append(f"Too small to hold the centre of any voxel, and so left empty: {listed(lost)}.")
         return replace(segmentation, warnings=tuple(warnings))
 
-    def _placement(self, frame: Frame) -> Iterator[str]:
+    def _placement_warnings(self, frame: Frame) -> Iterator[str]:
         shares = [(region, _share_within(region, frame.stored)) for region in self.regions if region.sections.planes]
         if shares and max(share for _, share in shares) < 0.5:
             distance = np.linalg.norm(self.points().mean(axis=1) - frame.stored.centre)
@@ -123,14 +124,14 @@ class Tracing:
 
 
 def _share_within(region: Region, grid: Grid) -> float:
-    """Of its points. An outline may run along the image's very edge."""
+    """Give the share of a region's points that lie within a grid. An outline may run along its very edge."""
     indices = transform_points(np.linalg.inv(grid.affine), region.sections.points)
     slack = np.array([[0.6], [1.0], [1.0]])
     return float(((indices >= -slack) & (indices <= np.array(grid.shape)[:, None] - 1 + slack)).all(axis=0).mean())
 
 
 def grid_around(tracings: Sequence[Tracing]) -> Grid:
-    """A grid for contours that come without a scan.
+    """Make a grid for contours that come without a scan.
 
     Its slices are the planes of the most finely drawn structure. Its pixels are 1 mm, or finer for a small region.
     """
@@ -148,7 +149,7 @@ def grid_around(tracings: Sequence[Tracing]) -> Grid:
 
 
 def extended(grid: Grid, tracings: Sequence[Tracing], margin: int = 0) -> Grid:
-    """The same lattice, grown until it holds the structures and this many voxels around them."""
+    """Grow a grid by whole voxels until it holds the structures and this many voxels around them."""
     points = np.concatenate([tracing.points() for tracing in tracings], axis=1)
     if not points.size:
         return grid
@@ -179,7 +180,7 @@ class _Roi:
 
 
 def structure_set(dataset: Dataset, origin: str, hash: str) -> Tracing:
-    """Each ROI's value is its number. Points and open lines enclose nothing, and are left out.
+    """Read a structure set. Each ROI's value is its number. Points and open lines are left out.
 
     Call it within `parsing`.
     """
@@ -253,7 +254,7 @@ def _add_contours(roi: _Roi, item: Dataset) -> None:
 
 
 def _points(contour: Dataset) -> Array:
-    """From the element's bytes, since pydicom would make an object of each of a million numbers."""
+    """Parse the points from the element's bytes, since pydicom would make an object of each number."""
     data = contour.get_item("ContourData").value or b""
     numbers = np.array(data.strip(b" \0").split(b"\\") if data else [], float)
     points = numbers.reshape(-1, 3).T[::-1]
@@ -272,7 +273,7 @@ def _is_flat(polygon: Array, normal: Array) -> bool:
 
 
 def _normal(polygons: list[Array]) -> Array:
-    """The direction in which the contours have least extent, fitted to those that are parallel to most of the area."""
+    """Fit the direction of the contours' least extent, to those that are parallel to most of their area."""
     if all(np.ptp(polygon[0]) < 1e-6 for polygon in polygons):
         return _AXIAL
     centred = list(map(_centred, polygons))
@@ -290,25 +291,23 @@ def _normal(polygons: list[Array]) -> Array:
 
 
 def _contours_by_plane(roi: _Roi, normal: Array) -> list[Contours]:
-    """The contours by plane, from the lowest up."""
+    """Group the contours by plane, from the lowest up."""
     polygons = [polygon for polygon in roi.polygons if _is_flat(polygon, normal)]
     if not polygons:
         return []
     heights = np.array([(normal @ polygon).mean() for polygon in polygons])
     roughness = np.median([np.ptp(normal @ polygon) for polygon in polygons])
-    order = np.argsort(heights, kind="stable")
-    starts = np.flatnonzero(np.diff(heights[order]) > 0.02 + roughness) + 1
-    return [Contours([polygons[k] for k in plane], roi.exclusive) for plane in np.split(order, starts)]
+    return [Contours([polygons[k] for k in plane], roi.exclusive) for plane in by_height(heights, 0.02 + roughness)]
 
 
 def _gaps(planes: list[Contours], normal: Array) -> Array:
-    """Those that could be the distance between two slices."""
+    """Give the gaps between planes that could be the distance between two slices."""
     gaps = np.diff([(normal @ plane.points).mean() for plane in planes])
     return gaps[gaps <= THICKEST_SLICE_MM]
 
 
 def _roi_spacing(roi: _Roi, own_gaps: Array, all_gaps: Array, slice_count: int) -> Spacing:
-    """The set's usual gap, unless this ROI is drawn more finely. Its own wider gaps may lie between islands."""
+    """Take the set's usual gap, unless this ROI is drawn more finely. Its own wider gaps may lie between islands."""
     if roi.stated_gap:
         return Spacing(roi.stated_gap, certain=True, may_skip=not roi.automatic)
     gap = min((usual_gap(gaps) for gaps in (own_gaps, all_gaps) if gaps.size), default=0.0)
@@ -317,7 +316,7 @@ def _roi_spacing(roi: _Roi, own_gaps: Array, all_gaps: Array, slice_count: int) 
 
 
 def _slice_count(dataset: Dataset) -> int:
-    """How many slices the set lists. One reference to a multi-frame file stands for all its frames."""
+    """Count the slices that the set lists. One reference to a multi-frame file stands for all its frames."""
     images = referenced_images(dataset)
     is_whole_file = len(images) == 1 and "Enhanced" in getattr(images[0].get("ReferencedSOPClassUID"), "name", "")
     if is_whole_file and "ReferencedFrameNumber" not in images[0]:
@@ -329,7 +328,7 @@ def _slice_count(dataset: Dataset) -> int:
 
 
 def segmentation(dataset: Dataset, origin: str, hash: str) -> Tracing:
-    """Each segment's value is its number. A fractional voxel is inside from one half up. Call it within `parsing`."""
+    """Read a SEG, within `parsing`. Each segment's value is its number. A fraction of one half or more is inside."""
     kind = text(dataset, "SegmentationType")
     if kind not in ("BINARY", "FRACTIONAL", "LABELMAP"):
         raise ValueError("type")
@@ -339,12 +338,15 @@ def segmentation(dataset: Dataset, origin: str, hash: str) -> Tracing:
         cause = "the frames of this DICOM SEG are not parallel slices that each have a position in the patient"
         raise bad_input(origin, cause, "Convert it to a label map first")
     normal = frames[0].grid().affine[:3, 0]
-    plane_of, planes = _frames_by_plane(frames, normal)
+    groups = by_height(np.array([normal @ frame.position[::-1] for frame in frames]), _SAME_PLANE_MM)
+    plane_of = {frames[k]: plane for plane, group in enumerate(groups) for k in group}
+    planes = [frames[group[0]] for group in groups]
 
     masks: dict[int, dict[int, Pixels]] = {value: {} for value in structures}
     faint = set()
     kept = 0
-    for frame, plane, stored in zip(frames, plane_of, stored_frames(dataset, origin), strict=True):
+    for frame, stored in zip(frames, stored_frames(dataset, origin), strict=True):
+        plane = plane_of[frame]
         for value, mask in _masks(dataset, frame, stored, kind):
             box = bounding_box(mask[None])
             if is_empty(box):
@@ -395,21 +397,12 @@ def _structures(dataset: Dataset, origin: str) -> dict[int, Structure]:
 
 
 def _background(dataset: Dataset) -> set[int]:
-    """A label map describes its background as a segment too."""
+    """Give the values of the background, which a label map describes as a segment too."""
     return {0, *values(dataset, "PixelPaddingValue")} if dataset.SegmentationType == "LABELMAP" else {0}
 
 
-def _frames_by_plane(frames: list[Slice], normal: Array) -> tuple[list[int], list[Slice]]:
-    """The number of each frame's plane, and one frame of each plane, from the lowest up."""
-    heights = np.array([normal @ frame.position[::-1] for frame in frames])
-    order = np.argsort(heights, kind="stable")
-    is_new = np.r_[True, np.diff(heights[order]) > _SAME_PLANE_MM]
-    plane_of = (np.cumsum(is_new) - 1)[np.argsort(order)]
-    return plane_of.tolist(), [frames[k] for k in order[is_new]]
-
-
 def _masks(dataset: Dataset, frame: Slice, stored: Array, kind: str) -> Iterator[tuple[int, Array]]:
-    """The segments on one frame, by value."""
+    """Give the masks on one frame, by value."""
     if kind == "LABELMAP":
         for value in sorted(set(np.unique(stored).tolist()) - _background(dataset)):
             yield value, stored == value
@@ -420,7 +413,7 @@ def _masks(dataset: Dataset, frame: Slice, stored: Array, kind: str) -> Iterator
 
 
 def _frame_spacing(dataset: Dataset, gaps: Array) -> Spacing:
-    """Frames may be omitted, so the gaps alone do not tell. A stated distance counts if it divides them all."""
+    """Find the slice distance. Frames may be omitted, so a stated distance counts if it divides all the gaps."""
 
     def divides(step: float) -> bool:
         steps = gaps / step
@@ -437,7 +430,7 @@ def _frame_spacing(dataset: Dataset, gaps: Array) -> Spacing:
 
 
 def _frame_grid(planes: list[Slice], gap: float, origin: str) -> Grid:
-    """The frames' own rows and columns, from the lowest frame to the highest."""
+    """Make a grid of the frames' own rows and columns, from the lowest frame to the highest."""
     stack = Stack.of(planes[0].grid(), np.array([plane.position[::-1] for plane in planes]), gap)
     upright = stack.grid()
     count = round(stack.heights[-1] / gap) + 1

@@ -17,7 +17,7 @@ import SimpleITK as sitk
 from ....errors import bad_input
 from ....geometry.frame import image_on
 from ....geometry.grid import Array
-from ....geometry.stack import Stack, usual_gap
+from ....geometry.stack import Stack, by_height, usual_gap
 from ...paths import PathLike, visible
 from ..reading import LoadedImage, require_within_limit
 from .files import Kind, damaged, parsing, read_dataset, read_header, summary_of, text, values
@@ -78,23 +78,23 @@ class _File:
 
 
 def read_dicom_file(path: Path) -> LoadedImage:
-    """A file that is a whole image."""
+    """Read a file that is a whole image."""
     return _volume([_whole_file(path)], path)
 
 
 def read_series(folder: Path) -> LoadedImage:
-    """The slices in a folder, ordered by position. Unless they make a regular grid, they are resampled onto one."""
+    """Read a folder's slices in order of position. Unless they make a regular grid, they are resampled onto one."""
     return _volume(_series_files(folder), folder)
 
 
 def source_slices(scan: PathLike) -> list[Slice]:
-    """The slices of a series or of a multi-frame file, with their headers, in the order of the image's z axis."""
+    """List the slices of a series or a multi-frame file, with their headers, in the order of the image's z axis."""
     path = Path(scan)
     return _stacked(_series_files(path) if is_series(path) else [_whole_file(path)], path)[0].slices
 
 
 def space_of(frame_of_reference: str) -> str:
-    """Equal for equal UIDs, without leading back to the patient."""
+    """Hash a frame of reference's UID, so that it can be compared but does not lead back to the patient."""
     return hashlib.sha256(frame_of_reference.encode()).hexdigest()[:16] if frame_of_reference else ""
 
 
@@ -139,13 +139,13 @@ def _series_files(folder: Path) -> list[_File]:
     return list(files.values())
 
 
-def _stacked(files: list[_File], source: Path) -> tuple[Acquisition, Stack]:
-    """The slices of one volume in the order of their positions, and those positions."""
+def _stacked(files: list[_File], source: Path) -> tuple[_Acquisition, Stack]:
+    """Find the slices of one volume in the order of their positions, and those positions."""
     file_of = {one: file for file in files for one in file.slices}
     require_within_limit(sum(math.prod(one.shape) for one in file_of), source)
     pixels = functools.lru_cache(maxsize=3)(_pixels)
     with parsing(source):
-        acquisition = one_acquisition(list(file_of), source, lambda one: pixels(file_of[one])[one.frame or 0])
+        acquisition = _one_acquisition(list(file_of), source, lambda one: pixels(file_of[one])[one.frame or 0])
     slices = acquisition.slices
     first = slices[0]
     parts = "slices" if first.frame is None else "frames"
@@ -153,12 +153,12 @@ def _stacked(files: list[_File], source: Path) -> tuple[Acquisition, Stack]:
         raise bad_input(source, "its files are not slices that each have a position", _CONVERT)
     if not all(one.matches(first) for one in slices):
         raise bad_input(source, f"its {parts} differ in size or orientation, as where one is a localizer", _CONVERT)
-    normal = first.grid().affine[2::-1, 0]
+    normal = first.normal
     slices.sort(key=lambda one: float(normal @ one.position))
     with parsing(source):
         thickness = abs(stated_gap(first.dataset, "SpacingBetweenSlices")) if len(slices) == 1 else 0
     stack = Stack.of(slices[0].grid(), np.array([one.position[::-1] for one in slices]), thickness or 1.0)
-    if (stack.gaps <= 1e-3).any():
+    if (stack.gaps <= _SAME_PLACE_MM).any():
         raise bad_input(source, f"several {parts} lie in one place, as of several echoes or time points", _CONVERT)
     if stack.missing().sum() > len(slices) or stack.grid().shape[0] > 8 * len(slices):
         cause = f"its {parts} lie {stack.gaps.min():.3g} to {stack.gaps.max():.3g} mm apart, so most are missing"
@@ -227,7 +227,7 @@ def _pixels(file: _File) -> list[Array]:
 
 
 def _real_values(stored: Array, dataset: Dataset, one: Slice) -> Array:
-    """slope * stored + intercept, in the smallest type that holds whatever the stored bits could give."""
+    """Compute slope * stored + intercept, in the smallest type that holds whatever the stored bits could give."""
     if dataset.PhotometricInterpretation == "PALETTE COLOR":
         from pydicom.pixels import apply_color_lut
 
@@ -258,7 +258,7 @@ def _real_values(stored: Array, dataset: Dataset, one: Slice) -> Array:
 
 
 @dataclass
-class Acquisition:
+class _Acquisition:
     """The slices to use, and what the user should know of the others."""
 
     slices: list[Slice]
@@ -266,17 +266,17 @@ class Acquisition:
     warnings: list[str] = field(default_factory=list)
 
 
-def one_acquisition(slices: list[Slice], source: object, pixels: Callable[[Slice], Array]) -> Acquisition:
+def _one_acquisition(slices: list[Slice], source: object, pixels: Callable[[Slice], Array]) -> _Acquisition:
     """Choose the slices of one volume. Refuse several volumes that only the user can choose between.
 
     Call it within `parsing`. Slices that make no volume for another reason are given back, for the caller to refuse.
     """
-    chosen = Acquisition(_anatomy(slices))
+    chosen = _Acquisition(_anatomy(slices))
     if count := len(slices) - len(chosen.slices):
         chosen.notes.append(f"{count} localizer, projection or non-magnitude image(s) of the series were left out.")
     if not all(one.placed and one.matches(chosen.slices[0]) for one in chosen.slices):
         return chosen
-    normal = chosen.slices[0].grid().affine[2::-1, 0]
+    normal = chosen.slices[0].normal
     heights = {one: float(normal @ one.position) for one in chosen.slices}
     _require_one_state(heights, source)
     for attributes in (_NUMBER, _TIME, _INSTANCE):
@@ -309,15 +309,15 @@ def _anatomy(slices: list[Slice]) -> list[Slice]:
 def _require_one_state(heights: _Run, source: object) -> None:
     """Refuse echoes, phases and repeats. Each would give other volumes, and nothing says which is meant."""
     ordered = sorted(heights, key=heights.__getitem__)
-    is_new = np.diff([heights[one] for one in ordered], prepend=-np.inf) > _SAME_PLACE_MM
-    places = [ordered[start:end] for start, end in itertools.pairwise([*np.flatnonzero(is_new), len(ordered)])]
+    places = by_height(np.array(list(heights.values())), _SAME_PLACE_MM)
     shared = [place for place in places if len(place) > 1]
     for name, attributes in _STATES.items():
-        compared = ordered if name in _CONTRASTS or len(shared) > len(places) / 4 else []
-        # To two digits, since scanners adapt an echo time slightly from slice to slice.
-        states = {one: tuple((f"{number:.2g}", word) for number, word in _stated(one, attributes)) for one in compared}
+        if name not in _CONTRASTS and len(shared) <= len(places) / 4:  # such a state may change from slice to slice
+            continue
         stacks: dict[Any, _Run] = {}
-        for one, state in states.items():
+        for one in ordered:
+            # To two digits, since scanners adapt an echo time slightly from slice to slice.
+            state = tuple((f"{number:.2g}", word) for number, word in _stated(one, attributes))
             stacks.setdefault(state, {})[one] = heights[one]
         # Slabs that only meet may differ, as where a protocol changes along the body.
         if len(stacks) > 1 and len(_runs(list(stacks.values()))) > 1:
@@ -328,7 +328,7 @@ def _require_one_state(heights: _Run, source: object) -> None:
 
 
 def _side(part: _Run, run: _Run) -> int:
-    """1 if a part carries a run on upward, and -1 if downward; 0 if over a quarter of it lies within the run."""
+    """Give 1 if a part carries a run on upward, -1 if downward, and 0 if over a quarter of it lies within the run."""
     low, high = min(run.values()) - _SAME_PLACE_MM, max(run.values()) + _SAME_PLACE_MM
     above, below = sum(height > high for height in part.values()), sum(height < low for height in part.values())
     if (above and below) or above + below < 0.75 * len(part):
@@ -337,7 +337,7 @@ def _side(part: _Run, run: _Run) -> int:
 
 
 def _extend(run: _Run, part: _Run) -> None:
-    """Where slabs overlap, the slices that the run has already count."""
+    """Add a part's slices to a run. Where the two overlap, the run keeps its own."""
     low, high = min(run.values()) - _SAME_PLACE_MM, max(run.values()) + _SAME_PLACE_MM
     run.update({one: height for one, height in part.items() if not low <= height <= high})
 
@@ -356,7 +356,7 @@ def _runs(parts: list[_Run]) -> list[_Run]:
     return runs
 
 
-def _choose(chosen: Acquisition, runs: list[_Run], pixels: Callable[[Slice], Array], are_marked: bool) -> None:
+def _choose(chosen: _Acquisition, runs: list[_Run], pixels: Callable[[Slice], Array], are_marked: bool) -> None:
     """Keep the longest run, or the first of equals, and those others that are part of the same volume.
 
     `are_marked` says that the headers call the runs different acquisitions; otherwise only the slices' order does.
@@ -375,8 +375,11 @@ def _choose(chosen: Acquisition, runs: list[_Run], pixels: Callable[[Slice], Arr
         thickness = min(map(abs, filter(None, stated)), default=math.inf)
         leaves_gaps = len(main) > 1 and thickness < 0.9 * usual_gap(np.diff(sorted(main.values())))
         misfit = _misfit(main, rivals, pixels)
-        most = _NO_FIT if leaves_gaps or not are_marked else _CLEAR_FIT if thickness == math.inf else -1
-        if misfit > most:
+        if leaves_gaps or not are_marked:
+            are_separate = misfit > _NO_FIT
+        else:  # each is a whole volume by its slices' thickness, unless that is not stated
+            are_separate = thickness < math.inf or misfit > _CLEAR_FIT
+        if are_separate:
             chosen.warnings.append(
                 f"The DICOM series holds {len(rivals) + 1} acquisitions of one region that do not make one volume. "
                 f"The first of the longest was used, with {len(main)} of the {len(chosen.slices)} slices."

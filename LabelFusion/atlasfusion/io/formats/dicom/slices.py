@@ -53,7 +53,7 @@ class Slice:
     """Whether the file states this position, or it had to be assumed."""
 
     def grid(self, thickness: float = 1.0) -> Grid:
-        """Its pixels as a grid of one slice. The cosines, which files round, are made orthonormal."""
+        """Give its pixels as a grid of one slice. The cosines, which files round, are made orthonormal."""
         along_row, down_column = np.reshape(self.orientation, (2, 3))
         down_column = down_column / np.linalg.norm(down_column)
         normal = np.cross(along_row, down_column)
@@ -64,14 +64,19 @@ class Slice:
         affine[:3, 3] = self.position[::-1]
         return Grid((1, *self.shape), affine)
 
+    @property
+    def normal(self) -> Array:
+        """The unit normal, in the same axes as `position`."""
+        return self.grid().affine[2::-1, 0]
+
     def matches(self, other: Slice) -> bool:
-        """Whether the two could be slices of one volume."""
+        """Tell whether the two could be slices of one volume."""
         parallel = np.allclose(self.orientation, other.orientation, atol=1e-3)
         return parallel and self.shape == other.shape and np.allclose(self.pixel_spacing, other.pixel_spacing, 1e-3)
 
 
 def frame_element(dataset: Dataset, frame: int | None, group: str, keyword: str) -> list[Any]:
-    """A frame's values: from its own functional group, else the shared one, else the top of the header."""
+    """Read a frame's values from its own functional group, else the shared one, else the top of the header."""
     if not group:
         return values(dataset, keyword)
     per_frame = dataset.get("PerFrameFunctionalGroupsSequence") or ()
@@ -88,16 +93,13 @@ def frame_values(dataset: Dataset, frame: int | None, group: str, keyword: str) 
 
 
 def slices_of(dataset: Dataset, where: object) -> list[Slice]:
-    """A file's slices in stored order. Call it within `parsing`."""
+    """List a file's slices in stored order. Call it within `parsing`."""
     count = int(dataset.get("NumberOfFrames") or 1)
     shape = (int(dataset.Rows), int(dataset.Columns))
     require_within_limit(shape[0] * shape[1], where)
     per_frame = items(dataset, "PerFrameFunctionalGroupsSequence")
-    if (
-        min(count, *shape) < 1
-        or (per_frame and len(per_frame) != count)
-        or (not per_frame and count > _MOST_PLAIN_FRAMES)
-    ):
+    is_plausible = len(per_frame) == count if per_frame else count <= _MOST_PLAIN_FRAMES
+    if min(count, *shape) < 1 or not is_plausible:
         raise ValueError("frames")
     frames = list(range(count)) if per_frame or count > 1 else [None]
     return [_slice(dataset, frame, shape) for frame in frames]
@@ -129,13 +131,13 @@ def _has_own_position(dataset: Dataset, frame: int) -> bool:
 
 
 def stated_gap(dataset: Dataset, keyword: str) -> float:
-    """SpacingBetweenSlices or SliceThickness in millimetres; 0 if the header has no usable one."""
+    """Read SpacingBetweenSlices or SliceThickness in millimetres; 0 if the header has no usable one."""
     found = frame_values(dataset, 0, "PixelMeasuresSequence", keyword)
     return found[0] if found and 1e-4 < abs(found[0]) < 1e3 else 0.0
 
 
 def _nominal_spacing(dataset: Dataset) -> list[float]:
-    """What radiographs, scanned films and ultrasound have in place of a calibrated pixel size."""
+    """Read what radiographs, scanned films and ultrasound have in place of a calibrated pixel size."""
     for keyword in ("ImagerPixelSpacing", "NominalScannedPixelSpacing", "ImagePlanePixelSpacing"):
         if (found := values(dataset, keyword)) and min(found) > 0:
             return [float(number) for number in found]
@@ -146,7 +148,7 @@ def _nominal_spacing(dataset: Dataset) -> list[float]:
 
 
 def stored_frames(dataset: Dataset, where: object) -> Iterator[Array]:
-    """Each frame's values as they are stored, (rows, columns[, 3]). Call it within `parsing`."""
+    """Decode each frame's values as they are stored, (rows, columns[, 3]). Call it within `parsing`."""
     from pydicom.pixels import get_decoder, iter_pixels
 
     syntax = dataset.file_meta.TransferSyntaxUID
@@ -156,8 +158,9 @@ def stored_frames(dataset: Dataset, where: object) -> Iterator[Array]:
     pixels = dataset.Rows * dataset.Columns
     data = dataset.get("PixelData") or dataset.get("FloatPixelData") or dataset.DoubleFloatPixelData
     # Run lengths shrink a byte to no less than a 64th, and lossless JPEG a pixel to no less than a bit.
-    fewest_bits = {_RUN_LENGTH: dataset.BitsAllocated / 64, **dict.fromkeys(_LOSSLESS_JPEG, 1)}
-    if count * pixels * fewest_bits.get(syntax, 0 if syntax.is_compressed else dataset.BitsAllocated) > 8 * len(data):
+    by_syntax = {_RUN_LENGTH: dataset.BitsAllocated / 64, **dict.fromkeys(_LOSSLESS_JPEG, 1)}
+    fewest_bits = by_syntax.get(syntax, 0) if syntax.is_compressed else dataset.BitsAllocated
+    if count * pixels * fewest_bits > 8 * len(data):
         raise EOFError
     if dataset.BitsAllocated == 1 and not syntax.is_compressed:
         return (_bits(data, k * pixels, pixels).reshape(dataset.Rows, dataset.Columns) for k in range(count))
@@ -172,14 +175,14 @@ def stored_frames(dataset: Dataset, where: object) -> Iterator[Array]:
 
 
 def _bits(data: bytes, first: int, count: int) -> Array:
-    """One-bit frames follow each other without padding, so one may begin within a byte."""
+    """Unpack a one-bit frame. They follow each other without padding, so one may begin within a byte."""
     start, skipped = divmod(first, 8)
     packed = np.frombuffer(data, np.uint8)[start : start + count // 8 + 2]
     return np.unpackbits(packed, bitorder="little")[skipped : skipped + count]
 
 
 def _decoded_by_itk(dataset: Dataset, count: int) -> Array:
-    """pydicom has no decoder of its own for JPEG, and ITK has.
+    """Decode JPEG with ITK, since pydicom has no decoder of its own for it.
 
     ITK gets a file of the pixels alone, so that it applies no scale and makes nothing of the frames' positions.
     """
