@@ -24,8 +24,8 @@ from ..foreign import require_package
 if TYPE_CHECKING:
     from pydicom import Dataset
 
-MARK = b"DICM"
-MARK_AT = 128
+_MARK = b"DICM"
+_MARK_AT = 128
 _BEFORE_PIXELS = 0x7FE00007
 _LAST_TAG = 0xFFFFFFFF
 _UNDEFINED_LENGTH = 0xFFFFFFFF
@@ -55,15 +55,16 @@ def require_pydicom(where: object) -> None:
 
 
 def damaged(where: object, what: str = "file") -> InputError:
+    """Word the refusal of a file that pydicom cannot parse."""
     require_pydicom(where)
     return bad_input(where, f"it is damaged, or cut short, and cannot be read as a DICOM {what}", "Export it again")
 
 
 @contextlib.contextmanager
 def parsing(where: object, what: str = "file") -> Iterator[None]:
-    """Put this around every use of a dataset, since pydicom parses a value only when it is asked for.
+    """Turn pydicom's errors into refusals. Put it around every use of a dataset, which is parsed on demand.
 
-    Its warnings and errors quote values, which may name the patient, so none of their words is passed on.
+    pydicom's warnings and errors quote values, which may name the patient, so none of their words is passed on.
     """
     require_package(where, "pydicom")
     with _FILTERS, warnings.catch_warnings():
@@ -98,22 +99,17 @@ class _Bounded(io.BufferedReader):
         return data
 
 
-def read_meta(path: Path) -> Dataset:
-    """The file's meta information (group 2), which is empty in an old file that has none."""
-    with _Bounded(io.FileIO(str(path))) as file:
-        return _meta(file)
-
-
 def _meta(file: _Bounded) -> Dataset:
+    """Read the meta information (group 2), which is empty in an old file that has none."""
     from pydicom import filereader
 
-    if file.read(MARK_AT + len(MARK))[MARK_AT:] != MARK:
+    if file.read(_MARK_AT + len(_MARK))[_MARK_AT:] != _MARK:
         file.seek(0)
     return filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
 
 
 def _inflated(file: _Bounded) -> io.BytesIO:
-    """The rest of a deflated file. pydicom would inflate it at once, however large that makes it."""
+    """Inflate the rest of a deflated file, unless it is too large. pydicom would do so whatever its size."""
     start = file.tell()
     if any(size > MOST_INFLATED_BYTES for size in itertools.accumulate(map(len, _inflated_chunks(file)))):
         raise _TooLargeError
@@ -133,7 +129,7 @@ def _inflated_chunks(file: _Bounded) -> Iterator[bytes]:
 
 
 def read_dataset(path: Path, last_tag: int = _LAST_TAG) -> Dataset:
-    """A file's elements up to a tag; all by default. Call it within `parsing`."""
+    """Read a file's elements up to a tag; all by default. Call it within `parsing`."""
     from pydicom import FileMetaDataset, filereader, uid
 
     def is_past(tag: int, *_: object) -> bool:
@@ -159,12 +155,12 @@ def read_dataset(path: Path, last_tag: int = _LAST_TAG) -> Dataset:
 
 
 def read_header(path: Path) -> Dataset:
-    """All but the pixels. Call it within `parsing`."""
+    """Read all but the pixels. Call it within `parsing`."""
     return read_dataset(path, _BEFORE_PIXELS)
 
 
 def items(dataset: Dataset, *keywords: str) -> list[Dataset]:
-    """The items at the end of a path of nested sequences. A missing sequence has none."""
+    """List the items at the end of a path of nested sequences. A missing sequence has none."""
     found = [dataset]
     for keyword in keywords:
         for parent in found:
@@ -176,7 +172,7 @@ def items(dataset: Dataset, *keywords: str) -> list[Dataset]:
 
 
 def values(dataset: Dataset, keyword: str) -> list[Any]:
-    """An element's values as a list, whether it has none, one or several."""
+    """Give an element's values as a list, whether it has none, one or several."""
     value = dataset.get(keyword)
     if value is None or value == "":
         return []
@@ -185,7 +181,7 @@ def values(dataset: Dataset, keyword: str) -> list[Any]:
 
 
 def text(dataset: Dataset, keyword: str) -> str:
-    """An element as one line of text. pydicom splits text at each backslash, which a name may well hold."""
+    """Give an element as one line of text. pydicom splits text at each backslash, which a name may well hold."""
     joined = "\\".join(map(str, values(dataset, keyword)))
     return "".join(letter if letter.isprintable() else " " for letter in joined).strip()
 
@@ -246,28 +242,29 @@ class Summary:
 
 
 def summary_of(path: Path) -> Summary | None:
-    """None unless it is a DICOM file. pydicom is imported only for one that begins as DICOM does."""
+    """Sum up a file, or give None if it is not DICOM. pydicom is imported only if it begins as DICOM does."""
     if image_suffix(path) or path.name.upper() == "DICOMDIR":
         return None
     with contextlib.suppress(OSError, ValueError):
         if not path.is_file():
             return None
         with path.open("rb") as file:
-            start = file.read(MARK_AT + len(MARK))
-        if start[MARK_AT:] == MARK or _BARE_STARTS.match(start):
+            start = file.read(_MARK_AT + len(_MARK))
+        if start[_MARK_AT:] == _MARK or _BARE_STARTS.match(start):
             status = path.stat()
             summary = _cached_summary(path.absolute(), status.st_size, (status.st_mtime_ns, status.st_ctime_ns))
-            if start[MARK_AT:] == MARK or not summary.damaged:
+            if start[_MARK_AT:] == _MARK or not summary.damaged:
                 return summary
     return Summary(Kind.IMAGE, damaged=True) if path.suffix.lower() in SUFFIXES else None
 
 
 @functools.lru_cache(maxsize=100_000)
 def _cached_summary(path: Path, size: int, modified: tuple[int, int]) -> Summary:
-    """`size` and `modified` only tell the cache when the file has changed."""
+    """Read a file's summary. `size` and `modified` only tell the cache when the file has changed."""
     sop_class = None
     with contextlib.suppress(InputError), parsing(path):
-        sop_class = read_meta(path).get("MediaStorageSOPClassUID")
+        with _Bounded(io.FileIO(str(path))) as file:  # first and alone, since it tells the class of a damaged file too
+            sop_class = _meta(file).get("MediaStorageSOPClassUID")
         header = read_dataset(path, _PIXEL_SPACING_TAG)
         sop_class = header.get("SOPClassUID") or sop_class
         kind = _kind(sop_class, "Rows" in header)
@@ -320,7 +317,7 @@ def _summary(header: Dataset, kind: Kind, class_name: str) -> Summary:
 
 
 def _plane(header: Dataset) -> tuple[str, float]:
-    """A slice's protocol and height, as in `Summary`."""
+    """Give a slice's protocol and height, as in `Summary`."""
     import numpy as np
 
     try:
@@ -335,13 +332,13 @@ def _plane(header: Dataset) -> tuple[str, float]:
 
 
 def referenced_series(header: Dataset) -> list[Dataset]:
-    """The items in which a structure set or a SEG names the series that it was drawn on."""
+    """List the items in which a structure set or a SEG names the series that it was drawn on."""
     studies = ("ReferencedFrameOfReferenceSequence", "RTReferencedStudySequence")
     return items(header, *studies, "RTReferencedSeriesSequence") + items(header, "ReferencedSeriesSequence")
 
 
 def referenced_images(header: Dataset) -> list[Dataset]:
-    """The items in which it names that series' images."""
+    """List the items in which a structure set or a SEG names the images that it was drawn on."""
     lists = ("ContourImageSequence", "ReferencedInstanceSequence")
     return [image for series in referenced_series(header) for keyword in lists for image in items(series, keyword)]
 
