@@ -16,7 +16,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "rtstruct": Kind("dicom", "pydicom", "pydicom"),
-    "seg": Kind("dicom", "pydicom", "pydicom"),
+    "seg": Kind("dicom", "highdicom", "highdicom"),
     "masks": Kind("masks"),
     "stl": Kind("surfaces", "skimage", "scikit-image"),
 }

@@ -14,31 +14,12 @@ import numpy as np
 from .... import __version__
 from ....data.structure import Structure
 from ....errors import bad_input
-from ....geometry.grid import Array, Box, Volume, is_empty, pasted, whole
+from ....geometry.grid import Array, Box, Volume, is_empty
 from ....geometry.resample import resample_nearest
 from ...paths import written_whole
 from .files import parsing
 from .series import source_slices
 from .slices import Slice
-
-# The standard counts characters. Many programs count bytes, so that is done here.
-SHORT_STRING, LONG_STRING, SHORT_TEXT = 16, 64, 1024
-
-
-def printable(text: str) -> str:
-    """Control characters and halves of characters become spaces, and the ends are trimmed."""
-    return re.sub("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]+", " ", text).strip()
-
-
-def one_line(text: str) -> str:
-    """For a string field, in which a backslash would start a second value."""
-    return printable(text).replace("\\", "/")
-
-
-def clipped(text: str, most_bytes: int) -> str:
-    """As much as fits in so many bytes of UTF-8."""
-    return text.encode()[:most_bytes].decode(errors="ignore").rstrip()
-
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -56,6 +37,14 @@ _COPIED_IF_PRESENT = (
     "IssuerOfPatientID", "StudyDescription",
     "PatientIdentityRemoved", "DeidentificationMethod", "DeidentificationMethodCodeSequence",
 )  # fmt: skip
+_LOSSY_COMPRESSION = ("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod")
+_SEGMENTATION = "1.2.840.10008.5.1.4.1.1.66.4"
+_CT_IMAGE = "1.2.840.10008.5.1.4.1.1.2"
+# Every segment must have codes. This is what Slicer gives one of which nothing is known.
+_TISSUE = ("SCT", "85756007", "Tissue")
+_EVEN_GAPS = 0.01
+# The standard counts characters. Many programs count bytes, so that is done here.
+SHORT_STRING, LONG_STRING, SHORT_TEXT = 16, 64, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +86,21 @@ class Codes:
     category: Dataset | None = None
     type: Dataset | None = None
     region: Dataset | None = None
+
+
+def printable(text: str) -> str:
+    """Control characters and halves of characters become spaces, and the ends are trimmed."""
+    return re.sub("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]+", " ", text).strip()
+
+
+def one_line(text: str) -> str:
+    """For a string field, in which a backslash would start a second value."""
+    return printable(text).replace("\\", "/")
+
+
+def clipped(text: str, most_bytes: int) -> str:
+    """As much as fits in so many bytes of UTF-8."""
+    return text.encode()[:most_bytes].decode(errors="ignore").rstrip()
 
 
 def read_source(scan: Path) -> list[Slice]:
@@ -271,165 +275,130 @@ def _character_set(dataset: Dataset) -> str:
     return "ISO_IR 100" if max("".join(texts)) <= "\xff" else "ISO_IR 192"
 
 
-_SEGMENTATION = "1.2.840.10008.5.1.4.1.1.66.4"
-_EXPLICIT_LITTLE_ENDIAN = "1.2.840.10008.1.2.1"
-# Every segment must have codes. This is what Slicer gives one of which nothing is known.
-_TISSUE = ("SCT", "85756007", "Tissue")
-_SOURCE_IMAGE = ("DCM", "121322", "Source image for image processing operation")
-_DERIVATION = ("DCM", "113076", "Segmentation")
-_EVEN_GAPS = 0.01
-_XYZ_FROM_RGB = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
-
-
 def write_seg(path: Path, source: Sequence[Slice], content: Content) -> None:
-    """Segments are numbered from 1, as the standard demands. Slices that a segment misses get no frame."""
-    dataset = new_instance(_SEGMENTATION, "SEG", source, content)
-    dataset.update(_image_attributes(source))
-    dataset.update(_dimensions())
-    dataset.ContentDate = dataset.SeriesDate
-    dataset.ContentTime = dataset.SeriesTime
-    dataset.ContentLabel = "UNAPPROVED"
-    dataset.ContentDescription = dataset.SeriesDescription
-    dataset.ContentCreatorName = ""
+    """Write a binary DICOM Segmentation (PS3.3, section A.51) on the slices of its scan, with highdicom.
+
+    highdicom refuses many real scans: those that lack a type 2 field, have a date or a sex that breaks the standard,
+    round the orientation differently in each slice, or hold several volumes in one file. So it gets plain headers that
+    have only the slices' geometry. The scan's own patient, study and UIDs are put in afterwards.
+    """
+    from highdicom.seg import Segmentation
+
+    if not content.structures:
+        raise bad_input(path.name, "a SEG must have at least one segment", "Add a segment, or choose another export")
+    on_slices = list(sections(content, source).values())
+    labelled = sorted({section.index for own in on_slices for section in own})
+    indices = labelled or [0]  # a file cannot be without frames
+    series = new_instance(_SEGMENTATION, "SEG", source, content)
+    dataset = Segmentation(
+        source_images=[_plain_header(source, index) for index in indices],
+        pixel_array=_pixels(on_slices, indices, source[0].shape),
+        segmentation_type="BINARY",
+        segment_descriptions=[_segment(number, value, content) for number, value in enumerate(content.structures, 1)],
+        series_instance_uid=series.SeriesInstanceUID,
+        series_number=series.SeriesNumber,
+        sop_instance_uid=series.SOPInstanceUID,
+        instance_number=series.InstanceNumber,
+        manufacturer=PROGRAM,
+        manufacturer_model_name=PROGRAM,
+        software_versions=__version__,
+        device_serial_number=series.DeviceSerialNumber,
+        content_label="UNAPPROVED",
+        content_description=series.SeriesDescription,
+        omit_empty_frames=bool(labelled),
+    )
+    dataset.update(series)
+    _refer_to_scan(dataset, source)
+    dataset.SharedFunctionalGroupsSequence[0].PixelMeasuresSequence = [_pixel_measures(source)]
+    save(path, dataset, dataset.file_meta.TransferSyntaxUID)
+
+
+def _plain_header(source: Sequence[Slice], index: int) -> Dataset:
+    """Describe one slice as a CT image without a patient. Its UID ends in its index."""
+    first = source[0]
+    header = item(**dict.fromkeys(_ALWAYS_COPIED, ""))
+    header.update(
+        item(
+            SOPClassUID=_CT_IMAGE,
+            SOPInstanceUID=f"1.{index}",
+            SeriesInstanceUID="1",
+            FrameOfReferenceUID="1",
+            Rows=first.shape[0],
+            Columns=first.shape[1],
+            PixelSpacing=decimals(first.pixel_spacing),
+            SliceThickness=1,
+            ImageOrientationPatient=decimals(first.orientation),
+            ImagePositionPatient=decimals(source[index].position),
+        )
+    )
+    if first.dataset.get("LossyImageCompression") == "01":
+        header.update(item(**{keyword: first.dataset.get(keyword) for keyword in _LOSSY_COMPRESSION}))
+    return header
+
+
+def _refer_to_scan(dataset: Dataset, source: Sequence[Slice]) -> None:
+    """Replace the references to the plain headers by those to the scan's own files and frames."""
+    for frame in dataset.PerFrameFunctionalGroupsSequence:
+        (derivation,) = frame.DerivationImageSequence
+        (plain,) = derivation.SourceImageSequence
+        image = reference(source[int(plain.ReferencedSOPInstanceUID.removeprefix("1."))])
+        image.PurposeOfReferenceCodeSequence = plain.PurposeOfReferenceCodeSequence
+        image.SpatialLocationsPreserved = plain.SpatialLocationsPreserved
+        derivation.SourceImageSequence = [image]
+    del dataset.SourceImageSequence
     dataset.ReferencedSeriesSequence = [
         item(SeriesInstanceUID=source[0].dataset.SeriesInstanceUID, ReferencedInstanceSequence=file_references(source))
     ]
-    numbers = {value: number for number, value in enumerate(content.structures, 1)}
-    dataset.SegmentSequence = [_segment(number, value, content) for value, number in numbers.items()]
-    dataset.SharedFunctionalGroupsSequence = [_shared_geometry(source)]
 
-    frames = list(_frames(source, content))
-    ranks = {index: rank for rank, index in enumerate(sorted({section.index for _, section in frames}), 1)}
-    dataset.NumberOfFrames = len(frames)
-    dataset.PerFrameFunctionalGroupsSequence = [
-        _frame_description(numbers[value], ranks[section.index], source[section.index]) for value, section in frames
+
+def _pixels(on_slices: Sequence[Sequence[Section]], indices: Sequence[int], shape: tuple[int, int]) -> Array:
+    """Give the segments' numbers on these slices; if any overlap, masks as (slices, rows, columns, segments)."""
+    planes = {index: plane for plane, index in enumerate(indices)}
+    parts = [
+        (segment, (planes[section.index], *section.box[1:]), section.pixels > 0)
+        for segment, own in enumerate(on_slices)
+        for section in own
     ]
-    shape = (1, *source[0].shape)
-    all_sections = [section for _, section in frames]
-    dataset.SegmentsOverlap = "YES" if _overlap(all_sections, shape) else "NO"
-    dataset.add_new("PixelData", "OB", _packed(all_sections, shape))
-    save(path, dataset, _EXPLICIT_LITTLE_ENDIAN)
+    numbers = np.zeros((len(indices), *shape), np.uint16)
+    for segment, box, mask in parts:
+        numbers[box][mask] = segment + 1
+    if np.count_nonzero(numbers) == sum(np.count_nonzero(mask) for *_, mask in parts):
+        return numbers
+    masks = np.zeros((len(on_slices), *numbers.shape), np.uint8)  # in this order, untouched pages take no memory
+    for segment, box, mask in parts:
+        masks[segment][box] = mask
+    return np.moveaxis(masks, 0, -1)
 
 
-def _frames(source: Sequence[Slice], content: Content) -> Iterator[tuple[int, Section]]:
-    """With their label values. An empty structure gets one blank frame, since a file cannot be without frames."""
-    blank = Section(0, whole((1, 1, 1)), np.zeros((1, 1), np.uint8))
-    for value, on_slices in sections(content, source).items():
-        for section in on_slices or [blank]:
-            yield value, section
+def _segment(number: int, value: int, content: Content) -> Any:
+    from highdicom.color import CIELabColor
+    from highdicom.seg import SegmentDescription
 
-
-def _packed(frames: Sequence[Section], shape: tuple[int, ...]) -> bytes:
-    """One bit a pixel, with no gap between frames. Eight frames always fill whole bytes."""
-    packed = []
-    for start in range(0, len(frames), 8):
-        pixels = [pasted(frame.pixels, frame.box, shape) for frame in frames[start : start + 8]]
-        packed.append(np.packbits(pixels, bitorder="little").tobytes())
-    return b"".join(packed)
-
-
-def _overlap(frames: Sequence[Section], shape: tuple[int, ...]) -> bool:
-    by_slice: dict[int, list[Section]] = {}
-    for frame in frames:
-        by_slice.setdefault(frame.index, []).append(frame)
-    for on_slice in by_slice.values():
-        counts = np.zeros(shape, np.uint16)
-        for frame in on_slice:
-            counts[frame.box] += frame.pixels
-        if counts.max() > 1:
-            return True
-    return False
-
-
-def _image_attributes(source: Sequence[Slice]) -> Dataset:
-    header = source[0].dataset
-    lossy = header.get("LossyImageCompression") == "01"
-    return item(
-        ImageType=["DERIVED", "PRIMARY"],
-        SegmentationType="BINARY",
-        Rows=source[0].shape[0],
-        Columns=source[0].shape[1],
-        SamplesPerPixel=1,
-        PhotometricInterpretation="MONOCHROME2",
-        PixelRepresentation=0,
-        BitsAllocated=1,
-        BitsStored=1,
-        HighBit=0,
-        LossyImageCompression="01" if lossy else "00",
-        LossyImageCompressionRatio=header.get("LossyImageCompressionRatio") if lossy else None,
-        LossyImageCompressionMethod=header.get("LossyImageCompressionMethod") if lossy else None,
-    )
-
-
-def _dimensions() -> Dataset:
-    """Frames are indexed by segment, and then by position."""
-    uid = new_uid()
-    pointers = {
-        "ReferencedSegmentNumber": "SegmentIdentificationSequence",
-        "ImagePositionPatient": "PlanePositionSequence",
-    }
-    return item(
-        DimensionOrganizationSequence=[item(DimensionOrganizationUID=uid)],
-        DimensionIndexSequence=[
-            item(
-                DimensionOrganizationUID=uid,
-                DimensionIndexPointer=attribute,
-                FunctionalGroupPointer=group,
-                DimensionDescriptionLabel=attribute,
-            )
-            for attribute, group in pointers.items()
-        ],
-    )
-
-
-def _segment(number: int, value: int, content: Content) -> Dataset:
     structure = content.structures[value]
     codes = codes_of(structure)
-    return item(
+    color = CIELabColor.from_rgb(*(round(255 * channel) for channel in structure.color))
+    description = item(
         SegmentNumber=number,
         SegmentLabel=content.names[value],
         SegmentDescription=content.full_name(value) or None,
         SegmentAlgorithmType=content.algorithm_type,
         SegmentAlgorithmName=PROGRAM,
-        RecommendedDisplayCIELabValue=_cielab(structure.color),
+        RecommendedDisplayCIELabValue=list(color.value),
         SegmentedPropertyCategoryCodeSequence=[codes.category or code(*_TISSUE)],
         SegmentedPropertyTypeCodeSequence=[codes.type or code(*_TISSUE)],
         AnatomicRegionSequence=codes.region and [codes.region],
     )
+    return SegmentDescription.from_dataset(description)
 
 
-def _cielab(color: Sequence[float]) -> list[int]:
-    """From sRGB in 0..1 to CIE L*a*b* in 16 bits (PS3.3, section C.10.7.1.1), with sRGB's own white."""
-    rgb = np.array(color)
-    linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
-    xyz = _XYZ_FROM_RGB @ linear / _XYZ_FROM_RGB.sum(axis=1)
-    x, y, z = np.where(xyz > (6 / 29) ** 3, np.cbrt(xyz), xyz / (3 * (6 / 29) ** 2) + 4 / 29)
-    shares = ((116 * y - 16) / 100, (500 * (x - y) + 128) / 255, (200 * (y - z) + 128) / 255)
-    return [round(0xFFFF * float(share)) for share in shares]
-
-
-def _shared_geometry(source: Sequence[Slice]) -> Dataset:
+def _pixel_measures(source: Sequence[Slice]) -> Dataset:
+    """Give the scan's spacing. That between slices is left out if it varies: readers take it for a regular grid."""
     grid = source[0].grid()
     normal = grid.affine[2::-1, 0]
     gaps = np.abs(np.diff([normal @ one.position for one in source])) if len(source) > 1 else grid.spacing[:1]
-    # Readers take a stated spacing to mean a regular grid.
     even = np.ptp(gaps) <= _EVEN_GAPS * gaps.mean()
-    measures = item(
+    return item(
         PixelSpacing=decimals(source[0].pixel_spacing),
         SliceThickness=decimals([gaps.mean() if even else gaps.min()]),
         SpacingBetweenSlices=decimals([gaps.mean()]) if even else None,
-    )
-    orientation = item(ImageOrientationPatient=decimals(source[0].orientation))
-    return item(PixelMeasuresSequence=[measures], PlaneOrientationSequence=[orientation])
-
-
-def _frame_description(number: int, rank: int, one: Slice) -> Dataset:
-    image = reference(one)
-    image.PurposeOfReferenceCodeSequence = [code(*_SOURCE_IMAGE)]
-    image.SpatialLocationsPreserved = "YES"
-    return item(
-        DerivationImageSequence=[item(SourceImageSequence=[image], DerivationCodeSequence=[code(*_DERIVATION)])],
-        FrameContentSequence=[item(DimensionIndexValues=[number, rank])],
-        PlanePositionSequence=[item(ImagePositionPatient=decimals(one.position))],
-        SegmentIdentificationSequence=[item(ReferencedSegmentNumber=number)],
     )

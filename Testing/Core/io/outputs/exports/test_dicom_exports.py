@@ -176,6 +176,27 @@ def test_values_that_break_the_standard_still_match_the_scan_and_are_not_quoted_
         assert all(written[keyword].value == header[keyword].value for keyword in odd)
 
 
+def test_a_seg_lies_on_lossy_slices_whose_orientation_is_rounded_in_different_ways(tmp_path):
+    scan = write_dicom(tmp_path / "scan", oblique(BALL))
+    for number, file in enumerate(scan.iterdir()):
+        header = pydicom.dcmread(file)
+        header.ImageOrientationPatient = [f"{cosine:.{4 + number}f}" for cosine in header.ImageOrientationPatient]
+        header.update({"LossyImageCompression": "01", "LossyImageCompressionRatio": 8})
+        header.LossyImageCompressionMethod = "ISO_10918_1"
+        del header.SliceThickness
+        header.save_as(file)
+    labels = image(BALL, like=read_image(scan))
+    (file,) = exported("seg", labels, tmp_path, scan, named("Ball"))
+    assert np.array_equal(by_highdicom(file, scan)[..., 0], BALL)
+    assert np.array_equal(read_segmentation(file, on=Frame.of(labels)).layers[0], BALL)
+    assert pydicom.dcmread(file).LossyImageCompressionRatio == 8 and faults(file) == []
+
+
+def test_a_seg_without_segments_is_refused(tmp_path, scan):
+    with refused("at least one segment"):
+        exported("seg", oblique(0 * BALL), tmp_path, scan, {})
+
+
 def test_a_patients_name_survives_another_character_set(tmp_path):
     patient = {**PATIENT, "PatientName": "Иванов^Пётр"}
     scan = write_dicom(tmp_path / "scan", oblique(BALL), patient=patient, character_set="ISO_IR 144")
