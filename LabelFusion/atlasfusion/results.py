@@ -225,7 +225,7 @@ class Results(Mapping[str, Result]):
 
 
 def printed_summary(results: Result | Results, most_scans: int) -> str:
-    """What a command prints: one scan's structures and verdict, or the worst of many scans."""
+    """Give what a command prints: one scan's structures and verdict, or the worst of many scans."""
     run = results._run
     if len(run.cases) > 1:
         table = verdicts_table(run.cases)
@@ -240,13 +240,13 @@ def printed_summary(results: Result | Results, most_scans: int) -> str:
 
 
 def printed_review(results: Results) -> str:
-    """What `atlasfusion review` prints: every scan, the statistics, and how far the review has come."""
+    """Give what `atlasfusion review` prints: every scan, the statistics, and how far the review has come."""
     tables = [f"{table.title}\n{table}\n" for table in (results.tables["scans"], results.tables["statistics"])]
     return "\n".join([*tables, f"{count_of_reviews(results._run.cases)}."])
 
 
 def unaccepted_failures(results: object) -> tuple[list[str], bool]:
-    """The results that failed and that nobody has decided; and whether there are no others."""
+    """Name the results that failed and that nobody has decided, and tell whether there are no others."""
     cases = results._run.cases if isinstance(results, Result | Results) else []
     failed = [case.name for case in cases if not case.counts and not case.review]
     return failed, 0 < len(failed) == len(cases)

@@ -39,7 +39,7 @@ class Scan:
         return Volume(np.stack(channels) if len(channels) > 1 else channels[0][None], self.grid)
 
     def coarsened(self, grid: Grid) -> Scan:
-        """A copy on a coarser grid."""
+        """Make a normalised copy on a coarser grid."""
         values = np.stack([resample(Volume(normalised(channel), self.grid), grid).array for channel in self.values])
         frame = Frame(grid, grid, self.frame.dimension, (0, 1, 2), (), self.frame.warning, note=self.frame.note)
         return replace(self, frame=frame, values=values, original=self)
@@ -88,7 +88,7 @@ class Atlas:
     """The voxels that its file marks as not traced, as nnU-Net's ignore label does."""
 
     def focus(self) -> Box:
-        """The labels with enough of their surroundings to register them by."""
+        """Give the box of the labels, with enough of their surroundings to register them by."""
         return with_margin(bounding_box(self.labels.array), self.labels.grid)
 
     def crop(self, box: Box) -> Atlas:
@@ -115,7 +115,7 @@ class Atlas:
 
 
 def sample_mask(mask: Array, indices: Array) -> Array:
-    """Whether most of the voxels around each point of an index field are in the mask."""
+    """Tell for each point of an index field whether most of the voxels around it are in the mask."""
     return sample(mask.astype(np.float32), indices) > 0.5
 
 
@@ -157,7 +157,7 @@ class Library:
         return len(self.structures) + 1
 
     def keeping_warps(self) -> Library:
-        """The same library, whose aligned atlases will remember where each voxel came from."""
+        """Give the same library, whose aligned atlases will remember where each voxel came from."""
         return replace(self, atlases=[replace(atlas, keeps_warp=True) for atlas in self.atlases])
 
     @property
@@ -172,7 +172,7 @@ class Library:
 
     @classmethod
     def without_atlases(cls, scans: list[Scan], structures: dict[int, Structure] | None = None) -> Library:
-        """One that only says what kind of image the scans to segment must be."""
+        """Make a library that only says what kind of image the scans to segment must be."""
         return cls(atlases=[], structures=structures or {}, scans=scans, paths=[], warnings=[])
 
 

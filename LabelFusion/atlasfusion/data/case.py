@@ -94,7 +94,7 @@ class CaseFiles:
     """For the map of change, `sha256` of this visit and of the first. None while the map is the run's own."""
 
     def made(self) -> list[str]:
-        """Those that its run made beside the labels."""
+        """List the files that the case's run made beside the labels."""
         return [self.confidence, self.picture, *(file for named in self.maps.values() for file in named.values())]
 
     def exported(self) -> list[str]:
@@ -202,7 +202,7 @@ class CaseRecord:
                 self.warnings.append(warning)
 
     def usable_volume(self, value: int) -> float | None:
-        """A structure's volume, unless the case does not count or the structure is not wholly in view."""
+        """Give a structure's volume, unless the case does not count or the structure is not wholly in view."""
         return self.volumes.get(value) if self.counts and value not in self.cut_by_field_of_view else None
 
     def atlas_table(self) -> Table:
@@ -227,5 +227,10 @@ class Case:
 
 
 def rater_of(name: str) -> str:
-    """The folder in a case's name, with its slash. It is empty except for a rater's results."""
+    """Give the folder in a case's name, with its slash. It is empty except for a rater's results."""
     return name[: name.rfind("/") + 1]
+
+
+def without_rater(name: str) -> str:
+    """Give a case's name without any rater's folder, which is the name of its scan."""
+    return name.removeprefix(rater_of(name))

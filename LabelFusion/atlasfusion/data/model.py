@@ -41,7 +41,7 @@ class Plan:
         return self.channels * (SLICES_SEEN if self.dimensions == 2 else 1) + len(self.labels)
 
     def weight_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The name and shape of each array of the U-Net."""
+        """Give the name and shape of each array of the U-Net."""
         widths = WIDTHS[self.dimensions]
         shapes: dict[str, tuple[int, ...]] = {}
 
@@ -137,5 +137,5 @@ class Model:
 
 
 def feature_count(channels: int) -> int:
-    """How many numbers a classifier sees of a voxel."""
+    """Count the numbers that a classifier sees of a voxel."""
     return _FEATURES_OF_LABELS + channels * _FEATURES_PER_CHANNEL

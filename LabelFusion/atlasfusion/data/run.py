@@ -75,16 +75,16 @@ class Run:
         return (self.library, self.settings) == (case.library, case.settings)
 
     def maker_of(self, case: CaseRecord) -> Run:
-        """The run that made a case. Where that is no longer known, one that tells nothing."""
+        """Find the run that made a case. Where that is no longer known, give an empty one."""
         unknown = Run(command="", date="Date unknown", versions={}, options={}, structures={})
         return next((run for run in self.runs if run.made(case)), unknown)
 
     def note(self, *notes: str) -> None:
-        """Add those that are new."""
+        """Add those of the notes that are new."""
         self.notes = list(dict.fromkeys([*self.notes, *notes]))
 
     def add_inputs(self, *inputs: object) -> None:
-        """Record those that are files, so that no output replaces one."""
+        """Record those of the inputs that are files, so that no output replaces one."""
         self.input_files += [str(Path(file).absolute()) for file in inputs if isinstance(file, str | Path)]
 
     def cite(self, *topics: str) -> None:

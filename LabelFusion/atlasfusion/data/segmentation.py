@@ -71,7 +71,7 @@ class Segmentation:
         return {value: structure for value, structure in self.structures.items() if value not in self.values}
 
     def renumbered(self, new: Mapping[int, int]) -> Segmentation:
-        """The same labels under new values, given by old value."""
+        """Give the same labels under new values. `new` is by old value."""
         layers = lookup(self.layers, {value: new[value] for value in self.values})
         values = sorted({new[value] for value in self.values})
         structures = {new[value]: structure for value, structure in self.structures.items()}
@@ -79,11 +79,11 @@ class Segmentation:
         return replace(self, layers=layers, values=values, structures=structures, drawn_on=None, palette=palette)
 
     def overlaps(self) -> bool:
-        """Whether any voxel belongs to two structures."""
+        """Tell whether any voxel belongs to two structures."""
         return len(self.layers) > 1 and bool((np.count_nonzero(self.layers, axis=0) > 1).any())
 
     def flat(self) -> Array:
-        """One layer. Where segments overlap the smaller one wins, so that none vanishes."""
+        """Merge the layers into one. Where segments overlap the smaller one wins, so that none vanishes."""
         if len(self.layers) == 1:
             return np.asarray(self.layers[0])
         sizes = dict.fromkeys(self.values, 0)
@@ -95,7 +95,7 @@ class Segmentation:
         return np.array([0, *largest_first], self.layers.dtype)[ranks.max(axis=0)]
 
     def over(self, frame: Frame, image: str) -> Array:
-        """The flat labels on an image's grid, in its standard orientation. `image` is its name for messages."""
+        """Put the flat labels on an image's grid, in its standard orientation. `image` is its name for messages."""
         if self.drawn_on:
             return self.drawn_on(frame).over(frame, image)
         flat = self.flat()
@@ -116,7 +116,7 @@ class Segmentation:
 
 
 def mismatch(first: Frame, second: Frame) -> str:
-    """How two grids differ, in words, with any doubt about their headers."""
+    """Say how two grids differ, with any doubt about their headers."""
     difference = _difference(first, second)
     if doubt := first.warning or second.warning:
         return f"{difference} (of one of them: {doubt.rstrip('.')})"

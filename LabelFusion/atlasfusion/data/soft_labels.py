@@ -30,7 +30,7 @@ class SoftLabels:
 
     @classmethod
     def from_hard(cls, labels: Array) -> SoftLabels:
-        """Each voxel wholly of one label."""
+        """Give each voxel wholly to one label."""
         soft = cls(np.zeros((*labels.shape, 3), np.uint16))
         soft.winner[...] = labels
         soft.runner_up[...] = labels
@@ -58,7 +58,7 @@ class SoftLabels:
         return SoftLabels(self.packed[box])
 
     def share_of(self, label: int) -> Array:
-        """One label's share of each voxel, from 0 to 1."""
+        """Give one label's share of each voxel, from 0 to 1."""
         second = self.runner_up_share * np.float32(1 / WHOLE)
         return (self.winner == label) * (1 - second) + (self.runner_up == label) * second
 
@@ -91,7 +91,7 @@ def warp_labels(labels: Array | SoftLabels, indices: Array, label_count: int) ->
 
 
 def _two_largest_shares(source: Array, points: Array) -> Array:
-    """Packed soft labels, (points, 3), from hard labels or packed soft ones."""
+    """Sample hard labels or packed soft ones, giving packed soft labels as (points, 3)."""
     shape = source.shape[:3]
     last = np.array(shape)[:, None] - 1
     points = np.clip(points, 0, last.astype(np.float32))
@@ -119,7 +119,7 @@ def _two_largest_shares(source: Array, points: Array) -> Array:
 
 
 def _two_heaviest(corners: Array, weights: Array) -> tuple[Array, Array]:
-    """For each column, the two labels whose weights add up to most, and those sums.
+    """Find for each column the two labels whose weights add up to most, and those sums.
 
     It takes out one label at a time, since few points have more than two.
     """

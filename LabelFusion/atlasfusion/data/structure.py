@@ -16,6 +16,6 @@ class Structure:
 
 
 def default_structure(value: int) -> Structure:
-    """Hues a golden angle apart keep neighbouring values distinct."""
+    """Name a label by its value, and colour it. Hues a golden angle apart keep neighbouring values distinct."""
     color = colorsys.hsv_to_rgb((value * 0.618034 + 0.45) % 1, 0.75, 0.95)
     return Structure(f"Label {value}", tuple(round(channel, 4) for channel in color))

@@ -54,13 +54,13 @@ class Plot:
 
 
 def convergence_plot(step: str, changes: Sequence[int]) -> Plot:
-    """The number of voxels that changed in each round or iteration."""
+    """Plot the number of voxels that changed in each round or iteration."""
     points = [[float(number), float(count)] for number, count in enumerate(changes, 1)]
     return Plot("Convergence", step, "voxels that changed", {"changed": points})
 
 
 def plain(cell: Any) -> Any:
-    """A value that JSON and CSV can hold."""
+    """Convert a value to one that JSON and CSV can hold."""
     cell = cell.item() if hasattr(cell, "item") else cell
     if isinstance(cell, float):
         if not math.isfinite(cell):
@@ -71,7 +71,7 @@ def plain(cell: Any) -> Any:
 
 
 def cell_text(cell: Any) -> str:
-    """For people to read: numbers keep at least three significant digits."""
+    """Format a cell for people to read. Numbers keep at least three significant digits."""
     if isinstance(cell, float):
         if 0 < abs(cell) < 0.1:
             return f"{cell:.3g}"
@@ -80,7 +80,7 @@ def cell_text(cell: Any) -> str:
 
 
 def listed(names: Sequence[str], most: int = 3) -> str:
-    """Names within a sentence: "a", "a and b", or "a, b, c and 5 more"."""
+    """Join names for a sentence: "a", "a and b", or "a, b, c and 5 more"."""
     if len(names) > most + 1:
         return f"{', '.join(names[:most])} and {len(names) - most} more"
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

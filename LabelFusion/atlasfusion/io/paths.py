@@ -47,35 +47,35 @@ CLOSE_IT = "Close it in any other program, and check its permissions"
 
 
 def image_suffix(path: PathLike) -> str:
-    """In lower case; empty if the name is not an image's."""
+    """Give a name's image suffix in lower case; empty if it has none."""
     name = Path(path).name.lower()
     return next((suffix for suffix in IMAGE_SUFFIXES if name.endswith(suffix)), "")
 
 
 def stem(path: PathLike) -> str:
-    """A file's name without its image suffix."""
+    """Give a file's name without its image suffix."""
     name = Path(path).name
     return name[: len(name) - len(image_suffix(path))]
 
 
 def safe_name(name: str) -> str:
-    """A name that every file system accepts."""
+    """Make a name that every file system accepts."""
     name = re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", name)[:80].strip(". ")
     return _WINDOWS_DEVICE.sub(r"\1_", name) or "unnamed"
 
 
 def composed(name: str) -> str:
-    """macOS may store an accent as a character of its own."""
+    """Join each letter with its accents, which macOS may store as characters of their own."""
     return unicodedata.normalize("NFC", name)
 
 
 def folded(name: str) -> str:
-    """Equal for names that are one file on Windows or macOS."""
+    """Give a form that is equal for names that are one file on Windows or macOS."""
     return composed(name).casefold()
 
 
 def identity(path: Path) -> Hashable:
-    """Equal for all the ways to spell the path of one file."""
+    """Give a value that is equal for all the ways to spell the path of one file."""
     with contextlib.suppress(OSError, ValueError):
         if (status := path.stat()).st_ino:  # some network drives number no files
             return status.st_dev, status.st_ino
@@ -83,19 +83,19 @@ def identity(path: Path) -> Hashable:
 
 
 def full_path(path: PathLike) -> Path:
-    """Without `.` and `..`, and with links left as they are named."""
+    """Make a path absolute, without `.` and `..`. Links are left as they are named."""
     return Path(os.path.normpath(Path(path).absolute()))
 
 
 def require_unicode(path: Path) -> None:
-    """SimpleITK ends the whole process when it is given any other name."""
+    """Refuse a path that is not Unicode, with which SimpleITK would end the whole process."""
     if re.search("[\ud800-\udfff]", str(path)):
         shown = str(path).encode(errors="replace").decode()
         raise bad_input(shown, "its path has letters in an old code page", "Rename the file or folder")
 
 
 def visible(folder: Path) -> list[Path]:
-    """A folder's entries by name, without hidden ones such as `._*` and `.DS_Store`."""
+    """List a folder's entries by name, without hidden ones such as `._*` and `.DS_Store`."""
     try:
         return sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=lambda p: p.name)
     except OSError as error:
@@ -105,7 +105,7 @@ def visible(folder: Path) -> list[Path]:
 
 
 def image_files(folder: Path) -> list[Path]:
-    """A folder's images by name. Beside volumes or DICOM files, a JPEG, BMP or GIF is a preview and is left out."""
+    """List a folder's images by name. Beside volumes or DICOM files, a JPEG, BMP or GIF is left out as a preview."""
     entries = visible(folder)
     images = [path for path in entries if image_suffix(path) and not path.is_dir()]
     without_previews = [path for path in images if image_suffix(path) not in _PREVIEW_SUFFIXES]
@@ -135,38 +135,38 @@ def require_file(path: Path) -> None:
 
 
 def fingerprint(*parts: object) -> str:
-    """The SHA-256 of plain values and dataclasses. The order of a dictionary's keys plays no part."""
+    """Hash plain values and dataclasses with SHA-256. The order of a dictionary's keys plays no part."""
     text = json.dumps(parts, sort_keys=True, default=dataclasses.asdict)
     return hashlib.sha256(text.encode()).hexdigest()
 
 
 def file_hash(path: Path) -> str:
-    """SHA-256 of a file's bytes."""
+    """Hash a file's bytes with SHA-256."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def parts_of(path: Path) -> list[Path]:
-    """The files that are there of an image that we wrote: any file of detached voxels, and then the image's own."""
+    """List the files that are there of an image that we wrote: any of detached voxels, and then the image's own."""
     voxels = [path.with_name(stem(path) + suffix) for suffix in _DETACHED_VOXELS.get(image_suffix(path), ())]
     return [file for file in (*voxels, path) if os.path.lexists(file)]
 
 
 def image_hash(path: Path) -> str:
-    """As `file_hash`, with any detached voxels."""
+    """Hash an image's file together with any of detached voxels."""
     *voxels, own = map(file_hash, parts_of(path))
     return hashlib.sha256("".join([*voxels, own]).encode()).hexdigest() if voxels else own
 
 
 def stamp(files: Iterable[Path]) -> str:
-    """It changes whenever one of the files is written, replaced or copied. No file is read."""
+    """Give a hash that changes whenever one of the files is written, replaced or copied. No file is read."""
     statuses = [(file.name, file.stat()) for file in files]
     facts = [(name, own.st_ino, own.st_size, own.st_mtime_ns, own.st_ctime_ns) for name, own in statuses]
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
 
 
 def private_bits(inputs: Iterable[Path], output: Path) -> int:
-    """The permissions to withhold from an output, so that nobody reads it who cannot read all the inputs.
+    """Give the permissions to withhold from an output, so that nobody reads it who cannot read all the inputs.
 
     Folders above both shield both alike, and do not count.
     """
@@ -203,7 +203,10 @@ def require_writable(folder: Path, output: Path) -> None:
 
 @contextlib.contextmanager
 def draft_folder(parent: Path) -> Iterator[Path]:
-    """Not by `tempfile`: on Windows that tries on and on in a forbidden folder, and its files stay private if moved."""
+    """Yield a new hidden folder to write in, and remove it afterwards.
+
+    `tempfile` does not serve: on Windows it tries on and on in a forbidden folder, and its files stay private if moved.
+    """
     folder = parent / f".writing-{secrets.token_hex(4)}"
     folder.mkdir(0o777 if sys.platform == "win32" else 0o700)
     try:
@@ -213,7 +216,7 @@ def draft_folder(parent: Path) -> Iterator[Path]:
 
 
 def _retry_if_locked(change: Callable[[], object]) -> None:
-    """Windows cannot move, replace or remove an open file, and virus scanners open each new one for a moment."""
+    """Try again for a moment on Windows, where an open file cannot be changed and virus scanners open each new one."""
     for seconds in _RETRY_SECONDS if sys.platform == "win32" else ():
         with contextlib.suppress(PermissionError):
             change()
@@ -269,6 +272,6 @@ def explaining_failure(path: Path) -> Iterator[None]:
 
 
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
-    """Whole or not at all, with its line ends as they are given."""
+    """Write a text whole or not at all, with its line ends as they are given."""
     with written_whole(path) as draft:
         draft.write_bytes(text.encode(encoding, errors="replace"))

@@ -83,7 +83,7 @@ class Landing:
         return transform_points(np.linalg.inv(grid.affine), self.points)
 
     def axis_along(self, grid: Grid, axis: int) -> tuple[int, bool]:
-        """The atlas's axis that lies most nearly along one of the scan's, and whether it runs the other way."""
+        """Find the atlas's axis that lies most nearly along one of the scan's, and whether it runs the other way."""
         own = _along_axes(self.shapes.points.reshape(3, -1), self.shapes.grid)
         there = self.indices(grid)[axis].ravel()
         slopes = np.linalg.lstsq(own.T - own.mean(axis=1), there - there.mean(), rcond=1e-4)[0]
@@ -102,7 +102,7 @@ class _End(NamedTuple):
 
 
 def share_on_edge(labels: Array, label_count: int) -> Array:
-    """For each label, its area on a face of the array, as a share of its widest section parallel to that face.
+    """Measure each label's area on a face of the array, as a share of its widest section parallel to that face.
 
     That is 0 for a structure that lies within the array, and near 0 for a tip that merely touches the edge. Of the six
     faces the worst counts.
@@ -111,7 +111,7 @@ def share_on_edge(labels: Array, label_count: int) -> Array:
 
 
 def share_on_cutting_edge(labels: Volume, label_count: int, landings: Sequence[Landing]) -> Array:
-    """As `share_on_edge`, but without the faces at which a structure ends as it does in the atlases."""
+    """Measure as `share_on_edge` does, but without the faces at which a structure ends as it does in the atlases."""
     grid = labels.grid
     shares = _shares_on_faces(labels.array, label_count)
     shares[shares < CUT] = 0
@@ -128,7 +128,10 @@ def share_on_cutting_edge(labels: Volume, label_count: int, landings: Sequence[L
 
 
 def _ends_alike(section: float, length: float, usual: _End) -> bool:
-    """What lies beyond the edge is not enough to go by: a registration can squeeze a whole heart into half of one."""
+    """Tell whether a structure ends as in the atlases: no blunter, no shorter, and with little beyond the face.
+
+    What lies beyond is not enough to go by: a registration can squeeze a whole heart into half of one.
+    """
     return (
         section <= _BLUNTER * usual.section
         and usual.beyond <= _BEYOND_BLUNT_END * usual.section
@@ -137,14 +140,14 @@ def _ends_alike(section: float, length: float, usual: _End) -> bool:
 
 
 def _ends_of_most(landings: Sequence[Landing], grid: Grid, axis: int) -> list[dict[int, list[_End]]]:
-    """Of the atlases that lie the commonest way along an axis. One that settled on its side shows other ends."""
+    """Give the ends in the atlases that lie the commonest way along an axis. One on its side shows other ends."""
     ways = [landing.axis_along(grid, axis) for landing in landings]
     commonest = statistics.multimode(ways)
     return [_ends_in(own, grid, axis, *way) for own, way in zip(landings, ways, strict=True) if way in commonest]
 
 
 def _ends_in(landing: Landing, grid: Grid, axis: int, own_axis: int, is_reversed: bool) -> dict[int, list[_End]]:
-    """By label, how an atlas's structures end toward the first and the last face along an axis of a scan."""
+    """Give by label how an atlas's structures end toward the first and the last face along an axis of a scan."""
     shapes = landing.shapes
     sections = shapes.ends[:, own_axis, :: -1 if is_reversed else 1]
     along = landing.indices(grid)[axis]
@@ -156,12 +159,12 @@ def _ends_in(landing: Landing, grid: Grid, axis: int, own_axis: int, is_reversed
 
 
 def share_beyond(grid: Grid, label_count: int, landings: Sequence[Landing]) -> Array:
-    """For each label, how much of it the atlases put outside a scan."""
+    """Give for each label the share that the atlases put outside a scan."""
     return _medians([(~inside(own.indices(grid), grid.shape)).mean(axis=1) for own in landings], landings, label_count)
 
 
 def cut_by_mask(mask: Volume, label_count: int, landings: Sequence[Landing]) -> Array:
-    """For each label, whether a mask leaves out more than a sliver of what the atlases put within the scan."""
+    """Tell for each label whether a mask leaves out more than a sliver of what the atlases put within the scan."""
     grid = mask.grid
 
     def left_out(kept: Array) -> Array:
@@ -179,7 +182,7 @@ def cut_by_mask(mask: Volume, label_count: int, landings: Sequence[Landing]) -> 
 
 
 def _medians(shares: Sequence[Array], landings: Sequence[Landing], label_count: int) -> Array:
-    """From each atlas's share for each of its structures, each label's median over the atlases that have it, or 0."""
+    """Take each label's median share over the atlases that have it, or 0. `shares` is by atlas and structure."""
     by_label: list[list[float]] = [[] for _ in range(label_count)]
     for own, landing in zip(shares, landings, strict=True):
         for label, share in zip(landing.shapes.labels, own.tolist(), strict=True):
@@ -188,7 +191,7 @@ def _medians(shares: Sequence[Array], landings: Sequence[Landing], label_count: 
 
 
 def _shares_on_faces(labels: Array, label_count: int) -> Array:
-    """(labels, 3, 2), for the first and the last face along each axis. An axis of one voxel has none."""
+    """Give (labels, 3, 2) shares, on the first and the last face along each axis. An axis of one voxel has none."""
     shares = np.zeros((label_count, 3, 2))
     for axis in np.flatnonzero(np.array(labels.shape) > 1):
         slices = np.moveaxis(labels, axis, 0)
@@ -200,13 +203,13 @@ def _shares_on_faces(labels: Array, label_count: int) -> Array:
 
 
 def _parts(labels: Volume) -> dict[int, Volume]:
-    """By label, each structure's mask over its own box."""
+    """Crop each structure's mask to its own box, by label."""
     boxes = enumerate(ndimage.find_objects(labels.array), 1)
     return {label: Volume(labels.array[box] == label, labels.grid.crop(box)) for label, box in boxes if box}
 
 
 def _points(part: Volume) -> Array:
-    """(3, n) millimetres, spread evenly through a structure."""
+    """Spread points evenly through a structure, as (3, n) millimetres."""
     voxels = np.flatnonzero(part.array)
     spread = (0.5 + _STRIDES[:, None] * np.arange(_POINTS)) % 1
     chosen = np.unravel_index(voxels[(len(voxels) * spread[0]).astype(int)], part.grid.shape)
@@ -214,13 +217,13 @@ def _points(part: Volume) -> Array:
 
 
 def _ends(part: Array) -> list[Array]:
-    """The mean of the two outermost sections, as a share of the widest. How much the last one catches is chance."""
+    """Average the two outermost sections, as a share of the widest. How much the last one alone catches is chance."""
     sections = [np.count_nonzero(part, axis=across) for across in ((1, 2), (0, 2), (0, 1))]
     return [np.array([along[:2].mean(), along[-2:].mean()]) / along.max() for along in sections]
 
 
 def _lengths(points: Array, grid: Grid) -> Array:
-    """Along each axis, the points' standard deviation over the root of that across it.
+    """Measure elongation along each axis: the points' standard deviation, over the root of that across the axis.
 
     By length alone a small heart is half of a large one. By length over width, a dilated one is half of a slim one.
     """
@@ -235,5 +238,5 @@ def _lengths(points: Array, grid: Grid) -> Array:
 
 
 def _along_axes(points: Array, grid: Grid) -> Array:
-    """(3, n) points as millimetres along a grid's own axes."""
+    """Convert (3, n) points to millimetres along a grid's own axes."""
     return np.asarray(transform_points(np.linalg.inv(grid.affine), points) * grid.spacing[:, None])

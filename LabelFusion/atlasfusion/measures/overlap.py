@@ -14,24 +14,24 @@ from ..geometry.grid import Array, Grid, bounding_box, grow, transform_points, u
 
 
 def confusion(drawn: Array, truth: Array, label_count: int) -> Array:
-    """The confusion matrix: numbers of voxels by (label drawn, true label)."""
+    """Count the voxels by (label drawn, true label)."""
     pairs = drawn.ravel().astype(np.int32) * label_count + truth.ravel()
     return np.bincount(pairs, minlength=label_count**2).reshape(label_count, label_count)
 
 
 def dice(counts: Array) -> Array:
-    """Per label, `2 |A and B| / (|A| + |B|)` from a confusion matrix; NaN where both lack the label."""
+    """Compute each label's `2 |A and B| / (|A| + |B|)` from a confusion matrix; NaN where both lack the label."""
     return ratio(2 * counts.diagonal(), counts.sum(axis=0) + counts.sum(axis=1))
 
 
 def mean_dice(first: Array, second: Array, label_count: int) -> float:
-    """The mean Dice of two label maps, over the structures that either has; 0 if there are none."""
+    """Average the Dice of two label maps over the structures that either has; 0 if there are none."""
     scores = dice(confusion(first, second, label_count))[1:]
     return float(np.nanmean(scores)) if np.isfinite(scores).any() else 0.0
 
 
 def sensitivity_and_specificity(counts: Array) -> tuple[Array, Array]:
-    """Per label, `TP / (TP + FN)` and `1 - FP / (FP + TN)` from a confusion matrix; NaN where undefined."""
+    """Compute each label's `TP / (TP + FN)` and `1 - FP / (FP + TN)` from a confusion matrix; NaN if undefined."""
     positives = counts.sum(axis=0)
     negatives = counts.sum() - positives
     true_positives = counts.diagonal()
@@ -40,12 +40,12 @@ def sensitivity_and_specificity(counts: Array) -> tuple[Array, Array]:
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
-    """NaN where the denominator is not positive."""
+    """Divide, giving NaN where the denominator is not positive."""
     return np.divide(numerator, denominator, out=np.full(len(numerator), np.nan), where=denominator > 0)
 
 
 def surface_distances(first: Array, second: Array, grid: Grid, ignored: Array | None = None) -> tuple[float, float]:
-    """The 95% Hausdorff and the mean surface distance of two masks, in millimetres.
+    """Measure the 95% Hausdorff and the mean surface distance of two masks, in millimetres.
 
     A surface is the voxels with a face on the outside. The first figure is the larger of the two
     directions' 95th percentiles; the second is the mean over both surfaces' voxels. Both are NaN if a
@@ -68,7 +68,7 @@ def surface_distances(first: Array, second: Array, grid: Grid, ignored: Array | 
 
 
 def _surface_points(mask: Array, ignored: Array, grid: Grid) -> Array:
-    """(n, 3) millimetres. A single slice has no faces above and below."""
+    """Give a mask's surface as (n, 3) millimetres. A single slice has no faces above and below."""
     faces = ndimage.generate_binary_structure(3, 1)
     if grid.planar:
         faces = faces[1:2]
@@ -92,7 +92,7 @@ class Named:
 
 
 def why_apart(first: Named, second: Named, grid: Grid, structures: Mapping[int, Structure]) -> str:
-    """One reason in whole sentences, or nothing if the two agree or no reason is evident."""
+    """Explain in whole sentences why two label maps hardly agree; empty if they agree or no reason is evident."""
     counts = confusion(first.labels, second.labels, len(structures) + 1)
     sizes = counts.sum(axis=1)[1:], counts.sum(axis=0)[1:]
     if not (sizes[0].any() and sizes[1].any()):
@@ -123,7 +123,7 @@ def _centre(mask: Array, grid: Grid) -> Array:
 def _relabelled(
     first: Named, second: Named, grid: Grid, structures: Mapping[int, Structure], moved: dict[int, int]
 ) -> str:
-    """`moved` says for structures of the first on which other one of the second each lies."""
+    """Explain labels that seem exchanged. `moved` gives for structures of the first the second's that each lies on."""
 
     def title(side: Named, k: int) -> str:
         value, structure = list(structures.items())[k]

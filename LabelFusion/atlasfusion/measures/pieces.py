@@ -17,8 +17,8 @@ _SPECK_SHARE = 0.25
 _CUT_SPECK_SHARE = 0.02
 
 
-class Census:
-    """What one label map's structures are like. Each fact is worked out when it is first needed."""
+class _Topology:
+    """The pieces and holes of one label map's structures. Each fact is worked out when it is first needed."""
 
     def __init__(self, labels: Volume) -> None:
         self._labels = labels.array
@@ -27,7 +27,7 @@ class Census:
         self._pieces: dict[int, Array] = {}
 
     def pieces(self, label: int) -> Array:
-        """The cubic millimetres of a structure's pieces, largest first. Voxels that share a corner are joined."""
+        """Measure a structure's pieces in cubic millimetres, largest first. Voxels that share a corner are joined."""
         if label not in self._pieces:
             box = self._boxes.get(label)
             sizes = _numbered_pieces(self._labels[box] == label)[1] if box else np.zeros(0)
@@ -42,11 +42,11 @@ class Census:
         return set(np.unique(self._labels[outer][beside]).tolist()) - {0}
 
 
-_censuses: weakref.WeakKeyDictionary[Volume, Census] = weakref.WeakKeyDictionary()
+_topologies: weakref.WeakKeyDictionary[Volume, _Topology] = weakref.WeakKeyDictionary()
 
 
 def cleaned(found: Volume, examples: Sequence[Volume], cut_off: Array) -> Array:
-    """The labels without the specks and holes that none of the examples has.
+    """Remove the specks and fill the holes that none of the examples has.
 
     A speck is a piece beyond the largest number that any example has, which is also under a quarter of the size of
     the smallest main piece, in the examples and in the result. It goes to the label that surrounds it most. A piece
@@ -56,9 +56,9 @@ def cleaned(found: Volume, examples: Sequence[Volume], cut_off: Array) -> Array:
     it is under a quarter of the structure's size.
     """
     for example in examples:
-        if example not in _censuses:
-            _censuses[example] = Census(example)
-    library = [_censuses[example] for example in examples]
+        if example not in _topologies:
+            _topologies[example] = _Topology(example)
+    library = [_topologies[example] for example in examples]
     labels = found.array.copy()
     voxel = float(np.prod(found.grid.spacing))
     for label, box in enumerate(ndimage.find_objects(found.array), 1):
@@ -69,17 +69,17 @@ def cleaned(found: Volume, examples: Sequence[Volume], cut_off: Array) -> Array:
     for box, hole, walls in _holes(labels):
         label = int(walls[0])
         small = hole.sum() < _SPECK_SHARE * sizes[label]
-        if len(walls) == 1 and small and not any(label in census.hollow for census in library):
+        if len(walls) == 1 and small and not any(label in example.hollow for example in library):
             labels[box][hole] = label
     return labels
 
 
-def _remove_specks(labels: Array, label: int, voxel: float, library: Sequence[Census], cut_off: Array) -> None:
-    """In place. `voxel` is in cubic millimetres."""
+def _remove_specks(labels: Array, label: int, voxel: float, library: Sequence[_Topology], cut_off: Array) -> None:
+    """Give one label's specks to their surroundings, in place. `voxel` is in cubic millimetres."""
     numbers, sizes = _numbered_pieces(labels == label)
-    if len(sizes) < 2 or any(len(census.pieces(label)) >= len(sizes) for census in library):
+    if len(sizes) < 2 or any(len(example.pieces(label)) >= len(sizes) for example in library):
         return
-    known = [pieces for census in library if len(pieces := census.pieces(label))]
+    known = [pieces for example in library if len(pieces := example.pieces(label))]
     if not known:
         return
     smallest_main = min(pieces[pieces >= _MAIN_SHARE * pieces[0]][-1] for pieces in known)
@@ -95,13 +95,13 @@ def _remove_specks(labels: Array, label: int, voxel: float, library: Sequence[Ce
 
 
 def _numbered_pieces(mask: Array) -> tuple[Array, Array]:
-    """Each voxel's piece, counted from 1, and the pieces' sizes in voxels."""
+    """Number a mask's pieces from 1, and count their voxels."""
     numbers, _ = ndimage.label(mask, _TOUCHING)
     return numbers, np.bincount(numbers[mask])[1:]
 
 
 def _enclosed(labels: Array) -> tuple[Box, Array]:
-    """The box around the labels, and in it a number for each enclosed piece of background; elsewhere 0."""
+    """Give the box around the labels, and in it a number for each enclosed piece of background; elsewhere 0."""
     outer = bounding_box(labels)
     if is_empty(outer):
         return outer, labels[outer]
@@ -113,7 +113,7 @@ def _enclosed(labels: Array) -> tuple[Box, Array]:
 
 
 def _holes(labels: Array) -> list[tuple[Box, Array, Array]]:
-    """Each enclosed piece of background: a box, its voxels in that box, and the labels that wall it."""
+    """List each enclosed piece of background: a box, its voxels in that box, and the labels that wall it."""
     outer, numbers = _enclosed(labels)
     holes = []
     for number, inner in enumerate(ndimage.find_objects(numbers) if numbers.any() else (), 1):

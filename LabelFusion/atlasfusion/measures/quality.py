@@ -55,12 +55,12 @@ class QualityEvidence:
     """
 
     def mean(self, values: Array) -> float:
-        """Over the structures that are present."""
+        """Average over the structures that are present."""
         return float(values[self.present].mean()) if self.present.any() else 0.0
 
 
 def thinning(grid: Grid) -> Box:
-    """Slices that take every few voxels, along the finest axes first, until few enough are left."""
+    """Make slices that take every few voxels, along the finest axes first, until few enough are left."""
     steps = np.ones(3, int)
     while grid.size / steps.prod() > _MOST_VOXELS:
         steps[np.where(grid.axes, grid.spacing * steps, np.inf).argmin()] += 1
@@ -93,7 +93,7 @@ def gather_evidence(
 
 
 def _sums(labels: Array, count: int, values: Array | None = None) -> Array:
-    """For each label, its number of voxels, or the sum of their values."""
+    """Count each label's voxels, or sum their values."""
     return np.bincount(labels.ravel(), values, count)[:count]
 
 
@@ -102,7 +102,7 @@ def _share(part: Array, total: Array) -> Array:
 
 
 def _overlap(first: Array, second: Array, count: int) -> Array:
-    """For each label, the numerator and the denominator of Dice, where both see."""
+    """Give each label's numerator and denominator of Dice, over the voxels that both have in view."""
     compared = (first != count) & (second != count) & ((first > 0) | (second > 0))
     first = first[compared]
     second = second[compared]
@@ -110,7 +110,7 @@ def _overlap(first: Array, second: Array, count: int) -> Array:
 
 
 def _likeness(result: Witness, witnesses: Sequence[Witness], count: int) -> Array:
-    """For each label, Pearson's correlation over its voxels and the background within two voxels of them."""
+    """Correlate the scan with the atlases' mean, over each label's voxels and the background within two of them."""
     nearest = maximum_filter(result.labels, _AROUND_VOXELS)
     around = nearest > 0
     owners = np.where(result.labels > 0, result.labels, nearest)[around]
@@ -141,7 +141,7 @@ WEIGHTS = {
 
 
 def terms(evidence: QualityEvidence) -> tuple[dict[str, Array | float], dict[str, Array | float]]:
-    """By name, those of the whole scan and those of each structure."""
+    """Give the inputs of the two logistic functions by name: those of the whole scan, and those of each structure."""
     of_scan: dict[str, Array | float] = {
         "scan": 1.0,
         "likeness": evidence.mean(evidence.likeness),
@@ -157,7 +157,7 @@ def terms(evidence: QualityEvidence) -> tuple[dict[str, Array | float], dict[str
 
 
 def expected_dice(evidence: QualityEvidence, weights: Mapping[str, float] = WEIGHTS) -> Array:
-    """For each structure, from 0 to 1; NaN for one that is not in the scan."""
+    """Estimate each structure's Dice, `expit(w . scan terms) expit(w . structure terms)`; NaN if it is not in view."""
     found, quality = (
         special.expit(sum(weights[name] * term for name, term in part.items())) for part in terms(evidence)
     )
@@ -167,7 +167,7 @@ def expected_dice(evidence: QualityEvidence, weights: Mapping[str, float] = WEIG
 
 
 def least_good_dice(evidence: QualityEvidence) -> float:
-    """The mean below which a result deserves a look: 0.9, less a quarter of the structures' boundary share.
+    """Give the mean Dice below which a result deserves a look: `0.9 - 0.25 boundary share`.
 
     The same error in millimetres costs a thin structure more Dice than a bulky one.
     """
@@ -201,7 +201,7 @@ class Norms:
         return np.asarray((self.volumes > 0).all(axis=0))
 
     def size_excess(self, volumes: Array) -> Array:
-        """For each label, the factor by which its volume lies outside the atlases' range; else 1."""
+        """Give for each label the factor by which its volume lies outside the atlases' range; else 1."""
         smallest = np.where(self.volumes > 0, self.volumes, self.volumes.max(axis=0)).min(axis=0)
         nearest = np.clip(volumes, smallest, self.volumes.max(axis=0))
         ratio = np.divide(volumes, nearest, out=np.ones(len(volumes)), where=(volumes > 0) & (nearest > 0))
@@ -209,7 +209,7 @@ class Norms:
 
 
 def label_volumes_of(labels: Volume, label_count: int) -> Array:
-    """For each label, in cubic millimetres. The background gets 0."""
+    """Measure each label in cubic millimetres. The background gets 0."""
     voxels = voxel_counts(labels.array, label_count)
     voxels[0] = 0
     return voxels * np.prod(labels.grid.spacing)
@@ -221,7 +221,7 @@ _APART_VOXELS = 8
 
 
 def least_certain_places(confidence: Array, grid: Grid, count: int = 12) -> list[list[float]]:
-    """Centres of the most doubtful neighbourhoods, worst first and well apart, in RAS millimetres.
+    """Find the centres of the most doubtful neighbourhoods, worst first and well apart, in RAS millimetres.
 
     They are the peaks of the blurred `1 - confidence`, among the voxels that are doubtful themselves.
     """

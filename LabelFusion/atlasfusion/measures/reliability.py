@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
 
 
 def intraclass_correlation(values: Array) -> Estimate:
-    """ICC(2,1) of (scans, raters) values, and its 95% interval: one rater's absolute agreement with another.
+    """Compute ICC(2,1) of (scans, raters) values, and its 95% interval: one rater's absolute agreement with another.
 
     For n scans and k raters, `ICC = (MSR - MSE) / (MSR + (k - 1) MSE + k (MSC - MSE) / n)`, with the two-way analysis
     of variance's mean squares for rows (scans), columns (raters) and error. The interval is that of ICC(A,1) in
@@ -54,21 +54,21 @@ def intraclass_correlation(values: Array) -> Estimate:
 
 
 def mean_with_interval(values: Array) -> Estimate:
-    """The mean and its 95% confidence interval, `mean ± t s / sqrt(n)`, by Student's t. One value has no interval."""
+    """Compute the mean and its 95% interval, `mean ± t s / sqrt(n)`, by Student's t. One value has no interval."""
     mean = values.mean()
     half_width = stats.t.ppf(_QUANTILE, len(values) - 1) * stats.sem(values) if len(values) > 1 else np.nan
     return Estimate(mean, mean - half_width, mean + half_width)
 
 
 def limits_of_agreement(differences: Array) -> Estimate:
-    """Bland and Altman's mean difference, and the limits 1.96 standard deviations below and above it."""
+    """Compute Bland and Altman's mean difference, and the limits 1.96 standard deviations below and above it."""
     mean = differences.mean()
     half_width = 1.96 * differences.std(ddof=1)
     return Estimate(mean, mean - half_width, mean + half_width)
 
 
 def bland_altman_plot(title: str, first: Array, second: Array) -> Plot:
-    """Two measurements' difference against their mean, in cubic millimetres, with the limits of agreement."""
+    """Plot two measurements' difference against their mean, in cubic millimetres, with the limits of agreement."""
     means = (first + second) / 2
     differences = first - second
     series = {"scans": [[plain(x), plain(y)] for x, y in zip(means, differences, strict=True)]}
@@ -78,7 +78,7 @@ def bland_altman_plot(title: str, first: Array, second: Array) -> Plot:
 
 
 def slope_with_interval(x: Array, y: Array) -> tuple[float, float, float]:
-    """The least-squares slope of y on x, and its 95% interval by Student's t. It takes three points that differ."""
+    """Fit the least-squares slope of y on x, with its 95% interval by Student's t. It needs three points."""
     if len(x) < 3 or not np.ptp(x):
         return np.nan, np.nan, np.nan
     line = stats.linregress(x, y)

@@ -73,7 +73,7 @@ def _case_named(name: str, study: Study, decision: Decision | None) -> str:
 
 
 def _results(study: Study) -> Results:
-    standing = study.told()
+    standing = study.standing_with_messages()
     places = {case.name: next(scan_places(case, study.folder), None) for case in standing.cases}
     scans = verdicts_table(standing.cases)
     found = [str(place[0]) if (place := places[name]) else "" for name in scans.column("scan")]

@@ -23,15 +23,15 @@ from .system import cache_folder, interpreter, versions, worker_environment
 COMPILING = "Compiling for this computer (first use only)"
 """The step that is shown meanwhile."""
 
-_PATIENCE_SECONDS = 120  # the other process may have been suspended
+_LONGEST_WAIT_SECONDS = 120  # the other process may have been suspended
 _POLL_SECONDS = 0.02
 _BRIEF_WAIT_SECONDS = 0.5  # longer than another process takes to load a kernel
 _watchers: list[Callable[[bool], None]] = []
-_under_way = threading.Event()
+_is_compiling = threading.Event()
 
 
 def kernel_cache() -> Path:
-    """Where compiled kernels are kept. Each release has its own, since numba misses a change in a called kernel."""
+    """Give the folder of compiled kernels. Each release has its own, since numba misses a change in a called kernel."""
     return Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder() / "kernels" / __version__)
 
 
@@ -45,7 +45,7 @@ def take_turns(kernel: Any) -> None:
 
     class CacheMiss(event.Listener):
         def on_start(self, _: object) -> None:
-            _tell(compiling=True)
+            _set_compiling(compiling=True)
 
         def on_end(self, _: object) -> None:
             pass
@@ -56,12 +56,12 @@ def take_turns(kernel: Any) -> None:
     def in_turn(signature: object) -> Any:
         # numba's lock comes first, or two threads could each hold what the other waits for.
         with global_compiler_lock, event.install_listener("numba:compile", CacheMiss()):
-            for_a_caller = _under_way.is_set()
+            for_a_caller = _is_compiling.is_set()
             try:
                 with _waiting_for(lock):
                     return load_or_compile(signature)
             finally:
-                _tell(compiling=for_a_caller)
+                _set_compiling(compiling=for_a_caller)
 
     kernel.compile = in_turn
 
@@ -73,27 +73,27 @@ def _waiting_for(lock: Path) -> Iterator[None]:
             lock.parent.mkdir(parents=True, exist_ok=True)
             file = closing.enter_context(lock.open("ab"))
             start = time.monotonic()
-            while not try_lock(file) and (waited := time.monotonic() - start) < _PATIENCE_SECONDS:
+            while not try_lock(file) and (waited := time.monotonic() - start) < _LONGEST_WAIT_SECONDS:
                 if waited > _BRIEF_WAIT_SECONDS:
-                    _tell(compiling=True)
+                    _set_compiling(compiling=True)
                 time.sleep(_POLL_SECONDS)
         yield
 
 
-def _tell(compiling: bool) -> None:
-    if compiling == _under_way.is_set():
+def _set_compiling(compiling: bool) -> None:
+    if compiling == _is_compiling.is_set():
         return
     if compiling:
-        _under_way.set()
+        _is_compiling.set()
     else:
-        _under_way.clear()
+        _is_compiling.clear()
     for watcher in _watchers:
         watcher(compiling)
 
 
 @contextlib.contextmanager
 def showing_compilation(show: Callable[[float, str], object]) -> Iterator[Callable[[float, str], None]]:
-    """A progress callback like `show`, whose step is `COMPILING` for as long as a kernel is compiled.
+    """Wrap a progress callback, so that its step is `COMPILING` for as long as a kernel is compiled.
 
     `show` is then called by the thread that compiles, but never by two at once.
     """
@@ -107,7 +107,7 @@ def showing_compilation(show: Callable[[float, str], object]) -> Iterator[Callab
     def progress(fraction: float, step: str) -> None:
         nonlocal latest
         latest = fraction, step
-        refresh(_under_way.is_set())
+        refresh(_is_compiling.is_set())
 
     _watchers.append(refresh)
     try:
@@ -120,7 +120,7 @@ _helpers: list[subprocess.Popen[bytes]] = []
 
 
 def _mark() -> Path:
-    """Named after all on which numba makes its cache depend: its version, Python's, and the kernels' files."""
+    """Name the file that says the cache is full, after numba's version, Python's, and the kernels' files."""
     package = Path(__file__).resolve().parents[1]
     files = sorted([*package.glob("*/*numba*.py"), *package.glob("*/*/*numba*.py")])
     state = versions(), [(str(file), file.stat().st_mtime_ns) for file in files]
@@ -128,7 +128,7 @@ def _mark() -> Path:
 
 
 def is_compiled() -> bool:
-    """Whether the usual kernels are in the cache. If this errs, time is lost and nothing else."""
+    """Tell whether the usual kernels are in the cache. If this errs, time is lost and nothing else."""
     return os.access(_mark(), os.F_OK)
 
 
@@ -145,7 +145,7 @@ def _can_keep_kernels() -> bool:
 
 @contextlib.contextmanager
 def compiling_ahead(for_this_run: bool) -> Iterator[None]:
-    """Meanwhile a process fills the kernel cache, unless that is full or one is at it. It ends with the block.
+    """Have a process fill the kernel cache during the block, unless that is full or one is at it.
 
     `for_this_run` says that the block calls the kernels too, so that the cache is full if it ends well.
     """

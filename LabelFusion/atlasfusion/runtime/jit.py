@@ -64,7 +64,7 @@ class _KernelCache(caching.FunctionCache):
 
 
 def inner(**flags: Any) -> Callable[[Function], Function]:
-    """For a function that only kernels call, and that allocates nothing. It is compiled and cached as part of them.
+    """Mark a function that only kernels call, and that allocates nothing. It is compiled and cached with them.
 
     Called from Python, it would crash the process: its entry point is left out, which takes longest to compile.
     """

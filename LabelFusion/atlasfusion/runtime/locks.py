@@ -1,4 +1,7 @@
-"""Locks between processes. The system releases them when their holder is killed."""
+"""Locks between processes. The system releases them when their holder is killed.
+
+The package filelock does not serve here: a study must be locked also where there is only what Slicer ships.
+"""
 
 from __future__ import annotations
 
@@ -30,6 +33,7 @@ def try_lock(file: IO[bytes]) -> bool:
 
 @contextlib.contextmanager
 def locked(path: Path, output: Path) -> Iterator[None]:
+    """Hold the lock file `path` for the block, or refuse the output if another run has it."""
     with path.open("ab") as file:
         if not try_lock(file):
             raise bad_input(output, "another run is writing there", "Wait for it, or choose another output")

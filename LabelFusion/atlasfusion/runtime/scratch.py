@@ -37,7 +37,7 @@ class OnDisk(Generic[Value]):
 
 @contextlib.contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """A folder that only this user can read, and that is removed however the block ends."""
+    """Yield a folder that only this user can read, and that is removed however the block ends."""
     # On Windows a virus scanner may still hold one of its files, which must not fail finished work.
     with tempfile.TemporaryDirectory(prefix="atlasfusion-", ignore_cleanup_errors=True) as folder:
         yield Path(folder)

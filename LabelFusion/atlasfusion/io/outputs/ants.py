@@ -24,9 +24,11 @@ class AntsOutputs:
     def __init__(self, names: Sequence[str], inputs: Sequence[str], labelled: bool, bracketed: bool) -> None:
         if len(names) > 4:
             raise bad_input("The output", f"it has {len(names)} names", "Give at most four")
-        names = [*([""] * (not labelled and not bracketed)), *names, "", "", ""]
-        self.labels, self.intensity, self.posteriors = names[0] * labelled, names[1], names[2] * labelled
-        self.weights, self._inputs = names[3], [Path(file) for file in inputs]
+        if not labelled and not bracketed:  # a bare name is then that of the intensity image
+            names = ["", *names]
+        labels, self.intensity, posteriors, self.weights = [*names, "", "", "", ""][:4]
+        self.labels, self.posteriors = (labels, posteriors) if labelled else ("", "")
+        self._inputs = [Path(file) for file in inputs]
 
     def check(self, target: Sequence[str], atlases: int, dimension: int | None, segmentations: Sequence[str]) -> None:
         images = [read_image(file) for file in target]
@@ -57,7 +59,7 @@ class AntsOutputs:
         posteriors: Mapping[int, sitk.Image],
         weights: Mapping[str, sitk.Image],
     ) -> None:
-        """The labels come last, so that a pipeline that finds them finds the rest."""
+        """Write the images. The labels come last, so that a pipeline that finds them finds the rest."""
         if intensity is not None:
             count = intensity.GetNumberOfComponentsPerPixel()
             for k, path in enumerate(_numbered(self.intensity, range(1, 1 + count))):

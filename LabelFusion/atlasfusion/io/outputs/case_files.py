@@ -33,11 +33,12 @@ _LEVELS_MOVED = 4
 
 
 def base_of(name: str) -> str:
-    """A case's name without its suffix. A rater's folder stays."""
+    """Give a case's name without its suffix. A rater's folder stays."""
     return name[: len(name) - len(image_suffix(name))]
 
 
 def file_names(name: str, maps: Mapping[str, Iterable[str]]) -> CaseFiles:
+    """Name a case's files, given its maps' names by folder."""
     named = {kind: {key: map_file(name, kind, key) for key in own} for kind, own in maps.items()}
     return CaseFiles(
         f"labels/{name}", f"confidence/{base_of(name)}{_map_suffix(name)}", state_file(name, ".png"), named
@@ -57,7 +58,7 @@ def state_file(name: str, suffix: str) -> str:
 
 
 def computed_file(name: str) -> str:
-    """A copy of the labels as the run made them."""
+    """Name the hidden copy of the labels as the run made them."""
     return f"{STATE}/computed/{name}"
 
 
@@ -67,7 +68,7 @@ def files_of(record: CaseRecord) -> CaseFiles:
 
 
 def copy_file(source: Path, target: Path) -> None:
-    """A header names the file of its voxels, so such an image is written anew."""
+    """Copy an image. One with a detached header is written anew, since that names the file of its voxels."""
     target.parent.mkdir(parents=True, exist_ok=True)
     if image_suffix(source) in DETACHED_SUFFIXES:
         write_image(target, read_image(source))
@@ -110,13 +111,13 @@ def write_picture(
 
 
 def _first_channel(source: ImageSource) -> Array:
-    """In the standard orientation."""
+    """Read an image's first channel, in the standard orientation."""
     image = read_image(source)
     return Frame.of(image).standard(components(image)[0])
 
 
 def scan_places(record: CaseRecord, folder: Path, near: Sequence[Path] = ()) -> Iterator[list[Path]]:
-    """Where a case's scan may be: where the run read it, or under the same name in `near` or above the study."""
+    """Find files that may be a case's scan: where the run read it, or its namesakes in `near` or above the study."""
     files = [Path(file.replace("\\", "/")) for file in record.scan_files or ()]
     levels = range(1, min(_LEVELS_MOVED + 1, len(files[0].parts))) if files else ()
     tops = [*near, *folder.absolute().parents[:_LEVELS_MOVED]]
@@ -129,7 +130,7 @@ def scan_places(record: CaseRecord, folder: Path, near: Sequence[Path] = ()) -> 
 
 
 def find_scan(record: CaseRecord, folder: Path) -> sitk.Image | None:
-    """The first channel of a case's scan, which must have the same voxels."""
+    """Read the first channel of a case's scan, if a file with the same voxels is found."""
     for channels in scan_places(record, folder):
         with contextlib.suppress(InputError):  # a namesake that is no scan
             if scan_hash(images := [read_image(file) for file in channels]) == record.scan_hash:

@@ -94,7 +94,7 @@ def describe_change(study: Run) -> None:
 
 
 def _omissions(cases: Sequence[CaseRecord]) -> Iterator[str]:
-    """What the tables and plots leave out, and why."""
+    """Say what the tables and plots leave out, and why."""
     for why, names in {
         "whose segmentation failed": [case.name for case in cases if not case.counts and not case.review],
         "which you rejected": [case.name for case in cases if case.state == "rejected"],
@@ -116,7 +116,7 @@ def _change_rows(course: _Course) -> Iterator[list[object]]:
 
 
 def _rate_rows(course: _Course) -> Iterator[list[object]]:
-    """The slope of the least-squares line through the usable visits, also as a share of the baseline."""
+    """Give the slope of the least-squares line through the usable visits, also as a share of the baseline."""
     if not course.years[-1]:
         return
     years = np.array(course.years, float)
@@ -129,7 +129,7 @@ def _rate_rows(course: _Course) -> Iterator[list[object]]:
 
 
 def _plots(courses: Sequence[_Course]) -> dict[str, Plot]:
-    """Each structure for a few people, and each person's total for many."""
+    """Plot each structure if there are few people, and else each person's total."""
     dated = all(course.years[0] is not None for course in courses)
     time_label = "years" if dated else "visit"
 
@@ -153,7 +153,7 @@ def _plots(courses: Sequence[_Course]) -> dict[str, Plot]:
 
 
 def kinds_of_change(before: Array, now: Array, seen: Array) -> Array:
-    """For each voxel that both visits have `seen`, whether its label was lost, gained or swapped; else 0."""
+    """Mark each voxel that both visits have `seen` as lost, gained or swapped; any other is 0."""
     return np.select([(before == now) | ~seen, now == 0, before == 0], [0, LOST, GAINED], SWAPPED).astype(np.uint8)
 
 

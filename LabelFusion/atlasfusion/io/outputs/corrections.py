@@ -27,7 +27,7 @@ from ...geometry.grid import Array, Grid
 from ...geometry.labels import label_type, lookup, voxel_counts
 from ..formats.images import load_image
 from ..formats.segmentations import layered_image, read_segmentation, write_segmentation
-from ..paths import file_hash, folded, image_hash, safe_name, stem
+from ..paths import file_hash, folded, safe_name, stem
 from .case_files import base_of, computed_file, files_of
 from .exports import structure_file_names
 from .layout import STATE
@@ -64,7 +64,7 @@ class Labels(NamedTuple):
         return cls(stored, {**known, **structures}, frame.stored)
 
     def on(self, frame: Frame, name: str) -> Labels:
-        """On a result's grid, of which this one may have the axes reversed or in another order."""
+        """Put the labels on a result's grid. Theirs must be the same, but for the order and direction of its axes."""
         own = frame_on(self.grid)
         if not own.grid.same_as(frame.grid):
             raise bad_input(name, "its scan was moved, resampled or cropped in the scene", "Export the labels instead")
@@ -72,63 +72,66 @@ class Labels(NamedTuple):
         return Labels(layers, self.structures, frame.stored)
 
     def renumbered(self, new: Mapping[int, int]) -> Labels:
-        """With these values changed, and the others as they are."""
+        """Change these label values, and leave the others as they are."""
         table = {value: new.get(value, value) for value in self.structures}
         return Labels(lookup(self.layers, table), {table[k]: own for k, own in self.structures.items()}, self.grid)
 
     def with_mask(self, value: int, mask: Array) -> Labels:
-        """One structure drawn anew, on the same grid. It takes its voxels from any other."""
+        """Replace one structure by a mask on the same grid. It takes its voxels from any other structure."""
         layers = self.layers.astype(label_type(max(self.structures)))
         layers[layers == value] = 0
         layers[0][mask] = value
         return self._replace(layers=layers)
 
     def same_voxels(self, other: Labels) -> bool:
-        """Whichever layer each is in."""
+        """Tell whether each structure has the same voxels in both, whichever layer it is in."""
         depth = max(len(self.layers), len(other.layers))
         ours, theirs = (np.pad(x.layers, [(depth - len(x.layers), 0), *[(0, 0)] * 3]) for x in (self, other))
         return np.array_equal(np.sort(ours, axis=0), np.sort(theirs, axis=0))
 
     def digest(self) -> str:
-        """It changes with any voxel or name, but not with the order of the layers or of the slices."""
+        """Hash the voxels and the names. The order of the layers and of the slices plays no part."""
         digest = hashlib.sha256(repr([(value, own.name) for value, own in self.structures.items()]).encode())
         layers = np.stack([frame_on(self.grid).standard(layer) for layer in self.layers])
         digest.update((layers if len(layers) == 1 else np.sort(layers, axis=0)).tobytes())
         return digest.hexdigest()
 
     def volumes(self) -> dict[int, float]:
-        """Cubic millimetres by label value."""
+        """Measure each structure in cubic millimetres, by label value."""
         voxels = voxel_counts(self.layers, max(self.structures, default=0) + 1)
         return {value: plain(voxels[value] * frame_on(self.grid).voxel_volume) for value in self.structures}
 
     def flat(self) -> Labels:
-        """In one layer. Where segments overlap the smaller one wins, so that none vanishes."""
+        """Merge the layers into one. Where segments overlap the smaller one wins, so that none vanishes."""
         whole = Segmentation("", frame_on(self.grid), self.layers, list(self.structures), self.structures, "")
         return self._replace(layers=whole.flat()[None])
 
     def image(self, frame: Frame) -> sitk.Image:
-        """On this frame of its grid, so with the scan's own header."""
+        """Make an image with the scan's own header, from the scan's frame."""
         if len(self.layers) > 1:
             return layered_image(self.layers, self.grid)
         return frame.image(frame.standard(self.layers[0]))
 
 
 def frame_of(folder: Path, record: CaseRecord) -> Frame:
-    """That of a case's scan, from the first of its images that is there."""
+    """Read the frame of a case's scan, from the first of the case's images that is there."""
     files = files_of(record)
     paths = [folder / name for name in (computed_file(record.name), files.confidence, files.labels)]
     return load_image(next(filter(Path.is_file, paths), paths[-1])).frame
 
 
 def read_labels(folder: Path, record: CaseRecord, correction: str) -> Labels:
-    """A case's labels from this file of a correction; without one, as they were computed."""
+    """Read a case's labels from this file of a correction; without one, as they were computed."""
     stored = read_segmentation(folder / (correction or computed_file(record.name)))
     return Labels(stored.layers, stored.structures or record.structures, stored.frame.stored)
 
 
-def is_as_computed(path: Path, record: CaseRecord) -> bool:
-    """Version 1 took the hash of a header without its detached voxels, so there the volumes must tell."""
-    if image_hash(path) == record.labels_sha256:
+def is_as_computed(path: Path, sha256: str, record: CaseRecord) -> bool:
+    """Tell whether a file, whose `image_hash` is `sha256`, still holds a case's computed labels.
+
+    Version 1 took the hash of a header without its detached voxels, so there the volumes must tell.
+    """
+    if sha256 == record.labels_sha256:
         return True
     if file_hash(path) != record.labels_sha256:
         return False
@@ -137,7 +140,7 @@ def is_as_computed(path: Path, record: CaseRecord) -> bool:
 
 
 def holds(path: Path, labels: Labels, frame: Frame) -> bool:
-    """Whether a file has these labels."""
+    """Tell whether a file has these labels."""
     try:
         return Labels.of(read_segmentation(path), frame, labels.structures).same_voxels(labels)
     except InputError:
@@ -174,7 +177,7 @@ _SPARE = f"{STATE}/decisions.json"
 
 
 class Decisions:
-    """They are stored twice. If neither copy can be read the study is refused, so that neither is written over."""
+    """A study's decisions, which are stored twice. If neither copy can be read, it is refused and both are kept."""
 
     def __init__(self, folder: Path, ledger: Ledger) -> None:
         self._folder = folder
@@ -186,7 +189,7 @@ class Decisions:
         self._reviews = max(sound, key=len, default=[])
 
     def on(self, name: str, content: str | None) -> list[Review]:
-        """Every decision on this scan, oldest first."""
+        """List every decision on this scan, oldest first."""
         return [
             review
             for review in self._reviews
@@ -194,7 +197,7 @@ class Decisions:
         ]
 
     def in_force(self, record: CaseRecord) -> Review | None:
-        """The last one on a case's scan, unless that accepted other labels than the case has."""
+        """Give the last decision on a case's scan, unless that accepted other labels than the case has."""
         for review in reversed(self.on(record.name, record.content)):
             if review.decision != "accepted" or review.labels_sha256 == record.labels_sha256:
                 return review if review.decision else None
@@ -203,7 +206,7 @@ class Decisions:
         return None
 
     def add(self, record: CaseRecord, decision: Decision | None, correction: Correction | None) -> Review:
-        """Without a new correction an earlier one carries over, and to accept that counts as "corrected"."""
+        """Store a decision. Without a new correction an earlier one carries over; to accept that is "corrected"."""
         if decision and record.review:
             correction = correction or record.review.correction
         review = Review(
@@ -221,7 +224,10 @@ class Decisions:
         return review
 
     def write_correction(self, record: CaseRecord, labels: Labels, known: Mapping[int, Structure]) -> Correction:
-        """A structure that the person added gets the value that its name has among the study's, or one of its own."""
+        """Store corrected labels in a new file, and measure them.
+
+        A structure that the person added gets the value that its name has among the `known` ones, or one of its own.
+        """
         by_name = {own.name: value for value, own in known.items() if value not in labels.structures}
         spare = itertools.count(max([*known, *labels.structures], default=0) + 1)
         new = {

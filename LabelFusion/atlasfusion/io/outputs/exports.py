@@ -29,22 +29,19 @@ from ..formats.label_names import write_color_table
 from ..formats.reading import shear
 from ..formats.segmentations import layered_image, write_segmentation
 from ..paths import PathLike, folded, image_suffix, require_writable, safe_name, written_whole
-from .case_files import scan_places
+from .case_files import base_of, scan_places
 from .layout import DICOM_EXPORTS, EXPORTS, KINDS
 
 
 def check_exports(export: str | Iterable[str] | None, output: PathLike | None) -> tuple[str, ...]:
-    """The kinds that were asked for, each once and in a fixed order. They need their packages, and a folder."""
+    """Give the kinds that were asked for, each once and in a fixed order. They need their packages, and a folder."""
     if export is None:
         return ()
     asked = list(export) if isinstance(export, Iterable) and not isinstance(export, str) else [export]
     for kind in asked:
         if kind not in EXPORTS:
             raise bad_input("export", f"{kind!r} is not a kind of export", f"Choose from {', '.join(EXPORTS)}")
-        needs = KINDS[kind]
-        if needs.module and not is_installed(needs.module):
-            remedy = f"Install it with 'pip install {needs.package}', or leave this export out"
-            raise bad_input("export", f"{kind} needs the package {needs.package}", remedy)
+        _require_package(kind)
     if asked and output is None:
         raise bad_input("export", "there is no output to put the files in", "Give a folder as the output")
     if asked and output is not None and image_suffix(output):
@@ -52,14 +49,21 @@ def check_exports(export: str | Iterable[str] | None, output: PathLike | None) -
     return tuple(kind for kind in EXPORTS if kind in asked)
 
 
+def _require_package(kind: str) -> None:
+    needs = KINDS[kind]
+    if needs.module and not is_installed(needs.module):
+        remedy = f"Install it with 'pip install {needs.package}', or leave this export out"
+        raise bad_input("export", f"{kind} needs the package {needs.package}", remedy)
+
+
 def check_exportable(kinds: Collection[str], channels: Sequence[ImageSource], name: str) -> None:
-    """DICOM exports need a scan that is DICOM, with the headers that they refer to. No pixels are read."""
+    """Refuse DICOM exports unless the scan is DICOM, with the headers that they refer to. No pixels are read."""
     if any(kind in DICOM_EXPORTS for kind in kinds):
         read_source(dicom_scan(channels, name))
 
 
 def dicom_scan(channels: Sequence[ImageSource], name: str) -> Path:
-    """The series or multi-frame file that a DICOM export refers to: the scan's first channel."""
+    """Give the series or multi-frame file that a DICOM export refers to: the scan's first channel."""
     reason = "an RT Structure Set or a SEG must refer to the scan's DICOM series"
     remedy = "Give the DICOM series as the scan, or export masks or stl"
     if not channels:
@@ -80,17 +84,17 @@ _FILE_NAME_BYTES = 120
 
 
 def structure_file_names(structures: Mapping[int, Structure]) -> dict[int, str]:
-    """By label value, without a suffix. Any file system accepts them, and tells them apart."""
+    """Name each structure's file, without a suffix. Any file system accepts the names, and tells them apart."""
     return _distinct(structures, lambda name: safe_name(one_line(name)), _FILE_NAME_BYTES)
 
 
 def dicom_names(structures: Mapping[int, Structure]) -> dict[int, str]:
-    """By label value. They fit DICOM's fields, and differ in more than case, as planning systems demand."""
+    """Name each structure for DICOM. The names differ in more than case, as planning systems demand."""
     return _distinct(structures, lambda name: one_line(name) or "unnamed", LONG_STRING)
 
 
 def _distinct(structures: Mapping[int, Structure], make_safe: Callable[[str], str], most_bytes: int) -> dict[int, str]:
-    """Where two names would be one, a name that needed no change stays, and the others end in their label values."""
+    """Make names safe, short and distinct. Of two alike, one that needed no change stays; the other gets its value."""
     safe = {value: clipped(make_safe(structure.name), most_bytes) for value, structure in structures.items()}
     owners: dict[str, int] = {}
     for value in sorted(safe, key=lambda value: safe[value] != structures[value].name):
@@ -119,7 +123,7 @@ class Regions:
             self._places |= {value: (layer, box) for value, box in zip(structures, boxes, strict=False) if box}
 
     def whole(self, value: int) -> Array:
-        """1 within the structure and 0 elsewhere, on the labels' grid."""
+        """Make a structure's mask on the labels' grid: 1 within it and 0 elsewhere."""
         mask = np.zeros(self.grid.shape, np.uint8)
         if value in self._places:
             layer, box = self._places[value]
@@ -127,7 +131,7 @@ class Regions:
         return mask
 
     def cropped(self) -> Iterator[tuple[int, Volume]]:
-        """The value and mask of each structure that has voxels, with one voxel of background all round."""
+        """Yield the value and mask of each structure that has voxels, with one voxel of background all round."""
         for value in filter(self._places.__contains__, self._values):
             layer, box = self._places[value]
             mask = np.pad(layer[box] == value, 1).astype(np.uint8)
@@ -166,10 +170,8 @@ def export_case(
 
 
 def export_labels(kinds: Collection[str], item: Exportable, folder: Path) -> dict[str, list[str]]:
-    """Export labels on any grid. Gives each kind's files, relative to the folder."""
-    if not kinds:
-        return {}
-    base = item.name[: len(item.name) - len(image_suffix(item.name))]
+    """Export labels on any grid, and give each kind's files, relative to the folder."""
+    base = base_of(item.name)
     regions = Regions(item.labels, item.structures)
     files = {}
     # First, since only these can be refused.
@@ -194,7 +196,7 @@ def _write_dicom(kinds: list[str], item: Exportable, regions: Regions, folder: P
 
 
 def _require_own_scan(item: Exportable, regions: Regions) -> None:
-    """Labels must never be filed under another patient, as they would be if the folder had been filled anew."""
+    """Refuse a series other than the segmented one, so that labels are never filed under another patient."""
     remedy = "Give the series that was segmented"
     images = [read_image(file) for file in item.scan_files]
     if item.scan_hash not in (None, scan_hash(images)):
@@ -210,8 +212,8 @@ def _require_own_scan(item: Exportable, regions: Regions) -> None:
 
 
 def _write_masks(item: Exportable, regions: Regions, folder: Path, base: str) -> list[str]:
-    """An empty structure gets an empty mask, which says that it was looked for."""
-    suffix = _mask_suffix(item.labels)
+    """Write a mask for each structure. An empty one says that the structure was looked for."""
+    suffix = ".nrrd" if shear(regions.grid.affine) > 1e-3 else ".nii.gz"  # ITK cannot read a sheared NIfTI
     files = []
     for value, name in structure_file_names(item.structures).items():
         mask = image_on(regions.whole(value), regions.grid, item.labels.GetDimension())
@@ -222,13 +224,8 @@ def _write_masks(item: Exportable, regions: Regions, folder: Path, base: str) ->
     return files
 
 
-def _mask_suffix(labels: sitk.Image) -> str:
-    """ITK and Slicer cannot read a sheared grid from NIfTI."""
-    return ".nrrd" if shear(stored_grid(labels).affine) > 1e-3 else ".nii.gz"
-
-
 def _write_surfaces(item: Exportable, regions: Regions, folder: Path, base: str) -> list[str]:
-    """An empty structure gets no file, since many programs cannot open a surface without triangles."""
+    """Write each structure's surface. An empty one gets no file, since many programs could not open it."""
     names = structure_file_names(item.structures)
     files = []
     for value, mask in regions.cropped():
@@ -238,39 +235,39 @@ def _write_surfaces(item: Exportable, regions: Regions, folder: Path, base: str)
 
 
 # STL has no coordinate system. Slicer looks for these words in the header.
-_HEADER = b"AtlasFusion, millimetres. SPACE=LPS".ljust(80)
-_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
+_STL_HEADER = b"AtlasFusion, millimetres. SPACE=LPS".ljust(80)
+_STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
 # At exactly one half, voxels that share only an edge are a tie, which two cubes may settle differently: a gap.
-_LEVEL = 0.499
+_SURFACE_LEVEL = 0.499
 
 
 def write_stl(path: Path, mask: Volume) -> None:
-    """The mask must have background all round, so that the surface closes."""
+    """Write a mask's surface as binary STL. The mask must have background all round, so that the surface closes."""
     corners = _triangles(mask)
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    facets = np.zeros(len(corners), _FACET)
+    facets = np.zeros(len(corners), _STL_FACET)
     facets["corners"] = corners
     facets["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)
     with written_whole(path) as draft:
-        draft.write_bytes(_HEADER + len(facets).to_bytes(4, "little") + facets.tobytes())
+        draft.write_bytes(_STL_HEADER + len(facets).to_bytes(4, "little") + facets.tobytes())
 
 
 def _triangles(mask: Volume) -> Array:
-    """(triangles, 3 corners, L P S) in millimetres, anticlockwise as seen from outside.
+    """Give a mask's surface as (triangles, 3 corners, L P S) in millimetres, anticlockwise as seen from outside.
 
     By marching cubes (Lewiner et al., Journal of Graphics Tools 8(2), 2003), without smoothing: the surface runs
     halfway between the centres of the structure's voxels and those of their neighbours.
     """
     from skimage.measure import marching_cubes
 
-    vertices, faces, _, _ = marching_cubes(mask.array, _LEVEL)
+    vertices, faces, _, _ = marching_cubes(mask.array, _SURFACE_LEVEL)
     points = transform_points(mask.grid.affine, vertices.T.astype(np.float64))[::-1].T
     # These faces are anticlockwise in (x, y, z) indices. A grid with a mirrored axis turns them over.
     mirrored = np.linalg.det(mask.grid.affine[:3, :3]) < 0
     return points[faces[:, ::-1] if mirrored else faces]
 
 
-_TAKES = {
+_PATH_PATTERNS = {
     "labels": ["{}_labels.nii.gz", "{}_labels.ctbl"],
     "segmentation": ["{}.seg.nrrd"],
     "report": ["{}_report.html"],
@@ -280,24 +277,22 @@ _TAKES = {
     "stl": [KINDS["stl"].folder + "/{}"],
 }
 """The files or the folder that each kind makes of a name."""
-_SAME_VOXELS = 0.9999
+_LEAST_CORRELATION = 0.9999
 
 
 def free_paths(kind: str, name: str, folder: Path) -> tuple[str, list[Path]]:
-    """The name, numbered if need be, under which this kind replaces nothing in the folder; and where it then goes."""
+    """Give the name, numbered if need be, under which an export replaces nothing in the folder; and its paths."""
     require_writable(folder, folder)
-    for number in itertools.count(1):
-        base = safe_name(name) + ("" if number == 1 else f"-{number}")
-        paths = [folder / pattern.format(base) for pattern in _TAKES[kind]]
-        if not any(path.exists() for path in paths):
-            break
-    return base, paths
+    base, numbers = safe_name(name), itertools.count(2)
+    while any((folder / pattern.format(base)).exists() for pattern in _PATH_PATTERNS[kind]):
+        base = f"{safe_name(name)}-{next(numbers)}"
+    return base, [folder / pattern.format(base) for pattern in _PATH_PATTERNS[kind]]
 
 
 def export_edited(
     kind: str, labels: Segmentation, name: str, folder: Path, *, edited: bool, series: Path | None = None
 ) -> Path:
-    """Write one kind of export, and give its file or folder. Nothing is replaced.
+    """Export labels from a scene, and give the file or folder. Nothing is replaced.
 
     Args:
         kind: One of `EXPORTS`; "labels" for a label map and its colour table; or "segmentation" for Slicer's format.
@@ -312,8 +307,9 @@ def export_edited(
     if kind == "labels" and labels.overlaps():
         raise bad_input(name, "its segments overlap, which a label map cannot hold", "Export masks or a segmentation")
     if kind in KINDS:
+        _require_package(kind)
         item = Exportable(f"{base}.nrrd", image, labels.structures, [str(series)] if series else [], None, edited)
-        export_labels(check_exports(kind, folder / "exports"), item, folder)
+        export_labels([kind], item, folder)
     else:
         write_segmentation(paths[0], image, labels.structures)
     if kind == "labels":
@@ -336,6 +332,6 @@ def require_same_scan(series: Path, scan: sitk.Image, name: str) -> None:
         sums += x.sum(), y.sum(), x @ x, y @ y, x @ y
     mean_x, mean_y, mean_xx, mean_yy, mean_xy = sums / ours.size
     spread = np.sqrt(max(0.0, (mean_xx - mean_x**2) * (mean_yy - mean_y**2)))
-    if not (spread > 0 and mean_xy - mean_x * mean_y > _SAME_VOXELS * spread):
+    if not (spread > 0 and mean_xy - mean_x * mean_y > _LEAST_CORRELATION * spread):
         cause = "the DICOM series is another scan, or this one has been moved, resampled or filtered since"
         raise bad_input(name, cause, "Give the series that was segmented, or export a label map")

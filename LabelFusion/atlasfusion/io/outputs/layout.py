@@ -48,5 +48,5 @@ _TABLES = {
 
 
 def table_files(command: str) -> list[str]:
-    """Those that it may write beside `volumes.csv`."""
+    """Name the tables that a command may write beside `volumes.csv`."""
     return [f"{name}.csv" for name in _TABLES.get(command, ())]

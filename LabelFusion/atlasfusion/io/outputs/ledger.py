@@ -39,7 +39,7 @@ class Ledger:
         """Where each file that was in the way has gone."""
 
     def is_ours(self, name: str) -> bool:
-        """Also if there is no such file."""
+        """Tell whether we wrote this file as it is now, or there is no such file."""
         parts = parts_of(self._folder / name)
         return all(part.is_file() and self._entry(part, self._folder) in self._entries for part in parts)
 
@@ -63,7 +63,7 @@ class Ledger:
                 self._move_in(path, self._folder / path.relative_to(draft))
 
     def remove(self, names: Iterable[str]) -> None:
-        """Only within the folder, since the names may come from a record that someone has edited."""
+        """Remove our files, and move others to `kept/`. A name that leads out of the folder is ignored."""
         for name in names:
             path = self._folder / name
             if path.parent.resolve().is_relative_to(self._folder.resolve()) and not path.is_dir():
@@ -92,7 +92,7 @@ class Ledger:
             move(source, target)
 
     def _enter(self, files: Iterable[Path], root: Path) -> None:
-        """Each entry starts a line, so that it is whole even after one that was cut short."""
+        """Add files to the list. Each entry starts a line, so that it is whole even after one that was cut short."""
         entries = {self._entry(file, root) for file in files} - self._entries
         with explaining_failure(self._file), self._file.open("ab") as ledger:
             ledger.write(b"".join(b"\n" + entry for entry in sorted(entries)))

@@ -13,7 +13,7 @@ Child = Element | str | None
 
 
 def tag(name: str, /, *children: Child, **attributes: object) -> Element:
-    """`class_` becomes `class`, and `stroke_width` becomes `stroke-width`."""
+    """Make an element. The keyword `class_` becomes `class`, and `stroke_width` becomes `stroke-width`."""
     element = Element(name, {key.rstrip("_").replace("_", "-"): str(value) for key, value in attributes.items()})
     for child in children:
         if isinstance(child, Element):
@@ -32,9 +32,10 @@ def bullets(items: Iterable[Child], **attributes: object) -> Element | None:
 
 def table(data: Table) -> Element:
     numeric = [any(isinstance(row[i], int | float) for row in data.rows) for i in range(len(data.columns))]
+    styles = ["number" if is_numeric else "" for is_numeric in numeric]
 
     def line(kind: str, cells: Iterable[Child]) -> Element:
-        return tag("tr", *(tag(kind, c, class_="number" * n) for c, n in zip(cells, numeric, strict=True)))
+        return tag("tr", *(tag(kind, cell, class_=style) for cell, style in zip(cells, styles, strict=True)))
 
     header = line("th", (column.replace("_", " ").replace("mm3", "mm³") for column in data.columns))
     rows = (line("td", (c if isinstance(c, Element) else cell_text(c) for c in row)) for row in data.rows)
@@ -46,16 +47,19 @@ _LEGEND_LINES = 14
 
 
 def _ticks(values: list[float], whole: bool) -> list[float]:
-    """Round numbers that span the values."""
+    """Choose round numbers that span the values."""
     low, high = min(values), max(values)
     rough = (high - low or abs(high) or 1) / 5
     power = 10 ** math.floor(math.log10(rough))
-    step = max(next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough), whole)
+    step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
+    if whole:
+        step = max(step, 1)
     first = math.floor(low / step)
     return [step * k for k in range(first, max(math.ceil(high / step), first + 1) + 1)]
 
 
 def chart(plot: Plot) -> Element | None:
+    """Draw a plot as SVG. Slicer ships no plotting library that a worker could use."""
     if not (points := [point for line in plot.series.values() for point in line]):
         return None
     xs, ys = (_ticks(list(values), all(v == int(v) for v in values)) for values in zip(*points, strict=True))
@@ -76,13 +80,13 @@ def chart(plot: Plot) -> Element | None:
     for number, (name, line) in enumerate(plot.series.items()):
         color = f"rgb({' '.join(str(round(210 * c)) for c in default_structure(number).color)})"
         placed = [place(*point) for point in line]
-        dots = (tag("circle", cx=x, cy=y, r=3, fill=color) for x, y in placed)
-        path = tag(
-            "polyline", points=" ".join(f"{x},{y}" for x, y in placed), fill="none", stroke=color, stroke_width=2
-        )
-        parts.append(
-            tag("g", tag("title", name), *(dots if name in plot.dots else [path] if plot.dots else [path, *dots]))
-        )
+        group = tag("g", tag("title", name))
+        if name not in plot.dots:
+            corners = " ".join(f"{x},{y}" for x, y in placed)
+            group.append(tag("polyline", points=corners, fill="none", stroke=color, stroke_width=2))
+        if name in plot.dots or not plot.dots:
+            group.extend([tag("circle", cx=x, cy=y, r=3, fill=color) for x, y in placed])
+        parts.append(group)
         if 1 < len(plot.series) <= _LEGEND_LINES:
             parts.append(tag("text", name, x=_RIGHT + 16, y=_TOP + 10 + 18 * number, fill=color))
     return tag("svg", *parts, viewBox="0 0 820 305", role="img", aria_label=plot.title, font_size=13)

@@ -76,6 +76,7 @@ def save_cases(
 
 
 def check_output(path: Path, inputs: list[Path], scans: int, command: str = "", exports: Sequence[str] = ()) -> None:
+    """Refuse an output that cannot be written, that holds inputs, or whose files we did not write."""
     if image_suffix(path):
         require_written_format(path)
         if scans != 1:
@@ -103,7 +104,7 @@ def check_output(path: Path, inputs: list[Path], scans: int, command: str = "", 
 
 
 def _require_closed(files: list[Path]) -> None:
-    """Windows cannot replace a table that Excel has open, and tables are written last."""
+    """Refuse now what would fail at the end: Windows cannot replace a table that Excel has open."""
     for file in filter(Path.is_file, files if sys.platform == "win32" else ()):
         try:
             file.open("r+b").close()
@@ -112,6 +113,6 @@ def _require_closed(files: list[Path]) -> None:
 
 
 def require_folder(output: PathLike | None) -> None:
-    """For the commands that write several files."""
+    """Refuse a single file as the output of a command that writes several."""
     if output is not None and image_suffix(output):
         raise bad_input(output, "this command writes several files", "Give a folder as the output")

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import SimpleITK as sitk
 
-from ...data.case import Case, CaseRecord, Timepoint, rater_of
+from ...data.case import Case, CaseRecord, Timepoint, rater_of, without_rater
 from ...data.run import Run
 from ...data.structure import Structure
 from ...errors import InputError, bad_input
@@ -30,11 +30,15 @@ from .study import Study
 
 Loaders = dict[str, Callable[[], Case]]
 _OPTIONS_THAT_KEEP_THE_LABELS = ("posteriors", "weight_maps", "fused_image")
+_APART = ("combine", "library validate", "raters segment")
+"""The commands whose results cannot be counted together with any other's."""
+_WITHOUT_LABELS = ("suggest", "raters agreement")
+_MASKED = "Folders that bear a patient's name are masked. 'atlasfusion review' shows which scan each result is of."
 
 
 @dataclass(frozen=True)
 class Claim:
-    """A scan that a run was given."""
+    """A scan that a run was given, and for which it needs a name in the output."""
 
     name: str
     """As the run calls it. In a study, another scan may have that name already."""
@@ -54,7 +58,7 @@ class Output:
         self._cases: dict[str, Case] = {}
 
     def content_of(self, stamp: str) -> str | None:
-        """The hash of a scan whose files are as an earlier run found them."""
+        """Give the hash of a scan whose files have this stamp, if an earlier run read them."""
         return None
 
     def claim(self, scans: Sequence[Claim]) -> None:
@@ -62,14 +66,15 @@ class Output:
         self._names |= {scan.name: scan.name for scan in scans}
 
     def name_of(self, name: str) -> str:
-        return rater_of(name) + self._names[name.removeprefix(rater_of(name))]
+        """Give the name that a result has in the output."""
+        return rater_of(name) + self._names[without_rater(name)]
 
     def own_labels(self, name: str) -> Path | None:
-        """A person's file that lies where this scan's labels belong, and that no record describes."""
+        """Find a person's file that lies where this scan's labels belong, and that no record describes."""
         return None
 
     def decided(self, name: str) -> CaseRecord | None:
-        """This scan's case as it stands, if no run may replace it."""
+        """Give this scan's case as it stands, if a person has decided or drawn it, so that no run may replace it."""
         return None
 
     def reuse(self, names: Sequence[str], key: str, timepoints: Sequence[Timepoint] = ()) -> bool:
@@ -78,7 +83,7 @@ class Output:
 
     def add(self, case: Case) -> None:
         record = case.record
-        if record.name.removeprefix(rater_of(record.name)) not in self._names:
+        if without_rater(record.name) not in self._names:
             self.claim([claim_of(record)])
         if not record.settings:
             record.library, record.settings = self._name_run()
@@ -89,7 +94,7 @@ class Output:
         self.run.cases.append(case.record)
 
     def add_image(self, name: str, image: sitk.Image) -> None:
-        """An image that belongs to the whole run. `name` is its path in an output folder, without the suffix."""
+        """Keep an image that belongs to the whole run. `name` is its path in a folder, without the suffix."""
         self.images[name] = image
         self.run.images = list(self.images)
 
@@ -102,25 +107,24 @@ class Output:
 
     def standing(self) -> Run:
         self._name_run()
-        places = {name: place for place, name in enumerate(self._names)}
-        cases = sorted(self.run.cases, key=lambda case: places[case.name.removeprefix(rater_of(case.name))])
-        return as_it_stands([self.run], cases)
+        return as_it_stands([self.run], self._in_order_given(self.run.cases))
+
+    def _in_order_given(self, cases: Iterable[CaseRecord]) -> list[CaseRecord]:
+        places = {name: place for place, name in enumerate(self._names.values())}
+        return sorted(cases, key=lambda case: places[without_rater(case.name)])
 
     def results(self) -> tuple[Run, Loaders]:
-        """The study with only this run's scans, in the order given, and with this command's tables."""
+        """Give the study with only this run's scans, in the order given, and with this command's tables."""
         study = self.standing()
         cases = {case.name: case for case in study.cases}
-        places = {name: place for place, name in enumerate(self._names.values())}
-        names = dict.fromkeys(case.name for case in self.run.cases if case.name in cases)
-        study.cases = [
-            cases[name] for name in sorted(names, key=lambda name: places[name.removeprefix(rater_of(name))])
-        ]
+        names = dict.fromkeys(case.name for case in self.run.cases)
+        study.cases = self._in_order_given(cases[name] for name in names if name in cases)
         study.tables = {name: own for name, own in study.tables.items() if f"{name}.csv" in table_files(study.command)}
         study.input_files, study.failures = self.run.input_files, self.run.failures
         return study, {case.name: functools.partial(self.load, case) for case in study.cases}
 
     def _name_run(self) -> tuple[str, str]:
-        """Short names for the run's atlases and for its settings. Each ends in a hash of what it stands for."""
+        """Give the run short names for its atlases and its settings. Each ends in a hash of what it stands for."""
         run = self.run
         others = {name: hashed for name, hashed in run.input_hashes.items() if name != "atlases"}
         options = {name: value for name, value in run.options.items() if name not in _OPTIONS_THAT_KEEP_THE_LABELS}
@@ -133,7 +137,7 @@ class Output:
 
 
 def claim_of(record: CaseRecord) -> Claim:
-    name = record.name.removeprefix(rater_of(record.name))
+    name = without_rater(record.name)
     return Claim(name, record.content, [Path(file) for file in record.scan_files or ()], record.scan_stamp)
 
 
@@ -169,12 +173,6 @@ def _ledger_of(path: Path, private_bits: int = 0) -> Ledger:
     return Ledger(path.parent, path.with_name(f".{path.name}.atlasfusion"), private_bits)
 
 
-_APART = ("combine", "library validate", "raters segment")
-"""The commands whose results cannot be counted together with any other's."""
-_WITHOUT_LABELS = ("suggest", "raters agreement")
-_MASKED = "Folders that bear a patient's name are masked. 'atlasfusion review' shows which scan each result is of."
-
-
 class FolderOutput(Output):
     """Adds to a study. It never replaces a case that a person has decided or drawn."""
 
@@ -197,9 +195,9 @@ class FolderOutput(Output):
         return self._by_stamp.get(stamp)
 
     def claim(self, scans: Sequence[Claim]) -> None:
-        """A scan that the study has keeps its case and that case's name. Any other gets a name that is free.
+        """Name each scan's case: one that the study has keeps its name, and any other gets a name that is free.
 
-        But a name never stays with a result whose scan's file now holds another scan: that result gives way.
+        If a case's file now holds another scan, the new scan takes the name, and the old case gets "_earlier".
         """
         stored = {scan.name: replace(scan, files=[masked(file) for file in scan.files]) for scan in scans}
         known = self._known()
@@ -239,8 +237,8 @@ class FolderOutput(Output):
             self.run.note(_MASKED)
 
     def _known(self) -> dict[str, CaseRecord]:
-        """A case for each name that the study has, without raters' folders."""
-        return {name.removeprefix(rater_of(name)): case for name, case in self._study.cases.items()}
+        """Give a case for each name that the study has, without raters' folders."""
+        return {without_rater(name): case for name, case in self._study.cases.items()}
 
     def _matches(self, scans: Sequence[Claim], known: dict[str, CaseRecord]) -> dict[str, str]:
         """Pair scans with the cases of their content. Of several copies, each takes the one of its file or name."""
@@ -262,12 +260,12 @@ class FolderOutput(Output):
         for name, case in list(self._study.cases.items()):
             if name == rater_of(name) + old:
                 case.scan_replaced = scan_replaced
-                self._study.give_name(case, rater_of(name) + new)
+                self._study.rename_case(case, rater_of(name) + new)
         if scan_replaced:
             self._study.notes.append(f"The scan of {old} is now another. The result for the earlier one is {new}.")
 
     def _earlier(self, name: str) -> CaseRecord | None:
-        """This scan's case, with whatever a person has done to it up to now."""
+        """Give this scan's case, with whatever a person has done to it up to now."""
         name = self.name_of(name)
         if name in self._study.cases:
             self._study.refresh(self._study.cases[name])
@@ -329,8 +327,8 @@ class FolderOutput(Output):
         self.run.cases.append(record)
 
     def _place_of(self, name: str) -> dict[str, Any]:
-        """What a case's record says of where its scan was found this time."""
-        number, scan = self._places[name.removeprefix(rater_of(name))]
+        """Give the fields of a case's record that say where its scan was found this time."""
+        number, scan = self._places[without_rater(name)]
         files = {"scan_files": list(map(str, scan.files)), "scan_stamp": scan.stamp} if scan.files else {}
         return {"number": number, "scan_replaced": False, **files}
 
@@ -365,7 +363,7 @@ class FolderOutput(Output):
                 for field in ("input_files", "warnings", "notes")
             }
             failures = {name: without_names(why, self._patients) for name, why in run.failures.items()}
-            self._study.enter(replace(run, cases=[], failures=failures, **texts))
+            self._study.add_run(replace(run, cases=[], failures=failures, **texts))
         self._is_entered = True
 
     def results(self) -> tuple[Run, Loaders]:
@@ -377,23 +375,23 @@ class FolderOutput(Output):
         return self._study.load(record)
 
     def standing(self) -> Run:
-        return self._study.told()
+        return self._study.standing_with_messages()
 
 
 def _is_decided(record: CaseRecord) -> bool:
-    """A tracing that came from a library has a key, and gives way to a newer tracing."""
+    """Tell whether no run may replace a case. A tracing from a library has a key, and gives way to a newer one."""
     return bool(record.review) or (record.traced and not record.key)
 
 
 def _is_replaced(case: CaseRecord, scan: Claim) -> bool:
-    """Whether this scan has taken the place of the case's. Every consensus has the same name, so the latest has it."""
+    """Tell whether this scan has taken the place of the case's. A consensus takes that of the one before it."""
     if case.inputs_hash:
         return case.name == scan.name
     return bool(scan.files) and not case.scan_replaced and case.scan_files == list(map(str, scan.files))
 
 
 def _candidates(scan: Claim, vacated: str | None, own: str | None) -> Iterator[str]:
-    """Names for a scan, best first. One that has a case keeps that case's format."""
+    """Propose names for a scan, best first. One that has a case keeps that case's format."""
     suffix = (own or scan.name).removeprefix(base_of(own or scan.name))
     name = base_of(vacated or scan.name) + suffix
     yield name

@@ -43,7 +43,7 @@ def read_run(path: Path) -> Run:
 
 
 def write_case_record(path: Path, case: CaseRecord) -> None:
-    """Without its review, which has a file of its own."""
+    """Write a case's record without its review, which has a file of its own."""
     _write(path, _case_to_json(dataclasses.replace(case, review=None)))
 
 
@@ -60,7 +60,7 @@ def read_reviews(path: Path) -> list[Review]:
 
 
 def _run_to_json(run: Run) -> Json:
-    """A case that has the run's structures does not repeat them."""
+    """Convert a run. A case that has the run's structures does not repeat them."""
     cases = list(map(_case_to_json, run.cases))
     for case in cases:
         if list(case["structures"].items()) == list(run.structures.items()):
@@ -69,7 +69,7 @@ def _run_to_json(run: Run) -> Json:
 
 
 def _case_to_json(case: CaseRecord) -> Json:
-    """Fields that the case has no use for are left out. Of its computed record, only what differs is stored."""
+    """Convert a case, less its unused fields. Of its computed record, only what differs is stored."""
     stored = {name: value for name, value in vars(case).items() if value is not None}
     if case.computed:
         computed = vars(case.computed).items()
@@ -110,7 +110,7 @@ def _run_from_json(stored: Json) -> Run:
 
 
 def _from_version_1(run: Run) -> Run:
-    """A folder then belonged to its last run, which held the structures and the visits for all of its cases."""
+    """Convert a run of version 1, where a folder's last run held the structures and visits of all its cases."""
     run.settings = f"{run.command} {run.versions['atlasfusion']}"
     change = run.tables.get("change", Table("", [], []))
     visits = {scan: (subject, number, years) for subject, _, _, number, scan, years, *_ in change.rows}
@@ -147,7 +147,7 @@ def _review_from_json(stored: Json) -> Review:
 
 
 def _require_within(files: list[str]) -> None:
-    """Others may be able to write in a study, so a record must not lead us to files outside it."""
+    """Refuse paths that lead out of the study, since others may be able to edit its records."""
     if any(path.anchor or ".." in path.parts for path in map(Path, files)):
         raise ValueError(files)
 
@@ -160,12 +160,12 @@ def _structures(stored: Json) -> dict[int, Structure]:
 
 
 def _known_fields(kind: type, stored: Json) -> Json:
-    """A field that an earlier release did not store takes its default."""
+    """Pick a dataclass's fields. One that an earlier release did not store takes its default."""
     return {field.name: stored[field.name] for field in dataclasses.fields(kind) if field.name in stored}
 
 
 def _by_label(stored: Json) -> Json:
-    """JSON's keys are always text."""
+    """Turn JSON's keys, which are always text, into label values."""
     return {int(value): entry for value, entry in stored.items()}
 
 

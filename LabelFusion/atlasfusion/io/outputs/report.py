@@ -43,6 +43,7 @@ _CAPTION = (
 
 
 def render_report(run: Run, pictures: Mapping[str, bytes]) -> str:
+    """Make the page of a study as it stands. `pictures` are PNG files by case."""
     cases = worst_first(run.cases)
     title = f"AtlasFusion {', '.join(dict.fromkeys(own.command for own in run.runs))}"
     head = tag(
@@ -69,7 +70,7 @@ def render_report(run: Run, pictures: Mapping[str, bytes]) -> str:
 
 
 def _overview(cases: list[CaseRecord]) -> Element:
-    """`cases` are in the order of their sections."""
+    """List the cases, each with a link to its section. They are given in the order of the sections."""
     data = verdicts_table(cases)
     for number, (row, case) in enumerate(zip(data.rows, cases, strict=True)):
         row[:2] = tag("a", case.name, href=f"#case-{number}"), _badge(case)
@@ -126,13 +127,13 @@ def _settings(study: Run) -> Element:
     )
 
 
-def _run(run: Run, study: Run) -> list[Element | None]:
-    """Where there are several runs, each says which results it made."""
-    names = ", ".join(case.name for case in study.cases if run.made(case))
+def _run(run: Run, study: Run) -> list[Element]:
+    """Show a run's options and versions. Where there are several runs, each says which results it made."""
+    heading = tag("h3", ", ".join(filter(None, [run.settings, run.library, run.date])))
+    names = tag("p", ", ".join(case.name for case in study.cases if run.made(case)))
     rows = [[name.replace("_", " "), str(value)] for name, value in run.options.items()]
     return [
-        tag("h3", ", ".join(filter(None, [run.settings, run.library, run.date]))) if study.runs[1:] else None,
-        tag("p", names) if study.runs[1:] else None,
+        *([heading, names] if len(study.runs) > 1 else []),
         table(Table("", ["option", "value"], rows)),
         tag("p", ", ".join(f"{name} {version}" for name, version in run.versions.items()), class_="note"),
     ]
@@ -150,7 +151,7 @@ def snapshot(
     colors: Sequence[Sequence[float]],
     weakest: int | None = None,
 ) -> Array:
-    """An RGB picture in radiological orientation.
+    """Draw a result in RGB and in radiological orientation: outlines on three views, and beneath them its doubts.
 
     Args:
         grey: The scan, from 0 to 1.
@@ -194,7 +195,7 @@ class _View:
         ]
 
     def of(self, volume: Array, order: int) -> Array:
-        """By the nearest voxel (order 0) or by linear interpolation (1). Beyond the box it is zero."""
+        """Sample a volume by the nearest voxel (order 0) or linearly (1). Beyond the box it is zero."""
         picture = np.pad(volume[self._slice], 1)
         for indices in self._indices:  # along the rows, and then along the columns
             position = np.clip(indices + 1, 0, len(picture) - 1)

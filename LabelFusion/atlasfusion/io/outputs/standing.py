@@ -24,6 +24,7 @@ _LEAST_COHORT = 5
 _OUTLYING_SCORE = 3.5
 _MAD_TO_DEVIATION = 1.4826
 _LEAST_RELATIVE_SPREAD = 0.02
+CUT = "cut by the field of view"
 
 
 def as_it_stands(runs: Sequence[Run], cases: Iterable[CaseRecord]) -> Run:
@@ -47,8 +48,13 @@ def as_it_stands(runs: Sequence[Run], cases: Iterable[CaseRecord]) -> Run:
         images=list(dict.fromkeys(name for run in runs for name in run.images)),
         failures=dict(latest.failures),
     )
-    study.structures = _all_structures(study)
-    _flag_twins(study.cases)
+    study.structures = all_structures(runs, study.cases)
+    for case in study.cases:  # a structure without a name takes the study's
+        case.structures = {
+            value: study.structures[value] if own.name == f"Label {value}" else own
+            for value, own in case.structures.items()
+        }
+    _flag_duplicates(study.cases)
     _flag_outliers([case for case in study.cases if case.counts and study.maker_of(case).command in _COHORT_COMMANDS])
     _note_mixture(study)
     describe_change(study)
@@ -77,20 +83,16 @@ def case_as_it_stands(computed: CaseRecord) -> CaseRecord:
     return case
 
 
-def _all_structures(study: Run) -> dict[int, Structure]:
-    """The latest library's, and those that only some cases have. Cases that had no name for one now take its name."""
-    structures = {value: own for case in study.cases for value, own in case.structures.items()}
-    for run in study.runs:
-        if any(map(run.made, study.cases)) or not study.cases:
+def all_structures(runs: Sequence[Run], cases: Sequence[CaseRecord]) -> dict[int, Structure]:
+    """Give the latest library's structures, and those that only some of the cases have, as those stand."""
+    structures = {value: own for case in cases for value, own in case.structures.items()}
+    for run in runs:
+        if any(map(run.made, cases)) or not cases:
             structures |= run.structures
-    for case in study.cases:
-        case.structures = {
-            value: structures[value] if own.name == f"Label {value}" else own for value, own in case.structures.items()
-        }
     return dict(sorted(structures.items()))
 
 
-def _flag_twins(cases: Sequence[CaseRecord]) -> None:
+def _flag_duplicates(cases: Sequence[CaseRecord]) -> None:
     """Point out a scan that is in the study under two names."""
     firsts: dict[tuple[str, str], str] = {}
     for case in cases:
@@ -132,6 +134,7 @@ def _outliers(values: Array) -> Array:
 
 
 def _note_mixture(study: Run) -> None:
+    """Add a note if the results that count come from several libraries or settings."""
     sources = {(case.library, case.settings) for case in study.cases if case.counts and not case.traced}
     if len(sources) > 1:
         study.note(
@@ -140,16 +143,13 @@ def _note_mixture(study: Run) -> None:
         )
 
 
-CUT = "cut by the field of view"
-
-
 def review_of(case: CaseRecord) -> str:
-    """Its state, as a table shows it: empty until a person has had a part in it."""
+    """Give a case's state as a table shows it: empty until a person has had a part in it."""
     return "" if case.state == "computed" else case.state
 
 
 def volumes_table(study: Run) -> Table:
-    """One row for each scan and structure. Of a scan's warnings it has only the one behind the verdict."""
+    """Tabulate each scan's structures. Of a scan's warnings, only the one behind the verdict is shown."""
     columns = [
         "scan",
         "label",
@@ -186,7 +186,7 @@ def volumes_table(study: Run) -> Table:
 
 
 def statistics_table(study: Run) -> Table:
-    """The mean and the sample standard deviation of each structure's usable volumes.
+    """Tabulate the mean and the sample standard deviation of each structure's usable volumes.
 
     A scan that was given twice counts once, and each rater has rows of their own.
     """
@@ -201,14 +201,14 @@ def statistics_table(study: Run) -> Table:
         for name, volume in own.items():
             samples[name].append(volume)
     rows = (
-        [name, len(volumes), np.mean(volumes) if volumes else None, np.std(volumes, ddof=1) if volumes[1:] else None]
-        for name, volumes in samples.items()
+        [name, len(found), np.mean(found) if found else None, np.std(found, ddof=1) if len(found) > 1 else None]
+        for name, found in samples.items()
     )
     return Table.of("Statistics", ["name", "scans", "mean_mm3", "sd_mm3"], rows)
 
 
 def structures_table(case: CaseRecord) -> Table:
-    """One scan's structures. A column that would be empty is left out."""
+    """Tabulate one scan's structures. A column that would be empty is left out."""
     rows = ([value, case.structures[value].name, volume] for value, volume in case.volumes.items())
     table = Table.of("Structures", ["label", "name", "volume_mm3"], rows)
     if case.expected_dice is not None:
@@ -223,7 +223,7 @@ def worst_first(cases: Iterable[CaseRecord]) -> list[CaseRecord]:
 
 
 def verdicts_table(cases: Iterable[CaseRecord]) -> Table:
-    """One row for each scan, worst first. The column "review" is there once a person has had a part in any."""
+    """Tabulate the scans, worst first. The column "review" is there once a person has had a part in any."""
     cases = worst_first(cases)
     rows = ([case.name, case.verdict, case.expected_dice, case.total_volume] for case in cases)
     table = Table.of("Scans, worst first", ["scan", "verdict", "expected_dice", "total_volume_mm3"], rows)
@@ -233,7 +233,7 @@ def verdicts_table(cases: Iterable[CaseRecord]) -> Table:
 
 
 def count_of_reviews(cases: Sequence[CaseRecord]) -> str:
-    """As in "9 of 12 reviewed: 7 accepted, 2 rejected"."""
+    """Count the decisions, as in "9 of 12 reviewed: 7 accepted, 2 rejected"."""
     counts = Counter(filter(None, map(review_of, cases)))
     parts = [f"{counts[state]} {state}" for state in (*get_args(Decision), "traced") if counts[state]]
     reviewed = f"{counts.total()} of {len(cases)} reviewed"
@@ -241,13 +241,13 @@ def count_of_reviews(cases: Sequence[CaseRecord]) -> str:
 
 
 def count_of_verdicts(cases: Sequence[CaseRecord]) -> str:
-    """As in "17 good, 2 to check, 1 failed"."""
+    """Count the verdicts, as in "17 good, 2 to check, 1 failed"."""
     verdicts = [case.verdict for case in cases]
     return f"{verdicts.count('good')} good, {verdicts.count('check')} to check, {verdicts.count('failed')} failed"
 
 
 def all_notes(run: Run) -> list[str]:
-    """The run's notes and the cases'. One that several cases share stands once."""
+    """List the run's notes and the cases'. One that several cases share stands once."""
     names: dict[str, list[str]] = {}
     for case in run.cases:
         for note in case.notes:

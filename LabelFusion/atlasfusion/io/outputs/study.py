@@ -61,7 +61,7 @@ from .records import (
     write_run,
 )
 from .report import render_report
-from .standing import as_it_stands, case_as_it_stands, volumes_table
+from .standing import all_structures, as_it_stands, case_as_it_stands, volumes_table
 
 _RUNS = f"{STATE}/runs.json"
 _LEDGER = f"{STATE}/written"
@@ -98,7 +98,7 @@ def require_study(folder: Path) -> None:
 
 
 def current_study(folder: Path) -> Study:
-    """A study to look at. One that is read-only, or that a run is writing, is taken as it is."""
+    """Bring a study up to date, to look at it. One that is read-only, or that a run is writing, is taken as it is."""
     require_study(folder)
     with contextlib.suppress(InputError), open_study(folder) as study:
         return study
@@ -106,7 +106,7 @@ def current_study(folder: Path) -> Study:
 
 
 class Study:
-    """Making one only reads the folder. Change it only within `open_study`."""
+    """A study's cases, runs and decisions. Making one only reads the folder; change it only within `open_study`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -119,54 +119,61 @@ class Study:
         self.ledger = Ledger(folder, folder / _LEDGER, private_bits=~mode & 0o077)
         self.decisions = Decisions(folder, self.ledger)
         summary, index = (if_sound(read_run, folder / name) for name in ("run.json", _RUNS))
-        self.runs = own.runs if (own := index or summary) else []
+        stored = index or summary
+        self.runs = stored.runs if stored else []
         self._unsaved: set[str] = set()
+        """The cases whose own record is lost, or of version 1."""
         self.cases = self._read_cases(summary)
         """As they were computed, each with its review."""
         for record in self.cases.values():
             record.review = self.decisions.in_force(record)
-        self._has_tables = summary is not None and not self._unsaved and (folder / "volumes.csv").is_file()
-        self._listed = {case.name for case in summary.cases} if summary else set()
-        self._unsettled: set[str] = set()
+        self._in_tables: set[str] | None = None
+        """The cases that the folder's tables list. None if there are no tables."""
+        if summary and (folder / "volumes.csv").is_file():
+            self._in_tables = {case.name for case in summary.cases}
+        self._newly_decided: set[str] = set()
+        """The cases whose files do not yet follow their decision."""
         self._is_changing = False
 
     def _read_cases(self, summary: Run | None) -> dict[str, CaseRecord]:
-        """From their own records. `run.json` stands in for one that is lost, and completes those of version 1."""
+        """Read the cases' own records. `run.json` stands in for one that is lost, and completes those of version 1."""
         cases = {case.name: case.computed or case for case in summary.cases} if summary else {}
         self._unsaved = set(cases)
         for path in sorted((self.folder / STATE).glob("*.*.json")):
             if not (record := if_sound(read_case_record, path)):
                 continue
-            if record.structures:
+            if record.structures:  # version 1 had none
+                cases[record.name] = record
                 self._unsaved.discard(record.name)
-            elif record.name in cases and cases[record.name].labels_sha256 == record.labels_sha256:
-                continue
-            else:
+            elif record.name not in cases or cases[record.name].labels_sha256 != record.labels_sha256:
                 name_structures(record, summary)
                 record.number = len(cases)
+                cases[record.name] = record
                 self._unsaved.add(record.name)
-            cases[record.name] = record
         return cases
 
     def has(self, record: CaseRecord) -> bool:
-        """Deleting an undecided case's labels takes it out of the study, until a run makes them again."""
+        """Tell whether a case is in the tables. Deleting an undecided case's labels takes it out until the next run."""
         return record.name not in self.unusable and (self.folder / files_of(record).labels).is_file()
 
+    def _present(self) -> list[CaseRecord]:
+        return sorted(filter(self.has, self.cases.values()), key=lambda case: (case.number, case.name))
+
     def standing(self) -> Run:
-        cases = sorted(filter(self.has, self.cases.values()), key=lambda case: (case.number, case.name))
-        study = as_it_stands(self.runs, cases)
+        """Describe the study as it stands now."""
+        study = as_it_stands(self.runs, self._present())
         study.failures |= self.unusable
         return study
 
-    def told(self) -> Run:
-        """As it stands, with what was done since it was opened."""
+    def standing_with_messages(self) -> Run:
+        """Describe the study as it stands now, with the notes and warnings about what was done since it was opened."""
         study = self.standing()
         study.notes += self.notes
         study.warnings += dict.fromkeys(self.warnings)
         return study
 
     def load(self, record: CaseRecord) -> Case:
-        """A case as it stands, with its images."""
+        """Read the images of a case as it stands: with the corrected labels, if there are any."""
         case = load_case(self.folder, record)
         if correction := record.review and record.review.correction:
             labels = read_labels(self.folder, record, correction.file)
@@ -192,42 +199,48 @@ class Study:
             self.unusable[record.name] = f"{error} Or delete that file."
             return
         if record.review or self.has(record):
-            self._settle(record, exports)
+            self._update_files(record, exports)
 
     def _notice_edits(self, record: CaseRecord) -> None:
+        """Store what a person has painted into a case's labels or masks as a correction."""
         files = files_of(record)
-        labels, computed = self.folder / files.labels, self.folder / computed_file(record.name)
+        labels = self.folder / files.labels
         if not labels.is_file():
             files.sha256 = ""
             return
-        if not computed.is_file() and not files.correction and is_as_computed(labels, record):
-            with explaining_failure(computed):
-                copy_file(labels, computed)
-            self.ledger.vouch([files.labels])
-            files.sha256 = image_hash(labels)
-        shown = self.folder / files.correction if files.correction else computed
-        if shown.is_file() and files.stamp == self._stamp(record):
+        original = self.folder / (files.correction or computed_file(record.name))
+        if original.is_file() and files.stamp == self._stamp(record):
             return
+        sha256 = image_hash(labels)
+        if not original.is_file() and not files.correction and is_as_computed(labels, sha256, record):
+            with explaining_failure(original):  # version 1 kept no copy of the computed labels
+                copy_file(labels, original)
+            self.ledger.vouch([files.labels])
+            files.sha256 = sha256
         masks = [name for name in files.exports.get("masks", ()) if not self.ledger.is_ours(name)]
-        is_edited = not shown.is_file() or image_hash(labels) != files.sha256
-        if (is_edited or masks) and (edited := edits_in(self.folder, record, is_edited, masks)):
-            self._record(record, "rejected" if record.state == "rejected" else "corrected", edited)
+        has_changed = not original.is_file() or sha256 != files.sha256
+        if (has_changed or masks) and (edited := edits_in(self.folder, record, has_changed, masks)):
+            self._store_decision(record, "rejected" if record.state == "rejected" else "corrected", edited)
             self.warnings.append(f"{record.name} was edited in the folder, and now counts as your correction.")
         else:
             self.ledger.vouch(masks)
-            files.sha256 = files.sha256 and image_hash(labels)
+            if files.sha256:  # else the labels are still to be written
+                files.sha256 = sha256
             self.save(record)
 
     def _stamp(self, record: CaseRecord) -> str:
+        """Give the sizes and times of the files that a person may paint in, as a hash."""
         files = files_of(record)
         names = [files.labels, *files.exports.get("masks", ())]
         return stamp(part for name in names for part in parts_of(self.folder / name))
 
     def save(self, record: CaseRecord) -> None:
+        """Write a case's record, taking its labels and masks to be unedited as they are now."""
         files_of(record).stamp = self._stamp(record)
         write_case_record(self.folder / state_file(record.name, ".json"), record)
 
     def amend(self, record: CaseRecord, **facts: object) -> None:
+        """Change fields of a case's record, and write it."""
         self._begin_change()
         vars(record).update(facts)
         self.save(record)
@@ -235,21 +248,22 @@ class Study:
     def decide(self, name: str, decision: Decision | None, corrected: Labels | None = None) -> Review:
         """Store a decision on a case's scan. None returns to the labels as they were computed."""
         record = self.cases[name]
-        return self._record(record, decision, corrected and corrected.on(frame_of(self.folder, record), name))
+        return self._store_decision(record, decision, corrected and corrected.on(frame_of(self.folder, record), name))
 
-    def _record(self, record: CaseRecord, decision: Decision | None, corrected: Labels | None) -> Review:
+    def _store_decision(self, record: CaseRecord, decision: Decision | None, corrected: Labels | None) -> Review:
         self._begin_change()
         correction = None
         if corrected:
-            correction = self.decisions.write_correction(record, corrected, self.standing().structures)
+            known = all_structures(self.runs, list(map(case_as_it_stands, self._present())))
+            correction = self.decisions.write_correction(record, corrected, known)
         review = self.decisions.add(record, decision, correction)
         for case in self.cases.values():
             if case is record or (case.content and case.content == record.content):  # so any copy of its scan too
                 case.review = self.decisions.in_force(case)
-                self._unsettled.add(case.name)
+                self._newly_decided.add(case.name)
         return review
 
-    def enter(self, run: Run) -> None:
+    def add_run(self, run: Run) -> None:
         """Make this the latest run, in place of an equal one. Any tables and plots replace those of its command."""
         self._begin_change()
         others = []
@@ -265,7 +279,7 @@ class Study:
         self._write_runs()
 
     def images(self) -> dict[str, sitk.Image]:
-        """Those that belong to no one case, such as a learned atlas."""
+        """Read the images that belong to no one case, such as a learned atlas."""
         files = {name: self.folder / f"{name}.nrrd" for run in self.runs for name in run.images}
         return {name: read_image(file) for name, file in files.items() if file.is_file()}
 
@@ -273,7 +287,10 @@ class Study:
         write_run(self.folder / _RUNS, Run(command="", options={}, structures={}, runs=self.runs))
 
     def store(self, case: Case, exports: Collection[str] = ()) -> None:
-        """Put a result in the place of any of its name. Its record goes first and comes last, so it vouches for it."""
+        """Put a result in the place of any of its name.
+
+        The old record is removed first and the new one is written last, so a record never describes half a result.
+        """
         record = case.record
         record.files = files = file_names(record.name, case.maps)
         self._begin_change()
@@ -284,15 +301,15 @@ class Study:
                     write_image(draft / files.maps[kind][key], make())
             if earlier := self.cases.get(record.name):  # only now, since the maps may have been read from it
                 files.exports = {kind: [] for kind in files_of(earlier).exports}
-                self._drop(earlier, but=[files.labels])
+                self._remove_case(earlier, keep=[files.labels])
         write_image(self.folder / files.picture, sitk.GetImageFromArray(case.picture, isVector=True))
         write_segmentation(self.folder / computed_file(record.name), case.labels, case.structures)
         record.labels_sha256 = image_hash(self.folder / computed_file(record.name))
         record.review = self.decisions.in_force(record)
         self.cases[record.name] = record
-        self._settle(record, exports, case.labels)
+        self._update_files(record, exports, case.labels)
 
-    def give_name(self, record: CaseRecord, name: str) -> None:
+    def rename_case(self, record: CaseRecord, name: str) -> None:
         """Give a case and all its files another name, with the same suffix."""
         self._begin_change()
         old, new = files_of(record), file_names(name, files_of(record).maps)
@@ -311,9 +328,9 @@ class Study:
         record.name, record.files, self.cases[name] = name, files, record
         files.sha256 = image_hash(self.folder / files.labels) if self.has(record) else ""
         self.save(record)
-        self._drop(earlier)
+        self._remove_case(earlier)
 
-    def _drop(self, record: CaseRecord, but: Collection[str] = ()) -> None:
+    def _remove_case(self, record: CaseRecord, keep: Collection[str] = ()) -> None:
         """Remove a case's record and files. Its decisions and corrections stay."""
         files = files_of(record)
         self._begin_change()
@@ -322,11 +339,16 @@ class Study:
             for part in parts_of(self.folder / name):
                 remove(part)
         names = [files.labels, *files.made(), *files.exported()]
-        self.ledger.remove(name for name in names if name not in (*but, files.picture))
+        self.ledger.remove(name for name in names if name not in (*keep, files.picture))
 
-    def _settle(self, record: CaseRecord, asked: Collection[str] = (), computed: sitk.Image | None = None) -> None:
-        """Make a case's labels, picture and exports show it as it stands. `computed` spares reading those labels."""
-        self._unsettled.discard(record.name)
+    def _update_files(
+        self, record: CaseRecord, asked: Collection[str] = (), computed: sitk.Image | None = None
+    ) -> None:
+        """Make a case's labels, picture and exports show it as it stands.
+
+        `asked` are further kinds of export. `computed` are the computed labels, if they are at hand.
+        """
+        self._newly_decided.discard(record.name)
         files, before = files_of(record), copy.deepcopy(record.files)
         wanted = record.review.correction.file if record.review and record.review.correction else ""
         is_outdated = files.correction != wanted or not files.sha256
@@ -335,24 +357,16 @@ class Study:
                 self.unusable[record.name] = f"Its correction {wanted} is gone. Restore it, or take the decision back."
             else:
                 self.warnings.append(f"The computed labels of {record.name} are gone. The next run makes them again.")
-                self._drop(record)
+                self._remove_case(record)
             return
         self.unusable.pop(record.name, None)
         if is_outdated or not record.counts:
             self.ledger.remove(files.exported())
             files.exports = {kind: [] for kind in files.exports}
         if is_outdated:
-            self._show(record, wanted)
-        for kind in asked:
-            if not all((self.folder / file).is_file() for file in files.exports.setdefault(kind, [])):
-                files.exports[kind] = []
+            self._write_labels(record, wanted)
         try:
-            if due := [kind for kind, written in files.exports.items() if record.counts and not written]:
-                now = case_as_it_stands(record)
-                labels = self.load(now).labels if wanted or computed is None else computed
-                with self.ledger.writing() as draft:
-                    written = export_case(due, now, labels, self.folder, draft)
-                files.exports |= written
+            self._export(record, asked, None if wanted else computed)
         except AtlasFusionError as error:
             if asked:
                 raise
@@ -362,7 +376,22 @@ class Study:
                 self._begin_change()
                 self.save(record)
 
-    def _show(self, record: CaseRecord, correction: str) -> None:
+    def _export(self, record: CaseRecord, asked: Collection[str], labels: sitk.Image | None) -> None:
+        """Write the exports that a case has no files of: those that were asked for now, or by an earlier run."""
+        files = files_of(record)
+        for kind in asked:
+            if not all((self.folder / file).is_file() for file in files.exports.setdefault(kind, [])):
+                files.exports[kind] = []
+        due = [kind for kind, written in files.exports.items() if not written]
+        if due and record.counts:
+            now = case_as_it_stands(record)
+            if labels is None:
+                labels = self.load(now).labels
+            with self.ledger.writing() as draft:
+                written = export_case(due, now, labels, self.folder, draft)
+            files.exports |= written
+
+    def _write_labels(self, record: CaseRecord, correction: str) -> None:
         """Put a correction, or else the computed labels, into `labels/`. A person's own file of those labels stays."""
         self._begin_change()
         files = files_of(record)
@@ -382,7 +411,7 @@ class Study:
             write_picture(self.folder / files.picture, labels.image(frame), labels.structures, *images)
         files.correction, files.sha256 = correction, image_hash(path)
 
-    def _follow_change(self) -> None:
+    def _update_change_maps(self) -> None:
         """Keep each later visit's map of change true to its labels and the first visit's, or else remove it."""
         visits = [(case.timepoint, case) for case in self.cases.values() if case.timepoint and self.has(case)]
         firsts = {when.series: case for when, case in visits if when.number == 1}
@@ -418,15 +447,14 @@ class Study:
         self._write_runs()
         tables = [name for run in self.runs for name in table_files(run.command)]
         self.ledger.remove(["run.json", "volumes.csv", "report.html", *tables])
-        self._is_changing = True
+        self._is_changing, self._in_tables = True, None
 
     def finish(self) -> None:
         """Carry out the decisions. Write the tables, the report and `run.json`, unless those are there and true."""
-        for name in sorted(self._unsettled & self.cases.keys()):
-            self._settle(self.cases[name])
-        self._follow_change()
-        present = {name for name, case in self.cases.items() if self.has(case)}
-        if (self.runs or self.cases) and (self._is_changing or not self._has_tables or present != self._listed):
+        for name in sorted(self._newly_decided & self.cases.keys()):
+            self._update_files(self.cases[name])
+        self._update_change_maps()
+        if (self.runs or self.cases) and self._in_tables != {case.name for case in self._present()}:
             self._begin_change()
             self._write_tables()
         if kept := list(self.ledger.kept.values()):

@@ -80,7 +80,7 @@ class PublicLibrary:
         return home_folder() / "libraries" / self.name
 
     def is_in(self, folder: Path) -> bool:
-        """Whether this library was downloaded to that folder. Its atlases may have been added to since."""
+        """Tell whether this library was downloaded to that folder. Its atlases may have been added to since."""
         try:
             return json.loads(Path(folder, _RECEIPT).read_bytes()) == self._receipt
         except (OSError, ValueError):
@@ -102,7 +102,7 @@ def size_text(size: float) -> str:
 
 
 def read_catalogue() -> dict[str, PublicLibrary]:
-    """Ours, then the user's, then those that `ATLASFUSION_CATALOGUE` names. A later entry replaces its namesake."""
+    """Read ours, then the user's, then those in `ATLASFUSION_CATALOGUE`. A later entry replaces its namesake."""
     paths = [BUILT_IN]
     if (users := home_folder() / "catalogue.json").exists():
         paths.append(users)
@@ -111,7 +111,7 @@ def read_catalogue() -> dict[str, PublicLibrary]:
 
 
 def inner_path(text: str) -> PurePosixPath | None:
-    """The path, if on every system it stays within the folder that it is joined to."""
+    """Give the path if, on every system, it stays within the folder that it is joined to; else None."""
     path = PurePosixPath(text)
     return path if all(part == safe_name(part) for part in path.parts) else None
 

@@ -59,6 +59,7 @@ def fetch(download: Download, path: Path, report: Callable[[int], object]) -> No
 
 
 def _transfer(download: Download, path: Path, report: Callable[[int], object]) -> None:
+    """Download the rest of a file. Try again after a break, until several attempts in a row bring nothing new."""
     pauses, furthest = list(_PAUSES), _size(path)
     while True:
         try:
@@ -92,7 +93,7 @@ def _append(download: Download, path: Path, report: Callable[[int], object]) -> 
 
 
 def _blocks(url: str, start: int) -> Iterator[tuple[int, bytes]]:
-    """The file's pieces, each with its position: from `start` if the server can resume (RFC 9110, 14), else from 0."""
+    """Yield a file's pieces with their positions: from `start` if the server can resume (RFC 9110, 14), else from 0."""
     headers = {"User-Agent": f"atlasfusion/{__version__}"}
     if start:
         headers["Range"] = f"bytes={start}-"
@@ -182,12 +183,12 @@ def require_room(folder: Path, size: int) -> None:
 
 
 def _is_clutter(path: PurePosixPath) -> bool:
-    """Hidden files, and what macOS adds to an archive."""
+    """Tell whether a file is hidden, or is what macOS adds to an archive."""
     return any(part == "__MACOSX" or (part.startswith(".") and part != "..") for part in path.parts)
 
 
 def _members(archive: Path) -> Iterator[_Member]:
-    """All but the folders. Neither reader gives more of a member than its stated size."""
+    """Yield an archive's entries, less the folders. Neither reader gives more of one than its stated size."""
     if tarfile.is_tarfile(archive):  # asked first, since a tar that ends with a zip passes for a zip
         with tarfile.open(archive) as tar:
             for entry in tar:

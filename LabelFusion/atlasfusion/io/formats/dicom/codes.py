@@ -19,7 +19,7 @@ _XYZ_TO_RGB = ((3.2406, -1.5372, -0.4986), (-0.9689, 1.8758, 0.0415), (0.0557, -
 
 
 def terminology(description: Dataset, type_keyword: str) -> str:
-    """Slicer's entry, `context~category~type~modifier~context~region~modifier`; empty if no type is coded.
+    """Make Slicer's entry, `context~category~type~modifier~context~region~modifier`; empty if no type is coded.
 
     `description` is a SEG's segment or a structure set's observation, which keep the type under different keywords.
     """
@@ -39,7 +39,7 @@ def terminology(description: Dataset, type_keyword: str) -> str:
 
 
 def _code(sequence: list[Dataset]) -> str:
-    """`scheme^value^meaning`, without the characters at which Slicer splits its entries and tags."""
+    """Write `scheme^value^meaning`, without the characters at which Slicer splits its entries and tags."""
     if not sequence:
         return "^^"
     code = sequence[0]
@@ -49,7 +49,7 @@ def _code(sequence: list[Dataset]) -> str:
 
 
 def color_from_cielab(encoded: Sequence[int]) -> tuple[float, ...]:
-    """sRGB in 0..1 from L*, a* and b* in 16 bits each (DICOM PS3.3, section C.10.7.1.1; IEC 61966-2-1).
+    """Convert L*, a* and b* in 16 bits each to sRGB in 0..1 (DICOM PS3.3, section C.10.7.1.1; IEC 61966-2-1).
 
     The white is D65, as dcmqi and highdicom take it.
     """

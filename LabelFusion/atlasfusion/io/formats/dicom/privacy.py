@@ -18,14 +18,14 @@ _SPELLED_OUT = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "å": "aa", "�
 
 
 def _words(text: str) -> set[str]:
-    """Each without case or accents, and also with umlauts spelled out."""
+    """Split a text into words without case or accents. Each is also given with its umlauts spelled out."""
     spellings = folded(f"{text} {folded(text).translate(_SPELLED_OUT)}")
     bare = "".join(letter for letter in unicodedata.normalize("NFKD", spellings) if not unicodedata.combining(letter))
     return set(re.findall(r"[^\W\d_]+", bare))
 
 
 def name_words(summary: Summary) -> set[str]:
-    """The words of the patient's family, given and middle names, without initials. A pseudonym has none."""
+    """Give the words of the patient's family, given and middle names, without initials. A pseudonym has none."""
     if summary.identity_removed or summary.patient_name.strip("^ ") == summary.patient_id:
         return set()
     names = " ".join(name for form in summary.patient_name.split("=") for name in form.split("^")[:3])
@@ -33,7 +33,7 @@ def name_words(summary: Summary) -> set[str]:
 
 
 def bears(text: str, names: Iterable[str]) -> bool:
-    """Whether one of the words of a name is in the text. A short one must be a word of its own there."""
+    """Tell whether one of the words of a name is in the text. A short one must be a word of its own there."""
     words = _words(text)
     return any(
         name == word or (name in word and (len(name) >= _SHORTEST_WITHIN_A_WORD or not name.isascii()))
@@ -43,13 +43,13 @@ def bears(text: str, names: Iterable[str]) -> bool:
 
 
 def patient_of(path: Path) -> set[str]:
-    """The words of the name of a scan's patient. A scan that is not DICOM has none."""
+    """Give the words of the name of a scan's patient. A scan that is not DICOM has none."""
     summary = first_summary(path)
     return name_words(summary) if summary else set()
 
 
 def masked(path: Path, with_id: bool = False) -> Path:
-    """A scan's full path, with a code for each part that bears the patient's name.
+    """Give a scan's full path, with a code for each part that bears the patient's name.
 
     The code is a hash of that part and of the series' UID, so it cannot be undone by guessing names. Only its first two
     letters depend on the part alone, which lets `unmasked` pass over most folders without opening them.
@@ -65,14 +65,14 @@ def masked(path: Path, with_id: bool = False) -> Path:
         code = _start_of_code(part) + pseudonym(part + summary.series)[-8:]
         others = [word for word in re.split(r"[\s_^,()]+", part) if word and not bears(word, names)]
         if with_id and summary.patient_id in others:
-            return safe_name(summary.patient_id) + (f"_{code}" if others[1:] else "")
+            return safe_name(summary.patient_id) + (f"_{code}" if len(others) > 1 else "")
         return code
 
     return Path(path.anchor, *map(mask, path.parts[1:]))
 
 
 def unmasked(path: Path) -> Iterator[Path]:
-    """The scans that a masked path may stand for, even after the folders above have moved; else the path itself."""
+    """Find the scans that a masked path may stand for, even after the folders above have moved; else the path."""
     codes = [part for part in path.parts if _MASK.fullmatch(part)]
     if not codes or path.exists():
         yield path
@@ -92,5 +92,5 @@ def _start_of_code(part: str) -> str:
 
 
 def without_names(text: str, names: Iterable[str]) -> str:
-    """A message, less the parts of its paths that bear one of these words."""
+    """Take from a message the parts of its paths that bear one of these words."""
     return _PATH_PART.sub(lambda part: "(patient)" if bears(part[0], names) else part[0], text)

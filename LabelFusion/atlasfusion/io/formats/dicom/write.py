@@ -63,7 +63,7 @@ class Content:
         return "SEMIAUTOMATIC" if self.edited else "AUTOMATIC"
 
     def full_name(self, value: int) -> str:
-        """For a description: the structure's own name where `names` had to change it, and else nothing."""
+        """Give a structure's own name where `names` had to change it, and else nothing."""
         name = self.structures[value].name
         return "" if name == self.names[value] else clipped(printable(name), SHORT_TEXT)
 
@@ -89,22 +89,22 @@ class Codes:
 
 
 def printable(text: str) -> str:
-    """Control characters and halves of characters become spaces, and the ends are trimmed."""
+    """Turn control characters and halves of characters into spaces, and trim the ends."""
     return re.sub("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]+", " ", text).strip()
 
 
 def one_line(text: str) -> str:
-    """For a string field, in which a backslash would start a second value."""
+    """Fit text for a string field, in which a backslash would start a second value."""
     return printable(text).replace("\\", "/")
 
 
 def clipped(text: str, most_bytes: int) -> str:
-    """As much as fits in so many bytes of UTF-8."""
+    """Keep as much as fits in so many bytes of UTF-8."""
     return text.encode()[:most_bytes].decode(errors="ignore").rstrip()
 
 
 def read_source(scan: Path) -> list[Slice]:
-    """A scan's slices in spatial order, with all that an export must refer to."""
+    """Read a scan's slices in spatial order, and refuse them unless they have all that an export must refer to."""
     slices = source_slices(scan)
     remedy = "Use the series as the archive keeps it, or export masks or stl"
     if not all(one.placed for one in slices):
@@ -123,7 +123,7 @@ def read_source(scan: Path) -> list[Slice]:
 
 
 def sections(content: Content, source: Sequence[Slice]) -> dict[int, list[Section]]:
-    """By label value. Each pixel of the scan's own slices takes the value of the nearest voxel.
+    """Cut each structure along the scan's own slices, whose pixels take the value of the nearest voxel.
 
     That is an exact copy, unless the work was done on another grid, as for a tilted gantry or uneven gaps.
     """
@@ -141,7 +141,7 @@ def sections(content: Content, source: Sequence[Slice]) -> dict[int, list[Sectio
 
 
 def item(**fields: Any) -> Dataset:
-    """A dataset with these attributes, less those that are None.
+    """Make a dataset with these attributes, less those that are None.
 
     A value of the scan's that breaks the standard is taken as it is, since it must still match the scan.
     """
@@ -156,14 +156,14 @@ def item(**fields: Any) -> Dataset:
 
 
 def new_uid() -> str:
-    """From a random UUID (PS3.5, annex B.2), which needs no registered root."""
+    """Make a UID from a random UUID (PS3.5, annex B.2), which needs no registered root."""
     from pydicom.uid import generate_uid
 
     return generate_uid(prefix=None)
 
 
 def decimals(numbers: Iterable[float]) -> list[str]:
-    """Decimal strings, which may have 16 characters."""
+    """Write numbers as decimal strings, which may have 16 characters."""
     return [f"{round(number, 9) + 0.0:.10g}" for number in numbers]
 
 
@@ -175,7 +175,7 @@ def reference(one: Slice) -> Dataset:
 
 
 def file_references(source: Sequence[Slice]) -> list[Dataset]:
-    """To each of the scan's files once."""
+    """Refer to each of the scan's files once."""
     headers = {one.dataset.SOPInstanceUID: one.dataset for one in source}
     return list(map(_file_reference, headers.values()))
 
@@ -190,7 +190,7 @@ def code(scheme: str, value: str, meaning: str) -> Dataset:
 
 
 def codes_of(structure: Structure) -> Codes:
-    """Slicer's entry is `context~category~type~modifier~context~region~modifier`, with `scheme^value^meaning`."""
+    """Parse Slicer's entry `context~category~type~modifier~context~region~modifier`, of `scheme^value^meaning`."""
     parts = [_parsed_code(part) for part in structure.terminology.split("~")]
     if len(parts) != 7:
         return Codes()
@@ -210,7 +210,7 @@ def _parsed_code(text: str) -> Dataset | None:
 
 
 def new_instance(sop_class: str, modality: str, source: Sequence[Slice], content: Content) -> Dataset:
-    """The only instance of a new series, in the scan's own study and frame of reference."""
+    """Begin the only instance of a new series, in the scan's own study and frame of reference."""
     now = datetime.datetime.now()
     date, time = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
     dataset = item(
@@ -243,7 +243,7 @@ def _patient_and_study(header: Dataset) -> Dataset:
 
 
 def _copied(element: Any) -> Any:
-    """As text, free of the source's character set."""
+    """Copy an element as text, free of the source's character set."""
     from pydicom import DataElement, Dataset, config
 
     value = element.value
@@ -270,7 +270,7 @@ def save(path: Path, dataset: Dataset, transfer_syntax: str) -> None:
 
 
 def _character_set(dataset: Dataset) -> str:
-    """Latin-1 where that is enough, since some planning systems refuse UTF-8."""
+    """Choose Latin-1 where that is enough, since some planning systems refuse UTF-8."""
     texts = (str(element.value) for element in dataset.iterall() if element.VR in ("LO", "PN", "SH", "ST", "UC"))
     return "ISO_IR 100" if max("".join(texts)) <= "\xff" else "ISO_IR 192"
 

@@ -36,7 +36,7 @@ _IMPLICIT_LITTLE_ENDIAN = "1.2.840.10008.1.2"
 
 
 def write_rtstruct(path: Path, source: Sequence[Slice], content: Content) -> None:
-    """Each ROI's number is its label value. An empty structure is an ROI without contours."""
+    """Write one ROI for each structure, numbered by its label value. An empty structure has no contours."""
     dataset = new_instance(_RT_STRUCTURE_SET, "RTSTRUCT", source, content)
     dataset.OperatorsName = ""
     dataset.StructureSetLabel = PROGRAM
@@ -81,7 +81,7 @@ def _frame_of_reference(source: Sequence[Slice]) -> Dataset:
 
 
 def _observation(value: int, structure: Structure) -> Dataset:
-    """The interpreted type stays empty: a library does not say what is a target, and what an organ at risk."""
+    """Give an ROI its codes. Its interpreted type stays empty: a library does not tell targets from organs at risk."""
     codes = codes_of(structure)
     return item(
         ObservationNumber=value,
@@ -126,7 +126,7 @@ Edge = tuple[int, int, int]
 
 
 def outlines(mask: Array) -> list[Array]:
-    """One polygon for each piece of a 2D mask, as (corners, 2) of row and column, counted at the pixels' centres.
+    """Outline each piece of a 2D mask, as (corners, 2) of row and column, counted at the pixels' centres.
 
     A polygon runs along the pixels' sides, so it has the piece's exact area and passes through no centre.
     Readers disagree on whether a contour within another is a hole. So each hole is joined to the outside by a
@@ -150,7 +150,7 @@ def outlines(mask: Array) -> list[Array]:
 
 
 def _boundary(mask: Array) -> Iterator[Edge]:
-    """The sides that have the mask on their left, and background on their right."""
+    """Yield the pixels' sides that have the mask on their left, and background on their right."""
     # The four pixels around each corner.
     south_east = mask
     south_west = np.roll(mask, 1, axis=1)
@@ -168,7 +168,7 @@ def _boundary(mask: Array) -> Iterator[Edge]:
 
 
 def _channels(mask: Array) -> Iterator[Edge]:
-    """There and back, from each hole's first corner leftward to the next background.
+    """Yield the sides that lead from each hole's first corner leftward to the next background, and back.
 
     That background begins earlier in reading order, so the channels lead from hole to hole to the outside.
     """
@@ -183,7 +183,7 @@ def _channels(mask: Array) -> Iterator[Edge]:
 
 
 def _following(edge: Edge, edges: set[Edge]) -> Edge:
-    """Turning left where it can keeps to one piece, where two touch at a corner, and enters every channel."""
+    """Give the next edge. Turning left where it can keeps apart pieces that touch at a corner, and enters channels."""
     row, column, heading = edge
     down, right = _STEPS[heading]
     choices = ((row + down, column + right, (heading + turn) % 4) for turn in _LEFT_STRAIGHT_RIGHT)
