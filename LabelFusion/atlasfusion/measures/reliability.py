@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special  # its quantiles are those of scipy.stats, which takes a second to import
 
 from ..data.table import Plot, plain
 from ..geometry.grid import Array
@@ -45,8 +45,8 @@ def intraclass_correlation(values: Array) -> Estimate:
     a = k * icc / (n * (1 - icc))
     b = 1 + (n - 1) * a
     freedom = (a * msc + b * mse) ** 2 / ((a * msc) ** 2 / (k - 1) + (b * mse) ** 2 / error_freedom)
-    f_low = stats.f.ppf(_QUANTILE, n - 1, freedom)
-    f_high = stats.f.ppf(_QUANTILE, freedom, n - 1)
+    f_low = special.fdtri(n - 1, freedom, _QUANTILE)
+    f_high = special.fdtri(freedom, n - 1, _QUANTILE)
     disagreement = k * msc + (k * n - k - n) * mse
     low = n * (msr - f_low * mse) / (f_low * disagreement + n * msr)
     high = n * (f_high * msr - mse) / (disagreement + n * f_high * msr)
@@ -55,8 +55,8 @@ def intraclass_correlation(values: Array) -> Estimate:
 
 def mean_with_interval(values: Array) -> Estimate:
     """Compute the mean and its 95% interval, `mean ± t s / sqrt(n)`, by Student's t. One value has no interval."""
-    mean = values.mean()
-    half_width = stats.t.ppf(_QUANTILE, len(values) - 1) * stats.sem(values) if len(values) > 1 else np.nan
+    n, mean = len(values), values.mean()
+    half_width = special.stdtrit(n - 1, _QUANTILE) * values.std(ddof=1) / np.sqrt(n) if n > 1 else np.nan
     return Estimate(mean, mean - half_width, mean + half_width)
 
 
@@ -77,10 +77,10 @@ def bland_altman_plot(title: str, first: Array, second: Array) -> Plot:
     return Plot(title, "mean, mm³", "difference, mm³", series, dots=["scans"])
 
 
-def slope_with_interval(x: Array, y: Array) -> tuple[float, float, float]:
+def slope_with_interval(x: Array, y: Array) -> Estimate:
     """Fit the least-squares slope of y on x, with its 95% interval by Student's t. It needs three points."""
     if len(x) < 3 or not np.ptp(x):
-        return np.nan, np.nan, np.nan
-    line = stats.linregress(x, y)
-    half = stats.t.ppf(_QUANTILE, len(x) - 2) * line.stderr
-    return line.slope, line.slope - half, line.slope + half
+        return Estimate(np.nan, np.nan, np.nan)
+    (slope, _), covariance = np.polyfit(x - x.mean(), y, 1, cov=True)
+    half_width = special.stdtrit(len(x) - 2, _QUANTILE) * np.sqrt(covariance[0, 0])
+    return Estimate(slope, slope - half_width, slope + half_width)

@@ -30,6 +30,15 @@ from Core.io.outputs.studies import (
 from support import array
 
 WHICH = st.integers(0, 20)
+_decoded = {}
+
+
+def voxels(file):
+    """Every step looks at every file, and few of them have changed."""
+    content = file.read_bytes()
+    if content not in _decoded:
+        _decoded[content] = array(file)
+    return _decoded[content]
 
 
 class UserAtWork(RuleBasedStateMachine):
@@ -106,10 +115,10 @@ class UserAtWork(RuleBasedStateMachine):
         self.ever_drawn.append(labels)
 
     @precondition(lambda self: self.is_up_to_date)
-    @rule(which=WHICH, voxels=st.integers(1, 9))
-    def correct_in_place(self, which, voxels):
+    @rule(which=WHICH, count=st.integers(1, 9))
+    def correct_in_place(self, which, count):
         name = self.name(which)
-        self.drew(name, paint(self.out / "labels" / name, voxels))
+        self.drew(name, paint(self.out / "labels" / name, count))
         self.is_up_to_date = False
 
     @rule(which=WHICH, voxel=st.integers(0, 200))
@@ -171,10 +180,10 @@ class UserAtWork(RuleBasedStateMachine):
     @invariant()
     def all_that_was_drawn_is_still_there(self):
         files = [*self.out.glob("labels/*"), *self.out.glob("review/corrected/*")]
-        stored = [array(file) for file in files] if self.ever_drawn else []
+        stored = [voxels(file) for file in files] if self.ever_drawn else []
         assert all(any(np.array_equal(drawn, labels) for labels in stored) for drawn in self.ever_drawn)
         for name, labels in self.labels.items():
-            assert np.array_equal(array(self.out / "labels" / name), labels)
+            assert np.array_equal(voxels(self.out / "labels" / name), labels)
 
     @precondition(lambda self: self.is_up_to_date)
     @invariant()
@@ -187,7 +196,7 @@ class UserAtWork(RuleBasedStateMachine):
         for name, own in table.items():
             assert stored[name] == {str(value): volume for value, volume in own.items()}
             assert results.volumes[name] == pytest.approx({k: v or np.nan for k, v in own.items()}, nan_ok=True)
-            masks = [array(file).sum() for file in sorted(self.out.glob(f"masks/{name.split('.')[0]}/*"))]
+            masks = [voxels(file).sum() for file in sorted(self.out.glob(f"masks/{name.split('.')[0]}/*"))]
             assert masks == [volume for volume in own.values() if volume is not None]
             assert own[1] is None or f">{own[1]}<" in report
         usable = [own[1] for own in table.values() if own[1] is not None]
@@ -199,7 +208,7 @@ class UserAtWork(RuleBasedStateMachine):
     def the_tables_are_true_if_they_are_there(self):
         for row in rows_of(self.out / "volumes.csv") if (self.out / "volumes.csv").exists() else ():
             if self.is_up_to_date or row["scan"] not in self.labels:
-                expected = counted(self.out / "labels" / row["scan"])[int(row["label"])]
+                expected = counted(voxels(self.out / "labels" / row["scan"]))[int(row["label"])]
                 assert row["volume_mm3"] == ("" if self.decided.get(row["scan"]) == "rejected" else str(expected))
 
 
