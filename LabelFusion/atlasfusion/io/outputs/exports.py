@@ -171,6 +171,8 @@ def export_case(
 
 def export_labels(kinds: Collection[str], item: Exportable, folder: Path) -> dict[str, list[str]]:
     """Export labels on any grid, and give each kind's files, relative to the folder."""
+    for kind in kinds:  # a study asks for an earlier run's exports too
+        _require_package(kind)
     base = base_of(item.name)
     regions = Regions(item.labels, item.structures)
     files = {}
@@ -307,7 +309,6 @@ def export_edited(
     if kind == "labels" and labels.overlaps():
         raise bad_input(name, "its segments overlap, which a label map cannot hold", "Export masks or a segmentation")
     if kind in KINDS:
-        _require_package(kind)
         item = Exportable(f"{base}.nrrd", image, labels.structures, [str(series)] if series else [], None, edited)
         export_labels([kind], item, folder)
     else:

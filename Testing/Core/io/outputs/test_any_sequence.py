@@ -16,7 +16,6 @@ import atlasfusion
 from atlasfusion.geometry.frame import stored_grid
 from atlasfusion.io.outputs.review import save_review
 from Core.io.outputs.studies import (
-    QUICK,
     counted,
     lay_out,
     paint,
@@ -174,7 +173,7 @@ class UserAtWork(RuleBasedStateMachine):
     def ask_which_scan_to_trace(self):
         with pytest.MonkeyPatch.context() as patch:  # its registrations would take most of this test's time
             patch.setattr("atlasfusion.methods.suggest.thumbnails", lambda names, *_: (blank_thumbnails(names), {}))
-            atlasfusion.suggest(self.folder / "scans", output=self.out, threads=1, kernels=QUICK["kernels"])
+            atlasfusion.suggest(self.folder / "scans", output=self.out, threads=1)
         self.is_up_to_date = True
 
     @invariant()

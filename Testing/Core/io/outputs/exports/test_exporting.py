@@ -8,6 +8,7 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 
+import atlasfusion
 from atlasfusion.io.formats.segmentations import read_segmentation
 from atlasfusion.io.outputs.exports import (
     check_exportable,
@@ -70,6 +71,18 @@ def test_a_missing_package_is_named(monkeypatch):
     assert check_exports("masks", "out")
     with refused("stl needs the package scikit-image. Install it with 'pip install scikit-image'"):
         check_exports("stl", "out")
+
+
+def test_a_correction_is_kept_where_the_package_for_an_earlier_export_is_missing(run, monkeypatch):
+    atlasfusion.review(run / "out", accept=["ct"], export=["stl"])
+    painted = array(run / "out/labels/ct.nii.gz")
+    painted[0, 0, 0] = 1
+    sitk.WriteImage(image(painted), run / "out/labels/ct.nii.gz")
+    monkeypatch.setitem(sys.modules, "skimage", None)
+    monkeypatch.setitem(sys.modules, "skimage.measure", None)
+    results = atlasfusion.review(run / "out")
+    assert results.volumes["ct.nii.gz"][1] == painted.sum() and not list(run.rglob("*.stl"))
+    assert any("could not be exported" in warning and "scikit-image" in warning for warning in results.warnings)
 
 
 def test_dicom_needs_a_dicom_scan(tmp_path):
