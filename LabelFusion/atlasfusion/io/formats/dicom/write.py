@@ -355,7 +355,7 @@ def _pixels(on_slices: Sequence[Sequence[Section]], indices: Sequence[int], shap
     """Give the segments' numbers on these slices; if any overlap, masks as (slices, rows, columns, segments)."""
     planes = {index: plane for plane, index in enumerate(indices)}
     parts = [
-        (segment, (planes[section.index], *section.box[1:]), section.pixels > 0)
+        (segment, np.s_[planes[section.index], section.box[1], section.box[2]], section.pixels > 0)
         for segment, own in enumerate(on_slices)
         for section in own
     ]
