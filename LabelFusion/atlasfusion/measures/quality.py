@@ -26,7 +26,7 @@ _AROUND_VOXELS = 5
 _NOISE_SIGMA_VOXELS = 0.7
 
 
-class Witness(NamedTuple):
+class LabelledImage(NamedTuple):
     """An atlas on the result's grid, or the scan with its result."""
 
     labels: Array
@@ -59,7 +59,7 @@ class QualityEvidence:
         return float(values[self.present].mean()) if self.present.any() else 0.0
 
 
-def thinning(grid: Grid) -> Box:
+def subsampling(grid: Grid) -> Box:
     """Make slices that take every few voxels, along the finest axes first, until few enough are left."""
     steps = np.ones(3, int)
     while grid.size / steps.prod() > _MOST_VOXELS:
@@ -68,26 +68,26 @@ def thinning(grid: Grid) -> Box:
 
 
 def gather_evidence(
-    result: Witness, witnesses: Sequence[Witness], volumes: Array, pose_shortfall: float
+    result: LabelledImage, atlases: Sequence[LabelledImage], volumes: Array, pose_shortfall: float
 ) -> QualityEvidence:
     """Compare a result with the atlases that voted on it.
 
     Args:
         result: The scan, with the label indices that it was given.
-        witnesses: At least two atlases.
+        atlases: At least two.
         volumes: The result's, for each label and the background, in cubic millimetres.
         pose_shortfall: As in `QualityEvidence`.
     """
     count, labels = len(volumes), result.labels
-    with_result = np.array([_overlap(witness.labels, labels, count) for witness in witnesses])
-    in_atlases = np.mean([_sums(witness.labels, count) > 0 for witness in witnesses], axis=0)
+    with_result = np.array([_overlap(atlas.labels, labels, count) for atlas in atlases])
+    in_atlases = np.mean([_sums(atlas.labels, count) > 0 for atlas in atlases], axis=0)
     touching = maximum_filter(labels, 3) != minimum_filter(labels, 3)
     return QualityEvidence(
         present=((volumes > 0) | (in_atlases > 0.5))[1:],
         best_overlap=_share(with_result[:, 0], with_result[:, 1]).max(axis=0)[1:],
-        likeness=_likeness(result, witnesses, count)[1:],
+        likeness=_likeness(result, atlases, count)[1:],
         boundary_share=_share(_sums(labels[touching], count), _sums(labels, count))[1:],
-        atlas_count=len(witnesses),
+        atlas_count=len(atlases),
         pose_shortfall=pose_shortfall,
     )
 
@@ -109,13 +109,13 @@ def _overlap(first: Array, second: Array, count: int) -> Array:
     return np.array([2 * _sums(first[first == second], count), _sums(first, count) + _sums(second, count)])
 
 
-def _likeness(result: Witness, witnesses: Sequence[Witness], count: int) -> Array:
+def _likeness(result: LabelledImage, atlases: Sequence[LabelledImage], count: int) -> Array:
     """Correlate the scan with the atlases' mean, over each label's voxels and the background within two of them."""
     nearest = maximum_filter(result.labels, _AROUND_VOXELS)
     around = nearest > 0
     owners = np.where(result.labels > 0, result.labels, nearest)[around]
     scan = gaussian_filter(result.image, _NOISE_SIGMA_VOXELS)[around].astype(np.float64)
-    atlases = np.array([witness.image[around] for witness in witnesses], np.float64).mean(axis=0)
+    mean = np.array([atlas.image[around] for atlas in atlases], np.float64).mean(axis=0)
 
     def covariance(first: Array, second: Array) -> Array:
         product, first_mean, second_mean = (
@@ -124,9 +124,7 @@ def _likeness(result: Witness, witnesses: Sequence[Witness], count: int) -> Arra
         return np.asarray(product - first_mean * second_mean)
 
     voxels = _sums(owners, count)
-    return np.asarray(
-        covariance(scan, atlases) / np.sqrt(covariance(scan, scan) * covariance(atlases, atlases) + 1e-12)
-    )
+    return np.asarray(covariance(scan, mean) / np.sqrt(covariance(scan, scan) * covariance(mean, mean) + 1e-12))
 
 
 WEIGHTS = {
