@@ -24,14 +24,14 @@ from ..measures.field_of_view import (
     share_on_edge,
 )
 from ..measures.quality import (
+    LabelledImage,
     Norms,
     QualityEvidence,
-    Witness,
     expected_dice,
     gather_evidence,
     label_volumes_of,
     least_good_dice,
-    thinning,
+    subsampling,
 )
 from ..registration.alignment import Alignment, pairwise_overlap
 from ..runtime.spill import streamed
@@ -41,7 +41,7 @@ from .read import Target
 _POOR_SIMILARITY = 0.45
 _POOR_OVERLAP = 0.45
 _NO_SIMILARITY = 0.25
-_MOST_WITNESSES = 8
+_MOST_EXAMPLES = 8
 _FAILED_DICE = 0.45
 _UNUSUAL_SIZE = 1.4  # the geometric mean of the factors by which the volumes lie outside the atlases' range
 _ENOUGH_POSE_SHARE = 0.75
@@ -135,23 +135,23 @@ def _evidence(target: Target, labels: Array, alignment: Alignment, volumes: Arra
     What the user's mask and exclusion maps rule out does not count against the result.
     """
     region = alignment.region
-    some = thinning(target.scan.grid.crop(region))
+    some = subsampling(target.scan.grid.crop(region))
     unseen = len(volumes)
 
-    def witness(atlas: AlignedAtlas) -> Witness:
+    def example(atlas: AlignedAtlas) -> LabelledImage:
         drawn = atlas.labels.winner[some].copy()
         if target.mask is not None:
             drawn[~target.mask[region][some]] = unseen
         for label, excluded in target.exclusions_in(region).items():
             drawn[excluded[some] & (drawn == label)] = unseen
-        return Witness(drawn, atlas.image[0][some].clip(0, 1))
+        return LabelledImage(drawn, atlas.image[0][some].clip(0, 1))
 
-    likest = sorted(alignment.atlases, key=lambda name: -alignment.similarity[name])[:_MOST_WITNESSES]
-    witnesses = [witness(alignment.atlases[name]) for name in streamed(likest)]
-    result = Witness(labels[region][some], target.image.array[0][region][some].clip(0, 1))
+    likest = sorted(alignment.atlases, key=lambda name: -alignment.similarity[name])[:_MOST_EXAMPLES]
+    examples = [example(alignment.atlases[name]) for name in streamed(likest)]
+    result = LabelledImage(labels[region][some], target.image.array[0][region][some].clip(0, 1))
     # Another contrast excuses a poor pose, unless only one atlas has found one.
     shortfall = 0.0 if len(alignment.other_contrast) > 1 else max(_ENOUGH_POSE_SHARE - alignment.pose_share, 0.0)
-    return gather_evidence(result, witnesses, volumes, shortfall)
+    return gather_evidence(result, examples, volumes, shortfall)
 
 
 def has_chance_pose(alignment: Alignment) -> bool:

@@ -14,7 +14,7 @@ import atlasfusion
 from atlasfusion.commands.main import main
 from atlasfusion.data.table import cell_text, plain
 from atlasfusion.measures.field_of_view import CUT, DEEPLY_CUT, share_on_edge
-from atlasfusion.measures.quality import Witness, gather_evidence
+from atlasfusion.measures.quality import LabelledImage, gather_evidence
 from support import array, ball, blobs, dice, image, registered_case, write_library
 
 
@@ -29,9 +29,9 @@ def test_the_evidence_equals_its_formulas(seed):
     result, *drawn = (blobs(seed + k, shape, count) for k in range(4))
     drawn[0][:2] = count  # beyond its field of view
     scan, *images = random.random((4, *shape), np.float32)
-    witnesses = list(map(Witness, drawn, images))
+    witnesses = list(map(LabelledImage, drawn, images))
     volumes = np.array([0.0, 50, 400])
-    found = gather_evidence(Witness(result, scan), witnesses, volumes, 0)
+    found = gather_evidence(LabelledImage(result, scan), witnesses, volumes, 0)
     for label in (1, 2):
         seen = [(labels == label, (result == label) & (labels != count)) for labels in drawn]
         best = max(2 * (a & b).sum() / max(a.sum() + b.sum(), 1) for a, b in seen)
