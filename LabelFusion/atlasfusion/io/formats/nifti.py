@@ -123,7 +123,7 @@ def _damaged(path: Path) -> InputError:
 
 
 def _is_nifti(header: Header) -> bool:
-    return "magic" in header.keys()  # noqa: SIM118
+    return "magic" in header
 
 
 def _is_2d(header: Header) -> bool:
@@ -386,6 +386,8 @@ def write_nifti(path: Path, image: sitk.Image) -> None:
         fields = remembered_header(image, "nifti") or _fields_for(ras_affine(image))
     header.set_data_dtype(values.dtype)
     header.set_data_shape(values.shape)
+    if "regular" in header:
+        header["regular"] = b"r"  # Analyze requires it, and nibabel leaves it empty
     for name, value in fields.items():
         header[name] = np.array(value).astype(header[name].dtype)  # NIfTI-2's fields are wider than NIfTI-1's
 
