@@ -323,6 +323,13 @@ def test_without_nibabel(tmp_path, monkeypatch, suffix):
             voted(scan, [(oblique(), oblique(DRAWN))], output=output)
 
 
+def test_without_nibabel_a_folder_of_nifti_results_is_refused_before_any_work(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "nibabel", None)
+    with refused(r"out.scan\.nii\.gz: .*pip install nibabel"):
+        voted(oblique(), [(oblique(), oblique(DRAWN))], output=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
 def test_reading_nifti_spares_the_import_of_pydicom_and_leaves_it_possible(tmp_path):
     code = (
         "import sys; from atlasfusion.io.formats.images import read_image; read_image(sys.argv[1]);"
