@@ -16,6 +16,7 @@ from ..data.case import CaseRecord
 from ..data.run import Run
 from ..data.structure import Structure
 from ..errors import AtlasFusionError, InputError
+from ..io.formats.images import require_written_format
 from ..io.inputs.kept_library import KeptLibrary
 from ..io.inputs.library import LibrarySource, read_library
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
@@ -87,6 +88,8 @@ class Session:
         exports = check_exports(export, output)
         for source in self._scans:
             check_exportable(exports, source.channels, source.name)
+            if output is not None and not image_suffix(output):
+                require_written_format(Path(output, source.name))
         self.output = self._closing.enter_context(open_output(output, self.run, scans, exports))
         if output is not None and not image_suffix(output) and not self.checkpoints:
             self.checkpoints = self.job.checkpoints = self._closing.enter_context(
