@@ -7,19 +7,15 @@ from typing import Any
 
 from atlasfusion.options.declaration import Options
 from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
-from LabelFusionLib.scene.atlas_choice import AtlasChoice
+from LabelFusionLib.scene.atlas_choice import Choices
 from LabelFusionLib.scene.nodes import Node
-from LabelFusionLib.scene.settings import Row, Settings
+from LabelFusionLib.scene.settings import Row
 from LabelFusionLib.scene.task import Task
 
 _SAMPLE_SEEDS = (6, 7, 8, 9)
 
 
-class GroupwiseSegChoices:
-    def __init__(self, scene: Any, settings: Settings) -> None:
-        self._scene, self._settings = scene, settings
-        self.atlases = AtlasChoice(settings)
-
+class GroupwiseSegChoices(Choices):
     @property
     def latent(self) -> bool:
         return bool(self._settings.get("method") == "latent")
@@ -38,7 +34,6 @@ class GroupwiseSegChoices:
         return "" if len(self._scans()) > 1 else "Add at least two scans, or press Load sample data."
 
     def missing(self) -> str:
-        """Why Apply is disabled; empty if it is not."""
         if problem := self.missing_cohort():
             return problem
         if self.from_folder and not self._settings.get("results_folder"):

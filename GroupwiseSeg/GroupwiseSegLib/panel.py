@@ -6,7 +6,7 @@ import slicer
 
 from atlasfusion.options.methods import GroupwiseOptions, LatentOptions
 from atlasfusion.options.pipeline import RegistrationOptions
-from LabelFusionLib.scene.nodes import Node
+from LabelFusionLib.scene.nodes import Node, add_node
 from LabelFusionLib.scene.task import Task
 from LabelFusionLib.widgets.advanced import Advanced
 from LabelFusionLib.widgets.form import Widget, button, side_by_side
@@ -69,8 +69,7 @@ class GroupwiseSegWidget(Panel):
         advanced.add("options", RegistrationOptions, but=["preset"])
         advanced.add("options", GroupwiseOptions, but=shared, when=lambda: not self.choices.latent)
         advanced.add("options", LatentOptions, but=shared, when=lambda: self.choices.latent)
-        buttons = side_by_side(self.validate_button(), self.prepare_button())
-        advanced.form.addRow(self.controls.shown_when(buttons, lambda: not self.choices.latent))
+        advanced.form.addRow(self.controls.shown_when(self.library_buttons(), lambda: not self.choices.latent))
 
     def add_to_result(self) -> None:
         self._suggestions = Summary(self.controls, self.layout, "Scans to trace", "suggestions")
@@ -86,9 +85,7 @@ class GroupwiseSegWidget(Panel):
     def _on_place(self) -> None:
         if not self.choices.from_folder and (rows := [row for row in self.settings.rows("scans") if row.used]):
             show_scan(rows[0].nodes[0])
-        line = slicer.mrmlScene.AddNewNodeByClass(
-            "vtkMRMLMarkupsLineNode", slicer.mrmlScene.GenerateUniqueName("Sphere")
-        )
+        line = add_node(slicer.mrmlScene, "vtkMRMLMarkupsLineNode", "Sphere")
         self.settings.set_node("sphere", line)
         slicer.modules.markups.logic().SetActiveListID(line)
         slicer.app.applicationLogic().GetInteractionNode().SwitchToSinglePlaceMode()

@@ -14,13 +14,13 @@ from LabelFusionLib.scene.cohort import (
     Sources,
     cohort_of_scans,
     export_cohort,
-    hand_over,
-    is_the_users,
+    export_users_labels,
+    is_decided_or_edited,
     known_cohort,
     load_cohort,
 )
-from LabelFusionLib.scene.export import export_atlases
-from LabelFusionLib.scene.module_logic import Atlases, Structures, selection
+from LabelFusionLib.scene.export import atlas_arguments
+from LabelFusionLib.scene.module_logic import Atlases, Structures
 from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.records import members_of
 from LabelFusionLib.scene.result import SceneResult
@@ -54,23 +54,22 @@ def start_cohort(
             files, sources = export_cohort(task, scans)
             task.needs(*scans)
             if function != "suggest" and (earlier := cohort_of_scans(scene, scans)):
-                _hand_over_decided(task, earlier, sources)
+                _export_decided(task, earlier, sources)
             if options.get("sphere") is not None:
                 centre = Space.of(scans[0]).transform_from(None).TransformPoint(np.array(options["sphere"][:3], float))
                 options["sphere"] = [*centre, *options["sphere"][3:]]
         else:
             raise bad_input("scans", "the list is empty", "Give at least one volume node")
-        arguments = {"scans": files, "output": task.output, **selection(leave_out, structures)}
-        arguments["atlases"] = None if atlases is None else export_atlases(task, atlases)
+        arguments = {"scans": files, "output": task.output, **atlas_arguments(task, atlases, leave_out, structures)}
         return task.start(
             function, arguments | options, lambda: load_cohort(scene, task.output, _TITLES[function], sources)
         )
 
 
-def _hand_over_decided(task: Task, cohort: SceneResult, sources: Sources) -> None:
+def _export_decided(task: Task, cohort: SceneResult, sources: Sources) -> None:
     """The run then spares those scans, and lets them help the others."""
     queue_of(cohort).standing()
     members = {member.scan: member for member in members_of(cohort).values()}
     for name, (volume, _) in sources.items():
-        if volume in members and is_the_users(members[volume].result):
-            hand_over(task, name, volume, members[volume])
+        if volume in members and is_decided_or_edited(members[volume].result):
+            export_users_labels(task, name, volume, members[volume])

@@ -3,30 +3,24 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 from atlasfusion.errors import InputError
 from atlasfusion.options.methods import CombineOptions
 from atlasfusion.options.pipeline import SegmentOptions, TrainOptions
 
-from .scene.atlas_choice import AtlasChoice
+from .scene.atlas_choice import Choices
 from .scene.module_logic import atlas_nodes, check_output, missing_model
 from .scene.nodes import Node
-from .scene.settings import Row, Settings
+from .scene.settings import Row
 from .scene.task import Task
 
 
-class LabelFusionChoices:
-    def __init__(self, scene: Any, settings: Settings) -> None:
-        self._scene, self._settings = scene, settings
-        self.atlases = AtlasChoice(settings)
-
+class LabelFusionChoices(Choices):
     @property
     def combining(self) -> bool:
         return bool(self._settings.get("mode") == "combine")
 
     def missing(self) -> str:
-        """Why Apply is disabled; empty if it is not."""
         settings = self._settings
         if self.combining:
             inputs = [row.nodes[0] for row in self._inputs()]

@@ -13,7 +13,7 @@ from .choices import LabelFusionChoices
 from .logic import LabelFusionLogic
 from .scene.nodes import Node
 from .widgets.advanced import Advanced
-from .widgets.form import MODEL_FILES, SCANS, Widget, button, side_by_side, with_button
+from .widgets.form import MODEL_FILES, SCANS, Widget, button, with_button
 from .widgets.node_list import NodeList
 from .widgets.panel import Panel
 
@@ -32,9 +32,10 @@ class LabelFusionWidget(Panel):
         tip = "The scan to segment. When combining it is optional, and gives the result its grid."
         form.addRow("Scan:", controls.node("scan", SCANS, tip))
 
-        segmenting, combining = self._by_mode(form)
+        segmenting = controls.group_when(form, lambda: not self.choices.combining)
+        combining = controls.group_when(form, lambda: self.choices.combining)
         self.add_atlases(segmenting)
-        segmenting.addRow(side_by_side(self.validate_button(ValidateOptions), self.prepare_button()))
+        segmenting.addRow(self.library_buttons(ValidateOptions))
         tip = "Label only within this box (made in the Markups module) or segmentation."
         segmenting.addRow(
             "Region:", controls.node("region", ["vtkMRMLMarkupsROINode", _SEGMENTATION], tip, "The whole scan")
@@ -67,9 +68,6 @@ class LabelFusionWidget(Panel):
     def _on_train(self) -> None:
         start = self.settings.get("model") or str(Path.home() / "model.npz")
         if path := qt.QFileDialog.getSaveFileName(self.parent, "Save the model as", start, MODEL_FILES):
-            path += ".npz" * (not Path(path).suffix and not Path(f"{path}.npz").exists())  # not every dialog adds it
+            if not Path(path).suffix and not Path(f"{path}.npz").exists():  # not every dialog adds it
+                path += ".npz"
             self.train(lambda: self.choices.train(path), "Apply now corrects with it.")
-
-    def _by_mode(self, form: Widget) -> tuple[Widget, Widget]:
-        group_when = self.controls.group_when
-        return group_when(form, lambda: not self.choices.combining), group_when(form, lambda: self.choices.combining)

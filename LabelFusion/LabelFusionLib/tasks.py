@@ -12,14 +12,14 @@ from atlasfusion.io.outputs.records import read_run
 from atlasfusion.options.methods import CombineOptions
 from atlasfusion.options.pipeline import SegmentOptions, ValidateOptions
 
-from .scene.export import export_atlases, export_region, export_segmentation, export_volume
+from .scene.cohort import show_tables
+from .scene.export import atlas_arguments, export_atlases, export_region, export_segmentation, export_volume
 from .scene.labels import voxel_counts
 from .scene.load import load_result, require_on_scan
-from .scene.module_logic import Atlases, Structures, Tracings, atlas_nodes, check_output, selection
-from .scene.nodes import Node, require
+from .scene.module_logic import Atlases, Structures, Tracings, atlas_nodes, check_output
+from .scene.nodes import Node, add_node, require
 from .scene.result import SceneResult
 from .scene.space import Space
-from .scene.tables import fill_table
 from .scene.task import Task
 
 
@@ -47,11 +47,10 @@ def start_segment(
             mask, redone = None, mask
         arguments = {
             "scans": scan,
-            "atlases": export_atlases(task, atlases),
             "mask": mask,
             "exclusions": {value: export_region(task, node, volume) for value, node in (exclusions or {}).items()},
             "model": None if model is None else Path(model).absolute(),
-            **selection(leave_out, structures),
+            **atlas_arguments(task, atlases, leave_out, structures),
             "output": folder,
         }
         name = f"{volume.GetName()} segmentation"
@@ -94,25 +93,17 @@ def start_validate(
     ValidateOptions.resolve(**options)
     with Task(scene) as task:
         folder = task.output
-        arguments = {"library": export_atlases(task, atlases), **selection(leave_out, structures), "output": folder}
+        arguments = {**atlas_arguments(task, atlases, leave_out, structures, "library"), "output": folder}
         return task.start("library.validate", arguments | options, lambda: _load_validation(scene, folder))
 
 
 def _load_validation(scene: Any, folder: Path) -> Node:
     run = read_run(folder / "run.json")
-    result = SceneResult(scene.AddNewNodeByClass("vtkMRMLTableNode", scene.GenerateUniqueName("Library validation")))
-    fill_table(result.node, run.tables["structures"])
-    result.link("structures", result.node)
-    for key in run.tables.keys() - {"structures"}:
-        fill_table(result.companion(key, "vtkMRMLTableNode", f"{result.node.GetName()} {key}"), run.tables[key])
+    result = SceneResult(add_node(scene, "vtkMRMLTableNode", "Library validation"))
+    show_tables(result, {"structures": run.tables["structures"], **run.tables}, {})
     suspects = [f"{row[0]}: {row[-1]}" for row in run.tables["atlases"].rows if row[-1]]
     failures = [f"{name}: {reason}" for name, reason in run.failures.items()]
-    result.describe(
-        command=run.command,
-        warnings=run.warnings + suspects + failures,
-        notes=run.notes,
-        tables=list(run.tables),
-    )
+    result.amend(command=run.command, warnings=run.warnings + suspects + failures, notes=run.notes)
     return result.node
 
 
@@ -129,7 +120,7 @@ def start_train(
     """`function` is "train" or "raters.train". The outcome is the model's path."""
     with Task(scene) as task:
         path = Path(output).absolute()
-        arguments = {"atlases": export_atlases(task, atlases), **selection(leave_out, structures), "output": path}
+        arguments = {**atlas_arguments(task, atlases, leave_out, structures), "output": path}
         return task.start(function, arguments | options, lambda: path)
 
 
@@ -137,7 +128,7 @@ def start_prepare(
     scene: Any, *, atlases: Atlases, leave_out: Collection[str] = (), structures: Structures = (), **options: Any
 ) -> Task:
     with Task(scene) as task:
-        arguments = {"library": export_atlases(task, atlases), **selection(leave_out, structures)}
+        arguments = atlas_arguments(task, atlases, leave_out, structures, "library")
         return task.start("library.prepare", arguments | options, lambda: None)
 
 

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from atlasfusion.errors import InputError
 from atlasfusion.options.methods import LongitudinalOptions
-from LabelFusionLib.scene.atlas_choice import AtlasChoice
+from LabelFusionLib.scene.atlas_choice import Choices
 from LabelFusionLib.scene.nodes import Node
-from LabelFusionLib.scene.settings import Row, Settings
+from LabelFusionLib.scene.settings import Row
 from LabelFusionLib.scene.task import Task
 
 from .visits import checked_dates, dates_of, scans_of
@@ -17,11 +15,7 @@ SAMPLE_ATROPHY = {"2021-03-01": 0.0, "2023-03-01": 0.15, "2025-03-01": 0.3}
 """The share of the hippocampi that the phantom has lost by each visit."""
 
 
-class LongitudinalJLFChoices:
-    def __init__(self, scene: Any, settings: Settings) -> None:
-        self._scene, self._settings = scene, settings
-        self.atlases = AtlasChoice(settings)
-
+class LongitudinalJLFChoices(Choices):
     @property
     def from_sequence(self) -> bool:
         return bool(self._settings.get("visit_source") == "sequence")
@@ -40,7 +34,6 @@ class LongitudinalJLFChoices:
         self._settings.set("sequence_dates", {**self._settings.get("sequence_dates", {}), value: date})
 
     def missing(self) -> str:
-        """Why Apply is disabled; empty if it is not."""
         try:
             if not self.from_sequence:
                 names = [row.nodes[0].GetName() for row in self._rows()]

@@ -15,7 +15,7 @@ from LabelFusionLib.scene.nodes import Node
 from LabelFusionLib.scene.result import CHANGE, SceneResult
 from LabelFusionLib.widgets.advanced import Advanced
 from LabelFusionLib.widgets.cohort_view import CohortView
-from LabelFusionLib.widgets.form import Controls, Widget, named, side_by_side
+from LabelFusionLib.widgets.form import Controls, Widget, named
 from LabelFusionLib.widgets.node_list import ScanList
 from LabelFusionLib.widgets.panel import Panel
 from LabelFusionLib.widgets.runner import Runner
@@ -95,7 +95,7 @@ class LongitudinalJLFWidget(Panel):
     def add_advanced(self, advanced: Advanced) -> None:
         advanced.add("options", LongitudinalOptions, only=["method"])
         advanced.add("options", LongitudinalOptions, but=["preset", "method"])
-        advanced.form.addRow(side_by_side(self.validate_button(), self.prepare_button()))
+        advanced.form.addRow(self.library_buttons())
 
     def offer_scan(self, scan: Node) -> None:
         self._scans.offer(scan)

@@ -20,18 +20,18 @@ from atlasfusion.io.formats.segmentations import layered_image
 from atlasfusion.io.outputs.change import GAINED, LOST, SWAPPED, change_map
 from atlasfusion.io.outputs.records import read_run
 from atlasfusion.options.methods import LongitudinalOptions
-from LabelFusionLib.scene.cohort import Sources, export_cohort, hand_over, new_cohort, show_study
-from LabelFusionLib.scene.export import export_atlases
+from LabelFusionLib.scene.cohort import Sources, export_cohort, export_users_labels, new_cohort, show_study
+from LabelFusionLib.scene.export import atlas_arguments
 from LabelFusionLib.scene.labels import is_edited, labels_of
 from LabelFusionLib.scene.load import fill_volume, load_result, read_nrrd
-from LabelFusionLib.scene.module_logic import Atlases, Structures, selection
-from LabelFusionLib.scene.nodes import Node, nodes_of, require
+from LabelFusionLib.scene.module_logic import Atlases, Structures
+from LabelFusionLib.scene.nodes import Node, add_node, is_a, nodes_of, require
 from LabelFusionLib.scene.records import members_of, scene_study, visit_items
 from LabelFusionLib.scene.result import CHANGE, CONFIDENCE, SceneResult
-from LabelFusionLib.scene.space import Space, motion_in_ras, to_vtk
+from LabelFusionLib.scene.space import Space, motion_in_ras
 from LabelFusionLib.scene.task import Task
 
-from .visits import checked_dates, dates_of, dicom_dates, is_sequence, scans_of
+from .visits import checked_dates, dates_of, dicom_dates, scans_of
 
 _CHANGES = {LOST: ("Lost", 1.0, 0.15, 0.1), GAINED: ("Gained", 0.1, 0.85, 1.0), SWAPPED: ("Relabelled", 1.0, 0.9, 0.1)}
 
@@ -49,7 +49,7 @@ def start_visits(
     """`visits` are volume nodes, or a Sequence node of them. The outcome is the table of visits."""
     LongitudinalOptions.resolve(**options)
     given: Any = visits
-    if is_sequence(given):
+    if is_a(given, "vtkMRMLSequenceNode"):
         volumes, needed = scans_of(given), [given]
         titles = [f"{given.GetName()} {value}" for value in dates_of(given)]  # its items tend to share one name
         dates = list(dates_of(given).values()) if dates is None else dates
@@ -64,12 +64,11 @@ def start_visits(
     with Task(scene) as task:
         task.needs(*needed)
         files, sources = export_cohort(task, volumes)
-        _hand_over_corrected(task, files, sources)
+        _export_corrected(task, files, sources)
         arguments = {
             "scans": files,
             "dates": texts,
-            "atlases": export_atlases(task, atlases),
-            **selection(leave_out, structures),
+            **atlas_arguments(task, atlases, leave_out, structures),
             "output": task.output,
         }
         known = {
@@ -81,7 +80,7 @@ def start_visits(
         return task.start("longitudinal", arguments | options, lambda: load_visits(scene, task.output, known))
 
 
-def _hand_over_corrected(task: Task, files: Sequence[Path], sources: Sources) -> None:
+def _export_corrected(task: Task, files: Sequence[Path], sources: Sources) -> None:
     """A visit that the user has corrected or accepted after an earlier run keeps those labels. The latest count."""
     earlier = [own for own in map(SceneResult, nodes_of(task.scene, "vtkMRMLTableNode")) if own.linked("browser")]
     corrected = {
@@ -92,7 +91,7 @@ def _hand_over_corrected(task: Task, files: Sequence[Path], sources: Sources) ->
     }
     for file, (name, (volume, _)) in zip(files, sources.items(), strict=True):
         if member := corrected and corrected.get(scan_hash([read_image(file)])):
-            hand_over(task, name, volume, member)
+            export_users_labels(task, name, volume, member)
 
 
 class Visit(NamedTuple):
@@ -171,7 +170,9 @@ def _show_visit(shown: SceneResult, name: str, folder: Path, case: CaseRecord, i
     alignment = shown.companion("alignment", "vtkMRMLLinearTransformNode", f"{name} alignment")
     # The core turns a single slice into a plane of its own, so its motion is not one of the scene.
     motion = case.to_baseline if min(image.GetSize()) > 1 else None
-    alignment.SetMatrixTransformToParent(to_vtk(motion_in_ras(np.array(motion)) if motion else np.eye(4)))
+    alignment.SetMatrixTransformToParent(
+        slicer.util.vtkMatrixFromArray(motion_in_ras(np.array(motion)) if motion else np.eye(4))
+    )
     space = Space(alignment, np.eye(4), visit.warped)
     kind = "Vector" if image.GetNumberOfComponentsPerPixel() > 1 else "Scalar"
     scan = fill_volume(shown.companion("scan", f"vtkMRML{kind}VolumeNode", f"{name} scan"), image, space)
@@ -187,7 +188,7 @@ def _show_visit(shown: SceneResult, name: str, folder: Path, case: CaseRecord, i
 
 
 def _new_sequence(scene: Any, name: str) -> Node:
-    sequence = scene.AddNewNodeByClass("vtkMRMLSequenceNode", scene.GenerateUniqueName(name))
+    sequence = add_node(scene, "vtkMRMLSequenceNode", name)
     sequence.SetIndexName("Visit")
     sequence.SetIndexUnit("")
     return sequence
@@ -195,7 +196,7 @@ def _new_sequence(scene: Any, name: str) -> Node:
 
 def _color_changes(change: Node) -> None:
     scene = change.GetScene()
-    colors = scene.AddNewNodeByClass("vtkMRMLColorTableNode", scene.GenerateUniqueName("Change colours"))
+    colors = add_node(scene, "vtkMRMLColorTableNode", "Change colours")
     colors.SetTypeToUser()
     colors.SetHideFromEditors(False)
     colors.SetNumberOfColors(max(_CHANGES) + 1)

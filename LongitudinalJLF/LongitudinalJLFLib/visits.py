@@ -9,18 +9,14 @@ import slicer
 
 from atlasfusion.errors import bad_input
 from atlasfusion.io.inputs.dates import dicom_date, read_whens
-from LabelFusionLib.scene.nodes import Node
+from LabelFusionLib.scene.nodes import Node, items_of
 
 _PER_YEAR = {"year": 1, "month": 12, "week": 365.25 / 7, "day": 365.25}
 _STUDY_DATE = "0008,0020"
 
 
-def is_sequence(node: object) -> bool:
-    return hasattr(node, "IsA") and bool(node.IsA("vtkMRMLSequenceNode"))
-
-
 def scans_of(sequence: Node) -> list[Node]:
-    nodes = [sequence.GetNthDataNode(n) for n in range(sequence.GetNumberOfDataNodes())]
+    nodes = items_of(sequence)
     if not all(node.IsA("vtkMRMLScalarVolumeNode") and not node.IsA("vtkMRMLLabelMapVolumeNode") for node in nodes):
         raise bad_input(sequence.GetName(), "it does not hold scans", "Choose a Sequence of volumes")
     return nodes

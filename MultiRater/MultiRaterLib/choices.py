@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 from atlasfusion.options.methods import RatersOptions
 from atlasfusion.options.pipeline import FusionOptions
-from LabelFusionLib.scene.atlas_choice import AtlasChoice
+from LabelFusionLib.scene.atlas_choice import Choices
 from LabelFusionLib.scene.module_logic import missing_model, sample_folder
 from LabelFusionLib.scene.nodes import Node
-from LabelFusionLib.scene.settings import Settings
 from LabelFusionLib.scene.task import Task
 
 _LEAST_SCANS = {"compare": 1, "train": 3, "segment": 2}
 
 
-class MultiRaterChoices:
-    def __init__(self, scene: Any, settings: Settings) -> None:
-        self._scene, self._settings = scene, settings
-        self.atlases = AtlasChoice(settings, raters=True)
+class MultiRaterChoices(Choices):
+    has_raters = True
 
     @property
     def step(self) -> str:
         return str(self._settings.get("step", "compare"))
 
     def missing(self) -> str:
-        """Why Apply is disabled; empty if it is not."""
         if problem := self.atlases.missing(_LEAST_SCANS[self.step]):
             return problem
         if self.step == "train" and not Path(self._model).is_absolute():
@@ -75,4 +70,4 @@ class MultiRaterChoices:
     @property
     def _new_model(self) -> str:
         """Without its suffix, the file dialog would not list it later."""
-        return self._model + ".npz" * (not Path(self._model).suffix)
+        return self._model if Path(self._model).suffix else f"{self._model}.npz"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import qt
 import slicer
 
 from atlasfusion.data.table import Table
@@ -16,7 +15,7 @@ from LabelFusionLib.widgets.cohort_view import CohortView
 from LabelFusionLib.widgets.form import SCANS, Controls, Widget
 from LabelFusionLib.widgets.panel import Panel
 from LabelFusionLib.widgets.result_view import ResultView
-from LabelFusionLib.widgets.tables import show_table, table_widget
+from LabelFusionLib.widgets.tables import is_ticked, show_table, table_widget
 
 from .choices import MultiRaterChoices
 from .logic import MultiRaterLogic
@@ -44,12 +43,11 @@ class OutlineKey:
     def _refresh(self) -> None:
         records = [SceneResult(node).record for node in self._outlines()]
         table = Table("", ["Outlines, as each rater would trace"], [[record["rater"]] for record in records])
-        show_table(self._view, table, [bool(node.GetDisplayVisibility()) for node in self._outlines()])
-        for row, record in enumerate(records):
-            self._view.item(row, 0).setData(qt.Qt.DecorationRole, qt.QColor.fromRgbF(*record["color"]))
+        ticks = [bool(node.GetDisplayVisibility()) for node in self._outlines()]
+        show_table(self._view, table, ticks, colors=[record["color"] for record in records])
 
     def _on_tick(self, row: int, _: int) -> None:
-        self._outlines()[row].SetDisplayVisibility(self._view.item(row, 0).checkState() == qt.Qt.Checked)
+        self._outlines()[row].SetDisplayVisibility(is_ticked(self._view, row))
 
 
 class MultiRaterWidget(Panel):

@@ -14,14 +14,14 @@ from atlasfusion.io.outputs.records import read_run
 from atlasfusion.methods.raters import CONSENSUS
 from atlasfusion.options.methods import RatersOptions
 from LabelFusionLib.scene.cohort import load_findings
-from LabelFusionLib.scene.export import export_atlases, export_volume
+from LabelFusionLib.scene.export import atlas_arguments, export_volume
 from LabelFusionLib.scene.labels import voxel_counts
 from LabelFusionLib.scene.load import fill_segmentation, load_result, read_case
-from LabelFusionLib.scene.module_logic import Structures, Tracings, selection
-from LabelFusionLib.scene.nodes import Node
+from LabelFusionLib.scene.module_logic import Structures, Tracings
+from LabelFusionLib.scene.nodes import Node, add_node
 from LabelFusionLib.scene.result import SceneResult
 from LabelFusionLib.scene.space import Space
-from LabelFusionLib.scene.tables import fill_table
+from LabelFusionLib.scene.tables import fill_companion_table
 from LabelFusionLib.scene.task import Task
 
 _CONSENSUS_OPACITY = 0.3
@@ -38,11 +38,14 @@ def start_agreement(
     structures: Structures = (),
     threads: int | None = None,
 ) -> Task:
+    """Compare the raters. The outcome is the table of overlaps, which refers to the other tables and the plots."""
+
+    def load(folder: Path) -> Node:
+        return load_findings(scene, read_run(folder / "run.json"), "Rater agreement", {}).node
+
     with Task(scene) as task:
-        arguments = {"atlases": export_atlases(task, atlases), **selection(leave_out, structures), "threads": threads}
-        return task.start(
-            "raters.agreement", arguments | {"output": task.output}, lambda: load_agreement(scene, task.output)
-        )
+        arguments = {**atlas_arguments(task, atlases, leave_out, structures), "threads": threads}
+        return task.start("raters.agreement", arguments | {"output": task.output}, lambda: load(task.output))
 
 
 def start_segment(
@@ -62,17 +65,11 @@ def start_segment(
         task.needs(volume)
         arguments = {
             "scans": scan,
-            "atlases": export_atlases(task, atlases),
             "model": Path(model).absolute(),
-            **selection(leave_out, structures),
+            **atlas_arguments(task, atlases, leave_out, structures),
             "output": task.output,
         }
         return task.start("raters.segment", arguments | options, lambda: load_raters(scene, task.output, space, volume))
-
-
-def load_agreement(scene: Any, folder: Path) -> Node:
-    """The table of overlaps, which refers to the other tables and the plots."""
-    return load_findings(scene, read_run(folder / "run.json"), "Rater agreement", {}).node
 
 
 def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
@@ -86,9 +83,7 @@ def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
     colors = itertools.chain(_COLORS, (default_structure(number).color for number in itertools.count()))
     for (rater, record), color in zip(cases.items(), colors, strict=False):
         case = read_case(folder, record)
-        node = scene.AddNewNodeByClass(
-            "vtkMRMLSegmentationNode", scene.GenerateUniqueName(f"{scan.GetName()} as {rater}")
-        )
+        node = add_node(scene, "vtkMRMLSegmentationNode", f"{scan.GetName()} as {rater}")
         fill_segmentation(node, case.labels, case.structures, space)
         SceneResult(node).describe(command=run.command, rater=rater, color=color, voxels=voxel_counts(node))
         _outline(node, color)
@@ -98,7 +93,7 @@ def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
         for value, structure in run.structures.items()
     ]
     table = Table.of("Volumes by rater", ["name", *(f"{rater} mm3" for rater in cases)], rows)
-    fill_table(result.companion("raters", "vtkMRMLTableNode", f"{result.node.GetName()} raters"), table)
+    fill_companion_table(result, "raters", table)
     own = [f"{r}: {text}" for r, case in cases.items() for text in case.warnings if text not in consensus.warnings]
     warnings, notes = run.warnings + result.record["warnings"] + own, run.notes + result.record["notes"]
     result.amend(warnings=warnings, notes=notes, tables=["raters"])

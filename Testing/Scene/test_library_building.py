@@ -149,7 +149,7 @@ def test_only_the_ticked_structures_are_segmented_and_the_next_scene_remembers_t
     later = Settings(type(scene)(), "LabelFusion")
     atlases = LabelFusionChoices(scene, later).atlases
     atlases.choose_library(choices.atlases.library)
-    atlases.resume(choices.atlases.habits())
+    atlases.restore_last_used(choices.atlases.last_used())
     assert atlases.keywords()["structures"] == [name] and later.get("options") == {"preset": "fast"}
     atlases.choose_library(str(phantoms / "targets"))
     assert "structures" not in atlases.keywords()

@@ -23,7 +23,7 @@ def test_what_is_missing_step_by_step(scene, settings, phantoms, tmp_path):
     assert "holds no atlases" in choices.missing()
     library = shutil.copytree(phantoms / "atlases", tmp_path / "library")
     choices.atlases.choose_library(str(library))
-    assert choices.missing() == "" and choices.atlases.growing_library() == str(library)
+    assert choices.missing() == "" and choices.atlases.extendable_library() == str(library)
     for name in ("p1", "p2", "p3", "p4"):
         choices.atlases.switch(name, False)
     assert choices.missing() == "Switch on at least 1 atlas."

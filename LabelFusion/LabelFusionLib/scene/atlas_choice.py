@@ -13,6 +13,7 @@ from atlasfusion.io.public.catalogue import read_catalogue
 
 from .library import Pick, StructureChoice, Survey, by_pick, structures_from
 from .module_logic import sample_folder
+from .nodes import Node
 from .scans import Pair, segment_structures
 from .settings import Row, Settings
 from .task import Task, read_answer, start_question
@@ -57,14 +58,14 @@ class AtlasChoice:
     def is_sample(self) -> bool:
         return Path(self.library).is_relative_to(sample_folder())
 
-    def growing_library(self) -> str:
+    def extendable_library(self) -> str:
         """The folder that a result would be added to; empty if the user must choose one."""
         own = self.library and not self.from_scene and not self.is_sample and Path(self.library).is_dir()
         return self.library if own and not self.raters else ""
 
     def own_library(self) -> str:
-        """The `growing_library`, unless it is a public one."""
-        folder = self.growing_library()
+        """The `extendable_library`, unless it is a public one."""
+        folder = self.extendable_library()
         return "" if any(public.is_in(Path(folder)) for public in read_catalogue().values()) else folder
 
     def scene_pairs(self) -> list[Pair]:
@@ -94,19 +95,19 @@ class AtlasChoice:
         described = self.survey.described if self.survey else self._listing().named
         return StructureChoice(self._settings, "structures", by_pick(described))
 
-    def habits(self) -> dict[str, Any]:
+    def last_used(self) -> dict[str, Any]:
         """What a run on the next patient would most likely keep."""
         preset = self._settings.get("options", {}).get("preset")
         return {"preset": preset, **{key: self._settings.get(key) for key in ("library", "leave_out", "structures")}}
 
-    def resume(self, habits: Mapping[str, Any]) -> None:
+    def restore_last_used(self, last_used: Mapping[str, Any]) -> None:
         """Take those up again, if they are of this library."""
-        if habits.get("library") != self.library:
+        if last_used.get("library") != self.library:
             return
-        self._settings.set("leave_out", habits["leave_out"] or [])
-        self._settings.set("structures", habits["structures"])
-        if habits["preset"]:
-            self._settings.set("options", {"preset": habits["preset"], **self._settings.get("options", {})})
+        self._settings.set("leave_out", last_used["leave_out"] or [])
+        self._settings.set("structures", last_used["structures"])
+        if last_used["preset"]:
+            self._settings.set("options", {"preset": last_used["preset"], **self._settings.get("options", {})})
 
     def choose_library(self, path: str) -> None:
         if path != self.library:
@@ -233,3 +234,24 @@ def _unnamed_raters(rows: list[Row]) -> str:
     if unnamed := [row.nodes[1].GetName() for row in rows if not _tracer(row)[0]]:
         return f"Name the rater of {unnamed[0]}: double-click its cell in the last column."
     return "" if len(set(map(_tracer, rows))) > 1 else "Add tracings by at least two raters or trials."
+
+
+class Choices:
+    """What a module's panel decides. It needs no widgets."""
+
+    has_raters = False
+
+    def __init__(self, scene: Any, settings: Settings) -> None:
+        self._scene, self._settings = scene, settings
+        self.atlases = AtlasChoice(settings, self.has_raters)
+
+    def missing(self) -> str:
+        """Say why Apply is disabled, or give "" if it is not."""
+        raise NotImplementedError
+
+    def apply(self) -> Task:
+        raise NotImplementedError
+
+    def load_sample(self) -> Node:
+        """Put the phantom into the scene and the settings, and give the scan to show."""
+        raise NotImplementedError

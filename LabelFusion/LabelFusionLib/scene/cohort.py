@@ -23,11 +23,11 @@ from atlasfusion.io.paths import fingerprint, identity
 from .export import export_volume, volume_grid
 from .labels import is_edited, labels_of, unsaved_labels
 from .load import fill_volume, load_result, read_nrrd
-from .nodes import Node, nodes_of
+from .nodes import Node, add_node, nodes_of
 from .records import Member, cases_of, members_of, scene_study
 from .result import SceneResult
 from .space import Space
-from .tables import fill_table, rearranged, show_charts
+from .tables import fill_companion_table, rearranged, show_charts
 from .task import Task
 
 _MOST_COLUMNS = 12
@@ -68,17 +68,17 @@ def _cohorts(scene: Any) -> list[SceneResult]:
 
 
 def new_cohort(scene: Any, title: str) -> SceneResult:
-    cohort = SceneResult(scene.AddNewNodeByClass("vtkMRMLTableNode", scene.GenerateUniqueName(title)))
+    cohort = SceneResult(add_node(scene, "vtkMRMLTableNode", title))
     cohort.describe(cases=[], tables=[])
     return cohort
 
 
-def is_the_users(result: SceneResult) -> bool:
+def is_decided_or_edited(result: SceneResult) -> bool:
     """Whether a person has decided or edited it, so that no run may replace it."""
     return bool(result.record.get("decision") or is_edited(result) or unsaved_labels(result))
 
 
-def hand_over(task: Task, name: str, volume: Node, member: Member) -> None:
+def export_users_labels(task: Task, name: str, volume: Node, member: Member) -> None:
     """Put the user's labels for a scan into the task's study, which then keeps them. A rejected scan gets none."""
     labels = labels_of(member.result, member.scan)
     layers = np.zeros_like(labels.layers[:1]) if member.result.record.get("decision") == "rejected" else labels.layers
@@ -122,7 +122,7 @@ def _load_cases(cohort: SceneResult, folder: Path, run: Run, sources: Sources) -
             node.SetDisplayVisibility(False)
             cohort.link(f"case_{len(cases)}", node)
             cases.append([case.name, case.scan_hash])
-        elif not is_the_users(earlier[volume]) and not (case.traced and not case.key):
+        elif not is_decided_or_edited(earlier[volume]) and not (case.traced and not case.key):
             load_result(scene, folder, space, "", volume, earlier[volume].node, index)
     cohort.amend(cases=cases, folder="")
 
@@ -130,7 +130,7 @@ def _load_cases(cohort: SceneResult, folder: Path, run: Run, sources: Sources) -
 def load_findings(scene: Any, run: Run, title: str, names: Mapping[str, str]) -> SceneResult:
     """The tables and plots of a run that made no labels. `names` are what the user knows its scans as."""
     result = new_cohort(scene, title)
-    _show_tables(result, _tables(run), names)
+    show_tables(result, _tables(run), names)
     show_charts(result, list(run.plots.values()), {own.name: own.color for own in run.structures.values()})
     _describe(result, run, names)
     return result
@@ -147,7 +147,7 @@ def show_study(cohort: SceneResult, study: Run, cases: Mapping[int, CaseRecord])
         _describe(cohort, study, {})
     if shown == cohort.record.get("shown"):
         return False
-    _show_tables(cohort, tables, {})
+    show_tables(cohort, tables, {})
     if study.plots:
         show_charts(cohort, list(study.plots.values()), {own.name: own.color for own in study.structures.values()})
     lacking = cohort.record.get("failures", 0)
@@ -166,13 +166,12 @@ def _tables(run: Run) -> dict[str, Table]:
     return {key: rearranged(table, first) if first else table for key, table in run.tables.items() if table.rows}
 
 
-def _show_tables(result: SceneResult, tables: Mapping[str, Table], names: Mapping[str, str]) -> None:
+def show_tables(result: SceneResult, tables: Mapping[str, Table], names: Mapping[str, str]) -> None:
     """The first is the result's own node."""
     result.link(next(iter(tables)), result.node)
     for key, table in tables.items():
         rows = [[names.get(cell, cell) if isinstance(cell, str) else cell for cell in row] for row in table.rows]
-        node = result.companion(key, "vtkMRMLTableNode", f"{result.node.GetName()} {key}")
-        fill_table(node, Table(table.title, table.columns, rows))
+        fill_companion_table(result, key, Table(table.title, table.columns, rows))
     result.amend(tables=list(tables))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,9 @@ from atlasfusion.geometry.labels import label_type
 from atlasfusion.io.formats.reading import itk_name
 from atlasfusion.io.formats.segmentations import described
 
-from .module_logic import Tracings
-from .nodes import Node, remove_segments, require
-from .space import Space, grid_of, ijk_to_ras, to_array
+from .module_logic import Structures, Tracings
+from .nodes import Node, is_a, remove_segments, require
+from .space import Space, grid_of, ijk_to_ras
 from .task import Task
 
 LABELMAP = "Binary labelmap"
@@ -39,7 +40,7 @@ def volume_grid(volume: Node) -> Grid:
     if not image or not image.GetPointData().GetScalars():
         raise bad_input(volume.GetName(), "the volume is empty", "Load the scan again")
     volume.GetIJKToRASMatrix(matrix)
-    return _grid(Space.of(volume).from_node @ to_array(matrix), image)
+    return _grid(Space.of(volume).from_node @ slicer.util.arrayFromVTKMatrix(matrix), image)
 
 
 def _grid(index_to_ras: Array, image: Any) -> Grid:
@@ -99,7 +100,7 @@ def _as_image(segments: Any) -> sitk.Image | None:
     """
     by_key = {key: segments.GetSegment(key) for key in segments.GetSegmentIDs()}
     layers = {segment.GetRepresentation(LABELMAP): key for key, segment in by_key.items()}
-    structures = {segment.GetLabelValue(): _structure(segment) for segment in by_key.values()}
+    structures = {segment.GetLabelValue(): structure_of(segment) for segment in by_key.values()}
     if len(structures) < len(by_key) or any(layer is None or layer.IsEmpty() for layer in layers):
         return None
     one_of_each, common = vtk.vtkStringArray(), slicer.vtkOrientedImageData()
@@ -116,25 +117,30 @@ def _as_image(segments: Any) -> sitk.Image | None:
         if common.IsEmpty() or not resampler.ResampleOrientedImageToReferenceOrientedImage(layer, common, resampled):
             return None
         values = voxels(resampled)[..., 0].astype(label_type(max(structures)))
-        images.append(image_on(values, _grid(to_array(matrix), resampled)))
+        images.append(image_on(values, _grid(slicer.util.arrayFromVTKMatrix(matrix), resampled)))
     return described(images[0] if len(images) == 1 else sitk.Compose(images), structures)
 
 
-def _structure(segment: Any) -> Structure:
-    terminology = vtk.reference("")
-    segment.GetTag(slicer.vtkSegment.GetTerminologyEntryTagName(), terminology)
-    return Structure(segment.GetName() or "", segment.GetColor(), str(terminology))
+def tag_of(segment: Any, name: str) -> str:
+    text = vtk.reference("")
+    segment.GetTag(name, text)
+    return str(text)
+
+
+def structure_of(segment: Any) -> Structure:
+    terminology = tag_of(segment, slicer.vtkSegment.GetTerminologyEntryTagName())
+    return Structure(segment.GetName() or "", tuple(segment.GetColor()), terminology)
 
 
 def export_region(task: Task, region: Node, volume: Node) -> Path:
     """A region of interest box, or a segmentation, as a mask for a volume."""
     grid, space = volume_grid(volume), Space.of(volume)
-    if hasattr(region, "IsA") and region.IsA("vtkMRMLSegmentationNode"):
+    if is_a(region, "vtkMRMLSegmentationNode"):
         return export_segmentation(task, region, space, volume)
     require(region, "vtkMRMLMarkupsROINode", "an ROI or segmentation node")
     to_region, to_box = (
         space.transform_from(region.GetParentTransformNode()).GetInverse(),
-        np.linalg.inv(to_array(region.GetObjectToNodeMatrix())),
+        np.linalg.inv(slicer.util.arrayFromVTKMatrix(region.GetObjectToNodeMatrix())),
     )
     mask, half = np.zeros(grid.shape, np.uint8), np.array(region.GetSize())[:, None] / 2
     y, x = np.indices(grid.shape[1:]).reshape(2, -1)
@@ -143,7 +149,9 @@ def export_region(task: Task, region: Node, volume: Node) -> Path:
     for z, plane in enumerate(mask):
         points = transform_points(ijk_to_ras(grid), np.array([x, y, np.full_like(x, z)]))
         points = (
-            transform_points(to_array(linear.GetMatrix()), points) if is_linear else _transformed(to_region, points)
+            transform_points(slicer.util.arrayFromVTKMatrix(linear.GetMatrix()), points)
+            if is_linear
+            else _transformed(to_region, points)
         )
         plane.flat = (np.abs(transform_points(to_box, points)) <= half).all(axis=0)
     if not mask.any():
@@ -159,12 +167,23 @@ def export_atlases(task: Task, atlases: Tracings) -> Any:
     for volume, segmentation, *rater_trial in map(list[Any], atlases):
         if not (rater_trial and volume in images):
             images[volume] = export_volume(task, volume)
-        if hasattr(segmentation, "IsA") and segmentation.IsA("vtkMRMLLabelMapVolumeNode"):
+        if is_a(segmentation, "vtkMRMLLabelMapVolumeNode"):
             labels = export_volume(task, segmentation)
         else:
             labels = export_segmentation(task, segmentation, Space.of(volume), volume)
         entries.append((images[volume], labels, *rater_trial))
     return entries
+
+
+def atlas_arguments(
+    task: Task, atlases: Tracings | None, leave_out: Collection[str], structures: Structures, name: str = "atlases"
+) -> dict[str, Any]:
+    """Tell the worker which atlases and structures to use. One name may stand for a list of one."""
+    return {
+        name: None if atlases is None else export_atlases(task, atlases),
+        "leave_out": [leave_out] if isinstance(leave_out, str) else list(leave_out),
+        "structures": [structures] if isinstance(structures, str | int) else list(structures),
+    }
 
 
 def _transformed(transform: Any, points: Array) -> Array:

@@ -16,10 +16,10 @@ from atlasfusion.geometry.grid import Array, Grid, bounding_box, is_empty
 from atlasfusion.geometry.labels import label_type
 from atlasfusion.io.outputs.corrections import Labels
 
-from .export import LABELMAP, volume_grid, voxels
+from .export import LABELMAP, structure_of, tag_of, volume_grid, voxels
 from .nodes import Node, segments_of
 from .result import CONFIDENCE, VALUE_TAG, SceneResult
-from .space import Space, grid_of, ijk_to_ras, to_array, to_vtk
+from .space import Space, grid_of, ijk_to_ras
 
 
 class Measured(NamedTuple):
@@ -118,7 +118,7 @@ def place_within(node: Node, index: int) -> list[float] | None:
 def _structures(result: SceneResult) -> dict[int, Structure]:
     """By label value, one for each segment. A segment that the user added or copied gets a value of its own."""
     segments = segments_of(result.node)
-    tags = [_tag(segment, VALUE_TAG) for segment in segments]
+    tags = [tag_of(segment, VALUE_TAG) for segment in segments]
     spare = max(map(int, filter(str.isdigit, [*tags, *result.record.get("computed", ())])), default=0)
     structures: dict[int, Structure] = {}
     for segment, tag in zip(segments, tags, strict=True):
@@ -126,15 +126,8 @@ def _structures(result: SceneResult) -> dict[int, Structure]:
             value = int(tag)
         else:
             value = spare = spare + 1
-        terminology = _tag(segment, slicer.vtkSegment.GetTerminologyEntryTagName())
-        structures[value] = Structure(segment.GetName(), tuple(segment.GetColor()), terminology)
+        structures[value] = structure_of(segment)
     return structures
-
-
-def _tag(segment: Any, name: str) -> str:
-    text = vtk.reference("")
-    segment.GetTag(name, text)
-    return str(text)
 
 
 def _with_labelmaps(node: Node) -> Iterator[tuple[Any, Any]]:
@@ -150,7 +143,7 @@ def _with_labelmaps(node: Node) -> Iterator[tuple[Any, Any]]:
 def _to_node(image: Any) -> Array:
     matrix = vtk.vtkMatrix4x4()
     image.GetImageToWorldMatrix(matrix)
-    return to_array(matrix)
+    return slicer.util.arrayFromVTKMatrix(matrix)
 
 
 def _on_volume(image: Any, node: Node, volume: Node) -> Array:
@@ -160,7 +153,7 @@ def _on_volume(image: Any, node: Node, volume: Node) -> Array:
     if parents[0] is not parents[1] or not np.allclose(_to_node(image), ijk_to_ras(grid), rtol=1e-6, atol=1e-9):
         reference, moved = slicer.vtkOrientedImageData(), slicer.vtkOrientedImageData()
         reference.SetDimensions(grid.shape[::-1])
-        reference.SetGeometryFromImageToWorldMatrix(to_vtk(ijk_to_ras(grid)))
+        reference.SetGeometryFromImageToWorldMatrix(slicer.util.vtkMatrixFromArray(ijk_to_ras(grid)))
         between = vtk.vtkGeneralTransform()
         slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(*parents, between)
         resample.ResampleOrientedImageToReferenceOrientedImage(image, reference, moved, False, False, between)

@@ -110,7 +110,7 @@ def new_library(name: str) -> Path:
     return Path(name) if Path(name).is_absolute() else home_folder() / "libraries" / safe_name(name.strip())
 
 
-def why_not_new(name: str) -> str:
+def name_problem(name: str) -> str:
     """Empty if a new library can have this name."""
     if not name.strip():
         return "Give the new library a name."
@@ -123,7 +123,7 @@ def why_not_new(name: str) -> str:
 
 def free_name() -> str:
     names = itertools.chain(["My library"], (f"My library {number}" for number in itertools.count(2)))
-    return next(name for name in names if not why_not_new(name))
+    return next(name for name in names if not name_problem(name))
 
 
 def _folders() -> list[Path]:

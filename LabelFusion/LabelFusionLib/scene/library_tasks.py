@@ -13,7 +13,7 @@ from atlasfusion.io.public.catalogue import PublicLibrary
 from .export import export_atlases
 from .library import read_survey, structure_entries, structures_from
 from .load import fill_segmentation, fill_volume, read_nrrd
-from .nodes import Node
+from .nodes import Node, add_node
 from .result import ROLE
 from .scans import PREVIEW, Pair, TracedStudy, segment_structures
 from .space import Space
@@ -83,7 +83,7 @@ def start_study(scene: Any, study: TracedStudy) -> Task:
 def _load_pair(scene: Any, folder: Path, name: str) -> Pair:
     image, labels = (read_nrrd(folder / file) for file in ("scan.nrrd", "labels.nrrd"))
     structures = structures_from(json.loads((folder / "structures.json").read_bytes()))
-    scan: Node = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", scene.GenerateUniqueName(name))
+    scan: Node = add_node(scene, "vtkMRMLScalarVolumeNode", name)
     fill_volume(scan, image, Space.world())
     segmentation = scene.AddNewNodeByClass("vtkMRMLSegmentationNode", f"{scan.GetName()} labels")
     fill_segmentation(segmentation, labels, structures, Space.world())

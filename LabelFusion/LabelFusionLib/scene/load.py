@@ -36,11 +36,11 @@ from atlasfusion.measures.quality import least_certain_places
 
 from .export import LABELMAP
 from .labels import labels_of, merge_into, voxel_counts
-from .nodes import Node, remove_segments
+from .nodes import Node, add_node, remove_segments
 from .records import case_record
 from .result import CHANGE, DISAGREEMENT, VALUE_TAG, SceneResult, can_undo, keep_for_undo, undo
-from .space import Space, to_vtk
-from .tables import fill_table
+from .space import Space
+from .tables import fill_companion_table
 
 _RED_TO_YELLOW, _YELLOW_TO_RED = "vtkMRMLColorTableNodeIron", "vtkMRMLColorTableNodeWarm1"
 _DOUBTFUL_BELOW = 0.85
@@ -90,7 +90,7 @@ def load_result(
     """
     study = read_run(folder / "run.json")
     case = read_case(folder, study.cases[index or 0])
-    result = SceneResult(output or scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name)))
+    result = SceneResult(output or add_node(scene, "vtkMRMLSegmentationNode", name))
     joined, places = None, None
     if region:
         case, joined, places = redone(result, scan, case, region)
@@ -141,7 +141,7 @@ def show_case(
     if space.warped:
         warnings.append(_WARPED)
     for key, table in tables.items():
-        fill_table(result.companion(key, "vtkMRMLTableNode", f"{name} {key}"), table)
+        fill_companion_table(result, key, table)
     _load_maps(result, case, space)
     if disagreement := result.linked(DISAGREEMENT):
         _show_as_doubt(disagreement, _YELLOW_TO_RED, (0, 0.5), (0.01, 2))
@@ -200,7 +200,7 @@ def fill_segmentation(
     keys = {key for key, _ in old.values()}
     images = [_image_data(slicer.vtkOrientedImageData(), layer[None]) for layer in layers]
     for image in images:
-        image.SetGeometryFromImageToWorldMatrix(to_vtk(space.to_node(stored_grid(labels))))
+        image.SetGeometryFromImageToWorldMatrix(slicer.util.vtkMatrixFromArray(space.to_node(stored_grid(labels))))
     layer_of = {value: k for k in range(1, len(layers)) for value in np.unique(layers[k][layers[k] > 0]).tolist()}
     node.CreateDefaultDisplayNodes()
     state = node.StartModify()
@@ -230,7 +230,7 @@ def fill_segmentation(
 
 
 def fill_volume(node: Node, image: sitk.Image, space: Space) -> Node:
-    node.SetIJKToRASMatrix(to_vtk(space.to_node(stored_grid(image))))
+    node.SetIJKToRASMatrix(slicer.util.vtkMatrixFromArray(space.to_node(stored_grid(image))))
     node.SetAndObserveImageData(_image_data(vtk.vtkImageData(), components(image)))
     _put_under(node, space)
     node.CreateDefaultDisplayNodes()
@@ -242,7 +242,7 @@ def measure(result: SceneResult) -> None:
     table = structures_table(case_as_it_stands(case_record(result)))
     rows = table.rows[: result.node.GetSegmentation().GetNumberOfSegments()]  # those that were deleted come last
     table = Table("Volumes", table.columns, [[str(label), *rest] for label, *rest in rows])
-    fill_table(result.companion("volumes", "vtkMRMLTableNode", f"{result.node.GetName()} volumes"), table)
+    fill_companion_table(result, "volumes", table)
 
 
 def undo_change(result: SceneResult) -> None:

@@ -13,7 +13,7 @@ import slicer
 from atlasfusion.errors import bad_input
 from atlasfusion.runtime.system import cache_folder
 
-from .nodes import Node
+from .nodes import Node, is_a
 from .result import SceneResult
 from .task import Task
 
@@ -44,17 +44,11 @@ def sample_folder() -> Path:
     return cache_folder() / "sample"
 
 
-def selection(leave_out: Collection[str], structures: Structures) -> dict[str, list[Any]]:
-    """Which atlases and structures to use, as the worker takes them. One name may stand for a list."""
-    return {
-        "leave_out": [leave_out] if isinstance(leave_out, str) else list(leave_out),
-        "structures": [structures] if isinstance(structures, str | int) else list(structures),
-    }
-
-
 def missing_model(path: str, remedy: str) -> str:
     """Why this model file cannot be used; empty if it is there."""
-    return "" if Path(path).is_file() else f"There is no model file{f' {path}' * bool(path)}. {remedy}"
+    if Path(path).is_file():
+        return ""
+    return f"There is no model file {path}. {remedy}" if path else f"There is no model file. {remedy}"
 
 
 def atlas_nodes(atlases: Tracings) -> list[Node]:
@@ -62,7 +56,7 @@ def atlas_nodes(atlases: Tracings) -> list[Node]:
 
 
 def check_output(output: Node, inputs: Iterable[Node]) -> None:
-    if output is not None and not (hasattr(output, "IsA") and output.IsA("vtkMRMLSegmentationNode")):
+    if output is not None and not is_a(output, "vtkMRMLSegmentationNode"):
         raise bad_input("The output", "it is not a segmentation node", "Give one, or none to get a new one")
     if output is not None and any(node is output for node in inputs):
         raise bad_input(output.GetName(), "it is both an input and the output", "Choose another output")

@@ -10,6 +10,21 @@ Node = Any
 """A MRML node."""
 
 
+def is_a(node: Any, kind: str) -> bool:
+    """Say whether a script's argument, which may be anything, is a node of this class."""
+    return hasattr(node, "IsA") and bool(node.IsA(kind))
+
+
+def add_node(scene: Any, kind: str, name: str) -> Node:
+    """Add a node of this class. Slicer numbers the name if the scene has it already."""
+    return scene.AddNewNodeByClass(kind, scene.GenerateUniqueName(name))
+
+
+def items_of(sequence: Node) -> list[Node]:
+    """Give the nodes in a Sequence, or none if there is no Sequence."""
+    return [sequence.GetNthDataNode(n) for n in range(sequence.GetNumberOfDataNodes())] if sequence else []
+
+
 def nodes_of(scene: Any, kind: str) -> list[Node]:
     """In the order in which they joined the scene."""
     nodes = scene.GetNodesByClass(kind)
@@ -24,14 +39,14 @@ def segments_of(node: Node) -> list[Any]:
 
 def remove_segments(node: Node) -> None:
     """Slicer would first erase each from the label map that they share, which takes seconds for a hundred."""
-    segments, state = node.GetSegmentation(), node.StartModify()
-    for number in range(segments.GetNumberOfSegments()):
-        segments.GetNthSegment(number).RemoveAllRepresentations()
-    segments.RemoveAllSegments()
+    state = node.StartModify()
+    for segment in segments_of(node):
+        segment.RemoveAllRepresentations()
+    node.GetSegmentation().RemoveAllSegments()
     node.EndModify(state)
 
 
 def require(node: Node, kind: str, wanted: str) -> None:
-    if not (hasattr(node, "IsA") and node.IsA(kind)):
+    if not is_a(node, kind):
         name = node.GetName() if hasattr(node, "GetName") else repr(node)
         raise bad_input(name, f"it is not {wanted}", f"Give {wanted} of the scene")

@@ -13,7 +13,7 @@ from atlasfusion.data.table import plain
 from atlasfusion.io.outputs.standing import as_it_stands
 
 from .labels import measured
-from .nodes import Node
+from .nodes import Node, items_of
 from .result import CONFIDENCE, SceneResult
 from .tables import table_of
 
@@ -43,8 +43,7 @@ def visit_items(visits: SceneResult, role: str) -> list[Node]:
     """For each visit, its segmentation's companion in this role; without a role, the segmentation."""
     browser, shown = visits.linked("browser"), SceneResult(visits.linked("segmentation"))
     proxy = shown.linked(role) if role else shown.node
-    sequence = browser.GetSequenceNode(proxy) if browser and proxy else None
-    return [sequence.GetNthDataNode(n) for n in range(sequence.GetNumberOfDataNodes())] if sequence else []
+    return items_of(browser.GetSequenceNode(proxy)) if browser and proxy else []
 
 
 def scan_name(result: SceneResult) -> str:

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from .nodes import Node, remove_segments
+from .nodes import Node, add_node, items_of, remove_segments
 
 FORMAT_VERSION = 2
 VALUE_TAG = "AtlasFusion.LabelValue"
@@ -54,21 +54,17 @@ class SceneResult:
     def companion(self, role: str, kind: str, name: str) -> Node:
         """The node that has this role, which is made if there is none."""
         if not self.linked(role):
-            scene = self.node.GetScene()
-            self.link(role, scene.AddNewNodeByClass(kind, scene.GenerateUniqueName(name)))
+            self.link(role, add_node(self.node.GetScene(), kind, name))
             self.linked(role).SetAttribute(ROLE, _reference(role))
         return self.linked(role)
 
     def _links(self) -> list[tuple[str, Node]]:
-        node = self.node
-        roles = [node.GetNthNodeReferenceRole(n) for n in range(node.GetNumberOfNodeReferenceRoles())]
-        ours = [role for role in roles if role.startswith(_PREFIX)]
-        pairs = [
-            (role, node.GetNthNodeReference(role, n))
-            for role in ours
-            for n in range(node.GetNumberOfNodeReferences(role))
-        ]
-        return [(role, linked) for role, linked in pairs if linked]
+        roles = map(self.node.GetNthNodeReferenceRole, range(self.node.GetNumberOfNodeReferenceRoles()))
+        return [(role, node) for role in roles if role.startswith(_PREFIX) for node in self._referenced(role)]
+
+    def _referenced(self, reference: str) -> list[Node]:
+        count = self.node.GetNumberOfNodeReferences(reference)
+        return list(filter(None, (self.node.GetNthNodeReference(reference, n) for n in range(count))))
 
     def companions(self) -> list[Node]:
         """The nodes that were made to go with it."""
@@ -91,8 +87,7 @@ class SceneResult:
             self.node.AddNodeReferenceID(_reference(role), node.GetID())
 
     def all_linked(self, role: str) -> list[Node]:
-        count = self.node.GetNumberOfNodeReferences(_reference(role))
-        return list(filter(None, (self.node.GetNthNodeReference(_reference(role), n) for n in range(count))))
+        return self._referenced(_reference(role))
 
     def cases(self) -> list[Node]:
         """Of a cohort, the segmentations that are in the scene."""
@@ -100,8 +95,7 @@ class SceneResult:
 
     def visits(self) -> list[Node]:
         """Of a node that shows each visit in turn, the items of its Sequence."""
-        sequence = self.linked("sequence")
-        return [sequence.GetNthDataNode(n) for n in range(sequence.GetNumberOfDataNodes())] if sequence else []
+        return items_of(self.linked("sequence"))
 
     def tables(self) -> list[Node]:
         return list(filter(None, map(self.linked, ["volumes", *self.record.get("tables", [])])))
@@ -113,7 +107,8 @@ def _reference(role: str) -> str:
 
 def keep_for_undo(result: SceneResult) -> None:
     """Call it before a change. The hidden copy shares the result's companions, and leads to any earlier copy."""
-    copy = SceneResult(_copy(result.node, f"{result.node.GetName()} before"))
+    scene, name = result.node.GetScene(), f"{result.node.GetName()} before"
+    copy = SceneResult(copy_hidden(result.node, add_node(scene, "vtkMRMLSegmentationNode", name)))
     copy.node.SetAttribute(ROLE, _BEFORE)
     copy.become(result)
     result.link(_BEFORE, copy.node)
@@ -128,7 +123,7 @@ def undo(result: SceneResult, keep_present: bool) -> None:
     node, before = result.node, SceneResult(result.linked(_BEFORE))
     scene = node.GetScene()
     if keep_present:
-        _copy(node, f"{node.GetName()} undone")
+        copy_hidden(node, add_node(scene, "vtkMRMLSegmentationNode", f"{node.GetName()} undone"))
     spare = [own for own in result.companions() if own not in before.companions()]
     state = node.StartModify()
     remove_segments(node)
@@ -141,9 +136,8 @@ def undo(result: SceneResult, keep_present: bool) -> None:
         scene.RemoveNode(own)
 
 
-def _copy(node: Node, name: str) -> Node:
-    scene = node.GetScene()
-    copy = scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(name))
+def copy_hidden(node: Node, copy: Node) -> Node:
+    """Make an empty segmentation node a hidden copy of another."""
     copy.CreateDefaultDisplayNodes()
     copy.SetDisplayVisibility(False)
     copy.GetSegmentation().DeepCopy(node.GetSegmentation())

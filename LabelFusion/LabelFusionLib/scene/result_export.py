@@ -10,13 +10,13 @@ from atlasfusion.data.run import Run
 from atlasfusion.errors import bad_input
 from atlasfusion.geometry.frame import frame_on
 from atlasfusion.geometry.grid import Grid
-from atlasfusion.io.formats.segmentations import layered_image, write_segmentation
+from atlasfusion.io.formats.segmentations import described, layered_image
 from atlasfusion.io.outputs.exports import free_paths
 from atlasfusion.io.outputs.layout import DICOM_EXPORTS
 from atlasfusion.io.outputs.records import write_run
 from atlasfusion.io.outputs.standing import as_it_stands
 
-from .export import export_volume, volume_grid
+from .export import export_volume, volume_grid, write_nrrd
 from .labels import is_edited, labels_of, own_grid, reference_of
 from .nodes import Node
 from .records import Member, case_record, run_record, scan_name
@@ -104,5 +104,4 @@ def _write_labels(task: Task, result: SceneResult, grid: Grid, volume: Node = No
     labels, path = labels_of(result, volume), task.file_for(result.node, ".seg.nrrd")
     if not labels.structures:
         raise bad_input(result.name, "it has no segments", "Run the module again")
-    write_segmentation(path, layered_image(labels.layers, grid), labels.structures)
-    return path
+    return write_nrrd(path, described(layered_image(labels.layers, grid), labels.structures), result.name)

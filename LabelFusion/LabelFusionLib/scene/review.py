@@ -35,7 +35,7 @@ from .library import structure_entries, structures_from
 from .load import fill_volume, measure, read_nrrd, show_case
 from .nodes import Node, remove_segments
 from .records import cases_of, members_of, scene_study
-from .result import CHANGE, DISAGREEMENT, MAPS, SceneResult, keep_for_undo
+from .result import CHANGE, DISAGREEMENT, MAPS, SceneResult, copy_hidden, keep_for_undo
 from .space import Space
 from .task import Task, Work, read_answer, start_question, wait_for
 
@@ -289,10 +289,7 @@ class SceneQueue(Queue):
         result = SceneResult(self.open(index))
         if not (result.linked("original") or is_edited(result)):
             copy = result.companion("original", "vtkMRMLSegmentationNode", f"{result.name} as computed")
-            copy.GetSegmentation().DeepCopy(result.node.GetSegmentation())
-            copy.SetAndObserveTransformNodeID(result.node.GetTransformNodeID())
-            copy.CreateDefaultDisplayNodes()
-            copy.SetDisplayVisibility(False)
+            copy_hidden(result.node, copy)
 
     def decide(self, index: int, decision: Decision, finish: bool = True) -> None:
         _mark(SceneResult(self.open(index)), decision)

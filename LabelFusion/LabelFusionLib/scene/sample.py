@@ -13,7 +13,7 @@ from atlasfusion.phantom import RATERS, STRUCTURES, phantom, simulated_rater, si
 
 from .load import fill_segmentation, fill_volume
 from .module_logic import sample_folder
-from .nodes import Node
+from .nodes import Node, add_node
 from .space import Space
 
 SPACING = 2.0
@@ -51,16 +51,14 @@ def sample_truth(seed: int = _SEED, **visit: Any) -> sitk.Image:
 
 
 def sample_scan(scene: Any, seed: int = _SEED, name: str = "Phantom", **visit: Any) -> Node:
-    node = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", scene.GenerateUniqueName(name))
+    node = add_node(scene, "vtkMRMLScalarVolumeNode", name)
     return fill_volume(node, phantom(seed, SPACING, **visit)[0], Space.world())
 
 
 def sample_tracings(scene: Any) -> list[Node]:
     nodes = []
     for number in (1, 2, 3):
-        nodes.append(
-            scene.AddNewNodeByClass("vtkMRMLSegmentationNode", scene.GenerateUniqueName(f"Simulated tracing {number}"))
-        )
+        nodes.append(add_node(scene, "vtkMRMLSegmentationNode", f"Simulated tracing {number}"))
         fill_segmentation(nodes[-1], simulated_tracing(sample_truth(), number), STRUCTURES, Space.world())
         nodes[-1].GetDisplayNode().SetVisibility2DFill(False)
     return nodes

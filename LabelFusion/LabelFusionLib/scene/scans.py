@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from atlasfusion.data.structure import Structure
 
-from .nodes import Node, nodes_of, remove_segments
+from .nodes import Node, nodes_of, remove_segments, segments_of
 from .result import ROLE, SceneResult
 from .settings import Row, Settings
 
@@ -95,8 +95,7 @@ def segment_structures(tracings: Iterable[Node]) -> dict[str, Structure]:
     structures: dict[str, Structure] = {}
     for node in tracings:
         if node.IsA("vtkMRMLSegmentationNode"):
-            segments = node.GetSegmentation()
-            for segment in map(segments.GetNthSegment, range(segments.GetNumberOfSegments())):
+            for segment in segments_of(node):
                 structures.setdefault(segment.GetName(), Structure(segment.GetName(), segment.GetColor()))
     return structures
 

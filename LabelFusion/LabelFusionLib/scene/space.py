@@ -17,16 +17,6 @@ _REVERSE = np.eye(4)[[2, 1, 0, 3]]
 _SPL_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0]) @ _REVERSE
 
 
-def to_array(matrix: Any) -> Array:
-    return np.array([[matrix.GetElement(row, column) for column in range(4)] for row in range(4)])
-
-
-def to_vtk(array: Array) -> Any:
-    matrix = vtk.vtkMatrix4x4()
-    matrix.DeepCopy(array.ravel().tolist())
-    return matrix
-
-
 def grid_of(ijk_to_ras: Array, shape: tuple[int, ...]) -> Grid:
     return Grid(shape, _SPL_TO_RAS.T @ ijk_to_ras @ _REVERSE)
 
@@ -57,7 +47,9 @@ class Space:
         parent, matrix = node.GetParentTransformNode(), vtk.vtkMatrix4x4()
         if parent and parent.IsTransformToWorldLinear():
             parent.GetMatrixTransformToWorld(matrix)
-        return cls(parent, to_array(matrix), bool(parent) and not parent.IsTransformToWorldLinear())
+        return cls(
+            parent, slicer.util.arrayFromVTKMatrix(matrix), bool(parent) and not parent.IsTransformToWorldLinear()
+        )
 
     @classmethod
     def world(cls) -> Space:
@@ -69,7 +61,7 @@ class Space:
         slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(parent, self.parent, between)
         transform.PostMultiply()
         transform.Concatenate(between)
-        transform.Concatenate(to_vtk(self.from_node))
+        transform.Concatenate(slicer.util.vtkMatrixFromArray(self.from_node))
         return transform
 
     def to_node(self, grid: Grid) -> Array:

@@ -12,7 +12,7 @@ import vtk
 from atlasfusion.data.structure import default_structure
 from atlasfusion.data.table import Plot, Table, cell_text
 
-from .nodes import Node, nodes_of
+from .nodes import Node, add_node, nodes_of
 from .result import SceneResult
 
 _MOST_SERIES = 14
@@ -52,6 +52,10 @@ def fill_table(node: Node, table: Table) -> Node:
     node.Modified()
     node.EndModify(state)
     return node
+
+
+def fill_companion_table(result: SceneResult, role: str, table: Table) -> None:
+    fill_table(result.companion(role, "vtkMRMLTableNode", f"{result.node.GetName()} {role}"), table)
 
 
 def table_of(node: Node) -> Table:
@@ -96,15 +100,15 @@ def show_charts(result: SceneResult, plots: Sequence[Plot], colors: Mapping[str,
 
 def _chart(scene: Any, plot: Plot, colors: Mapping[str, Sequence[float]], made: list[Node]) -> Node:
     shown = list(plot.series.items())[:_MOST_SERIES]
-    title = plot.title + f" ({len(shown)} of {len(plot.series)})" * (len(shown) < len(plot.series))
-    chart = scene.AddNewNodeByClass("vtkMRMLPlotChartNode", scene.GenerateUniqueName(plot.title))
+    title = f"{plot.title} ({len(shown)} of {len(plot.series)})" if len(shown) < len(plot.series) else plot.title
+    chart = add_node(scene, "vtkMRMLPlotChartNode", plot.title)
     chart.SetTitle(title)
     chart.SetXAxisTitle(plot.x_label)
     chart.SetYAxisTitle(plot.y_label)
     chart.SetLegendVisibility(len(shown) > 1)
     for setting in (chart.SetTitleFontSize, chart.SetAxisTitleFontSize, chart.SetLegendFontSize):
         setting(12)
-    _set_ranges(chart, [point for _, points in shown for point in points], len(shown) * chart.GetLegendVisibility())
+    _set_ranges(chart, [point for _, points in shown for point in points], len(shown) if len(shown) > 1 else 0)
     tables = {}
     for length in {len(points) for _, points in shown}:  # series of one length share a table
         columns = {
@@ -113,7 +117,7 @@ def _chart(scene: Any, plot: Plot, colors: Mapping[str, Sequence[float]], made: 
             for k, axis in enumerate("xy")
             if len(points) == length
         }
-        node = scene.AddNewNodeByClass("vtkMRMLTableNode", scene.GenerateUniqueName(f"{plot.title} points"))
+        node = add_node(scene, "vtkMRMLTableNode", f"{plot.title} points")
         tables[length] = fill_table(node, Table.of(plot.title, list(columns), zip(*columns.values(), strict=True)))
     for number, (name, points) in enumerate(shown):
         series = scene.AddNewNodeByClass("vtkMRMLPlotSeriesNode", name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
+from pathlib import Path
 
 import qt
 
@@ -13,11 +14,11 @@ from ..scene.atlas_choice import AtlasChoice
 from ..scene.library import Pick
 from ..scene.scans import Pair
 from .dialogs import dicom_database
-from .form import Controls, Widget, button, named, side_by_side, wrapped
+from .form import Controls, Widget, button, named, side_by_side, text_label
 from .library_actions import LibraryActions
 from .node_list import NodeList
 from .runner import Runner
-from .tables import is_ticked, show_color, show_table, table_widget
+from .tables import is_ticked, show_table, table_widget
 
 _POLL_MILLISECONDS = 30
 _ATLASES, _STRUCTURES, _FINDINGS = range(3)
@@ -121,21 +122,21 @@ class AtlasList:
         self._is_newly_chosen = False
         self._controls.refresh()
 
-    def _use_library(self, path: str) -> None:
+    def _use_library(self, folder: Path) -> None:
         self._settings.set("atlas_source", "library")
-        self.choose_library(path)
+        self.choose_library(str(folder))
 
     def remember(self) -> None:
         """Keep the choices of a run, for the next patient's scene."""
         if self._choice.library and not (self._choice.from_scene or self._choice.is_sample):
-            qt.QSettings().setValue(self._last_run, json.dumps(self._choice.habits()))
+            qt.QSettings().setValue(self._last_run, json.dumps(self._choice.last_used()))
 
     def recall(self) -> None:
         """Look at the library again, and offer the last one, as it was last used, in a scene that has none."""
         self._choice.forget_listing()
         if self._settings.get("library") is None and (last := qt.QSettings().value(self._last_library)):
             self._choice.choose_library(last)
-            self._choice.resume(json.loads(qt.QSettings().value(self._last_run) or "{}"))
+            self._choice.restore_last_used(json.loads(qt.QSettings().value(self._last_run) or "{}"))
 
     def _refresh(self) -> None:
         choice = self._choice
@@ -190,7 +191,7 @@ class StructureList:
         self._controls, self._choice = controls, choice
         self._picks: list[Pick] = []
         self._shown: object = None
-        self._view, self._hint = table_widget("structures"), wrapped("structures.hint", _UNKNOWN)
+        self._view, self._hint = table_widget("structures"), text_label("structures.hint", _UNKNOWN)
         self._search = named(qt.QLineEdit(), "structures.search", "Show only the names that hold this text.")
         self._search.placeholderText, self._search.clearButtonEnabled = "Search", True
         self._search.connect("textChanged(QString)", lambda _: self._filter())
@@ -224,9 +225,9 @@ class StructureList:
         if survey:
             lacking = dict(zip(survey.structures.column("name"), survey.structures.column("not_in"), strict=True))
             table = table.with_column("Not in", [lacking.get(name, "any atlas") for (name,) in rows])
-        show_table(self._view, table, list(switched.values()))
-        for row, structure in enumerate(described):
-            show_color(self._view.item(row, 0), structure.color if structure else _GREY)
+        show_table(
+            self._view, table, list(switched.values()), colors=[own.color if own else _GREY for own in described]
+        )
         self._hint.visible = not (structures.known or self._choice.from_scene)
         self._filter()
 

@@ -29,12 +29,7 @@ class CohortView:
         self._summary = Summary(controls, layout, self.title, "cohort")
         self._summary.save_report = self._save_report
         self._table = self._summary.first_table
-        self._table.selectionMode = qt.QAbstractItemView.SingleSelection
-        controls.on_edit(self._table, "currentCellChanged(int,int,int,int)", lambda row, *_: self.open(row))
-        # The marked line too, since the views may have moved on to something else.
-        controls.on_edit(
-            self._table, "cellClicked(int,int)", lambda row, _: None if self.steps.busy else self.open(row)
-        )
+        controls.on_row(self._table, self.open, lambda: self.steps.busy)
         self._plots = named(qt.QComboBox(), "plots", "The plot to show.")
         self._plots.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Fixed)
         controls.on_edit(self._plots, "activated(int)", lambda _: self.show_plot())

@@ -14,10 +14,10 @@ import slicer
 from atlasfusion.data.structure import Structure
 from atlasfusion.io.public.catalogue import PublicLibrary, read_catalogue
 
-from ..scene.library import free_name, new_library, saved_libraries, why_not_new
+from ..scene.library import free_name, name_problem, new_library, saved_libraries
 from ..scene.result import SceneResult
 from ..scene.scans import Pair, TracedStudy, plain_scans, segment_structures, traced_scans, traced_studies
-from .form import WheelGuard, Widget, button, named, side_by_side, text_label, wrapped
+from .form import WheelGuard, Widget, button, named, side_by_side, text_label
 from .tables import cell, is_ticked, plain_table, show_color
 
 _LIBRARIES_LEAD = (
@@ -43,7 +43,7 @@ class Dialog:
         self.window = named(qt.QDialog(slicer.util.mainWindow()), name)
         self.window.windowTitle = title
         self.layout = qt.QVBoxLayout(self.window)
-        self.layout.addWidget(wrapped(f"{name}.lead", lead))
+        self.layout.addWidget(text_label(f"{name}.lead", lead))
         self._missing = text_label(f"{name}.missing")
         self._buttons = qt.QDialogButtonBox(qt.QDialogButtonBox.Cancel)
         self._buttons.connect("rejected()", self.window.reject)
@@ -84,7 +84,7 @@ def open_libraries(use: Callable[[Path], object], download: Callable[[PublicLibr
     def add(name: str, title: str, text: str, caption: str, action: Callable[[], object]) -> None:
         press = button(f"libraries.{name}", caption, "", lambda: dialog.close_and(action))
         press.autoDefault = False  # the Enter key must not accept any terms
-        layout.addWidget(_card(title, wrapped(f"libraries.{name}.about", text), press))
+        layout.addWidget(_card(title, text_label(f"libraries.{name}.about", text), press))
 
     for folder in saved:
         add(folder.name, folder.name, f"Yours, in {folder}", "Use", functools.partial(use, folder))
@@ -152,7 +152,9 @@ class AddDialog:
 
     def _add_target(self) -> None:
         self._target = named(qt.QComboBox(), "add.target")
-        self._target.addItems([f"The library {Path(self._library).name}"] * bool(self._library) + ["A new library"])
+        if self._library:
+            self._target.addItem(f"The library {Path(self._library).name}")
+        self._target.addItem("A new library")
         self._name = named(qt.QLineEdit(free_name()), "add.name", "Its name, or the whole path of a new folder.")
         self._target.connect("currentIndexChanged(int)", lambda _: self._check())
         self._name.connect("textChanged(QString)", lambda _: self._check())
@@ -204,7 +206,7 @@ class AddDialog:
         scans = [pair.scan for pair in pairs]
         if twice := [scan.GetName() for scan in scans if scans.count(scan) > 1]:
             return f"Two tracings have the scan {twice[0]}. Untick one, or choose its own scan."
-        return why_not_new(self._name.text) if self._is_new else ""
+        return name_problem(self._name.text) if self._is_new else ""
 
 
 def dicom_database() -> Any:

@@ -66,6 +66,15 @@ class Controls:
         """Only the user's own changes are stored, not those of a refresh or of a scene that opens or closes."""
         widget.connect(signal, lambda *value: self.refreshing or slicer.mrmlScene.IsBatchProcessing() or store(*value))
 
+    def on_row(self, table: Widget, choose: Callable[[int], object], busy: Callable[[], bool] = lambda: False) -> None:
+        """Let the user choose one row at a time, and the marked one again, since the views may have moved on.
+
+        A click on another row sends both signals. The second is dropped if the first has made the caller `busy`.
+        """
+        table.selectionMode = qt.QAbstractItemView.SingleSelection
+        self.on_edit(table, "currentCellChanged(int,int,int,int)", lambda row, *_: choose(row))
+        self.on_edit(table, "cellClicked(int,int)", lambda row, _: None if busy() else choose(row))
+
     def watch(self, find: Callable[[], Any], event: int, react: Callable[[], object]) -> None:
         """React to an event of whichever node `find` gives after a refresh."""
         self._watches.append(watch := Watch(event, react))
@@ -124,11 +133,9 @@ class Controls:
         line.setValidator(None)  # or a text without the suffix, an empty one too, would leave the old path in force
         return edit
 
-    def options(
-        self, form: Widget, key: str, kind: type[Options], only: Collection[str] = (), but: Collection[str] = ()
-    ) -> None:
+    def options(self, form: Widget, key: str, kind: type[Options], only: Collection[str]) -> None:
         for option in kind.declared():
-            if option.name in only or not (only or option.name in but):
+            if option.name in only:
                 form.addRow(f"{option.label}:", self._option(key, kind, option))
 
     def _option(self, key: str, kind: type[Options], option: Option) -> Widget:
@@ -151,7 +158,7 @@ class Controls:
                 widget.decimals, widget.stepType = 4, qt.QAbstractSpinBox.AdaptiveDecimalStepType
             widget.setRange(*option.limits)
             widget.specialValueText = _AT_THE_MINIMUM.get(option.name, "")
-            widget.suffix, widget.keyboardTracking = f" {option.unit}" * bool(option.unit), False
+            widget.suffix, widget.keyboardTracking = f" {option.unit}" if option.unit else "", False
             show = widget.setValue
         self.on_edit(widget, signal, store)
         self.on_refresh(lambda: show(getattr(self.settings.options(key, kind), option.name)))
@@ -178,11 +185,12 @@ def node_selector(name: str, kinds: list[str], tip: str, none: str = "None") -> 
     return box
 
 
-def text_label(name: str) -> Widget:
+def text_label(name: str, text: str = "") -> Widget:
     """For messages, which hold names from users' files and so must never be read as markup."""
     label = named(qt.QLabel(), name)
     label.textFormat, label.wordWrap, label.textInteractionFlags = qt.Qt.PlainText, True, qt.Qt.TextSelectableByMouse
     label.setMinimumWidth(1)
+    label.text = text
     return label
 
 
@@ -290,10 +298,4 @@ class WheelGuard(qt.QObject):
 def warning_label(name: str) -> Widget:
     label = text_label(name)
     label.styleSheet = "background: #fff3dc; color: #402c00; border-left: 3px solid #e08a00; padding: 4px"
-    return label
-
-
-def wrapped(name: str, text: str) -> Widget:
-    label = text_label(name)
-    label.text = text
     return label

@@ -27,13 +27,13 @@ _PAUSE_MILLISECONDS = 50
 
 class LibraryActions:
     def __init__(
-        self, choice: AtlasChoice, runner: Runner, choose: Callable[[str], None], added: Callable[[list[Pair]], None]
+        self, choice: AtlasChoice, runner: Runner, choose: Callable[[Path], None], added: Callable[[list[Pair]], None]
     ) -> None:
         """`choose` makes a folder the library, and `added` hears of the scene's scans that have become atlases."""
         self._choice, self._runner, self._choose, self._added = choice, runner, choose, added
 
     def choose_among_libraries(self) -> None:
-        self._guarded(lambda: open_libraries(self._use, self._download))
+        self._guarded(lambda: open_libraries(self._choose, self._download))
 
     def add_from_scene(self, ticked: Collection[Pair] = ()) -> None:
         self._guarded(lambda: AddDialog(self._choice.own_library(), self._add, ticked or self._choice.scene_pairs()))
@@ -83,19 +83,16 @@ class LibraryActions:
         library, raters = self._choice.library, self._choice.raters
         self._start(lambda: _tasks().start_describing(slicer.mrmlScene, library, raters, changed), done)
 
-    def _use(self, folder: Path) -> None:
-        self._choose(str(folder))
-
     def _download(self, library: PublicLibrary) -> None:
         def done(task: Task) -> None:
-            self._use(task.outcome)
+            self._choose(task.outcome)
             self._runner.say(f"{library.title} is downloaded and chosen.")
 
         self._start(lambda: _tasks().start_download(slicer.mrmlScene, library), done)
 
     def _add(self, folder: str, pairs: list[Pair], without: list[str]) -> None:
         def done(task: Task) -> None:
-            self._use(Path(folder))
+            self._choose(Path(folder))
             self._choice.keep_survey(task.outcome)
             for pair in pairs:  # or they would lie over the scan that comes next
                 pair.labels.SetDisplayVisibility(False)

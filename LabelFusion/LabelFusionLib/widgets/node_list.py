@@ -13,7 +13,7 @@ from atlasfusion.data.table import Table
 from ..scene.scans import add_all_scans
 from ..scene.settings import Row
 from .form import Controls, Widget, button, named, node_selector, side_by_side
-from .tables import show_table, table_widget
+from .tables import is_ticked, show_table, table_widget
 
 _NARROWEST_SELECTOR = 100
 
@@ -46,7 +46,7 @@ class NodeList:
 
     def _refresh(self) -> None:
         rows, extra = self._settings.rows(self._key), [self._text[0]] if self._text else []
-        lines = [[*(node.GetName() for node in row.nodes), *[row.text] * len(extra)] for row in rows]
+        lines = [[*(node.GetName() for node in row.nodes), *([row.text] if extra else [])] for row in rows]
         show_table(self._view, Table("", self._titles + extra, lines), [row.used for row in rows], len(self._titles))
         self._enable_add()
 
@@ -71,9 +71,7 @@ class NodeList:
     def _on_edit(self, line: int, _: int) -> None:
         rows = self._settings.rows(self._key)
         text = self._view.item(line, len(self._titles)).text() if self._text else ""
-        rows[line] = dataclasses.replace(
-            rows[line], used=self._view.item(line, 0).checkState() == qt.Qt.Checked, text=text
-        )
+        rows[line] = dataclasses.replace(rows[line], used=is_ticked(self._view, line), text=text)
         self._settings.set_rows(self._key, rows)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import qt
 import slicer
@@ -15,7 +15,7 @@ from atlasfusion.options.declaration import KernelOptions, Options
 from atlasfusion.options.pipeline import NETWORK_TRAINING_TIME, PipelineOptions
 from atlasfusion.runtime.own_packages import LEARNING
 
-from ..scene.atlas_choice import AtlasChoice
+from ..scene.atlas_choice import Choices
 from ..scene.module_logic import ModuleLogic
 from ..scene.nodes import Node
 from ..scene.packages import needed_for
@@ -28,7 +28,18 @@ from . import views
 from .advanced import Advanced
 from .atlas_list import AtlasList
 from .cohort_view import CohortView
-from .form import Controls, ScrollingBody, WheelGuard, Widget, align_labels, button, group, text_label, with_button
+from .form import (
+    Controls,
+    ScrollingBody,
+    WheelGuard,
+    Widget,
+    align_labels,
+    button,
+    group,
+    side_by_side,
+    text_label,
+    with_button,
+)
 from .installer import offer_all
 from .manual import Manual
 from .result_view import ResultView
@@ -36,22 +47,9 @@ from .review_view import ReviewView
 from .runner import Runner
 
 
-class Choices(Protocol):
-    """A module's decisions, which need no widgets."""
-
-    atlases: AtlasChoice
-
-    def missing(self) -> str: ...
-
-    def apply(self) -> Task: ...
-
-    def load_sample(self) -> Node:
-        """Gives the scan to show."""
-
-
 class Panel(ScriptedLoadableModuleWidget):
-    Logic: Callable[[], ModuleLogic]
-    Choices: Callable[[Any, Settings], Choices]
+    Logic: type[ModuleLogic]
+    Choices: type[Choices]
     Cohort = CohortView
     page: str
     """Of the manual."""
@@ -78,8 +76,8 @@ class Panel(ScriptedLoadableModuleWidget):
         super().setup()
         scene = slicer.mrmlScene
         self.settings = Settings(scene, self.moduleName, self._on_change)
-        self.controls, self.logic = Controls(self.settings), type(self).Logic()
-        self.choices: Any = type(self).Choices(scene, self.settings)
+        self.controls, self.logic = Controls(self.settings), self.Logic()
+        self.choices: Any = self.Choices(scene, self.settings)
         sample = button("sample", "Load sample data", "Try the module on a synthetic phantom.", self._on_sample)
         manual = button("help", "Help", "This module's page of the manual.", self._on_help)
         self.body = ScrollingBody(self.layout)
@@ -108,14 +106,8 @@ class Panel(ScriptedLoadableModuleWidget):
     def _add_advanced(self) -> Widget:
         advanced = Advanced(self.controls, self.layout)
         self.add_advanced(advanced)
-        advanced.form.addRow(
-            button(
-                "install",
-                "Install optional packages...",
-                "For speed, training and more file formats.",
-                self._on_install,
-            )
-        )
+        tip = "For speed, training and more file formats."
+        advanced.form.addRow(button("install", "Install optional packages...", tip, self._on_install))
         align_labels(advanced.section)
         return advanced.section
 
@@ -171,46 +163,36 @@ class Panel(ScriptedLoadableModuleWidget):
     def add_preset(self, form: Widget, kind: type[Options], trains: Callable[[], bool] = lambda: True) -> None:
         """The choice of preset. Under Best it says what to expect, as long as the panel `trains` a network for it."""
         self.controls.options(form, "options", kind, only=["preset"])
-        remark = text_label("training_time")
-        remark.text = (
+        text = (
             f"Best first trains a network on these atlases, for {NETWORK_TRAINING_TIME}. That is needed only once. "
             "If you cancel, it carries on from there the next time."
         )
-        form.addRow(remark)
+        form.addRow(remark := text_label("training_time", text))
         self.controls.shown_when(remark, lambda: self.settings.get("options", {}).get("preset") == "best" and trains())
 
-    def validate_button(self, kind: type[Options] = PipelineOptions) -> Widget:
-        """`kind` are the options of this panel that plain fusion takes too."""
+    def library_buttons(self, kind: type[Options] = PipelineOptions) -> Widget:
+        """Make the buttons that validate and prepare the atlases. Validation takes this panel's options of a `kind`."""
 
-        def start() -> Task:
-            from ..tasks import start_validate
+        def start(function: str, options: type[Options], done: Callable[[Task], object]) -> None:
+            from .. import tasks
 
-            options = self.settings.chosen("options", kind)
-            return start_validate(slicer.mrmlScene, **self.choices.atlases.keywords(), **options)
+            def begin() -> Task:
+                keywords = {**self.choices.atlases.keywords(), **self.settings.chosen("options", options)}
+                return getattr(tasks, function)(slicer.mrmlScene, **keywords)
+
+            self.runner.start(begin, done)
+
+        def prepared(_: Task) -> None:
+            self.runner.say("The atlases are prepared.")
 
         tip = "Segment each atlas from the others: shows the Dice to expect, and atlases that look mislabelled."
-        validate = button(
-            "validate", "Measure the Dice to expect", tip, lambda: self.runner.start(start, self.show_outcome)
-        )
-        self.controls.on_refresh(lambda: validate.setEnabled(not self.choices.atlases.missing(least=2)))
-        return validate
-
-    def prepare_button(self) -> Widget:
-        def start() -> Task:
-            from ..tasks import start_prepare
-
-            options = self.settings.chosen("options", KernelOptions)
-            return start_prepare(slicer.mrmlScene, **self.choices.atlases.keywords(), **options)
-
+        text = "Measure the Dice to expect"
+        validate = button("validate", text, tip, lambda: start("start_validate", kind, self.show_outcome))
         tip = "Register the atlases to a template now. The preset Fast otherwise does this on first use."
-        prepare = button(
-            "prepare",
-            "Prepare the atlases",
-            tip,
-            lambda: self.runner.start(start, lambda _: self.runner.say("The atlases are prepared.")),
-        )
+        prepare = button("prepare", "Prepare the atlases", tip, lambda: start("start_prepare", KernelOptions, prepared))
+        self.controls.on_refresh(lambda: validate.setEnabled(not self.choices.atlases.missing(least=2)))
         self.controls.on_refresh(lambda: prepare.setEnabled(not self.choices.atlases.missing()))
-        return prepare
+        return side_by_side(validate, prepare)
 
     def show_outcome(self, task: Task) -> None:
         whole_run = "cases" in SceneResult(task.outcome).record
@@ -297,7 +279,7 @@ class Panel(ScriptedLoadableModuleWidget):
     def _add_to_library(self, result: SceneResult) -> None:
         from ..tasks import start_add
 
-        scan, library = result.linked("scan"), self.choices.atlases.growing_library()
+        scan, library = result.linked("scan"), self.choices.atlases.extendable_library()
         visit = result.record.get("visit")
         name = visit or scan.GetName()
         caution = "Check and correct the segmentation first: its errors will be passed on to later results."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -56,14 +57,9 @@ class ResultView:
         tip = "Return to this segmentation as it was before Apply, or Take back, changed it."
         self._undo = button("undo", "Undo", tip, lambda: self._with_result(self._on_undo))
         self._export = ExportRow(runner, lambda: self.segmentation, controls.refresh)
-        for row in (
-            self._maps_row(),
-            self._places_row(),
-            self._labels_row(),
-            side_by_side(edit, self._add, self._undo),
-        ):
+        actions = side_by_side(edit, self._add, self._undo)
+        for row in (self._maps_row(), self._places_row(), self._labels_row(), actions, self._export.widget):
             self.add(row)
-        self.add(self._export.widget)
         controls.on_refresh(lambda: self._export.widget.setEnabled(not runner.busy))
         controls.on_refresh(lambda: self._with_result(self._refresh))
         controls.on_refresh(self._refresh_top)
@@ -143,13 +139,8 @@ class ResultView:
         return widget
 
     def _map_toggle(self, name: str, text: str, tip: str, role: str) -> Widget:
-        widget = self._toggle(
-            name,
-            text,
-            tip,
-            lambda result: views.shows_map(result, role),
-            lambda result, on: views.show_map(result, role, on),
-        )
+        shows, show = functools.partial(views.shows_map, role=role), functools.partial(views.show_map, role=role)
+        widget = self._toggle(name, text, tip, shows, show)
         self._controls.on_refresh(
             lambda: self._with_result(lambda result: widget.setEnabled(bool(result.linked(role))))
         )
@@ -210,10 +201,8 @@ class StructureTable:
         self._order: list[int] = []
         """For each row that is shown, its place in the table, which is also its segment's."""
         self._sorted_by, self._descending = "", False
-        view.selectionMode = qt.QAbstractItemView.SingleSelection
         view.horizontalHeader().connect("sectionClicked(int)", self._on_heading)
-        controls.on_edit(view, "currentCellChanged(int,int,int,int)", lambda row, *_: self._go_to(row))
-        controls.on_edit(view, "cellClicked(int,int)", lambda row, _: self._go_to(row))
+        controls.on_row(view, self._go_to)
 
     def show(self, table: Table) -> None:
         """In the order that the user last chose, which so carries over to the next result."""

@@ -71,12 +71,7 @@ class ReviewView:
 
     def _make_tables(self) -> Widget:
         self._queue_table, self._statistics = table_widget("review.queue"), table_widget("review.statistics")
-        self._queue_table.selectionMode = qt.QAbstractItemView.SingleSelection
-        self._controls.on_edit(self._queue_table, "currentCellChanged(int,int,int,int)", lambda row, *_: self._go(row))
-        # The marked line too, since the views may have moved on to something else.
-        self._controls.on_edit(
-            self._queue_table, "cellClicked(int,int)", lambda row, _: None if self.steps.busy else self._go(row)
-        )
+        self._controls.on_row(self._queue_table, self._go, lambda: self.steps.busy)
         self._statistics.toolTip = (
             "As reviewed: without rejected scans, failed ones that you have not accepted, "
             "and structures that the field of view cuts."

@@ -47,12 +47,8 @@ class Summary:
         self._section, self._form = group(layout, title)
         self._verdict = text_label(f"{key}.verdict")
         self._warnings, self._notes = warning_label(f"{key}.warnings"), text_label(f"{key}.notes")
-        self._save = button(
-            f"{key}.report",
-            "Save report...",
-            "A page with pictures, volumes, settings and what to cite.",
-            self._on_save,
-        )
+        tip = "A page with pictures, volumes, settings and what to cite."
+        self._save = button(f"{key}.report", "Save report...", tip, self._on_save)
         self._tabs = named(qt.QTabWidget(), f"{key}.tables")
         self._tabs.setSizePolicy(qt.QSizePolicy.Preferred, qt.QSizePolicy.Maximum)
         self._tabs.tabBarAutoHide = True

@@ -40,7 +40,7 @@ def show_table(
     most_rows: int = _MOST_ROWS_SHOWN,
     word_heading: Callable[[int, str], str] = lambda _, heading: heading,
 ) -> None:
-    """Items are reused, since this also runs from within an item's own change signal.
+    """Fill a table widget, and fit its height to the rows.
 
     `ticks` and `colors` go into the first column. A volume's item also holds its cubic millimetres, unrounded.
     `word_heading` may change a heading, given its column.
@@ -51,21 +51,12 @@ def show_table(
     view.setHorizontalHeaderLabels([word_heading(c, column.heading) for c, column in enumerate(columns)])
     for r, row in enumerate(zip(*(column.texts for column in columns), strict=True)):
         for c, text in enumerate(row):
-            if not view.item(r, c):
-                view.setItem(r, c, qt.QTableWidgetItem())
-            item, tickable = view.item(r, c), ticks is not None and c == 0
-            item.setText(text)
+            item = cell(view, r, c, text, ticks[r] if ticks is not None and c == 0 else None, editable=c == editable)
             item.setToolTip(_tip(table.columns[c], table.rows[r][c]))
             if table.columns[c].endswith("mm3"):
                 item.setData(qt.Qt.UserRole, table.rows[r][c])
             if colors is not None and c == 0:
-                item.setData(qt.Qt.DecorationRole, qt.QColor.fromRgbF(*color) if (color := colors[r]) else None)
-            flags = qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable
-            item.setFlags(
-                flags | (qt.Qt.ItemIsUserCheckable if tickable else 0) | (qt.Qt.ItemIsEditable if c == editable else 0)
-            )
-            if ticks is not None and tickable:
-                item.setCheckState(qt.Qt.Checked if ticks[r] else qt.Qt.Unchecked)
+                show_color(item, colors[r])
     view.resizeColumnsToContents()
     if "name" in table.columns:  # a long name must not push the figures out of sight
         column = table.columns.index("name")
@@ -94,7 +85,11 @@ def plain_table(name: str, headings: Sequence[str], rows: int) -> Widget:
 
 
 def cell(view: Widget, row: int, column: int, text: str, ticked: bool | None = None, editable: bool = False) -> Widget:
-    item = qt.QTableWidgetItem(text)
+    """Fill a cell. Its item is reused, since this also runs from within that item's own change signal."""
+    if not view.item(row, column):
+        view.setItem(row, column, qt.QTableWidgetItem())
+    item = view.item(row, column)
+    item.setText(text)
     flags = qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable
     if editable:
         flags |= qt.Qt.ItemIsEditable
@@ -102,7 +97,6 @@ def cell(view: Widget, row: int, column: int, text: str, ticked: bool | None = N
         flags |= qt.Qt.ItemIsUserCheckable
         item.setCheckState(qt.Qt.Checked if ticked else qt.Qt.Unchecked)
     item.setFlags(flags)
-    view.setItem(row, column, item)
     return item
 
 
@@ -110,5 +104,5 @@ def is_ticked(view: Widget, row: int) -> bool:
     return bool(view.item(row, 0).checkState() == qt.Qt.Checked)
 
 
-def show_color(item: Widget, color: Sequence[float]) -> None:
-    item.setData(qt.Qt.DecorationRole, qt.QColor.fromRgbF(*color))
+def show_color(item: Widget, color: Sequence[float] | None) -> None:
+    item.setData(qt.Qt.DecorationRole, qt.QColor.fromRgbF(*color) if color else None)

@@ -25,7 +25,7 @@ def hide_overlays(of_results_only: bool = False, but: Node = None) -> None:
         if result.node is not but and (result.record or not of_results_only):
             show_labels(result, False)
             for role in filter(functools.partial(shows_map, result), MAPS):
-                show_map(result, role, False)
+                show_map(result, False, role)
 
 
 def show_result(result: SceneResult, centre: bool = True) -> None:
@@ -72,7 +72,7 @@ def shows_map(result: SceneResult, role: str) -> bool:
     return _in_slices(f"Get{_layer(role)}VolumeID", result.linked(role))
 
 
-def show_map(result: SceneResult, role: str, shown: bool) -> None:
+def show_map(result: SceneResult, shown: bool, role: str) -> None:
     for view in slicer.util.getNodesByClass("vtkMRMLSliceCompositeNode"):
         getattr(view, f"Set{_layer(role)}VolumeID")(result.linked(role).GetID() if shown else None)
         getattr(view, f"Set{_layer(role)}Opacity")(0.8)
