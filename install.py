@@ -30,7 +30,7 @@ class InstallError(Exception):
 
 
 def shipped_files(root: Source) -> dict[str, Source]:
-    """The extension's files by their places, which are those that CMakeLists.txt gives them."""
+    """Give the extension's files by their places, which are those that CMakeLists.txt gives them."""
     files = {}
     for module in MODULES:
         for name, file in _walk(root / module, (".py", ".json", ".xml")):
@@ -90,7 +90,7 @@ def _walk(folder: Source, suffixes: tuple[str, ...], prefix: str = "") -> Iterat
 
 
 def _folder() -> Path:
-    """One for each installation of Slicer, but not within it: Slicer would not put it on `sys.path` there."""
+    """Give each installation of Slicer a folder outside it: within, Slicer would not put that on `sys.path`."""
     import qt
     import slicer
 
@@ -106,7 +106,7 @@ def _holds_our_modules(path: Path) -> bool:
 
 
 def _copy(files: dict[str, Source], folder: Path) -> None:
-    """An earlier installation is given up only when the new one is whole."""
+    """Copy the files, and give up an earlier installation only when the new one is whole."""
     new, old = folder.with_name(f"{folder.name}-new"), folder.with_name(f"{folder.name}-old")
     for leftover in (new, old):
         shutil.rmtree(leftover, ignore_errors=True)
@@ -135,7 +135,7 @@ def _read_paths(key: str) -> list[Path]:
 
 
 def _write_paths(key: str, paths: list[Path]) -> None:
-    """Other extensions' paths stay relative to Slicer's folder, so that it can still be moved."""
+    """Store module paths. Those within Slicer's folder stay relative to it, so that it can still be moved."""
     import slicer
 
     settings = slicer.app.revisionUserSettings()
@@ -147,7 +147,7 @@ def _write_paths(key: str, paths: list[Path]) -> None:
 
 
 def _load(folder: Path) -> bool:
-    """Whether the modules could be loaded without a restart. A version that is running cannot be replaced."""
+    """Load the modules without a restart, and say whether that worked. A running version cannot be replaced."""
     import qt
     import slicer
 

@@ -40,7 +40,7 @@ runpy.run_module("pip", run_name="__main__")
 
 
 def description() -> str:
-    """The .s4ext file, from the values in CMakeLists.txt."""
+    """Give the .s4ext file, from the values in CMakeLists.txt."""
     values = dict(re.findall(r'set\(EXTENSION_(\w+) "([^"]*)"\)', (ROOT / "CMakeLists.txt").read_text("utf-8")))
     keys = ["DEPENDS", "CATEGORY", "CONTRIBUTORS", "DESCRIPTION"]
     keys += [key for key in ("HOMEPAGE", "ICONURL", "SCREENSHOTURLS") if values[key].startswith("http")]
@@ -48,7 +48,7 @@ def description() -> str:
 
 
 def write_package(folder: Path, slicer_version: str, mac_revision: int | None = None) -> Path:
-    """One for Linux and Windows, or with `mac_revision` one for that revision of Slicer on macOS."""
+    """Write the package for Linux and Windows, or with `mac_revision` for that revision of Slicer on macOS."""
     source = (ROOT / "LabelFusion" / "atlasfusion" / "__init__.py").read_text("utf-8")
     (version,) = re.findall(r'__version__ = "(.*)"', source)
     system = f"macOS-{mac_revision}" if mac_revision else "Linux-Windows"

@@ -29,7 +29,7 @@ class MultiRater(ScriptedLoadableModule):
 
 class MultiRaterTest(PhantomTest):
     def check(self, scene: Any) -> None:
-        """It only compares, since training needs a package that may not be installed."""
+        """Only compare the raters, since training needs a package that may not be installed."""
         from LabelFusionLib.scene.sample import sample_rater_library
         from LabelFusionLib.scene.tables import table_of
 

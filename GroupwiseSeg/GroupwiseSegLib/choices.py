@@ -75,7 +75,7 @@ class GroupwiseSegChoices(Choices):
         return [row.nodes[0] for row in self._settings.rows("scans") if row.used]
 
     def _sphere(self) -> list[float]:
-        """The chosen line is its diameter."""
+        """Give the centre and radius of the sphere whose diameter is the chosen line; nothing without one."""
         line = self._settings.node("sphere")
         if not line or line.GetNumberOfDefinedControlPoints() < 2 or not line.GetLineLengthWorld():
             return []

@@ -15,18 +15,18 @@ class GroupwiseSegLogic(ModuleLogic):
     def groupwise(
         self, volumes: Sequence[Node], /, *, atlases: Atlases, progress: Progress = None, **options: Any
     ) -> list[Node]:
-        """Groupwise fusion. Returns each volume's segmentation node, or None where it has no result, with a warning.
+        """Run groupwise fusion. Returns each volume's segmentation node, or None, with a warning, if it has none.
 
         Volumes that an earlier call segmented keep their nodes. Those that you have edited or decided stay as they are.
         """
         return segmentations_of(self._run("groupwise", volumes, progress, atlases=atlases, **options), volumes)
 
     def latent(self, volumes: Sequence[Node], /, *, progress: Progress = None, **options: Any) -> list[Node]:
-        """As `groupwise`, with a latent atlas from `atlases` or `sphere=(r, a, s, radius)` on the first volume."""
+        """Do as `groupwise`, with a latent atlas from `atlases` or `sphere=(r, a, s, radius)` on the first volume."""
         return segmentations_of(self._run("latent", volumes, progress, **options), volumes)
 
     def suggest(self, volumes: Sequence[Node], /, *, progress: Progress = None, **options: Any) -> Node:
-        """Which scan to trace next, with or without `atlases`. Returns a table node, best first."""
+        """Say which scan to trace next, with or without `atlases`. Returns a table node, best first."""
         return self._run("suggest", volumes, progress, **options)
 
     def _run(self, function: str, volumes: Sequence[Node], progress: Progress, **options: Any) -> Node:

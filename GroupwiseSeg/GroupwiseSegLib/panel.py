@@ -75,7 +75,7 @@ class GroupwiseSegWidget(Panel):
         self._suggestions = Summary(self.controls, self.layout, "Scans to trace", "suggestions")
 
     def _show_suggestions(self, task: Task) -> None:
-        """In a section of their own, so that the cohort and its review stay."""
+        """Show them in a section of their own, so that the cohort and its review stay."""
         self._suggestions.show(task.outcome, task.report)
         self.body.reveal(self._suggestions.first_table)
 

@@ -42,7 +42,7 @@ def start_cohort(
     folder: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Task:
-    """`scans` are volume nodes, or a folder; the results for a folder stay on disk, in `folder`."""
+    """Start a method on volume nodes, or on a folder of scans. The results for a folder stay on disk, in `folder`."""
     with Task(scene) as task:
         sources: Sources = {}
         if isinstance(scans, str | os.PathLike):
@@ -67,7 +67,7 @@ def start_cohort(
 
 
 def _export_decided(task: Task, cohort: SceneResult, sources: Sources) -> None:
-    """The run then spares those scans, and lets them help the others."""
+    """Give the run the labels that the user has decided on. It spares those scans, and lets them help the others."""
     queue_of(cohort).standing()
     members = {member.scan: member for member in members_of(cohort).values()}
     for name, (volume, _) in sources.items():

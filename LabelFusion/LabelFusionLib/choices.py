@@ -55,7 +55,7 @@ class LabelFusionChoices(Choices):
         return start_segment(self._scene, scan, output=output, region=settings.node("region"), **options)
 
     def take_scan(self, scan: Node) -> None:
-        """In place of another patient's, whose region does not fit it, and whose result must not be replaced."""
+        """Choose a scan, and let go of the last patient's region and output."""
         if self._settings.node("scan"):
             self._settings.set_node("region", None)
             self._settings.set_node("output", None)

@@ -117,7 +117,7 @@ def start_train(
     structures: Structures = (),
     **options: Any,
 ) -> Task:
-    """`function` is "train" or "raters.train". The outcome is the model's path."""
+    """Start the `function` "train" or "raters.train". The outcome is the model's path."""
     with Task(scene) as task:
         path = Path(output).absolute()
         arguments = {**atlas_arguments(task, atlases, leave_out, structures), "output": path}

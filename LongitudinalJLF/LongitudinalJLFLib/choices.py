@@ -26,7 +26,7 @@ class LongitudinalJLFChoices(Choices):
             self._settings.set_node("sequence", sequence)
 
     def sequence_dates(self) -> dict[str, str]:
-        """By index value: what the user typed, or else what the index tells."""
+        """Give each item's date by its index value: what the user typed, or else what the index tells."""
         sequence, typed = self._settings.node("sequence"), self._settings.get("sequence_dates", {})
         return {value: typed.get(value, date) for value, date in (dates_of(sequence) if sequence else {}).items()}
 

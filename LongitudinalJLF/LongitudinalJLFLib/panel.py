@@ -53,11 +53,11 @@ class VisitsView(CohortView):
                 follow_edits(visits)
 
     def _charts(self) -> list[Node]:
-        """Change comes first: beside the differences between structures, it is lost in a plot of volumes."""
+        """Put the plot of change first: beside the differences between structures, it is lost in one of volumes."""
         return sorted(super()._charts(), key=lambda chart: chart.GetYAxisTitle() != "%")
 
     def _first_row(self, cohort: SceneResult) -> int:
-        """The last visit has changed most."""
+        """Begin with the last visit, which has changed most."""
         return len(cohort.record["cases"]) - 1
 
     def open(self, row: int) -> None:

@@ -46,7 +46,7 @@ def start_visits(
     structures: Structures = (),
     **options: Any,
 ) -> Task:
-    """`visits` are volume nodes, or a Sequence node of them. The outcome is the table of visits."""
+    """Segment volume nodes, or a Sequence node of them. The outcome is the table of visits."""
     LongitudinalOptions.resolve(**options)
     given: Any = visits
     if is_a(given, "vtkMRMLSequenceNode"):
@@ -81,7 +81,7 @@ def start_visits(
 
 
 def _export_corrected(task: Task, files: Sequence[Path], sources: Sources) -> None:
-    """A visit that the user has corrected or accepted after an earlier run keeps those labels. The latest count."""
+    """Give the run the latest labels of each visit that the user has corrected or decided after an earlier run."""
     earlier = [own for own in map(SceneResult, nodes_of(task.scene, "vtkMRMLTableNode")) if own.linked("browser")]
     corrected = {
         visits.record["cases"][index][1]: member
@@ -106,7 +106,7 @@ class Visit(NamedTuple):
 
 
 def load_visits(scene: Any, folder: Path, known: dict[str, Visit]) -> Node:
-    """The table of visits, which refers to the browser and to the segmentation node that shows each visit in turn."""
+    """Load the table of visits, which refers to the browser and to the node that shows each visit in turn."""
     run = read_run(folder / "run.json")
     first = run.cases[0].name
     for case in run.cases:  # the worker knows the first visit only by its temporary file

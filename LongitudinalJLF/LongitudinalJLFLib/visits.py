@@ -23,7 +23,7 @@ def scans_of(sequence: Node) -> list[Node]:
 
 
 def dates_of(sequence: Node) -> dict[str, str]:
-    """By index value: the date that it is, or the years that its unit makes of it. Empty if it tells neither."""
+    """Give for each index value the date that it is, or the years that its unit makes of it; else ""."""
     per_year = _PER_YEAR.get((sequence.GetIndexUnit() or "").lower().removesuffix("s"))
 
     def date(value: str) -> str:
@@ -35,7 +35,7 @@ def dates_of(sequence: Node) -> dict[str, str]:
 
 
 def checked_dates(dates: Sequence[object] | None, visits: Sequence[str]) -> list[str] | None:
-    """As text, or None if no visit has one. `visits` are their names."""
+    """Check the dates, and give them as text; None if no visit has one. `visits` are their names."""
     if dates is None:
         return None
     if isinstance(dates, str) or len(dates) != len(visits):
@@ -51,7 +51,7 @@ def checked_dates(dates: Sequence[object] | None, visits: Sequence[str]) -> list
 
 
 def dicom_dates(volumes: Sequence[Node]) -> list[str] | None:
-    """The dates of scans from Slicer's DICOM database, if it has one for each and they differ."""
+    """Give the dates of scans from Slicer's DICOM database, if it has one for each and they differ."""
     database = getattr(slicer, "dicomDatabase", None)
     instances = [(volume.GetAttribute("DICOM.instanceUIDs") or "").split() for volume in volumes]
     if not database or not all(instances):

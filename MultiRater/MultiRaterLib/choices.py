@@ -47,7 +47,7 @@ class MultiRaterChoices(Choices):
         return start_segment(scene, settings.node("scan"), model=self._model, **atlases, **options)
 
     def model_to_replace(self) -> str:
-        """The user's own file that training would overwrite; empty if there is none."""
+        """Give the user's own file that training would overwrite; empty if there is none."""
         path = Path(self._new_model)
         return self._new_model if path.is_file() and not path.is_relative_to(sample_folder().absolute()) else ""
 

@@ -58,7 +58,7 @@ def start_segment(
     structures: Structures = (),
     **options: Any,
 ) -> Task:
-    """The outcome is the consensus."""
+    """Segment a scan as each rater would. The outcome is the consensus."""
     RatersOptions.resolve(**options)
     with Task(scene) as task:
         scan, space = export_volume(task, volume), Space.of(volume)
@@ -73,7 +73,7 @@ def start_segment(
 
 
 def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
-    """The consensus, filled. It refers to each rater's result, which is an outline in that rater's colour."""
+    """Load the consensus, filled. It refers to each rater's result, which is an outline in that rater's colour."""
     run = read_run(folder / "run.json")
     cases = {case.name.partition("/")[0]: case for case in run.cases if case.name.count("/") == 1}
     index = run.cases.index(consensus := cases.pop(CONSENSUS))
@@ -101,7 +101,7 @@ def load_raters(scene: Any, folder: Path, space: Space, scan: Node) -> Node:
 
 
 def _outline(node: Node, color: tuple[float, ...]) -> None:
-    """The segments keep their structures' own colours, for export."""
+    """Show a segmentation as outlines of one colour. The segments keep their own colours, for export."""
     display = node.GetDisplayNode()
     display.SetVisibility2DFill(False)
     display.SetSliceIntersectionThickness(2)

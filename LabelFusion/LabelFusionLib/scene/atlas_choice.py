@@ -59,17 +59,17 @@ class AtlasChoice:
         return Path(self.library).is_relative_to(sample_folder())
 
     def extendable_library(self) -> str:
-        """The folder that a result would be added to; empty if the user must choose one."""
+        """Give the folder that a result would be added to; empty if the user must choose one."""
         own = self.library and not self.from_scene and not self.is_sample and Path(self.library).is_dir()
         return self.library if own and not self.raters else ""
 
     def own_library(self) -> str:
-        """The `extendable_library`, unless it is a public one."""
+        """Give the `extendable_library`, unless it is a public one."""
         folder = self.extendable_library()
         return "" if any(public.is_in(Path(folder)) for public in read_catalogue().values()) else folder
 
     def scene_pairs(self) -> list[Pair]:
-        """The atlases that are switched on, if they come from the scene."""
+        """Give the atlases that are switched on, if they come from the scene."""
         return [Pair(*row.nodes) for row in self._settings.rows("atlases") if row.used and self.from_scene]
 
     @property
@@ -96,12 +96,12 @@ class AtlasChoice:
         return StructureChoice(self._settings, "structures", by_pick(described))
 
     def last_used(self) -> dict[str, Any]:
-        """What a run on the next patient would most likely keep."""
+        """Give the choices that a run on the next patient would most likely keep."""
         preset = self._settings.get("options", {}).get("preset")
         return {"preset": preset, **{key: self._settings.get(key) for key in ("library", "leave_out", "structures")}}
 
     def restore_last_used(self, last_used: Mapping[str, Any]) -> None:
-        """Take those up again, if they are of this library."""
+        """Restore those choices, if they were made for this library."""
         if last_used.get("library") != self.library:
             return
         self._settings.set("leave_out", last_used["leave_out"] or [])
@@ -116,7 +116,7 @@ class AtlasChoice:
             self._settings.set("library", path)
 
     def choose_sample(self, count: int | None = None) -> None:
-        """The phantom library, with its first few atlases switched on."""
+        """Choose the phantom library, with only its first `count` atlases switched on."""
         from .sample import ATLAS_SEEDS, sample_library, sample_rater_library
 
         self._settings.set("atlas_source", "library")
@@ -130,7 +130,7 @@ class AtlasChoice:
         self._stop_asking()
 
     def library_atlases(self) -> dict[str, bool]:
-        """Whether each is switched on, by name."""
+        """Say by name whether each atlas is switched on."""
         left_out = self._settings.get("leave_out", [])
         return {name: name not in left_out for name in self._listing().tracers}
 
@@ -141,7 +141,7 @@ class AtlasChoice:
         self._settings.set("leave_out", [n for n, on in {**self.library_atlases(), name: used}.items() if not on])
 
     def missing(self, least: int = 1) -> str:
-        """What stands in the way of using these atlases; empty if nothing does."""
+        """Say what stands in the way of using these atlases, or give "" if nothing does."""
         if self.from_scene:
             rows = self._settings.rows("atlases")
             if not rows:
@@ -166,7 +166,7 @@ class AtlasChoice:
         return "" if count >= least else f"Switch on at least {least} {'atlases' if least > 1 else 'atlas'}."
 
     def keywords(self) -> dict[str, Any]:
-        """`atlases`, `leave_out` and `structures`, as the logic takes them."""
+        """Give `atlases`, `leave_out` and `structures`, as the logic takes them."""
         picked = {"structures": picks} if (picks := self.structures.picks) else {}
         if self.from_scene:
             rows = [row for row in self._settings.rows("atlases") if row.used]
@@ -226,7 +226,7 @@ class AtlasChoice:
 
 
 def _tracer(row: Row) -> tuple[str, ...]:
-    """The rater, and the trial if there is one. A stray space must not make another rater."""
+    """Give the rater, and the trial if there is one. A stray space must not make another rater."""
     return tuple(part.strip() for part in row.text.split("/", 1))
 
 

@@ -46,13 +46,13 @@ def export_cohort(task: Task, volumes: Sequence[Node]) -> tuple[list[Path], Sour
 
 
 def cohort_of_scans(scene: Any, volumes: Sequence[Node]) -> SceneResult | None:
-    """The latest cohort in the scene that has a result for any of these scans."""
+    """Give the latest cohort in the scene that has a result for any of these scans."""
     cohorts = [cohort for cohort in _cohorts(scene) if cohort.record["folder"] == ""]
     return next((c for c in cohorts[::-1] if any(own.scan in volumes for own in members_of(c).values())), None)
 
 
 def cohort_of_folder(scene: Any, folder: Path, title: str) -> SceneResult:
-    """The one node that stands for a study's folder in the scene. It is made if there is none."""
+    """Give the one node that stands for a study's folder in the scene. It is made if there is none."""
     cohort = known_cohort(scene, folder) or new_cohort(scene, title)
     cohort.amend(folder=str(folder.absolute()))
     return cohort
@@ -74,7 +74,7 @@ def new_cohort(scene: Any, title: str) -> SceneResult:
 
 
 def is_decided_or_edited(result: SceneResult) -> bool:
-    """Whether a person has decided or edited it, so that no run may replace it."""
+    """Say whether a person has decided or edited it, so that no run may replace it."""
     return bool(result.record.get("decision") or is_edited(result) or unsaved_labels(result))
 
 
@@ -88,7 +88,7 @@ def export_users_labels(task: Task, name: str, volume: Node, member: Member) -> 
 
 
 def load_cohort(scene: Any, folder: Path, title: str, sources: Sources) -> Node:
-    """The table of cases. Scans that are in the scene get their results now; the others when they are opened.
+    """Load the table of cases. Scans that are in the scene get their results now; the others when they are opened.
 
     A cohort that the scene has already is added to, and keeps what the user has decided or edited.
     """
@@ -128,7 +128,7 @@ def _load_cases(cohort: SceneResult, folder: Path, run: Run, sources: Sources) -
 
 
 def load_findings(scene: Any, run: Run, title: str, names: Mapping[str, str]) -> SceneResult:
-    """The tables and plots of a run that made no labels. `names` are what the user knows its scans as."""
+    """Load the tables and plots of a run that made no labels. `names` are what the user knows its scans as."""
     result = new_cohort(scene, title)
     show_tables(result, _tables(run), names)
     show_charts(result, list(run.plots.values()), {own.name: own.color for own in run.structures.values()})
@@ -167,7 +167,7 @@ def _tables(run: Run) -> dict[str, Table]:
 
 
 def show_tables(result: SceneResult, tables: Mapping[str, Table], names: Mapping[str, str]) -> None:
-    """The first is the result's own node."""
+    """Fill a result's table nodes. The first table goes into the result's own node."""
     result.link(next(iter(tables)), result.node)
     for key, table in tables.items():
         rows = [[names.get(cell, cell) if isinstance(cell, str) else cell for cell in row] for row in table.rows]

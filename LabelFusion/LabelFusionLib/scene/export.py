@@ -30,7 +30,7 @@ LABELMAP = "Binary labelmap"
 
 
 def voxels(image: Any) -> Array:
-    """A view of VTK image data as (z, y, x, components)."""
+    """Give a view of VTK image data as (z, y, x, components)."""
     return vtk_to_numpy(image.GetPointData().GetScalars()).reshape(*image.GetDimensions()[::-1], -1)
 
 
@@ -44,21 +44,21 @@ def volume_grid(volume: Node) -> Grid:
 
 
 def _grid(index_to_ras: Array, image: Any) -> Grid:
-    """VTK's indices need not start at 0."""
+    """Give the grid of VTK image data, whose indices need not start at 0."""
     start = np.eye(4)
     start[:3, 3] = image.GetExtent()[::2]
     return grid_of(index_to_ras @ start, image.GetDimensions()[::-1])
 
 
 def export_volume(task: Task, volume: Node, grid: Grid | None = None) -> Path:
-    """On its grid in its `Space`, unless another place for its voxels is given."""
+    """Write a volume on its grid in its `Space`, or on another `grid` of the same shape."""
     grid = grid or volume_grid(volume)
     channels = [image_on(channel, grid) for channel in np.moveaxis(voxels(volume.GetImageData()), -1, 0)]
     return _write(task, volume, channels[0] if len(channels) == 1 else sitk.Compose(channels))
 
 
 def export_segmentation(task: Task, segmentation: Node, space: Space, volume: Node = None) -> Path:
-    """As Slicer itself saves it, from a copy that is moved into `space`."""
+    """Write a segmentation as Slicer would save it, from a copy that is moved into `space`."""
     require(segmentation, "vtkMRMLSegmentationNode", "a segmentation node")
     scratch = slicer.vtkMRMLScene()
     copy = scratch.AddNewNodeByClass("vtkMRMLSegmentationNode")
@@ -94,7 +94,7 @@ def export_segmentation(task: Task, segmentation: Node, space: Space, volume: No
 
 
 def _as_image(segments: Any) -> sitk.Image | None:
-    """What Slicer's writer would save. That resamples once per segment, which takes seconds for a brain.
+    """Make what Slicer's writer would save. That resamples once per segment, which takes seconds for a brain.
 
     None if it must be left to that writer, which renumbers segments that share a label value.
     """
@@ -133,7 +133,7 @@ def structure_of(segment: Any) -> Structure:
 
 
 def export_region(task: Task, region: Node, volume: Node) -> Path:
-    """A region of interest box, or a segmentation, as a mask for a volume."""
+    """Write a region of interest box, or a segmentation, as a mask for a volume."""
     grid, space = volume_grid(volume), Space.of(volume)
     if is_a(region, "vtkMRMLSegmentationNode"):
         return export_segmentation(task, region, space, volume)
@@ -160,7 +160,7 @@ def export_region(task: Task, region: Node, volume: Node) -> Path:
 
 
 def export_atlases(task: Task, atlases: Tracings) -> Any:
-    """A library on disk stays where it is. A volume that several raters have traced becomes one file."""
+    """Write the scene's atlases, each volume once however many raters traced it. A library stays where it is."""
     if isinstance(atlases, str | os.PathLike):
         return Path(atlases).absolute()
     entries, images = [], dict[Node, Path]()

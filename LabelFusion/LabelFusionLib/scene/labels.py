@@ -48,13 +48,13 @@ def voxel_counts(node: Node) -> list[int]:
 
 
 def is_edited(result: SceneResult) -> bool:
-    """Whether its volumes are no longer those that were computed."""
+    """Say whether its volumes are no longer those that were computed."""
     record = result.record
     return bool(record.get("correction")) or ("voxels" in record and record["voxels"] != voxel_counts(result.node))
 
 
 def measured(result: SceneResult) -> list[Measured]:
-    """In the order of the segments. A linear parent transform counts in the volumes."""
+    """Measure the segments, in their order. A linear parent transform counts in the volumes."""
     node, computed = result.node, result.record.get("computed")
     scale = abs(np.linalg.det(Space.of(node).from_node))
     found = []
@@ -69,20 +69,20 @@ def measured(result: SceneResult) -> list[Measured]:
 
 
 def reference_of(result: SceneResult) -> Node:
-    """The volume whose voxels the labels belong to."""
+    """Give the volume whose voxels the labels belong to."""
     if volume := result.linked("scan") or result.linked(CONFIDENCE):
         return volume
     raise bad_input(result.name, "its scan was deleted from the scene", "Save it with File > Save Data")
 
 
 def own_grid(volume: Node) -> Grid:
-    """Without its parent transform, so where its own file lies."""
+    """Give a volume's grid without its parent transform, which is where its own file lies."""
     grid = volume_grid(volume)
     return grid_of(np.linalg.inv(Space.of(volume).from_node) @ ijk_to_ras(grid), grid.shape)
 
 
 def labels_of(result: SceneResult, volume: Node = None) -> Labels:
-    """On a volume's voxels, by default its scan's, and with the run's label values, which Slicer would renumber."""
+    """Give a result's labels on a volume's voxels, by default its scan's, with the label values of the run."""
     structures, volume = _structures(result), volume or reference_of(result)
     kind = label_type(max(structures, default=0))
     renumbering: dict[Any, dict[int, int]] = {}
@@ -100,7 +100,7 @@ def labels_of(result: SceneResult, volume: Node = None) -> Labels:
 
 
 def place_within(node: Node, index: int) -> list[float] | None:
-    """A world position deep within a segment's largest slice, even if it is hollow or in pieces. None if empty."""
+    """Find a world position deep within a segment's largest slice, even if it is hollow. None if it is empty."""
     segment, image = list(_with_labelmaps(node))[index]
     mask = voxels(image)[..., 0] == segment.GetLabelValue() if image else np.zeros((1, 1, 1), bool)
     k = int(np.count_nonzero(mask, axis=(1, 2)).argmax())
@@ -116,7 +116,7 @@ def place_within(node: Node, index: int) -> list[float] | None:
 
 
 def _structures(result: SceneResult) -> dict[int, Structure]:
-    """By label value, one for each segment. A segment that the user added or copied gets a value of its own."""
+    """Describe each segment, by label value. One that the user added or copied gets a value of its own."""
     segments = segments_of(result.node)
     tags = [tag_of(segment, VALUE_TAG) for segment in segments]
     spare = max(map(int, filter(str.isdigit, [*tags, *result.record.get("computed", ())])), default=0)
@@ -131,7 +131,7 @@ def _structures(result: SceneResult) -> dict[int, Structure]:
 
 
 def _with_labelmaps(node: Node) -> Iterator[tuple[Any, Any]]:
-    """Each segment, and its label map unless that is empty."""
+    """Give each segment, and its label map unless that is empty."""
     segments = segments_of(node)
     if segments and not node.GetSegmentation().ContainsRepresentation(LABELMAP):
         node.CreateBinaryLabelmapRepresentation()
@@ -147,7 +147,7 @@ def _to_node(image: Any) -> Array:
 
 
 def _on_volume(image: Any, node: Node, volume: Node) -> Array:
-    """A segmentation's label map on a volume's voxels, as the views lay one over the other."""
+    """Put a segmentation's label map on a volume's voxels, as the views lay one over the other."""
     grid, resample = own_grid(volume), slicer.vtkOrientedImageDataResample
     parents = node.GetParentTransformNode(), volume.GetParentTransformNode()
     if parents[0] is not parents[1] or not np.allclose(_to_node(image), ijk_to_ras(grid), rtol=1e-6, atol=1e-9):
@@ -183,7 +183,7 @@ def merge_into(layers: list[Array], layer: Array) -> None:
 
 
 def unsaved_labels(result: SceneResult) -> Labels | None:
-    """A result's labels, if they have been changed since they were read or saved."""
+    """Give a result's labels, if they have been changed since they were read or saved."""
     if not (result.linked("scan") or result.linked(CONFIDENCE) or is_edited(result)):
         return None
     labels, digest = labels_of(result), result.record.get("digest")

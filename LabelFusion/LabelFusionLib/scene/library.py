@@ -38,7 +38,7 @@ class StructureChoice:
         return picks
 
     def switched_on(self) -> dict[Pick, bool]:
-        """A pick that is not known is listed too, so that it can be switched off."""
+        """Say whether each structure is on. One that is ticked but unknown is listed, so that it can be unticked."""
         if (picks := self.picks) is None:
             return dict.fromkeys(self.known, True)
         return dict.fromkeys(self.known, False) | dict.fromkeys(picks, True)
@@ -100,18 +100,18 @@ def _plural(word: str) -> str:
 
 
 def saved_libraries() -> list[Path]:
-    """Those that the user has built. The downloaded ones lie beside them."""
+    """List the libraries that the user has built. The downloaded ones lie beside them."""
     public = read_catalogue()
     return [path for path in _folders() if path.name not in public]
 
 
 def new_library(name: str) -> Path:
-    """Where a new library of this name goes. A whole path is taken as it is."""
+    """Say where a new library of this name goes. A whole path is taken as it is."""
     return Path(name) if Path(name).is_absolute() else home_folder() / "libraries" / safe_name(name.strip())
 
 
 def name_problem(name: str) -> str:
-    """Empty if a new library can have this name."""
+    """Say why a new library cannot have this name, or give "" if it can."""
     if not name.strip():
         return "Give the new library a name."
     folder = new_library(name)

@@ -23,7 +23,7 @@ _CORE = "atlasfusion.methods.library"
 
 
 def start_download(scene: Any, library: PublicLibrary) -> Task:
-    """Only once the user has accepted its terms."""
+    """Download a public library. Call it only once the user has accepted the terms."""
     with Task(scene) as task:
         arguments = {"name": library.name, "folder": library.default_folder, "accept_terms": True}
         return task.start("library.get", arguments, lambda: library.default_folder)

@@ -83,7 +83,7 @@ def load_result(
     index: int | None = None,
     region: Path | None = None,
 ) -> Node:
-    """One case of an output folder as a segmentation node, with its confidence map and tables attached.
+    """Load one case of a task's output as a segmentation node, with its confidence map and tables attached.
 
     With an `index` it is one of a cohort. Otherwise a change to an `output` can be undone, and with a `region`, which
     is a mask's file, it is made only there.
@@ -194,7 +194,7 @@ def fill_segmentation(
     space: Space,
     places: Mapping[int, int] | None = None,
 ) -> None:
-    """`places` says by label value which of the node's segments keep their IDs and tags."""
+    """Replace a node's segments. `places` says by label value which of the old ones pass on their IDs and tags."""
     segments, layers = node.GetSegmentation(), components(labels)
     old = {value: (segments.GetNthSegmentID(n), segments.GetNthSegment(n)) for value, n in (places or {}).items()}
     keys = {key for key, _ in old.values()}
@@ -265,7 +265,7 @@ def _load_maps(result: SceneResult, case: Case, space: Space) -> None:
 
 
 def _most_disputed(case: Case) -> list[list[float]]:
-    """A consensus can be sure of itself everywhere, and yet the raters differ."""
+    """Find where the raters differ most, since a consensus can be sure of itself everywhere."""
     if "disagreement" not in case.maps:
         return []
     image = case.maps["disagreement"]["raters"]()
@@ -273,7 +273,7 @@ def _most_disputed(case: Case) -> list[list[float]]:
 
 
 def _show_as_doubt(volume: Node, colors: str, window: tuple[float, float], shown: tuple[float, float]) -> None:
-    """The most doubtful voxels are red. Those outside the range that is `shown` are transparent."""
+    """Colour the most doubtful voxels red, and make those outside the range that is `shown` transparent."""
     display = volume.GetDisplayNode()
     if volume.GetScene().GetNodeByID(colors):
         display.SetAndObserveColorNodeID(colors)
@@ -296,7 +296,7 @@ def _put_under(node: Node, space: Space) -> None:
 
 
 def require_on_scan(output: Node, volume: Node) -> None:
-    """What lies outside the region can stay as it is only if it is drawn on the scan's own voxels."""
+    """Refuse an output that is not drawn on the scan's own voxels: outside a region it could not stay as it is."""
     labels = labels_of(SceneResult(output), volume)
     if [np.count_nonzero(labels.layers == value) for value in labels.structures] != voxel_counts(output):
         cause = f"it is not drawn on the voxels of {volume.GetName()}, so a part of it cannot be redone"
@@ -341,7 +341,7 @@ def redone(result: SceneResult, volume: Node, case: Case, region: Path) -> tuple
 
 
 def _library_values(old: Labels, case: Case, was_ours: bool) -> dict[int, int]:
-    """Each segment's value in the library: by its name, or by its value if we made it; else a value of its own."""
+    """Give each segment its value in the library: by its name, or by its value if we made it; else a new one."""
     by_name = {folded(own.name): value for value, own in case.structures.items()}
     values = {value: by_name.pop(folded(own.name), 0) for value, own in old.structures.items()}
     spare = count(max([*case.structures, *values]) + 1)

@@ -33,7 +33,7 @@ class ModuleLogic:
 
     @staticmethod
     def _wait(task: Task, progress: Progress) -> Any:
-        """For an outcome that does not hold the run's warnings and notes, which so go to the log."""
+        """Wait for an outcome that does not hold the run's warnings and notes, and log those."""
         outcome = task.wait(progress)
         for remark in task.remarks:
             logging.warning(remark)
@@ -45,7 +45,7 @@ def sample_folder() -> Path:
 
 
 def missing_model(path: str, remedy: str) -> str:
-    """Why this model file cannot be used; empty if it is there."""
+    """Say why this model file cannot be used; empty if it is there."""
     if Path(path).is_file():
         return ""
     return f"There is no model file {path}. {remedy}" if path else f"There is no model file. {remedy}"
@@ -63,7 +63,7 @@ def check_output(output: Node, inputs: Iterable[Node]) -> None:
 
 
 def segmentations_of(cohort: Node, volumes: Sequence[Node]) -> list[Node]:
-    """Each volume's segmentation in a cohort's result, or None. The run's warnings go to the log."""
+    """Give each volume's segmentation in a cohort's result, or None. The run's warnings go to the log."""
     result = SceneResult(cohort)
     for warning in result.record["warnings"]:
         logging.warning(warning)

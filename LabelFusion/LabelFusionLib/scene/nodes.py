@@ -26,7 +26,7 @@ def items_of(sequence: Node) -> list[Node]:
 
 
 def nodes_of(scene: Any, kind: str) -> list[Node]:
-    """In the order in which they joined the scene."""
+    """List the nodes of a class, in the order in which they joined the scene."""
     nodes = scene.GetNodesByClass(kind)
     nodes.UnRegister(None)
     return list(nodes)
@@ -38,7 +38,7 @@ def segments_of(node: Node) -> list[Any]:
 
 
 def remove_segments(node: Node) -> None:
-    """Slicer would first erase each from the label map that they share, which takes seconds for a hundred."""
+    """Remove all segments at once. Slicer would first erase each from their shared label map, which takes seconds."""
     state = node.StartModify()
     for segment in segments_of(node):
         segment.RemoveAllRepresentations()

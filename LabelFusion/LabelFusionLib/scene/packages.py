@@ -72,7 +72,7 @@ _usable: set[tuple[str, str]] = set()
 
 
 def missing_packages(names: Iterable[str] = OPTIONAL, waiting: Waiting | None = None) -> dict[str, str]:
-    """Those that the worker could not use, each with the reason: `ABSENT`, or what goes wrong."""
+    """Find those that the worker could not use, each with the reason: `ABSENT`, or what goes wrong."""
     path, missing = package_variables()["PYTHONPATH"], {}
     for name in dict.fromkeys(names):
         if (name, path) in _usable:
@@ -85,7 +85,7 @@ def missing_packages(names: Iterable[str] = OPTIONAL, waiting: Waiting | None = 
 
 
 def needed_for(options: Mapping[str, Any]) -> list[str]:
-    """What a run with these options would go on without, giving less than was asked for."""
+    """List the packages without which a run with these options would give less than was asked for."""
     return [LEARNING] if options.get("preset") in ("accurate", "best") else []
 
 
@@ -168,7 +168,7 @@ def _pip(names: list[str], flags: list[str], scratch: Path, wheels: Path | None,
 
 
 def _fault(name: str, folder: Path | None, waiting: Waiting | None) -> str:
-    """Empty if it works. It is tried in a process like the worker, since a broken one may crash on import."""
+    """Say why a package does not work, or give "". It is tried in a child, since a broken one may crash."""
     package = OPTIONAL[name]
     arguments = ["-c", _TRY_IMPORT, name, package.module, package.oldest]
     outcome = _python(arguments, package_variables(folder), waiting and (lambda _: waiting(f"Trying {name}")))

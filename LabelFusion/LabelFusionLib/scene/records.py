@@ -31,7 +31,7 @@ class Member(NamedTuple):
 
 
 def members_of(cohort: SceneResult) -> dict[int, Member]:
-    """By their place in a cohort or among a person's visits, those that are in the scene."""
+    """Give the results that are in the scene, by their place in a cohort or among a person's visits."""
     if cohort.linked("segmentation"):
         items = zip(*(visit_items(cohort, role) for role in ("", "scan", CONFIDENCE)), strict=False)
         return {index: Member(SceneResult(node), *volumes) for index, (node, *volumes) in enumerate(items)}
@@ -40,19 +40,19 @@ def members_of(cohort: SceneResult) -> dict[int, Member]:
 
 
 def visit_items(visits: SceneResult, role: str) -> list[Node]:
-    """For each visit, its segmentation's companion in this role; without a role, the segmentation."""
+    """Give each visit's node in this role; without a role, its segmentation."""
     browser, shown = visits.linked("browser"), SceneResult(visits.linked("segmentation"))
     proxy = shown.linked(role) if role else shown.node
     return items_of(browser.GetSequenceNode(proxy)) if browser and proxy else []
 
 
 def scan_name(result: SceneResult) -> str:
-    """What the user knows the result's scan as."""
+    """Give what the user knows the result's scan as."""
     return str(result.record.get("visit") or (result.linked("scan") or result.node).GetName())
 
 
 def case_record(result: SceneResult) -> CaseRecord:
-    """As it was computed, with the user's decision and edits as its review.
+    """Describe a result as it was computed, with the user's decision and edits as its review.
 
     A scene of release 0.2.0 does not say what was computed, and there the volumes are the present ones.
     """
@@ -95,7 +95,7 @@ def case_record(result: SceneResult) -> CaseRecord:
 
 
 def run_record(result: SceneResult) -> Run:
-    """Of the run that made it, without cases or structures."""
+    """Describe the run that made a result, without its cases or structures."""
     record = result.record
     return Run(
         command=record.get("command", ""),
@@ -110,7 +110,7 @@ def run_record(result: SceneResult) -> Run:
 
 
 def scene_study(cohort: SceneResult) -> Run:
-    """A cohort or a person's visits whose results are in the scene, as they stand. Each case's number is its place."""
+    """Describe a cohort or a person's visits in the scene, as they stand. Each case's number is its place."""
     members = members_of(cohort)
     timepoints = _timepoints(cohort, len(members))
     cases: dict[str, CaseRecord] = {}
@@ -130,7 +130,7 @@ def runs_of(results: Sequence[SceneResult]) -> list[Run]:
 
 
 def _timepoints(visits: SceneResult, count: int) -> dict[int, Timepoint]:
-    """By place. A cohort has none. In a record of version 1 only the table of change has the years."""
+    """Give each visit's time by its place; a cohort has none. In version 1 only the table of change has the years."""
     years = visits.record.get("years", [])
     if not years and visits.linked("change"):
         table = table_of(visits.linked("change"))
@@ -139,7 +139,7 @@ def _timepoints(visits: SceneResult, count: int) -> dict[int, Timepoint]:
 
 
 def cases_of(cohort: SceneResult, study: Run) -> dict[int, CaseRecord]:
-    """A folder's cases by their place in its cohort. A place stays with its scan, and new scans get new places."""
+    """Number a folder's cases by their place in its cohort. A place stays with its scan; new scans get new ones."""
     listed, cases = cohort.record["cases"], dict[int, CaseRecord]()
     places: dict[tuple[str, str], list[int]] = {}
     for index, (name, content) in enumerate(listed):

@@ -52,7 +52,7 @@ class SceneResult:
         self.node.SetNodeReferenceID(_reference(role), node.GetID() if node else None)
 
     def companion(self, role: str, kind: str, name: str) -> Node:
-        """The node that has this role, which is made if there is none."""
+        """Give the node that has this role, which is made if there is none."""
         if not self.linked(role):
             self.link(role, add_node(self.node.GetScene(), kind, name))
             self.linked(role).SetAttribute(ROLE, _reference(role))
@@ -67,7 +67,7 @@ class SceneResult:
         return list(filter(None, (self.node.GetNthNodeReference(reference, n) for n in range(count))))
 
     def companions(self) -> list[Node]:
-        """The nodes that were made to go with it."""
+        """Give the nodes that were made to go with it."""
         return [node for _, node in self._links() if node.GetAttribute(ROLE)]
 
     def unlink(self, but: Iterable[str] = ()) -> None:
@@ -90,11 +90,11 @@ class SceneResult:
         return self._referenced(_reference(role))
 
     def cases(self) -> list[Node]:
-        """Of a cohort, the segmentations that are in the scene."""
+        """Give a cohort's segmentations that are in the scene."""
         return list(filter(None, (self.linked(f"case_{index}") for index in range(len(self.record["cases"])))))
 
     def visits(self) -> list[Node]:
-        """Of a node that shows each visit in turn, the items of its Sequence."""
+        """Give the items of the Sequence, if this node shows each visit in turn."""
         return items_of(self.linked("sequence"))
 
     def tables(self) -> list[Node]:

@@ -27,7 +27,7 @@ from .task import Task, start_question
 
 
 def series_of(result: SceneResult, file_of_instance: Callable[[str], str] | None = None) -> list[str]:
-    """The DICOM series that the result's scan was loaded from, as a folder or as files. Empty if none is known.
+    """Find the DICOM series that the result's scan was loaded from, as a folder or as files. Empty if unknown.
 
     `file_of_instance` looks up a SOP Instance UID in Slicer's DICOM database.
     """
@@ -55,7 +55,7 @@ def require_counted(result: SceneResult) -> None:
 
 
 def start_export(scene: Any, result: SceneResult, kind: str, folder: str, series: Sequence[str] = ()) -> Task:
-    """`kind` is "report", or one that `export_edited` takes. The task's remarks say where it went.
+    """Export a "report", or a `kind` that `export_edited` takes. The task's remarks say where it went.
 
     The labels lie where the scan's own file does, whatever transform both are under in the scene.
     """
@@ -84,7 +84,7 @@ def start_export(scene: Any, result: SceneResult, kind: str, folder: str, series
 
 
 def start_report(scene: Any, study: Run, members: Sequence[Member], path: Path) -> Task:
-    """The report of results in the scene, as they stand. `members` are those of the study's cases."""
+    """Write the report of results in the scene, as they stand. `members` are those of the study's cases."""
     with Task(scene) as task:
 
         def files(member: Member) -> list[Path | None]:

@@ -60,7 +60,7 @@ class Standing:
         return review.decision if review else None
 
     def next_undecided(self, after: int | None = None) -> int | None:
-        """It goes round to those that were passed over."""
+        """Find the next case without a decision, going round to those that were passed over."""
         order = self.order
         start = order.index(after) + 1 if after in order else 0
         return next((index for index in order[start:] + order[:start] if not review_of(self.cases[index])), None)
@@ -217,7 +217,7 @@ class FolderQueue(Queue):
         self._decide(index, self._case(index), decision, finish)
 
     def save_edits(self, but: int | None = None, finish: bool = True) -> bool:
-        """A scan that was rejected stays so."""
+        """Store each edit as a correction. A scan that was rejected stays so."""
         if finish:  # the application may be about to quit, and would end the worker with it
             wait_for(_wait_for_reader())
         members = members_of(self._cohort)
@@ -305,7 +305,7 @@ class SceneQueue(Queue):
 
 
 def _mark(result: SceneResult, decision: Decision | None) -> None:
-    """A result's own table of volumes follows the decision on it."""
+    """Note a decision on a result, and let its table of volumes follow."""
     if result.record.get("decision", "") != decision:
         result.amend(decision=decision)
         measure(result)

@@ -20,14 +20,14 @@ _NOT_SCANS = {*_LABELS, "RTDOSE", "RTPLAN", "RTRECORD", "SR", "PR", "KO", "REG",
 
 
 def plain_scans(scene: Any) -> list[Node]:
-    """Not label maps, and not the maps that go with a result."""
+    """List the scene's volumes, less label maps and the maps that go with a result."""
     volumes = nodes_of(scene, "vtkMRMLScalarVolumeNode")
     kinds = ("vtkMRMLScalarVolumeNode", "vtkMRMLVectorVolumeNode")
     return [node for node in volumes if node.GetClassName() in kinds and not node.GetAttribute(ROLE)]
 
 
 def add_all_scans(scene: Any, settings: Settings, key: str) -> None:
-    """Every scan of one channel that is not in the list, an atlas, or part of a result."""
+    """Add every scan of one channel that is not in the list, an atlas, or part of a result."""
     rows = settings.rows(key)
     taken = [row.nodes[0] for row in rows + settings.rows("atlases")]
     scans = [node for node in plain_scans(scene) if not node.IsA("vtkMRMLVectorVolumeNode")]
@@ -42,7 +42,7 @@ class NewScans:
         self._seen: set[Node] = set()
 
     def newest(self) -> Node:
-        """The last scan loaded from a file or from DICOM since the call before; None if there is none.
+        """Give the last scan loaded from a file or from DICOM since the call before; None if there is none.
 
         One that has a result already, as in a scene that is opened, does not count.
         """
@@ -66,7 +66,7 @@ class Pair(NamedTuple):
 
 
 def traced_scans(scene: Any) -> list[Pair]:
-    """Each tracing with the scan that it belongs to; with None where that is not clear."""
+    """Pair each tracing with the scan that it belongs to; with None where that is not clear."""
     scans = plain_scans(scene)
     segmentations = nodes_of(scene, "vtkMRMLSegmentationNode")
     tracings = [node for node in segmentations if node.GetSegmentation().GetNumberOfSegments()]
@@ -75,7 +75,7 @@ def traced_scans(scene: Any) -> list[Pair]:
 
 
 def _scan_of(tracing: Node, scans: list[Node]) -> Node:
-    """The scan that it was made from or drawn on, or else the only one whose whole name is in its own."""
+    """Give the scan that it was made from or drawn on, or else the only one whose whole name is in its own."""
     drawn_on = tracing.GetNodeReference("referenceImageGeometryRef")
     if (linked := SceneResult(tracing).linked("scan") or drawn_on) in scans:
         return linked
@@ -91,7 +91,7 @@ def _words(node: Node) -> str:
 
 
 def segment_structures(tracings: Iterable[Node]) -> dict[str, Structure]:
-    """The segments of these, by name. A label map volume has none."""
+    """Describe the segments of these tracings, by name. A label map volume has none."""
     structures: dict[str, Structure] = {}
     for node in tracings:
         if node.IsA("vtkMRMLSegmentationNode"):
@@ -132,7 +132,7 @@ class TracedStudy:
 
 
 def traced_studies(database: Any) -> list[TracedStudy]:
-    """`database` is a ctkDICOMDatabase. No file is opened."""
+    """List the traced studies in a ctkDICOMDatabase. No file is opened."""
     found = []
     for patient in database.patients():
         for study in database.studiesForPatient(patient):

@@ -46,7 +46,7 @@ class Settings:
         self._changed()
 
     def rows(self, key: str) -> list[Row]:
-        """Without those that have lost a node."""
+        """Give the rows, less those that have lost a node."""
         rows = [
             Row(tuple(self.node(f"{key}.{n}.{k}") for k in range(row["nodes"])), row["used"], row["text"])
             for n, row in enumerate(self.get(key, []))
@@ -66,7 +66,7 @@ class Settings:
         return kind.resolve(**self.chosen(key, kind))
 
     def chosen(self, key: str, kind: type[Options]) -> dict[str, Any]:
-        """The options of that kind which the user has set."""
+        """Give the options of that kind which the user has set."""
         names = {option.name for option in kind.declared()}
         chosen = {name: value for name, value in self.get(key, {}).items() if name in names}
         if chosen.get("prepared") == "refined":  # in a scene that 0.3.0 or an earlier release saved
@@ -74,7 +74,7 @@ class Settings:
         return chosen
 
     def set_option(self, key: str, kind: type[Options], name: str, value: Any) -> None:
-        """Choosing a preset hands back to it the options that presets set."""
+        """Store an option. Choosing a preset resets the options that presets set."""
         reset = {other for preset in kind.PRESETS.values() for other in preset} if name == "preset" else set()
         self.set(key, {**{k: v for k, v in self.get(key, {}).items() if k not in reset}, name: value})
 

@@ -26,7 +26,7 @@ def ijk_to_ras(grid: Grid) -> Array:
 
 
 def motion_in_ras(matrix: Array) -> Array:
-    """From a matrix that moves the core's physical points."""
+    """Turn a matrix that moves the core's physical points into one for RAS."""
     return _SPL_TO_RAS @ matrix @ _SPL_TO_RAS.T
 
 
@@ -56,7 +56,7 @@ class Space:
         return cls(None, np.eye(4))
 
     def transform_from(self, parent: Node) -> Any:
-        """From under another parent transform (None for the world) into this space."""
+        """Give the transform from under another parent (None for the world) into this space."""
         between, transform = vtk.vtkGeneralTransform(), vtk.vtkGeneralTransform()
         slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(parent, self.parent, between)
         transform.PostMultiply()
@@ -65,5 +65,5 @@ class Space:
         return transform
 
     def to_node(self, grid: Grid) -> Array:
-        """A result's IJK-to-RAS matrix under the parent."""
+        """Give a result's IJK-to-RAS matrix under the parent."""
         return np.linalg.inv(self.from_node) @ ijk_to_ras(grid)

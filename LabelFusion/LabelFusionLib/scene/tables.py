@@ -66,14 +66,14 @@ def table_of(node: Node) -> Table:
 
 
 def rearranged(table: Table, first: Sequence[str]) -> Table:
-    """For a narrow panel: these columns first, where it has them, and none that is empty."""
+    """Fit a table to a narrow panel: these columns first, where it has them, and none that is empty."""
     names = [name for name in table.columns if any(cell not in (None, "") for cell in table.column(name))]
     names.sort(key=lambda name: first.index(name) if name in first else len(first))
     return Table.of(table.title, names, zip(*map(table.column, names), strict=True))
 
 
 def show_charts(result: SceneResult, plots: Sequence[Plot], colors: Mapping[str, Sequence[float]]) -> None:
-    """A chart for each plot, in place of any earlier ones. `colors` are by a series' name.
+    """Make a chart for each plot, in place of any earlier ones. `colors` are by a series' name.
 
     Their many nodes go into one folder of the Data module.
     """
@@ -138,7 +138,7 @@ def _chart(scene: Any, plot: Plot, colors: Mapping[str, Sequence[float]], made: 
 
 
 def _set_ranges(chart: Node, points: Sequence[Sequence[float]], legend_lines: int) -> None:
-    """Slicer's own ranges cut the outermost markers in half, and let the legend cover the top right of the data."""
+    """Leave room for the outermost markers, which Slicer would cut in half, and for the legend."""
     for k, (axis, headroom) in enumerate((("X", 0), ("Y", legend_lines * _LEGEND_LINE))):
         values = [point[k] for point in points if math.isfinite(point[k])]
         if span := max(values, default=0) - min(values, default=0):
@@ -154,7 +154,7 @@ class Column(NamedTuple):
 
 
 def shown_column(name: str, cells: Sequence[Any]) -> Column:
-    """A column whose name ends in "mm3" holds volumes. It takes the unit that suits their median."""
+    """Word a column for a panel. One whose name ends in "mm3" takes the unit that suits its median volume."""
     if name == "incomplete":
         return Column("In view", ["cut off" if cell else "whole" for cell in cells])
     if name == "expected_dice":  # an estimate has no third digit
@@ -168,13 +168,13 @@ def shown_column(name: str, cells: Sequence[Any]) -> Column:
 
 
 def _three_digits(number: float) -> str:
-    """Or all those before the point."""
+    """Write a number with three significant digits, or with all those before the point."""
     decimals = 2 - math.floor(math.log10(abs(number))) if number else 0
     return f"{number:.{max(decimals, 0)}f}"
 
 
 def _texts(column: Sequence[Any]) -> list[str]:
-    """A column's numbers have one count of decimals."""
+    """Write a column's cells, all its numbers with one count of decimals."""
     largest = max((abs(cell) for cell in column if isinstance(cell, float)), default=0)
     if 0 < largest < 0.1:  # such as volumes from a microscope
         return [cell_text(cell) for cell in column]

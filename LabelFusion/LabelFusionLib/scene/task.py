@@ -61,15 +61,15 @@ class Task:
             error.args = (self._with_node_names(str(error)),)
 
     def _with_node_names(self, message: str) -> str:
-        """The user knows the nodes, not their temporary files."""
+        """Replace the temporary files in a message with the names of their nodes."""
         return re.sub(re.escape(str(self.folder)) + r"[\\/]\w+[\\/](.*?)(\.seg)?\.nrrd", r"\1", message)
 
     def needs(self, *nodes: Node) -> None:
-        """The task is void if one of these leaves the scene."""
+        """Have the task fail if one of these nodes leaves the scene."""
         self._needed += [node for node in nodes if node is not None]
 
     def file_for(self, node: Node, suffix: str) -> Path:
-        """A new place for a node's copy, named after the node."""
+        """Give a new place for a node's copy, named after the node."""
         self._copies += 1
         (folder := self.folder / f"{self._copies:03}").mkdir()  # it tells nodes of one name apart, the same in each run
         return folder / (safe_name(node.GetName() or "") + suffix)
@@ -79,7 +79,7 @@ class Task:
         return self
 
     def poll(self) -> bool:
-        """Whether it is done, and `outcome` is set. Done or failed, it is closed, and gives the same answer again."""
+        """Say whether it is done, and `outcome` is set. Once done or failed, it is closed and gives the same answer."""
         if self._error:
             raise self._error
         if not self.worker:

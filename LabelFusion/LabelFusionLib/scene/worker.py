@@ -110,7 +110,7 @@ class Standby:
                 self.keep(WorkerProcess())
 
     def keep(self, process: WorkerProcess, scene: Any = None) -> None:
-        """`scene` is where its last inputs came from. It holds their data, and so ends when that is closed."""
+        """Keep a process for the next call. It holds the data of the `scene`, and so ends when that is closed."""
         self.stop()
         self._process = process
         if scene is not None:

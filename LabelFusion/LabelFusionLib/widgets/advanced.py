@@ -44,7 +44,7 @@ class Advanced:
         but: Collection[str] = (),
         when: Callable[[], bool] = lambda: True,
     ) -> None:
-        """Each option goes into the group that its declaration names, and is shown `when` it applies."""
+        """Put each option into the group that its declaration names, and show it `when` it applies."""
         options = [own for own in kind.declared() if own.name in only or not (only or own.name in but)]
         self._names[key].update(option.name for option in options)
         for name, box in self._boxes.items():

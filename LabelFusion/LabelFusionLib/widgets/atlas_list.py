@@ -158,7 +158,7 @@ class AtlasList:
         self._refresh_findings()
 
     def _refresh_findings(self) -> None:
-        """New ones come to the front."""
+        """Show the findings of Check, and bring new ones to the front."""
         survey = self._choice.survey
         findings = [*survey.problems, *survey.warnings] if survey else []
         self._tabs.setTabText(_FINDINGS, f"Findings: {len(findings)}" if survey else "Findings")

@@ -61,7 +61,7 @@ class Dialog:
         self.window.show()
 
     def close_and(self, action: Callable[[], object]) -> None:
-        """The window is hidden first, but is still there for the action to read."""
+        """Hide the window, run an action that may still read it, and then close it."""
         self.window.hide()
         try:
             action()
@@ -69,14 +69,14 @@ class Dialog:
             self.window.accept()
 
     def set_missing(self, text: str) -> None:
-        """What stands in the way of the main button; empty if nothing does."""
+        """Say what stands in the way of the main button; "" if nothing does."""
         self._missing.text, self._main.enabled = text, not text
         if self._missing.parent():
             self._missing.visible = bool(text)
 
 
 def open_libraries(use: Callable[[Path], object], download: Callable[[PublicLibrary], object]) -> None:
-    """Each public library is shown with its size, terms and credit, above the button that accepts those."""
+    """Show each public library with its size, terms and credit, above the button that accepts those."""
     saved, public = saved_libraries(), read_catalogue().values()
     dialog, cards = Dialog("libraries", "Libraries", _LIBRARIES_LEAD), qt.QWidget()
     layout = qt.QVBoxLayout(cards)
@@ -210,7 +210,7 @@ class AddDialog:
 
 
 def dicom_database() -> Any:
-    """None in a Slicer that was built without DICOM, or has no database yet."""
+    """Give Slicer's DICOM database; None if it was built without one, or has none yet."""
     database = getattr(slicer, "dicomDatabase", None)
     return database if database and database.isOpen else None
 
@@ -317,5 +317,5 @@ def _channels(color: Any) -> tuple[float, float, float]:
 
 
 def _wording(terminology: str) -> str:
-    """The meanings of an entry's type and its modifier."""
+    """Give the meanings of an entry's type and its modifier."""
     return ", ".join(filter(None, (term.rpartition("^")[2] for term in terminology.split("~")[2:4])))

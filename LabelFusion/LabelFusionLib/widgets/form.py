@@ -63,7 +63,7 @@ class Controls:
             self.refreshing = False
 
     def on_edit(self, widget: Widget, signal: str, store: Callable[..., object]) -> None:
-        """Only the user's own changes are stored, not those of a refresh or of a scene that opens or closes."""
+        """Store the user's own changes, but not those of a refresh or of a scene that opens or closes."""
         widget.connect(signal, lambda *value: self.refreshing or slicer.mrmlScene.IsBatchProcessing() or store(*value))
 
     def on_row(self, table: Widget, choose: Callable[[int], object], busy: Callable[[], bool] = lambda: False) -> None:
@@ -91,7 +91,7 @@ class Controls:
         return widget
 
     def group_when(self, parent: Widget, condition: Callable[[], bool]) -> Widget:
-        """A form within a form, which is shown only while the condition holds."""
+        """Add a form within a form, which is shown only while the condition holds."""
         holder, form = group(parent)
         self.shown_when(holder, condition)
         return form
@@ -106,7 +106,7 @@ class Controls:
         return box
 
     def choice(self, key: str, titles: Mapping[str, str], tip: str) -> Widget:
-        """The first is the default."""
+        """Make a combo box for a setting. The first title is the default."""
         box, values = named(qt.QComboBox(), key, tip), list(titles)
         box.addItems(list(titles.values()))
         self.on_edit(box, "currentIndexChanged(int)", lambda index: self.settings.set(key, values[index]))
@@ -186,7 +186,7 @@ def node_selector(name: str, kinds: list[str], tip: str, none: str = "None") -> 
 
 
 def text_label(name: str, text: str = "") -> Widget:
-    """For messages, which hold names from users' files and so must never be read as markup."""
+    """Make a label for messages, which hold names from users' files and so must never be read as markup."""
     label = named(qt.QLabel(), name)
     label.textFormat, label.wordWrap, label.textInteractionFlags = qt.Qt.PlainText, True, qt.Qt.TextSelectableByMouse
     label.setMinimumWidth(1)
@@ -204,14 +204,14 @@ def side_by_side(*widgets: Widget) -> Widget:
 
 
 def with_button(field: Widget, action: Widget) -> Widget:
-    """The field takes the room that the button leaves."""
+    """Put a button beside a field, which takes the rest of the room."""
     holder = side_by_side(field, action)
     holder.layout().setStretch(0, 1)
     return holder
 
 
 def group(parent: Widget, title: str = "", collapsed: bool = False) -> tuple[Widget, Widget]:
-    """A widget with a form, added to a layout: a collapsible section if it has a title."""
+    """Add a widget with a form to a layout: a collapsible section if it has a title."""
     holder = ctk.ctkCollapsibleButton() if title else qt.QWidget()
     form = qt.QFormLayout(holder)
     if title:
@@ -223,7 +223,7 @@ def group(parent: Widget, title: str = "", collapsed: bool = False) -> tuple[Wid
 
 
 def align_labels(section: Widget) -> None:
-    """Nested forms each choose their own label width."""
+    """Give the labels of nested forms one width."""
     labels = [label for label in section.findChildren(qt.QLabel) if label.text.endswith(":")]
     for label in labels:
         label.setMinimumWidth(max(other.sizeHint.width() for other in labels))
@@ -238,7 +238,7 @@ class Watch:
         self._soon.connect("timeout()", react)
 
     def follow(self, subject: Any) -> None:
-        """A node or scene, in place of the one before; None to stop."""
+        """Watch a node or scene, in place of the one before; None to stop."""
         if subject is self._subject:
             return
         self._soon.stop()

@@ -18,7 +18,7 @@ _offered_since_start: set[str] = set()
 
 
 def offer_packages(needs: Collection[str] = ()) -> str:
-    """Before a run. Gives a message if an installation failed.
+    """Offer packages before a run, and give a message if their installation failed.
 
     What the run `needs` is offered every time. numba, which every run gains by, is offered with the usual others:
     once if it is absent, and after each start of Slicer if it is there but unusable.

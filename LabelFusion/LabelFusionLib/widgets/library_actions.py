@@ -113,7 +113,7 @@ class LibraryActions:
         self._runner.start(begin, done, packages=False)
 
     def _guarded(self, open_dialog: Callable[[], object]) -> None:
-        """A lab's own catalogue may be faulty."""
+        """Open a dialog, or report that a lab's own catalogue is faulty."""
         try:
             open_dialog()
         except AtlasFusionError as error:
@@ -121,7 +121,7 @@ class LibraryActions:
 
 
 def _tasks() -> ModuleType:
-    """They import the numerics, which must not happen when Slicer starts."""
+    """Import the tasks only now, since they import the numerics, which must not happen when Slicer starts."""
     from ..scene import library_tasks
 
     return library_tasks

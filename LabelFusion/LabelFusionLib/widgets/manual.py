@@ -16,7 +16,7 @@ _PICTURE = re.compile(r"!\[[^]]*\]\([^)]*\)")
 
 
 def manual_page(name: str) -> Path:
-    """Where the extension has installed it, or else in the checkout."""
+    """Find a page where the extension has installed it, or else in the checkout."""
     installed = _MODULES / "AtlasFusionManual" / "docs"
     return (installed if installed.is_dir() else _MODULES.parent / "docs") / name
 
@@ -38,7 +38,7 @@ class Manual:
         self._visited: list[tuple[Path, str]] = []
 
     def open(self, link: str) -> None:
-        """`link` is as the pages write it: "groupwise.md#in-slicer"."""
+        """Open a link as the pages write it: "groupwise.md#in-slicer"."""
         name, _, anchor = link.partition("#")
         self._visited.clear()
         self._window.show()

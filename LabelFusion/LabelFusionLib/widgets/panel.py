@@ -161,7 +161,7 @@ class Panel(ScriptedLoadableModuleWidget):
         self.atlas_list = AtlasList(self.controls, form, self.choices.atlases, self.runner, self._on_added)
 
     def add_preset(self, form: Widget, kind: type[Options], trains: Callable[[], bool] = lambda: True) -> None:
-        """The choice of preset. Under Best it says what to expect, as long as the panel `trains` a network for it."""
+        """Add the choice of preset. Under Best it says what to expect, as long as the panel `trains` a network."""
         self.controls.options(form, "options", kind, only=["preset"])
         text = (
             f"Best first trains a network on these atlases, for {NETWORK_TRAINING_TIME}. That is needed only once. "
@@ -229,7 +229,7 @@ class Panel(ScriptedLoadableModuleWidget):
         self.controls.refresh()
 
     def _keep_saved_scan(self) -> None:
-        """A saved scene's scans are not new, if this panel had been used on them."""
+        """Count a saved scene's scans as seen, if this panel had been used on them."""
         if any(map(self.settings.node, ("scan", "result", "cohort"))):
             self._new_scans.newest()
 
@@ -248,7 +248,7 @@ class Panel(ScriptedLoadableModuleWidget):
             self.runner.say(f"The scan to segment is now {scan.GetName()}.")
 
     def _on_added(self, pairs: list[Pair]) -> None:
-        """A scan that has become an atlas is not the one to segment. If only one is untraced, that is."""
+        """Let go of the scan to segment if it has become an atlas. If only one scan is untraced, choose that."""
         if self.settings.node("scan") in [pair.scan for pair in pairs]:
             traced = [pair.scan for pair in (*pairs, *traced_scans(slicer.mrmlScene))]
             untraced = [scan for scan in plain_scans(slicer.mrmlScene) if scan not in traced]

@@ -95,7 +95,7 @@ class ResultView:
         self._summary.add(self._controls.shown_when(row, lambda: bool(self.segmentation)), first)
 
     def add_map(self, name: str, text: str, tip: str, role: str) -> None:
-        """A button that lays one more of the result's maps over the scan."""
+        """Add a button that lays one more of the result's maps over the scan."""
         self._toggles.layout().addWidget(self._map_toggle(name, text, tip, role))
 
     def show(self, node: Node, report: str = "") -> None:
@@ -107,7 +107,7 @@ class ResultView:
         self._summary.show(node, report)
 
     def measure_again(self) -> None:
-        """The user may have corrected the segmentation in another module."""
+        """Follow any corrections that the user has made in another module."""
         self._place = 0
         if (result := self.segmentation) and result.linked("volumes"):
             from ..scene.load import measure
@@ -205,7 +205,7 @@ class StructureTable:
         controls.on_row(view, self._go_to)
 
     def show(self, table: Table) -> None:
-        """In the order that the user last chose, which so carries over to the next result."""
+        """Show the rows in the order that the user last chose, which so carries over to the next result."""
         self._table, self._order = table, list(range(len(table.rows)))
         if self._sorted_by in table.columns:
             cells = table.column(self._sorted_by)
@@ -229,7 +229,7 @@ class StructureTable:
             header.setSectionResizeMode(name, qt.QHeaderView.Stretch)
 
     def _heading(self, column: int, heading: str) -> str:
-        """In two lines, and without Qt's sort arrow, which widens every column: five must fit a narrow panel."""
+        """Word a heading in two lines, without Qt's wide sort arrow: five columns must fit a narrow panel."""
         if self._segmentation():
             heading = heading.replace(" ", "\n", 1)
         if self._table.columns[column] == self._sorted_by:
@@ -254,7 +254,7 @@ def _color(result: SceneResult | None, index: int) -> tuple[float, ...] | None:
 
 
 def _sort_key(cell: Any) -> tuple[float, str]:
-    """Label values are stored as text."""
+    """Sort label values, which are stored as text, as numbers."""
     if isinstance(cell, str):
         return (int(cell), "") if cell.isdecimal() else (float("inf"), cell.casefold())
     return cell, ""
@@ -301,7 +301,7 @@ class ExportRow:
             )
 
     def _offer_to_accept(self, result: SceneResult) -> None:
-        """A result outside a review has no Accept button."""
+        """Ask whether a failed result is accepted, since outside a review it has no Accept button."""
         from ..scene.load import measure
         from ..scene.records import case_record
 

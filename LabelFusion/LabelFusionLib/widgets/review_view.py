@@ -127,7 +127,7 @@ class ReviewView:
             self.steps.start(cohort, begin())
 
     def save_edits(self, but: int | None = None, finish: bool = True) -> bool:
-        """Whenever the user returns, moves on, closes the scene or quits. Says whether any were stored."""
+        """Store any edits, and say whether there were some: when the user returns, moves on, closes or quits."""
         reviewed, cohort = self._settings.node("review"), self._settings.node("cohort")
         has_stored = False
         with self._reporting():
@@ -139,7 +139,7 @@ class ReviewView:
         return has_stored
 
     def enter(self) -> None:
-        """The user may have corrected a result in another module."""
+        """Take in any corrections that the user has made in another module."""
 
         def catch_up() -> Work[None]:
             yield
@@ -157,7 +157,7 @@ class ReviewView:
             self.start(cohort, at=self._index)
 
     def close(self) -> None:
-        """The application quits, or the module is reloaded."""
+        """Store any edits, since the application quits or the module is reloaded."""
         self.steps.stop()
         self.save_edits()
         slicer.mrmlScene.RemoveObserver(self._closing)
@@ -184,7 +184,7 @@ class ReviewView:
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:
-        """Not with Slicer's WaitCursor, which would let a second key press in before the first is dealt with."""
+        """Show a wait cursor and report a refusal. Slicer's WaitCursor would let a second key press in meanwhile."""
         qt.QApplication.setOverrideCursor(qt.Qt.WaitCursor)
         try:
             yield

@@ -65,7 +65,7 @@ class Runner:
         packages: bool = True,
         needs: Collection[str] = (),
     ) -> None:
-        """Missing `packages` are offered once; those that the task `needs`, every time."""
+        """Begin a task. Missing `packages` are offered once; those that the task `needs`, every time."""
         if self.busy:
             return
         _commit_typing()
@@ -94,7 +94,7 @@ class Runner:
         self._controls.refresh()
 
     def dismiss(self) -> None:
-        """The last message no longer applies."""
+        """Forget the last message, which no longer applies."""
         if not self.busy:
             self._message = self._log = ""
 
@@ -178,7 +178,7 @@ def _shortened(message: str) -> str:
 
 
 def _commit_typing() -> None:
-    """On macOS a pressed button does not take the focus, so a value that is being typed would be left out."""
+    """Store a value that is being typed: on macOS a pressed button does not take the focus."""
     if widget := qt.QApplication.focusWidget():
         widget.clearFocus()
 
@@ -199,7 +199,7 @@ class Steps:
         return self._steps is not None
 
     def start(self, subject: Node, steps: Work[object]) -> None:
-        """They go on only while the `subject`, if there is one, is in the scene."""
+        """Run these steps, for as long as the `subject`, if there is one, is in the scene."""
         self._subject, self._steps = subject, steps
         self._advance()
 

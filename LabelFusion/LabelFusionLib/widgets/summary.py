@@ -64,7 +64,7 @@ class Summary:
         controls.on_refresh(self._refresh)
 
     def add(self, widget: Widget, first: bool = False) -> None:
-        """A row below the tables."""
+        """Add a row below the tables."""
         self._form.insertRow(self._rows_above_tables + 1 if first else self._form.rowCount() - 2, widget)
 
     def add_under_verdict(self, widget: Widget) -> None:
@@ -110,7 +110,7 @@ class Summary:
         self._show_tables(result.tables())
 
     def _show_verdict(self, record: dict[str, Any]) -> None:
-        """A whole run has the colour of its worst, and a count of each. What release 0.2.0 made has none."""
+        """Show the verdict; for a whole run, a count of each in the colour of the worst. Release 0.2.0 stored none."""
         self._verdict.visible = record.get("verdict") in _VERDICTS
         if record.get("verdict") in _VERDICTS:
             word, colors = _VERDICTS[record["verdict"]]

@@ -76,7 +76,7 @@ def _tip(column: str, cell: Any) -> str:
 
 
 def plain_table(name: str, headings: Sequence[str], rows: int) -> Widget:
-    """One that grows with its window."""
+    """Make a table that grows with its window."""
     view = table_widget(name)
     view.setColumnCount(len(headings))
     view.setRowCount(rows)

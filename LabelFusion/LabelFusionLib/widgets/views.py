@@ -20,7 +20,7 @@ def show_scan(scan: Node) -> None:
 
 
 def hide_overlays(of_results_only: bool = False, but: Node = None) -> None:
-    """Labels must not lie over a scan that they do not belong to."""
+    """Hide labels and maps, so that none lies over a scan that it does not belong to."""
     for result in map(SceneResult, slicer.util.getNodesByClass("vtkMRMLSegmentationNode")):
         if result.node is not but and (result.record or not of_results_only):
             show_labels(result, False)

@@ -51,7 +51,7 @@ class Patches:
         return bool(self._sites)
 
     def batch(self, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """The U-Net's inputs and the true shares, each as (patches, channels, ...)."""
+        """Draw the U-Net's inputs and the true shares, each as (patches, channels, ...)."""
         inputs, truths = zip(*(self._patch(random) for _ in range(_PATCHES[self._dimensions])), strict=True)
         return torch.stack(inputs), torch.stack(truths)
 
@@ -75,18 +75,18 @@ class Patches:
         return inputs, _sample(truth, points) / FULL
 
     def _points_around(self, centre: Array, random: np.random.Generator) -> Tensor:
-        """Where a patch's voxels are read. Interpolation blurs, so some patches keep the voxels as a scan has them."""
+        """Choose where a patch's voxels are read. Interpolation blurs, so some patches stay on the scan's voxels."""
         if random.random() < _UNMOVED_CHANCE[self._dimensions]:
             return self._offsets + _tensor(np.round(centre) + 0.5)  # a side is even, so its offsets are halves
         points = self._offsets @ _tensor(self._linear_map(random).T) + _tensor(centre)
         return points + _BEND_VOXELS[self._dimensions] * self._bend(random)
 
     def _bend(self, random: np.random.Generator) -> Tensor:
-        """A smooth shift of about one voxel, for each of a patch's points."""
+        """Draw a smooth shift of about one voxel, for each of a patch's points."""
         return self._smooth_noise(self._dimensions, random).movedim(0, -1)
 
     def _linear_map(self, random: np.random.Generator) -> Array:
-        """A rotation after a scaling."""
+        """Draw a scaling, followed by a rotation."""
         turn = np.radians(random.normal(0, _TURN_DEGREES, 3))
         if self._dimensions == 2:
             angle = random.uniform(-np.pi, np.pi) if random.random() < _ANY_TURN_CHANCE else turn[0]
@@ -97,13 +97,13 @@ class Patches:
         return np.asarray(rotation * scales)
 
     def _smooth_noise(self, channels: int, random: np.random.Generator) -> Tensor:
-        """Standard normal values at a few knots, interpolated over the patch."""
+        """Draw standard normal values at a few knots, and interpolate them over the patch."""
         knots = _tensor(random.normal(size=(1, channels, *[_KNOTS[self._dimensions]] * self._dimensions)))
         mode = "bilinear" if self._dimensions == 2 else "trilinear"
         return functional.interpolate(knots, self._offsets.shape[:-1], mode=mode, align_corners=True)[0]
 
     def _relit(self, image: Tensor, random: np.random.Generator) -> Tensor:
-        """With another intensity curve, contrast, brightness, shading and noise."""
+        """Change the intensity curve, contrast, brightness, shading and noise at random."""
         image = image + random.normal(0, _CURVE) * torch.sin(2 * image + random.uniform(0, 2 * np.pi))
         image = image * np.exp(random.normal(0, _LOG_CONTRAST)) + random.normal(0, _BRIGHTNESS)
         noise = _tensor(random.standard_normal(image.shape, np.float32))
@@ -111,13 +111,13 @@ class Patches:
 
 
 def with_neighbours(image: Array, index: int) -> Array:
-    """A slice and those beside it, as channels. The first and last slices stand in for those beyond them."""
+    """Give a slice and those beside it, as channels. The first and last slices stand in for those beyond them."""
     indices = index + np.arange(SLICES_SEEN) - SLICES_SEEN // 2
     return image.take(indices, axis=1, mode="clip").reshape(-1, *image.shape[2:])
 
 
 def _sample(channels: Array, points: Tensor) -> Tensor:
-    """Linear interpolation at points whose last axis holds their indices; 0 outside the array."""
+    """Interpolate linearly at points whose last axis holds their indices; 0 outside the array."""
     shape = np.array(channels.shape[1:])
     flat = points.flatten(end_dim=-2).T.contiguous()
     low = np.clip(flat.amin(dim=1).floor().numpy().astype(int), 0, shape - 1)

@@ -21,7 +21,7 @@ _ALARMING_SHORTFALL = 0.25
 
 
 def earned_votes(dice: Array, agreement: Array) -> list[Vote]:
-    """Each structure's share of the vote, from its Dice on held-out atlases.
+    """Give each structure's share of the vote, from its Dice on held-out atlases.
 
     A few atlases say little about one structure, so all start from the share that is best for their mean. One takes
     another share if that is clearly better for it, and none if its share seems to harm it or the network has not
@@ -40,7 +40,7 @@ def earned_votes(dice: Array, agreement: Array) -> list[Vote]:
 
 
 def _vote(dice: Array, agreement: Array, common: int) -> Vote:
-    """For one structure's (atlases, SHARES) Dice. `common` is the index of the share to start from."""
+    """Choose one structure's share from its (atlases, SHARES) Dice, starting from the index `common`."""
     if not len(dice):
         return Vote(share=0.0, dice_without=0.0, dice_with=0.0, agreement=0.0)
     best = _best_share(dice - dice[:, [common]], _CLEAR_EVIDENCE, otherwise=common)
@@ -58,18 +58,18 @@ def _vote(dice: Array, agreement: Array, common: int) -> Vote:
 
 
 def _best_share(gains: Array, standard_errors: float, otherwise: int = 0) -> int:
-    """The index of the share with the highest cautious mean of (atlases, SHARES) gains, if any is worth having."""
+    """Give the index of the share with the highest cautious mean of (atlases, SHARES) gains, if any is worth having."""
     cautious = np.where(gains.mean(axis=0) > _LEAST_GAIN, _cautious_mean(gains, standard_errors), 0)
     return int(cautious.argmax()) if cautious.max() > 0 else otherwise
 
 
 def _cautious_mean(values: Array, standard_errors: float) -> Array:
-    """Over the atlases, less so many standard errors."""
+    """Give `mean - standard_errors * SD / sqrt(n)` over the n atlases."""
     return np.asarray(values.mean(axis=0) - standard_errors * values.std(axis=0, ddof=1) / np.sqrt(len(values)))
 
 
 def most_dice(vote: Vote, agreement: float) -> float:
-    """A ceiling on a structure's expected Dice, from the Dice between the network's labels and the fusion's.
+    """Give a ceiling on a structure's expected Dice, from the Dice between the network's labels and the fusion's.
 
     It is 1 until the agreement is 0.05 under that on the held-out atlases. From there it is their Dice, less half of
     the further shortfall, since either of the two may be the one that errs. A network without a vote is no witness.
@@ -79,14 +79,14 @@ def most_dice(vote: Vote, agreement: float) -> float:
 
 
 def is_disputed(vote: Vote, agreement: float) -> bool:
-    """Whether the Dice between the network's labels and the fusion's is 0.25 under that on the held-out atlases."""
+    """Say whether the Dice between the network's labels and the fusion's is 0.25 under that on the held-out atlases."""
     return bool(vote.share and agreement < vote.agreement - _ALARMING_SHORTFALL)
 
 
 def mixed_scores(
     fusion: SoftLabels, network: Mapping[int, Array], shares: Mapping[int, float]
 ) -> tuple[Array, dict[int, Array]]:
-    """Where the network has a say, and there each label's score `(1 - w) F + w N`.
+    """Find where the network has a say, and there each label's score `(1 - w) F + w N`.
 
     F is the fusion's share and N the network's probability. At each voxel `w` is the mean of the structures' `shares`,
     weighted by `F + N`. One weight for all labels keeps a gap from opening between structures with unequal shares.
@@ -114,7 +114,7 @@ def mixed_scores(
 
 
 def _nearest_other(labels: Array, learned: list[int]) -> Array:
-    """For each voxel, the nearest label that is not one of the `learned`: mostly the background."""
+    """Find for each voxel the nearest label that is not one of the `learned`: mostly the background."""
     is_learned = np.isin(labels, learned)
     if not labels[~is_learned].any():
         return np.zeros_like(labels)

@@ -51,7 +51,7 @@ class PredictionTask(NamedTuple):
 
 
 def train_round(task: TrainingRound) -> State:
-    """The U-Net after the round."""
+    """Run `descend` in a worker process."""
     with _torch_on_one_thread():
         from .unet import descend
 
@@ -59,7 +59,7 @@ def train_round(task: TrainingRound) -> State:
 
 
 def run_prediction(task: PredictionTask) -> Array:
-    """The members' mean probability of each of the plan's labels, as (labels, ...) over the view."""
+    """Run `predict` in a worker process."""
     with _torch_on_one_thread():
         from .unet import predict
 
@@ -67,7 +67,7 @@ def run_prediction(task: PredictionTask) -> Array:
 
 
 def device_for(wanted: str) -> str:
-    """torch's name for the device to train on. It is "cpu" unless a "gpu" is wanted and there is one."""
+    """Give torch's name for the device to train on: "cpu", unless a "gpu" is wanted and there is one."""
     with _torch_on_one_thread():
         import torch
 

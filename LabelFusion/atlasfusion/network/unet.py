@@ -27,7 +27,7 @@ _NEWTON_SCHULZ_ROUNDS = 4
 
 
 def initial_weights(plan: Plan, random: np.random.Generator) -> Weights:
-    """Kernels are normal with a variance of 1 / inputs per output."""
+    """Draw a U-Net's first weights. Kernels are normal, with a variance of 1 / inputs per output."""
     weights = {}
     for name, shape in plan.weight_shapes().items():
         if name.endswith(".kernel"):
@@ -39,12 +39,12 @@ def initial_weights(plan: Plan, random: np.random.Generator) -> Weights:
 
 
 def is_learned(name: str) -> bool:
-    """Whether an array follows the gradient. The others are batch normalisation's running statistics."""
+    """Say whether an array follows the gradient. The others are batch normalisation's running statistics."""
     return not name.endswith(_STATISTICS)
 
 
 def as_tensors(weights: Weights, device: str) -> dict[str, Tensor]:
-    """Copies, in the memory layout in which convolutions are fastest."""
+    """Copy weights to a device, in the memory layout in which convolutions are fastest."""
     return {name: channels_last(torch.tensor(values, device=device)) for name, values in weights.items()}
 
 
@@ -54,12 +54,12 @@ def channels_last(tensor: Tensor) -> Tensor:
 
 
 def size_step(dimensions: int) -> int:
-    """The sides of an input must be multiples of this."""
+    """Give the number of which an input's sides must be multiples."""
     return int(2 ** (len(WIDTHS[dimensions]) - 1))
 
 
 def logits(weights: Mapping[str, Tensor], inputs: Tensor, training: bool = False) -> Tensor:
-    """For (batch, channels, ...) inputs, the logits of the background and each structure.
+    """Compute the logits of the background and each structure, for (batch, channels, ...) inputs.
 
     Each level halves the resolution by a strided convolution. On the way back the levels are added, not concatenated,
     which halves the decoder's work. In `training`, the running statistics among the weights are updated.
@@ -90,7 +90,7 @@ def logits(weights: Mapping[str, Tensor], inputs: Tensor, training: bool = False
 
 
 def descend(task: TrainingRound) -> State:
-    """The U-Net after a round's steps. Each step's batch depends only on the seed and the step's number.
+    """Train a U-Net for a round's steps. Each step's batch depends only on the seed and the step's number.
 
     The rule is Muon (Jordan et al., 2024): Nesterov momentum, whose update to each kernel is made orthogonal. The
     rate falls in a straight line to 0 at the end of each stage, since a U-Net is at its best only once it has settled.
@@ -124,7 +124,7 @@ def _start(task: TrainingRound) -> State:
 
 
 def loss(scores: Tensor, truth: Tensor) -> Tensor:
-    """Cross-entropy plus the structures' mean soft Dice loss over the batch, as in nnU-Net.
+    """Compute the cross-entropy plus the structures' mean soft Dice loss over the batch, as in nnU-Net.
 
     A voxel counts as much as its true shares add up to, which is 0 where it was not traced.
     """
@@ -139,7 +139,7 @@ def loss(scores: Tensor, truth: Tensor) -> Tensor:
 
 
 def orthogonalised(update: Tensor) -> Tensor:
-    """With the singular values of its (outputs, inputs) matrix brought near 1, by Newton-Schulz iteration."""
+    """Bring the singular values of an update's (outputs, inputs) matrix near 1, by Newton-Schulz iteration."""
     a, b, c = _NEWTON_SCHULZ
     matrix = update.flatten(1)
     matrix = matrix / (matrix.norm() + 1e-12)
@@ -154,7 +154,7 @@ def _as_arrays(tensors: dict[str, Tensor]) -> Weights:
 
 
 def predict(members: Sequence[Weights], view: View, plan: Plan) -> Array:
-    """The members' mean probability of each of the plan's labels, as (labels, ...) over the view.
+    """Give the members' mean probability of each of the plan's labels, as (labels, ...) over the view.
 
     A 2D network looks twice. The second time, the mean of its first answer and the fusion stands in for the fusion.
     """

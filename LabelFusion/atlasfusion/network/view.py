@@ -32,7 +32,7 @@ _LEAST_SPREAD = 0.01
 
 
 def plan_for(atlases: Sequence[Atlas], label_count: int) -> Plan:
-    """The plan for a library.
+    """Derive the plan from a library's atlases.
 
     - The network learns the 16 largest structures, since its cost grows with their number.
     - It is 2D if the atlases are single slices, or their slices are at least 2.5 times as thick as their pixels.
@@ -61,7 +61,7 @@ def plan_for(atlases: Sequence[Atlas], label_count: int) -> Plan:
 
 
 def _volumes(atlas: Atlas, label_count: int) -> list[float]:
-    """Of each label, in cubic millimetres."""
+    """Measure each label, in cubic millimetres."""
     voxels = np.bincount(atlas.labels.array.ravel(), minlength=label_count)
     return list(voxels * atlas.labels.grid.spacing.prod())
 
@@ -88,7 +88,7 @@ class Example:
 
 
 def view_of(image: Volume, fusion: SoftLabels, plan: Plan) -> View | None:
-    """The view of a scan, on whose grid the fusion lies. None if the fusion has none of the plan's structures.
+    """Give the view of a scan, on whose grid the fusion lies. None if the fusion has none of the plan's structures.
 
     Intensities become `asinh((I - median) / (2 median absolute deviation))`, both taken in and near the fusion's
     structures. That keeps the contrast of soft tissue beside bone or air.
@@ -113,7 +113,7 @@ def view_of(image: Volume, fusion: SoftLabels, plan: Plan) -> View | None:
 
 
 def example_of(view: View, labels: Array, traced: Array, plan: Plan) -> Example:
-    """A view with the true labels and the mask of where they can be trusted, both on the grid that it is from."""
+    """Give a view with the true labels and the mask of where they can be trusted, both on the grid that it is from."""
     shape = np.moveaxis(view.image[0], 0, plan.slice_axis or 0).shape
     labels, traced = labels[view.box], traced[view.box]
     masks = [~np.isin(labels, plan.labels), *(labels == label for label in plan.labels)]
@@ -121,7 +121,7 @@ def example_of(view: View, labels: Array, traced: Array, plan: Plan) -> Example:
 
 
 def out_of_view(values: Array, view: View, plan: Plan) -> Array:
-    """One channel of a view, back on the voxels of its box."""
+    """Put one channel of a view back on the voxels of its box."""
     return _resized(np.moveaxis(values, 0, plan.slice_axis or 0), tuple(side.stop - side.start for side in view.box))
 
 
@@ -130,7 +130,7 @@ def _into_view(values: Array, shape: tuple[int, ...], plan: Plan) -> Array:
 
 
 def _resized(values: Array, shape: tuple[int, ...]) -> Array:
-    """The same field of view in another number of voxels. Where they grow, each is about the mean of what it covers."""
+    """Resample to another number of voxels. Where they grow, each is about the mean of what it covers."""
     step = np.divide(values.shape, shape)
     blurred = gaussian_filter(values.astype(np.float32), np.sqrt(np.maximum(step**2 - 1, 0) / 12))
     grid = Grid(values.shape, np.eye(4))
@@ -142,7 +142,7 @@ def _as_bytes(shares: Array) -> Array:
 
 
 def _standardised(image: Array, near: Array) -> Array:
-    """Quartiles would not do for the spread: it would leap where a quarter of the surroundings is air."""
+    """Scale as `view_of` says. Quartiles would leap where a quarter of the surroundings is air."""
     values = image[near] if near.any() else image
     median = np.median(values)
     spread = 2 * np.median(np.abs(values - median))

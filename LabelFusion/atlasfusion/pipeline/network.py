@@ -89,7 +89,7 @@ class NetworkTraining:
                 add_examples(member.correction, atlas, region, fusion, self._label_count, job.step(share=0))
 
     def learn(self, job: Job) -> Network:
-        """If the network earns no vote at all, its training ends at the trial."""
+        """Train the network. If it earns no vote at all on the held-out atlases, its training ends there."""
         steps = STEPS[self._plan.dimensions]
         tried_at = round(_HELD_OUT_STEPS * steps)
         self._train(range(tried_at), job.step("Training the network", share=0.65), holding_out=True)
@@ -100,7 +100,7 @@ class NetworkTraining:
         return Network(self._plan, [member.state.weights for member in self._members if member.state], votes)
 
     def _train(self, steps: range, job: Job, holding_out: bool) -> None:
-        """In rounds of some seconds, after each of which the run can be cancelled or resumed."""
+        """Train in rounds of some seconds, after each of which the run can be cancelled or resumed."""
         ends = [*steps[::_STEPS_PER_ROUND], steps.stop]
         for stretch, step in job.over(list(itertools.pairwise(ends))):
             tasks = []
@@ -129,7 +129,7 @@ class NetworkTraining:
         return dict(zip(labels, earned_votes(by_label[..., labels], agreement[:, labels]), strict=True))
 
     def _dice(self, trial: _Trial, labels: Array) -> Array:
-        """By label index; NaN for what the atlas cannot judge."""
+        """Give the Dice by label index; NaN for what the atlas cannot judge."""
         traced = traced_in(trial.atlas, trial.region, labels)
         return dice(confusion(labels[traced], trial.atlas.labels.array[trial.region][traced], self._label_count))
 
@@ -143,7 +143,7 @@ class Prediction:
     """By label index."""
 
     def joined(self, decision: Decision, shares: Mapping[int, float], exclusions: Mapping[int, Array]) -> Decision:
-        """The decision with the network's vote. It changes only in and beside the structures that have a share."""
+        """Add the network's vote to a decision, which changes only in and beside the structures that have a share."""
         where, scores = mixed_scores(decision.soft.crop(self.box), self.probabilities, shares)
         # Those voxels, as one row of a grid.
         row = (slice(None),) * 3
@@ -157,7 +157,7 @@ class Prediction:
         return replace(decision, soft=soft, confidence=confidence)
 
     def agreement(self, decision: Decision, label_count: int) -> Array:
-        """By label index, the Dice between the network's own labels and the decision's; NaN where both lack it."""
+        """Give by label index the Dice between the network's labels and the decision's; NaN where both lack it."""
         structures = np.array(list(self.probabilities.values()))
         own = np.array([0, *self.probabilities])[np.argmax([1 - structures.sum(axis=0), *structures], axis=0)]
         return dice(confusion(own, decision.labels[self.box], label_count))
@@ -171,7 +171,7 @@ def predict_on(view: View, members: Sequence[Weights], plan: Plan, job: Job) -> 
 
 
 def with_network(target: Target, plain: Fused, corrected: Fused, network: Network, library: Library, job: Job) -> Fused:
-    """The corrected fusion with the network's vote. As in its training, the network sees the `plain` fusion."""
+    """Add the network's vote to the corrected fusion. As in its training, the network sees the `plain` fusion."""
     if not network.shares:
         return corrected
     if reason := _why_unfit(network.plan, target.scan.grid, plain):
@@ -197,7 +197,7 @@ def with_network(target: Target, plain: Fused, corrected: Fused, network: Networ
 
 
 def _why_unfit(plan: Plan, grid: Grid, fused: Fused) -> str:
-    """Empty if the scan is of the kind on which the network earned its vote."""
+    """Say how a scan differs from those on which the network earned its vote, or give "" if it does not."""
     alignment = fused.alignment
     if len(alignment.other_contrast & set(alignment.atlases)) > len(alignment.atlases) / 2:
         return "it knows only the atlases' contrast"
@@ -208,7 +208,7 @@ def _why_unfit(plan: Plan, grid: Grid, fused: Fused) -> str:
 
 
 def describe_votes(network: Network, library: Library) -> list[str]:
-    """Notes on which structures the network has a vote, and on which it has none."""
+    """Say on which structures the network has a vote, and on which it has none."""
     names = _names(library)
     notes = []
     if shares := network.shares:
@@ -229,5 +229,5 @@ def describe_votes(network: Network, library: Library) -> list[str]:
 
 
 def _names(library: Library) -> dict[int, str]:
-    """By label index."""
+    """Give the structures' names by label index."""
     return dict(enumerate((structure.name for structure in library.structures.values()), 1))

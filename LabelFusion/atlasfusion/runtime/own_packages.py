@@ -59,17 +59,17 @@ def pip_arguments(names: Collection[str], system: str, machine: str, offline: bo
 
 
 def packages_root() -> Path:
-    """Compiled packages fit one version of Python on one kind of processor."""
+    """Give the folder for this version of Python and kind of processor, which compiled packages must fit."""
     return home_folder() / "packages" / f"{sys.implementation.cache_tag}-{platform.machine()}"
 
 
 def installations() -> list[Path]:
-    """Oldest first. Each is a new numbered folder, since Windows cannot replace one whose libraries are loaded."""
+    """List them, oldest first. Each is a new numbered folder, since Windows cannot replace one that is in use."""
     return sorted((path for path in packages_root().glob("*") if path.name.isdecimal()), key=lambda p: int(p.name))
 
 
 def package_variables(folder: Path | None = None) -> dict[str, str]:
-    """Variables with which a child of Slicer prefers the packages in `folder`, by default the newest installation."""
+    """Give the variables with which a child prefers the packages in `folder`, by default the newest installation."""
     folders = [folder] if folder else installations()[-1:]
     paths = [*map(str, folders), os.environ.get("PYTHONPATH", "")]
     # With ITK_AUTOLOAD_PATH, SimpleITK would load Slicer's plug-ins, which were built against another ITK.
@@ -77,6 +77,6 @@ def package_variables(folder: Path | None = None) -> dict[str, str]:
 
 
 def use_own_packages() -> None:
-    """The same for this process and its children. Call it before numpy is imported, and never in the application."""
+    """Have this process and its children prefer them. Call it before importing numpy, never in the application."""
     sys.path[:0] = map(str, installations()[-1:])
     os.environ.update(package_variables())
