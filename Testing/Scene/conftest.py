@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-QUICK = {"registered": True, "kernels": "numpy"}
-"""For tiny images, on which starting numba would take longer than the work."""
+QUICK = {"registered": True, "kernels": "numpy", "threads": 1}
+"""For tiny images, on which starting numba or more processes would take longer than the work."""
 
 
 class WithoutSlicer(pytest.Module):

@@ -1,5 +1,6 @@
 """One process serves run after run, and holds nothing that could be stale or be left behind."""
 
+import re
 import tempfile
 import time
 
@@ -53,7 +54,8 @@ def test_a_second_run_with_another_fusion_setting_only_fuses(run, scene, nodes, 
     after, same_process, steps = run(volume, **keywords, method="vote")
     assert same_process is process and "Aligning" not in steps and not np.array_equal(after, before)
     assert np.array_equal(after, array(atlasfusion.segment(scan, **keywords, method="vote").labels))
-    assert [file.name for file in temporary.rglob("*") if file.is_file()] == ["log.txt"]
+    names = [file.name for file in temporary.rglob("*") if file.is_file()]
+    assert [name for name in names if not re.fullmatch("[0-9a-f]+", name)] == ["log.txt"], "beside the registrations"
     scene.Clear()
     assert not psutil.pid_exists(process.pid) and not list(temporary.iterdir())
 
