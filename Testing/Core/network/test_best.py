@@ -10,10 +10,10 @@ import torch
 
 import atlasfusion
 from atlasfusion import InputError
+from atlasfusion import learning as correction
 from atlasfusion.commands.main import main
 from atlasfusion.geometry.grid import Grid
 from atlasfusion.io.formats.models import load_model
-from atlasfusion.learning import correction
 from atlasfusion.network import patches, tasks
 from atlasfusion.network.view import View, view_of
 from atlasfusion.phantom import phantom
