@@ -69,8 +69,9 @@ def test_a_panel_passes_on_only_the_saved_options_that_its_command_still_takes(s
     from atlasfusion.commands.parser import COMMANDS
 
     started = []
-    monkeypatch.setattr("LabelFusionLib.scene.task.Task.start", lambda _, *given: started.append(given))
     choices, settings = panel_of(scene, module)
+    choices.atlases.library_atlases()  # the worker lists them
+    monkeypatch.setattr("LabelFusionLib.scene.task.Task.start", lambda _, *given: started.append(given))
     settings.set("options", {"cleaning": "no", "device": "gpu", "resolution": "full", "kernels": "numpy", "threads": 1})
     settings.set("step", step)
     choices.apply() if step else choices.suggest()
