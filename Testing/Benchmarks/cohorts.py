@@ -20,7 +20,7 @@ from atlasfusion.pipeline.steps import Pipeline
 
 
 def cohort(arguments):
-    return images("hippocampus", arguments.cases)[: arguments.scans]
+    return images(arguments.set, arguments.cases)[: arguments.scans]
 
 
 class Remembering:
@@ -52,7 +52,7 @@ def groupwise(folder, arguments):
         "with the paper's lambda of 0.5": ({"cohort_weight": 0.5}, {}),
         "as published": ({"cohort_weight": 0.5, "as_published": True}, {}),
     }
-    with open_session("groupwise", options, library("hippocampus", "atlases", first=1)) as session:
+    with open_session("groupwise", options, library(arguments.set, "atlases", first=1)) as session:
         job, pipeline = session.job, align_once(Pipeline(session.library, options))
         job.checkpoints = Remembering()
         targets = [pipeline.read(source) for source in find_scans(scans)]
@@ -70,7 +70,7 @@ def groupwise(folder, arguments):
 
 
 def latent(_, arguments):
-    scans, example, spaces = cohort(arguments), library("hippocampus", "atlases", first=1), []
+    scans, example, spaces = cohort(arguments), library(arguments.set, "atlases", first=1), []
 
     def one_space(*given):
         spaces.append(spaces[0] if spaces else CommonSpace(*given))
@@ -116,6 +116,7 @@ if __name__ == "__main__":
     run_parts(
         __doc__,
         [groupwise, latent, prepared],
+        set={"default": "hippocampus", "help": "for groupwise and latent"},
         cases={"choices": ["targets", "tuning"], "default": "targets"},
         scans={"type": int, "default": 10},
     )

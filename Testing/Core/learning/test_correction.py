@@ -51,12 +51,13 @@ def test_the_model_removes_most_errors_and_needs_no_scikit_learn(trained, tmp_pa
 
 def test_accurate_trains_once_to_the_same_model_and_notices_damage(trained, tmp_path, monkeypatch):
     folder, steps = trained[0], []
+    expected = array(segment(folder, model=folder / "model.npz").labels)
     monkeypatch.setenv("ATLASFUSION_CACHE", str(tmp_path))
 
     def run(threads):
         steps.clear()
         result = segment(folder, preset="accurate", threads=threads, progress=lambda _, step: steps.append(step))
-        assert np.array_equal(array(result.labels), array(segment(folder, model=folder / "model.npz").labels))
+        assert np.array_equal(array(result.labels), expected)
         return any("Training" in step for step in steps), [note for note in result.notes if "model" in note]
 
     assert run(1) == (True, []) and run(2) == (False, [])
