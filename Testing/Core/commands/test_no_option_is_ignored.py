@@ -112,9 +112,9 @@ def test_an_option_that_would_do_nothing_is_refused(run, name, option):
 @pytest.mark.parametrize("name", WITH_OPTIONS)
 def test_every_option_is_read_by_the_code_that_runs(run, reads, name):
     run(name)
-    taken = {(option.name, option.default) for option in COMMANDS[name].options.declared()}
+    given = {option.name: option.default for option in COMMANDS[name].options.declared()} | {"threads": 1}
     # A preset only sets other options. The device is read where a network is trained, which is tested below.
-    assert {option for option, _ in taken - reads} <= {"preset", "device"}
+    assert {option for option, _ in given.items() - reads} <= {"preset", "device"}
 
 
 @pytest.mark.parametrize("name", [name for name in WITH_OPTIONS if "preset" in FLAGS[name] and "train" not in name])

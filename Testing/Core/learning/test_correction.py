@@ -18,6 +18,8 @@ from atlasfusion.pipeline import learn
 from support import array, dice, image, registered_case, write_library
 
 SHAPE = (48, 56)
+FEW_EXAMPLES = ("atlasfusion.learning._MOST_PER_CLASSIFIER", 5000)
+"""Growing the trees takes nearly all of a training's time."""
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +30,9 @@ def trained(tmp_path_factory):
     sitk.WriteImage(scan, folder / "scan.nii.gz")
     library = write_library(folder / "library", atlases)
     flags = ["--registered", "--method", "vote", "--quiet"]
-    assert main(["train", "--atlases", str(library), "--output", str(folder / "model.npz"), *flags]) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(*FEW_EXAMPLES)
+        assert main(["train", "--atlases", str(library), "--output", str(folder / "model.npz"), *flags]) == 0
     return folder, truth
 
 
@@ -53,6 +57,7 @@ def test_accurate_trains_once_to_the_same_model_and_notices_damage(trained, tmp_
     folder, steps = trained[0], []
     expected = array(segment(folder, model=folder / "model.npz").labels)
     monkeypatch.setenv("ATLASFUSION_CACHE", str(tmp_path))
+    monkeypatch.setattr(*FEW_EXAMPLES)
 
     def run(threads):
         steps.clear()
@@ -70,7 +75,7 @@ def test_only_a_large_library_learns_through_its_template(trained, tmp_path, mon
     def stop(_, options):
         raise LookupError(f"prepared: {options.prepared}")
 
-    monkeypatch.setattr(learn, "Aligner", stop)
+    monkeypatch.setattr(learn, "Pipeline", stop)
     if large:
         monkeypatch.setattr(learn, "_MOST_PAIRED_VOXELS", 1000)
     with pytest.raises(LookupError, match="prepared: template" if large else "prepared: no"):
