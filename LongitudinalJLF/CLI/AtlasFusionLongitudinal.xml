@@ -169,15 +169,6 @@
       </constraints>
     </double>
     <string-enumeration>
-      <name>resolution</name>
-      <longflag>resolution</longflag>
-      <label>Working resolution</label>
-      <description>auto works on a coarser copy of large scans, as far as the thinnest structure allows; full never does. Either way the labels lie on the scan's own grid.</description>
-      <default>auto</default>
-      <element>auto</element>
-      <element>full</element>
-    </string-enumeration>
-    <string-enumeration>
       <name>cleaning</name>
       <longflag>cleaning</longflag>
       <label>Cleaning</label>

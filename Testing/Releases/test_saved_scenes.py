@@ -74,6 +74,8 @@ def test_a_panel_passes_on_only_the_saved_options_that_its_command_still_takes(s
     monkeypatch.setattr("LabelFusionLib.scene.task.Task.start", lambda _, *given: started.append(given))
     settings.set("options", {"cleaning": "no", "device": "gpu", "resolution": "full", "kernels": "numpy", "threads": 1})
     settings.set("step", step)
+    monkeypatch.setattr(choices.atlases, "keywords", lambda: {"atlases": "2d/raters"})  # listing it takes a worker
+    monkeypatch.setattr(choices.atlases, "missing", lambda: "")
     choices.apply() if step else choices.suggest()
     ((function, arguments, *_),) = started
     passed = {name: arguments[name] for name in settings.get("options") if name in arguments}

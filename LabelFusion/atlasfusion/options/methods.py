@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from .declaration import KernelOptions, Options, option
-from .pipeline import CleaningOptions, FusionOptions, PipelineOptions, RegistrationOptions
+from .pipeline import CleaningOptions, FusionOptions, NetworkOptions, PipelineOptions, RegistrationOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +94,9 @@ class LatentOptions(PaperOptions, RegistrationOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LongitudinalOptions(PaperOptions, PipelineOptions):
+class LongitudinalOptions(PaperOptions, NetworkOptions, CleaningOptions, FusionOptions):
+    """Change is a matter of fractions of a voxel, so there is no choice of a coarser resolution."""
+
     PUBLISHED: ClassVar[dict[str, Any]] = {"rigid_only": True, "temporal_beta": 0.3}
 
     method: str = option(
