@@ -34,7 +34,7 @@ def export(
     series: Sequence[str] = (),
     progress: ProgressCallback,
 ) -> Exported:
-    """As `export_edited`. For DICOM, `series` is a folder or the series' files, and `scan` what was segmented."""
+    """Export edited labels. For DICOM, `series` is a folder or the series' files, and `scan` what was segmented."""
     progress(0.0, "Exporting")
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(series[0]) if series else None
@@ -51,7 +51,7 @@ def export(
 
 
 def report(study: str, cases: Sequence[Sequence[str | None]], *, output: str, progress: ProgressCallback) -> Exported:
-    """The report of a study's record, with pictures drawn anew. Each case has its labels, scan and confidence."""
+    """Write a study's report, with pictures drawn anew. Each case has its labels, scan and confidence."""
     described, pictures = read_run(Path(study)), {}
     for number, (record, (labels, *images)) in enumerate(zip(described.cases, cases, strict=True)):
         progress(number / len(cases), "Drawing the report")
