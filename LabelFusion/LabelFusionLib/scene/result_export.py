@@ -80,7 +80,7 @@ def start_export(scene: Any, result: SceneResult, kind: str, folder: str, series
         }
         if kind in DICOM_EXPORTS:
             arguments |= {"scan": export_volume(task, volume, grid), "series": list(series)}
-        return task.start("atlasfusion.methods.checked:export", arguments, lambda: None)
+        return task.start("atlasfusion.methods.panel_export:export", arguments, lambda: None)
 
 
 def start_report(scene: Any, study: Run, members: Sequence[Member], path: Path) -> Task:
@@ -97,7 +97,7 @@ def start_report(scene: Any, study: Run, members: Sequence[Member], path: Path) 
 
         write_run(task.folder / "run.json", study)
         arguments = {"study": task.folder / "run.json", "cases": list(map(files, members)), "output": path.absolute()}
-        return task.start("atlasfusion.methods.checked:report", arguments, lambda: None)
+        return task.start("atlasfusion.methods.panel_export:report", arguments, lambda: None)
 
 
 def _write_labels(task: Task, result: SceneResult, grid: Grid, volume: Node = None) -> Path:

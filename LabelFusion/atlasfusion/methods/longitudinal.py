@@ -85,7 +85,6 @@ def longitudinal(
         from baseline, and `tables["rates"]` the yearly rates where there are dates.
     """
     settings = LongitudinalOptions.resolve(**options)
-    settings = replace(settings, resolution="full")  # change is a matter of fractions of a voxel
     require_folder(output)
     with open_session("longitudinal", settings, atlases, leave_out, structures, progress, scheduler) as session:
         library = session.library
