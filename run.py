@@ -62,7 +62,11 @@ def main(arguments: list[str]) -> int:
             ["pytest", "--numprocesses=2", "--dist=loadfile", *arguments[1:]],
         ]
         modules = os.pathsep.join(str(path.parent) for path in ROOT.glob("*/CMakeLists.txt"))
-        variables = {"lint-imports": {**os.environ, "PYTHONPATH": modules}}
+        variables = {
+            "lint-imports": {**os.environ, "PYTHONPATH": modules},
+            # The tests start hundreds of processes, and each would compile every module again.
+            "pytest": {**os.environ, "PYTHONDONTWRITEBYTECODE": ""},
+        }
         failed = [
             " ".join([name, *rest])
             for name, *rest in checks

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
+import SimpleITK as sitk
 
 import atlasfusion
 from atlasfusion.commands.cli_modules import MODULES
@@ -91,17 +92,27 @@ def test_a_worker_that_dies_is_reported():
         job.in_processes(os._exit, [7])
 
 
-def test_without_the_optional_packages_it_falls_back_and_says_so(phantoms, tmp_path):
-    hidden = dict.fromkeys(["numba", "tqdm", "sklearn"])
-    hide = f"import sys; sys.modules.update({hidden}); import atlasfusion.__main__"
-    arguments = [phantoms / "targets/images/p5.nii.gz", "--atlases", phantoms / "atlases", "--output", tmp_path / "out"]
-    ran = subprocess.run(
-        [sys.executable, "-c", hide, "segment", *arguments], capture_output=True, text=True, check=True
-    )
+ONLY_WHAT_SLICER_SHIPS = """
+import importlib.metadata, sys
+others = set(importlib.metadata.packages_distributions()) - {"numpy", "scipy", "SimpleITK", "atlasfusion"}
+sys.modules.update(dict.fromkeys(others - sys.stdlib_module_names - {"__main__"}))
+import atlasfusion.__main__
+"""
+
+
+def test_the_main_job_needs_only_numpy_scipy_and_simpleitk_and_says_what_it_did(phantoms, tmp_path):
+    for file in [*phantoms.glob("atlases/*/*.nii.gz"), phantoms / "targets/images/p5.nii.gz"]:
+        copy = tmp_path / str(file.relative_to(phantoms)).replace(".nii.gz", ".nrrd")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        sitk.WriteImage(sitk.ReadImage(file), copy)
+    arguments = ["segment", "targets/images/p5.nrrd", "--atlases", "atlases", "--output", "out"]
+    command = [sys.executable, "-c", ONLY_WHAT_SLICER_SHIPS, *arguments]
+    ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert ran.returncode == 0 and (tmp_path / "out/report.html").exists(), ran.stderr
     assert "fused with numpy" in ran.stderr and "SimpleITK deformed the atlases" in ran.stderr
     assert "The labels differ" in ran.stderr and "is the same" not in ran.stderr
     assert json.loads((tmp_path / "out/run.json").read_text())["options"]["kernels"] == "numpy"
-    assert dice(tmp_path / "out/labels/p5.nii.gz", phantoms / "targets/labels/p5.nii.gz") > 0.88
+    assert dice(tmp_path / "out/labels/p5.nrrd", phantoms / "targets/labels/p5.nii.gz") > 0.88
 
 
 def test_kernels_are_cached_outside_the_package(phantoms, tmp_path):

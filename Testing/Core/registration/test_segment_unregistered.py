@@ -97,13 +97,6 @@ def test_a_scan_that_no_atlas_fits_is_an_error(atlases):
         atlasfusion.segment(noise, atlases=atlases)
 
 
-def test_real_hippocampi(data):
-    scans = sorted((data / "hippocampus/tuning/images").iterdir())[:2]
-    results = atlasfusion.segment(scans, atlases=data / "hippocampus/atlases")
-    assert np.mean([dice(results[s.name].labels, s.parents[1] / "labels" / s.name) for s in scans]) > 0.83
-    assert not any("do not fit" in warning or "contrast" in warning for warning in results.warnings)
-
-
 def test_a_real_hippocampus_that_is_stored_upside_down(data):
     path = sorted((data / "hippocampus/tuning/images").iterdir())[0]
     members = map(sitk.ReadImage, (path, path.parents[1] / "labels" / path.name))

@@ -6,8 +6,6 @@ The second kind is refused by its format's name, and not passed over. Listing a 
 from __future__ import annotations
 
 import importlib
-import sys
-import threading
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,25 +13,15 @@ from typing import Any
 from ...errors import InputError, bad_input
 from ..paths import folded, image_files, stem, visible
 
-_IMPORTING = threading.Lock()
-
 
 def require_package(path: object, module: str, package: str = "") -> Any:
     """Import the module that a file's format needs, or refuse the file. `package` is its name for pip, if another."""
-    with _IMPORTING:
-        # nibabel would import pydicom, for a header extension that we do not read, and take four times as long.
-        hide_pydicom = module == "nibabel" and "pydicom" not in sys.modules
-        if hide_pydicom:
-            sys.modules["pydicom"] = None  # type: ignore[assignment]
-        try:
-            return importlib.import_module(module)
-        except ImportError:
-            package = package or module
-            remedy = f"Install it with 'pip install {package}', or use NRRD files"
-            raise bad_input(path, f"this format needs the package {package}", remedy) from None
-        finally:
-            if hide_pydicom:
-                del sys.modules["pydicom"]
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = package or module
+        remedy = f"Install it with 'pip install {package}', or use NRRD files"
+        raise bad_input(path, f"this format needs the package {package}", remedy) from None
 
 
 @dataclass(frozen=True)

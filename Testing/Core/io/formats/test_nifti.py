@@ -1,11 +1,8 @@
 """NIfTI, Analyze and FreeSurfer files, held against nibabel."""
 
 import gzip
-import os
 import struct
-import subprocess
 import sys
-from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -328,17 +325,6 @@ def test_without_nibabel_a_folder_of_nifti_results_is_refused_before_any_work(tm
     with refused(r"out.scan\.nii\.gz: .*pip install nibabel"):
         voted(oblique(), [(oblique(), oblique(DRAWN))], output=tmp_path / "out")
     assert not (tmp_path / "out").exists()
-
-
-def test_reading_nifti_spares_the_import_of_pydicom_and_leaves_it_possible(tmp_path):
-    code = (
-        "import sys; from atlasfusion.io.formats.images import read_image; read_image(sys.argv[1]);"
-        "assert 'nibabel' in sys.modules and 'pydicom' not in sys.modules; import pydicom"
-    )
-    environment = {**os.environ, "PYTHONPATH": str(Path(atlasfusion.__file__).parents[1])}
-    subprocess.run(
-        [sys.executable, "-c", code, write_nifti(tmp_path / "a.nii", VALUES, AFFINE)], env=environment, check=True
-    )
 
 
 def test_a_freesurfer_file_with_an_intent_in_its_version(tmp_path):
