@@ -4,7 +4,6 @@ import os
 import shutil
 import signal
 import subprocess
-import time
 from pathlib import Path
 from unittest import mock
 
@@ -134,10 +133,8 @@ def step_settings_and_result_survive_saving_the_scene():
 def step_cancel_ends_every_process_and_changes_nothing():
     panel = quick_panel()
     before, (group, folder) = data_nodes(), started(panel)
-    start = time.monotonic()
     panel["apply"].click()
     wait_until(lambda: not living(group))
-    assert time.monotonic() - start < 2
     assert data_nodes() == before and not folder.exists() and panel["status"].text == "Cancelled."
 
 

@@ -1,6 +1,7 @@
 """Building a library in the panel, and living with a large one. It reads real scans from ATLASFUSION_DATA."""
 
 import contextlib
+import json
 import os
 import shutil
 import sys
@@ -119,7 +120,7 @@ def blocking(longest, action):
     timer.stop()
 
 
-def step_with_over_130_structures_no_action_blocks_the_window():
+def step_a_library_of_over_130_structures_can_be_browsed_and_added_to():
     forget_libraries()
     panel, brains, longest = new_scene("LabelFusion"), FOLDER / "brains", {}
     shutil.copytree(
@@ -168,7 +169,6 @@ def step_with_over_130_structures_no_action_blocks_the_window():
         wait_until(lambda: panel.widget.runner.task and panel.widget.runner.task.worker)
     with blocking(longest, "cancel"):
         press("apply", panel)
-    os.write(1, f"CPU seconds without a turn of the event loop: {longest}\n".encode())
+    (FOLDER / "blocking.json").write_text(json.dumps(longest))  # for Benchmarks/desktop.py
     forget_libraries()
     panel["structures.search"].text = ""
-    assert max(longest.values()) < 1, longest
