@@ -27,6 +27,8 @@ BRAIN_UNSCORED = {0, 42, 43, 63, 64}
 LUNGS = [1, 2]
 NEAR_MEDIAN = 0.15
 PEER_SCANS = 2
+PATH_SCANS = {"hippocampus": 10, "heart": 4, "abdomen": 2}
+KERNELS = ("numba", "numpy")
 NOT_RUN = "not run"
 
 
@@ -127,6 +129,23 @@ def measure(name, split, preset, models, folder):
     return Figures(cases, seconds / len(scans))
 
 
+def measure_path(name, kernels, folder):
+    """Run Standard on a set's first targets, on the compiled or on the plain path."""
+    scans = images(name, "targets")[: PATH_SCANS[name]]
+    seconds = segment(scans, name, folder, "--kernels", kernels)
+    return Figures(list(cases_in(folder, scans, scored_labels(name))), seconds / len(scans))
+
+
+def paths_table(kept):
+    rows = []
+    for name, count in PATH_SCANS.items():
+        compiled, plain = (Figures.kept_in(kept / f"{name}-{kernels}.json") for kernels in KERNELS)
+        if compiled and plain:
+            scores = [f"{own.means.mean():.3f}" for own in (compiled, plain)]
+            rows.append([f"{name}, {count}", *scores, f"{plain.seconds / compiled.seconds:.1f}"])
+    table("paths", ["set, scans", "Dice, compiled", "Dice, plain", "CPU time, plain over compiled"], rows)
+
+
 def segment_with_ants(target, atlases, output):
     return ants("segment_body", 1, target=target, atlases=atlases, output=output)
 
@@ -206,6 +225,7 @@ def main():
     parser.add_argument("--splits", nargs="+", choices=SPLITS, default=["targets"])
     parser.add_argument("--models", type=Path, help="the folder that network.py kept, which spares training again")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=[], help="also run these on the first targets")
+    parser.add_argument("--paths", action="store_true", help="also compare the plain path with the compiled one")
     arguments = parser.parse_args()
     arguments.kept.mkdir(exist_ok=True)
     show_machine()
@@ -220,7 +240,12 @@ def main():
         if not (file := peer_file(peer, name, arguments.kept)).exists():
             with tempfile.TemporaryDirectory() as scratch:
                 file.write_text(json.dumps(asdict(measure_peer(peer, name, Path(scratch)))) + "\n")
+    for name, kernels in itertools.product(PATH_SCANS if arguments.paths else (), KERNELS):
+        if not (file := arguments.kept / f"{name}-{kernels}.json").exists():
+            with tempfile.TemporaryDirectory() as scratch:
+                file.write_text(json.dumps(asdict(measure_path(name, kernels, Path(scratch)))))
     write_tables(arguments.kept)
+    paths_table(arguments.kept)
 
 
 if __name__ == "__main__":

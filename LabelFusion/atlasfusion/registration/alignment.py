@@ -47,23 +47,25 @@ from .poses import Affine, find_affines, usual_score
 from .similarity import other_contrast, similarity
 
 _MOST_JUDGED_VOXELS = 2_000_000
+
+# For judging poses.
 _NOTED_DEGREES = 25
 _DOUBTFUL_LEAD = 1.25
-_BEYOND_DOUBT = 0.6
+_BEYOND_DOUBT = 0.6  # scores of poses
 _BEYOND_CHANCE = 0.4
-_CHANCE_SHARE = 0.6
+_CHANCE_SHARE = 0.6  # of the atlases' score on each other
 _USUAL_SCORE = 0.5  # of poses, where a single atlas cannot tell
 _OTHER_CONTRAST_SHARE = 0.4
 _LEAST_EDGE_CORRELATION = 0.25
 
-NO_LABELS = "none of its labels lie inside the scan"
+# For leaving atlases out: similarities, and shares of the median.
 _NO_MATCH = 0.25
 _NO_MATCH_ACROSS_CONTRASTS = 0.1
 _WORSE_THAN_OTHERS = 0.6
 _LESS_OVERLAP_THAN_OTHERS = 0.4
 
-_STEPS = 16
-_FITTED_SIDE = 8
+_INVERSION_STEPS = 16
+_FITTED_SIDE = 8  # points along each axis
 
 
 class Match(NamedTuple):
@@ -341,7 +343,7 @@ def failed_matches(
         least = _NO_MATCH_ACROSS_CONTRASTS if name in other_contrast else _NO_MATCH
         winner = atlases[name].labels.winner
         if not ((winner > 0) & (winner != label_count)).any():
-            failed[name] = NO_LABELS
+            failed[name] = "none of its labels lie inside the scan"
         elif similarity[name] < max(least, _WORSE_THAN_OTHERS * usual):
             failed[name] = f"it does not match the scan (similarity {similarity[name]:.2f})"
         elif overlaps[name] < _LESS_OVERLAP_THAN_OTHERS * usual_overlap:
@@ -361,7 +363,7 @@ def landed(shapes: Shapes, atlas: Grid, indices: Array, region: Grid) -> Landing
     forth, back = affine[:, :3], np.linalg.pinv(affine[:, :3])
     last = np.array(region.shape, np.float32)[:, None] - 1
     found = back @ (wanted - affine[:, 3:])
-    for _ in range(_STEPS):
+    for _ in range(_INVERSION_STEPS):
         nearest = found.clip(0, last)
         found += 0.5 * back @ (wanted - sample(indices, nearest) - forth @ (found - nearest))
     return Landing(shapes, transform_points(region.affine, found).reshape(shapes.points.shape))

@@ -20,25 +20,26 @@ from ..runtime.kernels import uses_numba
 from .displacements import search_displacements, self_similarity
 from .fine_fit import Problem, ascend_correlation, demons, fit_rigid
 from .kernels_numpy import UNKNOWN
+from .pose_search import nearest_rotation
 from .poses import find_part
 
-_VOXELS = 150_000
-_WINDOW_SHARE = 0.06
+# For telling what a mask has removed.
+_MASK_VOXELS = 150_000
+_WINDOW_SHARE = 0.06  # of the image's width, each way
 _RIM_VOXELS = 2
-_GREY = 0.03
-_LOCAL_SHARE = 0.8
-_OVERALL_SHARE = 0.65
+_GREY = 0.03  # from here on, a voxel shows anatomy
+_LOCAL_SHARE = 0.8  # of the rim within a window, across which the other image goes on
+_OVERALL_SHARE = 0.65  # likewise, of all the rim
 
 _RIGID_VOXELS = 48**3
 _SEARCHES = ((20_000, 4), (100_000, 2))  # the most voxels of each level, and how many of them it looks each way
 _LEAST_SEARCH_VOXEL = 2.0  # in the finest voxels of the scan
-_LEAST_SIDE = 12
+_LEAST_SIDE = 12  # voxels, on the coarsest level of a fit
 _THICK_SLICES = 4  # times the finest voxel size
 _LARGE_VOXELS = 3_000_000  # from here on the finest level, which is most of the time, gets half its iterations
-_FINER = 1.1
+_OVERSAMPLED = 1.1  # times finer than the moving image
 _COMPILED_LEAD = 6  # times the voxels, in the same time
 _COMPILED_FINER = 1.5  # than the cubic voxels that are as many as the scan's
-
 
 # By the option `effort`.
 _PLAIN_VOXELS = {"low": 400_000, "medium": 1_200_000, "high": 4_000_000}
@@ -62,7 +63,7 @@ class Removed:
 
     @classmethod
     def between(cls, fixed: Volume, moving: Volume, matrix: Array) -> Removed:
-        grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_VOXELS))
+        grid = fixed.grid.with_spacing(fixed.grid.spacing_for(_MASK_VOXELS))
         indices = index_field(moving.grid, grid, matrix)
         # Without blurring, which would spread the anatomy into the blank.
         here = regridded(fixed.array, fixed.grid, grid)
@@ -122,9 +123,8 @@ def find_rigid(fixed: Volume, moving: Volume, focus: Box) -> Array:
     """
     found = find_part(fixed, moving, focus).matrix
     part = moving.grid.crop(focus)
-    left, _, right = np.linalg.svd(found[:3, :3])
     start = np.eye(4)
-    start[:3, :3] = left @ right
+    start[:3, :3] = nearest_rotation(found[:3, :3])
     start[:3, 3] = part.centre - start[:3, :3] @ transform_points(np.linalg.inv(found), part.centre)
 
     box = footprint(fixed.grid, part if part.size < moving.grid.size / 8 else moving.grid, start)
@@ -167,7 +167,7 @@ def search_warp(levels: Sequence[SearchLevel], moving: Volume, matrix: Array, re
     finest = fixed.grid.spacing[fixed.grid.axes].mean()
     moving = resample(moving, moving.grid.with_spacing(max(0.8 * finest, moving.grid.spacing[moving.grid.axes].min())))
 
-    warp = None
+    warp: Warp | None = None
     for level in levels:
         grid = level.image.grid
         indices = warp.indices(grid, moving.grid) if warp else index_field(moving.grid, grid, matrix)
@@ -208,7 +208,7 @@ def fine_fit(fixed: Volume, moving: Volume, start: Warp, removed: Removed, effor
         iterations[-1] = math.ceil(iterations[-1] / 2)
     if not uses_numba():
         return start.after(_solve(demons, problem, iterations), grid)
-    is_finer = moving.grid.spacing_for(np.inf) > _FINER * grid.spacing_for(np.inf)
+    is_finer = moving.grid.spacing_for(np.inf) > _OVERSAMPLED * grid.spacing_for(np.inf)
     is_oversampled = is_finer and not is_large and not _has_thick_slices(moving.grid)
     if is_oversampled:  # the same distance takes more steps
         iterations[-1] *= 2

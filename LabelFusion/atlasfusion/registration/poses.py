@@ -50,13 +50,13 @@ FAR_DEGREES = 45
 
 
 _TILT_DEGREES = 25
-_SCOUTS = 3
+_SCOUTS = 3  # the atlases that fit best upright, which try other rotations on behalf of all
 _WIDE_SCOUTS = 2
 _MOST_POSES = 8
-_CONVINCING = 1.4
+_CONVINCING = 1.4  # as a lead; see `_lead`
 _HANDICAP = ((30, 60, 180), (1.0, 0.82, 0.7))  # by degrees from the headers' rotation
-_AGREEING = 0.5
-_POOR_SHARE = 0.8
+_AGREEING = 0.5  # see `agreement`
+_POOR_SHARE = 0.8  # of the upper quartile of the atlases' support
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,6 +221,7 @@ def _merit(pose: Pose) -> float:
 
 
 def _support(pattern: Pattern, poses: Sequence[Pose], layout: Layout) -> Array:
+    """Give each pose's merit, lowered as far as it disagrees with the layout."""
     agreeing = agreement(pattern, np.array([pose.carry(pattern.centroids) for pose in poses]), layout)
     return np.asarray(np.array([_merit(pose) for pose in poses]) * np.minimum(agreeing / _AGREEING, 1))
 
@@ -254,6 +255,7 @@ def _with_poses_on(
     grid: Grid,
     each: Mapper,
 ) -> list[list[Pose]]:
+    """Add poses that start on the layout, for the patterns that support it poorly so far."""
     supports = [float(_support(p, poses, layout).max()) for p, poses in zip(patterns, found, strict=True)]
     enough = _POOR_SHARE * np.percentile(supports, 75)
 

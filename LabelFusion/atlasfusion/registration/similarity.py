@@ -17,9 +17,9 @@ GreyMap = Callable[[Array], Array]
 
 _NOISE = 0.02
 
-_BINS = 32
-_CLEAR_GAIN = 0.15
-_SAME_CONTRAST = 0.7
+_BINS = 32  # of a grey map
+_CLEAR_GAIN = 0.15  # in similarity
+_SAME_CONTRAST = 0.7  # a similarity
 
 _THUMBNAIL_VOXELS = 20_000
 
