@@ -19,7 +19,7 @@ def commands(kept, release):
         "all_sets": [
             [sets, "--presets", "fast", "standard", "accurate", "best", "--models", kept / "network"],
             [sets, "--sets", *BODY, "--splits", "leave-one-out", "tuning"],
-            [sets, "--sets", *BODY, "--peers", "deeds"],
+            [sets, "--sets", *BODY, "--peers", "deeds", "--paths"],
             [sets, "--sets", *BODY, "hippocampus", "--peers", "ants"],
         ],
         "trust": [[kept / "trust"]],
