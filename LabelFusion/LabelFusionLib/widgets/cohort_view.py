@@ -64,7 +64,7 @@ class CohortView:
 
     def open(self, row: int) -> None:
         if (cohort := self._summary.result) and 0 <= row < len(cohort.record["cases"]):
-            self.steps.start(cohort.node, self._showing(cohort, row))
+            self.steps.start_showing(cohort.node, self._showing(cohort, row))
 
     def _showing(self, cohort: SceneResult, row: int) -> Work[None]:
         from ..scene.review import queue_of

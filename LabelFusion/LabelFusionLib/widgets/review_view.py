@@ -52,6 +52,7 @@ class ReviewView:
         self._show, self._reveal = show, reveal
         self._standing: Standing | None = None
         self.steps = Steps(runner.fail)
+        self._tabulated: Standing | None = None
         self._shown: dict[str, Table] = {}
         self._described: Node = None
         """The cohort that `_standing` is of."""
@@ -206,19 +207,23 @@ class ReviewView:
         except AtlasFusionError:
             self._standing = None
             raise
+        self._controls.refresh()
+        return standing
+
+    def _show_tables(self, standing: Standing) -> None:
+        """Fill them only in a refresh: with fewer rows, Qt marks another, which must not count as the user's click."""
+        self._tabulated = standing
         for view, table in ((self._queue_table, standing.queue()), (self._statistics, standing.statistics())):
             if self._shown.get(view.objectName) != table:
                 self._shown[view.objectName] = table
                 show_table(view, table, most_rows=_ROWS)
         self._tabs.maximumHeight = self._queue_table.maximumHeight + self._tabs.tabBar().sizeHint.height() + 4
-        self._controls.refresh()
-        return standing
 
     def _go(self, row: int) -> None:
         if self._standing and 0 <= row < len(order := self._standing.order):
             self._cohort.amend(under_review=order[row])
             self._controls.refresh()
-            self.steps.start(self._cohort.node, self._showing(order[row]))
+            self.steps.start_showing(self._cohort.node, self._showing(order[row]))
 
     def _showing(self, index: int) -> Work[None]:
         """Read a case, show it, and drop those that were read before. Together that takes a second for a brain."""
@@ -295,6 +300,8 @@ class ReviewView:
         self.folder_button.enabled = self._section.enabled = not self._runner.busy
         if not standing:
             return
+        if standing is not self._tabulated:
+            self._show_tables(standing)
         row, index, record = self._row, self._index, self._cohort.record
         # A decision is only ever on what the panel shows.
         case = self._cohort.linked(f"case_{index}")

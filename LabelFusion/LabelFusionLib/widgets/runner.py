@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import traceback
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, ClassVar
 
 import qt
 import slicer
@@ -186,6 +186,8 @@ def _commit_typing() -> None:
 class Steps:
     """Runs a generator, which yields between its steps. The scene's closing ends it, and so does the next one."""
 
+    _showing: ClassVar[tuple[Steps, Work[object]] | None] = None
+
     def __init__(self, fail: Callable[[Exception], None]) -> None:
         self._fail = fail
         self._steps: Work[object] | None = None
@@ -202,6 +204,15 @@ class Steps:
         """Run these steps, for as long as the `subject`, if there is one, is in the scene."""
         self._subject, self._steps = subject, steps
         self._advance()
+
+    def start_showing(self, subject: Node, steps: Work[object]) -> None:
+        """Run steps that show a case, and end any others that do: each would drop the other's case from the scene."""
+        if Steps._showing:
+            owner, earlier = Steps._showing
+            if owner._steps is earlier:
+                owner.stop()
+        Steps._showing = self, steps
+        self.start(subject, steps)
 
     def stop(self) -> None:
         self._steps = None

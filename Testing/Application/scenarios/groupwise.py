@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import SimpleITK as sitk
 import slicer
-from in_scene import chart, in_slices, labels_on, shown_labels
+from in_scene import chart, in_slices, labels_on, overlays, shown_labels
 from scoring import GOOD, SPACING, dice, read, truth
 from user import FOLDER, Panel, answering, new_scene, reopen_scene, screenshot, settle, with_sample
 from without_panel import console_example, run_batch
@@ -88,7 +88,10 @@ def step_review_correct_add_to_the_library_and_apply_again():
     panel.pick("cohort_source", "A folder of scans")
     panel["scans_folder"].currentPath, panel["results_folder"].currentPath = write_cohort(3), str(FOLDER / "study")
     panel.apply()
-    panel.press("review")
+    panel.widget.cohort.open(2)  # the review is begun while that case is still being read
+    panel.widget.review.start(panel.widget.settings.node("cohort"))
+    settle()
+    assert overlays() == [panel.result] and panel["review.reject"].enabled
     panel.press("review.reject")
     name = in_slices().GetName()
     panel.edit_result()
