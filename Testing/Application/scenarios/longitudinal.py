@@ -44,6 +44,7 @@ def step_the_order_and_the_dates_can_be_edited():
 
 
 def step_apply_and_step_through_the_visits():
+    slicer.util.setDataProbeVisible(False)  # it would take the room that the note on the coarse sample needs
     panel = Panel("LongitudinalJLF")
     panel.apply()
     assert panel.column("cohort.0", 0) == [f"{n} ({date})" for n, date in zip(NAMES, SAMPLE_ATROPHY, strict=True)]
