@@ -95,15 +95,13 @@ def convolve(source: Array, along_z: Array, along_y: Array, along_x: Array, out:
     for z in range(count * nz):
         first = z - z % nz
         middle = plane[ry * nx :]
+        centre = along_z[0] if nz > 1 else np.float32(1)
         for i in range(uint64(size)):
-            middle[i] = along_z[0] * values[uint64(z * size) + i]
+            middle[i] = centre * values[uint64(z * size) + i]
         for t in range(1, len(along_z) if nz > 1 else 1):
             below, above, tap = uint64(max(z - t, first) * size), uint64(min(z + t, first + nz - 1) * size), along_z[t]
             for i in range(uint64(size)):
                 middle[i] += tap * (values[below + i] + values[above + i])
-        if nz == 1:
-            for i in range(uint64(size)):
-                middle[i] = values[i]
         for t in range(ry):
             for x in range(uint64(nx)):
                 plane[uint64(t * nx) + x] = middle[x]

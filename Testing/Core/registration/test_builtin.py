@@ -1,6 +1,7 @@
 """The built-in registration's steps, and the resampling kernels, against scipy."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -58,3 +59,11 @@ def test_a_known_deformation_is_recovered_without_folds_despite_another_brightne
     assert np.linalg.norm(shift - truth, axis=0)[5:-5, 5:-5, 5:-5].mean() < 0.3
     jacobians = np.array([np.gradient(axis) for axis in np.indices(shape) + shift])
     assert np.linalg.det(jacobians.transpose(2, 3, 4, 0, 1)).min() > 0
+
+
+@pytest.mark.parametrize("depth", [1, 2, 8])
+def test_the_fine_fit_finds_a_shift_however_few_slices_there_are(depth):
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).random((48, 48), np.float32), 2, mode="wrap")
+    fixed = np.repeat([(texture - texture.min()) / np.ptp(texture)], depth, axis=0)
+    field = fine_fit.ascend_correlation(Problem(fixed, np.roll(fixed, 2, 2), np.ones(fixed.shape, bool)), (20, 10))
+    np.testing.assert_allclose(np.median(2 * field, axis=(1, 2, 3)), [0, 0, 2], atol=0.2)
