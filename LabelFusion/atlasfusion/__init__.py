@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .data.table import Table
     from .methods.ants import ants
     from .methods.combine import combine
+    from .methods.complete import complete
     from .methods.demo import demo
     from .methods.evaluate import Evaluation, evaluate
     from .methods.groupwise import groupwise
@@ -40,6 +41,7 @@ __all__ = [
     "Table",
     "ants",
     "combine",
+    "complete",
     "demo",
     "evaluate",
     "groupwise",

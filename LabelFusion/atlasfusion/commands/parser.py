@@ -104,6 +104,16 @@ COMMANDS = {
         ],
         SegmentOptions,
     ),
+    "complete": Command(
+        "Fill in the slices that a tracing leaves out, by following the image.",
+        [
+            Argument("scan", "SCAN", "an image file, or a DICOM series' folder"),
+            Argument("labels", "LABELS", "its tracing on some slices: a label map, .seg.nrrd, RT Structure Set or SEG"),
+            _FILE_OR_FOLDER,
+            _EXPORT,
+        ],
+        KernelOptions,
+    ),
     "combine": Command(
         "Make one segmentation from several of the same scan.",
         [

@@ -35,6 +35,8 @@ _RIGID_VOXELS = 48**3
 _SEARCHES = ((20_000, 4), (100_000, 2))  # the most voxels of each level, and how many of them it looks each way
 _LEAST_SEARCH_VOXEL = 2.0  # in the finest voxels of the scan
 _LEAST_SIDE = 12  # voxels, on the coarsest level of a fit
+_SLICE_LEVELS = 3
+_SLICE_ITERATIONS = 10
 _THICK_SLICES = 4  # times the finest voxel size
 _LARGE_VOXELS = 3_000_000  # from here on the finest level, which is most of the time, gets half its iterations
 _OVERSAMPLED = 1.1  # times finer than the moving image
@@ -220,6 +222,16 @@ def search_and_deform(fixed: Volume, moving: Volume, matrix: Array, effort: str)
     removed = Removed.between(fixed, moving, matrix)
     coarse, _ = search_warp(search_levels(fixed), moving, matrix, removed)
     return fine_fit(for_fine_fit(fixed, effort), moving, coarse, removed, effort)
+
+
+def register_slices(fixed: Array, moving: Array) -> Array:
+    """Find the (3, 1, y, x) shift, in pixels, from a (y, x) slice in 0..1 to its neighbour."""
+    grid = Grid((1, *fixed.shape), np.eye(4))
+    problem = Problem(fixed[None], moving[None], np.ones(grid.shape, bool))
+    iterations = [_SLICE_ITERATIONS] * int(np.clip(np.log2(min(fixed.shape) / 3), 1, _SLICE_LEVELS))
+    if not uses_numba():
+        return demons(problem, iterations)
+    return 2 * regridded(ascend_correlation(problem, iterations), grid.halved(), grid)
 
 
 def _for_grid(moving: Volume, grid: Grid) -> Volume:

@@ -40,6 +40,7 @@ RESULT_NAMES = (
 )
 _TABLES = {
     "combine": ("performance",),
+    "complete": ("next_slice",),
     "library validate": ("structures", "atlases", "volume_agreement"),
     "longitudinal": ("change", "rates"),
     "raters agreement": ("overlap", "bias", "icc", "tracings"),

@@ -30,7 +30,7 @@ from .study import Study
 
 Loaders = dict[str, Callable[[], Case]]
 _OPTIONS_THAT_KEEP_THE_LABELS = ("posteriors", "weight_maps", "fused_image")
-_APART = ("combine", "library validate", "raters segment")
+_APART = ("combine", "complete", "library validate", "raters segment")
 """The commands whose results cannot be counted together with any other's."""
 _WITHOUT_LABELS = ("suggest", "raters agreement")
 _MASKED = "Folders that bear a patient's name are masked. 'atlasfusion review' shows which scan each result is of."

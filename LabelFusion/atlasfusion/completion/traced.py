@@ -1,0 +1,126 @@
+"""Telling from a label map which slices were traced, for each structure by itself."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..geometry.filters import minimum_filter
+from ..geometry.grid import Array
+
+_THIN_SLICES = 2
+_LEAST_THIN_SHARE = 0.1
+_LEAST_LONE_SHARE = 0.3
+_LEAST_COVERED_SHARE = 0.95
+_LONG_GAP = 1.5  # times a structure's median gap
+
+
+class TracedSlices(NamedTuple):
+    """The slices along one axis on which a structure is known. On some it may be known to be absent."""
+
+    axis: int
+    slices: tuple[int, ...]
+
+    @property
+    def gaps(self) -> list[tuple[int, int]]:
+        """The pairs of traced slices that have untraced ones between them."""
+        return [(first, last) for first, last in itertools.pairwise(self.slices) if last - first > 1]
+
+
+def find_traced_slices(labels: Array) -> dict[int, list[TracedSlices]]:
+    """Give the traced slices of each structure that has gaps to fill. One that is whole, even in pieces, has no entry.
+
+    Args:
+        labels: (z, y, x) indices, with 0 for what is blank.
+    """
+    own: dict[int, list[TracedSlices]] = {}
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if box:
+            mask = labels[box] == label
+            found = _crossing_slices(mask) or _parallel_slices(mask) or _single_slice(mask)
+            own[label] = [TracedSlices(axis, tuple(box[axis].start + k for k in slices)) for axis, slices in found]
+
+    traced = {}
+    for label, found in own.items():
+        others = [each for other, theirs in own.items() if other != label for each in theirs]
+        found = [_with_absences(each, [other for other in others if other.axis == each.axis]) for each in found]
+        if any(each.gaps for each in found):
+            traced[label] = found
+    return traced
+
+
+def _areas(mask: Array, axis: int) -> Array:
+    """Count the voxels in each slice."""
+    return np.count_nonzero(mask, axis=tuple({0, 1, 2} - {axis}))
+
+
+def _is_outlined(mask: Array, axis: int) -> bool:
+    """Tell whether some slice holds an area of three by three voxels, and not only lines and specks."""
+    size = np.where(np.arange(3) == axis, 1, 3)
+    return bool(minimum_filter(np.pad(mask, 1), size).any())
+
+
+def _parallel_slices(mask: Array) -> list[TracedSlices]:
+    """Find the axis along which there are empty slices beside thin runs of traced ones.
+
+    A structure that truly comes in pieces also has empty slices, but its runs are thick.
+    """
+    candidates = []
+    for axis in range(3):
+        areas = _areas(mask, axis)
+        runs = [areas[run] for (run,) in ndimage.find_objects(ndimage.label(areas > 0)[0])]
+        thin = sum(run.sum() for run in runs if len(run) <= _THIN_SLICES)
+        if len(runs) > 1 and thin >= _LEAST_THIN_SHARE * areas.sum() and _is_outlined(mask, axis):
+            candidates.append(TracedSlices(axis, tuple(np.flatnonzero(areas).tolist())))
+    return sorted(candidates, key=lambda traced: len(traced.slices))[:1]
+
+
+def _single_slice(mask: Array) -> list[TracedSlices]:
+    """Find the axis along which a structure is only one thin run, if there is one."""
+    axis = int(np.argmin(mask.shape))
+    return [TracedSlices(axis, tuple(range(mask.shape[axis])))] if mask.shape[axis] <= _THIN_SLICES else []
+
+
+def _crossing_slices(mask: Array) -> list[TracedSlices]:
+    """Find traced slices along several axes. Those leave no slice empty, but only lines in the untraced ones.
+
+    In a traced slice, many voxels have no neighbour in the slices before and after. Those slices have far less area.
+    """
+    found = []
+    covered = np.zeros_like(mask)
+    for axis in range(3):
+        stack = np.moveaxis(mask, axis, 0)
+        padded = np.pad(stack, [(1, 1), (0, 0), (0, 0)])
+        lone = stack & ~padded[2:] & ~padded[:-2]
+        areas = _areas(padded, 0)
+        stands_out = areas[1:-1] > 1.3 * np.maximum(areas[2:], areas[:-2])
+        slices = np.flatnonzero(stands_out & (_areas(lone, 0) >= _LEAST_LONE_SHARE * areas[1:-1]))
+        if _is_outlined(stack[slices], 0):
+            found.append(TracedSlices(axis, tuple(slices.tolist())))
+            np.moveaxis(covered, axis, 0)[slices] = True
+    is_covered = np.count_nonzero(mask & covered) >= _LEAST_COVERED_SHARE * np.count_nonzero(mask)
+    return found if len(found) > 1 and is_covered else []
+
+
+def _with_absences(own: TracedSlices, others: list[TracedSlices]) -> TracedSlices:
+    """Add the slices on which other structures were traced, and this one was left out because it is not there.
+
+    That holds only if it was traced along with them. Such a slice then lies just beyond its ends, or in a gap that is
+    long for it. A structure that was traced less often than the others is not taken to be absent in between.
+    """
+    shared = np.array(sorted({k for other in others if set(other.slices) & set(own.slices) for k in other.slices}))
+    if not shared.size:
+        return own
+    everyone = np.array(sorted({k for other in others for k in other.slices}))
+    within = [k for k in own.slices if everyone[0] <= k <= everyone[-1]]
+    if not set(within) <= set(everyone.tolist()):
+        return own
+    steps = [last - first for first, last in own.gaps]
+    long_gap = _LONG_GAP * np.median(steps) if steps else np.inf
+    absent = [k for first, last in own.gaps if last - first > long_gap for k in shared if first < k < last]
+    absent += [k for k in shared[shared < own.slices[0]][-1:] if own.slices[0] - k <= long_gap]
+    absent += [k for k in shared[shared > own.slices[-1]][:1] if k - own.slices[-1] <= long_gap]
+    return TracedSlices(own.axis, tuple(sorted({*own.slices, *map(int, absent)})))

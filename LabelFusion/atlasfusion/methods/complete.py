@@ -1,0 +1,152 @@
+"""Completing a tracing that covers only some slices."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..completion.between import Completion, Slice, fill_between_slices
+from ..completion.traced import find_traced_slices
+from ..data.atlas import Scan
+from ..data.segmentation import Segmentation
+from ..data.structure import Structure
+from ..data.table import Table, listed
+from ..errors import bad_input
+from ..geometry.frame import Frame
+from ..geometry.grid import Array, transform_points
+from ..geometry.labels import lookup
+from ..io.formats.images import ImageSource
+from ..io.formats.segmentations import check_format, read_segmentation
+from ..io.inputs.scans import find_scans, is_one_scan, read_scan
+from ..io.inputs.structures import match_structures
+from ..io.outputs.exports import check_exportable, check_exports
+from ..io.outputs.opening import open_output
+from ..io.paths import PathLike, fingerprint, image_suffix
+from ..options.declaration import KernelOptions
+from ..pipeline.finish import make_case
+from ..pipeline.session import start_run
+from ..results import Result
+from ..runtime.job import ProgressCallback, start_job
+from ..runtime.kernels import using_kernels
+
+_PLANES = ("axial", "coronal", "sagittal")
+
+
+def complete(
+    scan: ImageSource,
+    labels: ImageSource,
+    *,
+    output: PathLike | None = None,
+    export: Collection[str] = (),
+    progress: ProgressCallback | None = None,
+    **options: Any,
+) -> Result:
+    """Fill in the slices that a tracing leaves out, by following the image. What was drawn stays, voxel for voxel.
+
+    Each structure may be traced on its own slices, unevenly spaced, along any axis or several. Nothing is added before
+    the first traced slice or after the last.
+
+    Args:
+        scan: A 3D image file, a DICOM series' folder, or a SimpleITK image.
+        labels: Its tracing, as a label map, .seg.nrrd, RT Structure Set or SEG.
+        output: A file with an image suffix for the labels alone, or a folder for everything.
+        export: Further forms of the result, in the output folder: "rtstruct", "seg", "masks" or "stl".
+        progress: Called with the fraction done and the current step. Raise from it to cancel.
+        **options: `kernels` and `threads`.
+
+    Returns:
+        A result whose `tables["next_slice"]` names the slice that is most worth tracing next.
+    """
+    settings = KernelOptions.resolve(**options)
+    if not is_one_scan(scan):
+        raise bad_input(scan, "it holds several scans", "Give the one that the labels belong to")
+    (source,) = find_scans(scan)
+    exports = check_exports(export, output)
+    check_exportable(exports, source.channels, source.name)
+    with using_kernels(settings.kernels), start_job(settings.threads, progress) as job:
+        job.announce("Reading the scan and its tracing")
+        image = read_scan(source)
+        (drawn,), structures = match_structures([read_segmentation(labels, "The labels", on=image.frame)])
+        layers = _layers_on(image, drawn, structures)
+        traced = [find_traced_slices(layer) for layer in layers]
+        lone = _on_one_slice(layers, {label for own in traced for label in own}, structures)
+        if len(lone) == len(drawn.values):
+            cause = "nothing is traced in it" if not lone else "each structure is traced on one slice only"
+            raise bad_input(drawn.origin, cause, "Trace each structure on its first and last slice, and some between")
+        if output is not None and image_suffix(output):
+            check_format(Path(output), layered=len(layers) > 1, largest=max(structures), planar=False)
+
+        run = start_run("complete", settings, structures)
+        run.add_inputs(scan, labels)
+        run.cite("joint", "shape")
+        run.input_hashes = {"labels": drawn.hash}
+        with open_output(output, run, 1, exports=exports) as results:
+            grey = image.normalised()
+            completions = [
+                fill_between_slices(grey, layers[k], traced[k], step)
+                for k, step in job.step("Filling between slices").over(range(len(layers)))
+            ]
+            case = make_case(
+                source.name if len(layers) == 1 else "completed.seg.nrrd",
+                image.frame,
+                layers=np.stack([own.labels for own in completions]),
+                confidence=np.min([own.confidence for own in completions], axis=0),
+                grey=grey.array[0],
+                structures=structures,
+            )
+            record = case.record
+            record.scan_hash, record.scan_files = image.hash, image.files
+            record.inputs_hash = fingerprint(drawn.hash, image.hash)
+            if any(traced):
+                record.verdict, record.reason = "check", "It was completed from some slices: look at those between."
+                run.tables["next_slice"] = _next_slice(completions, image.frame)
+            else:
+                record.reason = "The tracing has no gaps, and stays as it is."
+            if lone:
+                record.warn(f"Traced on one slice only, and so not completed: {listed(lone)}. Trace another slice.")
+            record.warn(*drawn.warnings, *filter(None, [image.frame.warning]))
+            results.add(case)
+    study, cases = results.results()
+    return Result(next(iter(cases.values()))(), study)
+
+
+def _layers_on(scan: Scan, drawn: Segmentation, structures: dict[int, Structure]) -> list[Array]:
+    """Put the tracing on the scan's grid, as label indices. It has several layers only if structures overlap."""
+    if scan.grid.planar:
+        raise bad_input(scan.origin, "it is a single slice, so there is nothing between slices", "Give a 3D scan")
+    indices = {value: index for index, value in enumerate(structures, 1)}
+    parts = (
+        [replace(drawn, layers=layer[None], drawn_on=None) for layer in drawn.layers] if drawn.overlaps() else [drawn]
+    )
+    return [lookup(part.over(scan.frame, scan.origin), indices) for part in parts]
+
+
+def _on_one_slice(layers: list[Array], filled: Collection[int], structures: dict[int, Structure]) -> list[str]:
+    """Name the structures that are flat, and that nothing will be added to."""
+    names = [structure.name for structure in structures.values()]
+    return [
+        names[label - 1]
+        for layer in layers
+        for label, box in enumerate(ndimage.find_objects(layer), 1)
+        if box and label not in filled and min(side.stop - side.start for side in box) == 1
+    ]
+
+
+def _next_slice(completions: list[Completion], frame: Frame) -> Table:
+    """Say where the most doubtful slice lies: by its index in the file, and in millimetres as Slicer shows them."""
+    doubts: Counter[Slice] = Counter()
+    for completion in completions:
+        doubts.update(completion.doubts)
+    (((axis, number), _),) = doubts.most_common(1)
+    index = frame.grid.shape[axis] - 1 - number if axis in frame.flips else number
+    point = (np.array(frame.grid.shape) - 1) / 2
+    point[axis] = number
+    superior, posterior, left = transform_points(frame.grid.affine, point).tolist()
+    row = [_PLANES[axis], "KJI"[frame.order[axis]], index, round(-left, 1), round(-posterior, 1), round(superior, 1)]
+    return Table.of("The slice that is most worth tracing next", ("plane", "axis", "index", "R", "A", "S"), [row])
