@@ -57,6 +57,21 @@ def write_scans(folder: Path) -> None:
     write_image(folder / "patient_c.nii.gz", scan[:, :, lowest:])
 
 
+def write_untraced(folder: Path) -> None:
+    """Write three scans, and a tracing of the first on every third slice, with each structure's first and last."""
+    for seed in (1, 2, 3):
+        write_image(folder / "untraced" / f"person_{seed}.nii.gz", person(seed, SPACING)[0])
+    labels = person(1, SPACING)[1]
+    values = sitk.GetArrayFromImage(labels)
+    for value in STRUCTURES:
+        slices = np.flatnonzero((values == value).any(axis=(1, 2)))
+        for number in set(slices[:-1]) - set(slices[::3]):
+            values[number][values[number] == value] = 0
+    drawn = sitk.GetImageFromArray(values)
+    drawn.CopyInformation(labels)
+    write_segmentation(folder / "some_slices.seg.nrrd", drawn, STRUCTURES)
+
+
 def write_visits(folder: Path) -> None:
     write_library(folder / "library", VISIT_SPACING)
     lines = ["subject,date,image"]
@@ -133,6 +148,7 @@ def main(arguments: list[str]) -> int:
     write_library(folder / "library")
     write_tracings(folder / "tracings")
     write_scans(folder / "scans")
+    write_untraced(folder)
     write_visits(folder / "visits")
     write_raters(folder / "raters")
     write_archive(folder / "archive")

@@ -27,7 +27,17 @@ def commands(kept, release):
         "consensus": [["--plot", HERE.parents[1] / "docs" / "consensus.png"]],
         **{
             name: [[]]
-            for name in ("robustness", "fusion_alone", "visits", "learning", "cohorts", "drop_in", "first_run", "study")
+            for name in (
+                "robustness",
+                "fusion_alone",
+                "visits",
+                "learning",
+                "cohorts",
+                "drop_in",
+                "first_run",
+                "study",
+                "completion",
+            )
         },
     }
 

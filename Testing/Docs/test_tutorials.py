@@ -11,6 +11,7 @@ import pytest
 
 import run as run_script
 from Docs.blocks import ROOT, assert_shown, blocks, follow, run
+from support import dice
 
 RUN_BY_CI = {"python run.py test": "python3 run.py test", "pip install .": 'pip" wheel --quiet --no-deps'}
 """The README's lines that make a new environment, each with its part of .ci/run."""
@@ -67,6 +68,12 @@ def test_the_readme(practice, tmp_path, monkeypatch, capfd):
     assert float(re.search(r"(?m)^mean +(\S+)", printed)[1]) > 0.95
     assert [Path(report).exists() for report in re.findall(r"open (\S+)", printed)] == [True, True]
     assert run("atlasfusion demo .") == 2, "a folder with other files is refused"
+
+
+def test_from_no_tracing_to_a_checked_study(practice):
+    follow("docs/tutorial-first-tracing.md")
+    assert dice("person_1.seg.nrrd", "library/labels/atlas_1.nii.gz") > 0.93
+    assert dice("first_study/labels/person_3.nii.gz", "library/labels/atlas_3.nii.gz") > 0.85
 
 
 def test_from_tracings_to_a_checked_study(practice):

@@ -1,0 +1,77 @@
+"""`complete` without a library, beside ITK's morphological contour interpolation, which is Slicer's Fill between slices.
+
+The first and last labelled slice of each target are kept, and every n-th between. Dice is taken on the other slices.
+The peer needs `pip install itk-morphologicalcontourinterpolation`.
+"""
+
+import time
+
+import itk
+import numpy as np
+import SimpleITK as sitk
+from all_sets import TITLES
+from common import images, labels_of, show_machine, table
+
+import atlasfusion
+
+# The step between kept slices, and their axis in the order (S, P, L). None is the axis of the acquired slices.
+THINNING = {
+    "heart": (3, None),
+    "abdomen": (4, None),
+    "prostate": (4, None),
+    "spine": (6, 2),
+    "hippocampus": (4, 1),
+    "head_neck": (4, 0),
+}
+
+
+def thinned(labels, name):
+    """Give the thinned labels, the axis of the array, and the kept slices."""
+    step, world_axis = THINNING[name]
+    if world_axis is None:
+        axis = int(np.argmax(labels.GetSpacing()[::-1]))
+    else:
+        axis = int(np.abs(np.reshape(labels.GetDirection(), (3, 3))[::-1, ::-1][world_axis]).argmax())
+    truth = np.moveaxis(sitk.GetArrayFromImage(labels).astype(np.uint8), axis, 0)
+    first, *_, last = np.flatnonzero(truth.any(axis=(1, 2)))
+    kept = [*range(first, last, step), last]
+    drawn = np.zeros_like(truth)
+    drawn[kept] = truth[kept]
+    image = sitk.GetImageFromArray(np.moveaxis(drawn, 0, axis))
+    image.CopyInformation(labels)
+    return image, axis, kept
+
+
+def dice_between(found, truth, axis, kept):
+    found, truth = (np.delete(own, kept, axis) for own in (found, truth))
+    pairs = [(found == label, truth == label) for label in np.unique(truth)[1:]]
+    return np.mean([2 * np.sum(one & other) / (one.sum() + other.sum()) for one, other in pairs])
+
+
+def measure(name):
+    """Give the peer's mean Dice, ours, and our CPU seconds a scan."""
+    rows = []
+    for scan in images(name, "targets"):
+        labels = sitk.ReadImage(labels_of(scan))
+        drawn, axis, kept = thinned(labels, name)
+        start = time.process_time()
+        ours = sitk.GetArrayFromImage(atlasfusion.complete(scan, drawn, threads=1).labels)
+        seconds = time.process_time() - start
+        given = itk.image_from_array(sitk.GetArrayFromImage(drawn))
+        theirs = itk.array_from_image(itk.morphological_contour_interpolator(given, axis=2 - axis))
+        truth = sitk.GetArrayFromImage(labels)
+        rows.append([*(dice_between(found, truth, axis, kept) for found in (theirs, ours)), seconds])
+    return *np.mean(rows, axis=0)[:2], np.median(rows, axis=0)[2]
+
+
+if __name__ == "__main__":
+    show_machine()
+    lines, gains = [], []
+    for name, (step, _) in THINNING.items():
+        theirs, ours, seconds = measure(name)
+        gains.append(1 - (1 - ours) / (1 - theirs))
+        lines.append(
+            [TITLES.get(name, name), step, f"{theirs:.3f}", f"{ours:.3f}", f"{gains[-1]:.0%}", f"{seconds:.1f}"]
+        )
+    columns = ["set", "n", "Fill between slices", "`complete`", "less error", "CPU seconds"]
+    table("completion", columns, [*lines, ["mean", "", "", "", f"{np.mean(gains):.0%}", ""]])
