@@ -1,12 +1,14 @@
-"""`complete` without a library, beside ITK's morphological contour interpolation, which is Slicer's Fill between slices.
+"""`complete` without a library, beside ITK's morphological contour interpolation: Slicer's Fill between slices.
 
 The first and last labelled slice of each target are kept, and every n-th between. Dice is taken on the other slices.
 The peer needs `pip install itk-morphologicalcontourinterpolation`.
 """
 
+import pickle
+import subprocess
+import sys
 import time
 
-import itk
 import numpy as np
 import SimpleITK as sitk
 from all_sets import TITLES
@@ -42,6 +44,20 @@ def thinned(labels, name):
     return image, axis, kept
 
 
+PEER = """
+import itk, pickle, sys
+given = pickle.load(sys.stdin.buffer)
+filled = [itk.morphological_contour_interpolator(itk.image_from_array(drawn), axis=2 - axis) for drawn, axis in given]
+pickle.dump([itk.array_from_image(own) for own in filled], sys.stdout.buffer)
+"""
+
+
+def fill_with_peer(given):
+    """Fill (array, axis) pairs in a process of its own, since two builds of ITK in one can crash it."""
+    ran = subprocess.run([sys.executable, "-c", PEER], input=pickle.dumps(given), stdout=subprocess.PIPE, check=True)
+    return pickle.loads(ran.stdout)
+
+
 def dice_between(found, truth, axis, kept):
     found, truth = (np.delete(own, kept, axis) for own in (found, truth))
     pairs = [(found == label, truth == label) for label in np.unique(truth)[1:]]
@@ -50,15 +66,14 @@ def dice_between(found, truth, axis, kept):
 
 def measure(name):
     """Give the peer's mean Dice, ours, and our CPU seconds a scan."""
-    rows = []
-    for scan in images(name, "targets"):
-        labels = sitk.ReadImage(labels_of(scan))
-        drawn, axis, kept = thinned(labels, name)
+    scans, rows = images(name, "targets"), []
+    truths = [sitk.ReadImage(labels_of(scan)) for scan in scans]
+    cases = [thinned(labels, name) for labels in truths]
+    peers = fill_with_peer([(sitk.GetArrayFromImage(drawn), axis) for drawn, axis, _ in cases])
+    for scan, labels, (drawn, axis, kept), theirs in zip(scans, truths, cases, peers, strict=True):
         start = time.process_time()
         ours = sitk.GetArrayFromImage(atlasfusion.complete(scan, drawn, threads=1).labels)
         seconds = time.process_time() - start
-        given = itk.image_from_array(sitk.GetArrayFromImage(drawn))
-        theirs = itk.array_from_image(itk.morphological_contour_interpolator(given, axis=2 - axis))
         truth = sitk.GetArrayFromImage(labels)
         rows.append([*(dice_between(found, truth, axis, kept) for found in (theirs, ours)), seconds])
     return *np.mean(rows, axis=0)[:2], np.median(rows, axis=0)[2]

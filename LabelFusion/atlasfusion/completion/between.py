@@ -5,13 +5,15 @@ Each slice of a gap is registered to the next, which carries both traced slices 
     (1 - t) d_first + t d_last + weight (2 p - 1)
 
 where `d` are the carried slices' signed distances in pixels, positive inside, `t` is the share of the way across the
-gap, and `p` is the structure's posterior from joint label fusion of the two. A voxel takes the highest score above 0.
+gap, and `p` is the structure's posterior from joint label fusion of the two. A voxel takes the structure with the
+highest score, if that score or the one of all structures together is above 0. So no crack opens where structures meet.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,7 +26,7 @@ from ..fusion.decide import Voters
 from ..fusion.engine import weigh
 from ..fusion.patches import Window
 from ..fusion.rules import JointRule
-from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty, union
+from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, union
 from ..geometry.resample import sample
 from ..registration.pair import register_slices
 from ..runtime.job import Job
@@ -34,6 +36,8 @@ _MARGIN_PIXELS = 12
 _FUSION_WEIGHT = 5.0  # in pixels of distance
 _WINDOW = Window(patch=(0, 2, 2), search=(0, 2, 2))
 _RULE = JointRule(alpha=0.1, beta=1.0, nonnegative=True)
+_ANY = 0
+"""In place of a label, all of a gap's structures together."""
 _ENDS_AT = 0.75
 """How far across a gap a structure reaches that is absent from the far side, unless the image says otherwise."""
 
@@ -50,25 +54,40 @@ class Completion:
     confidence: Array
     """From 0.5, where a voxel could as well be something else, to 1."""
     doubts: dict[Slice, float]
-    """For each filled slice, how far its two traced neighbours disagree on it, as a share of the structures' areas."""
+    """For each filled slice, about how many voxels of its gap its two traced neighbours disagree on."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Gap:
-    """One structure between two traced slices. Arrays have the axis first, and only the untraced slices."""
-
+class _Gap(NamedTuple):
     axis: int
-    box: Box
-    """Where those slices lie in the scan."""
-    image: Array
-    atlases: list[AlignedAtlas]
-    """The first traced slice and the last, each carried to every slice."""
-    distance: Array
+    first: int
+    last: int
 
     @property
     def progress(self) -> Array:
-        """Each slice's share of the way across."""
-        return _progress(len(self.distance))
+        """Each untraced slice's share of the way across, as (slices, 1, 1)."""
+        length = self.last - self.first
+        return (np.arange(1, length, dtype=np.float32) / length)[:, None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Carried:
+    """The two ends of a gap, carried to each of its untraced slices. Arrays have the gap's axis first."""
+
+    gap: _Gap
+    corner: tuple[int, int, int]
+    """Where the arrays begin in the scan."""
+    image: Array
+    atlases: list[AlignedAtlas]
+    distances: dict[int, Array]
+    """By label."""
+
+
+class _Score(NamedTuple):
+    """One gap's score for a structure, on a box of the scan."""
+
+    box: Box
+    values: Array
+    weights: Array
 
 
 def fill_between_slices(
@@ -82,56 +101,55 @@ def fill_between_slices(
         traced: By label, its traced slices.
         job: Gives the threads, and takes the progress.
     """
-    completed = labels.copy()
-    best = np.full(labels.shape, -np.inf, np.float32)
+    members: dict[_Gap, list[int]] = defaultdict(list)
+    for label, own in traced.items():
+        for gap in (_Gap(each.axis, *pair) for each in own for pair in each.gaps):
+            members[gap].append(label)
+    tasks = sorted(members.items())
+    scores: dict[int, list[_Score]] = defaultdict(list)
     doubts: dict[Slice, float] = {}
-    for label, step in job.over(traced):
-        mask = labels == label
-        tasks = [(each.axis, *pair) for each in traced[label] for pair in each.gaps]
-        gaps = list(filter(None, step.step(share=0.7).in_threads(functools.partial(_carry, image, mask), tasks)))
-        if not gaps:
-            continue
-        box = union(gap.box for gap in gaps)
-        score = _mean_score(gaps, box, step)
-        for each in traced[label]:  # a slice that was traced along another axis has no more of it
-            is_traced = np.isin(np.r_[box[each.axis]], each.slices)
-            np.moveaxis(score, each.axis, 0)[is_traced] = -np.inf
-        score[labels[box] > 0] = -np.inf
-        completed[box][score > np.maximum(best[box], 0)] = label
-        np.maximum(best[box], score, out=best[box])
-        _add_doubts(doubts, gaps)
-    return Completion(completed, special.expit(np.abs(best) / 2), doubts)
+    for start, step in job.over(range(0, len(tasks), job.threads)):  # few gaps are in memory at once
+        carrying = functools.partial(_carry, image, labels)
+        batch = step.step(share=0.7).in_threads(carrying, tasks[start : start + job.threads])
+        for carried, fusing in step.over(list(filter(None, batch))):
+            for label, score in _scores(carried, int(labels.max()) + 1, fusing):
+                scores[label].append(score)
+            _add_doubts(doubts, carried)
+    return Completion(*_decide(labels, traced, scores), doubts)
 
 
-def _progress(count: int) -> Array:
-    return (np.arange(1, count + 1, dtype=np.float32) / (count + 1))[:, None, None]
-
-
-def _carry(image: Volume, mask: Array, task: tuple[int, int, int]) -> _Gap | None:
-    """Register the slices of a gap, and carry both of its ends across. None if the structure is on neither."""
-    axis, first, last = task
-    stack = np.moveaxis(mask, axis, 0)
-    drawn = bounding_box(stack[[first, last]])
-    if is_empty(drawn):
+def _carry(image: Volume, labels: Array, task: tuple[_Gap, list[int]]) -> _Carried | None:
+    """Register the slices of a gap, and carry its structures across from both ends. None if neither has any."""
+    gap, members = task
+    ends = np.moveaxis(labels, gap.axis, 0)[[gap.first, gap.last]]
+    ends = np.where(np.isin(ends, members), ends, 0).astype(np.uint16)
+    if not ends.any():
         return None
-    _, rows, columns = grow(drawn, _MARGIN_PIXELS, stack.shape)
-    ends = stack[[first, last], rows, columns]
-    slab = np.moveaxis(image.array, axis + 1, 1)[:, first : last + 1, rows, columns].clip(0, 1)
+    _, rows, columns = grow(bounding_box(ends), _MARGIN_PIXELS, ends.shape)
+    ends = ends[:, rows, columns]
+    slab = np.moveaxis(image.array, gap.axis + 1, 1)[:, gap.first : gap.last + 1, rows, columns].clip(0, 1)
     slab = np.ascontiguousarray(slab, np.float32)
-    pixel = np.delete(image.grid.spacing, axis)
 
-    atlases, distances = [], []
-    for end, distance in enumerate(_signed_distances(ends, pixel / pixel.min())):
-        away = slice(None, None, -1 if end else 1)
-        slices = slab[:, away]
-        indices = _chained(slices[0, :-1])[:, away]
-        labels = warp_labels(ends[end : end + 1].astype(np.uint16), indices, 2)
-        atlases.append(AlignedAtlas(sample(slices[:, :1], indices), labels))
-        distances.append(sample(distance[None], indices))
-    t = _progress(last - first - 1)
-    box = [rows, columns]
-    box.insert(axis, slice(first + 1, last))
-    return _Gap(axis, tuple(box), slab[:, 1:-1], atlases, (1 - t) * distances[0] + t * distances[1])
+    indices = _chained(slab[0, :-1]), _chained(slab[0, :0:-1])[:, ::-1]
+    atlases = [
+        AlignedAtlas(sample(slab[:, [end]], own), warp_labels(ends[[end]], own, int(labels.max()) + 1))
+        for end, own in zip((0, -1), indices, strict=True)
+    ]
+    pixel = np.delete(image.grid.spacing, gap.axis)
+    t = gap.progress
+
+    def distance(masks: Array) -> Array:
+        """Take half of the way by the registration and half straight across, since either can err."""
+        first, last = (
+            (sample(own[None], where) + own) / 2
+            for own, where in zip(_signed_distances(masks, pixel / pixel.min()), indices, strict=True)
+        )
+        return (1 - t) * first + t * last
+
+    distances = {label: distance(ends == label) for label in members if (ends == label).any()}
+    if len(distances) > 1:
+        distances[_ANY] = distance(ends > 0)
+    return _Carried(gap, (gap.first + 1, rows.start, columns.start), slab[:, 1:-1], atlases, distances)
 
 
 def _signed_distances(ends: Array, pixel: Array) -> list[Array]:
@@ -156,43 +174,76 @@ def _chained(slices: Array) -> Array:
     return np.concatenate(fields[1:], axis=1)
 
 
-def _mean_score(gaps: Sequence[_Gap], box: Box, job: Job) -> Array:
-    """Score a box. Where gaps along several axes cross, each counts by how near its traced slices are."""
-    shape = tuple(side.stop - side.start for side in box)
-    total, weights = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    for gap, step in job.over(gaps):
-        t = gap.progress
-        nearness = np.broadcast_to(1 / (t * (1 - t) * (len(t) + 1)) ** 2, gap.distance.shape)
-        score = gap.distance + _FUSION_WEIGHT * (2 * _posterior(gap, step) - 1)
-        part = tuple(slice(own.start - out.start, own.stop - out.start) for own, out in zip(gap.box, box, strict=True))
-        total[part] += np.moveaxis(nearness * score, 0, gap.axis)
-        weights[part] += np.moveaxis(nearness, 0, gap.axis)
-    return np.divide(total, weights, out=np.full(shape, -np.inf, np.float32), where=weights > 0)
-
-
-def _posterior(gap: _Gap, job: Job) -> Array:
-    """Fuse the two carried slices, near enough to the outline for that to decide."""
-    active = np.abs(gap.distance) <= _FUSION_WEIGHT
+def _scores(carried: _Carried, label_count: int, job: Job) -> Iterator[tuple[int, _Score]]:
+    """Fuse the two carried slices near the outlines, and give each structure's score."""
+    gap, distances = carried.gap, carried.distances
+    active = np.any([np.abs(distance) <= _FUSION_WEIGHT for distance in distances.values()], axis=0)
     ballot = weigh(
-        gap.image,
-        gap.atlases,
+        carried.image,
+        carried.atlases,
         active=active,
-        label_count=2,
+        label_count=label_count,
         window=_WINDOW,
         rule=_RULE,
         brightness=1,
         job=job.step(share=0.7),
     )
-    voters = Voters([atlas.labels for atlas in gap.atlases], 2, Grid(active.shape, np.eye(4)))
-    return voters.by_ballot(ballot, (gap.distance > 0).astype(np.uint16), job, ties_by_shape=False).soft.share_of(1)
+    voters = Voters([atlas.labels for atlas in carried.atlases], label_count, Grid(active.shape, np.eye(4)))
+    agreed = np.zeros(active.shape, np.uint16)
+    for label in sorted(distances):
+        agreed[distances[label] > 0] = label
+    fused = voters.by_ballot(ballot, agreed, job, ties_by_shape=False).soft
+
+    nearness = 1 / (gap.progress * (1 - gap.progress) * (gap.last - gap.first)) ** 2
+    for label, distance in distances.items():
+        posterior = 1 - fused.share_of(0) if label == _ANY else fused.share_of(label)
+        values = distance + _FUSION_WEIGHT * (2 * posterior - 1)
+        part = (slice(0, len(values)), *grow(bounding_box(distance > -_FUSION_WEIGHT), 2, values.shape)[1:])
+        box = [slice(start + side.start, start + side.stop) for start, side in zip(carried.corner, part, strict=True)]
+        box.insert(gap.axis, box.pop(0))
+        yield label, _Score(tuple(box), *(np.moveaxis(own, 0, gap.axis) for own in (values[part].copy(), nearness)))
 
 
-def _add_doubts(doubts: dict[Slice, float], gaps: Sequence[_Gap]) -> None:
-    """Count where the carried slices disagree. Tracing helps most in the middle of a long gap."""
-    usual_area = max(np.mean([np.count_nonzero(gap.distance > 0) / len(gap.distance) for gap in gaps]), 1)
-    for gap in gaps:
-        first, last = (atlas.labels.winner for atlas in gap.atlases)
-        t = gap.progress.ravel()
-        disagreement = np.count_nonzero(first != last) / usual_area * 4 * t * (1 - t)
-        for number, doubt in enumerate(disagreement.tolist(), gap.box[gap.axis].start):
-            doubts[Slice(gap.axis, number)] = doubts.get(Slice(gap.axis, number), 0) + doubt
+def _mean_score(scores: Sequence[_Score]) -> tuple[Box, Array]:
+    """Put scores on one box. Where gaps along several axes cross, each counts by how near its traced slices are."""
+    box = union(score.box for score in scores)
+    shape = tuple(side.stop - side.start for side in box)
+    total, weights = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    for score in scores:
+        part = tuple(
+            slice(own.start - out.start, own.stop - out.start) for own, out in zip(score.box, box, strict=True)
+        )
+        total[part] += score.weights * score.values
+        weights[part] += score.weights
+    return box, np.divide(total, weights, out=np.full(shape, -np.inf, np.float32), where=weights > 0)
+
+
+def _decide(
+    labels: Array, traced: Mapping[int, Sequence[TracedSlices]], scores: Mapping[int, Sequence[_Score]]
+) -> tuple[Array, Array]:
+    """Give the completed labels and their confidence."""
+    likeliest = np.zeros_like(labels)
+    best = np.full(labels.shape, -np.inf, np.float32)
+    for label in sorted(scores.keys() - {_ANY}):
+        box, score = _mean_score(scores[label])
+        for each in traced[label]:  # a slice that was traced along another axis has no more of it
+            np.moveaxis(score, each.axis, 0)[np.isin(np.r_[box[each.axis]], each.slices)] = -np.inf
+        likeliest[box][score > best[box]] = label
+        np.maximum(best[box], score, out=best[box])
+    confidence = np.where(labels > 0, np.float32(1), special.expit(np.abs(best) / 2))
+    is_labelled = best > 0
+    if _ANY in scores:
+        box, score = _mean_score(scores[_ANY])
+        is_crack = (score > 0) & ~is_labelled[box] & (labels[box] == 0)
+        confidence[box][is_crack] = 0.5
+        is_labelled[box] |= is_crack
+    return np.where(labels > 0, labels, likeliest * is_labelled), confidence
+
+
+def _add_doubts(doubts: dict[Slice, float], carried: _Carried) -> None:
+    """Count the voxels on which the carried slices disagree. Tracing helps most in the middle of a gap."""
+    first, last = (atlas.labels.winner for atlas in carried.atlases)
+    t = carried.gap.progress.ravel()
+    for number, doubt in enumerate((np.count_nonzero(first != last) * 4 * t * (1 - t)).tolist(), carried.gap.first + 1):
+        place = Slice(carried.gap.axis, number)
+        doubts[place] = doubts.get(place, 0) + doubt

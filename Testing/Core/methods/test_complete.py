@@ -169,3 +169,10 @@ def test_bad_input_is_refused_and_leaves_nothing(tmp_path, labels, cause):
     with pytest.raises(atlasfusion.InputError, match=cause):
         atlasfusion.complete(scan_of(snake()), image(labels), output=tmp_path / "out")
     assert not list(tmp_path.iterdir())
+
+
+def test_no_crack_opens_where_one_structure_goes_on_as_another():
+    tube = np.hypot(Y - 20, X - 22) < 8
+    truth = np.uint8(tube * np.where(Z < 10, 1, 2))
+    found = array(atlasfusion.complete(scan_of(np.uint8(tube)), image(thinned(truth, range(0, 21, 4)))).labels)
+    assert np.array_equal(found > 0, tube) and (found[9] < 2).all() and (found[11] != 1).all()
