@@ -105,13 +105,22 @@ def _crossing_slices(mask: Array) -> list[TracedSlices]:
     return found if len(found) > 1 and is_covered else []
 
 
+def _were_traced_together(one: TracedSlices, other: TracedSlices) -> bool:
+    """Tell whether two structures share a slice, or one takes over from the other without a break in the even steps."""
+    if set(one.slices) & set(other.slices):
+        return True
+    earlier, later = sorted((one.slices, other.slices))
+    steps = np.diff([*earlier[-2:], *later[:2]])
+    return len(steps) > 1 and bool((steps == steps[0]).all())
+
+
 def _with_absences(own: TracedSlices, others: list[TracedSlices]) -> TracedSlices:
     """Add the slices on which other structures were traced, and this one was left out because it is not there.
 
     That holds only if it was traced along with them. Such a slice then lies just beyond its ends, or in a gap that is
     long for it. A structure that was traced less often than the others is not taken to be absent in between.
     """
-    shared = np.array(sorted({k for other in others if set(other.slices) & set(own.slices) for k in other.slices}))
+    shared = np.array(sorted({k for other in others if _were_traced_together(own, other) for k in other.slices}))
     if not shared.size:
         return own
     everyone = np.array(sorted({k for other in others for k in other.slices}))
