@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 from ..data.case import Case
 from ..errors import bad_input
-from ..io.formats.images import ImageSource
+from ..io.formats.images import ImageSource, require_series_format
 from ..io.formats.segmentations import check_format
 from ..io.inputs.library import LibrarySource
-from ..io.inputs.scans import Scans, is_one_scan
-from ..io.paths import PathLike, image_suffix
+from ..io.inputs.scans import Scans, ScanSource, find_scans, is_one_scan
+from ..io.paths import PathLike, folded, image_suffix, stem
 from ..options.pipeline import SegmentOptions
 from ..pipeline.batch import Batch, Group
 from ..pipeline.learn import read_model
@@ -50,7 +51,9 @@ def segment(
 
     Args:
         scans: A file or SimpleITK image, which gives a `Result`; or a folder or list, which gives
-            `Results`. There a bad scan does not raise, but is listed in `failures`.
+            `Results`. There a bad scan does not raise, but is listed in `failures`. With atlases of one
+            channel, a 4D scan is a time series: it gives `Results` with one for each frame, and the
+            tables "curves" and "ejection".
         atlases: A library's folder or table, or a list of (image, labels) pairs.
         output: A file with an image suffix for the labels alone, or a folder for everything.
         mask: Only its non-zero voxels get a label.
@@ -74,7 +77,10 @@ def segment(
     _check_requests(settings, bool(exclusions), output)
     with open_session("segment", settings, atlases, leave_out, structures, progress, scheduler) as session:
         library = session.library
-        sources = session.find_scans(scans)
+        sources = find_scans(scans, library.channels)
+        groups = [group for source in sources for group in _groups(source, library.channels)]
+        session.add_scans(sources)
+        _check_frames(groups, output)
         masks = _read_masks(session, mask, exclusions or {})
         learned = read_model(session, model, settings)
         session.run.cite(settings.method)
@@ -84,10 +90,25 @@ def segment(
 
         pipeline = Pipeline(library, settings, masks, learned)
         alone = is_one_scan(scans) or bool(output and image_suffix(output))
-        batch = Batch(session, pipeline, [Group([source]) for source in sources], alone)
+        batch = Batch(session, pipeline, groups, alone)
         batch.run(functools.partial(_segment_scan, pipeline))
     results = session.results()
-    return next(iter(results.values())) if is_one_scan(scans) else results
+    return next(iter(results.values())) if is_one_scan(scans) and len(groups) == 1 else results
+
+
+def _groups(source: ScanSource, channels: int) -> list[Group]:
+    """Give a scan, or each frame of a time series by itself. Atlases of several channels take those for channels."""
+    frames = source.frames() if channels == 1 else {}
+    return [Group([frame], [when]) for frame, when in frames.items()] or [Group([source])]
+
+
+def _check_frames(groups: list[Group], output: PathLike | None) -> None:
+    """Refuse an output that cannot hold the frames, and a scan that has the name of another's frame."""
+    if output is not None and image_suffix(output) and any(group.timepoints for group in groups):
+        require_series_format(Path(output))
+    ((name, count),) = Counter(folded(stem(group.name)) for group in groups).most_common(1)
+    if count > 1:
+        raise bad_input(name, "a scan and a frame of a time series would both have this name", "Rename the scan")
 
 
 def _segment_scan(pipeline: Pipeline, group: Group, job: Job) -> list[Case]:

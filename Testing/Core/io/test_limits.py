@@ -55,12 +55,12 @@ def test_a_workbook_is_read_no_further_than_the_limit(tmp_path):
 @pytest.mark.parametrize(
     ("name", "header"),
     [
-        ("a.nrrd", b"NRRD0004\ntype: uchar\ndimension: 4\nsizes: 9 9 9 17\nencoding: raw\n\n"),
+        ("a.nrrd", b"NRRD0004\ntype: uchar\ndimension: 4\nsizes: 9 9 9 257\nencoding: raw\n\n"),
         (
             "a.nrrd",
             b"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 257 9 9\nkinds: list domain domain\nencoding: raw\n\n",
         ),
-        ("a.mha", b"NDims = 4\nDimSize = 9 9 9 17\nElementType = MET_UCHAR\nElementDataFile = LOCAL\n"),
+        ("a.mha", b"NDims = 4\nDimSize = 9 9 9 257\nElementType = MET_UCHAR\nElementDataFile = LOCAL\n"),
         ("a.mgz", gzip.compress(struct.pack(">7ih", 1, 9, 9, 9, 257, 0, 0, 0), mtime=0)),
     ],
     ids=["volumes", "layers", "MetaImage", "frames"],

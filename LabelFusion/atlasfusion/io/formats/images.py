@@ -1,25 +1,35 @@
-"""Reading and writing images, in whichever format a name says."""
+"""Reading and writing images, in whichever format a name says.
+
+A path such as `cine.nii.gz/frame03` picks one frame of a time series, and can be used wherever a 3D file can.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import hashlib
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 import SimpleITK as sitk
 
-from ...errors import bad_input
+from ...errors import InputError, bad_input
 from ...geometry.frame import stored_grid
 from ...geometry.grid import Array
+from ...limits import MOST_COMPONENTS
 from ..paths import (
+    DETACHED_SUFFIXES,
     PICTURE_SUFFIXES,
     UNWRITTEN_SUFFIXES,
     PathLike,
     image_suffix,
     move,
     require_file,
+    stamp,
     stem,
     written_whole,
 )
@@ -29,8 +39,16 @@ from .foreign import refusal, require_package
 from .guard import guarded
 from .masks import read_mask
 from .mgh_minc import MGH_SUFFIXES, MINC_SUFFIXES, read_mgh, read_minc, write_mgh
-from .nifti import NIFTI_SUFFIXES, header_file, read_nifti, write_nifti
-from .nrrd_meta import META_SUFFIXES, NRRD_SUFFIXES, is_plain_nrrd, read_meta, read_nrrd, write_nrrd_or_meta
+from .nifti import NIFTI_SUFFIXES, header_file, nifti_frames, read_nifti, write_nifti
+from .nrrd_meta import (
+    META_SUFFIXES,
+    NRRD_SUFFIXES,
+    is_plain_nrrd,
+    nrrd_frames,
+    read_meta,
+    read_nrrd,
+    write_nrrd_or_meta,
+)
 from .pictures import is_stack, picture_format, read_picture, without_idle_channels, write_picture
 from .reading import LoadedImage, as_2d_or_3d, itk_reading, plausible_header
 
@@ -65,6 +83,8 @@ def read_image(source: ImageSource, role: str = "The image") -> sitk.Image:
 
 def _read_file(path: Path, as_labels: bool) -> LoadedImage:
     """Choose the reader. Compiled ones that a damaged file can crash are `guarded`; plain, common files are not."""
+    if (file := whole_file(path)) != path:
+        return _read_frame(file, int(path.name.removeprefix("frame")))
     with itk_reading(path):
         if is_series(path):
             return guarded(read_series, path)
@@ -95,6 +115,49 @@ def _read_other(path: Path) -> LoadedImage:
     """Read any other format that ITK knows, such as GIPL, MRC and VTK."""
     doubt = "The file's format may not keep the orientation or the unit of length; check both."
     return LoadedImage(plausible_header(path, "").Execute(), warnings=[doubt])
+
+
+def frames_of(source: ImageSource) -> list[ImageSource]:
+    """Split a 4D image, NIfTI or NRRD file into its frames, by the header alone. Anything else has none."""
+    if isinstance(source, sitk.Image):
+        count = source.GetSize()[3] if source.GetDimension() == 4 else 1
+        return [source[:, :, :, number] for number in range(count)] if count > 1 else []
+    count, path = 1, header_file(Path(source))
+    with contextlib.suppress(InputError, OSError):  # reading it will say what is wrong
+        if image_suffix(path) in NIFTI_SUFFIXES:
+            count = nifti_frames(path)
+        elif image_suffix(path) in NRRD_SUFFIXES:
+            count = nrrd_frames(path)
+    return [path / frame_name(number, count) for number in range(1, count + 1)] if 1 < count <= MOST_COMPONENTS else []
+
+
+def frame_name(number: int, count: int) -> str:
+    """Name a frame, counted from 1, so that the names sort in the order of time."""
+    return f"frame{number:0{max(2, len(str(count)))}}"
+
+
+def whole_file(path: Path) -> Path:
+    """Give the file of which a path picks a frame, and any other path as it is."""
+    is_pick = re.fullmatch(r"frame[0-9]{1,3}", path.name) and image_suffix(path.parent) and not path.parent.is_dir()
+    return path.parent if is_pick else path
+
+
+def _read_frame(file: Path, number: int) -> LoadedImage:
+    require_file(file)
+    read = _read_frames.__wrapped__ if image_suffix(file) in DETACHED_SUFFIXES else _read_frames
+    series = read(file, stamp([file]))
+    values = sitk.GetArrayViewFromImage(series.image)
+    if not 0 < number <= (count := series.image.GetNumberOfComponentsPerPixel()) or count != len(frames_of(file)):
+        raise bad_input(file, f"it has no frame {number}", "Give a 4D image with one value per voxel")
+    loaded = replace(series)
+    loaded.set_values(values[..., number - 1])
+    return loaded
+
+
+@functools.lru_cache(maxsize=1)
+def _read_frames(file: Path, stamp: str) -> LoadedImage:
+    """Keep the last series while its file has this stamp, or each of its frames would unpack all of them."""
+    return load_image(file)
 
 
 def components(image: sitk.Image) -> Array:
@@ -141,20 +204,34 @@ def require_written_format(path: Path) -> None:
         require_package(path, "nibabel")
 
 
-def write_image(path: Path, image: sitk.Image) -> None:
-    """Write in the format of the name's suffix, whole or not at all."""
+def write_image(path: Path, image: sitk.Image, as_frames: bool = False) -> None:
+    """Write in the format of the name's suffix, whole or not at all. With `as_frames`, components are frames."""
     require_written_format(path)
     suffix = image_suffix(path)
     with written_whole(path) as draft:
         if suffix in NIFTI_SUFFIXES:
-            write_nifti(draft, image)
+            write_nifti(draft, image, as_frames)
         elif suffix in MGH_SUFFIXES:
             write_mgh(draft, image)
         else:
             lower = draft.with_name(stem(draft) + suffix)  # ITK knows suffixes in lower case only
             if suffix in NRRD_SUFFIXES + META_SUFFIXES:
-                write_nrrd_or_meta(lower, image)
+                write_nrrd_or_meta(lower, image, as_frames)
             else:
                 write_picture(lower, image)
             if lower.name != draft.name:
                 move(lower, draft)
+
+
+def require_series_format(path: Path) -> None:
+    """Refuse the name of an output that cannot hold frames."""
+    if image_suffix(path) not in (".nii", ".nii.gz", ".nrrd"):
+        raise bad_input(path, "this format cannot hold a time series", "Use a name that ends in .nii.gz or .seq.nrrd")
+
+
+def write_frames(path: Path, frames: Sequence[sitk.Image]) -> None:
+    """Write 3D images of one grid as a 4D NIfTI file or a Slicer sequence, whole or not at all."""
+    require_series_format(path)
+    joined = LoadedImage(frames[0])
+    joined.set_values(np.stack([sitk.GetArrayViewFromImage(frame) for frame in frames], axis=-1))
+    write_image(path, joined.image, as_frames=True)

@@ -19,7 +19,7 @@ import SimpleITK as sitk
 from ...errors import InputError, bad_input
 from ...geometry.frame import ras_affine, stored_grid
 from ...geometry.grid import Array, translation
-from ...limits import MOST_CHANNELS, MOST_COMPONENTS, MOST_SIDECAR_BYTES
+from ...limits import MOST_COMPONENTS, MOST_SIDECAR_BYTES
 from ..paths import folded, image_suffix, require_file, stem, visible
 from .foreign import require_package
 from .guard import guarded
@@ -105,6 +105,12 @@ def read_nifti(path: Path) -> LoadedImage:
     return loaded
 
 
+def nifti_frames(path: Path) -> int:
+    """Count the volumes along the fourth axis, which is time. A pixel's components lie along the fifth."""
+    axes, _, _, _, times, *_ = _read_header(path)["dim"].tolist()
+    return max(times, 1) if axes >= 4 else 1
+
+
 def _read_header(path: Path) -> Header:
     nibabel = require_package(path, "nibabel")
     with unpacked(path, is_gzip(path)) as file:
@@ -176,7 +182,7 @@ def _sizes(header: Header, path: Path) -> tuple[int, int, int, int]:
     require_within_limit(math.prod(sizes), path)
     x, y, z, times, *others = sizes + [1] * (7 - axes)
     volumes = times * math.prod(others)
-    if times > MOST_CHANNELS or volumes > min(max(times, *others), MOST_COMPONENTS):
+    if volumes > min(max(times, *others), MOST_COMPONENTS):
         raise not_one_image(path, sizes)
     return x, y, z, volumes
 
@@ -360,10 +366,11 @@ def _spm_affine(path: Path) -> Array | None:
 # Writing
 
 
-def write_nifti(path: Path, image: sitk.Image) -> None:
+def write_nifti(path: Path, image: sitk.Image, as_frames: bool = False) -> None:
     """Write NIfTI-1, which all programs read, unless an axis is too long for it. An Analyze scan's .hdr stays Analyze.
 
     An image that still lies on its scan's grid gets the very header fields by which the scan stated that grid.
+    With `as_frames`, the pixel's components are written along the axis of time.
     """
     nibabel = require_package(path, "nibabel")
     suffix = image_suffix(path)
@@ -371,7 +378,8 @@ def write_nifti(path: Path, image: sitk.Image) -> None:
     is_vector = image.GetNumberOfComponentsPerPixel() > 1
     values = sitk.GetArrayViewFromImage(image).T
     if is_vector:
-        values = np.moveaxis(values, 0, -1).reshape(*stored_grid(image).shape[::-1], 1, -1)
+        further_axes = (-1,) if as_frames else (1, -1)
+        values = np.moveaxis(values, 0, -1).reshape(*stored_grid(image).shape[::-1], *further_axes)
 
     if is_pair and not is_vector and (fields := remembered_header(image, "analyze")):
         header = nibabel.Spm2AnalyzeHeader()
@@ -382,7 +390,7 @@ def write_nifti(path: Path, image: sitk.Image) -> None:
             header = nibabel.nifti2.Nifti2PairHeader() if is_pair else nibabel.Nifti2Header()
         else:
             header = nibabel.nifti1.Nifti1PairHeader() if is_pair else nibabel.Nifti1Header()
-        header["intent_code"] = _INTENT_VECTOR if is_vector else 0
+        header["intent_code"] = _INTENT_VECTOR if is_vector and not as_frames else 0
         fields = remembered_header(image, "nifti") or _fields_for(ras_affine(image))
     header.set_data_dtype(values.dtype)
     header.set_data_shape(values.shape)

@@ -96,6 +96,19 @@ def is_plain_nrrd(path: Path) -> bool:
     return bool(blank_line) and all(map(_PLAIN_NRRD_LINE.fullmatch, header.split(b"\n")))
 
 
+def nrrd_frames(path: Path) -> int:
+    """Count the volumes of a 4D file or a Slicer sequence. Colours, vectors and a segmentation's layers are none."""
+    header = _Header.read(path, _NRRD_FIELD, last_line=b"")
+    sizes = header.fields.get("sizes", "").split()
+    kinds = header.fields.get("kinds", "").lower().split() or ["domain"] * 4
+    if len(sizes) != 4 or len(kinds) != 4 or not set(kinds) <= {"domain", "space", "list", "time"}:
+        return 1
+    if re.search(rb"\nSegment(\d+|ation)_", first_bytes(path, header.end)):
+        return 1
+    size = sizes[kinds.index("list") if "list" in kinds else 3]
+    return int(size) if size.isdecimal() and kinds[0] != "time" else 1
+
+
 def read_nrrd(path: Path) -> LoadedImage:
     """Read NRRD, as described at teem.sourceforge.net/nrrd/format.html."""
     header = _Header.read(path, _NRRD_FIELD, last_line=b"")
@@ -230,8 +243,11 @@ def _scale_lengths(image: sitk.Image, factor: float) -> None:
     image.SetOrigin([factor * coordinate for coordinate in image.GetOrigin()])
 
 
-def write_nrrd_or_meta(path: Path, image: sitk.Image) -> None:
-    """Write in the scan's own unit of length, so that a result also lies over it in programs that ignore the unit."""
+def write_nrrd_or_meta(path: Path, image: sitk.Image, as_frames: bool = False) -> None:
+    """Write in the scan's own unit of length, so that a result also lies over it in programs that ignore the unit.
+
+    With `as_frames`, the pixel's components become the items of a Slicer sequence.
+    """
     unit = remembered_header(image, "text").get("unit")
     if unit:
         image = copy_with_metadata(image)
@@ -239,6 +255,8 @@ def write_nrrd_or_meta(path: Path, image: sitk.Image) -> None:
     itk_write(path, image)
     if image_suffix(path) in NRRD_SUFFIXES:
         _require_written_whole(path)
+    if as_frames:
+        _insert_line(path, "kinds: list domain domain domain", before=b"kinds:", in_its_place=True)
     if unit and image_suffix(path) in NRRD_SUFFIXES:
         _insert_line(path, "space units: " + " ".join([f'"{unit}"'] * image.GetDimension()), before=b"sizes:")
     elif unit:
@@ -254,13 +272,13 @@ def _require_written_whole(path: Path) -> None:
         raise OSError("only part of it reached the disk") from None
 
 
-def _insert_line(path: Path, line: str, before: bytes) -> None:
+def _insert_line(path: Path, line: str, before: bytes, in_its_place: bool = False) -> None:
     """Add a field that ITK does not write."""
     again = path.with_name(".again")
     with path.open("rb") as source, again.open("wb") as target:
         for old in source:
             if old.startswith(before):
-                target.write(line.encode() + b"\n" + old)
+                target.write(line.encode() + b"\n" + (b"" if in_its_place else old))
                 break
             target.write(old)
         shutil.copyfileobj(source, target, CHUNK)

@@ -22,7 +22,7 @@ from ...data.structure import Structure
 from ...errors import InputError, bad_input
 from ...geometry.frame import FORMS, Frame, metadata, ras_affine, stored_grid
 from ...geometry.grid import Array, Grid
-from ...limits import MOST_CHANNELS, MOST_COMPONENTS, MOST_VOXELS
+from ...limits import MOST_COMPONENTS, MOST_VOXELS
 from ..paths import require_unicode
 
 NO_ORIENTATION = "The file has no orientation, so left and right, or front and back, may be swapped."
@@ -102,7 +102,7 @@ def as_2d_or_3d(image: sitk.Image, name: object) -> sitk.Image:
     size = image.GetSize()
     volumes = math.prod(size[3:])
     is_scalar = image.GetNumberOfComponentsPerPixel() == 1
-    if len(size) > 3 and is_scalar and volumes <= min(max(size[3:]), MOST_CHANNELS):
+    if len(size) > 3 and is_scalar and volumes <= min(max(size[3:]), MOST_COMPONENTS):
         first = image[(slice(None),) * 3 + (0,) * len(size[3:])]
         image = vector_image(np.moveaxis(sitk.GetArrayViewFromImage(image).reshape(volumes, *size[2::-1]), 0, -1))
         image.CopyInformation(first)
@@ -211,7 +211,7 @@ def require_within_limit(claimed: int, path: object) -> int:
 def require_one_image(sizes: Sequence[int], components: int, path: Path) -> int:
     """Give back the number of values that a header claims, unless they, the volumes or the components are too many."""
     count = require_within_limit(math.prod(sizes) * components, path)
-    if math.prod(sizes[3:]) > MOST_CHANNELS or components > MOST_COMPONENTS:
+    if max(math.prod(sizes[3:]), components) > MOST_COMPONENTS:
         raise not_one_image(path, [*sizes, components] if components > 1 else sizes)
     return count
 

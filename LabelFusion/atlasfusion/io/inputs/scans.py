@@ -12,13 +12,25 @@ import numpy as np
 import SimpleITK as sitk
 
 from ...data.atlas import Scan
+from ...data.case import Timepoint
 from ...errors import InputError, bad_input
 from ...geometry.grid import Array
+from ...limits import MOST_CHANNELS
 from ..formats.dicom.folders import files_of_scan, scan_files
 from ..formats.foreign import foreign_scans, refusal
-from ..formats.images import ImageSource, channels_of, describe, load_image, result_suffix, scan_hash
+from ..formats.images import (
+    ImageSource,
+    channels_of,
+    describe,
+    frame_name,
+    frames_of,
+    load_image,
+    result_suffix,
+    scan_hash,
+    whole_file,
+)
 from ..formats.nifti import header_file
-from ..paths import DETACHED_SUFFIXES, image_files, image_suffix, stamp, visible
+from ..paths import DETACHED_SUFFIXES, image_files, image_suffix, stamp, stem, visible
 from . import bids
 from .archive import is_one_series, scans_in_archive
 from .naming import FIRST_CHANNEL, channel_files, distinct_names
@@ -42,10 +54,24 @@ class ScanSource:
     def stamp(self) -> str | None:
         """Give a text that changes whenever the scan's files do; None if only reading the scan could tell."""
         paths = [channel for channel in self.channels if isinstance(channel, Path)]
-        if len(paths) < len(self.channels) or any(image_suffix(header_file(p)) in DETACHED_SUFFIXES for p in paths):
+        wholes = list(map(whole_file, paths))
+        if len(paths) < len(self.channels) or any(image_suffix(header_file(p)) in DETACHED_SUFFIXES for p in wholes):
             return None
-        files = [files_of_scan(path) for path in paths]
-        return stamp(file for own in files for file in own) if all(files) else None
+        files = [files_of_scan(path) for path in wholes]
+        frame = paths[0].name if wholes != paths else ""
+        return stamp(file for own in files for file in own) + frame if all(files) else None
+
+    def frames(self) -> dict[ScanSource, Timepoint]:
+        """Split a time series into a scan for each frame, with its place in time. Any other scan has none."""
+        frames = frames_of(self.channels[0]) if len(self.channels) == 1 else []
+        name, count = stem(self.name).removesuffix(".seq"), len(frames)
+        suffix = self.name.removeprefix(stem(self.name))
+        return {
+            ScanSource(f"{name}_{frame_name(number, count)}{suffix}", (frame,)): Timepoint(
+                self.name, name, number, count, years=None, is_frame=True
+            )
+            for number, frame in enumerate(frames, 1)
+        }
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickle with absolute paths, since a cluster's workers start in other folders."""
@@ -121,6 +147,9 @@ def read_scan(source: ScanSource) -> Scan:
         name = describe(channel, source.name)
         if not frame.grid.same_as(frames[0].grid):
             raise bad_input(name, f"this channel is not on the grid of {source.origin}", "Resample it onto that grid")
+        if image.GetNumberOfComponentsPerPixel() > MOST_CHANNELS and (count := len(frames_of(channel))):
+            remedy = "Give one frame, or use 'segment' with atlases of one channel, or 'complete' with 4D labels"
+            raise bad_input(name, f"it is a time series of {count} frames", remedy)
         for component in channels_of(image, channel):
             if _is_constant(component):
                 raise bad_input(name, "all its voxels have the same value", "Check that it is the right file")

@@ -20,10 +20,12 @@ from ...geometry.intensity import normalised
 from ...geometry.labels import lookup
 from ..formats.dicom.folders import is_series
 from ..formats.dicom.privacy import unmasked
-from ..formats.images import ImageSource, components, read_image, scan_hash, write_image
+from ..formats.images import ImageSource, components, read_image, scan_hash, whole_file, write_image
+from ..formats.nrrd_meta import NRRD_SUFFIXES
 from ..formats.pictures import read_png_pixels
 from ..paths import DETACHED_SUFFIXES, image_hash, image_suffix
-from .layout import STATE
+from .change import series_of
+from .layout import SERIES, STATE
 from .report import snapshot
 
 # Maps are in the scan's format, unless that cannot hold fractions.
@@ -51,6 +53,12 @@ def map_file(name: str, kind: str, key: str) -> str:
 
 def _map_suffix(name: str) -> str:
     return _MAP_SUFFIXES.get(image_suffix(name), name[len(base_of(name)) :])
+
+
+def series_file(name: str) -> str:
+    """Name the file of a time series' labels, from the case of its first frame."""
+    suffix = ".seq.nrrd" if image_suffix(name) in NRRD_SUFFIXES else ".nii.gz"
+    return f"{SERIES}/{series_of(name)}{suffix}"
 
 
 def state_file(name: str, suffix: str) -> str:
@@ -125,7 +133,7 @@ def scan_places(record: CaseRecord, folder: Path, near: Sequence[Path] = ()) -> 
     for place in [files, *moved] if files else ():
         for channels in zip(*map(unmasked, place), strict=False):
             with contextlib.suppress(OSError):
-                if all(file.exists() or is_series(file) for file in channels):
+                if all(whole_file(file).exists() or is_series(file) for file in channels):
                     yield list(channels)
 
 

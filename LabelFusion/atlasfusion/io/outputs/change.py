@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..paths import stem
 
 LOST, GAINED, SWAPPED = 1, 2, 3
 _MOST_PEOPLE_PLOTTED = 8
+_LEAST_SHARE_OF_FRAMES = 0.75
 
 Visits = list[tuple[Timepoint, CaseRecord]]
 
@@ -68,7 +70,7 @@ def describe_change(study: Run) -> None:
     """If the study has visits, add the tables "change" and, where there are dates, "rates", and the plots."""
     series: dict[str, Visits] = {}
     for case in study.cases:
-        if case.timepoint:
+        if case.timepoint and not case.timepoint.is_frame:
             series.setdefault(case.timepoint.series, []).append((case.timepoint, case))
     courses = []
     for visits in series.values():
@@ -150,6 +152,60 @@ def _plots(courses: Sequence[_Course]) -> dict[str, Plot]:
         plots[f"volumes_{number}"] = Plot(f"{who}Volume over time", time_label, "mm³", volumes)
         plots[f"change_{number}"] = Plot(f"{who}Change from baseline", time_label, "%", changes)
     return plots
+
+
+def frames_by_series(cases: Iterable[CaseRecord]) -> dict[str, list[CaseRecord]]:
+    """Give the cases that are frames of a time series, by series and in the order of time."""
+    frames = [(case.timepoint, case) for case in cases if case.timepoint and case.timepoint.is_frame]
+    series: dict[str, list[CaseRecord]] = {}
+    for when, case in sorted(frames, key=lambda frame: frame[0].number):
+        series.setdefault(when.series, []).append(case)
+    return series
+
+
+def series_of(name: str) -> str:
+    """Give the name of a time series, without a suffix, from that of a frame's case."""
+    return re.sub(r"(.*)_frame\d+", r"\1", stem(name))
+
+
+def describe_frames(study: Run) -> None:
+    """If the study has time series, add the tables "curves" and "ejection", and plot the curves of the first few."""
+    curves: list[list[object]] = []
+    ejections: list[list[object]] = []
+    for place, frames in enumerate(frames_by_series(study.cases).values(), 1):
+        course = _Course.of(series_of(frames[0].name), [(case.timepoint, case) for case in frames if case.timepoint])
+        numbers = [when.number for when, _ in course.visits]
+        points = {}
+        for volumes, (value, structure) in zip(course.volumes.T, course.structures.items(), strict=True):
+            which = [course.subject, value, structure.name]
+            curves += ([*which, n, case.name, v] for n, case, v in zip(numbers, frames, volumes, strict=True))
+            curve = {n: plain(v) for n, v in zip(numbers, volumes, strict=True) if np.isfinite(v)}
+            points[structure.name] = [[float(number), volume] for number, volume in curve.items()]
+            ejections.append([*which, *_ejection(curve, course.visits[0][0].count)])
+        if place <= _MOST_PEOPLE_PLOTTED:
+            study.plots[f"curves_{place}"] = Plot(f"{course.subject}: Volume by frame", "frame", "mm³", points)
+    if curves:
+        columns = ["series", "label", "name"]
+        study.tables["curves"] = Table.of("Volume curves", [*columns, "frame", "scan", "volume_mm3"], curves)
+        extremes = ["largest_mm3", "largest_frame", "smallest_mm3", "smallest_frame", "ejection_percent", "withheld"]
+        study.tables["ejection"] = Table.of("Ejection fractions", [*columns, *extremes], ejections)
+
+
+def _ejection(curve: Mapping[int, float], count: int) -> list[object]:
+    """Give the largest and the smallest volume with their frames, and `100 (largest - smallest) / largest`.
+
+    `curve` has the usable volumes of a cycle of `count` frames, by number. If one is missing beside the largest or the
+    smallest, it may be more extreme, so there is only a reason.
+    """
+    if len(curve) < _LEAST_SHARE_OF_FRAMES * count:
+        return [*[None] * 5, f"{count - len(curve)} of {count} frames are rejected, failed, cut or missing"]
+    largest, smallest = max(curve, key=curve.__getitem__), min(curve, key=curve.__getitem__)
+    beside = {(number - 1 + step) % count + 1 for number in (largest, smallest) for step in (-1, 1)}
+    if missing := sorted(beside - curve.keys()):
+        return [*[None] * 5, f"frame {missing[0]} may be an extreme, and is rejected, failed, cut or missing"]
+    if not curve[smallest]:
+        return [*[None] * 5, f"the structure is absent from frame {smallest}"]
+    return [curve[largest], largest, curve[smallest], smallest, 100 * (1 - curve[smallest] / curve[largest]), ""]
 
 
 def kinds_of_change(before: Array, now: Array, seen: Array) -> Array:

@@ -24,8 +24,10 @@ EXPORTS = tuple(KINDS)
 DICOM_EXPORTS = ("rtstruct", "seg")
 
 STATE = ".atlasfusion"
+SERIES = "labels_4d"
 RESULT_NAMES = (
     "labels",
+    SERIES,
     "confidence",
     "posteriors",
     "weights",
@@ -40,10 +42,11 @@ RESULT_NAMES = (
 )
 _TABLES = {
     "combine": ("performance",),
-    "complete": ("next_slice",),
+    "complete": ("next_slice", "curves", "ejection"),
     "library validate": ("structures", "atlases", "volume_agreement"),
     "longitudinal": ("change", "rates"),
     "raters agreement": ("overlap", "bias", "icc", "tracings"),
+    "segment": ("curves", "ejection"),
     "suggest": ("suggestions",),
 }
 

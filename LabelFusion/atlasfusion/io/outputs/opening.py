@@ -17,6 +17,7 @@ from ..formats.dicom.folders import sample_file
 from ..formats.images import require_written_format
 from ..formats.nifti import header_file
 from ..paths import CLOSE_IT, PathLike, identity, image_suffix, private_bits, remove_folder, require_writable, withhold
+from .change import frames_by_series
 from .exports import check_exportable, check_exports
 from .layout import KINDS, RESULT_NAMES, STATE, table_files
 from .output import FileOutput, FolderOutput, Output, claim_of
@@ -67,7 +68,10 @@ def save_cases(
     claims = {claim.name: claim for claim in (claim_of(case) for case in run.cases if case.name in cases)}
     for claim in claims.values():
         check_exportable(exports, claim.files, claim.name)
-    with open_output(output, replace(run, cases=[], images=[]), len(cases), exports=exports) as target:
+    first = next((case.timepoint for case in run.cases if case.name in cases), None)
+    frames = frames_by_series(run.cases).get(first.series, []) if first else []
+    scans = 1 if first and len(frames) == first.count == len(cases) else len(cases)
+    with open_output(output, replace(run, cases=[], images=[]), scans, exports=exports) as target:
         target.claim(list(claims.values()))
         for load in cases.values():
             target.add(load())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -18,10 +19,11 @@ from ...errors import InputError, bad_input
 from ...geometry.frame import stored_grid
 from ..formats.dicom.folders import without_uids
 from ..formats.dicom.privacy import masked, patient_of, without_names
-from ..formats.images import components, write_image
+from ..formats.images import components, whole_file, write_frames, write_image
 from ..formats.segmentations import write_segmentation
 from ..paths import fingerprint, folded
 from .case_files import base_of, files_of
+from .change import frames_by_series
 from .corrections import Labels
 from .layout import table_files
 from .ledger import Ledger
@@ -142,7 +144,7 @@ def claim_of(record: CaseRecord) -> Claim:
 
 
 class FileOutput(Output):
-    """Also writes one scan's labels to a file. It replaces only a file that we wrote, and that nobody has edited."""
+    """Also writes one scan's or series' labels to a file. It replaces only a file of ours that nobody has edited."""
 
     def __init__(self, run: Run, path: Path, private_bits: int) -> None:
         super().__init__(run)
@@ -153,20 +155,32 @@ class FileOutput(Output):
             raise bad_input(path, cause, "Move or delete it, or choose another output")
 
     def _add(self, case: Case) -> None:
-        write_single_file(self._path, case.labels, case.structures, self._private_bits)
         super()._add(case)
+        when = case.record.timepoint
+        if not when or len(self._names) == 1:  # a frame may be saved by itself
+            write_single_file(self._path, case.labels, case.structures, self._private_bits)
+        elif len(self._cases) == when.count:
+            frames = frames_by_series(self.run.cases)[when.series]
+            with _writing_single_file(self._path, self._private_bits) as draft:
+                write_frames(draft, [self._cases[frame.name].labels for frame in frames])
 
 
 def write_single_file(
     path: Path, labels: sitk.Image, structures: Mapping[int, Structure], private_bits: int = 0
 ) -> None:
     """Write labels outside a study. A file of that name that is not ours moves to `kept/`, unless it is empty."""
+    with _writing_single_file(path, private_bits) as draft:
+        write_segmentation(draft, labels, structures)
+
+
+@contextlib.contextmanager
+def _writing_single_file(path: Path, private_bits: int) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     ledger = _ledger_of(path, private_bits)
     if path.is_file() and not path.stat().st_size:
         ledger.vouch([path.name])
     with ledger.writing() as draft:
-        write_segmentation(draft / path.name, labels, structures)
+        yield draft / path.name
 
 
 def _ledger_of(path: Path, private_bits: int = 0) -> Ledger:
@@ -306,7 +320,8 @@ class FolderOutput(Output):
     def _add(self, case: Case) -> None:
         given = case.record
         earlier = self._earlier(given.name)
-        if earlier and (_is_decided(earlier) or (earlier.traced and not given.traced)):
+        is_drawn = given.traced or self.run.command == "complete"  # which has the newer tracing
+        if earlier and (_is_decided(earlier) or (earlier.traced and not is_drawn)):
             visit = {name: getattr(given, name) for name in ("timepoint", "to_baseline", "other_person")}
             self._keep(earlier, **(visit if given.timepoint else {}))
             return
@@ -396,7 +411,7 @@ def _candidates(scan: Claim, vacated: str | None, own: str | None) -> Iterator[s
     name = base_of(vacated or scan.name) + suffix
     yield name
     if scan.files:
-        yield f"{without_uids(masked(scan.files[0], with_id=True).parent.name)}_{name}"
+        yield f"{without_uids(masked(whole_file(scan.files[0]), with_id=True).parent.name)}_{name}"
     yield from _numbered(name)
 
 

@@ -17,7 +17,7 @@ from ...data.run import Run
 from ...data.structure import Structure, default_structure
 from ...data.table import Table, listed
 from ...geometry.grid import Array
-from .change import describe_change
+from .change import describe_change, describe_frames
 
 _COHORT_COMMANDS = ("segment", "groupwise", "latent")
 _LEAST_COHORT = 5
@@ -55,9 +55,11 @@ def as_it_stands(runs: Sequence[Run], cases: Iterable[CaseRecord]) -> Run:
             for value, own in case.structures.items()
         }
     _flag_duplicates(study.cases)
-    _flag_outliers([case for case in study.cases if case.counts and study.maker_of(case).command in _COHORT_COMMANDS])
+    scans = [case for case in study.cases if not (case.timepoint and case.timepoint.is_frame)]
+    _flag_outliers([case for case in scans if case.counts and study.maker_of(case).command in _COHORT_COMMANDS])
     _note_mixture(study)
     describe_change(study)
+    describe_frames(study)
     return study
 
 

@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from ...data.case import Case, CaseRecord, Decision, Review
+from ...data.case import Case, CaseRecord, Decision, Review, Timepoint
 from ...data.run import Run
 from ...data.table import listed
 from ...errors import AtlasFusionError, InputError, bad_input
 from ...runtime.locks import locked
-from ..formats.images import read_image, write_image
+from ..formats.images import read_image, write_frames, write_image
 from ..formats.label_names import write_color_table
 from ..formats.segmentations import write_segmentation
 from ..formats.tables import write_table
@@ -44,10 +44,11 @@ from .case_files import (
     find_scan,
     load_case,
     map_file,
+    series_file,
     state_file,
     write_picture,
 )
-from .change import change_map
+from .change import change_map, frames_by_series
 from .corrections import DECISIONS, Decisions, Labels, edits_in, frame_of, holds, is_as_computed, read_labels
 from .exports import export_case
 from .layout import STATE, table_files
@@ -334,6 +335,7 @@ class Study:
         """Remove a case's record and files. Its decisions and corrections stay."""
         files = files_of(record)
         self._begin_change()
+        self._remove_series_file(record)
         del self.cases[record.name]
         for name in (state_file(record.name, ".json"), state_file(record.name, ".png"), computed_file(record.name)):
             for part in parts_of(self.folder / name):
@@ -394,6 +396,7 @@ class Study:
     def _write_labels(self, record: CaseRecord, correction: str) -> None:
         """Put a correction, or else the computed labels, into `labels/`. A person's own file of those labels stays."""
         self._begin_change()
+        self._remove_series_file(record)
         files = files_of(record)
         path, is_theirs = self.folder / files.labels, not self.ledger.is_ours(files.labels)
         if correction or files.correction or is_theirs:
@@ -435,6 +438,28 @@ class Study:
             files.compared = compared
             self.save(case)
 
+    def _series_files(self) -> Iterator[tuple[str, Timepoint, list[CaseRecord]]]:
+        """Give each time series' file, which is named after its first frame, that frame's place, and all its frames."""
+        for frames in frames_by_series(self.cases.values()).values():
+            if (first := frames[0].timepoint) and first.number == 1:
+                yield series_file(frames[0].name), first, frames
+
+    def _remove_series_file(self, record: CaseRecord) -> None:
+        """Remove the 4D labels that hold this case, before it changes. `finish` writes them again."""
+        if when := record.timepoint:
+            self.ledger.remove([name for name, first, _ in self._series_files() if first.series == when.series])
+
+    def _update_series_files(self) -> None:
+        """Join the labels of each time series in one file, if all its frames are there."""
+        for name, first, frames in self._series_files():
+            if sum(map(self.has, frames)) != first.count:
+                self.ledger.remove([name])
+            elif not (self.folder / name).is_file():
+                with self.ledger.writing() as draft:
+                    write_frames(draft / name, list(map(self._flat_image, frames)))
+            elif not self.ledger.is_ours(name):
+                self.warnings.append(f"{name} was edited, which counts for nothing. Correct its frames in labels/.")
+
     def _flat_image(self, record: CaseRecord) -> sitk.Image:
         return read_labels(self.folder, record, files_of(record).correction).flat().image(frame_of(self.folder, record))
 
@@ -454,6 +479,7 @@ class Study:
         for name in sorted(self._newly_decided & self.cases.keys()):
             self._update_files(self.cases[name])
         self._update_change_maps()
+        self._update_series_files()
         if (self.runs or self.cases) and self._in_tables != {case.name for case in self._present()}:
             self._begin_change()
             self._write_tables()

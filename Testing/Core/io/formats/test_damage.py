@@ -109,8 +109,8 @@ def test_the_limits(monkeypatch):
         read_segmentation(image(np.arange(4002).reshape(2, 3, -1)))
     with refused("labels up to 2147483647"):
         read_segmentation(image(np.full((2, 2), 2**31)))
-    with refused("its size is 7 x 6 x 5 x 17"):
-        read_image(sitk.JoinSeries([image(VALUES)] * 17))
+    with refused("its size is 7 x 6 x 5 x 257"):
+        read_image(sitk.JoinSeries([image(VALUES)] * 257))
     monkeypatch.setattr(atlases, "MOST_ATLASES", 2)
     with refused("3 atlases; the limit is 2"):
         atlases.read_library([(oblique(), oblique())] * 3)

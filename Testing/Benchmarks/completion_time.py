@@ -1,0 +1,68 @@
+"""Time series: a patient's diastole and systole as two frames, and a longer, simulated series of the phantom."""
+
+import numpy as np
+import SimpleITK as sitk
+from common import data, dice_by_label, images, labels_of, library, run_parts, table, timed
+
+import atlasfusion
+from atlasfusion.phantom import phantom
+
+LEFT, RIGHT = 3, 1
+
+
+def ejection(frames, value):
+    voxels = [np.count_nonzero(sitk.GetArrayViewFromImage(frame) == value) for frame in frames]
+    return 100 * (1 - min(voxels) / max(voxels))
+
+
+def only(frames, traced):
+    return sitk.JoinSeries([frame if number in traced else frame * 0 for number, frame in enumerate(frames)])
+
+
+def scores(results, truth, untraced, values):
+    """Give the mean Dice of the untraced frames, and each structure's error in its ejection fraction."""
+    found = list(results.values())
+    dice = np.mean([list(dice_by_label(found[k].labels, truth[k]).values()) for k in untraced])
+    stated = results.tables["ejection"]
+    percents = dict(zip(stated.column("label"), stated.column("ejection_percent"), strict=True))
+    return [dice, *(np.nan if percents[v] is None else percents[v] - ejection(truth, v) for v in values)]
+
+
+def hearts(folder, arguments):
+    both = library("heart", "atlases") + library("heart_systole", "atlases")
+    ways = {
+        "`complete`, diastole traced": (lambda scan, truth: atlasfusion.complete(scan, only(truth, [0])), [1]),
+        "`complete`, systole traced": (lambda scan, truth: atlasfusion.complete(scan, only(truth, [1])), [0]),
+        "`segment`, 10 diastoles": (lambda scan, _: atlasfusion.segment(scan, atlases=both[:10]), [0, 1]),
+        "`segment`, 5 of each phase": (lambda scan, _: atlasfusion.segment(scan, atlases=both[:5] + both[15:]), [0, 1]),
+    }
+    rows = []
+    for name, (run, untraced) in ways.items():
+        found = []
+        for diastole in images("heart", "targets"):
+            files = [diastole, data("heart_systole", "targets", "images", diastole.name)]
+            scan = sitk.JoinSeries([sitk.ReadImage(file, sitk.sitkFloat32) for file in files])
+            truth = [sitk.ReadImage(labels_of(file), sitk.sitkUInt8) for file in files]
+            found.append(scores(run(scan, truth), truth, untraced, [LEFT, RIGHT]))
+        dice, *errors = np.transpose(found)
+        cells = [f"{np.nanmean(np.abs(own)):.1f} ({np.nanmean(own):+.1f})" for own in errors]
+        rows.append([name, f"{dice.mean():.3f}", *cells, f"{np.isnan(errors).sum()} of {np.size(errors)}"])
+        print(rows[-1], flush=True)
+    table("time series of hearts", ["", "Dice", "left ventricle", "right ventricle", "withheld"], rows)
+
+
+def simulated(folder, arguments):
+    """Twelve frames, in which the phantom's hippocampi lose half their volume and regain it. Each has its own noise."""
+    shares = 0.25 * (1 - np.cos(2 * np.pi * np.arange(12) / 12))
+    scans, truth = zip(*(phantom(1, atrophy=share) for share in shares), strict=True)
+    scan = sitk.JoinSeries([sitk.AdditiveGaussianNoise(own, 25, 0, seed) for seed, own in enumerate(scans, 1)])
+    rows = []
+    for traced in ([0], [0, 6]):
+        results, seconds = timed(atlasfusion.complete, scan, only(truth, traced))
+        dice, error = scores(results, truth, sorted(set(range(12)) - set(traced)), [17])
+        rows.append([len(traced), f"{dice:.3f}", f"{error:+.1f}", f"{seconds:.0f}"])
+    table("simulated time series", ["traced frames", "Dice", "ejection fraction, points off", "seconds"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [hearts, simulated])
