@@ -60,7 +60,7 @@ class AtlasUse:
 
 @dataclass(frozen=True)
 class Timepoint:
-    """A scan's place among one person's visits."""
+    """A scan's place among one person's visits, or among the frames of a time series."""
 
     series: str
     """Equal for visits that were given together."""
@@ -71,6 +71,7 @@ class Timepoint:
     """Of the visits that were given together."""
     years: float | None
     """Since the first of them."""
+    is_frame: bool = False
 
 
 @dataclass

@@ -21,7 +21,7 @@ from ..errors import bad_input
 from ..geometry.frame import Frame
 from ..geometry.grid import Array, transform_points
 from ..geometry.labels import lookup
-from ..io.formats.images import ImageSource
+from ..io.formats.images import ImageSource, frames_of
 from ..io.formats.segmentations import check_format, read_segmentation
 from ..io.inputs.scans import find_scans, is_one_scan, read_scan
 from ..io.inputs.structures import match_structures
@@ -31,9 +31,10 @@ from ..io.paths import PathLike, fingerprint, image_suffix
 from ..options.declaration import KernelOptions
 from ..pipeline.finish import make_case
 from ..pipeline.session import start_run
-from ..results import Result
+from ..results import Result, Results
 from ..runtime.job import ProgressCallback, start_job
 from ..runtime.kernels import using_kernels
+from .complete_series import complete_series
 
 _PLANES = ("axial", "coronal", "sagittal")
 
@@ -46,7 +47,7 @@ def complete(
     export: Collection[str] = (),
     progress: ProgressCallback | None = None,
     **options: Any,
-) -> Result:
+) -> Result | Results:
     """Fill in the slices that a tracing leaves out, by following the image. What was drawn stays, voxel for voxel.
 
     Each structure may be traced on its own slices, unevenly spaced, along any axis or several. Nothing is added before
@@ -61,7 +62,8 @@ def complete(
         **options: `kernels` and `threads`.
 
     Returns:
-        A result whose `tables["next_slice"]` names the slice that is most worth tracing next.
+        A result whose `tables["next_slice"]` names the slice that is most worth tracing next. A 4D scan with 4D
+        labels gives `Results` with one for each frame, and the tables "curves" and "ejection".
     """
     settings = KernelOptions.resolve(**options)
     if not is_one_scan(scan):
@@ -70,6 +72,8 @@ def complete(
     exports = check_exports(export, output)
     check_exportable(exports, source.channels, source.name)
     with using_kernels(settings.kernels), start_job(settings.threads, progress) as job:
+        if frames_of(labels):
+            return complete_series(source, labels, settings, output, exports, job)
         job.announce("Reading the scan and its tracing")
         image = read_scan(source)
         (drawn,), structures = match_structures([read_segmentation(labels, "The labels", on=image.frame)])

@@ -28,7 +28,7 @@ class Group:
 
     scans: Sequence[ScanSource]
     timepoints: Sequence[Timepoint] = ()
-    """If they are visits, each one's place in time."""
+    """If they are visits or frames, each one's place in time."""
     checkpoints: Checkpoints | None = None
     """Where its registrations are kept, by whichever process does them."""
 
@@ -63,6 +63,7 @@ class Batch:
         """
         session = self._session
         hashes = session.identify(list(self._sizes), self._check, self._alone)
+        self._name_series(hashes)
         waiting = [group for group in self._groups if self._is_waiting(group, hashes, folders)]
         session.require_some_readable(len(self._sizes))
         prepare(self._pipeline, session, scans=sum(len(group.scans) for group in waiting))
@@ -86,6 +87,15 @@ class Batch:
                     session.output.add(case)
                 if group.checkpoints:
                     group.checkpoints.clear()
+
+    def _name_series(self, hashes: Mapping[ScanSource, str]) -> None:
+        """Give each series a name that also stands for the content of its scans, in whichever groups those are."""
+        timed = [pair for group in self._groups for pair in zip(group.scans, group.timepoints, strict=False)]
+        contents: dict[str, list[str | None]] = {}
+        for source, when in timed:
+            contents.setdefault(when.series, []).append(hashes.get(source))
+        for source, when in timed:
+            self._timepoints[source.name] = replace(when, series=fingerprint(when.series, contents[when.series])[:16])
 
     def _at_once(self, groups: Sequence[Group]) -> int:
         """How many groups to work on at once. Each further one takes a process, with a copy of the library."""
@@ -117,8 +127,7 @@ class Batch:
                 raise InputError(session.run.failures[unsound[0].name])
             own = [hashes[source] for source in group.scans]
             self._keys[group.name] = key = session.case_key(*own)
-            timepoints = [replace(when, series=fingerprint(when.series, own)[:16]) for when in group.timepoints]
-            self._timepoints |= zip((source.name for source in group.scans), timepoints, strict=False)
+            timepoints = [self._timepoints[source.name] for source in group.scans if group.timepoints]
             if session.output.reuse(_result_names(group, folders), key, timepoints):
                 return False
             if list(map(self._check, group.scans)) != own:
