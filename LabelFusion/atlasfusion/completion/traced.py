@@ -8,14 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.filters import minimum_filter
-from ..geometry.grid import Array
+from ..geometry.filters import maximum_filter, minimum_filter
+from ..geometry.grid import Array, Box, bounding_box
+from ..geometry.labels import voxel_counts
 
 _THIN_SLICES = 2
 _LEAST_THIN_SHARE = 0.1
+_LEAST_BARE_SHARE = 1 / 3
+_MOST_DRIFT_PIXELS = 6
+_LEAST_EVEN_STEPS = 4
+_MOSTLY = 0.75
 _LEAST_LONE_SHARE = 0.3
 _LEAST_COVERED_SHARE = 0.95
-_LONG_GAP = 1.5  # times a structure's median gap
+LONG_GAP = 1.5  # times a structure's median gap
 
 
 class TracedSlices(NamedTuple):
@@ -36,12 +41,26 @@ def find_traced_slices(labels: Array) -> dict[int, list[TracedSlices]]:
     Args:
         labels: (z, y, x) indices, with 0 for what is blank.
     """
-    own: dict[int, list[TracedSlices]] = {}
-    for label, box in enumerate(ndimage.find_objects(labels), 1):
-        if box:
+    drawn = labels[bounding_box(labels)]
+    voxels = voxel_counts(drawn, 1)
+    bare = _bare_areas(drawn, len(voxels))
+    may_be_sparse = bare.max(axis=0) > _LEAST_BARE_SHARE * _LEAST_THIN_SHARE / _THIN_SLICES * voxels
+    if not may_be_sparse.any():
+        return {}
+
+    boxes = {label: box for label, box in enumerate(ndimage.find_objects(labels), 1) if box}
+    own: dict[int, list[TracedSlices]] = {label: [] for label in boxes}
+    for label in np.flatnonzero(may_be_sparse).tolist():
+        mask = labels[boxes[label]] == label
+        own[label] = _in_scan(_crossing_slices(mask) or _parallel_slices(mask, bare[:, label]), boxes[label])
+    planes = {(each.axis, k) for found in own.values() for each in found for k in each.slices}
+    if not planes:
+        return {}
+    axes = sorted({axis for axis, _ in planes})
+    for label, box in boxes.items():
+        if not own[label]:
             mask = labels[box] == label
-            found = _crossing_slices(mask) or _parallel_slices(mask) or _single_slice(mask)
-            own[label] = [TracedSlices(axis, tuple(box[axis].start + k for k in slices)) for axis, slices in found]
+            own[label] = _shared_slices(mask, box, planes) or _in_scan(_single_slice(mask, axes), box)
 
     traced = {}
     for label, found in own.items():
@@ -50,6 +69,36 @@ def find_traced_slices(labels: Array) -> dict[int, list[TracedSlices]]:
         if any(each.gaps for each in found):
             traced[label] = found
     return traced
+
+
+def continuity(mask: Array, traced: TracedSlices) -> Array:
+    """Measure for each gap the smaller end's area, and how much of it lies opposite the other end, as (gaps, 2)."""
+    stack = np.moveaxis(mask, traced.axis, 0)
+    areas = []
+    for first, last in traced.gaps:
+        smaller, larger = sorted((stack[first], stack[last]), key=np.count_nonzero)
+        width = 2 * min(last - first, _MOST_DRIFT_PIXELS) + 1
+        opposite = maximum_filter(larger[None], np.array([1, width, width]))
+        areas.append([np.count_nonzero(smaller), np.count_nonzero(smaller & opposite)])
+    return np.reshape(areas, (-1, 2))
+
+
+def _bare_areas(labels: Array, label_count: int) -> Array:
+    """Count by axis and label the voxels that begin a thin run between blanks. A whole structure has few."""
+    blank = np.pad(labels == 0, _THIN_SLICES, constant_values=True)
+
+    def shifted(axis: int, by: int) -> Array:
+        starts = _THIN_SLICES + by * (np.arange(3) == axis)
+        return blank[tuple(slice(start, start + length) for start, length in zip(starts, labels.shape, strict=True))]
+
+    is_drawn = labels > 0
+    begins = (is_drawn & shifted(axis, -1) & (shifted(axis, 1) | shifted(axis, 2)) for axis in range(3))
+    return np.array([np.bincount(labels[own], minlength=label_count) for own in begins])
+
+
+def _in_scan(found: list[TracedSlices], box: Box) -> list[TracedSlices]:
+    """Count slices that were found within a box from the scan's first."""
+    return [TracedSlices(axis, tuple(box[axis].start + k for k in slices)) for axis, slices in found]
 
 
 def _areas(mask: Array, axis: int) -> Array:
@@ -63,24 +112,45 @@ def _is_outlined(mask: Array, axis: int) -> bool:
     return bool(minimum_filter(np.pad(mask, 1), size).any())
 
 
-def _parallel_slices(mask: Array) -> list[TracedSlices]:
-    """Find the axis along which there are empty slices beside thin runs of traced ones.
+def _parallel_slices(mask: Array, bare: Array) -> list[TracedSlices]:
+    """Find the axis along which there are blank slices beside thin runs of traced ones.
 
-    A structure that truly comes in pieces also has empty slices, but its runs are thick.
+    A structure that truly comes in pieces also has empty slices. But its runs are thick, or other structures lie
+    between them, or they do not face each other. `bare` is its column of `_bare_areas`.
     """
     candidates = []
     for axis in range(3):
         areas = _areas(mask, axis)
+        if areas.all():
+            continue
+        traced = TracedSlices(axis, tuple(np.flatnonzero(areas).tolist()))
+        steps = np.diff(traced.slices)
         runs = [areas[run] for (run,) in ndimage.find_objects(ndimage.label(areas > 0)[0])]
-        thin = sum(run.sum() for run in runs if len(run) <= _THIN_SLICES)
-        if len(runs) > 1 and thin >= _LEAST_THIN_SHARE * areas.sum() and _is_outlined(mask, axis):
-            candidates.append(TracedSlices(axis, tuple(np.flatnonzero(areas).tolist())))
+        thin = [run for run in runs if len(run) <= min(_THIN_SLICES, steps.max() - 1)]
+        if sum(map(sum, thin)) < _LEAST_THIN_SHARE * areas.sum() or bare[axis] < _LEAST_BARE_SHARE * sum(
+            map(max, thin)
+        ):
+            continue
+        is_even = len(steps) >= _LEAST_EVEN_STEPS and np.mean(steps == np.median(steps[steps > 1])) >= _MOSTLY
+        if is_even or _is_outlined(mask, axis):
+            area, facing = continuity(mask, traced).sum(axis=0)
+            if steps.min() > 1 or 2 * facing >= area:
+                candidates.append(traced)
     return sorted(candidates, key=lambda traced: len(traced.slices))[:1]
 
 
-def _single_slice(mask: Array) -> list[TracedSlices]:
-    """Find the axis along which a structure is only one thin run, if there is one."""
-    axis = int(np.argmin(mask.shape))
+def _shared_slices(mask: Array, box: Box, planes: set[tuple[int, int]]) -> list[TracedSlices]:
+    """Find the axis along which a structure lies on the traced slices of others, if it is too slender to tell."""
+    for axis in range(3):
+        traced = TracedSlices(axis, tuple((box[axis].start + np.flatnonzero(_areas(mask, axis))).tolist()))
+        if traced.gaps and np.mean([(axis, k) in planes for k in traced.slices]) >= _MOSTLY:
+            return [traced]
+    return []
+
+
+def _single_slice(mask: Array, axes: list[int]) -> list[TracedSlices]:
+    """Find the one of these axes along which a structure is only one thin run, if there is one."""
+    axis = min(axes, key=mask.shape.__getitem__)
     return [TracedSlices(axis, tuple(range(mask.shape[axis])))] if mask.shape[axis] <= _THIN_SLICES else []
 
 
@@ -128,7 +198,7 @@ def _with_absences(own: TracedSlices, others: list[TracedSlices]) -> TracedSlice
     if not set(within) <= set(everyone.tolist()):
         return own
     steps = [last - first for first, last in own.gaps]
-    long_gap = _LONG_GAP * np.median(steps) if steps else np.inf
+    long_gap = LONG_GAP * np.median(steps) if steps else np.inf
     absent = [k for first, last in own.gaps if last - first > long_gap for k in shared if first < k < last]
     absent += [k for k in shared[shared < own.slices[0]][-1:] if own.slices[0] - k <= long_gap]
     absent += [k for k in shared[shared > own.slices[-1]][:1] if k - own.slices[-1] <= long_gap]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -86,6 +87,15 @@ class Atlas:
     """The labels that other atlases have and this one lacks. It abstains where they lie."""
     ignored: Volume | None = None
     """The voxels that its file marks as not traced, as nnU-Net's ignore label does."""
+    inferred: Mapping[str, Array | None] = field(default_factory=dict)
+    """The voxels that were filled in between traced slices. They vote, but neither teach nor judge.
+
+    They are by rater and trial, and under "" are those of any tracing.
+    """
+
+    def inferred_in(self, rater_trial: str = "") -> Array | None:
+        """Give the voxels that nobody drew in one tracing, or in a consensus of all. None if it was traced whole."""
+        return self.inferred.get(rater_trial, self.inferred.get(""))
 
     def focus(self) -> Box:
         """Give the box of the labels, with enough of their surroundings to register them by."""
@@ -93,7 +103,9 @@ class Atlas:
 
     def crop(self, box: Box) -> Atlas:
         ignored = self.ignored.crop(box) if self.ignored else None
-        return replace(self, image=self.image.crop(box), labels=self.labels.crop(box), ignored=ignored)
+        inferred = {key: None if own is None else own[box] for key, own in self.inferred.items()}
+        image, labels = self.image.crop(box), self.labels.crop(box)
+        return replace(self, image=image, labels=labels, ignored=ignored, inferred=inferred)
 
     def unmoved(self, box: Box) -> AlignedAtlas:
         grid = self.image.grid.crop(box)
@@ -112,6 +124,20 @@ class Atlas:
         labels = warp_labels(self.labels.array, indices, label_count)
         image = sample(self.image.array, indices)
         return AlignedAtlas(image, labels, positions, abstains=abstains, untraced=self.untraced)
+
+
+@dataclass(frozen=True, eq=False)
+class CompletedTracing:
+    """A tracing of some slices, with those between them filled in. All arrays are on its scan's grid."""
+
+    layers: Array
+    """(layers, z, y, x) label indices."""
+    ignored: Array | None
+    """What its file marks as not traced, and was not filled in."""
+    inferred: Array
+    """The voxels that nobody drew."""
+    labels: list[int]
+    """The structures that had gaps."""
 
 
 def sample_mask(mask: Array, indices: Array) -> Array:
@@ -150,6 +176,8 @@ class Library:
     notes: list[str] = field(default_factory=list)
     full_size: dict[str, tuple[Array, Array | None]] = field(default_factory=dict)
     """For each atlas that is a coarser copy, the labels and the ignored voxels on its scan's own grid."""
+    completed: dict[str, list[int]] = field(default_factory=dict)
+    """For each atlas that was traced on some slices only, the labels of the structures that had gaps."""
 
     @property
     def label_count(self) -> int:

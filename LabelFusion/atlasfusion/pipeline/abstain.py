@@ -147,20 +147,23 @@ def _notes(untraced: Iterable[frozenset[int]], overlooked: Collection[int], libr
     return notes
 
 
-def traced_in(atlas: Atlas, region: Box, segmentation: Array) -> Array:
+def traced_in(atlas: Atlas, region: Box, segmentation: Array, rater_trial: str = "") -> Array:
     """Where in a region an atlas's labels can judge a segmentation of its scan.
 
-    That is everywhere but where its file ignores voxels, and where the segmentation has a structure that it lacks.
+    That is everywhere but where its file ignores voxels, where its tracing was completed, and where the segmentation
+    has a structure that it lacks.
     """
     traced = ~np.isin(segmentation, list(atlas.untraced))
     if atlas.ignored:
         traced &= ~atlas.ignored.array[region]
+    if (inferred := atlas.inferred_in(rater_trial)) is not None:
+        traced &= ~inferred[region]
     return traced
 
 
-def teaches_in(atlas: Atlas, region: Box, segmentation: Array) -> Array:
+def teaches_in(atlas: Atlas, region: Box, segmentation: Array, rater_trial: str = "") -> Array:
     """As `traced_in`, less a margin around what it lacks: there, its background may be that structure."""
-    traced = traced_in(atlas, region, segmentation)
+    traced = traced_in(atlas, region, segmentation, rater_trial)
     if atlas.untraced:
         lacking = np.isin(segmentation, list(atlas.untraced))
         traced &= ~maximum_filter(lacking, 2 * _TRAINING_MARGIN_VOXELS + 1)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import SimpleITK as sitk
 
+from ..completion.atlases import complete_atlas
 from ..data.atlas import Library
 from ..data.case import CaseRecord
 from ..data.run import Run
@@ -222,6 +223,7 @@ def open_session(
                 registered,
                 may_coarsen(options),
                 job.step("Reading the library", 0).reading,
+                complete_atlas,
             )
         run = start_run(command, options, library.structures)
         run.add_inputs(*library.paths)

@@ -28,6 +28,8 @@ class AtlasTracing(NamedTuple):
     labels: Array
     ignored: Array | None
     untraced: frozenset[int]
+    is_completed: bool
+    """Whether a person drew only some of its slices."""
 
     @property
     def is_whole(self) -> bool:
@@ -47,7 +49,8 @@ def tracing_of(target: Target, library: Library, rater: str = "") -> AtlasTracin
             labels, ignored = library.full_size.get(atlas.name, as_read)
             drawn = library.tracings.get(rater, {}).get(atlas.name) if rater else labels
             if drawn is not None:
-                found.append(AtlasTracing(atlas.name, drawn, ignored, atlas.untraced))
+                is_completed = atlas.inferred_in(rater) is not None
+                found.append(AtlasTracing(atlas.name, drawn, ignored, atlas.untraced, is_completed))
     return found[0] if found and all(np.array_equal(own.labels, found[0].labels) for own in found) else None
 
 
@@ -69,7 +72,8 @@ def with_tracing(target: Target, tracing: AtlasTracing, library: Library, comput
         labels[~own.mask] = 0
     case = traced_case(own.scan, labels[None], library.structures, computed.maps if computed else None)
     if computed and not (np.array_equal(drawn, tracing.labels) and np.array_equal(drawn, labels)):
-        notes = [*computed.record.notes, f"It is the atlas {tracing.atlas}, and keeps what was traced there."]
+        kept = "its completed tracing" if tracing.is_completed else "what was traced there"
+        notes = [*computed.record.notes, f"It is the atlas {tracing.atlas}, and keeps {kept}."]
         return replace(
             computed,
             record=replace(computed.record, volumes=case.record.volumes, notes=notes),
@@ -77,6 +81,9 @@ def with_tracing(target: Target, tracing: AtlasTracing, library: Library, comput
             picture=case.picture,
         )
     case.record.reason = f"It is the atlas {tracing.atlas}, and keeps its tracing."
+    if tracing.is_completed:
+        case.record.traced, case.record.verdict = False, "check"
+        case.record.reason = f"It is the atlas {tracing.atlas}, completed from some slices: look at those between."
     return case
 
 

@@ -6,7 +6,7 @@ import functools
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from ...data.atlas import Atlas, Library, Scan, with_margin
+from ...data.atlas import Atlas, CompletedTracing, Library, Scan, with_margin
 from ...data.segmentation import Segmentation
 from ...data.table import listed
 from ...errors import InputError, bad_input
@@ -37,6 +37,8 @@ from .tracings import AtlasTracing, filled_at_edges, kept_as, read_atlas_scan, r
 
 LibrarySource = PathLike | Sequence[Sequence[Any]]
 """A folder, a table, or entries of an image and its labels, and with several raters the rater and perhaps a trial."""
+Completer = Callable[[Scan, Sequence[Array], Array | None], CompletedTracing | None]
+"""Fills the gaps of a tracing, given its scan, its layers and its ignored voxels. It gives None if there are none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +73,18 @@ class _Case:
     scan: Scan | None = None
     tracings: dict[str, AtlasTracing] = field(default_factory=dict)
     """By rater and trial."""
-    ignored: Array | None = None
-    """Where any of its tracings has nnU-Net's ignore label."""
     problems: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class _LabelMap:
+    """One tracing on its scan's grid, as label indices."""
+
+    labels: Array
+    ignored: Array | None
+    hash: str
+    inferred: Array | None = None
+    completed: Sequence[int] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +96,7 @@ class _Built:
     label_maps: dict[str, Array]
     """By rater and trial."""
     full_size: tuple[Array, Array | None] | None
+    completed: list[int]
 
 
 def read_library(
@@ -95,6 +107,7 @@ def read_library(
     registered: bool = False,
     coarsen: bool = False,
     each: Mapper = one_by_one,
+    complete: Completer | None = None,
 ) -> Library:
     """Read a library that is fit for use, or refuse it with its problems.
 
@@ -106,8 +119,9 @@ def read_library(
         registered: Whether it was resampled onto a scan. An atlas's labels may then all have fallen outside.
         coarsen: Whether an atlas with far more voxels than its structures need is replaced by a coarser copy.
         each: Does the work for each scan, perhaps in threads.
+        complete: Fills in the atlases that were traced on some slices only. Without it, they stay as drawn.
     """
-    library = inspect_library(source, leave_out, raters, structures, registered, coarsen, each)
+    library = inspect_library(source, leave_out, raters, structures, registered, coarsen, each, complete)
     refuse_problems(library.problems)
     name = source if isinstance(source, str | os.PathLike) else "The atlases"
     if raters and len(library.tracings) < 2:
@@ -127,6 +141,7 @@ def inspect_library(
     registered: bool = False,
     coarsen: bool = False,
     each: Mapper = one_by_one,
+    complete: Completer | None = None,
 ) -> Library:
     """Read what can be read, and list every problem. The arguments are those of `read_library`."""
     contents = list_contents(source, raters)
@@ -148,7 +163,7 @@ def inspect_library(
 
     tracings = _match_and_pick(library, as_read, picker, contents.table, spill)
     tracings = _without_empty(library, tracings, bool(picker.picks), registered)
-    _add_atlases(library, cases, tracings, coarsen, spill, each)
+    _add_atlases(library, cases, tracings, coarsen, spill, each, complete)
     problems = [*library.problems, *rater_problems(list(library.tracings)), *mask_value_problems(as_read)]
     if not library.atlases and not problems:
         raise bad_input("The library", "no atlas is left to use", "Give at least one")
@@ -218,13 +233,13 @@ def _read(case: _Case, picker: Picker, table: NameTable, spill: Spill) -> _Case:
                 raise bad_input(labels.origin, cause, "Give each tracing a trial")
             if not case.scan:
                 continue
+            ignored = None
             if not labels.structures and table.ignore in labels.values:
-                ignored = labels.over(case.scan.frame, case.scan.origin) == table.ignore
-                case.ignored = spill.keep(ignored if case.ignored is None else ignored | case.ignored)
+                ignored = spill.keep(labels.over(case.scan.frame, case.scan.origin) == table.ignore)
                 traced = renumbered(labels, {value: value for value in labels.values if value != table.ignore})
                 labels = _changed(traced, f"ignore {table.ignore}")
             labels = replace(labels, layers=spill.keep(labels.layers))
-            case.tracings[entry.rater_trial] = AtlasTracing(name, entry.rater_trial, labels, form)
+            case.tracings[entry.rater_trial] = AtlasTracing(name, entry.rater_trial, labels, form, ignored)
     return case
 
 
@@ -283,6 +298,7 @@ def _add_atlases(
     coarsen: bool,
     spill: Spill,
     each: Mapper,
+    complete: Completer | None,
 ) -> None:
     """Add an atlas to the library for each scan that has tracings, or else its problems."""
     by_scan: dict[Scan, list[AtlasTracing]] = {}
@@ -300,11 +316,9 @@ def _add_atlases(
             label_maps = {}
             for tracing in by_scan[scan]:
                 with collecting_problems(problems):
-                    label_maps[tracing.rater_trial] = lookup(atlas_labels(scan, tracing.labels), indices)
+                    label_maps[tracing.rater_trial] = _label_map(scan, tracing, indices, complete)
             if not problems:
-                in_order = sorted(by_scan[scan], key=lambda tracing: tracing.rater_trial)
-                hashes = scan.hash + "".join(tracing.rater_trial + tracing.labels.hash for tracing in in_order)
-                return _build(scan, label_maps, cases[scan.name].ignored, hashes, coarsen, spill), []
+                return _build(scan, label_maps, coarsen, spill), []
         return None, problems
 
     for built, problems in each(build, list(by_scan)):
@@ -314,9 +328,11 @@ def _add_atlases(
             library.scans.append(built.scan)
             if built.full_size:
                 library.full_size[built.atlas.name] = built.full_size
+            if built.completed:
+                library.completed[built.atlas.name] = built.completed
             for rater_trial in filter(None, built.label_maps):
                 library.tracings[rater_trial][built.atlas.name] = built.label_maps[rater_trial]
-    overlapping = [scan.name for scan, own in streamed(by_scan.items()) if any(t.labels.overlaps() for t in own)]
+    overlapping = [scan.name for scan, own in streamed(by_scan.items()) if any(t.overlaps for t in own)]
     if overlapping:
         library.warnings.append(
             f"Segments overlap in atlas {listed(overlapping)}; there, the smaller segment counts. "
@@ -324,10 +340,33 @@ def _add_atlases(
         )
 
 
-def _build(
-    scan: Scan, label_maps: dict[str, Array], ignored: Array | None, hashes: str, coarsen: bool, spill: Spill
-) -> _Built:
+def _label_map(scan: Scan, tracing: AtlasTracing, indices: Mapping[int, int], complete: Completer | None) -> _LabelMap:
+    """Put a tracing on its scan's grid, and complete it.
+
+    That comes before overlaps are settled, since a body outline would leave no gap in the organs within it.
+    """
+    labels = lookup(atlas_labels(scan, tracing.labels), indices)
+    layers = [lookup(layer, indices) for layer in tracing.layers_over(scan)] if tracing.overlaps else [labels]
+    completed = complete(scan, layers, tracing.ignored) if complete else None
+    if not completed:
+        return _LabelMap(labels, tracing.ignored, tracing.labels.hash)
+    labels = replace(tracing.labels, layers=completed.layers, values=list(indices.values())).flat()
+    digest = hashlib.sha256(labels.tobytes()).hexdigest()  # the file alone no longer says what the labels are
+    return _LabelMap(labels, completed.ignored, tracing.labels.hash + digest, completed.inferred, completed.labels)
+
+
+def _any_of(masks: Iterable[Array | None], spill: Spill) -> Array | None:
+    """Unite those of the masks that there are."""
+    given = [mask for mask in masks if mask is not None]
+    return spill.keep(functools.reduce(np.logical_or, given)) if given else None
+
+
+def _build(scan: Scan, tracings: Mapping[str, _LabelMap], coarsen: bool, spill: Spill) -> _Built:
     """Make an atlas of a scan and each rater's label map, on a coarser grid if that is allowed and enough."""
+    hashes = scan.hash + "".join(key + tracings[key].hash for key in sorted(tracings))
+    label_maps = {key: own.labels for key, own in tracings.items()}
+    ignored = _any_of((own.ignored for own in tracings.values()), spill)
+    inferred = {key: own.inferred for key, own in tracings.items() if own.inferred is not None}
     if ignored is not None:
         label_maps.update({key: filled_at_edges(own, ignored) for key, own in label_maps.items()})
     labels = Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid)
@@ -336,6 +375,7 @@ def _build(
         full_size = spill.keep(labels.array), ignored
         label_maps.update({key: resample_nearest(Volume(own, scan.grid), grid) for key, own in label_maps.items()})
         ignored = None if ignored is None else resample_nearest(Volume(ignored, scan.grid), grid)
+        inferred = {key: resample_nearest(Volume(own, scan.grid), grid) for key, own in inferred.items()}
         scan = scan.coarsened(grid)
         scan = replace(scan, values=spill.keep(scan.values))
         hashes += repr(grid.shape)
@@ -346,8 +386,13 @@ def _build(
         labels=Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid),
         hash=hashlib.sha256(hashes.encode()).hexdigest(),
         ignored=None if ignored is None else Volume(ignored, scan.grid),
+        inferred={
+            **{key: spill.keep(inferred[key]) if key in inferred else None for key in filter(None, tracings)},
+            "": _any_of(inferred.values(), spill),
+        },
     )
-    return _Built(atlas, scan, label_maps, full_size)
+    completed = sorted({label for own in tracings.values() for label in own.completed})
+    return _Built(atlas, scan, label_maps, full_size, completed)
 
 
 def _changed(labels: Segmentation, change: str) -> Segmentation:

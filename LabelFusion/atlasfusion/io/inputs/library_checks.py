@@ -62,6 +62,13 @@ def library_warnings(library: Library, tracings: Sequence[AtlasTracing]) -> Iter
             atlases_with.setdefault(doubt, []).append(name)
     for doubt, (first, *others) in atlases_with.items():
         yield f"Atlas {first} and {len(others)} more: {doubt}" if others else f"Atlas {first}: {doubt}"
+    if library.completed:
+        names = [structure.name for structure in library.structures.values()]
+        with_gaps = [names[label - 1] for label in sorted(set().union(*library.completed.values()))]
+        yield (
+            f"Traced on some slices only, and completed between them: {listed(with_gaps)} "
+            f"in atlas {listed(list(library.completed))}."
+        )
     copies = len(library.scans) - len({scan.hash for scan in library.scans})
     if copies and library.paths:
         yield f"{copies} of the atlases repeat another's scan. Each counts as an atlas of its own, also in validation."

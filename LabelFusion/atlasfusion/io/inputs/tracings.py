@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -18,8 +19,9 @@ from ...data.segmentation import Segmentation
 from ...data.structure import Structure, default_structure
 from ...data.table import listed
 from ...errors import bad_input
-from ...geometry.grid import Array, Box, bounding_box, grow, is_empty
+from ...geometry.grid import Array, Box, Volume, bounding_box, grow, is_empty
 from ...geometry.labels import voxel_counts
+from ...geometry.resample import resample_nearest
 from ...limits import MOST_LABELS
 from ...runtime.spill import streamed
 from ..formats.dicom.folders import is_dicom_labels
@@ -44,6 +46,21 @@ class AtlasTracing:
     rater_trial: str
     labels: Segmentation
     kept_as: Literal["labels", "dicom", "masks"]
+    ignored: Array | None = None
+    """Where it has nnU-Net's ignore label, on the scan's grid."""
+
+    @functools.cached_property
+    def overlaps(self) -> bool:
+        return self.labels.overlaps()
+
+    def layers_over(self, scan: Scan) -> Iterator[Array]:
+        """Yield each layer on the scan's grid, in its standard orientation."""
+        own = self.labels.frame.reconciled_with(scan.frame)
+        for layer in self.labels.layers:
+            if own.grid.same_as(scan.grid):
+                yield own.standard(layer)
+            else:
+                yield scan.frame.standard(resample_nearest(Volume(layer, own.stored), scan.frame.stored))
 
     def says_untraced(self, values: Collection[int]) -> set[int]:
         """Give those of the library's values that it lacks, and that by its format's convention nobody drew.
@@ -82,13 +99,15 @@ def read_atlas_scan(source: ScanSource) -> Scan:
     return replace(scan, origin=str(path), files=[str(path.absolute())])
 
 
-def read_labels_of(scan: Scan | None, source: ImageSource, role: str, wanted: Wanted | None = None) -> Segmentation:
+def read_labels_of(
+    scan: Scan | None, source: ImageSource, role: str, wanted: Wanted | None = None, keep_gaps: bool = True
+) -> Segmentation:
     """Read a scan's labels in any form. A folder of masks needs the scan; other forms can be checked without it."""
     if is_bundle(source):
         return _from_bundle(Path(str(source)))
     if scan and kept_as(source) == "masks":
         return _from_masks(Path(str(source)), scan, wanted)
-    return read_segmentation(source, role, on=scan.frame if scan else None, wanted=wanted)
+    return read_segmentation(source, role, on=scan.frame if scan else None, wanted=wanted, keep_gaps=keep_gaps)
 
 
 def _from_bundle(path: Path) -> Segmentation:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...completion.atlases import mark_gaps
 from ...data.atlas import Atlas, Library, Scan
 from ...data.table import Table, listed
 from ...io.formats.tables import plain_text
@@ -39,7 +40,7 @@ def check(library: LibrarySource, *, structures: Collection[str | int] = ()) -> 
         An object with the tables `atlases` and `structures`, the `problems` that must be put right before the library
         can be used, and `warnings`.
     """
-    return check_of(inspect_library(library, structures=structures))
+    return check_of(inspect_library(library, structures=structures, complete=mark_gaps))
 
 
 def check_of(found: Library) -> Check:
@@ -51,6 +52,12 @@ def check_of(found: Library) -> Check:
         columns.append("traced_by")
         for row, scan in zip(rows, found.scans, strict=True):
             row.append(", ".join(rater_trial for rater_trial, own in found.tracings.items() if scan.name in own))
+    if found.completed:
+        names = [plain_text(structure.name) for structure in found.structures.values()]
+        columns.append("completed_between_slices")
+        for row, scan in zip(rows, found.scans, strict=True):
+            with_gaps = [names[label - 1] for label in found.completed.get(scan.name, ())]
+            row.append(listed(with_gaps) if with_gaps else "")
     return Check(
         atlases=Table.of("Atlases", columns, rows),
         problems=found.problems,

@@ -11,6 +11,7 @@ from typing import Any
 
 import SimpleITK as sitk
 
+from ...completion.atlases import complete_atlas, mark_gaps
 from ...data.atlas import Library, Scan
 from ...data.structure import Structure
 from ...data.table import listed
@@ -37,7 +38,7 @@ from .check import check_of
 def survey(library: PathLike, *, raters: bool, output: PathLike, progress: ProgressCallback) -> None:
     """Write survey.json: what `check` finds, and each structure's name, colour and terminology."""
     progress(0.0, "Reading the library")
-    found = inspect_library(library, raters=raters)
+    found = inspect_library(library, raters=raters, complete=mark_gaps)
     facts = {**asdict(check_of(found)), "described": _listed(found.structures)}
     write_text(Path(output, "survey.json"), json.dumps(facts))
 
@@ -46,7 +47,7 @@ def copy_atlas(library: PathLike, name: str, *, raters: bool, output: PathLike, 
     """Write one atlas as fusion sees it, whatever its formats. Of several tracings, the first is taken."""
     progress(0.0, f"Reading {name}")
     others = {atlas.name for atlas in list_library(library, raters).atlases} - {name}
-    found = inspect_library(library, others, raters)
+    found = inspect_library(library, others, raters, complete=complete_atlas)
     if not found.atlases:
         raise InputError("\n".join(found.problems))
     indices = next((own[name] for own in found.tracings.values() if name in own), found.atlases[0].labels.array)
@@ -221,7 +222,7 @@ def copy_study(
     (atlas,) = archive.atlases
     scan = read_atlas_scan(ScanSource("the scan", atlas.images))
     progress(0.6, "Drawing its structures")
-    segmentation = read_labels_of(scan, atlas.labels, "The labels")
+    segmentation = read_labels_of(scan, atlas.labels, "The labels", keep_gaps=False)
     layers = [image_on(layer, segmentation.frame.stored) for layer in segmentation.layers]
     image = layers[0] if len(layers) == 1 else sitk.Compose(layers)
     write_traced_scan(

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from ...completion.atlases import complete_atlas
 from ...io.inputs.library import LibrarySource, read_library
 from ...io.paths import require_writable
 from ...io.preparations import load_preparation, preparation_path, save_preparation
@@ -40,7 +41,7 @@ def prepare(
     settings = KernelOptions.resolve(**options)
     with using_kernels(settings.kernels), start_job(settings.threads, progress) as job:
         job.announce("Reading the library")
-        atlases = read_library(library, leave_out, structures=structures)
+        atlases = read_library(library, leave_out, structures=structures, complete=complete_atlas)
         path = preparation_path(atlases.atlases)
         if not load_preparation(path):
             require_writable(path.parent, path)

@@ -168,13 +168,15 @@ def _dice(case: Case, atlas: Atlas, library: Library) -> Array:
 def _traced_volumes(library: Library) -> dict[str, Array]:
     """Measure the traced structures in cubic millimetres, by the name of each atlas's result.
 
-    A structure that reaches into ignored voxels has no known volume, and gets 0 like one that the atlas lacks.
+    A structure that reaches into ignored voxels or was completed has no known volume, and gets 0 like one that the
+    atlas lacks.
     """
     volumes = {}
     for atlas, scan in zip(library.atlases, library.scans, strict=True):
         voxels = voxel_counts(atlas.labels.array, library.label_count)
         if atlas.ignored:
             voxels[atlas.labels.array[atlas.ignored.array]] = 0
+        voxels[library.completed.get(atlas.name, [])] = 0
         volumes[_result_name(atlas)] = voxels[1:] * scan.frame.voxel_volume
     return volumes
 
