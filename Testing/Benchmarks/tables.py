@@ -38,6 +38,7 @@ def commands(kept, release):
                 "study",
                 "completion",
                 "completion_time",
+                "completion_sparse",
             )
         },
     }

@@ -74,6 +74,8 @@ class Spacing:
     """How many there were, if the file lists them."""
     may_skip: bool = False
     """Whether a person may have drawn on every second or third slice only."""
+    keeps_gaps: bool = False
+    """Whether a structure that mostly skips the scan's slices is left so, for the caller to complete."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,6 +220,8 @@ def _slabs(heights: Array, slices: Array | None, spacing: Spacing, gap: float, t
         joined = np.diff(heights) <= 1.5 * gap
     gaps = np.diff(centres)
     skipped = ~joined & in_runs(gaps) & (gaps * thickness <= THICKEST_SLICE_MM) & spacing.may_skip
+    if spacing.keeps_gaps and on_slices and 2 * skipped.sum() > len(skipped):
+        skipped[:] = False
     joined |= skipped
     middles = (centres[:-1] + centres[1:]) / 2
     low = np.r_[low[0], np.where(joined, middles, low[1:])]

@@ -102,7 +102,7 @@ def _learn_raters(session: Session, options: SegmentOptions, job: Job) -> Model:
             if trial not in truths:
                 continue
             others = [truth for other, truth in truths.items() if other != trial]
-            teaches = teaches_in(case.atlas, case.alignment.region, fused.winner)
+            teaches = teaches_in(case.atlas, case.alignment.region, fused.winner, trial)
             for label, box in label_boxes(fused.winner, library.label_count).items():
                 if label in case.atlas.untraced:
                     continue

@@ -34,6 +34,7 @@ def read_segmentation(
     role: str = "The segmentation",
     on: Frame | None = None,
     wanted: Callable[[Structure], bool] | None = None,
+    keep_gaps: bool = False,
 ) -> Segmentation:
     """Read labels in any format.
 
@@ -42,9 +43,11 @@ def read_segmentation(
         role: How messages name an image that has no file.
         on: The frame of the scan that the labels belong to. Contours, which have no grid, are drawn on it.
         wanted: Which structures of a DICOM file to draw. The others are left out.
+        keep_gaps: Whether slices that contours skip stay blank, to be completed, rather than interpolated by shape.
     """
     if tracing := read_tracing(source):
         tracing = tracing.only(wanted) if wanted else tracing
+        tracing = tracing.keeping_gaps() if keep_gaps else tracing
         return tracing.drawn_on(on) if on else tracing.alone()
     name = describe(source, role)
     loaded = load_image(source, role, as_labels=True)

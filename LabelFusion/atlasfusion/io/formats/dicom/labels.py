@@ -69,6 +69,11 @@ class Tracing:
         """Leave out the structures that are not wanted."""
         return replace(self, regions=[region for region in self.regions if wanted(region.structure)])
 
+    def keeping_gaps(self) -> Tracing:
+        """Leave skipped slices blank, for a caller that fills them by following the image."""
+        kept = (replace(own.sections, spacing=replace(own.sections.spacing, keeps_gaps=True)) for own in self.regions)
+        return replace(self, regions=[replace(own, sections=next(kept)) for own in self.regions])
+
     def named_among(self, names: Collection[str]) -> Tracing:
         """Use their descriptions as names, for the structures that other files know by that alone."""
         regions = [
