@@ -1,11 +1,12 @@
-"""The LabelFusion module's entry: its description, and the test that "Reload and Test" runs."""
+"""The LabelFusion module's entry: its description, its editor effect, and the test that "Reload and Test" runs."""
 
 from typing import Any
 
+import slicer
 from slicer.ScriptedLoadableModule import ScriptedLoadableModule
 
 from LabelFusionLib.logic import LabelFusionLogic
-from LabelFusionLib.module import PhantomTest, describe_module
+from LabelFusionLib.module import PhantomTest, describe_module, new_effect
 from LabelFusionLib.panel import LabelFusionWidget
 
 __all__ = ["LabelFusion", "LabelFusionLogic", "LabelFusionTest", "LabelFusionWidget"]
@@ -20,6 +21,9 @@ class LabelFusion(ScriptedLoadableModule):
             "Segments a scan from a few scans that are already labelled (atlases), "
             "or combines several segmentations of one scan into one.",
         )
+
+    def setup(self) -> None:
+        slicer.qSlicerSegmentEditorEffectFactory.instance().registerEffect(new_effect())
 
 
 class LabelFusionTest(PhantomTest):

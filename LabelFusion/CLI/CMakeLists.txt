@@ -1,3 +1,4 @@
 SlicerMacroBuildScriptedCLI(NAME AtlasFusionSegment)
 SlicerMacroBuildScriptedCLI(NAME AtlasFusionCombine)
 SlicerMacroBuildScriptedCLI(NAME AtlasFusionTrain)
+SlicerMacroBuildScriptedCLI(NAME AtlasFusionComplete)

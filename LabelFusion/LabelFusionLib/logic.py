@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -43,6 +44,23 @@ class LabelFusionLogic(ModuleLogic):
         from .tasks import start_combine
 
         return start_combine(self.scene, segmentations, **options).wait(progress)
+
+    def complete(self, volume: Node, segmentation: Node, /, *, progress: Progress = None, **options: Any) -> Node:
+        """Fill in the slices that a tracing leaves out, and return a new segmentation node. Warnings go to the log.
+
+        Args:
+            volume: The scan.
+            segmentation: Its tracing on some slices. The visible segments are completed.
+            **options: Those of `atlasfusion.complete`.
+        """
+        from .scene.completion import completed_copy, start_complete
+
+        additions = start_complete(self.scene, volume, segmentation, **options).wait(progress)
+        if isinstance(additions, Exception):
+            raise additions
+        for warning in additions.warnings:
+            logging.warning(warning)
+        return completed_copy(segmentation, volume, additions)
 
     def undo(self, segmentation: Node, /) -> None:
         """Take back the last change that `segment` or `combine` made to its `output`."""

@@ -1,7 +1,8 @@
-"""What the four modules' entry files share: their description, and the base of "Reload and Test"."""
+"""What the four modules' entry files need: their description, the effect, and the base of "Reload and Test"."""
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,14 @@ def describe_module(module: Any, title: str, summary: str, needs: Sequence[str] 
     icon = Path(parent.path).parents[1] / "Resources" / "Icons" / f"{module.moduleName}.png"
     if icon.exists():
         parent.icon = qt.QIcon(str(icon))
+
+
+def new_effect() -> Any:
+    """Make the Segment Editor effect. Each editor has its own."""
+    effects = importlib.import_module("qSlicerSegmentationsEditorEffectsPythonQt")
+    effect = effects.qSlicerSegmentEditorScriptedEffect(None)
+    effect.setPythonSource((Path(__file__).parent / "AtlasFusionEffects" / "CompleteTracingEffect.py").as_posix())
+    return effect
 
 
 class PhantomTest(ScriptedLoadableModuleTest):

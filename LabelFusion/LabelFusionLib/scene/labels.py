@@ -62,7 +62,7 @@ def measured(result: SceneResult) -> list[Measured]:
         _structures(result).items(), segments_of(node), voxel_counts(node), strict=True
     ):
         image = segment.GetRepresentation(LABELMAP)
-        voxel = abs(np.linalg.det(_to_node(image))) * scale if image else 0.0
+        voxel = abs(np.linalg.det(to_node(image))) * scale if image else 0.0
         is_changed = computed is not None and computed.get(str(value)) != count
         found.append(Measured(value, structure, count, float(voxel), is_changed))
     return found
@@ -111,7 +111,7 @@ def place_within(node: Node, index: int) -> list[float] | None:
     j, i = np.unravel_index(depth.argmax(), depth.shape)
     voxel = np.add([box[2].start + i, box[1].start + j, k], image.GetExtent()[::2])
     world = [0.0, 0.0, 0.0]
-    node.TransformPointToWorld((_to_node(image) @ [*voxel, 1])[:3].tolist(), world)
+    node.TransformPointToWorld((to_node(image) @ [*voxel, 1])[:3].tolist(), world)
     return world
 
 
@@ -140,7 +140,7 @@ def _with_labelmaps(node: Node) -> Iterator[tuple[Any, Any]]:
         yield segment, image if image and not image.IsEmpty() else None
 
 
-def _to_node(image: Any) -> Array:
+def to_node(image: Any) -> Array:
     matrix = vtk.vtkMatrix4x4()
     image.GetImageToWorldMatrix(matrix)
     return slicer.util.arrayFromVTKMatrix(matrix)
@@ -150,7 +150,7 @@ def _on_volume(image: Any, node: Node, volume: Node) -> Array:
     """Put a segmentation's label map on a volume's voxels, as the views lay one over the other."""
     grid, resample = own_grid(volume), slicer.vtkOrientedImageDataResample
     parents = node.GetParentTransformNode(), volume.GetParentTransformNode()
-    if parents[0] is not parents[1] or not np.allclose(_to_node(image), ijk_to_ras(grid), rtol=1e-6, atol=1e-9):
+    if parents[0] is not parents[1] or not np.allclose(to_node(image), ijk_to_ras(grid), rtol=1e-6, atol=1e-9):
         reference, moved = slicer.vtkOrientedImageData(), slicer.vtkOrientedImageData()
         reference.SetDimensions(grid.shape[::-1])
         reference.SetGeometryFromImageToWorldMatrix(slicer.util.vtkMatrixFromArray(ijk_to_ras(grid)))

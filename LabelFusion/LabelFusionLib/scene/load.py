@@ -22,7 +22,7 @@ from atlasfusion.data.structure import Structure
 from atlasfusion.data.table import Table
 from atlasfusion.errors import AtlasFusionError, bad_input
 from atlasfusion.geometry.frame import Frame, stored_array, stored_grid
-from atlasfusion.geometry.grid import Array, transform_points
+from atlasfusion.geometry.grid import Array, Grid, transform_points
 from atlasfusion.geometry.labels import voxel_counts as counts_by_value
 from atlasfusion.io.formats.images import components
 from atlasfusion.io.formats.reading import itk_name
@@ -198,9 +198,7 @@ def fill_segmentation(
     segments, layers = node.GetSegmentation(), components(labels)
     old = {value: (segments.GetNthSegmentID(n), segments.GetNthSegment(n)) for value, n in (places or {}).items()}
     keys = {key for key, _ in old.values()}
-    images = [_image_data(slicer.vtkOrientedImageData(), layer[None]) for layer in layers]
-    for image in images:
-        image.SetGeometryFromImageToWorldMatrix(slicer.util.vtkMatrixFromArray(space.to_node(stored_grid(labels))))
+    images = [labelmap_on(layer, stored_grid(labels), space) for layer in layers]
     layer_of = {value: k for k in range(1, len(layers)) for value in np.unique(layers[k][layers[k] > 0]).tolist()}
     node.CreateDefaultDisplayNodes()
     state = node.StartModify()
@@ -227,6 +225,13 @@ def fill_segmentation(
         segments.AddSegment(segment, key)
     _put_under(node, space)
     node.EndModify(state)
+
+
+def labelmap_on(labels: Array, grid: Grid, space: Space) -> Any:
+    """Make a segment's label map, for a node in this space."""
+    image = _image_data(slicer.vtkOrientedImageData(), labels[None])
+    image.SetGeometryFromImageToWorldMatrix(slicer.util.vtkMatrixFromArray(space.to_node(grid)))
+    return image
 
 
 def fill_volume(node: Node, image: sitk.Image, space: Space) -> Node:

@@ -46,6 +46,16 @@ def remove_segments(node: Node) -> None:
     node.EndModify(state)
 
 
+def remove_node(node: Node) -> None:
+    """Take a volume or segmentation out of its scene, with its display node."""
+    scene = node.GetScene()
+    if display := node.GetDisplayNode():
+        scene.RemoveNode(display)
+    if node.IsA("vtkMRMLSegmentationNode"):
+        remove_segments(node)
+    scene.RemoveNode(node)
+
+
 def require(node: Node, kind: str, wanted: str) -> None:
     if not is_a(node, kind):
         name = node.GetName() if hasattr(node, "GetName") else repr(node)

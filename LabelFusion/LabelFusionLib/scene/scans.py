@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from atlasfusion.data.structure import Structure
 
-from .nodes import Node, nodes_of, remove_segments, segments_of
+from .nodes import Node, nodes_of, remove_node, segments_of
 from .result import ROLE, SceneResult
 from .settings import Row, Settings
 
@@ -102,13 +102,8 @@ def segment_structures(tracings: Iterable[Node]) -> dict[str, Structure]:
 
 def remove_preview(scene: Any) -> None:
     for node in nodes_of(scene, "vtkMRMLDisplayableNode"):
-        if node.GetAttribute(ROLE) != PREVIEW:
-            continue
-        if display := node.GetDisplayNode():
-            scene.RemoveNode(display)
-        if node.IsA("vtkMRMLSegmentationNode"):
-            remove_segments(node)
-        scene.RemoveNode(node)
+        if node.GetAttribute(ROLE) == PREVIEW:
+            remove_node(node)
 
 
 @dataclass(frozen=True)

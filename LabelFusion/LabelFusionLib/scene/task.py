@@ -58,9 +58,9 @@ class Task:
             self._error = error
             self.close()
         if isinstance(error, AtlasFusionError):
-            error.args = (self._with_node_names(str(error)),)
+            error.args = (self.with_node_names(str(error)),)
 
-    def _with_node_names(self, message: str) -> str:
+    def with_node_names(self, message: str) -> str:
         """Replace the temporary files in a message with the names of their nodes."""
         return re.sub(re.escape(str(self.folder)) + r"[\\/]\w+[\\/](.*?)(\.seg)?\.nrrd", r"\1", message)
 
@@ -90,7 +90,7 @@ class Task:
                     raise AtlasFusionError(f"Stopped, because {node.GetName()} was removed from the scene.")
             if not self.worker.poll():
                 return False
-            self.remarks = list(map(self._with_node_names, self.worker.remarks))
+            self.remarks = list(map(self.with_node_names, self.worker.remarks))
             self.outcome = self._finish()
             report = self.output / "report.html"
             self.report = report.read_text("utf-8") if report.exists() else ""

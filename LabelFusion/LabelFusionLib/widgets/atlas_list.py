@@ -36,7 +36,7 @@ class AtlasList:
     ) -> None:
         """`added` hears of the scene's scans that have joined a library."""
         self._controls, self._choice, self._settings = controls, choice, controls.settings
-        self._actions = LibraryActions(choice, runner, self._use_library, added)
+        self.actions = LibraryActions(choice, runner, self._use_library, added)
         self._last_library = "AtlasFusion/LastRaterLibrary" if choice.raters else "AtlasFusion/LastLibrary"
         self._last_run = f"AtlasFusion/LastRun/{self._settings.module}"
         self._shown: object = None
@@ -64,11 +64,11 @@ class AtlasList:
         if choice.raters:
             return
         tip = "Download a public library, or go back to one that you have built here."
-        libraries = button("libraries", "Libraries...", tip, self._actions.choose_among_libraries)
+        libraries = button("libraries", "Libraries...", tip, self.actions.choose_among_libraries)
         tip = "Save scans that are traced in the scene as atlases, in this library or a new one."
-        from_scene = button("from_scene", "Add from scene...", tip, self._actions.add_from_scene)
+        from_scene = button("from_scene", "Add from scene...", tip, self.actions.add_from_scene)
         tip = "Add a study with an RT Structure Set or a SEG from Slicer's DICOM database."
-        from_dicom = button("from_dicom", "From DICOM...", tip, self._actions.add_from_dicom)
+        from_dicom = button("from_dicom", "From DICOM...", tip, self.actions.add_from_dicom)
         form.addRow(
             side_by_side(libraries, from_scene, controls.shown_when(from_dicom, lambda: bool(dicom_database())))
         )
@@ -100,9 +100,9 @@ class AtlasList:
 
     def _add_tools(self, form: Widget) -> None:
         show = button("show_atlas", "Show atlas", "Lay the selected atlas's labels over its scan.", self._on_show)
-        check = button("check", "Check", "Read every file, and list what is wrong or doubtful.", self._actions.check)
+        check = button("check", "Check", "Read every file, and list what is wrong or doubtful.", self.actions.check)
         tip = "Name and colour the structures, by hand or from Slicer's terminologies."
-        self._names = button("names", "Names and colours...", tip, self._actions.name_structures)
+        self._names = button("names", "Names and colours...", tip, self.actions.name_structures)
         self._tools = side_by_side(show, check, self._names)
         form.addRow(self._tools)
 
@@ -183,7 +183,7 @@ class AtlasList:
         self._choice.switch(self._view.item(row, 0).text(), is_ticked(self._view, row))
 
     def _on_show(self) -> None:
-        self._actions.show_atlas(self._view.item(max(self._view.currentRow(), 0), 0).text())
+        self.actions.show_atlas(self._view.item(max(self._view.currentRow(), 0), 0).text())
 
 
 class StructureList:

@@ -38,6 +38,13 @@ class LibraryActions:
     def add_from_scene(self, ticked: Collection[Pair] = ()) -> None:
         self._guarded(lambda: AddDialog(self._choice.own_library(), self._add, ticked or self._choice.scene_pairs()))
 
+    def add(self, pair: Pair, library: str) -> None:
+        """Add one traced scan to a library at once. Without a library, ask for one."""
+        if library:
+            self._add(library, [pair], [])
+        else:
+            self.add_from_scene([pair])
+
     def add_from_dicom(self) -> None:
         open_studies(self._load_study)
 

@@ -229,6 +229,10 @@ def _combine(segmentations: str | None, **keywords: Any) -> Any:
     return _deliver(atlasfusion.combine, list(filter(None, inputs)), **keywords)
 
 
+def _complete(scan: str, tracing: str, **keywords: Any) -> Any:
+    return _deliver(lambda labels, **others: atlasfusion.complete(scan, labels, **others), tracing, **keywords)
+
+
 def _longitudinal(table: str | None, scans: str | None, **keywords: Any) -> Any:
     return atlasfusion.longitudinal(_file_or_folder(table, scans, "study table"), **keywords)
 
@@ -346,6 +350,26 @@ MODULES = {
             _EXPORT,
         ],
         _combine,
+    ),
+    "AtlasFusionComplete": CliModule(
+        "complete",
+        "Complete Tracing (batch)",
+        "Fill in the slices that a tracing leaves out, by following the image. What was drawn stays.",
+        [
+            Parameter("scan", "image", "Scan", "The scan that was traced.", required=True),
+            Parameter("tracing", "image", "Tracing", "Its labels on some slices.", "input", _LABELS, required=True),
+            Parameter(
+                "labels",
+                "image",
+                "Output segmentation",
+                "The completed tracing.",
+                "output",
+                {**_LABELS, "reference": "scan"},
+            ),
+            _OPTIONAL_OUTPUT,
+            _EXPORT,
+        ],
+        _complete,
     ),
     "AtlasFusionGroupwise": CliModule(
         "groupwise",

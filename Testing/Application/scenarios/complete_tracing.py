@@ -1,0 +1,142 @@
+"""The Segment Editor effect, from a few traced slices to an atlas."""
+
+import numpy as np
+import slicer
+from in_scene import data_nodes, labels_on, new_segmentation
+from mouse import picture
+from scoring import GOOD, dice, truth
+from user import FOLDER, forget_libraries, settle, wait_until, with_sample
+from without_panel import run_batch
+
+from atlasfusion.phantom import STRUCTURES
+
+VALUES = sorted(STRUCTURES, key=lambda value: -(truth() == value).sum())[:2]
+TRUTH = truth() * np.isin(truth(), VALUES)
+NAME = "Complete tracing"
+
+
+def editor():
+    return slicer.util.getModuleWidget("SegmentEditor").editor
+
+
+def control(name):
+    return slicer.util.findChild(editor(), f"complete.{name}")
+
+
+def press(name):
+    settle()
+    assert control(name).visible and control(name).enabled, control("status").text
+    control(name).click()
+    settle()
+
+
+def labels():
+    return labels_on(editor().segmentationNode(), editor().sourceVolumeNode())
+
+
+def previews():
+    return list(slicer.util.getNodes("*preview*").values())
+
+
+def step_a_preview_changes_nothing_and_cancel_removes_it():
+    forget_libraries()
+    panel = with_sample("LabelFusion")
+    panel["library"].currentPath = str(FOLDER / "traced")
+    (FOLDER / "traced").mkdir()
+    scan, tracing = slicer.util.getNode("Phantom"), new_segmentation()
+    slicer.util.selectModule("SegmentEditor")
+    editor().setSegmentationNode(tracing)
+    editor().setSourceVolumeNode(scan)
+    for value in VALUES:
+        own, key = STRUCTURES[value], f"Segment_{value}"
+        tracing.GetSegmentation().AddEmptySegment(key, own.name, own.color)
+        mask = np.uint8(value == TRUTH)
+        slices = np.flatnonzero(mask.any(axis=(1, 2)))
+        mask[np.setdiff1d(slices[1:-1], slices[::3])] = 0
+        slicer.util.updateSegmentBinaryLabelmapFromArray(mask, tracing, key, scan)
+    drawn, nodes = labels(), data_nodes()
+    editor().setActiveEffectByName(NAME)
+    assert not control("apply").enabled and not control("add").visible
+    press("preview")
+    wait_until(lambda: control("apply").enabled)
+    assert len(previews()) == 1 and np.array_equal(labels(), drawn)
+    assert slicer.util.findChild(editor(), "SegmentationNodeComboBox").nodeCount() == 1
+    press("preview")
+    assert data_nodes() == nodes and not control("apply").enabled
+
+
+def step_it_follows_a_stroke_on_the_slice_that_it_asks_for():
+    press("preview")
+    wait_until(lambda: control("apply").enabled)
+    press("go")
+    picture("complete_tracing")
+    index, drawn = int(control("next").text.split()[-1]), labels()
+    editor().setCurrentSegmentID(f"Segment_{VALUES[0]}")
+    editor().setActiveEffectByName("Paint")
+    editor().activeEffect().setCommonParameter("BrushRelativeDiameter", 10)
+    view = slicer.app.layoutManager().sliceWidget("Red")
+    x, y = (size // 2 for size in view.mrmlSliceNode().GetDimensions()[:2])
+    slicer.util.clickAndDrag(view, start=(x - 20, y), end=(x + 20, y), steps=3)
+    stroke = labels() != drawn
+    assert np.flatnonzero(stroke.any(axis=(1, 2))).tolist() == [index]
+    drawn = labels()
+    control("apply").click()  # before the effect has heard of the stroke
+    assert np.array_equal(labels(), drawn) and not control("apply").enabled
+    wait_until(lambda: control("apply").enabled)
+    assert editor().activeEffect().name == "Paint" and np.array_equal(labels(), drawn)
+    assert not slicer.util.arrayFromSegmentBinaryLabelmap(previews()[0], "Segment_1", editor().sourceVolumeNode())[
+        index
+    ].any()
+    editor().undo()
+    assert not labels()[stroke & (TRUTH == 0)].any()
+
+
+def step_apply_is_one_step_to_undo():
+    editor().setActiveEffectByName(NAME)
+    drawn = labels()
+    wait_until(lambda: control("apply").enabled)
+    press("apply")
+    completed = labels()
+    assert dice(completed, TRUTH) > GOOD > dice(drawn, TRUTH) and np.array_equal(completed[drawn > 0], drawn[drawn > 0])
+    assert not previews() and control("add").visible
+    editor().undo()
+    wait_until(lambda: not control("add").visible, 5)
+    assert np.array_equal(labels(), drawn)
+    editor().redo()
+    assert np.array_equal(labels(), completed)
+
+
+def step_one_click_makes_it_an_atlas():
+    wait_until(lambda: control("add").visible, 5)
+    picture("complete_tracing_applied")
+    assert control("add").text == "Add to traced"
+    press("add")
+    panel = slicer.util.getModuleWidget("LabelFusion")
+    wait_until(lambda: not panel.runner.busy)
+    settle()
+    assert slicer.util.selectedModule() == "LabelFusion" and list(panel.choices.atlases.library_atlases()) == [
+        "Phantom"
+    ]
+
+
+def step_the_batch_module_gives_the_same():
+    slicer.util.selectModule("SegmentEditor")
+    completed, scan, output = labels(), editor().sourceVolumeNode(), new_segmentation()
+    editor().undo()
+    assert not np.array_equal(labels(), completed)
+    run_batch("AtlasFusionComplete", scan=scan, tracing=editor().segmentationNode(), labels=output)
+    for value in VALUES:
+        key = output.GetSegmentation().GetSegmentIdBySegmentName(STRUCTURES[value].name)
+        assert np.array_equal(slicer.util.arrayFromSegmentBinaryLabelmap(output, key, scan) > 0, completed == value)
+
+
+def step_closing_the_scene_ends_an_update():
+    editor().setActiveEffectByName(NAME)
+    effect = editor().activeEffect().self()
+    control("preview").click()
+    effect.preview.poll()
+    folder = effect.preview.task.folder
+    slicer.mrmlScene.Clear()
+    wait_until(lambda: not effect.preview, 5)
+    assert not folder.exists() and not data_nodes()
+    forget_libraries()

@@ -1,0 +1,134 @@
+"""Completing a tracing in the scene: from the console, as a preview that follows the drawing, and as a batch module."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+import atlasfusion
+from atlasfusion.errors import AtlasFusionError, InputError
+from LabelFusionLib.logic import LabelFusionLogic
+from LabelFusionLib.scene.completion import Preview
+from LabelFusionLib.scene.export import voxels
+from support import array, dice, image, write_segments
+
+QUICK = {"kernels": "numpy", "threads": 1}
+Z, Y, X = np.indices((13, 30, 44))
+TRUTH = np.uint8((np.hypot(Y - 14, X - 9 - Z / 3) < 6) + 2 * (np.hypot(Y - 12 - Z / 3, X - 32) < 5))
+SCAN = image(np.float32(40 + 60 * TRUTH + np.random.default_rng(0).normal(0, 5, TRUTH.shape)))
+DRAWN = TRUTH * np.isin(Z, [0, 4, 12])
+SEGMENTS = [("Left", 0, 1), ("Right", 0, 2)]
+
+
+@pytest.fixture
+def volume(nodes, tmp_path):
+    return nodes.add(SCAN, "scan", tmp_path)
+
+
+@pytest.fixture
+def traced(nodes, tmp_path):
+    def load(layers=(DRAWN,), segments=SEGMENTS, **place):
+        node = nodes.load(write_segments(tmp_path / "tracing.seg.nrrd", layers, segments, **place), "Segmentation")
+        node.CreateDefaultDisplayNodes()
+        return node
+
+    return load
+
+
+def poll_until(preview, condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        preview.poll()
+        time.sleep(0.01)
+
+
+def draw(segmentation, mask, value):
+    """Into the first layer, within its extent."""
+    labelmap = segmentation.GetSegmentation().GetNthSegment(0).GetRepresentation("Binary labelmap")
+    i, _, j, _, k, _ = labelmap.GetExtent()
+    values = voxels(labelmap)[..., 0]
+    values[mask[k:, j:, i:][tuple(map(slice, values.shape))]] = value
+    labelmap.Modified()
+
+
+def test_the_console_gives_the_functions_voxels_in_a_new_node(scene, nodes, volume, traced):
+    tracing = traced()
+    nodes.transform([[0, -1, 0, 5], [1, 0, 0, 7], [0, 0, 1, -3], [0, 0, 0, 1]], volume, tracing)
+    completed = LabelFusionLogic(scene).complete(volume, tracing, **QUICK)
+    masks, before = nodes.segments_on(completed, volume), nodes.segments_on(tracing, volume)
+    found = masks["Left"] + 2 * masks["Right"]
+    assert dice(found, array(atlasfusion.complete(SCAN, image(DRAWN), **QUICK).labels)) > 0.98
+    assert dice(found, TRUTH) > 0.9 and np.array_equal(found[[0, 4, 12]], TRUTH[[0, 4, 12]])
+    assert np.array_equal(before["Left"] + 2 * before["Right"], DRAWN)
+    assert completed.GetSegmentation().GetSegmentIDs() == ("S0", "S1")
+
+
+def test_overlapping_hidden_and_empty_segments_and_what_lies_beyond_the_scan_stay(scene, nodes, tmp_path, traced):
+    core = np.uint8(np.hypot(Y - 14, X - 9 - Z / 3) < 4)
+    tracing = traced([DRAWN, core * (DRAWN > 0)], [*SEGMENTS, ("Empty", 0, 3), ("Core", 1, 1)])
+    tracing.GetDisplayNode().SetSegmentVisibility("S1", False)
+    whole, cut = nodes.add(SCAN, "whole", tmp_path), nodes.add(SCAN[:, 10:], "cut", tmp_path)
+    masks = nodes.segments_on(LabelFusionLogic(scene).complete(cut, tracing, **QUICK), whole)
+    assert np.array_equal(masks["Right"], DRAWN == 2) and not masks["Empty"].any()
+    assert np.array_equal(masks["Left"][:, :10], DRAWN[:, :10] == 1) and masks["Left"][DRAWN == 1].all()
+    assert dice(masks["Core"], core) > 0.85 and masks["Left"][masks["Core"]].all()
+
+
+def test_a_tracing_between_the_scans_voxels_is_refused(scene, volume, traced):
+    with pytest.raises(InputError, match="tracing: it is not drawn on the voxels of scan"):
+        LabelFusionLogic(scene).complete(volume, traced(origin=(0.4, 0, 0)), **QUICK)
+
+
+def test_a_stroke_during_an_update_is_kept_and_a_stale_preview_is_not_applied(scene, nodes, volume, traced):
+    tracing = traced()
+    preview = Preview(volume, tracing, **QUICK)
+    poll_until(preview, lambda: preview.task)
+    stroke = (Z == 8) & (np.hypot(Y - 14, X - 12) < 3)  # far smaller than the structure
+    draw(tracing, stroke, 1)
+    poll_until(preview, lambda: preview.additions)
+    assert nodes.segments_on(preview.node, volume)["Left"][8].any()
+    with pytest.raises(AtlasFusionError, match="not up to date"):
+        preview.apply()
+
+    poll_until(preview, lambda: preview.can_apply)
+    shown, before = nodes.segments_on(preview.node, volume), nodes.segments_on(tracing, volume)
+    assert np.array_equal(before["Left"], (DRAWN == 1) | stroke)
+    assert preview.additions.next_slice.startswith("the axial slice K = ")
+    assert preview.additions.next_position[2] == int(preview.additions.next_slice.split()[-1]) not in (0, 4, 12)
+    preview.apply()
+    after = nodes.segments_on(tracing, volume)
+    assert all(np.array_equal(after[name], before[name] | shown[name]) for name in after)
+    assert np.array_equal(after["Left"][8], stroke[8]) and after["Left"][6].any()
+    assert scene.GetNumberOfNodesByClass("vtkMRMLSegmentationNode") == 1
+
+
+def test_a_refusal_clears_the_preview_and_keeps_the_worker(nodes, volume, traced):
+    tracing = traced()
+    preview = Preview(volume, tracing, **QUICK)
+    poll_until(preview, lambda: preview.task)
+    process = preview.task.worker.process
+    poll_until(preview, lambda: preview.can_apply)
+    draw(tracing, Z > 0, 0)
+    poll_until(preview, lambda: preview.is_current)
+    assert preview.problem.startswith("tracing: each structure is traced on one slice only")
+    assert not preview.can_apply and preview.node is None and process.exit_code is None
+
+    draw(tracing, (Z == 4) & (TRUTH == 1), 1)
+    poll_until(preview, lambda: preview.can_apply)
+    nodes.transform(np.diag([1, 1, 2, 1]), volume)
+    assert not preview.can_apply
+    preview.close()
+
+
+def test_the_batch_module_takes_a_cropped_tracing(tmp_path):
+    sitk.WriteImage(SCAN, tmp_path / "scan.nrrd")
+    write_segments(tmp_path / "tracing.seg.nrrd", [DRAWN[:, 5:25, 2:40]], SEGMENTS, origin=(2, 5, 0))
+    script = Path(__file__).parents[2] / "LabelFusion" / "CLI" / "AtlasFusionComplete.py"
+    flags = "--scan scan.nrrd --tracing tracing.seg.nrrd --labels done.seg.nrrd --kernels numpy"
+    subprocess.run([sys.executable, script, *flags.split()], cwd=tmp_path, check=True, capture_output=True)
+    assert dice(tmp_path / "done.seg.nrrd", TRUTH) > 0.9
