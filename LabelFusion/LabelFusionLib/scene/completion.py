@@ -15,7 +15,6 @@ from atlasfusion.errors import AtlasFusionError, InputError, bad_input
 from atlasfusion.geometry.grid import Array, Grid, bounding_box, is_empty
 from atlasfusion.io.formats.images import components
 from atlasfusion.io.formats.segmentations import described, layered_image
-from atlasfusion.options.declaration import KernelOptions
 
 from .export import LABELMAP, export_atlases, export_volume, volume_grid, write_nrrd
 from .labels import labels_of, to_node
@@ -73,7 +72,6 @@ def start_complete(
     The outcome is the `Additions`, or the `InputError` that refuses the tracing. That does not end the worker, since
     a tracing that has just been begun is refused after each stroke.
     """
-    KernelOptions.resolve(**options)
     grid = volume_grid(volume)
     require(segmentation, "vtkMRMLSegmentationNode", "a segmentation node")
     _require_same_voxels(segmentation, volume)
@@ -250,15 +248,7 @@ class Preview:
     def _show(self, additions: Additions) -> None:
         self.additions, self.problem = additions, ""
         if not (self.node and self._scene.IsNodePresent(self.node)):
-            self.node = add_node(self._scene, "vtkMRMLSegmentationNode", f"{self.segmentation.GetName()} preview")
-            self.node.SetAttribute(ROLE, "AtlasFusion.additions")
-            self.node.HideFromEditorsOn()  # a stroke drawn into it would be lost
-            self.node.SaveWithSceneOff()
-            self.node.CreateDefaultDisplayNodes()
-            display = self.node.GetDisplayNode()
-            display.SaveWithSceneOff()
-            display.SetVisibility2DOutline(False)
-            display.SetOpacity2DFill(_PREVIEW_OPACITY)
+            self.node = _add_preview_node(self._scene, f"{self.segmentation.GetName()} preview")
         image = layered_image(additions.layers, additions.grid)
         fill_segmentation(self.node, image, additions.structures, additions.space)
 
@@ -266,6 +256,24 @@ class Preview:
         if self.node and self._scene.IsNodePresent(self.node):
             remove_node(self.node)
         self.node = None
+
+
+def _add_preview_node(scene: Any, name: str) -> Node:
+    """Add a segmentation that is not saved, and that no editor offers: a stroke drawn into it would be lost."""
+    node = slicer.vtkMRMLSegmentationNode()
+    node.SetName(name)
+    node.SetAttribute(ROLE, "AtlasFusion.additions")
+    node.HideFromEditorsOn()
+    node.SaveWithSceneOff()
+    scene.AddNode(node)
+    hierarchy = scene.GetSubjectHierarchyNode()
+    hierarchy.CreateItem(hierarchy.GetSceneItemID(), node)  # a hidden node gets none, and Slicer then logs errors
+    node.CreateDefaultDisplayNodes()
+    display = node.GetDisplayNode()
+    display.SaveWithSceneOff()
+    display.SetVisibility2DOutline(False)
+    display.SetOpacity2DFill(_PREVIEW_OPACITY)
+    return node
 
 
 def _version(image: Any) -> int | None:

@@ -1,17 +1,22 @@
 """The Segment Editor effect, from a few traced slices to an atlas."""
 
+from unittest import mock
+
 import numpy as np
+import SimpleITK as sitk
 import slicer
 from in_scene import data_nodes, labels_on, new_segmentation
 from mouse import picture
-from scoring import GOOD, dice, truth
-from user import FOLDER, forget_libraries, settle, wait_until, with_sample
+from scoring import GOOD, SHIPPED_SPACING, dice
+from user import FOLDER, forget_libraries, new_scene, settle, wait_until
 from without_panel import run_batch
 
-from atlasfusion.phantom import STRUCTURES
+from atlasfusion.phantom import STRUCTURES, phantom
+from LabelFusionLib.scene import sample
 
-VALUES = sorted(STRUCTURES, key=lambda value: -(truth() == value).sum())[:2]
-TRUTH = truth() * np.isin(truth(), VALUES)
+WHOLE = sitk.GetArrayFromImage(phantom(6, SHIPPED_SPACING)[1])  # coarser voxels would leave too few slices to fill
+VALUES = sorted(STRUCTURES, key=lambda value: -np.count_nonzero(value == WHOLE))[:2]
+TRUTH = WHOLE * np.isin(WHOLE, VALUES)
 NAME = "Complete tracing"
 
 
@@ -30,6 +35,11 @@ def press(name):
     settle()
 
 
+def wait_for_preview():
+    wait_until(lambda: not control("status").text.startswith("Updating"))
+    assert control("apply").enabled, control("status").text
+
+
 def labels():
     return labels_on(editor().segmentationNode(), editor().sourceVolumeNode())
 
@@ -40,10 +50,12 @@ def previews():
 
 def step_a_preview_changes_nothing_and_cancel_removes_it():
     forget_libraries()
-    panel = with_sample("LabelFusion")
-    panel["library"].currentPath = str(FOLDER / "traced")
+    panel = new_scene("LabelFusion")
     (FOLDER / "traced").mkdir()
-    scan, tracing = slicer.util.getNode("Phantom"), new_segmentation()
+    panel["library"].currentPath = str(FOLDER / "traced")
+    with mock.patch.object(sample, "SPACING", SHIPPED_SPACING):
+        scan, tracing = sample.sample_scan(slicer.mrmlScene), new_segmentation()
+    slicer.util.setSliceViewerLayers(background=scan, fit=True)
     slicer.util.selectModule("SegmentEditor")
     editor().setSegmentationNode(tracing)
     editor().setSourceVolumeNode(scan)
@@ -58,7 +70,7 @@ def step_a_preview_changes_nothing_and_cancel_removes_it():
     editor().setActiveEffectByName(NAME)
     assert not control("apply").enabled and not control("add").visible
     press("preview")
-    wait_until(lambda: control("apply").enabled)
+    wait_for_preview()
     assert len(previews()) == 1 and np.array_equal(labels(), drawn)
     assert slicer.util.findChild(editor(), "SegmentationNodeComboBox").nodeCount() == 1
     press("preview")
@@ -67,7 +79,7 @@ def step_a_preview_changes_nothing_and_cancel_removes_it():
 
 def step_it_follows_a_stroke_on_the_slice_that_it_asks_for():
     press("preview")
-    wait_until(lambda: control("apply").enabled)
+    wait_for_preview()
     press("go")
     picture("complete_tracing")
     index, drawn = int(control("next").text.split()[-1]), labels()
@@ -82,7 +94,7 @@ def step_it_follows_a_stroke_on_the_slice_that_it_asks_for():
     drawn = labels()
     control("apply").click()  # before the effect has heard of the stroke
     assert np.array_equal(labels(), drawn) and not control("apply").enabled
-    wait_until(lambda: control("apply").enabled)
+    wait_for_preview()
     assert editor().activeEffect().name == "Paint" and np.array_equal(labels(), drawn)
     assert not slicer.util.arrayFromSegmentBinaryLabelmap(previews()[0], "Segment_1", editor().sourceVolumeNode())[
         index
@@ -94,7 +106,7 @@ def step_it_follows_a_stroke_on_the_slice_that_it_asks_for():
 def step_apply_is_one_step_to_undo():
     editor().setActiveEffectByName(NAME)
     drawn = labels()
-    wait_until(lambda: control("apply").enabled)
+    wait_for_preview()
     press("apply")
     completed = labels()
     assert dice(completed, TRUTH) > GOOD > dice(drawn, TRUTH) and np.array_equal(completed[drawn > 0], drawn[drawn > 0])
