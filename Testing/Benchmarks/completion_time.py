@@ -2,7 +2,7 @@
 
 import numpy as np
 import SimpleITK as sitk
-from common import data, dice_by_label, images, labels_of, library, run_parts, table, timed
+from common import data, dice_by_label, images, labels_of, library, run_parts, table
 
 import atlasfusion
 from atlasfusion.phantom import phantom
@@ -28,14 +28,25 @@ def scores(results, truth, untraced, values):
     return [dice, *(np.nan if percents[v] is None else percents[v] - ejection(truth, v) for v in values)]
 
 
-def hearts(folder, arguments):
+def completed(folder, arguments):
+    ways = {
+        "diastole": (lambda scan, truth: atlasfusion.complete(scan, only(truth, [0])), [1]),
+        "systole": (lambda scan, truth: atlasfusion.complete(scan, only(truth, [1])), [0]),
+    }
+    hearts("completed time series", "traced", ways)
+
+
+def segmented(folder, arguments):
     both = library("heart", "atlases") + library("heart_systole", "atlases")
     ways = {
-        "`complete`, diastole traced": (lambda scan, truth: atlasfusion.complete(scan, only(truth, [0])), [1]),
-        "`complete`, systole traced": (lambda scan, truth: atlasfusion.complete(scan, only(truth, [1])), [0]),
-        "`segment`, 10 diastoles": (lambda scan, _: atlasfusion.segment(scan, atlases=both[:10]), [0, 1]),
-        "`segment`, 5 of each phase": (lambda scan, _: atlasfusion.segment(scan, atlases=both[:5] + both[15:]), [0, 1]),
+        "10 diastoles": (lambda scan, _: atlasfusion.segment(scan, atlases=both[:10]), [0, 1]),
+        "5 of each phase": (lambda scan, _: atlasfusion.segment(scan, atlases=both[:5] + both[15:]), [0, 1]),
     }
+    hearts("segmented time series", "atlases", ways)
+
+
+def hearts(title, heading, ways):
+    """Tabulate ways to label each target's two frames. Each way comes with the frames that it is scored on."""
     rows = []
     for name, (run, untraced) in ways.items():
         found = []
@@ -47,8 +58,7 @@ def hearts(folder, arguments):
         dice, *errors = np.transpose(found)
         cells = [f"{np.nanmean(np.abs(own)):.1f} ({np.nanmean(own):+.1f})" for own in errors]
         rows.append([name, f"{dice.mean():.3f}", *cells, f"{np.isnan(errors).sum()} of {np.size(errors)}"])
-        print(rows[-1], flush=True)
-    table("time series of hearts", ["", "Dice", "left ventricle", "right ventricle", "withheld"], rows)
+    table(title, [heading, "Dice", "left ventricle", "right ventricle", "withheld"], rows)
 
 
 def simulated(folder, arguments):
@@ -58,11 +68,11 @@ def simulated(folder, arguments):
     scan = sitk.JoinSeries([sitk.AdditiveGaussianNoise(own, 25, 0, seed) for seed, own in enumerate(scans, 1)])
     rows = []
     for traced in ([0], [0, 6]):
-        results, seconds = timed(atlasfusion.complete, scan, only(truth, traced))
+        results = atlasfusion.complete(scan, only(truth, traced))
         dice, error = scores(results, truth, sorted(set(range(12)) - set(traced)), [17])
-        rows.append([len(traced), f"{dice:.3f}", f"{error:+.1f}", f"{seconds:.0f}"])
-    table("simulated time series", ["traced frames", "Dice", "ejection fraction, points off", "seconds"], rows)
+        rows.append([len(traced), f"{dice:.3f}", f"{error:+.1f}"])
+    table("simulated time series", ["traced frames", "Dice", "ejection fraction, points off"], rows)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [hearts, simulated])
+    run_parts(__doc__, [completed, segmented, simulated])

@@ -3,16 +3,17 @@
 The nearest traced frame on either side is registered to a frame, and they are fused. Registration follows a wall, but
 not a cavity that folds up, so brightness has the last word near an outline. A voxel takes the label with the highest
 
-    log G[posterior] + G[log p(brightness | label)] + allowance
+    log G[posterior] + G[log p(brightness | label)] + posterior * allowance
 
 where `G` are Gaussian blurs, and `p` is the label's histogram in this frame. The allowance is carried from the traced
-frame: it is what the other terms lack there to give the tracing. So where nothing moved, they move no outline.
+frame: it is what the other terms lack there to give the tracing a clear lead. Without it the blur would wear thin
+structures down, and brightness would overrule the tracer's habits.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,13 +48,23 @@ _SURROUNDINGS = 4
 _GREY_LEVELS = 32
 _LEAST_LIKELIHOOD = 0.003
 _LEAST_POSTERIOR = 1e-4
-_LEAST_LEAD = 0.1
+_CLEAR_LEAD = 1.0
+_LEAST_SHARE = 0.01
 
 
 class TracedFrame(NamedTuple):
     image: Volume
     """Normalised, with one channel."""
     labels: Array
+
+
+class _Aligned(NamedTuple):
+    """A traced frame as an atlas on another. Its labels and allowance lie on itself, where the `indices` lead."""
+
+    atlas: AlignedAtlas
+    indices: Array
+    labels: Array
+    allowance: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +87,7 @@ def carry_to_frame(image: Volume, traced: Sequence[TracedFrame], label_count: in
     here = _cropped(image, box)
     near = [TracedFrame(_cropped(frame.image, box), frame.labels[box].astype(np.uint16)) for frame in traced]
     aligned = job.step(share=0.8).in_threads(functools.partial(_align, here, label_count), near)
-    atlases = [atlas for atlas, _ in aligned]
+    atlases = [own.atlas for own in aligned]
 
     radii = _in_voxels(_PATCH_RADIUS, here.grid).round().astype(int).tolist()
     voters = Voters([atlas.labels for atlas in atlases], label_count, here.grid)
@@ -94,7 +105,7 @@ def carry_to_frame(image: Volume, traced: Sequence[TracedFrame], label_count: in
         job=weighing,
     )
     fused = voters.by_ballot(ballot, agreed, job).soft
-    labels, lead, _ = _by_brightness(here, fused, [(atlas.labels, allowance) for atlas, allowance in aligned])
+    labels, lead = _decide(here, fused, aligned)
     return Carried(
         pasted(labels, box, image.grid.shape),
         pasted(special.expit(lead), box, image.grid.shape, fill=1),
@@ -111,8 +122,8 @@ def _in_voxels(finest_voxels: float, grid: Grid) -> Array:
     return np.asarray(grid.axes * finest_voxels * grid.spacing[grid.axes].min() / grid.spacing)
 
 
-def _align(image: Volume, label_count: int, traced: TracedFrame) -> tuple[AlignedAtlas, Array]:
-    """Bring a traced frame and its allowance onto this frame. One person's frames need no search for a pose.
+def _align(image: Volume, label_count: int, traced: TracedFrame) -> _Aligned:
+    """Bring a traced frame onto this frame. One person's frames need no search for a pose.
 
     A fit follows an expansion further than a contraction. So the frame with the smaller structures is the one that is
     deformed, and that is taken to be this one until the first pass shows otherwise. The second takes up what the
@@ -138,35 +149,51 @@ def _align(image: Volume, label_count: int, traced: TracedFrame) -> tuple[Aligne
     within = indices.clip(0, np.array(grid.shape, np.float32).reshape(3, 1, 1, 1) - 1)
     in_padded = 1 + within + np.clip(_BEYOND_THE_EDGE * (indices - within), -1, 1)
     labels = warp_labels(np.pad(traced.labels, 1), in_padded, label_count)
-    *_, allowance = _by_brightness(traced.image, SoftLabels.from_hard(traced.labels), [])
-    return AlignedAtlas(sample(traced.image.array, indices), labels), sample(allowance, indices)
+    atlas = AlignedAtlas(sample(traced.image.array, indices), labels)
+    return _Aligned(atlas, indices, traced.labels, _allowance(traced))
 
 
-def _by_brightness(
-    image: Volume, labels: SoftLabels, allowances: Sequence[tuple[SoftLabels, Array]]
-) -> tuple[Array, Array, Array]:
-    """Score each label around its voxels. Give the best, its lead, and what the given label lacks to win."""
+def _scores(image: Volume, labels: SoftLabels) -> Iterator[tuple[int, Box, Array]]:
+    """Give each label with a box around it, and its score there without the allowance."""
     grid, given = image.grid, labels.winner
     reach = _in_voxels(_SURROUNDINGS, grid).round().astype(int)
     is_near = maximum_filter(given > 0, (2 * reach + 1).tolist())
     levels = np.minimum(image.array[0].clip(0, 1) * _GREY_LEVELS, _GREY_LEVELS - 1).astype(np.uint8)
-
-    winner = np.zeros_like(given)
-    best, second, own = np.full((3, *grid.shape), -np.inf, np.float32)
     for label, found in enumerate([whole(grid.shape), *ndimage.find_objects(given)]):
         if not found:
             continue
         box = grow(found, 2 * reach, grid.shape)
-        is_given = given[box] == label
-        counts = np.bincount(levels[box][is_given & is_near[box]], minlength=_GREY_LEVELS)
+        counts = np.bincount(levels[box][(given[box] == label) & is_near[box]], minlength=_GREY_LEVELS)
         histogram = ndimage.gaussian_filter1d(counts / max(counts.sum(), 1), 1)
         likelihood = np.log(histogram + _LEAST_LIKELIHOOD).astype(np.float32)[levels[box]]
         posterior = gaussian_filter(labels.crop(box).share_of(label), _in_voxels(_POSTERIOR_BLUR, grid))
-        score = np.log(posterior + _LEAST_POSTERIOR) + gaussian_filter(likelihood, _in_voxels(_BRIGHTNESS_BLUR, grid))
-        for carried, allowance in allowances:
-            score += carried.crop(box).share_of(label) * allowance[box] / len(allowances)
-        own[box][is_given] = score[is_given]
+        brightness = gaussian_filter(likelihood, _in_voxels(_BRIGHTNESS_BLUR, grid))
+        yield label, box, np.log(posterior + _LEAST_POSTERIOR) + brightness
+
+
+def _allowance(traced: TracedFrame) -> Array:
+    """Find what each voxel's traced label lacks to have a clear lead."""
+    own, rival = np.full((2, *traced.labels.shape), -np.inf, np.float32)
+    for label, box, score in _scores(traced.image, SoftLabels.from_hard(traced.labels)):
+        is_own = traced.labels[box] == label
+        own[box][is_own] = score[is_own]
+        np.maximum(rival[box], score, out=rival[box], where=~is_own)
+    return np.asarray(np.maximum(_CLEAR_LEAD - (own - rival), 0))
+
+
+def _decide(image: Volume, fused: SoftLabels, aligned: Sequence[_Aligned]) -> tuple[Array, Array]:
+    """Give the label with the highest score, and its lead over the next."""
+    winner = np.zeros_like(fused.winner)
+    best, second = np.full((2, *winner.shape), -np.inf, np.float32)
+    for label, box, score in _scores(image, fused):
+        allowance, share = np.zeros((2, *score.shape), np.float32)
+        for own in aligned:  # each label's apart, or they would blend across an outline
+            mask = (own.labels == label).astype(np.float32)
+            indices = np.ascontiguousarray(own.indices[(slice(None), *box)])
+            allowance += sample(mask * own.allowance, indices)
+            share += sample(mask, indices)
+        score += fused.crop(box).share_of(label) * allowance / np.maximum(share, _LEAST_SHARE)
         winner[box][score > best[box]] = label
         np.maximum(second[box], np.minimum(score, best[box]), out=second[box])
         np.maximum(best[box], score, out=best[box])
-    return winner, best - second, np.where(winner == given, 0, best - own + _LEAST_LEAD).astype(np.float32)
+    return winner, best - second

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..data.case import Case
+from ..data.table import listed
 from ..errors import bad_input
 from ..io.formats.images import ImageSource, require_series_format
 from ..io.formats.segmentations import check_format
@@ -26,6 +27,10 @@ from ..runtime.cluster import Scheduler
 from ..runtime.job import Job, ProgressCallback
 
 _EXTRA_MAPS = ("posteriors", "weight_maps", "fused_image")
+_EVERY_PHASE = (
+    "An ejection fraction from atlases tends to be too low, and far too low unless they show every phase. Correct the "
+    "largest and the smallest frame, or give one checked frame to 'complete'."
+)
 
 
 def segment(
@@ -81,6 +86,9 @@ def segment(
         groups = [group for source in sources for group in _groups(source, library.channels)]
         session.add_scans(sources)
         _check_frames(groups, output)
+        if series := list(dict.fromkeys(when.subject for group in groups for when in group.timepoints)):
+            session.run.note(f"The fourth axis of {listed(series)} was taken for time: the atlases have one channel.")
+            session.run.warnings.append(_EVERY_PHASE)
         masks = _read_masks(session, mask, exclusions or {})
         learned = read_model(session, model, settings)
         session.run.cite(settings.method)

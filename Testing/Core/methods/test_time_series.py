@@ -14,6 +14,7 @@ from atlasfusion.completion.through_time import nearest_frames
 from atlasfusion.io.formats.images import frames_of, read_image
 from atlasfusion.io.outputs.case_files import find_scan
 from atlasfusion.io.outputs.study import current_study
+from atlasfusion.phantom import phantom
 from support import array, dice
 
 Z, Y, X = np.indices((12, 40, 40))
@@ -78,10 +79,11 @@ def test_one_traced_frame_gives_the_others_and_the_ejection_fraction(kernels, tr
     assert list(results.states.values())[other] == "computed" != list(results.states.values())[1 - other]
 
 
-def test_a_frame_in_which_nothing_moved_keeps_its_volumes():
-    scan, truth = beating([13, 13])
-    found = stacked(atlasfusion.complete(series(scan), series([truth[0], 0 * truth[0]])))
-    assert np.bincount(found[1].ravel()) == pytest.approx(np.bincount(truth[1].ravel()), rel=0.03)
+def test_thin_structures_that_did_not_move_keep_their_volumes():
+    scan, truth = phantom(2)
+    frames = [sitk.AdditiveGaussianNoise(scan, 25, 0, seed) for seed in (1, 2)]
+    before, after = atlasfusion.complete(sitk.JoinSeries(frames), sitk.JoinSeries([truth, truth * 0])).volumes.values()
+    assert after == pytest.approx(before, rel=0.08)
 
 
 def test_each_frame_takes_the_traced_one_on_either_side():
@@ -153,6 +155,7 @@ def test_a_long_series_beside_a_plain_scan(tmp_path):
     results = quickly(scans, method="vote")
     assert np.array_equal(stacked(results), [*np.tile(TRUTH, (5, 1, 1, 1)), TRUTH[1]])
     assert len(results.tables["curves"].rows) == 40
+    assert any("every phase" in warning for warning in results.warnings)
     with pytest.raises(atlasfusion.InputError, match="time series of 20 frames"):
         atlasfusion.complete(scans[0], volume(TRUTH[0]))
 
