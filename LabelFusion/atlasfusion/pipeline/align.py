@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+from collections.abc import Sequence
 
 from ..data.atlas import Atlas, Library, Template
 from ..data.run import Run
@@ -11,6 +12,7 @@ from ..errors import AtlasFusionError
 from ..io.preparations import load_preparation, preparation_path, save_preparation
 from ..options.pipeline import SegmentOptions
 from ..registration.alignment import Alignment, register, take_as_registered
+from ..registration.steering import Hint
 from ..registration.template import (
     build_template,
     register_through,
@@ -54,22 +56,22 @@ class Aligner:
         except AtlasFusionError:
             run.note(f"The preparation could not be kept in {path.parent}. Set ATLASFUSION_CACHE to a writable folder.")
 
-    def align(self, target: Target, job: Job, without: str | None = None) -> Alignment:
+    def align(self, target: Target, job: Job, without: str | None = None, hints: Sequence[Hint] = ()) -> Alignment:
         """Bring the atlases onto the target's grid. `without` names one to leave out, when that is the target."""
         options = self._options
         label_count = self._library.label_count
         atlases = [atlas for atlas in self._library.atlases if atlas.name != without]
         if options.registered:
             return take_as_registered(target.image, atlases, target.mask, label_count, options, options.fused_image)
-        if self._template:
+        if self._template and not hints:
             guides = self._guides(self._template, target)
             found = register_through(
                 target.image, atlases, guides, self._template, target.mask, label_count, options, job
             )
             if found:
                 return found
-        alignment = register(target.image, atlases, target.mask, label_count, options, options.fused_image, job)
-        if self._template:
+        alignment = register(target.image, atlases, target.mask, label_count, options, options.fused_image, job, hints)
+        if self._template and not hints:
             alignment.notes.append("It does not fit the library's template, so each atlas was registered in full.")
         return alignment
 

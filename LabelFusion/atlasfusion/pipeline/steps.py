@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from ..data.atlas import Library
 from ..data.case import Case, Maps
 from ..data.model import Model
@@ -9,6 +11,7 @@ from ..io.inputs.scans import ScanSource
 from ..measures.quality import Norms
 from ..options.pipeline import FusionOptions, segment_options
 from ..registration.alignment import Alignment
+from ..registration.steering import Hint
 from ..runtime.job import Job
 from .abstain import abstain
 from .align import Aligner
@@ -37,8 +40,8 @@ class Pipeline:
         self.aligner = Aligner(library, self.options)
         self._norms = Norms.of(library.atlases, library.label_count)
 
-    def segment(self, target: Target, job: Job, without: str | None = None) -> Case:
-        """One scan. `without` names an atlas to leave out, when that is itself the target."""
+    def segment(self, target: Target, job: Job, without: str | None = None, hints: Sequence[Hint] = ()) -> Case:
+        """Segment one scan. `without` names an atlas to leave out, when that is the target; `hints` steer the rest."""
         wants_maps = self.options.posteriors or self.options.weight_maps or self.options.fused_image
         is_limited = target.mask is not None or target.exclusions
         if (
@@ -47,7 +50,7 @@ class Pipeline:
             and tracing.is_whole
         ):
             return with_tracing(target, tracing, self.library)
-        alignment = self.align(target, job.step(share=self.aligner.time_share), without)
+        alignment = self.align(target, job.step(share=self.aligner.time_share), without, hints)
         fused = self.fuse(target, alignment, job.step("Fusing labels", share=0.5 if self.model else 0.9))
         corrected = self.correct(target, fused, job)
         maps = asked_maps(target, fused, self.library, self.options, job)
@@ -56,9 +59,9 @@ class Pipeline:
     def read(self, source: ScanSource) -> Target:
         return self.reader.read(source)
 
-    def align(self, target: Target, job: Job, without: str | None = None) -> Alignment:
+    def align(self, target: Target, job: Job, without: str | None = None, hints: Sequence[Hint] = ()) -> Alignment:
         """The atlases on the scan, each without a vote where it was not traced."""
-        return abstain(self.aligner.align(target, job, without), self.library, target.image)
+        return abstain(self.aligner.align(target, job, without, hints), self.library, target.image)
 
     def fuse(self, target: Target, alignment: Alignment, job: Job) -> Fused:
         return fuse(target, alignment, self.library.label_count, self.options, job)

@@ -43,8 +43,9 @@ from .pair import (
 )
 from .patterns import labelled_points
 from .pose_search import degrees_between, nearest_rotation
-from .poses import Affine, find_affines, usual_score
+from .poses import Affine, find_affines, steered_affines, usual_score
 from .similarity import other_contrast, similarity
+from .steering import Hint, Pull
 
 _MOST_JUDGED_VOXELS = 2_000_000
 
@@ -66,6 +67,10 @@ _LESS_OVERLAP_THAN_OTHERS = 0.4
 
 _INVERSION_STEPS = 16
 _FITTED_SIDE = 8  # points along each axis
+
+
+class NoAtlasFits(AtlasFusionError):
+    """Every atlas's registration failed."""
 
 
 class Match(NamedTuple):
@@ -142,7 +147,7 @@ class Alignment:
     def require_any(self, count: int) -> None:
         if not count:
             reasons = "; ".join(f"{name}: {reason}" for name, reason in list(self.failed.items())[:3])
-            raise AtlasFusionError(
+            raise NoAtlasFits(
                 f"No atlas could be registered ({reasons}). Check that the scan shows the same anatomy as the "
                 "atlases, and that its voxel size is right."
             )
@@ -216,10 +221,16 @@ def register(
     options: FusionOptions,
     everything: bool,
     job: Job,
+    hints: Sequence[Hint] = (),
 ) -> Alignment:
-    """Find every atlas's pose, then deform the most similar ones over the region that their labels reach."""
+    """Find every atlas's pose, then deform the most similar ones over the region that their labels reach.
+
+    Any `hints` steer both.
+    """
     fixed = target.channel(0)
     found = job.step("Aligning atlases", 0.3).resumed(find_affines, fixed, atlases)
+    if hints:
+        found = steered_affines(fixed, atlases, found, hints, job.step("Steering atlases", 0.1))
     scores = {atlas.name: affine.similarity for atlas, affine in zip(atlases, found, strict=True)}
     names = most_similar(scores, options.max_atlases)
     chosen = [(atlas, affine) for atlas, affine in zip(atlases, found, strict=True) if atlas.name in names]
@@ -230,7 +241,7 @@ def register(
 
     fixed = fixed.crop(alignment.region)
     views = _Views(fixed, search_levels(fixed), for_fine_fit(fixed, options.effort))
-    deform_one = functools.partial(_deform, views, label_count, options.effort)
+    deform_one = functools.partial(_deform, views, label_count, options.effort, hints)
     outcomes = job.step("Deforming atlases").resumable(deform_one, chosen, spilling())
     for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
@@ -265,7 +276,7 @@ class _Views(NamedTuple):
     fine: Volume
 
 
-def _deform(scan: _Views, label_count: int, effort: str, task: tuple[Atlas, Affine]) -> Outcome:
+def _deform(scan: _Views, label_count: int, effort: str, hints: Sequence[Hint], task: tuple[Atlas, Affine]) -> Outcome:
     """Deform one atlas from its pose onto the target's grid."""
     atlas, affine = task
     fixed = scan.whole
@@ -279,8 +290,9 @@ def _deform(scan: _Views, label_count: int, effort: str, task: tuple[Atlas, Affi
     coarse, aligned = search_warp(scan.levels, atlas.image.channel(0), affine.matrix, removed)
     mapped = _in_scans_contrast(atlas, affine, coarse, aligned)
     atlas = mapped or atlas
+    pull = Pull(hints, atlas.labels)
     try:
-        warp = fine_fit(scan.fine, atlas.image.channel(0), coarse, removed, effort)
+        warp = pull(fine_fit(scan.fine, atlas.image.channel(0), pull(coarse), removed, effort))
     except RegistrationError as error:
         return str(error)
     match = matched(fixed, atlas, shapes, warp.indices(fixed.grid, atlas.image.grid), label_count)

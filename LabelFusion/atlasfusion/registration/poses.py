@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..data.atlas import Atlas
-from ..geometry.grid import Array, Box, Grid, Volume
+from ..geometry.grid import Array, Box, Grid, Volume, transform_points
 from ..runtime.job import Job, Mapper
 from .patterns import (
     Features,
@@ -38,7 +38,9 @@ from .pose_search import (
     likely_rotations,
     poses_at,
     refine_starts,
+    score_pose,
 )
+from .steering import Hint, reproduced
 
 _patterns: weakref.WeakKeyDictionary[Atlas, tuple[tuple[float, ...], Pattern]] = weakref.WeakKeyDictionary()
 """Each atlas's last pattern, which serves the next scan too."""
@@ -57,6 +59,8 @@ _CONVINCING = 1.4  # as a lead; see `_lead`
 _HANDICAP = ((30, 60, 180), (1.0, 0.82, 0.7))  # by degrees from the headers' rotation
 _AGREEING = 0.5  # see `agreement`
 _POOR_SHARE = 0.8  # of the upper quartile of the atlases' support
+_REPRODUCING = 0.6  # Dice on the drawn labels, from which on a pose is not searched again
+_BENEFIT_OF_DOUBT = 0.5  # added to that Dice, so that a stray dab does not outweigh a far better match of the images
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +90,36 @@ def find_affines(fixed: Volume, atlases: Sequence[Atlas], job: Job | None = None
     patterns = each(lambda atlas: _pattern(atlas, spacings), atlases)
     poses, lead = agreed_poses(patterns, scan, fixed.grid, each)
     return [_affine(pattern, scan, pose, lead) for pattern, pose in zip(patterns, poses, strict=True)]
+
+
+def steered_affines(
+    fixed: Volume, atlases: Sequence[Atlas], found: Sequence[Affine], hints: Sequence[Hint], job: Job
+) -> list[Affine]:
+    """Search again for the poses that miss the drawn labels, starting with the atlas's structures on those."""
+    drawn = [hint for hint in hints if hint.inside.any()]
+    spacings = _spacings(fixed, atlases)
+    scan = feature_pyramid(fixed, spacings)
+
+    def steered(task: tuple[Atlas, Affine]) -> Affine:
+        atlas, affine = task
+        if reproduced(drawn, atlas.labels, affine.matrix) >= _REPRODUCING:
+            return affine
+        pattern = _pattern(atlas, spacings)
+        back = np.linalg.inv(affine.matrix)
+        old = Pose(back[:3, :3], transform_points(back, pattern.centre), affine.similarity)
+        centroids = np.array([hint.points[:, hint.inside].mean(axis=1) for hint in drawn]).T
+        layout = Layout(np.array([hint.label for hint in drawn]), centroids, old.rotation)
+        starts = _starts_on(layout, pattern, scan, fixed.grid)
+        poses = [pose for start in starts for pose in refine_starts(pattern, scan, [(1, start)], keep=1)]
+        poses += [score_pose(pattern, scan, start) for start in starts]
+
+        def merit(pose: Pose) -> float:
+            return _merit(pose) * (_BENEFIT_OF_DOUBT + reproduced(drawn, atlas.labels, pose.matrix(pattern))) ** 2
+
+        best = max([old, *poses], key=merit)
+        return affine if best is old else _affine(pattern, scan, best)
+
+    return job.in_threads(steered, list(zip(atlases, found, strict=True)))
 
 
 def find_part(fixed: Volume, moving: Volume, part: Box) -> Affine:
@@ -267,6 +301,12 @@ def _with_poses_on(
 
 def poses_on(layout: Layout, pattern: Pattern, scan: Sequence[Features], grid: Grid) -> list[Pose]:
     """Give the best poses that start with the pattern's structures centred on the layout's, at any rotation."""
+    starts = _starts_on(layout, pattern, scan, grid)
+    return refine_starts(pattern, scan, [(1, pose) for pose in starts], keep=2) if starts else []
+
+
+def _starts_on(layout: Layout, pattern: Pattern, scan: Sequence[Features], grid: Grid) -> list[Pose]:
+    """Centre the pattern's structures on the layout's: at its rotation, and at the few others that fit best."""
     _, own, theirs = np.intersect1d(pattern.structures, layout.structures, assume_unique=True, return_indices=True)
     if not len(own):
         return []
@@ -279,5 +319,4 @@ def poses_on(layout: Layout, pattern: Pattern, scan: Sequence[Features], grid: G
     matches = correlations(pattern.views[1], scan[1], rotations[near], positions[near], stride=3)
     merits = combined_score(*matches.T) * agreeing[near]
     starts = [Pose(rotations[k], positions[k], float(merit)) for k, merit in zip(near, merits, strict=True)]
-    starts = [Pose(rotations[0], positions[0], np.inf), *starts]
-    return refine_starts(pattern, scan, [(1, pose) for pose in distinct(starts, scan[1], 4)], keep=2)
+    return distinct([Pose(rotations[0], positions[0], np.inf), *starts], scan[1], 4)

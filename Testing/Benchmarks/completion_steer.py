@@ -1,0 +1,117 @@
+"""`complete` with a library, and with an original. The corrections are simulated, from the experts' labels."""
+
+import numpy as np
+import SimpleITK as sitk
+from all_sets import TITLES
+from common import images, labels_of, library, run_parts, show, table
+from completion import THINNING, dice_between, thinned
+from scipy import ndimage
+
+import atlasfusion
+from atlasfusion.pipeline.session import keeping_between_runs
+from atlasfusion.registration.alignment import NoAtlasFits
+
+LOST = 0.3  # Dice
+
+
+def cases(name, count):
+    """Give each target with its true labels as an array, and what `thinned` gives."""
+    for scan in images(name, "targets")[:count]:
+        labels = sitk.ReadImage(labels_of(scan))
+        yield scan, sitk.GetArrayFromImage(labels).astype(np.uint8), *thinned(labels, name)
+
+
+def voxels(result):
+    return sitk.GetArrayFromImage(result.labels)
+
+
+def segmented(scan, atlases, truth):
+    try:
+        return voxels(atlasfusion.segment(scan, atlases=atlases))
+    except NoAtlasFits:
+        return np.zeros_like(truth)
+
+
+def followed(scan, like, original, truth, known, atlases):
+    """Correct the known voxels of a result, and let the rest follow."""
+    corrected, before = map(sitk.GetImageFromArray, (np.where(known, truth, original), original))
+    corrected.CopyInformation(like)
+    before.CopyInformation(like)
+    return voxels(atlasfusion.complete(scan, corrected, original=before, atlases=atlases))
+
+
+def slices_mask(shape, axis, slices):
+    mask = np.zeros(shape, bool)
+    np.moveaxis(mask, axis, 0)[slices] = True
+    return mask
+
+
+def mixture(_, arguments):
+    rows = []
+    for name in arguments.sets:
+        atlases, scores = library(name, "atlases"), []
+        for scan, truth, drawn, axis, kept in cases(name, arguments.scans):
+            results = (
+                atlasfusion.segment(scan, atlases=atlases),
+                atlasfusion.complete(scan, drawn),
+                atlasfusion.complete(scan, drawn, atlases=atlases),
+            )
+            scores.append([dice_between(voxels(result), truth, axis, kept) for result in results])
+        rows.append([TITLES.get(name, name), len(scores), *(f"{mean:.3f}" for mean in np.mean(scores, axis=0))])
+        show(name, rows[-1])
+    table("completion with a library", ["set", "scans", "the library alone", "the slices alone", "both"], rows)
+
+
+def corrections(_, arguments):
+    """Correct the slice with the most wrong voxels in each half of the labelled ones."""
+    rows = []
+    for count in arguments.atlases:
+        scores = []
+        for name in arguments.sets:
+            atlases = library(name, "atlases", first=count)
+            for scan, truth, like, axis, kept in cases(name, arguments.scans):
+                original = segmented(scan, atlases, truth)
+                wrong = np.moveaxis(original != truth, axis, 0).sum(axis=(1, 2))
+                middle = (kept[0] + kept[-1] + 1) // 2
+                worst = [wrong[:middle].argmax(), middle + wrong[middle:].argmax()]
+                known = slices_mask(truth.shape, axis, worst)
+                found = [followed(scan, like, original, truth, known, given) for given in (None, atlases)]
+                scores.append([dice_between(own, truth, axis, worst) for own in (original, *found)])
+                show(f"{name} {scan.name}, {count} atlases", np.round(scores[-1], 3))
+        before, *afters = np.transpose(scores)
+        rows.append([count, len(scores)])
+        for after in afters:
+            rows[-1] += [f"{np.median((after - before) / (1 - before)):.0%}", f"{np.min(after - before):+.3f}"]
+    columns = ["atlases", "scans", "less error, median", "worst change in Dice", "with `--atlases`: median", "worst"]
+    table("completion of corrections", columns, rows)
+
+
+def lost(_, arguments):
+    """Take the spines and hearts that the first atlas alone misses, and give each its middle slice, or a dab on it."""
+    rows = []
+    for name in ("spine", "heart"):
+        atlases = library(name, "atlases", first=1)
+        for scan, truth, like, axis, kept in cases(name, None):
+            original = segmented(scan, atlases, truth)
+            if (before := dice_between(original, truth, axis, [])) < LOST:
+                middle = slices_mask(truth.shape, axis, (kept[0] + kept[-1]) // 2)
+                depth = ndimage.distance_transform_edt(
+                    ((truth == 3) & (original != 3))[middle].reshape(np.delete(truth.shape, axis))
+                )
+                dab = middle & np.expand_dims(depth > 0.6 * depth.max(), axis)
+                found = [followed(scan, like, original, truth, known, atlases) for known in (middle, dab)]
+                scores = [before, *(dice_between(own, truth, axis, []) for own in found)]
+                rows.append([TITLES.get(name, name), *(f"{score:.2f}" for score in scores)])
+                show(scan.name, rows[-1])
+    table("completion of lost results", ["scan", "as segmented", "with one slice", "with a dab"], rows)
+
+
+if __name__ == "__main__":
+    with keeping_between_runs():
+        run_parts(
+            __doc__,
+            [mixture, lost, corrections],
+            scans={"type": int, "help": "how many targets of each set to take"},
+            sets={"nargs": "+", "default": list(THINNING)},
+            atlases={"nargs": "+", "type": int, "default": [1, 3, 10]},
+        )
