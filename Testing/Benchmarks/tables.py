@@ -37,6 +37,7 @@ def commands(kept, release):
                 "first_run",
                 "study",
                 "completion",
+                "completion_steer",
                 "completion_time",
                 "completion_sparse",
             )

@@ -109,6 +109,8 @@ COMMANDS = {
         [
             Argument("scan", "SCAN", "an image file, or a DICOM series' folder"),
             Argument("labels", "LABELS", "its tracing on some slices: a label map, .seg.nrrd, RT Structure Set or SEG"),
+            _OPTIONAL_ATLASES,
+            Argument("--original", "LABELS", "the result that LABELS corrects: the rest then follows what differs"),
             _FILE_OR_FOLDER,
             _EXPORT,
         ],

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from ..completion.between import Completion, Slice, fill_between_slices
 from ..completion.traced import find_traced_slices
-from ..data.atlas import Scan
+from ..data.atlas import Library, Scan
 from ..data.segmentation import Segmentation
 from ..data.structure import Structure
 from ..data.table import Table, listed
@@ -23,17 +23,18 @@ from ..geometry.grid import Array, transform_points
 from ..geometry.labels import lookup
 from ..io.formats.images import ImageSource, frames_of
 from ..io.formats.segmentations import check_format, read_segmentation
+from ..io.inputs.library import LibrarySource
 from ..io.inputs.scans import find_scans, is_one_scan, read_scan
-from ..io.inputs.structures import match_structures
 from ..io.outputs.exports import check_exportable, check_exports
 from ..io.outputs.opening import open_output
 from ..io.paths import PathLike, fingerprint, image_suffix
 from ..options.declaration import KernelOptions
+from ..options.pipeline import SegmentOptions
 from ..pipeline.finish import make_case
-from ..pipeline.session import start_run
+from ..pipeline.session import open_session
+from ..pipeline.steer import Steering, correction_of, match_to_library
 from ..results import Result, Results
-from ..runtime.job import ProgressCallback, start_job
-from ..runtime.kernels import using_kernels
+from ..runtime.job import ProgressCallback
 from .complete_series import complete_series
 
 _PLANES = ("axial", "coronal", "sagittal")
@@ -43,6 +44,8 @@ def complete(
     scan: ImageSource,
     labels: ImageSource,
     *,
+    atlases: LibrarySource | None = None,
+    original: ImageSource | None = None,
     output: PathLike | None = None,
     export: Collection[str] = (),
     progress: ProgressCallback | None = None,
@@ -50,12 +53,14 @@ def complete(
 ) -> Result | Results:
     """Fill in the slices that a tracing leaves out, by following the image. What was drawn stays, voxel for voxel.
 
-    Each structure may be traced on its own slices, unevenly spaced, along any axis or several. Nothing is added before
-    the first traced slice or after the last.
+    Each structure may be traced on its own slices, unevenly spaced, along any axis or several. Without `atlases`,
+    nothing is added before the first traced slice or after the last.
 
     Args:
         scan: A 3D image file, a DICOM series' folder, or a SimpleITK image.
         labels: Its tracing, as a label map, .seg.nrrd, RT Structure Set or SEG.
+        atlases: A library, which the tracing steers. One slice is then enough.
+        original: The result of which `labels` is a corrected copy. What differs is known, and the rest follows.
         output: A file with an image suffix for the labels alone, or a folder for everything.
         export: Further forms of the result, in the output folder: "rtstruct", "seg", "masks" or "stl".
         progress: Called with the fraction done and the current step. Raise from it to cancel.
@@ -71,31 +76,46 @@ def complete(
     (source,) = find_scans(scan)
     exports = check_exports(export, output)
     check_exportable(exports, source.channels, source.name)
-    with using_kernels(settings.kernels), start_job(settings.threads, progress) as job:
+    if (atlases is not None or original is not None) and frames_of(labels):
+        raise bad_input(labels, "a series is completed from its own frames", "Leave out the atlases and the original")
+    fusion = SegmentOptions.resolve(**options)
+    given = Library.without_atlases([]) if atlases is None else atlases
+    with open_session("complete", settings if atlases is None else fusion, given, progress=progress) as session:
+        job, run, library = session.job, session.run, session.library
         if frames_of(labels):
             return complete_series(source, labels, settings, output, exports, job)
         job.announce("Reading the scan and its tracing")
         image = read_scan(source)
-        (drawn,), structures = match_structures([read_segmentation(labels, "The labels", on=image.frame)])
+        files = [read_segmentation(labels, "The labels", on=image.frame)]
+        if original is not None:
+            files.append(read_segmentation(original, "The original", on=image.frame))
+        (drawn, *before), structures = match_to_library(files, library)
         layers = _layers_on(image, drawn, structures)
-        traced = [find_traced_slices(layer) for layer in layers]
-        lone = _on_one_slice(layers, {label for own in traced for label in own}, structures)
-        if len(lone) == len(drawn.values):
+        correction = correction_of(image, drawn, before[0], structures) if before else None
+        steering = Steering(image, structures, library, fusion)
+        traced = [{} if correction else find_traced_slices(layer) for layer in layers]
+        lone = [] if correction else _on_one_slice(layers, {label for own in traced for label in own}, structures)
+        if not drawn.values or (len(lone) == len(drawn.values) and not library.atlases):
             cause = "nothing is traced in it" if not lone else "each structure is traced on one slice only"
             raise bad_input(drawn.origin, cause, "Trace each structure on its first and last slice, and some between")
         if output is not None and image_suffix(output):
             check_format(Path(output), layered=len(layers) > 1, largest=max(structures), planar=False)
 
-        run = start_run("complete", settings, structures)
-        run.add_inputs(scan, labels)
+        run.structures = structures
+        run.add_inputs(scan, labels, original)
         run.cite("joint", "shape")
-        run.input_hashes = {"labels": drawn.hash}
+        run.input_hashes |= {name: file.hash for name, file in zip(("labels", "original"), files, strict=False)}
         with open_output(output, run, 1, exports=exports) as results:
             grey = image.normalised()
+            filling = job.step("Filling between slices", share=0.2 if correction or library.atlases else 1)
             completions = [
-                fill_between_slices(grey, layers[k], traced[k], step)
-                for k, step in job.step("Filling between slices").over(range(len(layers)))
+                fill_between_slices(grey, layers[k], traced[k], step) for k, step in filling.over(range(len(layers)))
             ]
+            if correction:
+                completions = [steering.follow(correction, job)]
+            elif library.atlases:
+                completions = steering.mix(layers, traced, completions, job)
+                lone = [name for name in lone if name not in steering.carried_names]
             case = make_case(
                 source.name if len(layers) == 1 else "completed.seg.nrrd",
                 image.frame,
@@ -112,6 +132,7 @@ def complete(
                 run.tables["next_slice"] = _next_slice(completions, image.frame)
             else:
                 record.reason = "The tracing has no gaps, and stays as it is."
+            steering.enter_in(record)
             if lone:
                 record.warn(f"Traced on one slice only, and so not completed: {listed(lone)}. Trace another slice.")
             record.warn(*drawn.warnings, *filter(None, [image.frame.warning]))
