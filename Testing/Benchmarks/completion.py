@@ -45,15 +45,18 @@ def thinned(labels, name):
 
 
 PEER = """
-import itk, pickle, sys
-given = pickle.load(sys.stdin.buffer)
-filled = [itk.morphological_contour_interpolator(itk.image_from_array(drawn), axis=2 - axis) for drawn, axis in given]
-pickle.dump([itk.array_from_image(own) for own in filled], sys.stdout.buffer)
+import itk, numpy as np, pickle, sys
+itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(1)
+filled = []
+for drawn, axis in pickle.load(sys.stdin.buffer):
+    padded = itk.image_from_array(np.ascontiguousarray(np.pad(drawn, 2)))
+    filled.append(itk.array_from_image(itk.morphological_contour_interpolator(padded, axis=2 - axis))[2:-2, 2:-2, 2:-2])
+pickle.dump(filled, sys.stdout.buffer)
 """
 
 
 def fill_with_peer(given):
-    """Fill (array, axis) pairs in a process of its own, since two builds of ITK in one can crash it."""
+    """Fill (array, axis) pairs in a process of its own, with padding, since the peer can corrupt memory."""
     ran = subprocess.run([sys.executable, "-c", PEER], input=pickle.dumps(given), stdout=subprocess.PIPE, check=True)
     return pickle.loads(ran.stdout)
 
