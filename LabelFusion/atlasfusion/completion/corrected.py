@@ -168,7 +168,7 @@ def follow(image: Volume, correction: Correction, second: Completion, moved: lis
         elsewhere = original != label
         gained = _continuing(elsewhere & (labels == label), elsewhere & (wanted == label), grid)
         result[gained & np.isin(result, [0, *mended])] = label
-    np.copyto(result, proposed.labels, where=np.isin(proposed.labels, moved))
+    np.copyto(result, proposed.labels, where=np.isin(proposed.labels, moved) & np.isin(result, [0, *mended]))
 
     known = correction.changed.copy()
     for label, own in slices.items():

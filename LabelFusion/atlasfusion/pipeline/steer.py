@@ -121,6 +121,7 @@ class Steering:
         if self._library.atlases:
             steered = self._segment(correction.hints, job.step(share=0.8), is_needed=bool(correction.strays))
         moved = misplaced(correction, steered.labels) if steered else []
+        moved = [label for label in moved if label in self._in_library]
         if moved:
             self._warnings.append(f"To agree with the corrections, the atlases placed {self._listed(moved)} anew.")
         if strays := [label for label in correction.strays if label not in moved]:

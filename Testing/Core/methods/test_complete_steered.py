@@ -64,9 +64,10 @@ def test_a_whole_tracing_comes_back_as_it_is():
 def test_a_correction_puts_right_a_result_that_is_a_level_off(known):
     atlases = [(beads(seed), image(column(1))) for seed in (1, 2)]
     original, truth = array(atlasfusion.segment(beads(0), atlases=atlases).labels), column(2)
+    original[30, 14, 17] = truth[30, 14, 17] = 9  # the library knows nothing of it
     corrected = np.where(known, truth, original)
     result = atlasfusion.complete(beads(0), image(corrected), original=image(original), atlases=atlases)
-    assert dice(result.labels, truth) > 0.85 > 0.1 > dice(original, truth)
+    assert dice(result.labels, truth) > 0.9 > 0.4 > dice(original, truth)
     assert np.array_equal(array(result.labels)[known], truth[known]) and "anew" in result.warnings[0]
 
 
