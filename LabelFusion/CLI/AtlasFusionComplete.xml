@@ -37,6 +37,20 @@
       <description>Gets labels, confidence maps, volumes and a report.</description>
       <channel>input</channel>
     </directory>
+    <directory>
+      <name>atlases</name>
+      <longflag>atlases</longflag>
+      <label>Atlas library</label>
+      <description>Optional. It helps, also beyond the traced slices.</description>
+      <channel>input</channel>
+    </directory>
+    <image type="label" fileExtensions=".seg.nrrd">
+      <name>original</name>
+      <longflag>original</longflag>
+      <label>Original</label>
+      <description>Optional. The result that the tracing corrects.</description>
+      <channel>input</channel>
+    </image>
   </parameters>
   <parameters advanced="true">
     <label>Advanced</label>

@@ -141,8 +141,10 @@ def complete_tracing(scan: str, labels: str, wanted: dict[str, str], exchange: s
     added = np.zeros(found.shape, drawn.dtype)
     for value, name in wanted.items():
         mask = (drawn == int(value)).any(axis=0)
-        if name in values:
-            added[(found == values[name]) & ~mask] = int(value)
+        # A library may have its own name for a structure. What was drawn still lies within it.
+        there = found[:, mask]
+        if own := values.get(name) or np.bincount(there[there > 0], minlength=1).argmax():
+            added[(found == own) & ~mask] = int(value)
     sitk.WriteImage(layered_image(added, stored_grid(result.labels).crop(box)), itk_name(Path(exchange, "added.nrrd")))
 
     next_slice, voxel = "", [(side.start + side.stop) // 2 for side in box]

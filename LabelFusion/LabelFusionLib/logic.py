@@ -51,7 +51,7 @@ class LabelFusionLogic(ModuleLogic):
         Args:
             volume: The scan.
             segmentation: Its tracing on some slices. The visible segments are completed.
-            **options: Those of `atlasfusion.complete`.
+            **options: `atlases`, a library that helps; and the options of `atlasfusion.complete`.
         """
         from .scene.completion import completed_copy, start_complete
 

@@ -14,7 +14,7 @@ from atlasfusion.errors import AtlasFusionError, InputError
 from LabelFusionLib.logic import LabelFusionLogic
 from LabelFusionLib.scene.completion import Preview
 from LabelFusionLib.scene.export import voxels
-from support import array, dice, image, write_segments
+from support import array, dice, image, write_library, write_segments
 
 QUICK = {"kernels": "numpy", "threads": 1}
 Z, Y, X = np.indices((13, 30, 44))
@@ -77,6 +77,15 @@ def test_overlapping_hidden_and_empty_segments_and_what_lies_beyond_the_scan_sta
     assert np.array_equal(masks["Right"], DRAWN == 2) and not masks["Empty"].any()
     assert np.array_equal(masks["Left"][:, :10], DRAWN[:, :10] == 1) and masks["Left"][DRAWN == 1].all()
     assert dice(masks["Core"], core) > 0.85 and masks["Left"][masks["Core"]].all()
+
+
+def test_a_library_carries_one_slice_into_the_segment_that_it_was_drawn_in(scene, nodes, volume, traced, tmp_path):
+    library = write_library(tmp_path / "library", [(SCAN[:, :, 1:], image(5 * TRUTH)[:, :, 1:])])
+    (library / "labels.ctbl").write_text("5 Left_tube 255 0 0 255\n10 Right_tube 0 255 0 255\n")
+    tracing = traced([np.uint8((TRUTH == 2) & (Z == 6))], [("tube, R", 0, 1)])
+    completed = LabelFusionLogic(scene).complete(volume, tracing, atlases=library, **QUICK)
+    (mask,) = nodes.segments_on(completed, volume).values()
+    assert dice(mask, np.uint8(TRUTH == 2)) > 0.85
 
 
 def test_a_tracing_between_the_scans_voxels_is_refused(scene, volume, traced):

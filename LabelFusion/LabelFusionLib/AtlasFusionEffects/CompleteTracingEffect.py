@@ -18,7 +18,7 @@ from LabelFusionLib.scene.result import COMPLETED_TAG
 from LabelFusionLib.scene.scans import Pair
 from LabelFusionLib.scene.worker import STANDBY
 from LabelFusionLib.widgets import views
-from LabelFusionLib.widgets.form import Widget, button, side_by_side, text_label, warning_label, with_button
+from LabelFusionLib.widgets.form import Widget, button, named, side_by_side, text_label, warning_label, with_button
 
 if TYPE_CHECKING:
     from LabelFusionLib.scene.completion import Preview
@@ -28,6 +28,8 @@ _HELP = """<html>Trace a few slices, and get those between by following the imag
 <p>Trace each segment on its first and last slice and on some between, and leave the others blank. Press
 <b>Preview</b>. It follows as you draw on with any effect. <b>Apply</b> adds it to the visible segments.</p>
 <p>What you drew stays, voxel for voxel. Masking settings are not used.</p></html>"""
+_LIBRARY_TIP = "Let all atlases of {} help, also beyond the traced slices. One slice is then enough. It is slower."
+_NO_LIBRARY = "Choose a library in the Label Fusion module first."
 
 
 class CompleteTracingEffect:
@@ -36,7 +38,8 @@ class CompleteTracingEffect:
         effect.perSegment = False
         self._effect = effect
         self.preview: Preview | None = None
-        self._library = ""
+        self._library = self._own_library = ""
+        """The one that is chosen in Label Fusion, and that again if atlases may be added to it."""
         self._timer = qt.QTimer(effect)
         self._timer.setInterval(_POLL_MILLISECONDS)
         self._timer.connect("timeout()", self._poll)
@@ -62,14 +65,18 @@ class CompleteTracingEffect:
         self._apply = button("complete.apply", "Apply", "Add the preview to the segments.", self._on_apply)
         tip = "Save the scan and these segments as an atlas. Check them first: later results inherit their errors."
         self._add = button("complete.add", "", tip, self._on_add)
+        self._helps = named(qt.QCheckBox("Let the library help"), "complete.library")
         buttons = side_by_side(self._toggle, self._apply)
-        for widget in (buttons, self._status, self._warnings, self._next_row, self._add):
+        for widget in (self._helps, buttons, self._status, self._warnings, self._next_row, self._add):
             self._effect.addOptionsWidget(widget)
 
     def activate(self) -> None:
         panel = _panel()
         panel.atlas_list.recall()
-        self._library = panel.choices.atlases.own_library()
+        choice = panel.choices.atlases
+        self._library, self._own_library = "" if choice.from_scene else choice.library, choice.own_library()
+        self._helps.enabled = bool(self._library)
+        self._helps.toolTip = _LIBRARY_TIP.format(Path(self._library).name) if self._library else _NO_LIBRARY
         if not self.preview:
             panel.runner.get_ready()
         self._timer.start()
@@ -89,6 +96,7 @@ class CompleteTracingEffect:
         if self.preview and self._chosen() != (self.preview.volume, self.preview.segmentation):
             self._end()
         if self.preview:
+            self.preview.keywords["atlases"] = self._library if self._helps.checked and self._library else None
             self.preview.poll(may_begin=not qt.QApplication.mouseButtons())  # not in the middle of a stroke
         elif not self._effect.active():
             self._timer.stop()
@@ -105,7 +113,7 @@ class CompleteTracingEffect:
         self._warnings.visible = bool(self._warnings.text)
         self._next.text = f"Trace next: {additions.next_slice}" if additions else ""
         self._next_row.visible = bool(additions and additions.next_slice)
-        self._add.text = f"Add to {Path(self._library).name}" if self._library else "Add to a library..."
+        self._add.text = f"Add to {Path(self._own_library).name}" if self._own_library else "Add to a library..."
         self._add.visible = is_completed and not preview
         self._add.enabled = bool(scan) and not _panel().runner.busy
 
@@ -142,7 +150,7 @@ class CompleteTracingEffect:
     def _on_add(self) -> None:
         pair = Pair(*self._chosen())
         slicer.util.selectModule("LabelFusion")  # it shows the progress, and the library afterwards
-        _panel().atlas_list.actions.add(pair, self._library)
+        _panel().atlas_list.actions.add(pair, self._own_library)
 
 
 def _panel() -> Any:

@@ -367,6 +367,10 @@ MODULES = {
                 {**_LABELS, "reference": "scan"},
             ),
             _OPTIONAL_OUTPUT,
+            replace(_ATLASES, help="Optional. It helps, also beyond the traced slices.", required=False),
+            Parameter(
+                "original", "image", "Original", "Optional. The result that the tracing corrects.", "input", _LABELS
+            ),
             _EXPORT,
         ],
         _complete,

@@ -142,6 +142,26 @@ def step_the_batch_module_gives_the_same():
         assert np.array_equal(slicer.util.arrayFromSegmentBinaryLabelmap(output, key, scan) > 0, completed == value)
 
 
+def step_the_library_helps_with_a_single_slice():
+    tracing, scan, value = new_segmentation(), editor().sourceVolumeNode(), VALUES[0]
+    whole = np.uint8(value == TRUTH)
+    areas, key = whole.sum(axis=(1, 2), keepdims=True), f"Segment_{value}"
+    editor().setSegmentationNode(tracing)
+    editor().setSourceVolumeNode(scan)
+    tracing.GetSegmentation().AddEmptySegment(key, STRUCTURES[value].name)
+    slicer.util.updateSegmentBinaryLabelmapFromArray(whole * (areas == areas.max()), tracing, key, scan)
+    editor().setActiveEffectByName(NAME)
+    press("preview")
+    wait_until(lambda: not control("status").text.startswith("Updating"))
+    assert "one slice only" in control("status").text and not control("apply").enabled
+    press("library")
+    wait_until(lambda: "one slice only" not in control("status").text, 5)
+    wait_for_preview()
+    picture("complete_tracing_library")
+    press("apply")
+    assert dice(labels(), value * whole) > GOOD
+
+
 def step_closing_the_scene_ends_an_update():
     editor().setActiveEffectByName(NAME)
     effect = editor().activeEffect().self()
