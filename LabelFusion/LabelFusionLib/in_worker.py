@@ -134,6 +134,7 @@ def complete_tracing(scan: str, labels: str, wanted: dict[str, str], exchange: s
     except InputError as error:
         _answer(exchange, refusal=str(error))
         return
+    assert isinstance(result, atlasfusion.Result)  # a volume node is one frame
     drawn, found = components(sitk.ReadImage(itk_name(Path(labels)))), components(result.labels)
     box = bounding_box(np.asarray(found.any(axis=0)))
     drawn, found = drawn[:, *box], found[:, *box]
