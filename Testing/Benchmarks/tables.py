@@ -40,6 +40,7 @@ def commands(kept, release):
                 "completion_steer",
                 "completion_time",
                 "completion_sparse",
+                "completion_effect",
             )
         },
     }
