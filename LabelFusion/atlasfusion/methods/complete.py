@@ -86,7 +86,7 @@ def complete(
             return complete_series(source, labels, settings, output, exports, job)
         job.announce("Reading the scan and its tracing")
         image = read_scan(source)
-        files = [read_segmentation(labels, "The labels", on=image.frame)]
+        files = [read_segmentation(labels, "The labels", on=image.frame, keep_gaps=True)]
         if original is not None:
             files.append(read_segmentation(original, "The original", on=image.frame))
         (drawn, *before), structures = match_to_library(files, library)
