@@ -37,7 +37,8 @@ def environment(extra: str) -> Path:
     if not stamp.exists():
         print(f"Installing into {folder}: {', '.join(requirements(extra))}.", flush=True)
         print(SIZES[extra], flush=True)
-        venv.create(folder, with_pip=True)
+        if not (folder / "pyvenv.cfg").exists():
+            venv.create(folder, with_pip=True)
         # Most of these packages' modules are never imported, so they are not compiled ahead.
         flags = ["--quiet", "--no-compile", "--editable"]
         subprocess.run([programs / "python", "-m", "pip", "install", *flags, f"{ROOT}{extras}"], check=True)
