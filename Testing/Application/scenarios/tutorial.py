@@ -8,7 +8,6 @@ from pathlib import Path
 import qt
 from in_scene import in_slices, labels_on, paint, under_the_crosshair
 from mouse import click, click_cell
-from reviewing import await_case
 from scoring import GOOD, SPACING, dice, truth
 from user import FOLDER, Panel, answering, new_scene, screenshot, settle
 from without_panel import run_command
@@ -91,9 +90,9 @@ def step_review_the_study():
     panel = new_scene("LabelFusion")
     with answering(folder / "study"):
         press(panel, "Review a folder of results", STUDY)
-    await_case()
+    settle()
     assert in_slices().GetName() == "patient_c" and "field of view" in panel["result.verdict"].text
     screenshot("Review")
     press(panel, "Accept", STUDY)
-    await_case()
+    settle()
     assert "accepted" in (folder / "study" / "volumes.csv").read_text("utf-8-sig")
