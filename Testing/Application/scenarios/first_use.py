@@ -48,8 +48,8 @@ def step_six_clicks_from_a_loaded_scan_to_a_named_overlay():
     assert all(text in in_dialog("libraries.hippocampus.about").text for text in (offered.terms, offered.credit))
     assert offered.size_text in in_dialog("libraries.hippocampus").text and not offered.default_folder.exists()
     picture("first_libraries")
-    press("libraries.hippocampus")
-    assert panel["apply"].text == "Cancel" and wholly_in_sight(panel["progress"])
+    click(in_dialog("libraries.hippocampus"))  # not `press`, which may wait for as long as the download takes
+    wait_until(lambda: panel["apply"].text == "Cancel" and wholly_in_sight(panel["progress"]), 30)
     panel.finish()
     picture("first_downloaded")
     apply_declining_packages(panel)
