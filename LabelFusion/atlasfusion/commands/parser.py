@@ -65,7 +65,8 @@ _NEW_MODEL = Argument("--output", "FILE", "the model, such as model.npz", requir
 _STRUCTURES = _repeatable(
     "--structure", "NAME", "use only this of the library's structures, by name or label value", dest="structures"
 )
-_SELECTION = [_repeatable("--leave-out", "ATLAS", "do not use this atlas"), _STRUCTURES]
+_LEAVE_OUT = _repeatable("--leave-out", "ATLAS", "do not use this atlas")
+_SELECTION = [_LEAVE_OUT, _STRUCTURES]
 _EXPORT = _repeatable(
     "--export", "KIND", f"also write each result as {', '.join(EXPORTS[:-1])} or {EXPORTS[-1]}", choices=EXPORTS
 )
@@ -112,6 +113,7 @@ COMMANDS = {
             _OPTIONAL_ATLASES,
             Argument("--original", "LABELS", "the result that LABELS corrects: the rest then follows what differs"),
             _FILE_OR_FOLDER,
+            _LEAVE_OUT,
             _EXPORT,
         ],
         KernelOptions,

@@ -47,6 +47,7 @@ def complete(
     atlases: LibrarySource | None = None,
     original: ImageSource | None = None,
     output: PathLike | None = None,
+    leave_out: Collection[str] = (),
     export: Collection[str] = (),
     progress: ProgressCallback | None = None,
     **options: Any,
@@ -62,6 +63,7 @@ def complete(
         atlases: A library, which the tracing steers. One slice is then enough.
         original: The result of which `labels` is a corrected copy. What differs is known, and the rest follows.
         output: A file with an image suffix for the labels alone, or a folder for everything.
+        leave_out: Names of atlases not to use.
         export: Further forms of the result, in the output folder: "rtstruct", "seg", "masks" or "stl".
         progress: Called with the fraction done and the current step. Raise from it to cancel.
         **options: `kernels` and `threads`.
@@ -80,7 +82,9 @@ def complete(
         raise bad_input(labels, "a series is completed from its own frames", "Leave out the atlases and the original")
     fusion = SegmentOptions.resolve(**options)
     given = Library.without_atlases([]) if atlases is None else atlases
-    with open_session("complete", settings if atlases is None else fusion, given, progress=progress) as session:
+    with open_session(
+        "complete", settings if atlases is None else fusion, given, leave_out, progress=progress
+    ) as session:
         job, run, library = session.job, session.run, session.library
         if frames_of(labels):
             return complete_series(source, labels, settings, output, exports, job)

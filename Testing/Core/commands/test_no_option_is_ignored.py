@@ -51,7 +51,10 @@ def run(tmp_path_factory):
     folder, cases = tmp_path_factory.mktemp("options"), [case(seed) for seed in range(6)]
     library, scans = write_library(folder / "library", cases[:4]), [scan for scan, _ in cases[4:]]
     raters = [(scan, labels, rater) for scan, labels in cases[:3] for rater in "AB"]
+    stack, traced = (sitk.JoinSeries([own] * 4) for own in cases[0])
+    traced[:, :, 1:3] = 0
     inputs = {
+        "complete": {"scan": stack, "labels": traced},
         **{name: {"scans": scans, "atlases": library} for name in ("segment", "groupwise", "latent", "longitudinal")},
         "suggest": {"scans": scans, "atlases": library},
         "combine": {"segmentations": [labels for _, labels in cases[:3]]},
@@ -143,7 +146,7 @@ def test_the_preset_best_asks_the_network_or_says_that_it_does_not(run, reads, n
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in WITH_OPTIONS if "export" in FLAGS[name] and "atlases" in FLAGS[name]]
+    "name", [name for name in WITH_OPTIONS if "export" in FLAGS[name] and "structure" in FLAGS[name]]
 )
 def test_the_choice_of_structures_and_atlases_and_the_export_take_effect(run, name, tmp_path):
     with pytest.raises(atlasfusion.InputError, match="nobody"):
@@ -155,3 +158,10 @@ def test_the_choice_of_structures_and_atlases_and_the_export_take_effect(run, na
     assert all(set(volumes) == set(choice.get("structures", [1, 2])) for volumes in results.volumes.values())
     masks = [sitk.ReadImage(path) for path in (tmp_path / "masks").rglob("*.nii.gz")]
     assert sum(array(mask).sum() for mask in masks) == sum(sum(v.values()) for v in results.volumes.values())
+
+
+def test_leaving_out_and_the_export_take_effect_on_complete(run, phantoms, tmp_path):
+    with pytest.raises(atlasfusion.InputError, match="nobody"):
+        run("complete", atlases=phantoms / "atlases", leave_out=["nobody"])
+    volumes = run("complete", export=["masks"], output=tmp_path).volumes
+    assert sum(array(path).sum() for path in (tmp_path / "masks").rglob("*.nii.gz")) == sum(volumes.values()) > 0
