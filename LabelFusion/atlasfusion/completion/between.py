@@ -106,19 +106,20 @@ def fill_between_slices(
         for gap in (_Gap(each.axis, *pair) for each in own for pair in each.gaps):
             members[gap].append(label)
     tasks = sorted(members.items())
+    label_count = int(labels.max()) + 1
     scores: dict[int, list[_Score]] = defaultdict(list)
     doubts: dict[Slice, float] = {}
     for start, step in job.over(range(0, len(tasks), job.threads)):  # few gaps are in memory at once
-        carrying = functools.partial(_carry, image, labels)
+        carrying = functools.partial(_carry, image, labels, label_count)
         batch = step.step(share=0.7).in_threads(carrying, tasks[start : start + job.threads])
         for carried, fusing in step.over(list(filter(None, batch))):
-            for label, score in _scores(carried, int(labels.max()) + 1, fusing):
+            for label, score in _scores(carried, label_count, fusing):
                 scores[label].append(score)
             _add_doubts(doubts, carried)
     return Completion(*_decide(labels, traced, scores), doubts)
 
 
-def _carry(image: Volume, labels: Array, task: tuple[_Gap, list[int]]) -> _Carried | None:
+def _carry(image: Volume, labels: Array, label_count: int, task: tuple[_Gap, list[int]]) -> _Carried | None:
     """Register the slices of a gap, and carry its structures across from both ends. None if neither has any."""
     gap, members = task
     ends = np.moveaxis(labels, gap.axis, 0)[[gap.first, gap.last]]
@@ -132,7 +133,7 @@ def _carry(image: Volume, labels: Array, task: tuple[_Gap, list[int]]) -> _Carri
 
     indices = _chained(slab[0, :-1]), _chained(slab[0, :0:-1])[:, ::-1]
     atlases = [
-        AlignedAtlas(sample(slab[:, [end]], own), warp_labels(ends[[end]], own, int(labels.max()) + 1))
+        AlignedAtlas(sample(slab[:, [end]], own), warp_labels(ends[[end]], own, label_count))
         for end, own in zip((0, -1), indices, strict=True)
     ]
     pixel = np.delete(image.grid.spacing, gap.axis)

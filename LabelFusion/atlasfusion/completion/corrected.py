@@ -20,9 +20,8 @@ from ..registration.steering import Hint, Pull, reproduced
 from ..runtime.job import Job
 from .between import Completion, fill_between_slices
 from .mixture import hint_near, mixed, on_slices
-from .traced import TracedSlices
+from .traced import THIN_SLICES, TracedSlices
 
-_THIN_SLICES = 2
 _LEAST_KEPT_SHARE = 0.2
 _ELSEWHERE = 0.5  # Dice between two results
 _CLEAR_GAIN = 0.2  # in Dice on the corrections
@@ -58,7 +57,7 @@ class Correction:
         That is no sign if the original was empty, or was erased to draw one slice elsewhere.
         """
         sides = [side.stop - side.start for side in bounding_box(self.labels)]
-        if not self.original.any() or (min(sides) <= _THIN_SLICES and not self.labels[~self.changed].any()):
+        if not self.original.any() or (min(sides) <= THIN_SLICES and not self.labels[~self.changed].any()):
             return False
         for label, box in enumerate(ndimage.find_objects(self.labels), 1):
             if box:
@@ -85,7 +84,7 @@ class Correction:
         own = self._changes_of(label)
         occupied = [np.moveaxis(self.changed, axis, 0).any(axis=(1, 2)) for axis in range(3)]
         axis = int(np.argmin([each.sum() for each in occupied]))
-        thick = ndimage.binary_opening(occupied[axis], np.ones(_THIN_SLICES + 1))
+        thick = ndimage.binary_opening(occupied[axis], np.ones(THIN_SLICES + 1))
         slices = np.flatnonzero(np.moveaxis(own, axis, 0).any(axis=(1, 2)) & ~thick)
         return [TracedSlices(axis, tuple(slices.tolist()))] if slices.size else []
 

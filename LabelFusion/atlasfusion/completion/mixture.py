@@ -6,17 +6,16 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from ..geometry.grid import Array, Grid, bounding_box, grow
+from ..geometry.labels import structure_boxes
 from ..registration.steering import Hint
 from .between import Completion
-from .traced import TracedSlices
+from .traced import THIN_SLICES, TracedSlices
 
 Traced = Mapping[int, Sequence[TracedSlices]]
 """By label, its traced slices."""
 
-_THIN_SLICES = 2
 _SMALL_SHARE = 0.4
 _SLIGHT_SHARE = 0.05  # of a structure's volume
 _GRAZING_SHARE = 0.25
@@ -37,10 +36,10 @@ def with_gapless(labels: Array, traced: Traced, grid: Grid, least_volumes: Mappi
     One that is flat, or far smaller than in any atlas, is known on its own slices. Any other is whole.
     """
     known = dict(traced)
-    for label, box in enumerate(ndimage.find_objects(labels), 1):
-        if box and label not in traced:
+    for label, box in structure_boxes(labels).items():
+        if label not in traced:
             own = grid.crop(box)
-            is_flat = min(own.shape) <= _THIN_SLICES
+            is_flat = min(own.shape) <= THIN_SLICES
             axis = int(np.argmin(own.shape if is_flat else own.extent))
             volume = np.count_nonzero(labels[box] == label) * grid.spacing.prod()
             is_part = is_flat or volume < _SMALL_SHARE * least_volumes.get(label, 0)

@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from ..geometry.filters import maximum_filter, minimum_filter
 from ..geometry.grid import Array, Box, bounding_box
-from ..geometry.labels import voxel_counts
+from ..geometry.labels import structure_boxes, voxel_counts
 
-_THIN_SLICES = 2
+THIN_SLICES = 2
 _LEAST_THIN_SHARE = 0.1
 _LEAST_BARE_SHARE = 1 / 3
 _MOST_DRIFT_PIXELS = 6
@@ -44,11 +44,11 @@ def find_traced_slices(labels: Array) -> dict[int, list[TracedSlices]]:
     drawn = labels[bounding_box(labels)]
     voxels = voxel_counts(drawn, 1)
     bare = _bare_areas(drawn, len(voxels))
-    may_be_sparse = bare.max(axis=0) > _LEAST_BARE_SHARE * _LEAST_THIN_SHARE / _THIN_SLICES * voxels
+    may_be_sparse = bare.max(axis=0) > _LEAST_BARE_SHARE * _LEAST_THIN_SHARE / THIN_SLICES * voxels
     if not may_be_sparse.any():
         return {}
 
-    boxes = {label: box for label, box in enumerate(ndimage.find_objects(labels), 1) if box}
+    boxes = structure_boxes(labels)
     own: dict[int, list[TracedSlices]] = {label: [] for label in boxes}
     for label in np.flatnonzero(may_be_sparse).tolist():
         mask = labels[boxes[label]] == label
@@ -85,10 +85,10 @@ def continuity(mask: Array, traced: TracedSlices) -> Array:
 
 def _bare_areas(labels: Array, label_count: int) -> Array:
     """Count by axis and label the voxels that begin a thin run between blanks. A whole structure has few."""
-    blank = np.pad(labels == 0, _THIN_SLICES, constant_values=True)
+    blank = np.pad(labels == 0, THIN_SLICES, constant_values=True)
 
     def shifted(axis: int, by: int) -> Array:
-        starts = _THIN_SLICES + by * (np.arange(3) == axis)
+        starts = THIN_SLICES + by * (np.arange(3) == axis)
         return blank[tuple(slice(start, start + length) for start, length in zip(starts, labels.shape, strict=True))]
 
     is_drawn = labels > 0
@@ -126,7 +126,7 @@ def _parallel_slices(mask: Array, bare: Array) -> list[TracedSlices]:
         traced = TracedSlices(axis, tuple(np.flatnonzero(areas).tolist()))
         steps = np.diff(traced.slices)
         runs = [areas[run] for (run,) in ndimage.find_objects(ndimage.label(areas > 0)[0])]
-        thin = [run for run in runs if len(run) <= min(_THIN_SLICES, steps.max() - 1)]
+        thin = [run for run in runs if len(run) <= min(THIN_SLICES, steps.max() - 1)]
         if sum(map(sum, thin)) < _LEAST_THIN_SHARE * areas.sum() or bare[axis] < _LEAST_BARE_SHARE * sum(
             map(max, thin)
         ):
@@ -151,7 +151,7 @@ def _shared_slices(mask: Array, box: Box, planes: set[tuple[int, int]]) -> list[
 def _single_slice(mask: Array, axes: list[int]) -> list[TracedSlices]:
     """Find the one of these axes along which a structure is only one thin run, if there is one."""
     axis = min(axes, key=mask.shape.__getitem__)
-    return [TracedSlices(axis, tuple(range(mask.shape[axis])))] if mask.shape[axis] <= _THIN_SLICES else []
+    return [TracedSlices(axis, tuple(range(mask.shape[axis])))] if mask.shape[axis] <= THIN_SLICES else []
 
 
 def _crossing_slices(mask: Array) -> list[TracedSlices]:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import ndimage
 
-from .grid import Array
+from .grid import Array, Box
 
 
 def label_type(largest: int) -> type[np.integer]:
@@ -35,3 +36,8 @@ def voxel_counts(labels: Array, label_count: int) -> Array:
     counts = np.bincount(labelled, minlength=label_count)
     counts[0] = labels.size - labelled.size
     return counts
+
+
+def structure_boxes(labels: Array) -> dict[int, Box]:
+    """Give the bounding box of each label that has a voxel, without the background."""
+    return {label: box for label, box in enumerate(ndimage.find_objects(labels), 1) if box}

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from ..completion.between import Completion, Slice, fill_between_slices
 from ..completion.traced import find_traced_slices
@@ -20,7 +19,7 @@ from ..data.table import Table, listed
 from ..errors import bad_input
 from ..geometry.frame import Frame
 from ..geometry.grid import Array, transform_points
-from ..geometry.labels import lookup
+from ..geometry.labels import lookup, structure_boxes
 from ..io.formats.images import ImageSource, frames_of
 from ..io.formats.segmentations import check_format, read_segmentation
 from ..io.inputs.library import LibrarySource
@@ -78,7 +77,8 @@ def complete(
     (source,) = find_scans(scan)
     exports = check_exports(export, output)
     check_exportable(exports, source.channels, source.name)
-    if (atlases is not None or original is not None) and frames_of(labels):
+    is_series = bool(frames_of(labels))
+    if is_series and (atlases is not None or original is not None):
         raise bad_input(labels, "a series is completed from its own frames", "Leave out the atlases and the original")
     fusion = SegmentOptions.resolve(**options)
     given = Library.without_atlases([]) if atlases is None else atlases
@@ -86,7 +86,7 @@ def complete(
         "complete", settings if atlases is None else fusion, given, leave_out, progress=progress
     ) as session:
         job, run, library = session.job, session.run, session.library
-        if frames_of(labels):
+        if is_series:
             return complete_series(source, labels, settings, output, exports, job)
         job.announce("Reading the scan and its tracing")
         image = read_scan(source)
@@ -162,8 +162,8 @@ def _on_one_slice(layers: list[Array], filled: Collection[int], structures: dict
     return [
         names[label - 1]
         for layer in layers
-        for label, box in enumerate(ndimage.find_objects(layer), 1)
-        if box and label not in filled and min(side.stop - side.start for side in box) == 1
+        for label, box in structure_boxes(layer).items()
+        if label not in filled and min(side.stop - side.start for side in box) == 1
     ]
 
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from ..completion.between import fill_between_slices
 from ..completion.through_time import TracedFrame, carry_to_frame, nearest_frames
@@ -18,7 +17,7 @@ from ..data.structure import Structure
 from ..data.table import listed
 from ..errors import bad_input
 from ..geometry.grid import Array, Box
-from ..geometry.labels import lookup
+from ..geometry.labels import lookup, structure_boxes
 from ..io.formats.images import ImageSource, describe, frames_of, require_series_format
 from ..io.formats.segmentations import read_segmentation
 from ..io.inputs.scans import ScanSource, read_scan
@@ -108,7 +107,7 @@ class _Series:
             filled = fill_between_slices(image, drawn[number], find_traced_slices(drawn[number]), step)
             self._traced[number], self._confidence[number] = TracedFrame(image, filled.labels), filled.confidence
 
-        boxes = {number: _boxes(frame.labels) for number, frame in self._traced.items()}
+        boxes = {number: structure_boxes(frame.labels) for number, frame in self._traced.items()}
         solid = {number: {label for label, box in own.items() if not _flat_axes(box)} for number, own in boxes.items()}
         self._flat = set().union(*boxes.values()) - set().union(*solid.values())
         self._known = {number: solid[number] | (self._flat & boxes[number].keys()) for number in numbers}
@@ -167,10 +166,6 @@ class _Series:
             record.warn(f"Traced on one slice only, and so not completed: {listed(names)}. Trace another slice.")
         record.warn(*filter(None, [scan.frame.warning]))
         return case
-
-
-def _boxes(labels: Array) -> dict[int, Box]:
-    return {label: box for label, box in enumerate(ndimage.find_objects(labels), 1) if box}
 
 
 def _flat_axes(box: Box) -> list[int]:
