@@ -12,6 +12,9 @@ import ants
 import numpy as np
 from scipy import ndimage
 
+DEFAULTS = {"type_of_transform": "SyNRA"}
+LOCAL_CORRELATION = {"syn_metric": "CC", "syn_sampling": 2, "reg_iterations": (40, 20, 5)}
+
 
 def read_scaled(path):
     image = ants.image_read(str(path))
@@ -42,12 +45,17 @@ def fuse(target, atlases, mask, output):
     return joint_fusion(read_scaled(target), images, labels, ants.image_read(mask), output)
 
 
-def segment_body(target, atlases, output):
-    """Rigid, affine, then SyN, and joint fusion where the atlases disagree. Gives the CPU seconds."""
+def segment(target, atlases, output):
+    """Register each atlas, and fuse where they disagree. Gives the CPU seconds.
+
+    An atlas that comes with a pose starts from it, and SyN climbs the local correlation down to the finest level.
+    The others get ANTsPy's rigid, affine and SyN registration with its defaults.
+    """
     start, fixed, images, labels = time.process_time(), read_scaled(target), [], []
-    for image, label in atlases:
+    for image, label, *pose in atlases:
         moving = read_scaled(image)
-        transforms = ants.registration(fixed, moving, "SyNRA", random_seed=1)["fwdtransforms"]
+        how = {"type_of_transform": "SyNOnly", "initial_transform": pose, **LOCAL_CORRELATION} if pose else DEFAULTS
+        transforms = ants.registration(fixed, moving, random_seed=1, **how)["fwdtransforms"]
         warped = ants.apply_transforms(fixed, moving, transforms, defaultvalue=-1e6).numpy()
         nearest = ndimage.distance_transform_edt(warped < -1e5, return_distances=False, return_indices=True)
         images.append(fixed.new_image_like(warped[tuple(nearest)]))
@@ -64,5 +72,5 @@ def command(words):
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (fuse, segment_body, command)}
+    tasks = {task.__name__: task for task in (fuse, segment, command)}
     print(json.dumps(tasks[sys.argv[1]](**json.loads(sys.argv[2]))))

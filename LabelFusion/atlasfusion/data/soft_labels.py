@@ -81,11 +81,11 @@ def warp_labels(labels: Array | SoftLabels, indices: Array, label_count: int) ->
     points = indices.reshape(3, -1)
     if source.ndim == 3 and points.dtype == np.float32 and uses_numba():
         hard = frozen(source.astype(np.uint16, copy=False))
-        load_kernels("geometry").two_largest_shares(hard, frozen(points), WHOLE, rows)
-    else:
-        for start in range(0, len(rows), _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            rows[chunk] = _two_largest_shares(source, points[:, chunk])
+        load_kernels("geometry").two_largest_shares(hard, frozen(points), WHOLE, label_count, rows)
+        return warped
+    for start in range(0, len(rows), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        rows[chunk] = _two_largest_shares(source, points[:, chunk])
     warped.mark_unseen(~inside(indices, source.shape[:3]), label_count)
     return warped
 

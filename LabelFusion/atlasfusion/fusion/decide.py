@@ -112,7 +112,7 @@ class Voters:
         if not posteriors:
             return Decision(soft, confidence, ties.count)
         values, rows, labels = map(np.concatenate, zip(*kept, strict=True))
-        shape = (len(ballot.weights), self.label_count)
+        shape = (len(positions), self.label_count)
         return Decision(soft, confidence, ties.count, sparse.csc_array((values, (rows, labels)), shape))
 
     def _count(self, ballot: Ballot, tile: Tile, exclusions: Mapping[int, Array]) -> tuple[Array, Array]:
@@ -123,7 +123,7 @@ class Voters:
         kernels = load_kernels("fusion")
         blocks = np.stack([tile.block(atlas.packed, (self.label_count, self.label_count, 0)) for atlas in self.labels])
         occurring = kernels.renumber(blocks, self.label_count)
-        rows = tile.block(ballot.rows, -1)
+        rows = tile.block(ballot.patches, -1)
         votes = kernels.vote(
             blocks, rows, ballot.matches, ballot.weights, tile.patch, tile.shifts, tile.voxels(), len(occurring)
         )

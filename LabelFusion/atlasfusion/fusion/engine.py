@@ -27,30 +27,34 @@ _BRIGHTNESS_TOLERANCE = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Ballot:
-    """For each active voxel and atlas, which patch votes and with what weight. It can be counted many times."""
+    """For each patch of the scan and each atlas, which patch votes and with what weight. It can be counted many times."""
 
     window: Window
     tiles: list[Tile]
     rows: Array
-    """(z, y, x): the voxel's row in `matches` and `weights`, or -1 where it is not active."""
+    """(z, y, x): the number of each active voxel, tile by tile; elsewhere -1."""
+    patches: Array
+    """(z, y, x): the row in `matches` and `weights` of the patch that is centred on a voxel, or -1 if there is none."""
     matches: Array
-    """(rows, atlases): the best patch, as an index into the window's search offsets."""
+    """(patches, atlases): the best patch, as an index into the window's search offsets."""
     weights: Array
-    """(rows, atlases): each row sums to one, unless no atlas reaches the voxel or the window steps over it."""
+    """(patches, atlases): each row sums to one, unless no atlas reaches the voxel."""
 
     @classmethod
     def blank(cls, active: Array, window: Window, atlases: int) -> Ballot:
-        """Make a ballot with a row of zeros for each active voxel, numbered tile by tile."""
+        """Make a ballot with a row of zeros for each patch."""
         tiles = split_into_tiles(active, window)
-        rows = np.full(active.shape, -1, np.int32)
+        rows, centres = np.full(active.shape, -1, np.int32), window.centres(active)
         row_count = 0
         for tile in tiles:
-            size = int(active[tile.box].sum())
+            size = np.count_nonzero(active[tile.box])
             tile.write(rows, np.arange(row_count, row_count + size))
             row_count += size
-        matches = np.zeros((row_count, atlases), np.int16)
-        weights = np.zeros((row_count, atlases), np.float32)
-        return cls(window, tiles, rows, matches, weights)
+        patches, shape = rows, (np.count_nonzero(centres), atlases)
+        if centres is not active:
+            patches = np.full(active.shape, -1, np.int32)
+            patches[centres] = np.arange(shape[0])
+        return cls(window, tiles, rows, patches, np.zeros(shape, np.int16), np.zeros(shape, np.float32))
 
 
 def fixed_ballot(labels: Sequence[SoftLabels], weights: Array, active: Array, label_count: int) -> Ballot:
@@ -58,7 +62,7 @@ def fixed_ballot(labels: Sequence[SoftLabels], weights: Array, active: Array, la
     ballot = Ballot.blank(active, POINT, len(labels))
     for tile in ballot.tiles:
         present = np.stack([tile.read(soft.winner) != label_count for soft in labels], axis=1)
-        ballot.weights[tile.read(ballot.rows)] = sum_to_one(np.where(present, weights, 0))
+        ballot.weights[tile.read(ballot.patches)] = sum_to_one(np.where(present, weights, 0))
     return ballot
 
 
@@ -101,15 +105,16 @@ def weigh(
     has_visits = len(against) > count
 
     def weigh_tile(tile: Tile) -> None:
+        rows = tile.read(ballot.patches)
+        voxels, rows = tile.voxels()[rows >= 0], rows[rows >= 0]
+        if not len(rows):
+            return
         images = tile.blocks(sources)
         statistics = kernels.patch_statistics(images.reshape(-1, images.shape[2]), tile.steps, radius)
         mean, scale = (values.reshape(images.shape) for values in statistics)
         # A mean of NaN bars a patch from the search.
         for atlas, means in zip(atlases, mean[1:], strict=False):
             np.copyto(means, np.nan, where=tile.block(atlas.labels.winner, label_count) == label_count)
-        centres = tile.centres()
-        voxels = tile.voxels()[centres]
-        rows = tile.read(ballot.rows)[centres]
 
         searched = (images, mean, scale)
         if least_squares:
@@ -118,7 +123,7 @@ def weigh(
         for reference in np.unique(atlas_against):
             members = np.flatnonzero(atlas_against == reference)
             group = [values[[reference, *(members + 1)]] if has_visits else values for values in searched]
-            matches[:, members] = kernels.search(*group, tile.steps, radius, tile.shifts, voxels)
+            matches[:, members] = kernels.search(*group, tile, voxels)
         ballot.matches[rows] = matches[:, :count]
 
         for start in range(0, len(voxels), batch_size):
@@ -187,12 +192,12 @@ def weight_map(ballot: Ballot, atlas: int) -> Array:
 
     The maps of all atlases sum to one.
     """
-    active = ballot.rows >= 0
+    active, centres = ballot.rows >= 0, ballot.patches >= 0
     patch_size = [2 * radius + 1 for radius in ballot.window.patch]
 
     def spread(values: Array) -> Array:
         volume = np.zeros(active.shape)
-        volume[active] = values[ballot.rows[active]]
+        volume[centres] = values[ballot.patches[centres]]
         return np.asarray(ndimage.uniform_filter(volume, patch_size, mode="constant"))
 
     total = spread(ballot.weights.sum(axis=1))
@@ -210,7 +215,7 @@ def fused_intensity(ballot: Ballot, atlases: Sequence[AlignedAtlas], label_count
 
     def fuse_tile(tile: Tile) -> None:
         voxels = tile.voxels()
-        rows = tile.block(ballot.rows, -1)
+        rows = tile.block(ballot.patches, -1)
         total = np.zeros((len(fused), len(voxels)))
         weight_sum = np.zeros(len(voxels))
         for k, atlas in enumerate(atlases):

@@ -23,8 +23,6 @@ __all__ = ["error_products", "patch_statistics", "renumber", "search", "solve", 
 # The fields of packed soft labels, and their number.
 _WINNER, _RUNNER_UP, _RUNNER_UP_SHARE = range(3)
 _FIELDS = 3
-# A set of labels is a number with a bit for each. Labels that share a bit cost time, and change no vote.
-_BITS, _BIT_COUNT = np.uint32, 32
 
 
 def _round_up(count: int, unit: int) -> int:
@@ -89,7 +87,7 @@ def error_products(
     products = np.empty((len(voxels), atlases, atlases), np.float32)
     errors = np.zeros((_round_up(atlases, 4), _round_up(channels * len(patch), WIDTH) + WIDTH), np.float32)
     norm = np.float32(1 / max(len(patch) - 1, 1) / channels)
-    _multiply_errors(images, mean, scale, against, *stretches(patch), shifts, voxels, matches, norm, errors, products)
+    _multiply_errors(images, mean, scale, against, *_stretches(patch), shifts, voxels, matches, norm, errors, products)
     return products
 
 
@@ -174,14 +172,9 @@ def _eliminate(matrices: Array, right: Array, upper: Array, x: Array, factor: Ar
                 solution[start + lane, k] = x[k, lane]
 
 
-def _row_length(patch: Array) -> int:
-    """Count the voxels in one row of a patch, whose offsets are consecutive."""
-    return int(np.append(np.diff(patch) != 1, True).argmax()) + 1
-
-
-def stretches(patch: Array) -> tuple[Array, Array]:
-    """Cut a patch's rows into stretches that fit the lanes. Gives their offsets, and their lengths."""
-    row = _row_length(patch)
+def _stretches(patch: Array) -> tuple[Array, Array]:
+    """Cut a patch's rows of consecutive offsets into stretches that fit the lanes. Gives their offsets and lengths."""
+    row = int(np.append(np.diff(patch) != 1, True).argmax()) + 1
     starts = np.arange(0, row, WIDTH)
     return (patch[::row, None] + starts).ravel(), np.tile(np.minimum(WIDTH, row - starts), len(patch) // row)
 
@@ -212,140 +205,42 @@ def _replace_labels(voxels: Array, new: Array) -> None:
 def vote(
     soft: Array, rows: Array, matches: Array, weights: Array, patch: Array, shifts: Array, voxels: Array, labels: int
 ) -> Array:
-    """Give the (voxels, labels) votes from every patch that covers each voxel.
-
-    One label at a time, each patch adds whole rows of the atlases' shares of that label, if it has any within reach.
-    """
-    atlases, size = soft.shape[:2]
+    """Give the (voxels, labels) votes from every patch that covers each voxel."""
     # A patch's centre may lie so near the block's end that its far side, which reaches no voxel, lies beyond it.
-    margin = patch.max() + shifts.max() + WIDTH
-    pitch = size + 2 * margin
-    offsets, lengths = stretches(patch)
-    masks = (np.arange(WIDTH) < lengths[:, None]).astype(np.float32)
-
-    # The centres of the patches that cover any of the voxels, and for each atlas the centre of its match.
-    rows = np.pad(rows, margin, constant_values=-1)
-    is_voxel = np.zeros(pitch, _BITS)
-    is_voxel[margin + voxels] = 1
-    centres = np.flatnonzero((_over_patches(is_voxel, patch) > 0) & (rows >= 0))
-    centres = centres[weights[rows[centres]].any(axis=1)]
-    weights = weights[rows[centres]]
-    matched = centres[:, None] + shifts[np.maximum(matches[rows[centres]], 0)]
-
-    # The atlases' shares, sorted by label, and which labels each match holds.
-    counts, label_bits = np.zeros(labels + 1, np.int64), np.zeros(pitch, _BITS)
-    _count_labels(soft, counts, label_bits[margin:])
-    ends = np.cumsum(counts)
-    places, values = np.empty(ends[-1], np.uint32), np.empty(ends[-1], np.uint16)
-    _sort_shares(soft, margin, pitch, ends - counts, places, values)
-    bits_in_patch = _over_patches(label_bits, patch)[matched]
-    bits_in_patch[weights == 0] = 0
-    bits_of_centre = np.bitwise_or.reduce(bits_in_patch, axis=1)
-
-    votes = np.empty((len(voxels), labels), np.float32)
-    shares = np.zeros(atlases * pitch, np.uint16)
-    sources = matched + np.arange(atlases) * pitch
-    for label in range(labels):
-        own, bit = slice(ends[label] - counts[label], ends[label]), 1 << label % _BIT_COUNT
-        shares[places[own]] = values[own]
-        tally = np.zeros(pitch, np.float32)
-        near = np.flatnonzero(bits_of_centre & bit)
-        _add_patches(tally, shares, near, centres, sources, weights, bits_in_patch, bit, offsets, masks)
-        votes[:, label] = tally[margin + voxels] / np.float32(WHOLE)
-        shares[places[own]] = 0
-    return votes
-
-
-@kernel(_nrt=False)
-def _count_labels(soft: Array, counts: Array, label_bits: Array) -> None:
-    """Count each label's shares, and set its bit at the positions where any atlas has it."""
-    for atlas in range(uint64(len(soft))):
-        for i in range(uint64(soft.shape[1])):
-            winner, runner_up = soft[atlas, i, _WINNER], soft[atlas, i, _RUNNER_UP]
-            counts[winner] += 1
-            label_bits[i] |= 1 << winner % _BIT_COUNT
-            if soft[atlas, i, _RUNNER_UP_SHARE] and runner_up != winner:
-                counts[runner_up] += 1
-                label_bits[i] |= 1 << runner_up % _BIT_COUNT
-
-
-@kernel(_nrt=False)
-def _sort_shares(soft: Array, margin: int, pitch: int, nexts: Array, places: Array, values: Array) -> None:
-    """List all shares by label, each label's from its entry in `nexts` on. A place is one among all the atlases'."""
-    for atlas in range(uint64(len(soft))):
-        for i in range(uint64(soft.shape[1])):
-            winner, runner_up = soft[atlas, i, _WINNER], soft[atlas, i, _RUNNER_UP]
-            second = soft[atlas, i, _RUNNER_UP_SHARE] * (runner_up != winner)
-            place = atlas * uint64(pitch) + uint64(margin) + i
-            places[uint64(nexts[winner])], values[uint64(nexts[winner])] = place, WHOLE - second
-            nexts[winner] += 1
-            if second:
-                places[uint64(nexts[runner_up])], values[uint64(nexts[runner_up])] = place, second
-                nexts[runner_up] += 1
-
-
-def _over_patches(bits: Array, patch: Array) -> Array:
-    """Give the union of the bits in the patch around each position. Positions too near an end get none."""
-    length = _row_length(patch)
-    in_rows, in_patches = np.zeros_like(bits), np.zeros_like(bits)
-    _unite(bits, np.arange(length) - length // 2, in_rows)
-    _unite(in_rows, patch[length // 2 :: length].copy(), in_patches)
-    return in_patches
-
-
-@kernel(_nrt=False)
-def _unite(bits: Array, offsets: Array, out: Array) -> None:
-    reach = offsets[-1]
-    for offset in offsets:
-        start, read = uint64(reach), uint64(reach + offset)
-        for i in range(uint64(len(bits) - 2 * reach)):
-            out[start + i] |= bits[read + i]
+    margin = patch.max()
+    bins = np.full(len(rows) + 2 * margin, -1, np.int32)
+    bins[margin + voxels] = np.arange(len(voxels)) * (labels + 1)
+    votes = np.zeros((len(voxels), labels + 1), np.float32)
+    is_soft = bool(soft[..., _RUNNER_UP_SHARE].any())
+    _add_patches(soft.reshape(len(soft), -1), is_soft, rows, matches, weights, patch, shifts, bins, votes.ravel())
+    return votes[:, :labels]
 
 
 @kernel(fastmath={"contract"})
 def _add_patches(
-    tally: Array, shares: Array, near: Array, centres: Array, sources: Array, weights: Array,
-    bits: Array, bit: int, offsets: Array, masks: Array,
+    soft: Array, is_soft: bool, rows: Array, matches: Array, weights: Array, patch: Array, shifts: Array,
+    bins: Array, votes: Array,
 ) -> None:  # fmt: skip
-    """Add the patches of the centres that are `near` a label, from the atlases that have its bit there."""
-    atlases = sources.shape[1]
-    voter_sources, voter_weights = np.empty(atlases, np.int64), np.empty(atlases, np.float32)
-    for k in near:
-        centre, voters = uint64(k), uint64(0)
-        for atlas in range(uint64(atlases)):
-            voter_sources[voters], voter_weights[voters] = sources[centre, atlas], weights[centre, atlas]
-            voters += uint64(bits[centre, atlas] & bit != 0)
-        _add_patch(tally, centres[centre], shares, voter_sources, voter_weights, voters, offsets, masks)
-
-
-@inner(fastmath={"contract"}, forceinline=True)
-def _add_patch(
-    tally: Array, centre: int, shares: Array, sources: Array, weights: Array, voters: Any, offsets: Array, masks: Array
-) -> None:
-    """Add five stretches at once, a plane of the default patch, so that the sums do not wait for one another."""
-    done = len(offsets) // 5 * 5
-    for k in range(0, done, 5):
-        o0, o1, o2, o3, o4 = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3], offsets[k + 4]
-        s0 = s1 = s2 = s3 = s4 = filled(0)
-        for atlas in range(uint64(voters)):
-            source, weight = sources[atlas], filled(weights[atlas])
-            s0 += weight * load(shares, source + o0)
-            s1 += weight * load(shares, source + o1)
-            s2 += weight * load(shares, source + o2)
-            s3 += weight * load(shares, source + o3)
-            s4 += weight * load(shares, source + o4)
-        _add_masked(tally, centre + o0, s0, masks, k)
-        _add_masked(tally, centre + o1, s1, masks, k + 1)
-        _add_masked(tally, centre + o2, s2, masks, k + 2)
-        _add_masked(tally, centre + o3, s3, masks, k + 3)
-        _add_masked(tally, centre + o4, s4, masks, k + 4)
-    for k in range(done, len(offsets)):
-        lanes = filled(0)
-        for atlas in range(uint64(voters)):
-            lanes += weights[atlas] * load(shares, sources[atlas] + offsets[k])
-        _add_masked(tally, centre + offsets[k], lanes, masks, k)
-
-
-@inner(fastmath={"contract"}, forceinline=True)
-def _add_masked(tally: Array, position: int, lanes: Any, masks: Array, stretch: int) -> None:
-    store(tally, position, load(tally, position) + lanes * load(masks, stretch * WIDTH))
+    """Add each patch's votes. `bins` gives each voxel's place among them, with a margin before and after the block."""
+    margin = patch.max()
+    places, own_bins = np.empty(len(patch), np.int32), np.empty(len(patch), np.uint32)
+    for centre in range(len(rows)):
+        row = rows[centre]
+        if row < 0:
+            continue
+        count = uint64(0)
+        for offset in patch:
+            places[count], own_bins[count] = _FIELDS * offset, bins[uint64(margin + centre + offset)]
+            count += uint64(bins[uint64(margin + centre + offset)] >= 0)
+        for atlas in range(uint64(len(soft))):
+            weight, fields = weights[uint64(row), atlas], soft[atlas]
+            if weight == 0:
+                continue
+            source = _FIELDS * (centre + shifts[matches[uint64(row), atlas]])
+            for k in range(count):
+                at, first = uint64(source + places[k]), uint64(own_bins[k])
+                second = np.float32(0)
+                if is_soft:
+                    second = weight * np.float32(1 / WHOLE) * np.float32(fields[at + uint64(_RUNNER_UP_SHARE)])
+                    votes[first + uint64(fields[at + uint64(_RUNNER_UP)])] += second
+                votes[first + uint64(fields[at])] += weight - second

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.soft_labels import WHOLE, SoftLabels
 from ..geometry.grid import Array
-from .patches import FLAT, NO_MATCH
+from .patches import FLAT, NO_MATCH, Tile
 
 
 def _box_sum(values: Array, steps: Array, radius: Array) -> Array:
@@ -47,9 +47,7 @@ def patch_statistics(images: Array, steps: Array, radius: Array) -> tuple[Array,
     return mean, scale
 
 
-def search(
-    images: Array, mean: Array, scale: Array, steps: Array, radius: Array, shifts: Array, voxels: Array
-) -> Array:
+def search(images: Array, mean: Array, scale: Array, tile: Tile, voxels: Array) -> Array:
     """Give, as (voxels, atlases), the index of the first shift with the highest correlation, or `NO_MATCH`.
 
     For a target patch t and an atlas patch a, the score is `(t . a - sum(t) mean(a)) / (sd(t) sd(a))`, summed over
@@ -57,6 +55,7 @@ def search(
     image. A NaN mean bars a patch.
     """
     matches = np.full((len(images) - 1, len(voxels)), NO_MATCH, np.int16)
+    steps, radius = tile.steps[[0, 2, 1]], np.take(tile.window.patch, [0, 2, 1])  # summed in the compiled twin's order
     reach = steps @ radius
     start = int(voxels[0] - reach)
     stop = int(voxels[-1] + reach + 1)
@@ -66,7 +65,7 @@ def search(
     target_scales = scale[0][:, voxels]
     for image, means, scales, chosen in zip(images[1:], mean[1:], scale[1:], matches, strict=True):
         best = np.full(len(voxels), -np.inf, np.float32)
-        for k, shift in enumerate(shifts.tolist()):
+        for k, shift in enumerate(tile.shifts.tolist()):
             cross = _box_sum(target * image[:, start + shift : stop + shift], steps, radius).take(positions, axis=1)
             centres = voxels + shift
             covariance = cross - target_sums * means.take(centres, axis=1)

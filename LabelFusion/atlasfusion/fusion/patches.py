@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..geometry.filters import maximum_filter
 from ..geometry.grid import Array, Box, bounding_box, grow, is_empty
 
 FLAT = 1e-3
@@ -23,6 +24,7 @@ SLACK = 8
 
 _TILE = (32, 28, 28)
 _PLANAR_TILE = (1, 64, 64)
+_LEAST_HALOS = 6  # in a side of a tile
 
 
 def box_offsets(radius: Sequence[int]) -> Array:
@@ -37,7 +39,9 @@ class Window:
     patch: tuple[int, ...]
     search: tuple[int, ...]
     steps: tuple[int, ...] = (1, 1, 1)
-    """Along each axis, only every so many of the offsets are tried, and of the voxels are the centre of a patch."""
+    """Along each axis, only every so many of the offsets are tried."""
+    lattice: tuple[int, ...] = (1, 1, 1)
+    """Along each axis, only every so many of the voxels are the centre of a patch."""
 
     @functools.cached_property
     def patch_offsets(self) -> Array:
@@ -51,6 +55,15 @@ class Window:
         offsets = offsets[(offsets % self.steps == 0).all(axis=1)]
         return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
 
+    def centres(self, active: Array) -> Array:
+        """Mark the active voxels whose patches vote: those on the lattice, and any that none of those would cover."""
+        if max(self.lattice) == 1:
+            return active
+        on_lattice = np.zeros_like(active)
+        some = tuple(slice(None, None, step) for step in self.lattice)
+        on_lattice[some] = active[some]
+        return np.asarray(on_lattice | (active & ~maximum_filter(on_lattice, 2 * np.array(self.patch) + 1)))
+
 
 POINT = Window((0, 0, 0), (0, 0, 0))
 """No patch and no search: plain voting."""
@@ -61,6 +74,7 @@ class Tile:
 
     Attributes:
         box: Where the tile lies in the volume.
+        window: The patch and the search.
         shape: The block's: the box, and a halo as wide as the patch and search radii together.
         steps: The block's strides along (z, y, x), in voxels.
         patch: The window's patch offsets, in the flattened block.
@@ -71,7 +85,7 @@ class Tile:
         self.box = box
         self._halo = np.add(window.patch, window.search)
         self._active = active[box]
-        self._window_steps = window.steps
+        self.window = window
         self.shape = tuple((np.array(self._active.shape) + 2 * self._halo).tolist())
         self._in_volume = grow(box, self._halo, active.shape)
         corner = [side.start - halo for side, halo in zip(box, self._halo.tolist(), strict=True)]
@@ -85,15 +99,6 @@ class Tile:
     def voxels(self) -> Array:
         """Give the active voxels' positions in the block, ascending."""
         return (np.argwhere(self._active) + self._halo) @ self.steps
-
-    def centres(self) -> Array | slice:
-        """Pick the active voxels whose patches vote: the first in each cell of the window's steps."""
-        if max(self._window_steps) == 1:
-            return slice(None)
-        corner = [side.start for side in self.box]
-        cells = (np.argwhere(self._active) + corner) // self._window_steps
-        cells -= cells.min(axis=0)
-        return np.sort(np.unique(cells @ self.steps, return_index=True)[1])
 
     def read(self, volume: Array) -> Array:
         """Give a volume's values at the active voxels."""
@@ -130,7 +135,8 @@ def split_into_tiles(active: Array, window: Window) -> list[Tile]:
     extent = bounding_box(active)
     if is_empty(extent):
         return []
-    largest_tile = _PLANAR_TILE if active.shape[0] == 1 else _TILE
+    halos = np.minimum(_LEAST_HALOS * np.add(window.patch, window.search), _PLANAR_TILE[1])
+    largest_tile = np.maximum(_PLANAR_TILE if active.shape[0] == 1 else _TILE, halos).tolist()
     sides = []
     for side, longest in zip(extent, largest_tile, strict=True):
         pieces = math.ceil((side.stop - side.start) / longest)

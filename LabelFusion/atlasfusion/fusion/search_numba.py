@@ -1,51 +1,52 @@
 """The patch search in numba. `kernels_numpy` documents it, and finds the same patches.
 
 Eight neighbouring shifts along x share a vector's lanes. So the loops can visit just the positions that the active
-voxels need, however thin or ragged their region is.
+voxels need, however thin or ragged their region is. Reading memory is what takes the time, so the sums along x and y
+slide through registers.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from numpy import uint64
 
 from ..geometry.grid import Array
 from ..runtime.jit import inner, kernel
-from ..runtime.lanes import WIDTH, filled, load, spread, store, where_greater
+from ..runtime.lanes import (
+    WIDTH,
+    aligned_zeros,
+    filled,
+    larger,
+    load,
+    pushed,
+    queue_like,
+    queue_sum,
+    spread,
+    store,
+    where_greater,
+)
 from . import kernels_numpy
-from .patches import NO_MATCH
+from .patches import NO_MATCH, Tile
 
 Taps = tuple[int, ...]
 """A patch's offsets along one axis. numba compiles for each length of a tuple, so that its loops are written out."""
 
-_LINE_BYTES = 64
 
-
-def search(
-    images: Array, mean: Array, scale: Array, steps: Array, radius: Array, shifts: Array, voxels: Array
-) -> Array:
+def search(images: Array, mean: Array, scale: Array, tile: Tile, voxels: Array) -> Array:
     """Give, as (voxels, atlases), the index of the first shift with the highest correlation, or `NO_MATCH`."""
     if images.shape[2] < WIDTH:  # the idle lanes would reach back beyond the target's block
-        return kernels_numpy.search(images, mean, scale, steps, radius, shifts, voxels)
+        return kernels_numpy.search(images, mean, scale, tile, voxels)
     matches = np.full((len(voxels), len(images) - 1), NO_MATCH, np.int16)
     scores = np.full(matches.shape, -np.inf, np.float32)
-    target_sums = mean[0] * np.float32(np.prod(2 * radius + 1))
-    starts, numbers = _in_lanes(shifts, row=steps[1])
-    strides = steps * (1, WIDTH, WIDTH)  # along z in the images, and then in the vectors of sums
-    z_taps, y_taps, x_taps = (tuple(range(-r * by, r * by + 1, by)) for r, by in zip(radius, strides, strict=True))
-    scratch = _aligned((5, steps[0] * WIDTH))
-    for plane in _planes(voxels, steps[0]):
-        in_plane = voxels[plane] % steps[0]
-        along_x = _widened(in_plane, steps[2], radius[2], steps[0])
-        along_y = _widened(along_x, steps[1], radius[1], steps[0])
-        origin = voxels[plane.start] - in_plane[0]
-        for start, number in zip(starts, numbers, strict=True):
-            _search_plane(
-                images, mean, scale, target_sums, z_taps, y_taps, x_taps, start, number,
-                origin, in_plane, along_x, along_y, scratch, scores[plane], matches[plane],
-            )  # fmt: skip
+    target_sums = mean[0] * np.float32(len(tile.patch))
+    (plane, row, _), (_, y_step, x_step) = tile.steps.tolist(), tile.window.lattice
+    z_taps, y_taps, x_taps = (tuple(range(-r, r + 1)) for r in tile.window.patch)
+    scratch = aligned_zeros((4, plane * WIDTH))
+    for starts, numbers in zip(*_in_lanes(tile.shifts, row), strict=True):
+        _search_planes(
+            images, mean, scale, target_sums, z_taps, y_taps, x_taps, plane, row, y_step, x_step,
+            starts, numbers, voxels, scratch, scores, matches,
+        )  # fmt: skip
     return matches
 
 
@@ -67,141 +68,125 @@ def _in_lanes(shifts: Array, row: int) -> tuple[Array, Array]:
     return firsts[:, None] + rows, numbers
 
 
-def _aligned(shape: tuple[int, int]) -> Array:
-    """Give an empty float32 array in which no vector straddles two cache lines."""
-    size = shape[0] * shape[1]
-    room = np.empty(size + _LINE_BYTES, np.float32)
-    skipped = -room.ctypes.data % _LINE_BYTES // room.itemsize
-    return room[skipped : skipped + size].reshape(shape)
-
-
-def _planes(voxels: Array, plane: int) -> list[slice]:
-    """Give the stretches of the ascending voxels that lie in one plane."""
-    ends = (np.flatnonzero(np.diff(voxels // plane)) + 1).tolist()
-    return list(map(slice, [0, *ends], [*ends, len(voxels)]))
-
-
 @kernel()
-def _widened(positions: Array, step: int, radius: int, plane: int) -> Array:
-    """Give all positions of a plane that are within so many steps of these."""
-    reached = np.zeros(plane, np.uint8)
-    for position in positions:
-        for tap in range(-radius, radius + 1):
-            reached[position + tap * step] = 1
-    widened, count = np.empty(plane, np.int64), 0
-    for position in range(plane):
-        widened[count] = position
-        count += reached[position]
-    return widened[:count]
-
-
-@kernel(_nrt=False)
-def _search_plane(
+def _search_planes(
     images: Array, mean: Array, scale: Array, target_sums: Array, z_taps: Taps, y_taps: Taps, x_taps: Taps,
-    starts: Array, numbers: Array, origin: int, voxels: Array, along_x: Array, along_y: Array,
+    plane: int, row: int, y_step: int, x_step: int, starts: Array, numbers: Array, voxels: Array,
     scratch: Array, scores: Array, matches: Array,
 ) -> None:  # fmt: skip
-    """Try one band of shifts at the voxels of the plane that begins at `origin`, and update their matches and scores.
+    """Try one band of shifts at the voxels, a plane at a time, and update their matches and scores.
 
-    The products of target and atlas are summed along z at the positions `along_y`, those sums along y at the positions
-    `along_x`, and those along x at the voxels.
+    The products of target and atlas are summed along z and x in the rows that the patches cover, and those sums along y
+    at the voxels. The steps are those of the lattice on which most voxels lie.
     """
     _, channels, size = images.shape
-    z_sums, y_sums, totals, best, chosen = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
-    for atlas in range(len(images) - 1):
-        for v in range(len(voxels)):
-            store(best, v * WIDTH, filled(-np.inf))
-            store(chosen, v * WIDTH, filled(0))
-        for vector in range(len(starts)):
-            for channel in range(channels):
-                own = channel * size + origin
-                moved = own + (atlas + 1) * channels * size + starts[vector]
-                _sum_products(images, own, moved, z_taps, along_y, z_sums)
-                _sum_rows(z_sums, y_taps, along_x, y_sums)
-                scoring = (y_sums, x_taps, voxels, target_sums, mean, scale, own, moved)
-                if channels == 1:
-                    _score_one_channel(*scoring, vector, best, chosen)
-                else:
-                    _add_scores(*scoring, channel == 0, totals)
-            if channels > 1:
-                for lanes in range(0, len(voxels) * WIDTH, WIDTH):
-                    _keep_if_better(load(totals, lanes), vector, lanes, best, chosen)
-        _take_best_lanes(best, chosen, numbers, scores[:, atlas], matches[:, atlas])
+    sums, totals, best, chosen = scratch[0], scratch[1], scratch[2], scratch[3]
+    wanted, order = np.empty(plane, np.int64), np.empty(plane, np.int64)
+    in_rows, in_columns = np.empty((plane, 2), np.int64), np.empty((plane, 2), np.int64)
+    stop = 0
+    while stop < len(voxels):
+        first, origin = stop, voxels[stop] // plane * plane
+        while stop < len(voxels) and voxels[stop] < origin + plane:
+            stop += 1
+        wanted[:] = -1
+        for voxel in range(first, stop):
+            for tap in y_taps:
+                wanted[voxels[voxel] - origin + tap * row] = voxel
+        rows = in_rows[: _runs(wanted, x_step, in_rows, order)]
+        for voxel in range(first, stop):
+            wanted[voxels[voxel] - origin] = voxel
+        columns = in_columns[: _runs(wanted, y_step * row, in_columns, order)]
+
+        for atlas in range(len(images) - 1):
+            for lanes in range(0, (stop - first) * WIDTH, WIDTH):
+                store(best, lanes, filled(-np.inf))
+                store(chosen, lanes, filled(0))
+            for vector in range(len(starts)):
+                for channel in range(channels):
+                    own = channel * size + origin
+                    moved = own + (atlas + 1) * channels * size + starts[vector]
+                    _sum_rows(images, own, moved, z_taps, plane, x_taps, rows, x_step, sums)
+                    _score_columns(
+                        sums, y_taps, columns, row, y_step, target_sums, mean, scale, own, moved,
+                        channel, channels, totals, vector, best, chosen,
+                    )  # fmt: skip
+            _take_best_lanes(best, chosen, numbers, order[: stop - first], scores[:, atlas], matches[:, atlas])
 
 
 @inner()
-def _sum_products(images: Array, own: int, moved: int, taps: Taps, positions: Array, out: Array) -> None:
-    """Sum, at each position and over the taps, the target's value times the atlas's eight."""
-    for k in range(uint64(len(positions))):
-        p = positions[k]
-        total = spread(images, own + taps[0] + p) * load(images, moved + taps[0] + p)
-        for tap in range(1, len(taps)):
-            total += spread(images, own + taps[tap] + p) * load(images, moved + taps[tap] + p)
-        store(out, p * WIDTH, total)
+def _runs(wanted: Array, step: int, runs: Array, order: Array) -> int:
+    """List the first and the last place of each series of wanted ones that lie a step apart. Gives their number.
+
+    A wanted place holds a number from 0 up. That moves to `order`, in the order of the runs, and -1 takes its place.
+    """
+    count = done = 0
+    for start in range(len(wanted)):
+        place = start
+        while place < len(wanted) and wanted[place] >= 0:
+            order[done], wanted[place] = wanted[place], -1
+            done += 1
+            place += step
+        if place > start:
+            runs[count, 0], runs[count, 1] = start, place - step
+            count += 1
+    return count
 
 
 @inner()
-def _sum_rows(vectors: Array, taps: Taps, positions: Array, out: Array) -> None:
-    for k in range(uint64(len(positions))):
-        lanes = positions[k] * WIDTH
-        total = load(vectors, taps[0] + lanes)
-        for tap in range(1, len(taps)):
-            total += load(vectors, taps[tap] + lanes)
-        store(out, lanes, total)
+def _sum_rows(
+    images: Array, own: int, moved: int, z_taps: Taps, plane: int, x_taps: Taps, runs: Array, step: int, out: Array
+) -> None:
+    """Sum the target's value times the atlas's eight, over a patch's extent along z and x."""
+    reach = len(x_taps) // 2
+    for run in range(uint64(len(runs))):
+        window, due = queue_like(x_taps), runs[run, 0] + reach
+        for place in range(runs[run, 0] - reach, runs[run, 1] + reach + 1):
+            at = place - len(z_taps) // 2 * plane
+            total = spread(images, own + at) * load(images, moved + at)
+            for _ in range(1, len(z_taps)):
+                at += plane
+                total += spread(images, own + at) * load(images, moved + at)
+            window = pushed(window, total)
+            if place == due:
+                store(out, (place - reach) * WIDTH, queue_sum(window))
+                due += step
 
 
 @inner()
-def _score_one_channel(
-    sums: Array, taps: Taps, voxels: Array, target_sums: Array, mean: Array, scale: Array, own: int, moved: int,
-    vector: int, best: Array, chosen: Array,
+def _score_columns(
+    sums: Array, y_taps: Taps, runs: Array, row: int, step: int, target_sums: Array, mean: Array, scale: Array,
+    own: int, moved: int, channel: int, channels: int, totals: Array, vector: int, best: Array, chosen: Array,
 ) -> None:  # fmt: skip
-    for v in range(uint64(len(voxels))):
-        score = _score(sums, taps, voxels[v], target_sums, mean, scale, own, moved)
-        _keep_if_better(score, vector, v * uint64(WIDTH), best, chosen)
+    """Add one channel's score at each voxel. With the last channel, keep each lane's best score and its vector."""
+    reach, lanes, number = len(y_taps) // 2, 0, filled(vector)
+    for run in range(uint64(len(runs))):
+        window, voxel, place = queue_like(y_taps), runs[run, 0], runs[run, 0] - reach * row
+        while voxel <= runs[run, 1]:
+            window = pushed(window, load(sums, place * WIDTH))
+            if place == voxel + reach * row:
+                covariance = queue_sum(window) - spread(target_sums, own + voxel) * load(mean, moved + voxel)
+                score = covariance * load(scale, moved + voxel) * spread(scale, own + voxel)
+                if channel:
+                    score = load(totals, lanes) + score
+                if channel + 1 < channels:
+                    store(totals, lanes, score)
+                else:  # the vector's number only grows, and a maximum is faster than a masked store
+                    so_far = load(best, lanes)
+                    store(chosen, lanes, larger(where_greater(score, so_far, number, filled(0)), load(chosen, lanes)))
+                    store(best, lanes, larger(score, so_far))
+                lanes += WIDTH
+                voxel += step * row
+            place += row
 
 
 @inner()
-def _add_scores(
-    sums: Array, taps: Taps, voxels: Array, target_sums: Array, mean: Array, scale: Array, own: int, moved: int,
-    is_first: bool, totals: Array,
-) -> None:  # fmt: skip
-    for v in range(len(voxels)):
-        score = _score(sums, taps, voxels[v], target_sums, mean, scale, own, moved)
-        store(totals, v * WIDTH, score if is_first else load(totals, v * WIDTH) + score)
-
-
-@inner(forceinline=True)
-def _score(
-    sums: Array, taps: Taps, voxel: int, target_sums: Array, mean: Array, scale: Array, own: int, moved: int
-) -> Any:
-    first = (voxel - len(taps) // 2) * WIDTH
-    cross = load(sums, first)
-    for tap in range(1, len(taps)):
-        cross += load(sums, first + tap * WIDTH)
-    covariance = cross - spread(target_sums, own + voxel) * load(mean, moved + voxel)
-    return covariance * load(scale, moved + voxel) * spread(scale, own + voxel)
-
-
-@inner(forceinline=True)
-def _keep_if_better(score: Any, vector: int, lanes: Any, best: Array, chosen: Array) -> None:
-    """Keep each lane's best score and its vector, whose number only grows: a maximum is faster than a masked store."""
-    so_far = load(best, lanes)
-    offered = where_greater(score, so_far, filled(vector), filled(0))
-    store(chosen, lanes, _larger(offered, load(chosen, lanes)))
-    store(best, lanes, _larger(score, so_far))
-
-
-@inner(forceinline=True)
-def _larger(new: Any, old: Any) -> Any:
-    """Take the larger value in each lane, passing over a new value of NaN."""
-    return where_greater(new, old, new, old)
-
-
-@inner()
-def _take_best_lanes(best: Array, chosen: Array, numbers: Array, scores: Array, matches: Array) -> None:
+def _take_best_lanes(best: Array, chosen: Array, numbers: Array, order: Array, scores: Array, matches: Array) -> None:
     """Choose among the lanes' best scores, each with the vector that gave it. Of equal scores, the first shift wins."""
-    for v in range(len(scores)):
-        for lane in range(WIDTH):
-            score, number = best[v * WIDTH + lane], numbers[int(chosen[v * WIDTH + lane]), lane]
-            if number != NO_MATCH and (score > scores[v] or (score == scores[v] and number < matches[v])):
-                scores[v], matches[v] = score, number
+    for k in range(uint64(len(order))):
+        voxel = uint64(order[k])
+        highest, match = scores[voxel], matches[voxel]
+        for lane in range(uint64(WIDTH)):
+            score, number = best[k * uint64(WIDTH) + lane], numbers[uint64(np.int32(chosen[k * uint64(WIDTH) + lane])), lane]
+            if number != NO_MATCH and (score > highest or (score == highest and number < match)):
+                highest, match = score, number
+        scores[voxel], matches[voxel] = highest, match

@@ -53,15 +53,15 @@ def gaussian_taps(sigma: float, truncate: float = 3) -> Array:
     return np.asarray(taps / (2 * taps.sum() - taps[0]))
 
 
-def convolved(volume: Array, taps: Sequence[Array], out: Array | None = None) -> Array:
-    """Apply a separable, symmetric filter. The taps for z, y and x run from the centre outward."""
-    out = np.empty(volume.shape, np.float32) if out is None else out
+def convolved(volume: Array, taps: Sequence[Array]) -> Array:
+    """Apply a separable, symmetric filter to (..., z, y, x) volumes. Each axis's taps run from the centre outward."""
+    out = np.empty(volume.shape, np.float32)
     if uses_numba():
         along_z, along_y, along_x = (np.asarray(each, np.float32) for each in taps)
-        volume = frozen(volume.astype(np.float32, copy=False))
-        load_kernels("geometry").convolve(volume[None], along_z, along_y, along_x, out[None])
+        volumes = frozen(volume.astype(np.float32, copy=False)).reshape(-1, *volume.shape[-3:])
+        load_kernels("geometry").convolve(volumes, along_z, along_y, along_x, out.reshape(volumes.shape))
         return out
     out[...] = volume
-    for axis, half in enumerate(taps):
+    for axis, half in enumerate(taps, -3):
         ndimage.correlate1d(out, np.concatenate([half[:0:-1], half]), axis, out, mode="nearest")
     return out

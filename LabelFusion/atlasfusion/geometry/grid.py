@@ -193,3 +193,11 @@ def pasted(values: Array, region: Box, shape: Sequence[int], fill: float = 0) ->
     full = np.full(shape, fill, values.dtype)
     full[region] = values
     return full
+
+
+def spread_indices(count: int, most: int) -> Array:
+    """Choose at most so many of `count` indices, by the golden ratio: a fixed stride would line up with the rows."""
+    if count <= most:
+        return np.arange(count)
+    chosen = np.sort((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
+    return chosen[np.diff(chosen, prepend=-1) > 0]

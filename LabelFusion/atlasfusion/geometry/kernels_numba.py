@@ -5,40 +5,45 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import float32, uint64
 
 from ..runtime.jit import IN_ORDER, inner, kernel
-from ..runtime.lanes import WIDTH, filled, load, store
+from ..runtime.lanes import WIDTH, filled, larger, load, rounded_down, smaller, store, two_at
 from .grid import Array
 
 _STRETCH = 256
 
 
-@kernel(fastmath=IN_ORDER)
+@kernel(fastmath=IN_ORDER, _nrt=False)
 def interpolate(volumes: Array, points: Array, out: Array) -> None:
     """Interpolate (count, z, y, x) volumes trilinearly at (3, n) indices, which are first clamped to them.
 
-    Where the points lie is found for a stretch of them at a time, which vectorises, and serves every volume.
+    There must be at least `WIDTH` points, and two voxels along x.
     """
     count, nz, ny, nx = volumes.shape
-    flat = volumes.reshape(count, -1)
-    plane, row, one = uint64(ny * nx * (nz > 1)), uint64(nx * (ny > 1)), uint64(nx > 1)
-    corners, fractions = np.empty(_STRETCH, np.uint32), np.empty((3, _STRETCH), np.float32)
-    for first in range(0, points.shape[1], _STRETCH):
-        start, length = uint64(first), uint64(min(_STRETCH, points.shape[1] - first))
-        for i in range(length):
-            z, fractions[0, i] = between(points[0, start + i], nz)
-            y, fractions[1, i] = between(points[1, start + i], ny)
-            x, fractions[2, i] = between(points[2, start + i], nx)
-            corners[i] = (z * np.int32(ny) + y) * np.int32(nx) + x
-        for k in range(uint64(count)):
-            for i in range(length):
-                at, fz, fy, fx = uint64(corners[i]), fractions[0, i], fractions[1, i], fractions[2, i]
-                a = blend(flat[k, at], flat[k, at + one], fx)
-                b = blend(flat[k, at + row], flat[k, at + row + one], fx)
-                c = blend(flat[k, at + plane], flat[k, at + plane + one], fx)
-                d = blend(flat[k, at + plane + row], flat[k, at + plane + row + one], fx)
-                out[k, start + i] = blend(blend(a, b, fy), blend(c, d, fy), fz)
+    size, plane, row = points.shape[1], ny * nx * (nz > 1), nx * (ny > 1)
+    for first in range(0, size, WIDTH):
+        i = min(first, size - WIDTH)  # the last lanes overlap those before
+        z, fz = lanes_between(load(points, i), nz)
+        y, fy = lanes_between(load(points, size + i), ny)
+        x, fx = lanes_between(load(points, 2 * size + i), nx)
+        rows = z * float32(ny) + y
+        for k in range(count):
+            start = k * nz * ny * nx
+            a = _within(two_at(volumes, rows, nx, x, start), fx)
+            b = _within(two_at(volumes, rows, nx, x, start + row), fx)
+            c = _within(two_at(volumes, rows, nx, x, start + plane), fx)
+            d = _within(two_at(volumes, rows, nx, x, start + plane + row), fx)
+            store(out, k * size + i, blend(blend(a, b, fy), blend(c, d, fy), fz))
+
+
+@inner(fastmath=IN_ORDER, forceinline=True)
+def lanes_between(positions: Any, length: int) -> tuple[Any, Any]:
+    """Do as `between`, in each lane."""
+    clamped = smaller(larger(positions, 0), length - 1)
+    below = smaller(rounded_down(clamped), max(length - 2, 0))
+    return below, clamped - below
 
 
 @inner(fastmath=IN_ORDER)
@@ -53,6 +58,11 @@ def between(position: Any, length: int) -> tuple[Any, Any]:
 def blend(first: Any, second: Any, share: Any) -> Any:
     """Interpolate linearly between numbers or lanes."""
     return first + share * (second - first)
+
+
+@inner(fastmath=IN_ORDER, forceinline=True)
+def _within(pair: tuple[Any, Any], share: Any) -> Any:
+    return blend(pair[0], pair[1], share)
 
 
 @kernel(fastmath=IN_ORDER)
@@ -137,54 +147,64 @@ def _convolve_row(source: Array, read: int, step: int, taps: Array, out: Array, 
         store(out, write + x, lanes)
 
 
-@kernel()
-def two_largest_shares(labels: Array, points: Array, whole: int, out: Array) -> None:
-    """Interpolate hard labels at (3, n) indices, as soft labels.
+@kernel(fastmath=IN_ORDER)
+def two_largest_shares(labels: Array, points: Array, whole: int, unseen: int, out: Array) -> None:
+    """Interpolate hard labels at (3, n) indices, as soft labels. Beyond the field of view, the label is `unseen`.
 
     A label's share is the sum of the trilinear weights of those of the eight corners that have it. `whole` is the
     number that stands for a share of 1.
     """
     nz, ny, nx = labels.shape
-    corners = np.empty(8, np.uint16)  # the bits of an index are the steps along z, y and x
-    weights = np.empty(8, np.float32)
-    zero, one = float32(0), float32(1)
-    for i in range(uint64(len(out))):
-        pz = min(max(points[0, i], zero), float32(nz - 1))
-        py = min(max(points[1, i], zero), float32(ny - 1))
-        px = min(max(points[2, i], zero), float32(nx - 1))
-        z, y, x = max(int(pz), 0), max(int(py), 0), max(int(px), 0)
-        mixed = False
+    flat = labels.ravel()
+    plane, row, one = uint64(ny * nx * (nz > 1)), uint64(nx * (ny > 1)), uint64(nx > 1)
+    places, fractions = np.empty(_STRETCH, np.int32), np.empty((3, _STRETCH), np.float32)
+    half = float32(0.5)
+    for first in range(0, len(out), _STRETCH):
+        start, length = uint64(first), uint64(min(_STRETCH, len(out) - first))
+        for i in range(length):  # apart from the rest, this vectorises
+            pz, py, px = points[0, start + i], points[1, start + i], points[2, start + i]
+            z, fractions[0, i] = between(pz, nz)
+            y, fractions[1, i] = between(py, ny)
+            x, fractions[2, i] = between(px, nx)
+            within = (pz <= float32(nz) - half) & (py <= float32(ny) - half) & (px <= float32(nx) - half)
+            within &= min(pz, py, px) >= -half
+            places[i] = (z * np.int32(ny) + y) * np.int32(nx) + x if within else -1
+        for i in range(length):
+            winner = runner_up = np.uint16(unseen)
+            part = float32(0)
+            if places[i] >= 0:
+                low, high = uint64(places[i]), uint64(places[i]) + plane
+                corners = (
+                    flat[low], flat[low + one], flat[low + row], flat[low + row + one],
+                    flat[high], flat[high + one], flat[high + row], flat[high + row + one],
+                )  # fmt: skip
+                winner = runner_up = corners[0]
+                if min(corners) != max(corners):
+                    winner, runner_up, share = _two_heaviest(corners, fractions[0, i], fractions[1, i], fractions[2, i])
+                    part = np.rint(float32(whole) * share)
+            out[start + i, 0], out[start + i, 1], out[start + i, 2] = winner, runner_up if part > 0 else winner, part
+
+
+@inner(fastmath=IN_ORDER, forceinline=True)
+def _two_heaviest(corners: tuple[Any, ...], fz: Any, fy: Any, fx: Any) -> tuple[Any, Any, Any]:
+    """Give the two labels with most weight at a point among eight corners, and the second's share of their weight.
+
+    Of labels with equal weight, that of the earlier corner leads.
+    """
+    one, zero = float32(1), float32(0)
+    first = second = corners[0]
+    first_share = second_share = zero
+    left = 255  # a bit for each corner whose label has not had its turn
+    while left:
+        label = corners[trailing_zeros(left)]
+        share = zero
         for k in range(8):
-            corner_z = uint64(min(z + (k >> 2), nz - 1))
-            corner_y = uint64(min(y + (k >> 1 & 1), ny - 1))
-            corner_x = uint64(min(x + (k & 1), nx - 1))
-            corners[k] = labels[corner_z, corner_y, corner_x]
-            mixed |= corners[k] != corners[0]
-        first = second = corners[0]
-        first_share = zero if mixed else one
-        second_share = zero
-        if mixed:
-            fz, fy, fx = float32(pz - z), float32(py - y), float32(px - x)
-            for k in range(8):
-                weights[k] = (fz if k & 4 else one - fz) * (fy if k & 2 else one - fy) * (fx if k & 1 else one - fx)
-        while mixed:  # take out one label at a time, keeping the two largest
-            heaviest = 0
-            for k in range(1, 8):
-                heaviest = k if weights[k] > weights[heaviest] else heaviest
-            label = corners[heaviest]
-            share = zero
-            mixed = False
-            for k in range(8):
-                if corners[k] == label:
-                    share += weights[k]
-                    weights[k] = 0
-                mixed |= weights[k] > 0
-            if share > first_share:
-                second, second_share = first, first_share
-                first, first_share = label, share
-            elif share > second_share:
-                second, second_share = label, share
-        part = np.rint(float32(whole) * second_share / (first_share + second_share))
-        out[i, 0] = first
-        out[i, 1] = second if part > 0 else first
-        out[i, 2] = part
+            weight = (fz if k & 4 else one - fz) * (fy if k & 2 else one - fy) * (fx if k & 1 else one - fx)
+            share += weight * float32(corners[k] == label)
+            left &= ~((corners[k] == label) << k)
+        if share > first_share:
+            second, second_share = first, first_share
+            first, first_share = label, share
+        elif share > second_share:
+            second, second_share = label, share
+    return first, second, second_share / (first_share + second_share)

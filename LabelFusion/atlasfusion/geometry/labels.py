@@ -41,3 +41,11 @@ def voxel_counts(labels: Array, label_count: int) -> Array:
 def structure_boxes(labels: Array) -> dict[int, Box]:
     """Give the bounding box of each label that has a voxel, without the background."""
     return {label: box for label, box in enumerate(ndimage.find_objects(labels), 1) if box}
+
+
+def joined_to(seeds: Array, mask: Array) -> Array:
+    """Mark the pieces of a mask that hold one of the seeds."""
+    pieces, count = ndimage.label(mask)
+    is_seeded = np.zeros(count + 1, bool)
+    is_seeded[pieces[seeds & mask]] = True
+    return is_seeded.take(pieces)

@@ -16,6 +16,7 @@ from .grid import Array, Grid, Volume, transform_points
 IDENTITY = np.eye(4)
 _SKEW = 1e-7  # in voxels per voxel: what rounding leaves between two grids with the same axes
 
+_LANES = 8
 _INVERSION_STEPS = 24
 _MOST_KEPT_VOXELS = 1_000_000
 
@@ -43,7 +44,8 @@ def sample(array: Array, indices: Array) -> Array:
     """Interpolate linearly. Beyond the edge, the edge's value goes on: there is no black fill."""
     out = np.empty(array.shape[:-3] + indices.shape[1:], np.float32)
     volumes = array.reshape(-1, *array.shape[-3:])
-    if array.dtype == indices.dtype == np.float32 and uses_numba():
+    fills_lanes = array.shape[-1] > 1 and indices[0].size >= _LANES
+    if array.dtype == indices.dtype == np.float32 and fills_lanes and uses_numba():
         points = frozen(indices.reshape(3, -1))
         load_kernels("geometry").interpolate(frozen(volumes), points, out.reshape(len(volumes), -1))
         return out

@@ -121,10 +121,17 @@ def weigh_with(
 
 
 def _window(grid: Grid, options: FusionOptions) -> Window:
-    """Where thick slices have doubled the patch's radius within the slice, the window takes steps of two voxels."""
-    patch = grid.radii(options.patch_radius)
-    steps = tuple(2 if radius >= 2 * options.patch_radius else 1 for radius in patch)
-    return Window(patch, grid.radii(options.search_radius), steps)
+    """Patches overlap so much that one at every other voxel will do, unless the options ask to fuse everywhere.
+
+    Where thick slices have doubled the patch's radius within the slice, the search takes every other row. Along a row
+    it takes each voxel, since the compiled search tries seven of them at once.
+    """
+    patch, search = grid.radii(options.patch_radius), grid.radii(options.search_radius)
+    steps = [2 if radius >= 2 * options.patch_radius else 1 for radius in patch]
+    if steps[2] > 1:
+        steps[2], search = 1, (*search[:2], max(search[2] - 1, 0))
+    is_dense = isinstance(options, SegmentOptions) and (options.everywhere or options.fused_image)
+    return Window(patch, search, tuple(steps), tuple(1 if is_dense or radius < 2 else 2 for radius in patch))
 
 
 def covered(alignment: Alignment, label_count: int) -> Array:

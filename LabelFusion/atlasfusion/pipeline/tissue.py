@@ -18,6 +18,7 @@ from ..data.table import listed
 from ..geometry.filters import gaussian_filter, maximum_filter, minimum_filter
 from ..geometry.grid import Array, Grid, grow
 from ..geometry.intensity import BLACK
+from ..geometry.labels import joined_to
 from ..measures.quality import subsampling
 from ..runtime.spill import Spill, streamed
 from .doubts import doubts_about
@@ -284,14 +285,8 @@ def _fluid(scan: Array, labels: Array, images: Array, some_labels: Array, drawn:
     sigma = _BIAS_WIDTH * np.array(tissue.shape)
     shown, expected = (gaussian_filter(own * tissue, sigma) + BLACK for own in (images[0], medians[some_labels]))
     nearest = np.ix_(*(np.arange(n) * m // n for n, m in zip(labels.shape, tissue.shape, strict=True)))
-    outside = _joined_to(labels == 0, (labels == 0) | (scan < floors[labels] * (shown / expected)[nearest]))
-    return np.asarray((labels > 0) & ~_joined_to(minimum_filter(~outside, 3), ~outside))
-
-
-def _joined_to(seeds: Array, mask: Array) -> Array:
-    """Mark the pieces of a mask that hold one of the seeds, which lie within it."""
-    pieces, count = ndimage.label(mask)
-    return np.asarray((np.bincount(pieces[seeds], minlength=count + 1) > 0)[pieces])
+    outside = joined_to(labels == 0, (labels == 0) | (scan < floors[labels] * (shown / expected)[nearest]))
+    return np.asarray((labels > 0) & ~joined_to(minimum_filter(~outside, 3), ~outside))
 
 
 def _percentiles(values: Array, labels: Array, count: int, percent: float) -> Array:

@@ -32,6 +32,7 @@ from ..runtime.job import Job
 from ..runtime.spill import Spill, streamed
 from .fine_fit import Problem
 from .pair import (
+    FineView,
     RegistrationError,
     Removed,
     SearchLevel,
@@ -200,11 +201,9 @@ def limited_to(region: Box, mask: Array | None, target: Volume) -> Box:
 def judged(target: Array, aligned: AlignedAtlas, label_count: int) -> Match:
     """Score an aligned atlas by its similarity to the target near its labels."""
     some = (slice(None, None, 1 + (target.size > _MOST_JUDGED_VOXELS)),) * 3
-    labels = aligned.labels.winner[some]
+    labels = aligned.labels.winner[some].copy()
     near = maximum_filter((labels > 0) & (labels != label_count), 7)
-    fixed, moved = target[some].clip(0, 1), aligned.image[0][some].clip(0, 1)
-    seen = labels != label_count
-    return Match(aligned, similarity(fixed, moved, seen, near))
+    return Match(aligned, similarity(target[some], aligned.image[0][some], near & (labels != label_count)))
 
 
 def matched(target: Volume, atlas: Atlas, shapes: Shapes, indices: Array, label_count: int) -> Match:
@@ -268,7 +267,7 @@ def register(
 
     fixed = fixed.crop(alignment.region)
     views = _Views(fixed, search_levels(fixed), for_fine_fit(fixed, options.effort))
-    deform_one = functools.partial(_deform, views, label_count, options.effort, hints)
+    deform_one = functools.partial(_deform, views, label_count, everything, hints)
     outcomes = job.step("Deforming atlases").resumable(deform_one, chosen, spilling())
     for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
@@ -302,11 +301,13 @@ class _Views(NamedTuple):
 
     whole: Volume
     levels: list[SearchLevel]
-    fine: Volume
+    fine: FineView
 
 
-def _deform(scan: _Views, label_count: int, effort: str, hints: Sequence[Hint], task: tuple[Atlas, Affine]) -> Outcome:
-    """Deform one atlas from its pose onto the target's grid."""
+def _deform(
+    scan: _Views, label_count: int, everything: bool, hints: Sequence[Hint], task: tuple[Atlas, Affine]
+) -> Outcome:
+    """Deform one atlas from its pose onto the target's grid: finely near its labels, or in `everything`."""
     atlas, affine = task
     fixed = scan.whole
     reached = footprint(atlas.image.grid, fixed.grid, np.linalg.inv(affine.matrix))
@@ -321,7 +322,8 @@ def _deform(scan: _Views, label_count: int, effort: str, hints: Sequence[Hint], 
     atlas = mapped or atlas
     pull = Pull(hints, atlas.labels)
     try:
-        warp = pull(fine_fit(scan.fine, atlas.image.channel(0), pull(coarse), removed, effort))
+        near = None if everything else atlas.labels
+        warp = pull(fine_fit(scan.fine, atlas.image.channel(0), pull(coarse), removed, near))
     except RegistrationError as error:
         return str(error)
     match = matched(fixed, atlas, shapes, warp.indices(fixed.grid, atlas.image.grid), label_count)

@@ -14,80 +14,88 @@ from ..geometry.filters import convolved
 from ..geometry.grid import Array, Grid
 from ..geometry.resample import regridded
 from ..runtime.kernels import frozen, load_kernels
-from .kernels_numpy import UNKNOWN
 
-_BITS = 5
 _NOISE_SHARE = 0.1
-_CELL = 2
 _THREE = np.full(2, 1 / 3)  # the taps of a mean over three
-_INERTIA = 0.04  # bits per squared voxel: where the images say little, a cell stays
+_INERTIA = 0.04  # levels per squared voxel: where the images say little, a cell stays
 _DOUBT = 0.25  # the share of a full window's pairs that count as average in every cost
 _COUPLINGS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+_CELLS_AT_ONCE = 32  # the compiled search takes a whole number of these
 
 
 def self_similarity(image: Array, known: Array) -> Array:
-    """Describe each voxel in 60 bits, by how alike the patches around its neighbours are.
+    """Describe each voxel by how alike the patches around its neighbours are, as (channels, z, y, x) bytes.
 
     Of the six neighbours, each pair that is not opposite gives `exp(-(D - min D) / mean(D - min D))`, where D is the
-    mean squared difference of their patches. Each value is a run of 0 to 5 ones, so the number of differing bits is
-    the L1 distance. In 2D the four neighbours give six pairs.
+    mean squared difference of their patches. That is rounded to a level from 1 to 6. A voxel that is not `known` has
+    zeros. In 2D the four neighbours give six pairs.
     """
-    axes = [axis for axis, length in enumerate(image.shape) if length > 1]
-    padded = np.pad(image, 1, mode="edge")
-    neighbours = []
-    for axis, side in itertools.product(axes, (-1, 1)):
-        box = [slice(1, -1)] * 3
-        box[axis] = slice(1 + side, image.shape[axis] + 1 + side)
-        neighbours.append((axis, np.ascontiguousarray(padded[tuple(box)])))
-    pairs = [(a, b) for (i, a), (j, b) in itertools.combinations(neighbours, 2) if i != j or len(axes) < 3]
-    distances = np.empty((len(pairs), *image.shape), np.float32)
-    for (a, b), distance in zip(pairs, distances, strict=True):
-        convolved(np.square(a - b), [_THREE] * 3, out=distance)
-    distances -= distances.min(axis=0)
-    variance = distances.mean(axis=0)
-    distances *= -1 / (
-        variance + np.float32(_NOISE_SHARE * np.median(variance[known][::5]) + 1e-9 if known.any() else 1)
-    )
-    np.exp(distances, out=distances)
-    halves = np.zeros((2, *image.shape), np.uint32)
-    for number, likeness in enumerate(distances):
-        level = (likeness * _BITS + 0.5).astype(np.int32)
-        halves[number % 2] |= (((1 << level) - 1) << (number // 2 * _BITS)).view(np.uint32)
-    return np.where(known, halves[0] | (halves[1].astype(np.uint64) << np.uint64(32)), UNKNOWN)
+    spans = np.array(image.shape) > 1
+    padded = np.pad(image.astype(np.float32, copy=False), 2 * np.column_stack([spans, spans]), mode="edge")
+    within = tuple(slice(2, -2) if own else slice(None) for own in spans)
+    steps = _steps(padded.shape) * spans
+    neighbours = [side * step for step in steps[spans].tolist() for side in (-1, 1)]
+    pairs = np.array([(a, b) for a, b in itertools.combinations(neighbours, 2) if a != -b or not spans.all()])
+    kernels = load_kernels("registration")
+    distances, least, mean = kernels.patch_distances(frozen(padded.ravel()), pairs, steps)
+    noise = _NOISE_SHARE * np.median(mean.reshape(padded.shape)[within][known][::5]) + 1e-8 if known.any() else 1
+    levels = kernels.likeness_levels(distances, least, 1 / (np.abs(mean) + np.float32(noise)))
+    return np.asarray(levels.reshape(-1, *padded.shape)[:, *within] * known.view(np.uint8))
 
 
 def search_displacements(fixed: Array, moving: Array, radius: int) -> Array:
     """Find the smooth (3, z, y, x) shift, in voxels, that takes each voxel of `fixed` to its match in `moving`.
 
-    Both are descriptors on one grid. Cells of 2 voxels each way try every whole shift up to `radius`. Then, with a
+    Both are descriptors on one grid. Cells of 2 voxels each way try every whole shift within `radius`. Then, with a
     rising coupling `c`, each takes the shift `d` that minimises `cost(d) + c |d - u|^2`, where `u` is the smoothed
-    field of the last choices. The cost is in differing bits, plus a little for the shift's own length.
+    field of the last choices. The cost is the mean difference of the descriptors over a cell and its neighbours, plus
+    a little for the shift's own length. Pairs with an unknown voxel do not count, and a shift that has few others costs
+    what the cell's shifts do on average.
     """
-    radii = [radius if length > 1 else 0 for length in fixed.shape]
-    shifts = np.indices([2 * r + 1 for r in radii], np.float32).reshape(3, -1) - np.array(radii, np.float32)[:, None]
-    grid = Grid(fixed.shape, np.eye(4))
-    cells = grid.halved()
-    costs = _costs(fixed, moving, radii, np.float32(_INERTIA) * np.square(shifts).sum(axis=0))
+    grid = Grid(fixed.shape[1:], np.eye(4))
+    cells, radii = grid.halved(), radius * grid.axes
+    shifts = np.indices(2 * radii + 1).reshape(3, -1) - radii[:, None]
+    shifts = frozen(shifts[:, np.linalg.norm(shifts, axis=0) <= radius + 0.5])
+    # Rows and planes of cells are laid end to end, with unknown ones between them as far as a shift reaches.
+    spaced = (cells.shape[0], *(np.add(cells.shape, (radius + 1) // 2)[1:].tolist()))
+    places = np.arange(np.prod(spaced)).reshape(spaced)[:, : cells.shape[1], : cells.shape[2]]
+    costs = _costs(fixed, moving, shifts, spaced)
 
-    field = np.zeros((3, *cells.shape), np.float32)
-    chosen = np.empty(len(costs), np.int64)
-    cheapest = load_kernels("registration").cheapest
+    cheapest, vectors = load_kernels("registration").cheapest, shifts.astype(np.float32)
+    field = np.zeros((3, costs.shape[-1]), np.float32)
+    on_cells = field[:, : np.prod(spaced)].reshape(3, *spaced)[..., : cells.shape[1], : cells.shape[2]]
     for coupling in _COUPLINGS:
-        cheapest(frozen(costs), frozen(shifts), frozen(field.reshape(3, -1)), coupling, chosen)
-        for along, smoothed in zip(shifts[:, chosen], field, strict=True):
-            convolved(along.reshape(cells.shape), [_THREE] * 3, out=smoothed)
-    return regridded(field, cells, grid)
+        chosen = cheapest(frozen(costs), shifts, frozen(field), np.float32(coupling))
+        on_cells[...] = convolved(vectors.take(chosen.take(places), axis=1), [_THREE] * 3)
+    return regridded(on_cells, cells, grid)
 
 
-def _costs(fixed: Array, moving: Array, radii: list[int], inertia: Array) -> Array:
-    """Give (cells, shifts) costs: the mean of the differing bits over a cell and its neighbours, plus the inertia.
+def _costs(fixed: Array, moving: Array, shifts: Array, spaced: tuple[int, ...]) -> Array:
+    """Give the (shifts, cells) costs. Of each cell's voxels, two in opposite corners count."""
+    is_deep = fixed.shape[1] > 1
+    steps = _steps(spaced) * [is_deep, 1, 1]
+    count = -(-int(np.prod(spaced)) // _CELLS_AT_ONCE) * _CELLS_AT_ONCE
+    margin = int(steps.sum() * (shifts.max() + 1) // 2 + steps.sum())
+    corners = np.array(list(np.ndindex(1 + is_deep, 2, 2)))
+    counted = corners[[0, -1]]
 
-    Pairs with an unknown voxel do not count. A shift that has few others costs what the cell's shifts do on average.
-    """
-    padded = np.pad(moving, [(r, r) for r in radii], constant_values=UNKNOWN)
-    cells = [-(-length // _CELL) for length in fixed.shape]
-    totals = np.zeros((*cells, *[2 * r + 1 for r in radii]), np.uint32)
-    doubt = np.float32(_DOUBT * 27 * _CELL ** np.count_nonzero(radii) / 2)
+    def by_cells(descriptor: Array, voxels: Array, margin: int) -> Array:
+        descriptor = np.concatenate([descriptor.sum(axis=0, dtype=np.uint8)[None], descriptor])
+        flat = np.zeros((len(voxels), len(descriptor), count + 2 * margin), np.uint8)
+        for own, (z, y, x) in zip(flat, voxels.tolist(), strict=True):
+            part = descriptor[:, z::2, y::2, x::2]
+            own[:, margin : margin + np.prod(spaced)].reshape(-1, *spaced)[*map(slice, part.shape)] = part
+        return frozen(flat)
+
+    moving = by_cells(moving, corners, margin)
+    cells_away, corner = np.divmod(shifts.T[:, None] + counted, 2)
+    starts = corner @ [4, 2, 1] * moving[0].size + margin + cells_away @ steps
     kernels = load_kernels("registration")
-    kernels.count_differing_bits(frozen(fixed), frozen(padded), _CELL, totals)
-    return np.asarray(kernels.window_costs(totals.reshape(*cells, -1), doubt, inertia))
+    totals = kernels.count_differences(by_cells(fixed, counted, 0), moving, frozen(starts), count)
+    doubt = np.float32(_DOUBT * 3 ** (2 + is_deep) * len(counted))
+    inertia = (_INERTIA * np.square(shifts).sum(axis=0)).astype(np.float32)
+    return np.asarray(kernels.window_costs(totals, steps, doubt, inertia))
+
+
+def _steps(shape: tuple[int, ...]) -> Array:
+    return np.array([shape[1] * shape[2], shape[2], 1])

@@ -4,26 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
 
+from ..geometry.filters import convolved, maximum_filter
 from ..geometry.grid import Array, Grid, Volume
 from ..geometry.intensity import half_equalised
 from ..geometry.resample import regridded, resample, sample
-from ..runtime.kernels import frozen, load_kernels
+from ..runtime.kernels import frozen
 from .similarity import local_contrast
 
-# Filters over cells, from the centre outward.
-_WINDOW_TAPS = (0.56, 0.22)
-_FORCE_TAPS = (0.44, 0.25, 0.03)
 # Less smoothing of the field makes one atlas fit as well or better, and the fusion of many worse.
-_FIELD_TAPS = (0.7, 0.15)
-_OVERSAMPLED_FIELD_TAPS = (0.6, 0.2)  # about as smooth in millimetres
+_FIELD_TAP = 0.15  # the weight of either neighbour
+_OVERSAMPLED_FIELD_TAP = 0.2  # about as smooth in millimetres
 _LONGEST_STEP_CELLS = 0.35
-_WEAK_FORCE_SHARE = 0.3  # of the usual force; below it, steps shorten
 _LAST_STEP_SHARE = 0.3
+_BAND_CELLS = 3
+_ITERATIONS_AT_ONCE = 12  # the edge of the field of view moves slowly
 
 _RIGID_SAMPLES = 8000
 _RIGID_ITERATIONS = 40
@@ -44,82 +43,110 @@ class Problem:
         return 2 if self.fixed.shape[0] == 1 else 3
 
 
-def ascend_correlation(problem: Problem, iterations: Sequence[int], is_oversampled: bool = False) -> Array:
+class FixedLevel(NamedTuple):
+    """The fixed image on one level of the compiled fit, as its kernel takes it. It serves every moving image."""
+
+    cells: Grid
+    voxels: Array
+    windows: Array
+
+    @classmethod
+    def pyramid(cls, image: Array, count: int) -> list[FixedLevel]:
+        """Give so many levels of an image in 0..1, from coarse to fine."""
+        from ..runtime.lanes import WIDTH, aligned_zeros
+        from .fine_fit_numba import WINDOW_TAP
+
+        levels = []
+        for level in _pyramid(half_equalised(image), count):
+            cells = level.grid.halved()
+            nz, ny, nx = *cells.shape[:2], -(-cells.shape[2] // WIDTH) * WIDTH
+            voxels = aligned_zeros((nz, ny, 8, nx))
+            by_cells = _padded(level.array, (2 * nz, 2 * ny, 2 * nx)).reshape(nz, 2, ny, 2, nx, 2)
+            voxels.reshape(nz, ny, 2, 2, 2, nx)[...] = by_cells.transpose(0, 2, 1, 3, 5, 4)
+            moments = np.array([voxels.mean(axis=2), np.square(voxels).mean(axis=2)])
+            mean, square = convolved(moments, [np.array([1 - 2 * WINDOW_TAP, WINDOW_TAP])] * 3)
+            levels.append(cls(cells, frozen(voxels), frozen(np.stack([mean, np.maximum(square - mean**2, 0)], axis=2))))
+        return levels
+
+
+def _pyramid(image: Array, count: int) -> list[Volume]:
+    levels = [Volume(image, Grid(image.shape, np.eye(4)))]
+    while len(levels) < count:
+        levels.insert(0, resample(levels[0], levels[0].grid.halved()))
+    return levels
+
+
+def ascend_correlation(
+    fixed: Sequence[FixedLevel],
+    moving: Array,
+    seen: Array,
+    iterations: Sequence[int],
+    outlines: Array | None = None,
+    is_oversampled: bool = False,
+) -> Array:
     """Find the (3, z, y, x) shift on the halved grid, in its voxels, with so many iterations from coarse to fine.
 
     Each iteration takes the gradient of the squared correlation in windows about five voxels wide, smooths it, limits
-    its length, composes it with the field so far, and smooths that a little (Yushkevich et al., 2016). The field is so
-    smooth that one vector serves a cell of two voxels each way, so all but reading the images is an eighth of the work.
-    """
-    grid = Grid(problem.fixed.shape, np.eye(4))
-    images = half_equalised(problem.fixed), half_equalised(problem.moving), problem.seen
-    levels = [[Volume(values, grid) for values in images]]
-    for _ in iterations:
-        grid = grid.halved()
-        levels.append([resample(volume, grid) for volume in levels[-1]])
+    its length, composes it with the field so far, and smooths that a little (Yushkevich et al., 2016). Momentum
+    halves the iterations. The field is so smooth that one vector serves a cell of two voxels each way, so all but
+    reading the images is an eighth of the work.
 
+    Args:
+        fixed: A level for each of the `iterations`.
+        moving: In 0..1, on the fixed image's grid.
+        seen: As a `Problem`'s, but on the halved grid.
+        iterations: For each level.
+        outlines: A mask on the halved grid. If it is given, only a band around it is deformed.
+        is_oversampled: Whether the grid is finer than the moving image's own.
+    """
+    masks = np.array([seen, np.ones_like(seen) if outlines is None else outlines], np.float32)
+    grid = fixed[0].cells
     field = np.zeros((3, *grid.shape), np.float32)
-    field_taps = _OVERSAMPLED_FIELD_TAPS if is_oversampled else _FIELD_TAPS
-    for level, count in zip(reversed(range(len(iterations))), iterations, strict=True):
-        fixed, moving, _ = levels[level]
-        seen = levels[level + 1][2]
-        if seen.grid is not grid:
-            field = 2 * regridded(field, grid, seen.grid)
-        grid = seen.grid
-        field = _ascend(fixed.array, moving.array, seen.array, field, count, field_taps)
+    field_tap = _OVERSAMPLED_FIELD_TAP if is_oversampled else _FIELD_TAP
+    for level, image, count in zip(fixed, _pyramid(half_equalised(moving), len(fixed)), iterations, strict=True):
+        if level.cells is not grid:
+            field = 2 * regridded(field, grid, level.cells)
+        grid = level.cells
+        in_view, outlined = (resample(Volume(mask, fixed[-1].cells), grid).array for mask in masks)
+        field = _ascend(level, image.array, in_view, outlined, field, count, field_tap)
     return field
 
 
-def _ascend(fixed: Array, moving: Array, seen: Array, start: Array, count: int, field_taps: Sequence[float]) -> Array:
-    """Do `count` iterations on one level. `seen` and the fields are on its cells."""
-    kernels = load_kernels("registration")
-    field = _padded(start, (*seen.shape[:2], -(-seen.shape[2] // kernels.WIDTH) * kernels.WIDTH))
-    cells = field.shape[1:]
-    voxels = tuple(2 * length for length in cells)
-    fixed = _by_cells(_padded(fixed, voxels))
-    moving = np.pad(_padded(moving, voxels), kernels.MARGIN, "edge")
-    in_view = np.zeros(cells, np.float32)
-    in_view[..., : seen.shape[2]] = seen
-    indices = np.indices(cells, np.float32)
+def _ascend(
+    fixed: FixedLevel, moving: Array, seen: Array, outlines: Array, start: Array, count: int, field_tap: float
+) -> Array:
+    """Do `count` iterations on one level. The masks and the fields are on its cells."""
+    from ..runtime.lanes import WIDTH, aligned_zeros
+    from .fine_fit_numba import MARGIN, ascend
 
-    moved, one, two = np.empty_like(fixed), np.empty_like(field), np.empty_like(field)
-    kernels.cell_moments(fixed, fixed, one)
-    _blur(one, _WINDOW_TAPS, two)
-    mean = two[0].copy()
-    variance = np.maximum(two[1] - np.square(mean), 0)
-    for done in range(count):
-        if done % 10 == 0:  # the edge of the field of view moves slowly
-            weight = sample(in_view, indices + field)
-        kernels.pull_cells(moving, field, moved)
-        kernels.cell_moments(fixed, moved, one)
-        _blur(one, _WINDOW_TAPS, two)
-        kernels.window_terms(mean, variance, weight, two)
-        _blur(two, _WINDOW_TAPS, one)
-        kernels.forces(fixed, moved, weight, one)
-        _blur(one, _FORCE_TAPS, two)
-        step = _LONGEST_STEP_CELLS * (1 - (1 - _LAST_STEP_SHARE) * done / count)
-        kernels.limit(two, _WEAK_FORCE_SHARE, step)
-        kernels.compose(field, two, one)
-        _blur(one, field_taps, field)
-    return np.ascontiguousarray(field[..., : seen.shape[2]])
+    nz, ny, _, nx = fixed.voxels.shape
+    width = seen.shape[2]
+    field, moved, scratch = map(aligned_zeros, [(nz, ny, 3, nx), fixed.voxels.shape, (5, nz, ny, 3, nx)])
+    shift = np.moveaxis(field, 2, 0)
+    shift[...] = _padded(start, (nz, ny, nx))
+    scratch[3:] = field
+    moving = frozen(_padded(moving, (2 * nz, 2 * ny, 2 * nx + 1), MARGIN))  # rows are read one voxel too far
+
+    cells = np.indices(seen.shape, np.float32)
+    band = maximum_filter(sample(outlines, cells + start) > 0.1, 2 * _BAND_CELLS + 1)
+    # The cells beside the band are read, so they are worked on too, but they have no weight.
+    worked = _padded(maximum_filter(band, 3), (nz, ny, nx)).reshape(nz, ny, -1, WIDTH).any(axis=3)
+    z, y, ends = np.nonzero(np.diff(worked, prepend=False, append=False))
+    runs = np.column_stack([z[::2], y[::2], WIDTH * ends[::2], WIDTH * ends[1::2]])
+
+    lengths = (_LONGEST_STEP_CELLS * (1 - (1 - _LAST_STEP_SHARE) * np.arange(count) / count)).astype(np.float32)
+    weight = np.zeros((nz, ny, nx), np.float32)
+    for done in range(0, count, _ITERATIONS_AT_ONCE):
+        weight[..., :width] = band if seen.min() == 1 else band * sample(seen, cells + shift[..., :width])
+        some = lengths[done : done + _ITERATIONS_AT_ONCE]
+        ascend(fixed.voxels, fixed.windows, moving, weight, frozen(runs), some, field_tap, field, moved, scratch)
+    return np.ascontiguousarray(shift[..., :width])
 
 
-def _blur(volumes: Array, taps: Sequence[float], out: Array) -> None:
-    """Filter each of (n, z, y, x) volumes, with the same taps along every axis."""
-    along = np.array(taps, np.float32)
-    load_kernels("geometry").convolve(frozen(volumes), along, along, along, out)
-
-
-def _padded(values: Array, shape: Sequence[int]) -> Array:
-    """Lengthen the last three axes to this shape, by repeating the edge."""
-    more = [(0, wanted - length) for wanted, length in zip(shape, values.shape[-3:], strict=True)]
-    return np.pad(values.astype(np.float32, copy=False), [(0, 0)] * (values.ndim - 3) + more, "edge")
-
-
-def _by_cells(volume: Array) -> Array:
-    """Rearrange a volume as (8, cells)."""
-    nz, ny, nx = volume.shape
-    return volume.reshape(nz // 2, 2, ny // 2, 2, nx // 2, 2).transpose(1, 3, 5, 0, 2, 4).reshape(8, -1).copy()
+def _padded(values: Array, shape: Sequence[int], margin: int = 0) -> Array:
+    """Lengthen the last three axes to this shape, and add a margin all round, by repeating the edge."""
+    more = [(margin, margin + wanted - length) for wanted, length in zip(shape, values.shape[-3:], strict=True)]
+    return np.pad(values, [(0, 0)] * (values.ndim - 3) + more, "edge")
 
 
 def _on_one_thread(process: Any) -> Any:

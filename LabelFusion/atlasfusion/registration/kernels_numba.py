@@ -1,8 +1,4 @@
-"""The kernels of registration in numba: the steps of the fine fit, and then the twins of `kernels_numpy`.
-
-Volumes are (z, y, x) float32, and fields (3, z, y, x). A cell is two voxels each way. Its eight voxels are kept as
-(8, cells): the bits of the first index are the steps along z, y and x. A row of cells is a whole number of lanes long.
-"""
+"""The kernels of the searches for poses and displacements in numba. `kernels_numpy` documents them."""
 
 from __future__ import annotations
 
@@ -15,225 +11,131 @@ from numpy import uint64 as u
 from ..geometry.grid import Array
 from ..geometry.kernels_numba import between, blend
 from ..runtime.jit import IN_ORDER, inner, kernel
-from ..runtime.lanes import WIDTH, filled, load, store
-from .kernels_numpy import LEAST_GAIN_TRUST, LEAST_TRUST
+from ..runtime.lanes import BYTE_WIDTH, filled, load, smaller, store
+from .kernels_numpy import COST_UNIT, LEAST_COST, LEAST_GAIN_TRUST, LEAST_TRUST, LEVEL_LIMITS
 
-_FLAT_VARIANCE = 1e-5
-
-
-MARGIN = 2
-"""The voxels of padding around the moving image, in which its edge goes on."""
+_STRETCH = 512
 
 
-@kernel(fastmath=IN_ORDER)
-def pull_cells(padded: Array, field: Array, moved: Array) -> None:
-    """Read the moving image at each cell's voxels. They move as one, so they share weights and 27 neighbours."""
-    _, cz, cy, cx = field.shape
-    nz, ny, nx = padded.shape
-    values, row, plane = padded.ravel(), u(nx), u(ny * nx)
-    corners, fractions = np.empty(cy * cx, np.uint32), np.empty((3, cy * cx), np.float32)
-    for z in range(u(cz)):
-        for y in range(u(cy)):
-            for x in range(u(cx)):
-                i = y * u(cx) + x
-                lz, fractions[0, i] = between(f(2) * (f(z) + field[0, z, y, x]) + f(MARGIN), nz - 1)
-                ly, fractions[1, i] = between(f(2) * (f(y) + field[1, z, y, x]) + f(MARGIN), ny - 1)
-                lx, fractions[2, i] = between(f(2) * (f(np.int32(x)) + field[2, z, y, x]) + f(MARGIN), nx - 1)
-                corners[i] = (lz * np.int32(ny) + ly) * np.int32(nx) + lx
-        for j in range(u(cy * cx)):
-            at, cell = u(corners[j]), z * u(cy * cx) + j
-            fz, fy, fx = fractions[0, j], fractions[1, j], fractions[2, j]
-            below = _square(values, at, row, fy, fx)
-            middle = _square(values, at + plane, row, fy, fx)
-            above = _square(values, at + plane + plane, row, fy, fx)
-            for k in range(4):
-                moved[k, cell] = blend(below[k], middle[k], fz)
-                moved[4 + k, cell] = blend(middle[k], above[k], fz)
+@inner(forceinline=True)
+def _sum_threes(source: Array, step: int, out: Array) -> None:
+    """Add each value's neighbours at this distance, or nothing if it is 0. The first and last `step` are left as is."""
+    for i in range(u(len(out) - 2 * step)):
+        out[i + u(step)] = source[i + u(step)] + (source[i] + source[i + u(2 * step)] if step else 0)
 
 
-@inner(fastmath=IN_ORDER, inline="always")
-def _square(values: Array, at: Any, row: Any, fy: Any, fx: Any) -> tuple[Any, Any, Any, Any]:
-    """Interpolate two by two points within three by three voxels."""
-    a0, a1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
-    at += row
-    b0, b1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
-    at += row
-    c0, c1 = blend(values[at], values[at + u(1)], fx), blend(values[at + u(1)], values[at + u(2)], fx)
-    return blend(a0, b0, fy), blend(a1, b1, fy), blend(b0, c0, fy), blend(b1, c1, fy)
-
-
-@kernel(fastmath=IN_ORDER)
-def cell_moments(fixed: Array, moved: Array, moments: Array) -> None:
-    """Give each cell's means of m, m m and f m, where f is the fixed image and m the moved one."""
-    means = moments.reshape(3, -1)
-    for i in range(0, fixed.shape[1], WIDTH):
-        first = second = third = filled(0)
-        for k in range(8):
-            m = load(moved, k * moved.shape[1] + i)
-            first += m
-            second += m * m
-            third += m * load(fixed, k * fixed.shape[1] + i)
-        store(means, i, first * f(1 / 8))
-        store(means, means.shape[1] + i, second * f(1 / 8))
-        store(means, 2 * means.shape[1] + i, third * f(1 / 8))
-
-
-@kernel(fastmath=IN_ORDER)
-def forces(fixed: Array, moved: Array, seen: Array, terms: Array) -> None:
-    """Replace c, b and a, averaged over the windows that hold each cell, by the direction of steepest ascent.
-
-    Each of a cell's voxels adds the derivative by its value, times the slope between its two neighbours.
-    """
-    nz, ny, nx = seen.shape
-    cells, plane = nz * ny * nx, ny * nx
-    pulls = np.empty((8, WIDTH), np.float32)
-    inner = np.ones(nx, np.float32)  # the first and the last cell of a row have no neighbour in it
-    inner[0] = inner[-1] = 0
-    for z in range(nz):
-        for y in range(ny):
-            before = (plane * (z > 0), nx * (y > 0), 1)
-            after = (plane * (z < nz - 1), nx * (y < ny - 1), 1)
-            for x in range(0, nx, WIDTH):
-                i = z * plane + y * nx + x
-                c, b, a = load(terms, i), load(terms, cells + i), load(terms, 2 * cells + i)
-                for k in range(8):
-                    store(pulls, k * WIDTH, a * load(fixed, k * cells + i) - b * load(moved, k * cells + i) + c)
-                for axis in range(3):
-                    bit = 4 >> axis
-                    force = filled(0)
-                    for k in range(8):
-                        if not k & bit:
-                            low, high = k * cells + i, (k + bit) * cells + i
-                            force += load(pulls, k * WIDTH) * (load(moved, high) - load(moved, high - before[axis]))
-                            force += load(pulls, (k + bit) * WIDTH) * (
-                                load(moved, low + after[axis]) - load(moved, low)
-                            )
-                    store(terms, axis * cells + i, force * load(seen, i) * (load(inner, x) if axis == 2 else filled(1)))
-
-
-@kernel(fastmath=IN_ORDER)
-def compose(field: Array, step: Array, out: Array) -> None:
-    """Compute `step(x) + field(x + step(x))`, to first order, since a step is a fraction of a cell."""
-    _, nz, ny, nx = field.shape
-    size, plane = nz * ny * nx, ny * nx
-    for axis in range(3):
-        for z in range(nz):
-            below, above = (max(z - 1, 0) - z) * plane, (min(z + 1, nz - 1) - z) * plane
-            for y in range(ny):
-                front, back = (max(y - 1, 0) - y) * nx, (min(y + 1, ny - 1) - y) * nx
-                row = z * plane + y * nx
-                for x in range(0, nx, WIDTH):
-                    cell = row + x
-                    at = axis * size + cell
-                    change = load(step, cell) * (load(field, at + above) - load(field, at + below))
-                    change += load(step, size + cell) * (load(field, at + back) - load(field, at + front))
-                    store(out, at, load(field, at) + load(step, at) + f(0.5) * change)
-                for x in range(u(nx - 2)):
-                    slope = field[u(axis), u(z), u(y), x + u(2)] - field[u(axis), u(z), u(y), x]
-                    out[u(axis), u(z), u(y), x + u(1)] += f(0.5) * step[2, u(z), u(y), x + u(1)] * slope
-
-
-@kernel(fastmath=True)
-def window_terms(fixed_mean: Array, fixed_variance: Array, seen: Array, moments: Array) -> None:
-    """Replace the windows' means of m, m m and f m by c, b and a: a window's derivative by m is `a f - b m + c`."""
-    means, variances, weights, flat = fixed_mean.ravel(), fixed_variance.ravel(), seen.ravel(), moments.reshape(3, -1)
-    first, second, third = flat[0], flat[1], flat[2]
-    for i in range(u(len(means))):
-        mean = first[i]
-        variance, covariance = max(second[i] - mean * mean, f(0)) + f(_FLAT_VARIANCE), third[i] - mean * means[i]
-        a = weights[i] * abs(covariance) / (variance * (variances[i] + f(_FLAT_VARIANCE)))
-        b = a * covariance / variance
-        first[i], second[i], third[i] = b * mean - a * means[i], b, a
-
-
-@kernel(fastmath=True)
-def limit(field: Array, knee_share: float, longest: float) -> None:
-    """Scale each vector to the length `longest * n / sqrt(n^2 + knee^2)`, where n is its own.
-
-    The knee is a share of `sum(n^2) / sum(n)`, which is the usual length however much of the image is empty.
-    """
-    flat = field.reshape(3, -1)
-    z, y, x = flat[0], flat[1], flat[2]
-    squares = lengths = f(0)
-    for i in range(u(len(z))):
-        square = z[i] * z[i] + y[i] * y[i] + x[i] * x[i]
-        squares += square
-        lengths += np.sqrt(square)
-    knee = f(knee_share) * squares / (lengths + f(1e-30)) + f(1e-12)
-    for i in range(u(len(z))):
-        scale = f(longest) / np.sqrt(z[i] * z[i] + y[i] * y[i] + x[i] * x[i] + knee * knee)
-        z[i], y[i], x[i] = z[i] * scale, y[i] * scale, x[i] * scale
+@inner(forceinline=True)
+def _sum_windows(values: Array, steps: Array, scratch: Array, out: Array) -> None:
+    """Sum over three places along each axis, for values that lie amid zeros."""
+    _sum_threes(values, steps[0], out)
+    _sum_threes(out, steps[1], scratch)
+    _sum_threes(scratch, steps[2], out)
 
 
 @kernel()
-def count_differing_bits(fixed: Array, padded: Array, cell: int, totals: Array) -> None:
-    nz, ny, nx = fixed.shape
-    depth, height, width = totals.shape[3:]
-    _, rows, columns = padded.shape
-    flat, sums = padded.ravel(), totals.ravel()
-    count = depth * height * width
-    offsets = np.empty(count, np.uint64)
-    for k in range(count):
-        offsets[k] = (k // (height * width) * rows + k // width % height) * columns + k % width
-    for z in range(nz):
-        for y in range(ny):
-            for x in range((z + y) % 2, nx, 2):
-                own = fixed[z, y, x]
-                if own >> u(63):
-                    continue
-                start = u((z * rows + y) * columns + x)
-                first = u(((z // cell * totals.shape[1] + y // cell) * totals.shape[2] + x // cell) * count)
-                for k in range(u(count)):
-                    other = flat[start + offsets[k]]
-                    bits = own ^ other  # the compiler turns the next four lines into one instruction
-                    bits = bits - ((bits >> u(1)) & u(0x5555555555555555))
-                    bits = (bits & u(0x3333333333333333)) + ((bits >> u(2)) & u(0x3333333333333333))
-                    bits = (bits + (bits >> u(4))) & u(0x0F0F0F0F0F0F0F0F)
-                    bits = (bits * u(0x0101010101010101)) >> u(56)
-                    sums[first + k] += np.uint32((bits + u(1 << 20)) & ((other >> u(63)) - u(1)))
+def patch_distances(padded: Array, pairs: Array, steps: Array) -> tuple[Array, Array, Array]:
+    size, reach = len(padded), steps.max()
+    distances = np.zeros((len(pairs), size), np.float32)
+    squares, sums = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    least, mean = np.full(size, np.inf, np.float32), np.zeros(size, np.float32)
+    for k in range(len(pairs)):
+        first, second, own = u(reach + pairs[k, 0]), u(reach + pairs[k, 1]), distances[k]
+        for i in range(u(size - 2 * reach)):
+            difference = padded[first + i] - padded[second + i]
+            squares[u(reach) + i] = difference * difference
+        _sum_windows(squares, steps, sums, own)
+        for i in range(u(size)):
+            least[i] = min(least[i], own[i])
+            mean[i] += own[i]
+    return distances, least, mean / f(len(pairs)) - least
 
 
 @kernel()
-def window_costs(totals: Array, doubt: Any, inertia: Array) -> Array:
-    nz, ny, nx, count = totals.shape
-    width = u(nx * count)
-    rows = totals.reshape(nz, ny, nx * count)
-    costs = np.empty((nz * ny * nx, count), np.float32)
-    plane, row, sums = np.empty((ny, nx * count), np.uint32), np.empty(nx * count, np.uint32), np.empty(count, np.int32)
-    for z in range(nz):
-        below, above = u(max(z - 1, 0)), u(min(z + 1, nz - 1))
-        for y in range(ny):
-            for i in range(width):
-                plane[u(y), i] = rows[below, u(y), i] + rows[u(z), u(y), i] + rows[above, u(y), i]
-        for y in range(ny):
-            front, back = u(max(y - 1, 0)), u(min(y + 1, ny - 1))
-            for i in range(width):
-                row[i] = plane[front, i] + plane[u(y), i] + plane[back, i]
-            for x in range(nx):
-                left, here, right = u(max(x - 1, 0) * count), u(x * count), u(min(x + 1, nx - 1) * count)
-                all_bits = all_pairs = 0
-                for k in range(u(count)):
-                    sums[k] = row[left + k] + row[here + k] + row[right + k]
-                    all_bits += sums[k] & 0xFFFFF
-                    all_pairs += sums[k] >> 20
-                usual, cell = f(all_bits / (all_pairs + 1)), u((z * ny + y) * nx + x)
-                for k in range(u(count)):
-                    bits, pairs = f(np.int32(sums[k] & 0xFFFFF)), f(np.int32(sums[k] >> 20))
-                    costs[cell, k] = (bits - pairs * usual) / (pairs + doubt) + inertia[k]
+def likeness_levels(distances: Array, least: Array, scales: Array) -> Array:
+    levels = np.empty(distances.shape, np.uint8)
+    for k in range(u(len(distances))):
+        for i in range(u(len(scales))):
+            ratio, level = (distances[k, i] - least[i]) * scales[i], 1
+            for limit in LEVEL_LIMITS:
+                level += ratio <= f(limit)
+            levels[k, i] = level
+    return levels
+
+
+@kernel()
+def count_differences(fixed: Array, moving: Array, starts: Array, count: int) -> Array:
+    (voxels, channels, size), pitch = fixed.shape, moving.shape[2]
+    totals = np.empty((len(starts), 2, count), np.uint8)
+    for cell in range(0, count, BYTE_WIDTH):
+        for shift in range(len(starts)):
+            differences = pairs = load(fixed, 0) * 0
+            for voxel in range(voxels):
+                here, there = voxel * channels * size + cell, starts[shift, voxel] + cell
+                own, other = load(fixed, here), load(moving, there)
+                known, total = smaller(smaller(own, other), 1), own + other
+                shared = own * 0
+                for channel in range(1, channels):
+                    shared += smaller(load(fixed, here + channel * size), load(moving, there + channel * pitch))
+                differences += (total - shared - shared) * known
+                pairs += known
+            store(totals, 2 * shift * count + cell, differences)
+            store(totals, (2 * shift + 1) * count + cell, pairs)
+    return totals
+
+
+@kernel()
+def window_costs(totals: Array, steps: Array, doubt: Any, inertia: Array) -> Array:
+    count, margin = u(totals.shape[2]), u(2 * steps.max())
+    room = np.zeros((5, totals.shape[2] + 4 * steps.max()), np.int32)
+    differences, pairs, scratch, sums, other_sums = room[0], room[1], room[2], room[3], room[4]
+    for shift in range(u(len(totals))):
+        for i in range(count):
+            differences[margin + i] += totals[shift, 0, i]
+            pairs[margin + i] += totals[shift, 1, i]
+    _sum_windows(differences, steps, scratch, sums)
+    _sum_windows(pairs, steps, scratch, other_sums)
+    usual = np.empty(count, np.float32)
+    for i in range(count):
+        usual[i] = f(sums[margin + i]) / f(other_sums[margin + i] + 1)
+
+    costs, both = np.empty((len(totals), totals.shape[2]), np.uint16), differences
+    for shift in range(u(len(totals))):
+        for i in range(count):
+            both[margin + i] = np.int32(totals[shift, 0, i]) + (np.int32(totals[shift, 1, i]) << 16)
+        _sum_windows(both, steps, scratch, sums)
+        constant = inertia[shift] - f(LEAST_COST)
+        for i in range(count):
+            own, paired = f(np.int32(sums[margin + i] & 0xFFFF)), f(np.int32(sums[margin + i] >> 16))
+            costs[shift, i] = np.int32(((own - paired * usual[i]) / (paired + doubt) + constant) * f(COST_UNIT))
     return costs
 
 
 @kernel()
-def cheapest(costs: Array, shifts: Array, field: Array, coupling: float, chosen: Array) -> None:
-    """Round the sum and put the index in the ten bits below it, since a plain minimum of integers vectorises."""
-    for cell in range(u(len(costs))):
-        fz, fy, fx = field[0, cell], field[1, cell], field[2, cell]
-        least = np.int32(2**31 - 1)
-        for k in range(u(costs.shape[1])):
-            dz, dy, dx = shifts[0, k] - fz, shifts[1, k] - fy, shifts[2, k] - fx
-            total = costs[cell, k] + f(coupling) * (dz * dz + dy * dy + dx * dx)
-            least = min(least, np.int32(np.int32(total * f(1024)) << 10 | np.int32(k)))
-        chosen[cell] = least & 1023
+def cheapest(costs: Array, shifts: Array, field: Array, coupling: Any) -> Array:
+    """All is in 16 bits, of which a vector holds twice as many. The shifts along x follow each other."""
+    count, radius, w = costs.shape[1], shifts.max(), np.uint16
+    chosen, least, outer = np.zeros(count, w), np.empty(_STRETCH, w), np.empty(_STRETCH, w)
+    penalties = np.empty((3, 2 * radius + 1, _STRETCH), w)
+    for first in range(0, count, _STRETCH):
+        start, length = u(first), u(min(_STRETCH, count - first))
+        for axis in range(u(3)):
+            for k in range(2 * radius + 1):
+                for i in range(length):
+                    distance = f(k - radius) - field[axis, start + i]
+                    penalties[axis, u(k), i] = np.int32(coupling * f(COST_UNIT) * (distance * distance))
+        least[:] = 2**16 - 1
+        best = chosen[first:]
+        for k in range(len(costs)):
+            if not k or shifts[2, k] <= shifts[2, k - 1] or shifts[1, k] != shifts[1, k - 1]:
+                along_z, along_y = penalties[0, shifts[0, k] + radius], penalties[1, shifts[1, k] + radius]
+                for i in range(length):
+                    outer[i] = along_z[i] + along_y[i]
+            own, along_x, index = costs[k, first:], penalties[2, shifts[2, k] + radius], w(k)
+            for i in range(length):
+                total, so_far = w(own[i] + outer[i] + along_x[i]), least[i]
+                best[i] = max(best[i], w(index * w(total < so_far)))  # the index only grows
+                least[i] = min(total, so_far)
+    return chosen
 
 
 @inner(fastmath=IN_ORDER)
@@ -285,11 +187,27 @@ def correlations(features: Array, matrices: Array, points: Array, weights: Array
 
 
 @kernel(fastmath=True)
-def normal_sums(features: Array, matrix: Array, points: Array, weights: Array, own: Array, pairs: Array) -> Array:
+def normal_sums(features: Array, matrices: Array, points: Array, weights: Array, own: Array, pairs: Array) -> Array:
     count = len(weights)
-    found = np.empty((count, 8), np.float32)
-    _gather(features, matrix, points, found)
-    terms = np.zeros((9, count), np.float32)
+    found, terms = np.empty((count, 8), np.float32), np.empty((9, count), np.float32)
+    sums = np.empty((len(matrices), 9 * len(pairs)))
+    for pose in range(len(matrices)):
+        _gather(features, matrices[pose], points, found)
+        total_trust = _terms(found, weights, own, terms)
+        for k in range(9):
+            for j in range(len(pairs)):
+                one = f(0)
+                for i in range(u(count)):
+                    one += terms[k, i] * pairs[j, i]
+                sums[pose, k * len(pairs) + j] = one / total_trust
+    return sums
+
+
+@inner(fastmath=IN_ORDER)
+def _terms(found: Array, weights: Array, own: Array, terms: Array) -> Any:
+    """Sum the nine terms at each point over the features, each times its trust. Gives the sum of those."""
+    count = len(weights)
+    terms[:] = 0
     total_trust = f(0)
     for feature in range(2):
         product, energy, own_energy = _energies(found, weights, own, feature)
@@ -306,11 +224,4 @@ def normal_sums(features: Array, matrix: Array, points: Array, weights: Array, o
                 (z * z, z * y, z * x, y * y, y * x, x * x, z * residual, y * residual, x * residual)
             ):
                 terms[k, i] += trust * term
-    sums = np.empty((9, len(pairs)))
-    for k in range(9):
-        for j in range(len(pairs)):
-            one = f(0)
-            for i in range(u(count)):
-                one += terms[k, i] * pairs[j, i]
-            sums[k, j] = one / total_trust
-    return sums
+    return total_trust

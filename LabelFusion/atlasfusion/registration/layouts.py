@@ -18,7 +18,7 @@ from .pose_search import (
     distinct,
     likely_rotations,
     refine_starts,
-    score_pose,
+    score_poses,
 )
 
 AGREEING = 0.5
@@ -87,7 +87,7 @@ def poses_on(layout: Layout, pattern: Pattern, scan: Sequence[Features], grid: G
     if not starts:
         return []
     refined = refine_starts(pattern, scan, [(1, pose) for pose in starts], keep=2)
-    return [*refined, score_pose(pattern, scan, starts[0])]
+    return refined + score_poses(pattern, scan, starts[:1])
 
 
 def starts_on(layout: Layout, pattern: Pattern, scan: Sequence[Features], grid: Grid) -> list[Pose]:

@@ -8,18 +8,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
+from ..data.soft_labels import warp_labels
 from ..geometry.filters import box_mean, maximum_filter, minimum_filter
 from ..geometry.grid import Array, Box, Grid, Volume, is_empty, transform_points
 from ..geometry.intensity import BLACK, blank
+from ..geometry.labels import joined_to
 from ..geometry.resample import Warp, index_field, index_matrix, inside, regridded, resample, sample, smoothed
 from ..runtime.kernels import uses_numba
 from .displacements import search_displacements, self_similarity
-from .fine_fit import Problem, ascend_correlation, demons, fit_rigid
-from .kernels_numpy import UNKNOWN
+from .fine_fit import FixedLevel, Problem, ascend_correlation, demons, fit_rigid
 from .pose_search import nearest_rotation
 from .poses import find_part
 
@@ -40,12 +41,13 @@ _SLICE_ITERATIONS = 10
 _THICK_SLICES = 4  # times the finest voxel size
 _LARGE_VOXELS = 3_000_000  # from here on the finest level, which is most of the time, gets half its iterations
 _OVERSAMPLED = 1.1  # times finer than the moving image
+_WITHOUT_MOMENTUM = 5 / 3  # times the iterations
 _COMPILED_LEAD = 6  # times the voxels, in the same time
 _COMPILED_FINER = 1.5  # than the cubic voxels that are as many as the scan's
 
 # By the option `effort`.
 _PLAIN_VOXELS = {"low": 400_000, "medium": 1_200_000, "high": 4_000_000}
-_ITERATIONS = {"low": (20, 4), "medium": (40, 20), "high": (60, 40)}  # on the coarser level, and on the finest
+_ITERATIONS = {"low": (12, 3), "medium": (24, 12), "high": (36, 24)}  # on the coarser level, and on the finest
 
 
 class RegistrationError(Exception):
@@ -99,12 +101,11 @@ def removed_part(image: Array, other: Array) -> Array:
         return missing
     rim = missing & maximum_filter(~missing, 2 * _RIM_VOXELS + 1)
     shown = rim & (other > _GREY)
-    missing = ndimage.binary_propagation(missing, mask=image <= BLACK)  # with its thin parts
-    if shown.sum() > _OVERALL_SHARE * rim.sum():
-        return np.asarray(missing)
-    width = 2 * round(_WINDOW_SHARE * 2 * float(np.median(image.shape))) + 1
-    counts = [box_mean(mask.astype(np.float32), width) for mask in (shown, rim)]
-    return np.asarray(missing & (counts[0] > _LOCAL_SHARE * counts[1] + 1e-4))
+    removed = image <= BLACK
+    if shown.sum() <= _OVERALL_SHARE * rim.sum():
+        width = 2 * round(_WINDOW_SHARE * 2 * float(np.median(image.shape))) + 1
+        removed &= box_mean(shown - np.float32(_LOCAL_SHARE) * rim, width) > 1e-4
+    return removed & joined_to(missing, image <= BLACK) if removed.any() else removed  # with its thin parts
 
 
 def most_fitted_voxels(effort: str) -> int:
@@ -177,13 +178,23 @@ def search_warp(levels: Sequence[SearchLevel], moving: Volume, matrix: Array, re
         # A descriptor reaches two voxels, and must not take the rim of a mask for the other image's skin.
         shared = minimum_filter(removed.kept(grid, moving.grid, indices), 5)
         of_moving = self_similarity(problem.moving, problem.seen & shared)
-        shift = search_displacements(np.where(shared, level.descriptor, UNKNOWN), of_moving, level.radius)
+        shift = search_displacements(level.descriptor * shared.view(np.uint8), of_moving, level.radius)
         warp = warp.after(shift, grid) if warp else Warp(matrix, shift, grid)
     assert warp
     return warp, _problem(fixed, moving, warp.indices(fixed.grid, moving.grid), removed)
 
 
-def for_fine_fit(fixed: Volume, effort: str) -> Volume:
+class FineView(NamedTuple):
+    """The fixed image as the fine fit sees it. It serves every atlas."""
+
+    image: Volume
+    iterations: list[int]
+    """On each level, from coarse to fine."""
+    levels: list[FixedLevel]
+    """For the compiled fit."""
+
+
+def for_fine_fit(fixed: Volume, effort: str) -> FineView:
     """Resample the fixed image to nearly cubic voxels: as small as its finest side, if the effort allows so many."""
     grid = fixed.grid
     spacing = grid.spacing[grid.axes]
@@ -191,7 +202,12 @@ def for_fine_fit(fixed: Volume, effort: str) -> Volume:
     voxels = _PLAIN_VOXELS[effort] if _has_thick_slices(grid) else most_fitted_voxels(effort)
     affordable = grid.spacing_for(1) / voxels ** (1 / len(spacing))
     useful = grid.spacing_for(np.inf) / (_COMPILED_FINER if uses_numba() else 1)
-    return resample(fixed, grid.with_spacing(max(spacing.min(), affordable, useful)))
+    grid = grid.with_spacing(max(spacing.min(), affordable, useful))
+    image = resample(fixed, grid).array.clip(0, 1)
+    iterations = list(_ITERATIONS[effort][: min(_level_count(grid), 2)])
+    if grid.size >= _LARGE_VOXELS:
+        iterations[-1] = math.ceil(iterations[-1] / 2)
+    return FineView(Volume(image, grid), iterations, FixedLevel.pyramid(image, len(iterations)) if uses_numba() else [])
 
 
 def _has_thick_slices(grid: Grid) -> bool:
@@ -199,39 +215,44 @@ def _has_thick_slices(grid: Grid) -> bool:
     return bool(spacing.max() > _THICK_SLICES * spacing.min())
 
 
-def fine_fit(fixed: Volume, moving: Volume, start: Warp, removed: Removed, effort: str) -> Warp:
-    """Refine a coarse warp by small steps, on the grid that `for_fine_fit` gave the fixed image."""
-    grid = fixed.grid
-    problem = _problem(fixed, _for_grid(moving, grid), start.indices(grid, moving.grid), removed)
-    coarser, finest = _ITERATIONS[effort]
-    iterations = [coarser, finest] if _level_count(grid) > 1 else [coarser]
-    is_large = grid.size >= _LARGE_VOXELS
-    if is_large:
-        iterations[-1] = math.ceil(iterations[-1] / 2)
-    if not uses_numba():
-        return start.after(_solve(demons, problem, iterations), grid)
+def fine_fit(fixed: FineView, moving: Volume, start: Warp, removed: Removed, labels: Volume | None = None) -> Warp:
+    """Refine a coarse warp by small steps. Given the moving image's `labels`, the compiled fit keeps near those."""
+    grid, iterations = fixed.image.grid, list(fixed.iterations)
+    if not fixed.levels:
+        problem = _problem(fixed.image, _for_grid(moving, grid), start.indices(grid, moving.grid), removed)
+        return start.after(_solve(demons, problem, [round(_WITHOUT_MOMENTUM * n) for n in iterations]), grid)
     is_finer = moving.grid.spacing_for(np.inf) > _OVERSAMPLED * grid.spacing_for(np.inf)
-    is_oversampled = is_finer and not is_large and not _has_thick_slices(moving.grid)
+    is_oversampled = is_finer and grid.size < _LARGE_VOXELS and not _has_thick_slices(moving.grid)
     if is_oversampled:  # the same distance takes more steps
         iterations[-1] *= 2
-    return start.after(_solve(ascend_correlation, problem, iterations, is_oversampled), grid.halved())
+    moved = sample(_for_grid(moving, grid).array, start.indices(grid, moving.grid))
+    moved.clip(0, 1, out=moved)
+    cells = grid.halved()
+    indices = start.indices(cells, moving.grid)
+    seen = inside(indices, moving.grid.shape) & removed.kept(cells, moving.grid, indices)
+    outlines = None
+    if labels:
+        drawn = warp_labels(labels.array, indices, 0)
+        outlines = (maximum_filter(drawn.winner, 3) != drawn.winner) | (drawn.runner_up_share > 0)
+    shift = _solve(ascend_correlation, fixed.levels, moved, seen, iterations, outlines, is_oversampled)
+    return start.after(shift, cells)
 
 
 def search_and_deform(fixed: Volume, moving: Volume, matrix: Array, effort: str) -> Warp:
     """Search for large displacements and then fit finely, for images of one contrast."""
     removed = Removed.between(fixed, moving, matrix)
     coarse, _ = search_warp(search_levels(fixed), moving, matrix, removed)
-    return fine_fit(for_fine_fit(fixed, effort), moving, coarse, removed, effort)
+    return fine_fit(for_fine_fit(fixed, effort), moving, coarse, removed)
 
 
 def register_slices(fixed: Array, moving: Array) -> Array:
     """Find the (3, 1, y, x) shift, in pixels, from a (y, x) slice in 0..1 to its neighbour."""
     grid = Grid((1, *fixed.shape), np.eye(4))
-    problem = Problem(fixed[None], moving[None], np.ones(grid.shape, bool))
     iterations = [_SLICE_ITERATIONS] * int(np.clip(np.log2(min(fixed.shape) / 3), 1, _SLICE_LEVELS))
     if not uses_numba():
-        return demons(problem, iterations)
-    return 2 * regridded(ascend_correlation(problem, iterations), grid.halved(), grid)
+        return demons(Problem(fixed[None], moving[None], np.ones(grid.shape, bool)), iterations)
+    levels, cells = FixedLevel.pyramid(fixed[None], len(iterations)), grid.halved()
+    return 2 * regridded(ascend_correlation(levels, moving[None], np.ones(cells.shape, bool), iterations), cells, grid)
 
 
 def _for_grid(moving: Volume, grid: Grid) -> Volume:

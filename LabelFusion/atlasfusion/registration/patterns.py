@@ -17,7 +17,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry.filters import gaussian_filter, maximum_filter, minimum_filter
-from ..geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty, transform_points, translation, whole
+from ..geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty, spread_indices, transform_points, translation, whole
 from ..geometry.intensity import BLACK, blank
 from ..geometry.resample import resample
 from ..runtime.kernels import frozen
@@ -278,7 +278,7 @@ def labelled_points(labels: Volume) -> tuple[Array, Array]:
 def _sample_of_labelled(labels: Volume) -> tuple[Array, Array]:
     inner = labels.crop(bounding_box(labels.array))
     voxels = np.flatnonzero(inner.array)
-    indices = np.unravel_index(voxels[_spread(len(voxels), _MOST_LABEL_POINTS)], inner.grid.shape)
+    indices = np.unravel_index(voxels[spread_indices(len(voxels), _MOST_LABEL_POINTS)], inner.grid.shape)
     return transform_points(inner.grid.affine, indices), inner.array[indices]
 
 
@@ -307,16 +307,8 @@ def _view(features: Features, reach: float, most_points: int, labelled: Array, c
     template = Volume(np.moveaxis(values, -1, 0) * weight, grid).crop(bounding_box(weight > 0.01 * weight.max()))
 
     voxels = np.flatnonzero(weight > _LEAST_WEIGHT * weight.max())
-    chosen = np.unravel_index(voxels[_spread(len(voxels), most_points)], grid.shape)
+    chosen = np.unravel_index(voxels[spread_indices(len(voxels), most_points)], grid.shape)
     points = transform_points(grid.affine, chosen) - centre[:, None]
     template = Volume(np.ascontiguousarray(template.array), template.grid)
     weights = weight[chosen] / weight[chosen].sum()
     return View(template, frozen(points.astype(np.float32)), frozen(weights), frozen(values[chosen]))
-
-
-def _spread(count: int, most: int) -> Array:
-    """Choose at most so many of `count` indices, by the golden ratio: a fixed stride would line up with the rows."""
-    if count <= most:
-        return np.arange(count)
-    chosen = np.sort((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
-    return chosen[np.diff(chosen, prepend=-1) > 0]

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -189,62 +188,67 @@ def _to_indices(scan: Features, placements: Array) -> Array:
     return matrices.astype(np.float32)
 
 
-def score_pose(pattern: Pattern, scan: Sequence[Features], pose: Pose, first: int = 0) -> Pose:
-    """Give the pose its mean score over the views from the `first` on."""
+def score_poses(pattern: Pattern, scan: Sequence[Features], poses: Sequence[Pose], first: int = 0) -> list[Pose]:
+    """Give each pose its mean score over the views from the `first` on."""
+    linears, positions = np.array([pose.linear for pose in poses]), np.array([pose.position for pose in poses])
     pairs = list(zip(pattern.views, scan, strict=True))[first:]
-    each = [
-        combined_score(*correlations(view, features, pose.linear[None], pose.position[None])[0])
-        for view, features in pairs
-    ]
-    return Pose(pose.linear, pose.position, float(np.mean(each)))
+    each = [combined_score(*correlations(view, features, linears, positions).T) for view, features in pairs]
+    return list(map(Pose, linears, positions, np.mean(each, axis=0).tolist()))
 
 
-def refine_pose(view: View, scan: Features, pose: Pose, freedom: Freedom, steps: int) -> Pose:
+def refine_poses(view: View, scan: Features, poses: Sequence[Pose], freedom: Freedom, steps: int) -> list[Pose]:
     """Maximise the correlations by Gauss-Newton (Evangelidis and Psarakis, IEEE TPAMI 2008), with a prior on shape.
 
-    The prior pulls the matrix toward the nearest rotation times a scale, and that scale weakly toward one. It settles
+    The prior pulls a matrix toward the nearest rotation times a scale, and that scale weakly toward one. It settles
     what the images leave open, such as the stretch across a thin stack. Hard limits on the singular values follow.
+    The poses step together, since numpy takes hardly longer over several small matrices than over one.
     """
+    if not poses:
+        return []
     first = int(scan.grid.planar)  # the first axis along which anything may move
     n = 3 - first
     # From the voxel slopes and the whole basis, to the millimetre slopes and the basis along those axes.
-    conversion = np.kron(scan.to_index[:, first:3].T, np.eye(4)[first:])
+    conversion = scan.to_index[:, first:3].T[:, None, :, None] * np.eye(4)[first:, None]
+    conversion = conversion.reshape(n * (n + 1), 12)
     damping = 0.01 * np.eye(n * (n + 1))
-    placement = np.column_stack([pose.linear, pose.position])
-    linear = placement[first:, first:3]
-    rotation = pose.rotation[first:, first:]
+    placements = np.array([np.column_stack([pose.linear, pose.position]) for pose in poses])
+    rotations = nearest_rotation(placements[:, first:, first:3])
     normal_sums = load_kernels("registration").normal_sums
 
+    moving = np.arange(len(poses))
     for _ in range(steps):
-        matrix = _to_indices(scan, placement)
-        sums = normal_sums(scan.channels, matrix, view.points, view.weights, view.values, view.pairs)
-        hessian = conversion @ sums.take(_HESSIAN) @ conversion.T
-        gradient = conversion @ sums.take(_GRADIENT)
-        strength = hessian.trace() / len(hessian) + 1e-12
+        own = placements[moving]
+        linears = own[:, first:, first:3]
+        sums = normal_sums(scan.channels, _to_indices(scan, own), view.points, view.weights, view.values, view.pairs)
+        hessians = conversion @ sums.take(_HESSIAN, axis=1) @ conversion.T
+        gradients = conversion @ sums.take(_GRADIENT, axis=1)[..., None]
+        strengths = hessians.trace(axis1=1, axis2=2)[:, None, None] / len(damping) + 1e-12
 
-        prior, wanted = _shape_prior(linear, rotation, _STIFFNESS[freedom])
-        step = np.linalg.solve(hessian + strength * (prior + damping), gradient + strength * view.radius * wanted)
-        length = math.sqrt(step @ step) / scan.voxel
-        step = step.reshape(n, n + 1) / max(1, length / _LONGEST_STEP_VOXELS)
-        linear[...], rotation = _plausible(linear + step[:, :n] / view.radius)
-        placement[first:, 3] += step[:, n]
-        if length < _CONVERGED_VOXELS:
+        priors, wanted = _shape_priors(linears, rotations, _STIFFNESS[freedom])
+        step = np.linalg.solve(hessians + strengths * (priors + damping), gradients + strengths * view.radius * wanted)
+        lengths = np.sqrt(np.square(step).sum(axis=(1, 2))) / scan.voxel
+        step = step.reshape(-1, n, n + 1) / np.maximum(lengths / _LONGEST_STEP_VOXELS, 1)[:, None, None]
+        linears[...], rotations = _plausible(linears + step[..., :n] / view.radius)
+        own[:, first:, 3] += step[..., n]
+        placements[moving] = own
+        moving, rotations = moving[lengths >= _CONVERGED_VOXELS], rotations[lengths >= _CONVERGED_VOXELS]
+        if not len(moving):
             break
-    return Pose(placement[:, :3], placement[:, 3])
+    return [Pose(placement[:, :3], placement[:, 3]) for placement in placements]
 
 
-def _shape_prior(linear: Array, rotation: Array, stiffness: float) -> tuple[Array, Array]:
-    """Give the prior's Hessian and its pull, on the rows of [linear | position] laid end to end. Turning is free."""
-    n = len(linear)
-    turn, excess = np.zeros((2, n, n + 1))
-    turn[:, :n] = rotation
-    excess[:, :n] = rotation - linear
-    along = turn.ravel()
-    scaling = along[:, None] * (along / n)
+def _shape_priors(linears: Array, rotations: Array, stiffness: float) -> tuple[Array, Array]:
+    """Give the priors' Hessians and their pulls, on the rows of [linear | position] laid end to end. Turning is free."""
+    count, n, _ = linears.shape
+    turn, excess = np.zeros((2, count, n, n + 1))
+    turn[..., :n] = rotations
+    excess[..., :n] = rotations - linears
+    along = turn.reshape(count, -1, 1)
+    scaling = along * along.swapaxes(1, 2) / n
     # The change D is a strain to the extent that R' D is symmetric: the projection is (D + R D' R) / 2.
-    strain = (_linear_part(n) + (turn[:, None, None, :] * turn.T[None, :, :, None]).reshape(along.size, -1)) / 2
-    penalty = stiffness * strain + (_SCALE_STIFFNESS - stiffness) * scaling
-    return penalty, penalty @ excess.ravel()
+    strain = (_linear_part(n) + (turn[:, :, None, None] * turn.swapaxes(1, 2)[:, None, :, :, None]).reshape(scaling.shape)) / 2
+    penalties = stiffness * strain + (_SCALE_STIFFNESS - stiffness) * scaling
+    return penalties, penalties @ excess.reshape(along.shape)
 
 
 @functools.cache
@@ -253,16 +257,13 @@ def _linear_part(n: int) -> Array:
     return np.diag(np.tile([1.0] * n + [0.0], n))
 
 
-def _plausible(linear: Array) -> tuple[Array, Array]:
-    """Give the nearest matrix that does not mirror and keeps the limits on scale and stretch, and its rotation."""
-    left, singular_values, right = np.linalg.svd(linear)
-    if np.linalg.det(linear) < 0:
-        left[:, -1] *= -1
-    stretches = singular_values.tolist()
-    mean = sum(stretches) / len(stretches)
-    scale = min(max(mean, _SCALES[0]), _SCALES[1])
-    allowed = [scale * min(max(stretch / mean, 1 / _MOST_STRETCH), _MOST_STRETCH) for stretch in stretches]
-    return left * allowed @ right, left @ right
+def _plausible(linears: Array) -> tuple[Array, Array]:
+    """Give the nearest matrices that do not mirror and keep the limits on scale and stretch, and their rotations."""
+    left, stretches, right = np.linalg.svd(linears)
+    left[..., -1] *= np.where(np.linalg.det(linears) < 0, -1, 1)[..., None]
+    mean = stretches.sum(axis=-1, keepdims=True) / stretches.shape[-1]
+    allowed = mean.clip(*_SCALES) * (stretches / mean).clip(1 / _MOST_STRETCH, _MOST_STRETCH)
+    return left * allowed[..., None, :] @ right, left @ right
 
 
 def displaced(pose: Pose, points: Array, shifts: Array, planar: bool) -> Pose:
@@ -339,17 +340,16 @@ def refine_starts(
     pattern: Pattern, scan: Sequence[Features], starts: Sequence[tuple[int, Pose]], keep: int
 ) -> list[Pose]:
     """Refine each start from its level down as a similarity, and then the best few as affines."""
-    rough = []
-    for first, pose in starts:
-        for level in range(first, 0, -1):
-            pose = refine_pose(pattern.views[level], scan[level], pose, "similarity", 8)
-        rough.append(score_pose(pattern, scan, pose, first=1))
-    best = distinct(rough, scan[1], keep)
+    rough: list[Pose] = []
+    for level in range(len(scan) - 1, 0, -1):
+        rough += [pose for first, pose in starts if first == level]
+        rough = refine_poses(pattern.views[level], scan[level], rough, "similarity", 8)
+    best = distinct(score_poses(pattern, scan, rough, first=1), scan[1], keep)
     promising = [best[0], *(pose for pose in best[1:] if pose.score > _PROMISING_SHARE * best[0].score)]
-    fine = [refine_pose(pattern.views[0], scan[0], pose, "affine", 10) for pose in promising]
+    fine = refine_poses(pattern.views[0], scan[0], promising, "affine", 10)
     # Keep the best rejected pose, unrefined, as a baseline for what chance achieves.
     fine += best[len(promising) :][:1]
-    return distinct([score_pose(pattern, scan, pose) for pose in fine], scan[1], keep)
+    return distinct(score_poses(pattern, scan, fine), scan[1], keep)
 
 
 def distinct(poses: Sequence[Pose], scan: Features, count: int) -> list[Pose]:

@@ -17,7 +17,7 @@ from ..geometry.grid import Array, Box, Volume, transform_points
 from ..runtime.job import Job
 from .layouts import Layout, poses_on, starts_on
 from .patterns import Features, Pattern, feature_pyramid, labelled_size, make_pattern, view_spacings
-from .pose_search import Pose, correlations, degrees_between, odds, refine_starts, score_pose
+from .pose_search import Pose, correlations, degrees_between, odds, refine_starts, score_poses
 from .rivals import Contest, Standing, trial
 from .steering import Hint, fitting_poses, reproduced
 
@@ -86,7 +86,7 @@ def steered_affines(
         starts = starts_on(layout, pattern, scan, fixed.grid)
         starts += fitting_poses(drawn, atlas.labels, pattern, scan, fixed.grid)
         poses = [pose for start in starts for pose in refine_starts(pattern, scan, [(1, start)], keep=1)]
-        poses += [score_pose(pattern, scan, start) for start in starts]
+        poses += score_poses(pattern, scan, starts) if starts else []
 
         def merit(pose: Pose) -> float:
             handicap = float(np.interp(degrees_between(pose.rotation, np.eye(3)), *_HANDICAP))

@@ -30,7 +30,7 @@ from .pose_search import (
     poses_at,
     refine_starts,
     resized_poses,
-    score_pose,
+    score_poses,
 )
 
 FAR_DEGREES = 45
@@ -95,7 +95,7 @@ def trial(pattern: Pattern, scan: Volume, pose: Pose) -> tuple[float, Pose]:
     descriptor, grid, weight = pattern.descriptor.array, pattern.descriptor.grid, pattern.weight
     scan = smoothed(scan, pose.scale(grid) * scan.grid.spacing)  # or a larger size would seem noisier
     to_scan = index_matrix(scan.grid, grid, np.linalg.inv(pose.matrix(pattern)))
-    voxels = np.indices(descriptor.shape, np.float32)
+    voxels = np.indices(grid.shape, np.float32)
 
     def described(indices: Array) -> tuple[Array, Array]:
         seen = inside(indices, scan.grid.shape)
@@ -104,13 +104,13 @@ def trial(pattern: Pattern, scan: Volume, pose: Pose) -> tuple[float, Pose]:
     shift = search_displacements(descriptor, described(transform_points(to_scan, voxels))[0], _SEARCH_VOXELS)
     moved, seen = described(transform_points(to_scan, voxels + shift))
     seen &= weight > 0
-    own, moved, weights = descriptor[seen], moved[seen], weight[seen]
+    places, weights = np.flatnonzero(seen), weight[seen]
+    own, moved = (values.reshape(len(values), -1).take(places, axis=1).view(np.int8) for values in (descriptor, moved))
 
     def distance(other: Array) -> float:
-        bits = np.unpackbits((own ^ other).view(np.uint8)).reshape(-1, 64).sum(axis=1, dtype=np.uint8)
-        return float((bits * weights).sum(dtype=np.float64)) + 1e-9
+        return float((np.abs(own - other).sum(axis=0, dtype=np.int8) * weights).sum(dtype=np.float64)) + 1e-9
 
-    likeness = 1 - distance(moved) / distance(np.roll(moved, len(moved) // 3))
+    likeness = 1 - distance(moved) / distance(np.roll(moved, len(places) // 3, axis=1))
     fit = max(likeness * float(np.sqrt(weights.sum() / weight.sum())), 1e-3)
 
     near = weight > _NEAR_WEIGHT * weight.max()
@@ -202,17 +202,18 @@ class Contest:
         linears = at_scales(rotation[None], [ratio, 1], self._grid.planar)
         starts = distinct([Pose(linear, self._plain_position(k, linear)) for linear in linears], scan[1], 2)
         refined = refine_starts(pattern, scan, [(len(scan) - 1, start) for start in starts], keep=2)
-        return [*refined, score_pose(pattern, scan, starts[0])]
+        return refined + score_poses(pattern, scan, starts[:1])
 
     def _grown_poses(self, k: int, rotation: Array) -> list[Pose]:
         """Enlarge the best pose and the plain one, and do not refine them: an organ grows without its surroundings."""
         best = max(self._entries[k].values(), key=lambda entry: entry.merit).pose
         places = [(best.rotation, best.position), (rotation, self._plain_position(k, rotation))]
-        return [
-            score_pose(self._patterns[k], self._scan, Pose(linear, position))
+        grown = [
+            Pose(linear, position)
             for turn, position in places
             for linear in at_scales(turn[None], _GROWN_SCALES, self._grid.planar)
         ]
+        return score_poses(self._patterns[k], self._scan, grown)
 
     def _plain_position(self, k: int, linear: Array) -> Array:
         """Give the place of an atlas's labels if its image is centred on the scan."""
@@ -242,7 +243,7 @@ class Contest:
         turn_handicap = float(np.interp(degrees_between(pose.rotation, np.eye(3)), *_TURN_HANDICAP))
         shrink_handicap = float(np.interp(settled.scale(pattern.grid), *_SHRINK_HANDICAP))
         shift_handicap = float(np.interp(shift, *_SHIFT_HANDICAP))
-        better = max(pose, score_pose(pattern, self._scan, settled), key=lambda one: one.score)
+        better = max(pose, *score_poses(pattern, self._scan, [settled]), key=lambda one: one.score)
         self._entries[k][pose] = _Entry(
             better, Layout.at(pattern, settled), fit, turn_handicap * shrink_handicap, shift_handicap
         )

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
 from ..geometry.filters import box_mean
-from ..geometry.grid import Array
+from ..geometry.grid import Array, spread_indices
 
 GreyMap = Callable[[Array], Array]
 """Takes an atlas's normalised intensities to the scan's."""
 
 _NOISE = 0.02
+_MOST_WINDOWS = 1500
 
 _BINS = 32  # of a grey map
 _CLEAR_GAIN = 0.15  # in similarity
@@ -27,23 +29,24 @@ def local_contrast(image: Array, scale: float) -> Array:
     return np.asarray(centred / np.sqrt(np.abs(box_mean(centred**2, size)) + (2 * _NOISE) ** 2))
 
 
-def similarity(fixed: Array, moving: Array, seen: Array, region: Array | None = None) -> float:
-    """Give the mean local correlation, over the voxels of the region where either image has a pattern.
+def similarity(fixed: Array, moving: Array, region: Array) -> float:
+    """Give the mean local correlation, over a sample of the region's voxels at which either image has a pattern.
 
-    Windows are 5 voxels wide. 1 is a perfect match, and unrelated images give about 0.
+    Windows are 5 voxels wide, and the images count from 0 to 1. 1 is a perfect match, and unrelated images give about 0.
     """
-
-    def mean(values: Array) -> Array:
-        return np.asarray(box_mean(values, 5))
-
-    fixed_mean = mean(fixed)
-    moving_mean = mean(moving)
-    fixed_variance = np.abs(mean(fixed**2) - fixed_mean**2)
-    moving_variance = np.abs(mean(moving**2) - moving_mean**2)
-    covariance = mean(fixed * moving) - fixed_mean * moving_mean
+    voxels = np.flatnonzero(region)
+    centres = np.unravel_index(voxels[spread_indices(len(voxels), _MOST_WINDOWS)], region.shape)
+    reaches = [np.arange(-2, 3) if length > 1 else np.zeros(1, int) for length in region.shape]
+    z, y, x = ((own[:, None] + reach).clip(0, n - 1) for own, reach, n in zip(centres, reaches, region.shape, strict=True))
+    rows = (z[:, :, None] * region.shape[1] + y[:, None]) * region.shape[2]
+    places = (rows[..., None] + x[:, None, None]).reshape(len(z), math.prod(map(len, reaches)))
+    first, second = (image.take(places).clip(0, 1) for image in (fixed, moving))
+    first, second = (own - own.mean(axis=1, keepdims=True) for own in (first, second))
+    pairs = (first, first), (second, second), (first, second)
+    fixed_variance, moving_variance, covariance = (np.einsum("wv,wv->w", *pair) / places.shape[1] for pair in pairs)
     correlation = covariance / np.sqrt(fixed_variance * moving_variance + 1e-10)
     pattern = np.maximum(fixed_variance, moving_variance)
-    weight = pattern / (pattern + _NOISE**2) * (seen if region is None else seen & region)
+    weight = pattern / (pattern + _NOISE**2)
     return float((correlation * weight).sum(dtype=np.float64) / max(weight.sum(dtype=np.float64), 1.0))
 
 

@@ -133,8 +133,7 @@ def _deform_onto(template: Volume, effort: str, task: tuple[Volume, Array]) -> F
     except RegistrationError as error:
         return str(error)
     indices = warp.indices(template.grid, moving.grid)
-    moved = sample(moving.array, indices).clip(0, 1)
-    return warp, similarity(template.array.clip(0, 1), moved, inside(indices, moving.grid.shape))
+    return warp, similarity(template.array, sample(moving.array, indices), inside(indices, moving.grid.shape))
 
 
 def _mean(grid: Grid, members: Sequence[tuple[Volume, functools.partial[Array]]], job: Job) -> Volume:

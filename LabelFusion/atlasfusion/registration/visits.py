@@ -76,7 +76,7 @@ def _rigid_link(start: Side, end: Side, matrix: Array) -> Link:
     fixed = start.image.crop(start.region)
     indices = index_field(end.image.grid, fixed.grid, matrix)
     moved = sample(end.image.array, indices)
-    return Link(matrix, similarity(fixed.array.clip(0, 1), moved.clip(0, 1), inside(indices, end.image.grid.shape)))
+    return Link(matrix, similarity(fixed.array, moved, inside(indices, end.image.grid.shape)))
 
 
 def follow_change(first: Volume, second: Volume, matrix: Array) -> tuple[Warp, Warp]:

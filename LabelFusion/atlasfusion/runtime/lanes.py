@@ -1,65 +1,85 @@
-"""Eight float32 values in one vector register, for kernels whose loops are too short for LLVM to vectorise.
+"""Eight float32 values, or 32 bytes, in one vector register, for kernels whose loops LLVM would not vectorise.
 
-Within a kernel, `load` gives lanes. They can be added, subtracted and multiplied, with each other or with a float32.
-LLVM maps them to whatever the processor has, so they are portable.
+Within a kernel, `load` gives lanes. They can be added, subtracted, multiplied and divided, with each other or with a
+number. LLVM maps them to whatever the processor has, so they are portable. No index is checked.
 """
 
 from __future__ import annotations
 
+import functools
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import NDArray
 
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+BYTE_WIDTH = 32
+_LINE = 16  # float32 values in a cache line
 _INTEGER = ir.IntType(32)
 _intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
 _overload: Callable[..., Callable[[Callable[..., Any]], Any]] = overload
 
 
+def aligned_zeros(shape: Sequence[int]) -> NDArray[np.float32]:
+    """Make an array that starts on a cache line, and beyond whose ends a vector may be read."""
+    size = math.prod(shape)
+    room = np.zeros(size + 3 * _LINE, np.float32)
+    skipped = _LINE + -room.ctypes.data // room.itemsize % _LINE
+    return room[skipped : skipped + size].reshape(shape)
+
+
 class _LanesType(types.Type):
-    """A class of its own, so that the model below is for it alone."""
+    def __init__(self, number: Any, vector: Any) -> None:
+        super().__init__(f"atlasfusion_lanes_{number}")
+        self.number, self.vector = number, vector
 
 
-_LANES = _LanesType("atlasfusion_lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_LANES = _LanesType(types.float32, _VECTOR)
+_BYTES = _LanesType(types.uint8, ir.VectorType(ir.IntType(8), BYTE_WIDTH))
 
 
 def _element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    first = _element(context, builder, kind, array, index)
-    return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), WIDTH).as_pointer())
+def _vector_at(builder: Any, first: Any, element: Any, count: int) -> Any:
+    return builder.bitcast(first, ir.VectorType(element, count).as_pointer())
 
 
-def _as_lanes(builder: Any, value: Any) -> Any:
+def _picked(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """Pick lanes from two vectors laid end to end."""
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INTEGER, len(lanes)), list(lanes)))
+
+
+def _as_lanes(builder: Any, value: Any, count: int = WIDTH) -> Any:
     """Leave lanes as they are, and put a single number into every lane."""
-    if value.type == _VECTOR:
+    if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INTEGER(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INTEGER, WIDTH), [0] * WIDTH))
-
-
-def _function(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
-    return cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, arguments), name)
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), ir.Undefined), value, _INTEGER(0))
+    return _picked(builder, first, first, [0] * count)
 
 
 @_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Load eight values of a contiguous float32 or uint16 array, from a flat index on. Its bounds are not checked."""
+    """Load lanes from a flat index of a contiguous array on. uint8 values stay bytes, and uint16 ones become floats."""
+    kind = _BYTES if array.dtype == types.uint8 else _LANES
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        loaded = builder.load(_address(context, builder, array, *values), align=array.dtype.bitwidth // 8)
+        first = _element(context, builder, array, *values)
+        address = _vector_at(builder, first, context.get_data_type(array.dtype), kind.vector.count)
+        loaded = builder.load(address, align=array.dtype.bitwidth // 8)
         return builder.uitofp(loaded, _VECTOR) if array.dtype == types.uint16 else loaded
 
-    return _LANES(array, types.intp), generate
+    return kind(array, types.intp), generate
 
 
 @_intrinsic
@@ -74,18 +94,57 @@ def spread(_: Any, array: Any, index: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """Store eight values in a float32 array, from a flat index on."""
+    """Store lanes in an array of their kind, from a flat index on."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
+        first = _element(context, builder, array, *values[:2])
+        address = _vector_at(builder, first, lanes.vector.element, lanes.vector.count)
+        builder.store(values[2], address, align=array.dtype.bitwidth // 8)
 
-    return types.void(array, types.intp, _LANES), generate
+    return types.void(array, types.intp, lanes), generate
 
 
 @_intrinsic
 def filled(_: Any, value: Any) -> Any:
     """Put one number into every lane."""
     return _LANES(types.float32), lambda _context, builder, _signature, values: _as_lanes(builder, values[0])
+
+
+def _neighbours(count: int) -> Any:
+    """Define a function that reads `count` values in a row at each of eight places, and gives lanes for each of them.
+
+    A place is the flat index `row * length + column + offset`, where the rows and columns are lanes of whole numbers.
+    """
+
+    @_intrinsic
+    def read(_: Any, array: Any, _rows: Any, _length: Any, _columns: Any, _offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            rows, columns = (builder.fptosi(own, ir.VectorType(_INTEGER, WIDTH)) for own in values[1:4:2])
+            places = builder.add(builder.mul(rows, _as_lanes(builder, values[2])), columns)
+            start = _element(context, builder, array, values[0], values[4])
+            parts = []
+            # In this order, sorting the values never moves one between the halves of a register, which is slow.
+            for lane in np.arange(WIDTH).reshape(2, count, -1).swapaxes(0, 1).ravel().tolist():
+                place = builder.zext(builder.extract_element(places, _INTEGER(lane)), values[4].type)
+                address = _vector_at(builder, builder.gep(start, [place]), _VECTOR.element, count)
+                parts.append(builder.load(address, align=4))
+            while len(parts) > count:
+                pairs = zip(parts[::2], parts[1::2], strict=True)
+                parts = [_picked(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+            for _ in range(count // 2):
+                parts = [
+                    _picked(builder, a, b, [lane + odd for lane in (0, 2, 8, 10, 4, 6, 12, 14)])
+                    for odd in (0, 1)
+                    for a, b in zip(parts[::2], parts[1::2], strict=True)
+                ]
+            return context.make_tuple(builder, signature.return_type, parts)
+
+        return types.UniTuple(_LANES, count)(array, _LANES, types.int32, _LANES, types.intp), generate
+
+    return read
+
+
+two_at, four_at = _neighbours(2), _neighbours(4)
 
 
 @_intrinsic
@@ -95,45 +154,70 @@ def lane_sum(_: Any, lanes: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         sums = values[0]
         for half in (4, 2, 1):
-            turned = ir.Constant(ir.VectorType(_INTEGER, WIDTH), [lane ^ half for lane in range(WIDTH)])
-            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, turned))
+            sums = builder.fadd(sums, _picked(builder, sums, sums, [lane ^ half for lane in range(WIDTH)]))
         return builder.extract_element(sums, _INTEGER(0))
 
     return types.float32(_LANES), generate
 
 
-def _define(operation: Callable[..., Any], instruction: Callable[..., Any]) -> None:
-    """Give a binary operation on lanes its LLVM instruction."""
+def _of_two(on_floats: Callable[..., Any], on_bytes: Callable[..., Any]) -> Any:
+    """Define a function of two lanes, or of lanes and a number, by its LLVM instructions."""
 
     @_intrinsic
     def apply(_: Any, first: Any, second: Any) -> Any:
-        def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            return instruction(builder, *(_as_lanes(builder, value) for value in values))
+        kind, instruction = (_BYTES, on_bytes) if _BYTES in (first, second) else (_LANES, on_floats)
 
-        return _LANES(*(kind if kind == _LANES else types.float32 for kind in (first, second))), generate
+        def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            return instruction(builder, *(_as_lanes(builder, value, kind.vector.count) for value in values))
+
+        return kind(*(kind if own == kind else kind.number for own in (first, second))), generate
+
+    return apply
+
+
+def _define(operation: Callable[..., Any], on_floats: str, on_bytes: str) -> None:
+    apply = _of_two(getattr(ir.IRBuilder, on_floats), getattr(ir.IRBuilder, on_bytes))
 
     @_overload(operation)
     def for_lanes(first: Any, second: Any) -> Any:
         def applied(first: Any, second: Any) -> Any:
             return apply(first, second)
 
-        return applied if _LANES in (first, second) else None
+        return applied if isinstance(first, _LanesType) or isinstance(second, _LanesType) else None
 
 
-for _operation in (operator.add, operator.iadd):
-    _define(_operation, lambda builder, a, b: builder.fadd(a, b))
-_define(operator.sub, lambda builder, a, b: builder.fsub(a, b))
-_define(operator.mul, lambda builder, a, b: builder.fmul(a, b))
+_define(operator.add, "fadd", "add")
+_define(operator.iadd, "fadd", "add")
+_define(operator.sub, "fsub", "sub")
+_define(operator.mul, "fmul", "mul")
+_define(operator.imul, "fmul", "mul")
+_define(operator.truediv, "fdiv", "udiv")
 
 
-@_intrinsic
-def magnitude(_: Any, lanes: Any) -> Any:
-    """Give the absolute values."""
+def _extreme(comparison: str) -> Any:
+    return _of_two(
+        lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b),
+        lambda builder, a, b: builder.select(builder.icmp_unsigned(comparison, a, b), a, b),
+    )
 
-    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.call(_function(builder, "llvm.fabs.v8f32", _VECTOR, [_VECTOR]), values)
 
-    return _LANES(_LANES), generate
+larger, smaller = _extreme(">"), _extreme("<")
+"""Of two values in each lane. A first one of NaN is passed over."""
+
+
+def _of_one(name: str) -> Any:
+    @_intrinsic
+    def apply(_: Any, lanes: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            kind = ir.FunctionType(_VECTOR, [_VECTOR])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f32"), values)
+
+        return _LANES(_LANES), generate
+
+    return apply
+
+
+magnitude, root, rounded_down = _of_one("fabs"), _of_one("sqrt"), _of_one("floor")
 
 
 @_intrinsic
@@ -144,3 +228,31 @@ def where_greater(_: Any, first: Any, second: Any, then: Any, otherwise: Any) ->
         return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])
 
     return _LANES(_LANES, _LANES, _LANES, _LANES), generate
+
+
+@_intrinsic
+def queue_like(_: Any, taps: Any) -> Any:
+    """Make a tuple of as many lanes of zeros as another has items. As a sliding window, it stays in registers."""
+    kind = types.UniTuple(_LANES, len(taps))
+    zeros = [ir.Constant(_VECTOR, None)] * len(taps)
+    return kind(taps), lambda context, builder, _signature, _values: context.make_tuple(builder, kind, zeros)
+
+
+@_intrinsic
+def pushed(_: Any, queue: Any, lanes: Any) -> Any:
+    """Give a tuple of lanes without its first item, and with a new last one."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return context.make_tuple(builder, queue, [*cgutils.unpack_tuple(builder, values[0])[1:], values[1]])
+
+    return queue(queue, _LANES), generate
+
+
+@_intrinsic
+def queue_sum(_: Any, queue: Any) -> Any:
+    """Add up a tuple of lanes, from the first to the last."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return functools.reduce(builder.fadd, cgutils.unpack_tuple(builder, values[0]))
+
+    return _LANES(queue), generate
