@@ -27,7 +27,7 @@ _BRIGHTNESS_TOLERANCE = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Ballot:
-    """For each patch of the scan and each atlas, which patch votes and with what weight. It can be counted many times."""
+    """For each of the scan's patches, each atlas's match and its weight. It can be counted many times."""
 
     window: Window
     tiles: list[Tile]
@@ -47,7 +47,7 @@ class Ballot:
         rows, centres = np.full(active.shape, -1, np.int32), window.centres(active)
         row_count = 0
         for tile in tiles:
-            size = np.count_nonzero(active[tile.box])
+            size = int(np.count_nonzero(active[tile.box]))
             tile.write(rows, np.arange(row_count, row_count + size))
             row_count += size
         patches, shape = rows, (np.count_nonzero(centres), atlases)

@@ -186,7 +186,10 @@ def _take_best_lanes(best: Array, chosen: Array, numbers: Array, order: Array, s
         voxel = uint64(order[k])
         highest, match = scores[voxel], matches[voxel]
         for lane in range(uint64(WIDTH)):
-            score, number = best[k * uint64(WIDTH) + lane], numbers[uint64(np.int32(chosen[k * uint64(WIDTH) + lane])), lane]
+            score, number = (
+                best[k * uint64(WIDTH) + lane],
+                numbers[uint64(np.int32(chosen[k * uint64(WIDTH) + lane])), lane],
+            )
             if number != NO_MATCH and (score > highest or (score == highest and number < match)):
                 highest, match = score, number
         scores[voxel], matches[voxel] = highest, match

@@ -35,8 +35,8 @@ def ascend(
 ) -> None:  # fmt: skip
     """Do an iteration on the field for each of the steps' greatest `lengths`.
 
-    `windows` are the fixed image's means and variances, and `weight` says how far each cell counts. `scratch` holds five
-    arrays like the field: at first three of zeros, and then two copies of it.
+    `windows` are the fixed image's means and variances, and `weight` says how far each cell counts. `scratch` holds
+    five arrays like the field: at first three of zeros, and then two copies of it.
     """
     nx = field.shape[3]
     columns = np.arange(nx).astype(np.float32)
@@ -211,7 +211,9 @@ def _smooth(vectors: Array, tap: Any, runs: Array, row: Array, out: Array) -> An
 
 
 @inner(fastmath=IN_ORDER)
-def _compose(field: Array, steps: Array, knee: Any, longest: Any, has_neighbours: Array, runs: Array, out: Array) -> None:
+def _compose(
+    field: Array, steps: Array, knee: Any, longest: Any, has_neighbours: Array, runs: Array, out: Array
+) -> None:
     """Compute `step(x) + field(x + step(x))`, to first order, since a step is a fraction of a cell.
 
     A step of length n is first scaled to `longest * n / sqrt(n^2 + knee^2)`.

@@ -17,7 +17,18 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry.filters import gaussian_filter, maximum_filter, minimum_filter
-from ..geometry.grid import Array, Grid, Volume, bounding_box, grow, is_empty, spread_indices, transform_points, translation, whole
+from ..geometry.grid import (
+    Array,
+    Grid,
+    Volume,
+    bounding_box,
+    grow,
+    is_empty,
+    spread_indices,
+    transform_points,
+    translation,
+    whole,
+)
 from ..geometry.intensity import BLACK, blank
 from ..geometry.resample import resample
 from ..runtime.kernels import frozen

@@ -238,7 +238,7 @@ def refine_poses(view: View, scan: Features, poses: Sequence[Pose], freedom: Fre
 
 
 def _shape_priors(linears: Array, rotations: Array, stiffness: float) -> tuple[Array, Array]:
-    """Give the priors' Hessians and their pulls, on the rows of [linear | position] laid end to end. Turning is free."""
+    """Give the priors' Hessians and pulls, on the rows of [linear | position] laid end to end. Turning is free."""
     count, n, _ = linears.shape
     turn, excess = np.zeros((2, count, n, n + 1))
     turn[..., :n] = rotations
@@ -246,7 +246,9 @@ def _shape_priors(linears: Array, rotations: Array, stiffness: float) -> tuple[A
     along = turn.reshape(count, -1, 1)
     scaling = along * along.swapaxes(1, 2) / n
     # The change D is a strain to the extent that R' D is symmetric: the projection is (D + R D' R) / 2.
-    strain = (_linear_part(n) + (turn[:, :, None, None] * turn.swapaxes(1, 2)[:, None, :, :, None]).reshape(scaling.shape)) / 2
+    strain = (
+        _linear_part(n) + (turn[:, :, None, None] * turn.swapaxes(1, 2)[:, None, :, :, None]).reshape(scaling.shape)
+    ) / 2
     penalties = stiffness * strain + (_SCALE_STIFFNESS - stiffness) * scaling
     return penalties, penalties @ excess.reshape(along.shape)
 

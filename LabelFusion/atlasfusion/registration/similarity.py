@@ -32,12 +32,14 @@ def local_contrast(image: Array, scale: float) -> Array:
 def similarity(fixed: Array, moving: Array, region: Array) -> float:
     """Give the mean local correlation, over a sample of the region's voxels at which either image has a pattern.
 
-    Windows are 5 voxels wide, and the images count from 0 to 1. 1 is a perfect match, and unrelated images give about 0.
+    Windows are 5 voxels wide, and the images count from 0 to 1. A perfect match gives 1, and chance about 0.
     """
     voxels = np.flatnonzero(region)
     centres = np.unravel_index(voxels[spread_indices(len(voxels), _MOST_WINDOWS)], region.shape)
     reaches = [np.arange(-2, 3) if length > 1 else np.zeros(1, int) for length in region.shape]
-    z, y, x = ((own[:, None] + reach).clip(0, n - 1) for own, reach, n in zip(centres, reaches, region.shape, strict=True))
+    z, y, x = (
+        (own[:, None] + reach).clip(0, n - 1) for own, reach, n in zip(centres, reaches, region.shape, strict=True)
+    )
     rows = (z[:, :, None] * region.shape[1] + y[:, None]) * region.shape[2]
     places = (rows[..., None] + x[:, None, None]).reshape(len(z), math.prod(map(len, reaches)))
     first, second = (image.take(places).clip(0, 1) for image in (fixed, moving))

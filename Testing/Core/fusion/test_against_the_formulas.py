@@ -56,7 +56,9 @@ def transcription(target, atlases, active, window, rule):
     def seen(atlas, point):
         return within(point) and atlas.labels.winner[tuple(point)] != LABELS
 
-    for x in np.argwhere(active):
+    on_lattice = [x for x in np.argwhere(active) if not (x % window.lattice).any()]
+    uncovered = [x for x in np.argwhere(active) if not any((abs(x - c) <= window.patch).all() for c in on_lattice)]
+    for x in on_lattice + uncovered:
         wanted, offers = z_scored_patch(target, x, window.patch), []
         for k, atlas in enumerate(atlases):
             offsets = [o for o in sorted(box(window.search), key=lambda o: o @ o) if seen(atlas, x + o)]
@@ -139,6 +141,8 @@ def engine(target, atlases, active, window, rule, kernels):
         ((4, 6, 7), Window((1, 1, 1), (1, 2, 1)), 5, 2, JointRule(0.02, 1.5)),
         ((3, 6, 8), Window((0, 1, 3), (1, 0, 2)), 6, 1, JointRule(0.01, 2, nonnegative=True)),
         ((1, 10, 12), Window((0, 2, 2), (0, 3, 3)), 3, 1, JointRule(0.1, 2)),
+        ((5, 7, 9), Window((2, 2, 2), (1, 1, 1), lattice=(2, 2, 2)), 3, 1, JointRule(0.1, 2)),
+        ((5, 8, 9), Window((1, 1, 1), (1, 1, 1), lattice=(1, 2, 2)), 3, 2, JointRule(0.1, 2)),
         ((4, 6, 7), Window((1, 1, 1), (0, 0, 0)), 1, 1, JointRule(0.1, 2)),
         ((4, 6, 7), Window((1, 1, 1), (1, 1, 1)), 3, 1, LocalRule(2)),
     ],
@@ -169,15 +173,16 @@ searches = st.tuples(st.integers(0, 2), st.integers(0, 2), st.integers(0, 9))  #
     st.sampled_from([(2, 2, 2), (1, 1, 1), (0, 1, 3), (0, 2, 2), (0, 0, 0)]),  # each is compiled anew
     searches,
     st.sampled_from([(1, 1, 1), (1, 2, 2)]),
+    st.sampled_from([(1, 1, 1), (2, 2, 2), (1, 2, 2)]),
     st.integers(1, 6),
     st.integers(1, 3),
 )
-def test_numba_and_numpy_find_the_same_patches(seed, shape, patch, search, steps, count, channels):
-    case, window = random_case(seed, shape, count, channels), Window(patch, search, steps)
+def test_numba_and_numpy_find_the_same_patches(seed, shape, patch, search, steps, lattice, count, channels):
+    case, window = random_case(seed, shape, count, channels), Window(patch, search, steps, lattice)
     (first, one, _), (second, other, _) = (engine(*case, window, JointRule(0.1, 2), k) for k in ("numba", "numpy"))
     np.testing.assert_array_equal(first.matches, second.matches)
     np.testing.assert_allclose(one.posteriors.toarray(), other.posteriors.toarray(), atol=5e-5)
-    if max(steps) == 1:
+    if max(*steps, *lattice) == 1:
         np.testing.assert_allclose(one.posteriors.sum(axis=1), 1, atol=1e-5)
 
 

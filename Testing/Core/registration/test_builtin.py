@@ -9,8 +9,10 @@ from scipy import ndimage
 from atlasfusion.data.soft_labels import WHOLE, warp_labels
 from atlasfusion.geometry.grid import Grid
 from atlasfusion.geometry.resample import regridded
-from atlasfusion.registration import fine_fit, kernels_numba
-from atlasfusion.registration.fine_fit import Problem
+from atlasfusion.registration import fine_fit_numba
+from atlasfusion.registration.fine_fit import FixedLevel, ascend_correlation
+from atlasfusion.runtime.kernels import frozen
+from atlasfusion.runtime.lanes import WIDTH, aligned_zeros
 
 CASES = given(st.integers(0, 1000), st.tuples(st.integers(1, 6), st.integers(2, 7), st.integers(2, 9)))
 
@@ -20,17 +22,35 @@ def random_case(seed, shape):
     return random.random(shape, np.float32), random.normal(0, 1.5, (3, *shape)).astype(np.float32)
 
 
-@CASES
-def test_a_cell_is_read_where_its_vector_points(seed, shape):
-    random = np.random.default_rng(seed)
+def fitted(fixed, moving, iterations, outlines=None):
+    levels = FixedLevel.pyramid(fixed, len(iterations))
+    return ascend_correlation(levels, moving, np.ones(levels[-1].cells.shape, bool), iterations, outlines)
+
+
+@given(st.integers(0, 1000), st.integers(1, 6), st.integers(2, 7), st.sampled_from([WIDTH, 2 * WIDTH]))
+def test_a_cell_is_read_where_its_vector_points(seed, nz, ny, nx):
+    random, shape, margin = np.random.default_rng(seed), (nz, ny, nx), fine_fit_numba.MARGIN
     values = random.random([2 * length for length in shape], np.float32)
-    field = random.uniform(-1, 1, (3, *shape)).astype(np.float32)
-    moved = np.empty((8, values.size // 8), np.float32)
-    kernels_numba.pull_cells(np.pad(values, kernels_numba.MARGIN, "edge"), field, moved)
-    for voxel, step in zip(moved, np.ndindex(2, 2, 2), strict=True):
-        indices = 2 * (np.indices(shape) + field) + np.reshape(step, (3, 1, 1, 1))
-        expected = ndimage.map_coordinates(values, indices, order=1, mode="nearest")
-        np.testing.assert_allclose(voxel.reshape(shape), expected, atol=1e-5)
+    shift = random.uniform(-1, 1, (3, *shape)).astype(np.float32)
+    field, moved, scratch = map(aligned_zeros, [(nz, ny, 3, nx), (nz, ny, 8, nx), (5, nz, ny, 3, nx)])
+    field[...] = np.moveaxis(shift, 0, 2)
+    (level,) = FixedLevel.pyramid(values, 1)
+    padded = frozen(np.pad(values, [(margin, margin), (margin, margin), (margin, margin + 1)], "edge"))
+    runs, one = frozen(np.array([(z, y, 0, nx) for z, y in np.ndindex(nz, ny)])), np.ones(1, np.float32)
+    weight = np.ones(shape, np.float32)
+    fine_fit_numba.ascend(level.voxels, level.windows, padded, weight, runs, one, 0.15, field, moved, scratch)
+    for voxel, step in zip(np.moveaxis(moved, 2, 0), np.ndindex(2, 2, 2), strict=True):
+        indices = 2 * (np.indices(shape) + shift) + np.reshape(step, (3, 1, 1, 1))
+        np.testing.assert_allclose(voxel, ndimage.map_coordinates(values, indices, order=1, mode="nearest"), atol=1e-5)
+
+
+def test_a_band_around_the_outlines_is_fitted_as_well_as_the_whole_and_the_rest_stays():
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).random((24, 96, 48), np.float32), 2, mode="wrap")
+    fixed, outlines = (texture - texture.min()) / np.ptp(texture), np.zeros((12, 48, 24), bool)
+    outlines[:, 8] = True
+    field = 2 * fitted(fixed, np.roll(fixed, 2, 2), (24, 12), outlines)
+    np.testing.assert_allclose(np.median(field[:, outlines], axis=1), [0, 0, 2], atol=0.2)
+    assert not field[:, :, 30:].any()
 
 
 @CASES
@@ -53,7 +73,7 @@ def test_a_known_deformation_is_recovered_without_folds_despite_another_brightne
     truth = ndimage.gaussian_filter(random.normal(size=(3, *shape)), (0, 8, 8, 8))
     truth *= 1.5 / truth.std()
     fixed = 0.5 * ndimage.map_coordinates(moving, np.indices(shape) + truth, order=3, mode="nearest") + 0.2
-    on_cells = fine_fit.ascend_correlation(Problem(fixed, moving, np.ones(shape, bool)), (60, 30))
+    on_cells = fitted(fixed, moving, (36, 24))
     grid = Grid(shape, np.eye(4))
     shift = 2 * regridded(on_cells, grid.halved(), grid)
     assert np.linalg.norm(shift - truth, axis=0)[5:-5, 5:-5, 5:-5].mean() < 0.3
@@ -65,5 +85,5 @@ def test_a_known_deformation_is_recovered_without_folds_despite_another_brightne
 def test_the_fine_fit_finds_a_shift_however_few_slices_there_are(depth):
     texture = ndimage.gaussian_filter(np.random.default_rng(0).random((48, 48), np.float32), 2, mode="wrap")
     fixed = np.repeat([(texture - texture.min()) / np.ptp(texture)], depth, axis=0)
-    field = fine_fit.ascend_correlation(Problem(fixed, np.roll(fixed, 2, 2), np.ones(fixed.shape, bool)), (20, 10))
+    field = fitted(fixed, np.roll(fixed, 2, 2), (24, 12))
     np.testing.assert_allclose(np.median(2 * field, axis=(1, 2, 3)), [0, 0, 2], atol=0.2)

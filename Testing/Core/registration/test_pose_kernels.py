@@ -20,7 +20,7 @@ def test_the_twins_agree(seed, slices):
     matrices[:, 0] *= slices > 1
     for name, arguments in {
         "correlations": (features, matrices, points, weights, own),
-        "normal_sums": (features, matrices[0], points, weights, own, pairs),
+        "normal_sums": (features, matrices, points, weights, own, pairs),
     }.items():
         compiled, plain = (getattr(kernels, name)(*arguments) for kernels in (kernels_numba, kernels_numpy))
         assert plain.any()
