@@ -5,7 +5,6 @@ Nobody has said of an atlas that it has gaps. So it takes more evidence than a t
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -14,9 +13,8 @@ import numpy as np
 from ..data.atlas import CompletedTracing, Scan
 from ..geometry.filters import maximum_filter
 from ..geometry.grid import Array, Volume, bounding_box, grow
-from ..io.outputs.checkpoints import Checkpoints
+from ..io.checkpoints import cache_of
 from ..runtime.job import start_job
-from ..runtime.system import cache_folder
 from .between import fill_between_slices
 from .pieces import goes_on
 from .provenance import drawn_slices
@@ -25,7 +23,6 @@ from .traced import LONG_GAP, Traced, TracedSlices, find_traced_slices, on_slice
 _LEAST_IGNORED_SHARE = 1 / 3  # of a skipped slice, which slices along other axes may cross
 _CONTEXT_PIXELS = 16
 _DOUBTFUL_PIXELS = 2
-_MOST_CACHED_BYTES = 1e9
 
 
 def complete_atlas(
@@ -68,7 +65,7 @@ def mark_gaps(
 
 def skipped_slices(labels: Array, image: Array) -> Traced:
     """Give the traced slices of the structures that are plainly sparse, and of those that were traced with them."""
-    found = find_traced_slices(labels)
+    found = cache_of().resuming(find_traced_slices, find_traced_slices)(labels)
     sparse, doubtful = {}, {}
     for label, own in found.items():
         if len(own) > 1:  # no anatomy looks like slices that cross
@@ -132,13 +129,9 @@ def _filled(image: Volume, labels: Array, traced: Traced) -> Array:
         side = box[each.axis]
         return TracedSlices(each.axis, tuple(k - side.start for k in each.slices if side.start <= k < side.stop))
 
-    folder = cache_folder() / "completed"
-    with contextlib.suppress(OSError):  # it only saves time
-        folder.parent.mkdir(parents=True, exist_ok=True)
-    cached = Checkpoints(folder, _MOST_CACHED_BYTES).resuming(_fill, _fill)
     shifted = {label: list(map(in_box, own)) for label, own in traced.items()}
     filled = labels.copy()
-    filled[box] = cached((image.crop(box), labels[box], shifted))
+    filled[box] = cache_of().resuming(_fill, _fill)((image.crop(box), labels[box], shifted))
     return filled
 
 

@@ -23,6 +23,7 @@ __all__ = ["error_products", "patch_statistics", "renumber", "search", "solve", 
 # The fields of packed soft labels, and their number.
 _WINNER, _RUNNER_UP, _RUNNER_UP_SHARE = range(3)
 _FIELDS = 3
+_STRETCH = 1024  # sums that stay in the nearest cache
 
 
 def _round_up(count: int, unit: int) -> int:
@@ -32,12 +33,14 @@ def _round_up(count: int, unit: int) -> int:
 @inner()
 def _sum_taps(out: Array, source: Array, step: int, taps: int, count: int) -> None:
     """Sum along one axis: `out[i]` is the sum of `source[i + tap * step]` over the taps."""
-    for i in range(uint64(count)):
-        out[i] = source[i]
-    for tap in range(1, taps):
-        shift = uint64(tap * step)
-        for i in range(uint64(count)):
-            out[i] += source[i + shift]
+    for first in range(0, count, _STRETCH):
+        start, length = uint64(first), uint64(min(_STRETCH, count - first))
+        for i in range(length):
+            out[start + i] = source[start + i]
+        for tap in range(1, taps):
+            shifted = start + uint64(tap * step)
+            for i in range(length):
+                out[start + i] += source[shifted + i]
 
 
 def patch_statistics(images: Array, steps: Array, radius: Array) -> tuple[Array, Array]:

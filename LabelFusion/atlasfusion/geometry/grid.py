@@ -6,10 +6,13 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from ..runtime.job import Checkpoints
 
 Array = NDArray[Any]
 Box = tuple[slice, ...]
@@ -120,6 +123,8 @@ class Volume:
 
     array: Array
     grid: Grid
+    cache: Checkpoints | None = None
+    """Where what is `derived` from these very values is kept. Only a library's images and labels have one."""
 
     def crop(self, box: Box) -> Volume:
         return Volume(self.array[..., box[0], box[1], box[2]], self.grid.crop(box))

@@ -34,12 +34,11 @@ def normalised(array: Array) -> Array:
     low, high = _percentile_range(array)
     scaled = np.empty(array.shape, np.float32)
     exact: type[np.floating] = np.float32 if array.dtype.kind != "f" and array.itemsize <= 2 else np.float64
-    rows = max(1, _CHUNK_VOXELS * len(array) // array.size)
-    for start in range(0, len(array), rows):
-        values = (array[start : start + rows].astype(exact) - low) / ((high - low) or 1.0)
+    for rows in _chunks(array):
+        values = (array[rows].astype(exact) - low) / ((high - low) or 1.0)
         if array.dtype.kind == "f":
             values[~np.isfinite(values)] = 0
-        np.clip(values, -_OUTLIER_LIMIT, _OUTLIER_LIMIT, out=scaled[start : start + rows])
+        np.clip(values, -_OUTLIER_LIMIT, _OUTLIER_LIMIT, out=scaled[rows])
     return scaled
 
 
@@ -56,7 +55,16 @@ def half_equalised(image: Array) -> Array:
     quantiles = shown[np.rint(ranks * (shown.size - 1)).astype(int)] + 1e-6 * ranks  # so that they rise strictly
     levels = np.linspace(0, 1, _GREY_LEVELS + 1)
     table = ((levels + np.interp(levels, quantiles, ranks)) / 2).astype(np.float32)
-    return table.take((image * _GREY_LEVELS + 0.5).astype(np.uint16), mode="clip")
+    equalised = np.empty(image.shape, np.float32)
+    for rows in _chunks(image):
+        table.take((image[rows] * _GREY_LEVELS + 0.5).astype(np.intp), out=equalised[rows], mode="clip")
+    return equalised
+
+
+def _chunks(array: Array) -> list[slice]:
+    """Divide the first axis into parts that stay in the processor's cache."""
+    rows = max(1, _CHUNK_VOXELS * len(array) // array.size)
+    return [slice(start, start + rows) for start in range(0, len(array), rows)]
 
 
 def blank(image: Array) -> Array:

@@ -93,9 +93,9 @@ def _is_along_axes(matrix: Array) -> bool:
 
 def _by_axes(array: Array, to_source: Array, shape: tuple[int, ...], sigma: Array) -> Array:
     """Blur and interpolate along one axis at a time. Rows are the slowest, so they go when the array is smallest."""
-    grows = shape[2] > array.shape[-1]
+    growth = np.divide(shape, array.shape[-3:])
     result = array.astype(np.float32, copy=False)
-    for axis in (2, 1, 0) if grows else (0, 1, 2):
+    for axis in sorted((1, 0, 2), key=lambda axis: 1 if axis == 2 else growth[axis]):
         *leading, length = result.shape[: result.ndim - 2 + axis]
         trailing = result.shape[result.ndim - 2 + axis :]
         step, first = round(to_source[axis, axis], 9), round(to_source[axis, 3], 9)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import statistics
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..data.atlas import Atlas
+from ..geometry.derived import derived
 from ..geometry.filters import maximum_filter
 from ..geometry.grid import Array, Grid, Volume, transform_points
 from ..geometry.resample import inside
@@ -33,8 +33,6 @@ _POINTS = 500
 # Multiples of these fill a cube of four dimensions evenly: one picks the voxel, and three a place within it.
 _STRIDES = 1.1673039782614187 ** -np.arange(1.0, 5.0)
 
-_shapes: weakref.WeakKeyDictionary[Atlas, Shapes] = weakref.WeakKeyDictionary()
-
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
@@ -53,21 +51,23 @@ class Shapes:
 
     @classmethod
     def of(cls, atlas: Atlas) -> Shapes:
-        if atlas not in _shapes:
-            grid = atlas.labels.grid
-            parts = _parts(atlas.labels)
-            voxel = np.prod(grid.spacing[grid.axes])
-            points = [_points(part) for part in parts.values()]
-            ends = np.reshape([_ends(part.array) for part in parts.values()], (-1, 3, 2))
-            _shapes[atlas] = cls(
-                list(parts),
-                grid,
-                np.array(points, np.float32).reshape(-1, 3, _POINTS).swapaxes(0, 1),
-                0 * ends if atlas.ignored else ends,  # a tracing in part does not show how a structure ends
-                np.reshape([_lengths(own, grid) for own in points], (-1, 3)),
-                np.array([np.nan if atlas.ignored else part.array.sum() * voxel for part in parts.values()]),
-            )
-        return _shapes[atlas]
+        return _shapes(atlas.labels, atlas.ignored is not None)
+
+
+@derived
+def _shapes(labels: Volume, is_traced_in_part: bool) -> Shapes:
+    grid, parts = labels.grid, _parts(labels)
+    voxel = np.prod(grid.spacing[grid.axes])
+    points = [_points(part) for part in parts.values()]
+    ends = np.reshape([_ends(part.array) for part in parts.values()], (-1, 3, 2))
+    return Shapes(
+        list(parts),
+        grid,
+        np.array(points, np.float32).reshape(-1, 3, _POINTS).swapaxes(0, 1),
+        0 * ends if is_traced_in_part else ends,  # such a tracing does not show how a structure ends
+        np.reshape([_lengths(own, grid) for own in points], (-1, 3)),
+        np.array([np.nan if is_traced_in_part else part.array.sum() * voxel for part in parts.values()]),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-import weakref
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.derived import derived
 from ..geometry.grid import Array, Box, Volume, bounding_box, grow, is_empty
 
 _TOUCHING = np.ones((3, 3, 3), bool)
@@ -17,32 +16,18 @@ _SPECK_SHARE = 0.25
 _CUT_SPECK_SHARE = 0.02
 
 
-class _Topology:
-    """The pieces and holes of one label map's structures. Each fact is worked out when it is first needed."""
-
-    def __init__(self, labels: Volume) -> None:
-        self._labels = labels.array
-        self._voxel = float(np.prod(labels.grid.spacing))
-        self._boxes = dict(enumerate(ndimage.find_objects(labels.array), 1))
-        self._pieces: dict[int, Array] = {}
-
-    def pieces(self, label: int) -> Array:
-        """Measure a structure's pieces in cubic millimetres, largest first. Voxels that share a corner are joined."""
-        if label not in self._pieces:
-            box = self._boxes.get(label)
-            sizes = _numbered_pieces(self._labels[box] == label)[1] if box else np.zeros(0)
-            self._pieces[label] = np.sort(sizes)[::-1] * self._voxel
-        return self._pieces[label]
-
-    @functools.cached_property
-    def hollow(self) -> set[int]:
-        """The structures that wall a hole, alone or with others."""
-        outer, numbers = _enclosed(self._labels)
-        beside = ndimage.binary_dilation(numbers) if numbers.any() else numbers > 0
-        return set(np.unique(self._labels[outer][beside]).tolist()) - {0}
+@derived
+def _pieces(labels: Volume) -> dict[int, Array]:
+    """Measure each structure's pieces in cubic millimetres, largest first. Voxels that share a corner are joined."""
+    boxes = {label: box for label, box in enumerate(ndimage.find_objects(labels.array), 1) if box}
+    sizes = {label: _numbered_pieces(labels.array[box] == label)[1] for label, box in boxes.items()}
+    return {label: np.sort(own)[::-1] * np.prod(labels.grid.spacing) for label, own in sizes.items()}
 
 
-_topologies: weakref.WeakKeyDictionary[Volume, _Topology] = weakref.WeakKeyDictionary()
+@derived
+def _hollow(labels: Volume) -> set[int]:
+    """Give the structures that wall a hole, alone or with others."""
+    return {label for _, _, walls in _holes(labels.array) for label in walls.tolist()}
 
 
 def cleaned(found: Volume, examples: Sequence[Volume], cut_off: Array) -> Array:
@@ -55,31 +40,27 @@ def cleaned(found: Volume, examples: Sequence[Volume], cut_off: Array) -> Array:
     A hole is enclosed background within one structure. It is filled if no example has a hole in that structure, and
     it is under a quarter of the structure's size.
     """
-    for example in examples:
-        if example not in _topologies:
-            _topologies[example] = _Topology(example)
-    library = [_topologies[example] for example in examples]
     labels = found.array.copy()
     voxel = float(np.prod(found.grid.spacing))
     for label, box in enumerate(ndimage.find_objects(found.array), 1):
         if box:
             around = grow(box, 1, labels.shape)
-            _remove_specks(labels[around], label, voxel, library, cut_off[around])
-    sizes = np.bincount(labels.ravel())
+            _remove_specks(labels[around], label, voxel, examples, cut_off[around])
+    sizes = np.bincount(labels[labels > 0])
     for box, hole, walls in _holes(labels):
         label = int(walls[0])
         small = hole.sum() < _SPECK_SHARE * sizes[label]
-        if len(walls) == 1 and small and not any(label in example.hollow for example in library):
+        if len(walls) == 1 and small and not any(label in _hollow(example) for example in examples):
             labels[box][hole] = label
     return labels
 
 
-def _remove_specks(labels: Array, label: int, voxel: float, library: Sequence[_Topology], cut_off: Array) -> None:
+def _remove_specks(labels: Array, label: int, voxel: float, examples: Sequence[Volume], cut_off: Array) -> None:
     """Give one label's specks to their surroundings, in place. `voxel` is in cubic millimetres."""
     numbers, sizes = _numbered_pieces(labels == label)
-    if len(sizes) < 2 or any(len(example.pieces(label)) >= len(sizes) for example in library):
+    if len(sizes) < 2 or any(len(_pieces(example).get(label, ())) >= len(sizes) for example in examples):
         return
-    known = [pieces for example in library if len(pieces := example.pieces(label))]
+    known = [pieces[label] for pieces in map(_pieces, examples) if label in pieces]
     if not known:
         return
     smallest_main = min(pieces[pieces >= _MAIN_SHARE * pieces[0]][-1] for pieces in known)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from ..data.atlas import Atlas
+from ..geometry.derived import derived
 from ..geometry.filters import gaussian_filter, maximum_filter, minimum_filter
 from ..geometry.grid import Array, Box, Grid, Volume, bounding_box, grow, is_empty, transform_points
 from ..geometry.labels import voxel_counts
@@ -218,11 +219,9 @@ class Norms:
 
     @classmethod
     def of(cls, atlases: Sequence[Atlas], label_count: int) -> Norms:
-        volumes, cut = [], []
-        for atlas in streamed(atlases):
-            volumes.append(label_volumes_of(atlas.labels, label_count))
-            cut.append(share_on_edge(atlas.labels.array, label_count) >= CUT)
-        return cls([atlas.name for atlas in atlases], np.array(volumes), np.array(cut))
+        facts = [_volumes_and_cuts(atlas.labels, label_count) for atlas in streamed(atlases)]
+        volumes, cut = (np.array([own[k] for own in facts]) for k in range(2))
+        return cls([atlas.name for atlas in atlases], volumes, cut)
 
     def without(self, atlas: str | None) -> Norms:
         kept = [number for number, name in enumerate(self.atlases) if name != atlas]
@@ -238,6 +237,11 @@ class Norms:
         nearest = np.clip(volumes, smallest, self.volumes.max(axis=0))
         ratio = np.divide(volumes, nearest, out=np.ones(len(volumes)), where=(volumes > 0) & (nearest > 0))
         return np.asarray(np.maximum(ratio, 1 / ratio))
+
+
+@derived
+def _volumes_and_cuts(labels: Volume, label_count: int) -> tuple[Array, Array]:
+    return label_volumes_of(labels, label_count), share_on_edge(labels.array, label_count) >= CUT
 
 
 def label_volumes_of(labels: Volume, label_count: int) -> Array:

@@ -11,7 +11,7 @@ from pathlib import Path
 from ..data.case import Case, Timepoint
 from ..errors import AtlasFusionError, InputError, bad_input
 from ..io.inputs.scans import ScanSource
-from ..io.outputs.checkpoints import Checkpoints
+from ..io.checkpoints import Checkpoints
 from ..io.paths import fingerprint
 from ..runtime.job import Job
 from .learn import prepare

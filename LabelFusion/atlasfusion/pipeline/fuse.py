@@ -131,7 +131,7 @@ def _window(grid: Grid, options: FusionOptions) -> Window:
     if steps[2] > 1:
         steps[2], search = 1, (*search[:2], max(search[2] - 1, 0))
     is_dense = isinstance(options, SegmentOptions) and (options.everywhere or options.fused_image)
-    return Window(patch, search, tuple(steps), tuple(1 if is_dense or radius < 2 else 2 for radius in patch))
+    return Window(patch, search, tuple(steps), tuple(1 if is_dense else 1 + radius // 2 for radius in patch))
 
 
 def covered(alignment: Alignment, label_count: int) -> Array:

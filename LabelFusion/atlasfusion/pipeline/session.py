@@ -17,11 +17,11 @@ from ..data.case import CaseRecord
 from ..data.run import Run
 from ..data.structure import Structure
 from ..errors import AtlasFusionError, InputError
+from ..io.checkpoints import Checkpoints
 from ..io.formats.images import require_written_format
 from ..io.inputs.kept_library import KeptLibrary
 from ..io.inputs.library import LibrarySource, read_library
 from ..io.inputs.scans import Scans, ScanSource, find_scans, read_scan
-from ..io.outputs.checkpoints import Checkpoints
 from ..io.outputs.exports import check_exportable, check_exports
 from ..io.outputs.layout import STATE
 from ..io.outputs.opening import open_output

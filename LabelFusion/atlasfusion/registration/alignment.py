@@ -46,7 +46,7 @@ from .patterns import labelled_points
 from .pose_search import degrees_between, nearest_rotation
 from .poses import Affine, find_affines, steered_affines, usual_fit
 from .rivals import FAR_DEGREES, TILT_DEGREES, Standing
-from .similarity import other_contrast, similarity
+from .similarity import GreyMap, other_contrast, similarity
 from .steering import Hint, Pull, weights_by
 
 _MOST_JUDGED_VOXELS = 2_000_000
@@ -267,8 +267,13 @@ def register(
 
     fixed = fixed.crop(alignment.region)
     views = _Views(fixed, search_levels(fixed), for_fine_fit(fixed, options.effort))
-    deform_one = functools.partial(_deform, views, label_count, everything, hints)
-    outcomes = job.step("Deforming atlases").resumable(deform_one, chosen, spilling())
+    by_name, spilled = {atlas.name: atlas for atlas in atlases}, spilling()
+
+    def carried(found: _Deformation | str) -> Outcome:
+        return found if isinstance(found, str) else spilled(_carried(fixed, by_name[found.atlas], found, label_count))
+
+    deform_one = functools.partial(_deform, views, everything, hints)
+    outcomes = job.step("Deforming atlases").resumable(deform_one, chosen, carried)
     for name, outcome in zip(names, outcomes, strict=True):
         alignment.add(name, outcome)
     alignment.screen(label_count)
@@ -304,42 +309,53 @@ class _Views(NamedTuple):
     fine: FineView
 
 
-def _deform(
-    scan: _Views, label_count: int, everything: bool, hints: Sequence[Hint], task: tuple[Atlas, Affine]
-) -> Outcome:
-    """Deform one atlas from its pose onto the target's grid: finely near its labels, or in `everything`."""
+class _Deformation(NamedTuple):
+    """All that registration finds for an atlas. It is far smaller than the warped atlas, so it is what a run keeps."""
+
+    atlas: str
+    part: Box
+    """Of the atlas, that reaches the scan's region."""
+    warp: Warp
+    grey_map: GreyMap | None
+
+
+def _deform(scan: _Views, everything: bool, hints: Sequence[Hint], task: tuple[Atlas, Affine]) -> _Deformation | str:
+    """Deform one atlas from its pose onto the target: finely near its labels, or in `everything`. Or say why not."""
     atlas, affine = task
-    fixed = scan.whole
-    reached = footprint(atlas.image.grid, fixed.grid, np.linalg.inv(affine.matrix))
+    reached = footprint(atlas.image.grid, scan.whole.grid, np.linalg.inv(affine.matrix))
     if is_empty(reached):
         return "its field of view misses the region"
-    shapes = Shapes.of(atlas)
-    atlas = atlas.crop(with_margin(reached, atlas.image.grid))
-    atlas = replace(atlas, image=Volume(np.ascontiguousarray(atlas.image.array), atlas.image.grid))
-    removed = Removed.between(fixed, atlas.image.channel(0), affine.matrix)
-    coarse, aligned = search_warp(scan.levels, atlas.image.channel(0), affine.matrix, removed)
-    mapped = _in_scans_contrast(atlas, affine, coarse, aligned)
-    atlas = mapped or atlas
-    pull = Pull(hints, atlas.labels)
+    part = with_margin(reached, atlas.image.grid)
+    image, labels = atlas.image.channel(0).crop(part), atlas.labels.crop(part)
+    image = Volume(np.ascontiguousarray(image.array), image.grid)
+    removed = Removed.between(scan.whole, image, affine.matrix)
+    coarse, aligned = search_warp(scan.levels, image, affine.matrix, removed)
+    if grey_map := _map_to_scans_contrast(labels, affine, coarse, aligned):
+        image = Volume(grey_map(image.array), image.grid)
+    pull = Pull(hints, labels)
     try:
-        near = None if everything else atlas.labels
-        warp = pull(fine_fit(scan.fine, atlas.image.channel(0), pull(coarse), removed, near))
+        warp = pull(fine_fit(scan.fine, image, pull(coarse), removed, None if everything else labels))
     except RegistrationError as error:
         return str(error)
-    match = matched(fixed, atlas, shapes, warp.indices(fixed.grid, atlas.image.grid), label_count)
-    return match._replace(other_contrast=mapped is not None)
+    return _Deformation(atlas.name, part, warp, grey_map)
 
 
-def _in_scans_contrast(atlas: Atlas, affine: Affine, coarse: Warp, aligned: Problem) -> Atlas | None:
-    """Map the atlas's first channel to the scan's contrast. Gives None if it has that contrast already."""
-    labels = warp_labels(atlas.labels.array, coarse.indices(coarse.grid, atlas.labels.grid), 0).winner
-    near = maximum_filter(labels > 0, 7) & aligned.seen
+def _carried(target: Volume, atlas: Atlas, found: _Deformation, label_count: int) -> Match:
+    """Carry an atlas onto the target's grid, in the target's contrast."""
+    shapes, atlas = Shapes.of(atlas), atlas.crop(found.part)
+    if found.grey_map:
+        channels = np.concatenate([found.grey_map(atlas.image.array[:1]), atlas.image.array[1:]])
+        atlas = replace(atlas, image=Volume(channels, atlas.image.grid))
+    match = matched(target, atlas, shapes, found.warp.indices(target.grid, atlas.image.grid), label_count)
+    return match._replace(other_contrast=found.grey_map is not None)
+
+
+def _map_to_scans_contrast(labels: Volume, affine: Affine, coarse: Warp, aligned: Problem) -> GreyMap | None:
+    """Fit a map of an atlas's first channel. Gives None if it has the scan's contrast already."""
+    drawn = warp_labels(labels.array, coarse.indices(coarse.grid, labels.grid), 0).winner
+    near = maximum_filter(drawn > 0, 7) & aligned.seen
     suspected = affine.edges > _LEAST_EDGE_CORRELATION and affine.contrast < _OTHER_CONTRAST_SHARE * affine.edges
-    mapping = other_contrast(aligned.fixed, aligned.moving, near, suspected)
-    if mapping is None:
-        return None
-    channels = np.concatenate([mapping(atlas.image.array[:1]), atlas.image.array[1:]])
-    return replace(atlas, image=Volume(channels, atlas.image.grid))
+    return other_contrast(aligned.fixed, aligned.moving, near, suspected)
 
 
 def pairwise_overlap(atlases: Mapping[str, AlignedAtlas], label_count: int) -> dict[str, float]:

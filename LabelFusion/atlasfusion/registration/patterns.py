@@ -8,7 +8,6 @@ on which side of an edge is the brighter.
 from __future__ import annotations
 
 import functools
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..geometry.derived import derived
 from ..geometry.filters import gaussian_filter, maximum_filter, minimum_filter
 from ..geometry.grid import (
     Array,
@@ -51,8 +51,6 @@ _MOST_SCAN_VOXELS = 3_000_000
 _MOST_LABEL_POINTS = 30_000
 _TRIAL_VOXELS = 30_000
 _OUTLINE_VOXELS = 8000
-
-_labelled_points: weakref.WeakKeyDictionary[Volume, tuple[Array, Array]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,6 +221,7 @@ class Pattern:
     """Of each of the descriptor's voxels."""
 
 
+@derived
 def labelled_size(labels: Volume) -> float:
     """Give the side in mm of a cube as large as the labels' box. No side counts as under a quarter of another."""
     sides = labels.grid.crop(bounding_box(labels.array)).extent[labels.grid.axes]
@@ -279,14 +278,9 @@ def _trial_view(features: Features, positions: Array, reach: float) -> tuple[Vol
     return Volume(self_similarity(grey, np.ones(grid.shape, bool)), grid), weight.astype(np.float32)
 
 
+@derived
 def labelled_points(labels: Volume) -> tuple[Array, Array]:
     """Give a sample of the labelled voxels: their (3, n) millimetres, and their labels."""
-    if labels not in _labelled_points:
-        _labelled_points[labels] = _sample_of_labelled(labels)
-    return _labelled_points[labels]
-
-
-def _sample_of_labelled(labels: Volume) -> tuple[Array, Array]:
     inner = labels.crop(bounding_box(labels.array))
     voxels = np.flatnonzero(inner.array)
     indices = np.unravel_index(voxels[spread_indices(len(voxels), _MOST_LABEL_POINTS)], inner.grid.shape)

@@ -5,7 +5,6 @@ The atlases check each other: a pose is believed if other atlases put the same s
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..data.atlas import Atlas
+from ..geometry.derived import derived
 from ..geometry.grid import Array, Box, Volume, transform_points
 from ..runtime.job import Job
 from .layouts import Layout, poses_on, starts_on
@@ -20,11 +20,6 @@ from .patterns import Features, Pattern, feature_pyramid, labelled_size, make_pa
 from .pose_search import Pose, correlations, degrees_between, odds, refine_starts, score_poses
 from .rivals import Contest, Standing, trial
 from .steering import Hint, fitting_poses, reproduced
-
-_patterns: weakref.WeakKeyDictionary[Atlas, tuple[tuple[float, ...], Pattern]] = weakref.WeakKeyDictionary()
-"""Each atlas's last pattern, which serves the next scan too."""
-_scores: weakref.WeakKeyDictionary[Atlas, weakref.WeakKeyDictionary[Atlas, float]] = weakref.WeakKeyDictionary()
-"""The fit of one atlas's pose in another."""
 
 _HANDICAP = ((30, 60, 180), (1.0, 0.82, 0.7))  # of an affine's odds, by degrees from the headers' rotation
 _REPRODUCING = 0.6  # Dice on the drawn labels, from which on a pose is not searched again
@@ -55,7 +50,7 @@ def find_affines(fixed: Volume, atlases: Sequence[Atlas], job: Job | None = None
     def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return job.step(share=0.15).in_threads(function, items) if job else list(map(function, items))
 
-    patterns = each(lambda atlas: _pattern(atlas, spacings), atlases)
+    patterns = each(lambda atlas: _pattern(atlas.labels, atlas.image, spacings), atlases)
     poses, standing = Contest(patterns, scan, fixed.grid, each).decide()
     return [_affine(pattern, scan, pose, standing) for pattern, pose in zip(patterns, poses, strict=True)]
 
@@ -78,7 +73,7 @@ def steered_affines(
         affine = replace(affine, standing=Standing(affine.standing.fit))
         if reproduced(drawn, atlas.labels, affine.matrix) >= _REPRODUCING:
             return affine
-        pattern = _pattern(atlas, spacings)
+        pattern = _pattern(atlas.labels, atlas.image, spacings)
         back = np.linalg.inv(affine.matrix)
         old = Pose(back[:3, :3], transform_points(back, pattern.centre), affine.similarity)
         centroids = np.array([hint.points[:, hint.inside].mean(axis=1) for hint in drawn]).T
@@ -111,7 +106,7 @@ def affine_by_labels(fixed: Atlas, moving: Atlas) -> Affine:
     """Find the pose between two images that both have labels, which say where to start."""
     spacings = _spacings(fixed.image, [moving])
     scan = feature_pyramid(fixed.image.channel(0), spacings)
-    pattern = _pattern(moving, spacings)
+    pattern = _pattern(moving.labels, moving.image, spacings)
     poses = poses_on(Layout.of(fixed.labels), pattern, scan, fixed.image.grid)
     if not poses:
         return find_affines(fixed.image.channel(0), [moving])[0]
@@ -121,11 +116,13 @@ def affine_by_labels(fixed: Atlas, moving: Atlas) -> Affine:
 def usual_fit(atlases: Sequence[Atlas]) -> float | None:
     """Give the median fit of a few atlases on another, which a scan of their kind should reach. None for one."""
     first, *others = sorted(atlases, key=lambda atlas: atlas.hash)[:4]
-    scores = _scores.setdefault(first, weakref.WeakKeyDictionary())
-    for other in others:
-        if other not in scores:
-            scores[other] = affine_by_labels(other, first).standing.fit
-    return float(np.median([scores[other] for other in others])) if others else None
+    fits = [_fit_on(other.labels, other.image, first.labels, first.image) for other in others]
+    return float(np.median(fits)) if fits else None
+
+
+@derived
+def _fit_on(labels: Volume, image: Volume, moving_labels: Volume, moving: Volume) -> float:
+    return affine_by_labels(Atlas("", image, labels), Atlas("", moving, moving_labels)).standing.fit
 
 
 def _spacings(fixed: Volume, atlases: Sequence[Atlas]) -> tuple[float, ...]:
@@ -133,11 +130,9 @@ def _spacings(fixed: Volume, atlases: Sequence[Atlas]) -> tuple[float, ...]:
     return view_spacings(fixed.grid, [atlas.image.grid for atlas in atlases], sizes)
 
 
-def _pattern(atlas: Atlas, spacings: tuple[float, ...]) -> Pattern:
-    kept = _patterns.get(atlas)
-    if kept is None or kept[0] != spacings:
-        kept = _patterns[atlas] = spacings, make_pattern(atlas.image.channel(0), atlas.labels, spacings)
-    return kept[1]
+@derived
+def _pattern(labels: Volume, image: Volume, spacings: tuple[float, ...]) -> Pattern:
+    return make_pattern(image.channel(0), labels, spacings)
 
 
 def _affine(pattern: Pattern, scan: Sequence[Features], pose: Pose, standing: Standing | None = None) -> Affine:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..data.atlas import AlignedAtlas
 from ..geometry.filters import gaussian_filter
@@ -111,8 +110,8 @@ def _dice(found: Array, drawn: Array) -> Array:
 
 
 class _Surface(NamedTuple):
-    faces: KDTree
-    """The middles of the faces between a structure's voxels and the others, in millimetres."""
+    faces: Any
+    """A k-d tree of the middles of the faces between a structure's voxels and the others, in millimetres."""
     radius: float
     """Of the ball that has its volume."""
 
@@ -121,6 +120,8 @@ class _Surface(NamedTuple):
         mask = mask.crop(grow(bounding_box(mask.array), 1, mask.grid.shape))
         padded = np.pad(mask.array, 1)
         faces = [np.argwhere(np.diff(padded, axis=axis)) - 1 + np.eye(3)[axis] / 2 for axis in range(3)]
+        from scipy.spatial import KDTree  # slow to import, and `segment` has no use for it
+
         points = transform_points(mask.grid.affine, np.concatenate(faces).T).T
         volume = np.count_nonzero(mask.array) * mask.grid.spacing.prod()
         return cls(KDTree(points, balanced_tree=False), float(np.cbrt(volume * 3 / (4 * np.pi))))

@@ -6,7 +6,6 @@ only say roughly where the organ lies, and the scan itself says where it ends: a
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from ..data.atlas import Atlas
+from ..geometry.derived import derived
 from ..geometry.filters import gaussian_filter
 from ..geometry.grid import Array, Volume, bounding_box, grow, is_empty
 from ..geometry.intensity import blank
@@ -38,17 +38,15 @@ _DARK_SHARE = 0.55  # of the organ's median intensity
 _MOST_BRIGHT_RIM = 0.25
 _LEAST_DICE = 0.7
 
-_contents: weakref.WeakKeyDictionary[Atlas, Volume] = weakref.WeakKeyDictionary()
-
 
 def part_in_atlases(scan: Volume, atlases: Sequence[Atlas]) -> Array | None:
     """Mark the part of a normalised, one-channel scan that stripped atlases show.
 
     Gives None if they are not stripped, if the scan is too, or if no dark gap parts it from the rest of the scan.
     """
-    if not atlases or any(_content_of(atlas).array.mean() > 1 - _LEAST_BLANK_SHARE for atlas in atlases):
+    if not atlases or any(_content_of(atlas.image).array.mean() > 1 - _LEAST_BLANK_SHARE for atlas in atlases):
         return None
-    size = max(_size(_content_of(atlas)) for atlas in atlases)
+    size = max(_size(_content_of(atlas.image)) for atlas in atlases)
     if _size(_content(scan)) < _LEAST_EXCESS * size:
         return None
 
@@ -57,7 +55,7 @@ def part_in_atlases(scan: Volume, atlases: Sequence[Atlas]) -> Array | None:
     coarse = resample(scan, scan.grid.with_spacing(spacing))
     votes = np.zeros(coarse.grid.shape, np.float32)
     for atlas, pose in zip(guides, find_affines(scan, guides), strict=True):
-        content = _content_of(atlas)
+        content = _content_of(atlas.image)
         indices = index_field(content.grid, coarse.grid, pose.matrix)
         votes += sample(content.array, indices) * inside(indices, content.grid.shape)
     expected = votes > len(guides) / 2
@@ -108,10 +106,9 @@ def _content(image: Volume) -> Volume:
     return Volume((~blank(regridded(image.array, image.grid, grid))).astype(np.float32), grid)
 
 
-def _content_of(atlas: Atlas) -> Volume:
-    if atlas not in _contents:
-        _contents[atlas] = _content(atlas.image.channel(0))
-    return _contents[atlas]
+@derived
+def _content_of(atlas: Volume) -> Volume:
+    return _content(atlas.channel(0))
 
 
 def _size(content: Volume) -> float:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 from .compiling import kernel_cache, take_turns
 
@@ -57,6 +58,11 @@ class _KernelCache(caching.FunctionCache):
         self._cache_file = _CheckedFiles(
             self.cache_path, self._impl.filename_base, self._impl.locator.get_source_stamp()
         )
+
+    def load_overload(self, signature: object, context: Any) -> object:
+        """Load a kernel without importing numba's compiler, which takes longer than all the loading."""
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
     def save_overload(self, signature: object, compiled: object) -> None:
         with contextlib.suppress(OSError):  # a full cache only costs the next run time

@@ -22,6 +22,7 @@ _PACKAGES = ("numpy", "scipy", "SimpleITK", "numba")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 _LARGEST_REUSED_BYTES = 32 << 20  # the most that glibc allows
 _MOST_SPARE_BYTES = 128 << 20
 
@@ -47,6 +48,7 @@ def tune_own_process() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
         mallopt(_M_TRIM_THRESHOLD, _MOST_SPARE_BYTES)
+        mallopt(_M_ARENA_MAX, 1)  # the heaps of further threads would not heed that
 
 
 def usable_cores() -> int:

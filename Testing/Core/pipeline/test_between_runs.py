@@ -8,9 +8,9 @@ import pytest
 import SimpleITK as sitk
 
 import atlasfusion
+from atlasfusion.io.checkpoints import Checkpoints
 from atlasfusion.io.inputs.kept_library import KeptLibrary
 from atlasfusion.io.inputs.library import read_library
-from atlasfusion.io.outputs.checkpoints import Checkpoints
 from atlasfusion.pipeline.session import keeping_between_runs
 from atlasfusion.runtime.job import one_by_one
 from support import array, image, registered_case, write_library

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import atlasfusion
-from atlasfusion.io.outputs.checkpoints import Checkpoints
+from atlasfusion.io.checkpoints import Checkpoints
 from atlasfusion.runtime import spill
 from atlasfusion.runtime.job import Job
 from support import array, blobs, dice, image, registered_case

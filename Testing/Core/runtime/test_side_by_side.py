@@ -12,7 +12,7 @@ import pytest
 
 import atlasfusion
 from atlasfusion.errors import AtlasFusionError
-from atlasfusion.io.outputs.checkpoints import Checkpoints
+from atlasfusion.io.checkpoints import Checkpoints
 from atlasfusion.pipeline import batch, read
 from atlasfusion.pipeline.session import keeping_between_runs
 from atlasfusion.runtime.job import start_job

@@ -25,6 +25,7 @@ from ...geometry.resolution import grid_for_structures
 from ...limits import MOST_ATLASES
 from ...runtime.job import Mapper, one_by_one
 from ...runtime.spill import Spill, streamed
+from ..checkpoints import cache_of, make_room_in_cache
 from ..formats.images import ImageSource, describe
 from ..formats.label_names import NameTable, find_name_table
 from ..paths import PathLike
@@ -155,6 +156,7 @@ def inspect_library(
         paths.append(Path(source))
     library = Library([], {}, scans=[], paths=paths, warnings=contents.warnings, problems=contents.problems)
     picker, spill = Picker(structures, contents.table), Spill()
+    make_room_in_cache()
 
     entries = _without(contents.entries, leave_out)
     cases: dict[str, _Case] = {}
@@ -393,10 +395,11 @@ def _build(scan: Scan, tracings: Mapping[str, _LabelMap], coarsen: bool, spill: 
         scan = replace(scan, values=spill.keep(scan.values))
         hashes += repr(grid.shape)
     label_maps.update({key: spill.keep(own) for key, own in label_maps.items()})
+    drawn = functools.reduce(np.maximum, label_maps.values())
     atlas = Atlas(
         name=scan.name,
-        image=Volume(spill.keep(scan.normalised().array), scan.grid),
-        labels=Volume(functools.reduce(np.maximum, label_maps.values()), scan.grid),
+        image=Volume(spill.keep(scan.normalised().array), scan.grid, cache_of(scan.hash, scan.grid.shape)),
+        labels=Volume(drawn, scan.grid, cache_of(np.array(drawn), scan.grid.affine)),
         hash=hashlib.sha256(hashes.encode()).hexdigest(),
         ignored=None if ignored is None else Volume(ignored, scan.grid),
         inferred={

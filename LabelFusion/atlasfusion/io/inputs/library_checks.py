@@ -10,6 +10,7 @@ import numpy as np
 from ...data.atlas import Library, Swap
 from ...data.structure import Structure
 from ...data.table import listed
+from ...geometry.derived import derived
 from ...geometry.grid import Array, Volume, transform_points
 from ...runtime.spill import streamed
 from ..formats.dicom.labels import OTHER_SPACE
@@ -151,6 +152,7 @@ def _named_pairs(names: list[str]) -> list[Pair]:
     return pairs
 
 
+@derived
 def _centres(volume: Volume, count: int) -> Array:
     """Compute the centroids as (structures, 3) in millimetres; NaN for a structure that is absent or tiny."""
     step = 2 if volume.grid.size > _SAMPLE_VOXELS else 1

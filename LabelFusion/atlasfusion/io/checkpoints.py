@@ -1,26 +1,27 @@
-"""Finished registrations, kept so that they need not be done again: to resume a run, or to fuse in another way."""
+"""Finished work, kept so that it need not be done again: a run's registrations, and what is derived from an atlas."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import os
 import pickle
-import weakref
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from ...data.atlas import Atlas
-from ...errors import AtlasFusionError
-from ...runtime.kernels import kernels_in_use
-from ...runtime.system import versions
-from ..paths import remove, remove_folder, written_whole
+from ..errors import AtlasFusionError
+from ..geometry.grid import Volume
+from ..runtime.kernels import kernels_in_use
+from ..runtime.system import cache_folder, versions
+from .paths import remove, remove_folder, written_whole
 
 FORMAT_VERSION = 1
 _HARMLESS = ("_frombuffer", "_reconstruct", "ndarray", "dtype", "scalar", "slice")
+_MOST_CACHED_BYTES = 1e9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,12 +81,39 @@ class Checkpoints:
         with written_whole(path) as draft, draft.open("wb") as file:
             file.writelines([hashlib.sha256(pickled).digest(), pickled])
         if self.most_bytes:
-            files = {path: path.stat() for path in self.folder.glob("[0-9a-f]*")}
-            total = 0
-            for path in sorted(files, key=lambda path: -files[path].st_mtime_ns):
-                total += files[path].st_size
-                if total > self.most_bytes:
-                    remove(path)
+            _trim(self.folder, self.most_bytes)
+
+
+def _trim(folder: Path, most_bytes: float) -> None:
+    """Remove the outcomes that were unused for longest, until the rest fit."""
+    files = {path: path.stat() for path in folder.glob("[0-9a-f]*")}
+    total = 0
+    for path in sorted(files, key=lambda path: -files[path].st_mtime_ns):
+        total += files[path].st_size
+        if total > most_bytes:
+            remove(path)
+
+
+def cache_of(*content: object) -> Checkpoints:
+    """Give the part of the user's cache for what is derived from some content of an atlas."""
+    return Checkpoints(_atlas_cache(), prefix=_digest((_source_stamp(), content))[:32])
+
+
+def make_room_in_cache() -> None:
+    """Have the cache ready for a library's atlases. It only saves time, so a failure does not matter."""
+    with contextlib.suppress(AtlasFusionError, OSError):
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        _trim(_atlas_cache(), _MOST_CACHED_BYTES)
+
+
+def _atlas_cache() -> Path:
+    return cache_folder().absolute() / "atlases"
+
+
+@functools.cache
+def _source_stamp() -> int:
+    """Tell apart two states of the code that bear one version, as a clone's do."""
+    return 0 * max(path.stat().st_mtime_ns for path in Path(__file__).parents[1].glob("*/*.py"))
 
 
 class _DataOnly(pickle.Unpickler):
@@ -107,17 +135,10 @@ def _is_record(kind: object) -> bool:
     return is_named_tuple or dataclasses.is_dataclass(kind)
 
 
-_atlas_digests: weakref.WeakKeyDictionary[Atlas, str] = weakref.WeakKeyDictionary()
-
-
 class _Digesting(pickle.Pickler):
     def persistent_id(self, value: object) -> str | None:
-        """An atlas never changes, so its voxels are gone through once, rather than for every scan."""
-        if not isinstance(value, Atlas):
-            return None
-        if value not in _atlas_digests:
-            _atlas_digests[value] = _digest([getattr(value, field.name) for field in dataclasses.fields(value)])
-        return _atlas_digests[value]
+        """A library's volumes are named after their content already, so their voxels are not gone through again."""
+        return value.cache.prefix if isinstance(value, Volume) and isinstance(value.cache, Checkpoints) else None
 
 
 def _digest(value: object) -> str:
