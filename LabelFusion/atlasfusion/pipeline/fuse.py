@@ -27,6 +27,8 @@ from ..runtime.job import Job
 from ..runtime.spill import streamed
 from .read import Target
 
+_LEAST_SPARSE_PATCH = 50  # voxels
+
 
 @dataclass(frozen=True, eq=False)
 class Fused:
@@ -121,7 +123,7 @@ def weigh_with(
 
 
 def _window(grid: Grid, options: FusionOptions) -> Window:
-    """Patches overlap so much that one at every other voxel will do, unless the options ask to fuse everywhere.
+    """Large patches overlap so much that they need lie only about a radius apart, unless all voxels are to be fused.
 
     Where thick slices have doubled the patch's radius within the slice, the search takes every other row. Along a row
     it takes each voxel, since the compiled search tries seven of them at once.
@@ -131,6 +133,7 @@ def _window(grid: Grid, options: FusionOptions) -> Window:
     if steps[2] > 1:
         steps[2], search = 1, (*search[:2], max(search[2] - 1, 0))
     is_dense = isinstance(options, SegmentOptions) and (options.everywhere or options.fused_image)
+    is_dense = is_dense or np.prod(2 * np.array(patch) + 1) < _LEAST_SPARSE_PATCH
     return Window(patch, search, tuple(steps), tuple(1 if is_dense else 1 + radius // 2 for radius in patch))
 
 

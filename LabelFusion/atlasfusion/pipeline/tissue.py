@@ -208,8 +208,9 @@ def _outline(steps: Array, gains: Array, percentile: float) -> float:
 def _missing(looks: Mapping[int, _Look]) -> tuple[list[int], list[int]]:
     """List the structures that are absent, and those that may be.
 
-    An absent one has lost both its brightness and its outline, while the others have theirs. If they have not, the
-    scan is noisy or the atlases lie in the wrong place. One that is far too small may be a piece of its neighbour.
+    An absent one has lost its brightness and its outline, while the others have theirs. If they have not, the scan
+    is noisy or the atlases lie in the wrong place. An organ that disease has darkened keeps its strongest edges.
+    One that is far too small may be a piece of its neighbour.
     """
     absent, doubtful = [], []
     total = sum(look.voxels for look in looks.values())
@@ -224,7 +225,8 @@ def _missing(looks: Mapping[int, _Look]) -> tuple[list[int], list[int]]:
         sizes = [other.size for other in others if other.size > 0]
         is_shrunken = is_large and look.size < _SHRUNKEN * min(float(np.median(sizes or [0])), 1)
         none = _NO_OUTLINE if len(look.intensity) > 2 else _NO_OUTLINE_BY_ONE_ATLAS
-        if is_other_tissue and look.outline < none * to_expect and (to_expect > _CLEAR_OUTLINE or not others):
+        has_no_outline = max(look.outline, look.strong_edges) < none * to_expect
+        if is_other_tissue and has_no_outline and (to_expect > _CLEAR_OUTLINE or not others):
             absent.append(label)
         elif is_faint or is_shrunken or _is_unlike_twins(look, others):
             doubtful.append(label)

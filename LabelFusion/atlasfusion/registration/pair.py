@@ -33,7 +33,7 @@ _LOCAL_SHARE = 0.8  # of the rim within a window, across which the other image g
 _OVERALL_SHARE = 0.65  # likewise, of all the rim
 
 _RIGID_VOXELS = 48**3
-_SEARCHES = ((20_000, 4), (100_000, 2))  # the most voxels of each level, and how many of them it looks each way
+_SEARCHES = ((20_000, 5), (100_000, 2))  # the most voxels of each level, and how many of them it looks each way
 _LEAST_SEARCH_VOXEL = 2.0  # in the finest voxels of the scan
 _LEAST_SIDE = 12  # voxels, on the coarsest level of a fit
 _SLICE_LEVELS = 3
@@ -150,7 +150,7 @@ class SearchLevel:
 
 
 def search_levels(fixed: Volume) -> list[SearchLevel]:
-    """Describe the fixed image on two coarse grids. A search on the first reaches a seventh of the image each way."""
+    """Describe the fixed image on two coarse grids. A search on the first reaches a sixth of the image each way."""
     least = _LEAST_SEARCH_VOXEL * fixed.grid.spacing[fixed.grid.axes].min()
     dimension = int(fixed.grid.axes.sum())
     sizes = [(max(fixed.grid.spacing_for(voxels ** (dimension / 3)), least), r) for voxels, r in _SEARCHES]
