@@ -181,8 +181,8 @@ class Panel(ScriptedLoadableModuleWidget):
         """Add the choice of preset. Under Best it says what to expect, as long as the panel `trains` a network."""
         self.controls.options(form, "options", kind, only=["preset"])
         text = (
-            f"Best first trains a network on these examples, for {NETWORK_TRAINING_TIME}. That is needed only once. "
-            "If you cancel, it carries on from there the next time."
+            f"Best first trains a network on these examples, for {NETWORK_TRAINING_TIME}. "
+            "The progress line then says how long it takes here. If you cancel, it carries on from there the next time."
         )
         form.addRow(remark := text_label("training_time", text))
         self.controls.shown_when(remark, lambda: self.settings.get("options", {}).get("preset") == "best" and trains())

@@ -21,7 +21,7 @@ _NOISE_VARIANCE = 0.003  # intensities that vary less show no edge
 _EVEN_VOTES = 0.001  # likewise, of the votes
 _BRIGHTEST = 1.5
 _EDGE_WEIGHT = 1.1
-_CLEAR_EDGE = 0.7  # the share of the votes' variance that the intensities explain
+_CLEAR_EDGE = 0.8  # the share of the votes' variance that the intensities explain
 
 # A structure's doubt is the mean share of the runner-up in its voxels. A compact one has about 0.1, a thin one 0.3.
 _WORN_DOUBTS = (0.1, 0.25)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from .declaration import KernelOptions, Options, option
 
-NETWORK_TRAINING_TIME = "about 5 to 10 minutes, or 40 for a whole brain"
+NETWORK_TRAINING_TIME = "a few minutes, or a quarter of an hour for a whole brain"
 
 
 @dataclass(frozen=True, kw_only=True)

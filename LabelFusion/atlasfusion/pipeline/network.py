@@ -7,6 +7,7 @@ correction that has not learned from them either. Then both finish on all atlase
 from __future__ import annotations
 
 import itertools
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -24,6 +25,7 @@ from ..measures.overlap import confusion, dice
 from ..network.shares import is_disputed, most_dice
 from ..network.tasks import PredictionTask, State, TrainingRound, run_prediction, train_round
 from ..network.view import MOST_STRUCTURES, Example, View, example_of, out_of_view, plan_for, view_of
+from ..runtime.clock import roughly
 from ..runtime.job import Job
 from .abstain import teaches_in
 from .correct import joined
@@ -31,8 +33,8 @@ from .fuse import Fused
 from .read import Target
 from .trials import Fold, Trials
 
-STEPS = {2: 4800, 3: 2400}
-"""Of each U-Net, by its dimensions. In 3D, more steps take longer and gain nothing."""
+STEPS = {2: 2000, 3: 1600}
+"""Of each U-Net, by its dimensions. More take longer, and gain little."""
 _HELD_OUT_STEPS = 0.7
 _STEPS_PER_ROUND = 80
 _COARSEST_VOXEL_RATIO = 1.6
@@ -48,6 +50,7 @@ class NetworkTraining:
         self._plan = plan_for(atlases, library.label_count)
         self._examples: dict[Atlas, Example] = {}
         self._states: dict[Fold, State] = {}
+        self._step_seconds = 0.0
 
     def add(self, atlas: Atlas, region: Box, fusion: Decision) -> None:
         if view := view_of(atlas.image.crop(region), fusion.soft, self._plan):
@@ -66,16 +69,26 @@ class NetworkTraining:
         return Network(self._plan, [state.weights for state in self._states.values()], votes)
 
     def _train(self, steps: range, job: Job, holding_out: bool) -> None:
-        """Train in rounds of some seconds, after each of which the run can be cancelled or resumed."""
+        """Train in rounds of some seconds, after each of which the run can be cancelled or resumed.
+
+        The progress line says how long all the steps that are left will take, at the pace of the last round.
+        """
+
+        def time_left(stretch: tuple[int, int]) -> str:
+            seconds = self._step_seconds * (STEPS[self._plan.dimensions] - stretch[0])
+            return f"{roughly(seconds)} more on this computer" if seconds > 1 else ""
+
         ends = [*steps[::_STEPS_PER_ROUND], steps.stop]
-        for stretch, step in job.over(list(itertools.pairwise(ends))):
-            tasks = []
+        for stretch, step in job.over(list(itertools.pairwise(ends)), time_left):
+            tasks, start = [], time.monotonic()
             for seed, fold in enumerate(self._trials.folds):
                 hidden = fold.held_out if holding_out else ()
                 examples = [example for atlas, example in self._examples.items() if atlas not in hidden]
                 state = self._states.get(fold)
                 tasks.append(TrainingRound(self._plan, examples, state, stretch, steps, seed, self._device))
             self._states = dict(zip(self._trials.folds, step.in_processes(train_round, tasks), strict=True))
+            if stretch[0]:  # the first round also starts torch
+                self._step_seconds = (time.monotonic() - start) / len(range(*stretch))
 
     def _votes(self, job: Job) -> dict[int, Vote]:
         opinions = {}

@@ -73,16 +73,17 @@ class Countdown:
         return end - now if is_sure else None
 
     def time_left(self) -> str:
-        """Give a phrase such as "about 2 min left", or nothing. It is no more exact than the estimate."""
+        """Give a phrase such as "about 2 min left", or nothing."""
         seconds = self.seconds_left()
-        if seconds is None:
-            return ""
-        if seconds < 90:
-            step = 5 if seconds < 20 else 10
-            return f"about {step * round(seconds / step)} s left"
-        if seconds < 5400:
-            return f"about {round(seconds / 60)} min left"
-        return f"about {seconds / 3600:.1f} h left"
+        return "" if seconds is None else f"{roughly(seconds)} left"
+
+
+def roughly(seconds: float) -> str:
+    """Give a phrase such as "about 2 min", which is no more exact than an estimate is."""
+    if seconds < 90:
+        step = 5 if seconds < 20 else 10
+        return f"about {step * max(round(seconds / step), 1)} s"
+    return f"about {round(seconds / 60)} min" if seconds < 5400 else f"about {seconds / 3600:.1f} h"
 
 
 def _forecast(starts: list[_Mark]) -> _Forecast | None:
