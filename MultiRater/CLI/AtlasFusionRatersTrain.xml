@@ -27,7 +27,7 @@
       <name>preset</name>
       <longflag>preset</longflag>
       <label>Preset</label>
-      <description>Trades time for accuracy by setting the other options; any that you set yourself win. best is accurate plus a small network, which needs torch, and trains once per library for about 5 to 10 minutes, or 40 for a whole brain.</description>
+      <description>Trades time for accuracy by setting the other options; any that you set yourself win. best is accurate plus a small network, which needs torch, and trains once per library for a few minutes, or a quarter of an hour for a whole brain.</description>
       <default>standard</default>
       <element>fast</element>
       <element>standard</element>

@@ -2,6 +2,7 @@
 
 import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage
 
 from atlasfusion.geometry.intensity import intensity_range
 
@@ -51,6 +52,24 @@ def half_cut_off(scan, labels, random):
     box = [slice(None)] * 3
     box[axis] = slice(middle, None) if random.random() < 0.5 else slice(0, middle + 1)
     return scan[tuple(box)], labels[tuple(box)]
+
+
+def removed(scan, labels, random, value, fill):
+    """A structure gives way to the mirror image of what is around it, or to that "percentile" of its intensities."""
+    values, drawn, spacing = array(scan), array(labels), scan.GetSpacing()[::-1]
+    gone = drawn == value
+    box = tuple(slice(max(s.start - 25, 0), s.stop + 25) for s in ndimage.find_objects(gone.astype(int))[0])
+    distance = ndimage.distance_transform_edt(~gone[box], spacing)
+    hole, part = distance <= 2 * min(spacing), values[box]
+    around = part[~hole & (distance <= 6 * min(spacing)) & (part > values.min())]
+    if fill == "mirror":
+        nearest = ndimage.distance_transform_edt(hole, spacing, return_distances=False, return_indices=True)
+        new = ndimage.map_coordinates(part, 2 * nearest - np.indices(hole.shape), order=0, mode="nearest")
+    else:
+        noise = np.median(np.abs(np.diff(part)[hole[..., 1:]]))
+        new = np.percentile(around, fill) + random.normal(0, noise, hole.shape)
+    part[hole] = new[hole]
+    return like(values, scan), like(np.where(gone, 0, drawn), labels)
 
 
 FAULTS = (other_contrast, heavy_noise, motion, half_cut_off)

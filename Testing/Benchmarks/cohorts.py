@@ -1,28 +1,21 @@
-"""Groupwise fusion, the latent atlas and prepared libraries."""
+"""Groupwise fusion and the latent atlas, from one atlas."""
 
 import contextlib
-import time
 from dataclasses import replace
-from unittest import mock
 
 import numpy as np
 import SimpleITK as sitk
-from common import align_once, data, dice_by_label, images, labels_of, library, mean_dice, run_parts, show, table
+from common import align_once, dice_by_label, images, labels_of, library, mean_dice, run_parts, table
 
 import atlasfusion
 from atlasfusion.io.inputs.scans import find_scans
-from atlasfusion.levelsets import Ensemble
-from atlasfusion.methods import latent as latent_module
 from atlasfusion.methods.groupwise import CohortFusion, default_cohort_weight
-from atlasfusion.methods.latent import CommonSpace
 from atlasfusion.options.methods import GroupwiseOptions
 from atlasfusion.pipeline.session import open_session
 from atlasfusion.pipeline.steps import Pipeline
 from atlasfusion.registration.patterns import labelled_points
 
-
-def cohort(arguments):
-    return images(arguments.set, arguments.cases)[: arguments.scans]
+COHORT = 10
 
 
 class Remembering:
@@ -58,102 +51,41 @@ def fused_together(fusion, targets, job):
     return {name: fusion.case(by_name[name], job) for name in done}
 
 
-def one_atlas(folder, arguments):
+def groupwise(folder, arguments):
     """With each of a set's first three atlases as the only one. A scan without a result scores 0."""
     rows = []
-    for name in ("heart", "prostate"):
-        scans, warps, scores = images(name, arguments.cases)[: arguments.scans], Remembering(), ([], [])
-        options = GroupwiseOptions(cohort_weight=default_cohort_weight(1, len(scans) - 1), threads=1)
+    for name in ("heart", "prostate", "hippocampus"):
+        scans, warps, scores = images(name, arguments.cases)[:COHORT], Remembering(), ([], [], [])
+        ours = GroupwiseOptions(cohort_weight=default_cohort_weight(1, len(scans) - 1), threads=1)
+        variants = replace(ours, cohort_weight=0), replace(ours, cohort_weight=0.5, as_published=True), ours
         for atlas in library(name, "atlases", first=3):
-            with open_session("groupwise", options, [atlas]) as session:
-                job, pipeline = session.job, align_once(Pipeline(session.library, options))
+            with open_session("groupwise", ours, [atlas]) as session:
+                job, pipeline = session.job, align_once(Pipeline(session.library, ours))
                 job.checkpoints = warps
                 targets = [pipeline.read(source) for source in find_scans(scans)]
-                for own, settings in zip(scores, (replace(options, cohort_weight=0), options), strict=True):
-                    cases = fused_together(CohortFusion(pipeline, settings, folder), targets, job)
-                    own.append([mean_dice(cases, [scan]).mean() if scan.name in cases else 0 for scan in scans])
-                    verdicts = " ".join(cases[scan.name].record.verdict for scan in scans if scan.name in cases)
-                    show(f"{atlas[0].name}, lambda {settings.cohort_weight}", f"{np.round(own[-1], 2)} {verdicts}")
-        for method, dice in zip(("`segment`", "`groupwise`"), np.array(scores), strict=True):
-            each = ", ".join(f"{mean:.3f}" for mean in dice.mean(axis=1))
-            rows.append([name, method, f"{dice.mean():.3f}", each, f"{np.count_nonzero(dice < 0.5)} of {dice.size}"])
-    table("one atlas", ["set", "command", "Dice", "by atlas", "scans under 0.5"], rows)
-
-
-def groupwise(folder, arguments):
-    """From one atlas. All variants, each a change of options or of attributes, have the same registrations."""
-    scans, rows = cohort(arguments), []
-    options = GroupwiseOptions(cohort_weight=default_cohort_weight(1, len(scans) - 1))
-    variants = {
-        "each scan on its own": ({"cohort_weight": 0}, {}),
-        "the default": ({}, {}),
-        "without smaller patches": ({}, {"patch_radius": options.patch_radius}),
-        "without quicker registration": ({}, {"effort": options.effort}),
-        "without held volumes": ({}, {"holds_volumes": False}),
-        "with the paper's lambda of 0.5": ({"cohort_weight": 0.5}, {}),
-        "as published": ({"cohort_weight": 0.5, "as_published": True}, {}),
-    }
-    with open_session("groupwise", options, library(arguments.set, "atlases", first=1)) as session:
-        job, pipeline = session.job, align_once(Pipeline(session.library, options))
-        job.checkpoints = Remembering()
-        targets = [pipeline.read(source) for source in find_scans(scans)]
-        for name, (changes, attributes) in variants.items():
-            fusion = CohortFusion(pipeline, replace(options, **changes), folder)
-            vars(fusion).update(attributes)
-            cases = fused_together(fusion, targets, job)
-            volume = np.mean([case.record.total_volume for case in cases.values()])
-            rows.append([name, f"{mean_dice(cases, scans).mean():.3f}", f"{volume:.0f}"])
-    table("groupwise", ["variant", "Dice", "mean mm³"], rows)
+                for own, options in zip(scores, variants, strict=True):
+                    cases = fused_together(CohortFusion(pipeline, options, folder), targets, job)
+                    own += [mean_dice(cases, [scan]).mean() if scan.name in cases else 0 for scan in scans]
+        rows.append([name, *(f"{dice.mean():.3f} ({np.count_nonzero(dice < 0.5)})" for dice in np.array(scores))])
+    table("groupwise", ["set", "`segment`", "`groupwise --as-published`", "`groupwise`"], rows)
 
 
 def latent(_, arguments):
-    scans, example, spaces = cohort(arguments), library(arguments.set, "atlases", first=1), []
-
-    def one_space(*given):
-        spaces.append(spaces[0] if spaces else CommonSpace(*given))
-        return spaces[0]
-
-    def sharp_ensemble(*given, **keywords):
-        return Ensemble(*given, **keywords | {"sharp_atlas": True})
+    scans = images("hippocampus", arguments.cases)[:COHORT]
+    given = {"atlases": library("hippocampus", "atlases", first=1), "threads": 1}
+    results = {
+        "the example, registered": atlasfusion.segment(scans, method="vote", **given),
+        "`latent --as-published`": atlasfusion.latent(scans, as_published=True, **given),
+        "`latent --fixed-atlas`": atlasfusion.latent(scans, fixed_atlas=True, **given),
+        "`latent`": atlasfusion.latent(scans, **given),
+    }
 
     def score(found):
         scores = [dice_by_label(found[s.name].labels > 0, sitk.ReadImage(labels_of(s)) > 0)[1] for s in scans]
         return f"{np.mean(scores):.3f}"
 
-    rows = [["the example, registered to each scan", score(atlasfusion.segment(scans, atlases=example, method="vote"))]]
-    for name, options, constants in (
-        ("the start: the example, through the cohort's average", {"iterations": 0}, {}),
-        ("the default", {}, {}),
-        ("with a fixed atlas", {"fixed_atlas": True}, {}),
-        ("without stopping early", {"iterations": 50}, {}),
-        ("from the paper's sharp atlas", {}, {"Ensemble": sharp_ensemble}),
-        ("with the length term at full weight", {"length_weight": 5}, {}),
-        ("as published", {"as_published": True}, {}),
-    ):
-        with mock.patch.multiple(latent_module, CommonSpace=one_space, **constants):
-            rows.append([name, score(atlasfusion.latent(scans, atlases=example, **options))])
-    table("latent", ["variant", "Dice of the whole hippocampus"], rows)
-
-
-def prepared(*_):
-    scans, atlases = images("hippocampus", "targets"), data("hippocampus", "atlases")
-    atlasfusion.library.prepare(atlases)
-    rows, seconds = [], {}
-    for way in ("no", "template"):
-        atlasfusion.segment(scans[0], atlases=atlases, prepared=way)  # compiles the kernels
-        start = time.process_time()
-        results = atlasfusion.segment(scans, atlases=atlases, prepared=way, threads=1)
-        seconds[way] = (time.process_time() - start) / len(scans)
-        dice = mean_dice(results, scans).mean()
-        rows.append([f"`{way}`", f"{dice:.3f}", f"{seconds[way]:.2f}", f"{seconds['no'] / seconds[way]:.1f}"])
-    table("prepared", ["`--prepared`", "Dice", "CPU seconds a scan", "times as fast"], rows)
+    table("latent", list(results), [list(map(score, results.values()))])
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__,
-        [one_atlas, groupwise, latent, prepared],
-        set={"default": "hippocampus", "help": "for groupwise and latent"},
-        cases={"choices": ["targets", "tuning"], "default": "targets"},
-        scans={"type": int, "default": 10},
-    )
+    run_parts(__doc__, [groupwise, latent], cases={"choices": ["targets", "tuning"], "default": "targets"})

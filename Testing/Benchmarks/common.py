@@ -4,7 +4,6 @@ import argparse
 import json
 import os
 import platform
-import re
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,8 @@ import atlasfusion
 from atlasfusion.runtime.system import cache_folder, usable_cores
 
 HERE = Path(__file__).parent
-WRITE_TABLES = "ATLASFUSION_WRITE_TABLES"
+TABLES = "ATLASFUSION_TABLES"
+"""It names the folder in which `tables.py` collects the tables."""
 
 
 def data(*parts):
@@ -51,12 +51,6 @@ def mean_dice(results, scans):
     return np.mean([list(dice_by_label(results[scan.name].labels, labels_of(scan)).values()) for scan in scans], axis=0)
 
 
-def timed(function, *args, **kwargs):
-    start = time.perf_counter()
-    value = function(*args, **kwargs)
-    return value, time.perf_counter() - start
-
-
 def align_once(pipeline):
     """Make a pipeline keep each scan's registrations, so that variants of a method are compared on the same ones."""
     align, kept = pipeline.align, {}
@@ -70,10 +64,9 @@ def align_once(pipeline):
     return pipeline
 
 
-def measured(*command, threads=None, **variables):
+def measured(*command, **variables):
     """Run a program; give its wall seconds and its peak gigabytes, summed over all its processes."""
-    limits = ("OMP_NUM_THREADS", "CMTK_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
-    environment = {**os.environ, **(dict.fromkeys(limits, str(threads)) if threads else {}), **variables}
+    environment = {**os.environ, **variables}
     start, peak = time.perf_counter(), 0
     process = psutil.Popen([str(part) for part in command], env=environment, stdout=subprocess.DEVNULL)
     ended = threading.Event()
@@ -92,10 +85,6 @@ def measured(*command, threads=None, **variables):
     if code:
         sys.exit(f"{command} ended with {code}")
     return time.perf_counter() - start, peak / 1e9
-
-
-def ours(*arguments):
-    return measured(sys.executable, "-m", "atlasfusion", *arguments, "--quiet")
 
 
 def ants(task, threads, **arguments):
@@ -117,16 +106,11 @@ def show(name, value):
 
 
 def table(name, columns, rows):
-    """Print a table. Under `tables.py`, it also replaces the one of this name in the README or the manual."""
-    lines = [f"| {' | '.join(map(str, row))} |" for row in (columns, ["---"] * len(columns), *rows)]
-    print("", *lines, "", sep="\n", flush=True)
-    if not os.environ.get(WRITE_TABLES):
-        return
-    marked = re.compile(rf"(<!-- table: {re.escape(name)} -->\n).*?(<!-- end of table -->)", re.DOTALL)
-    root = HERE.parents[1]
-    (page,) = (page for page in (root / "README.md", *root.glob("docs/*.md")) if marked.search(page.read_text("utf-8")))
-    text = marked.sub(lambda found: "\n".join([found[1], *lines, "", found[2]]), page.read_text("utf-8"))
-    page.write_text(text, "utf-8")
+    """Print a table. Under `tables.py`, it then replaces the one of this name in the README or the manual."""
+    text = "\n".join(f"| {' | '.join(map(str, row))} |" for row in (columns, ["---"] * len(columns), *rows))
+    print(f"\n{text}\n", flush=True)
+    if TABLES in os.environ:
+        Path(os.environ[TABLES], name).write_text(text, "utf-8")
 
 
 def show_machine():

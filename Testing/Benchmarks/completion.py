@@ -7,12 +7,11 @@ The peer needs `pip install itk-morphologicalcontourinterpolation`.
 import pickle
 import subprocess
 import sys
-import time
 
 import numpy as np
 import SimpleITK as sitk
-from all_sets import TITLES
 from common import images, labels_of, show_machine, table
+from scoring import TITLES
 
 import atlasfusion
 
@@ -68,28 +67,19 @@ def dice_between(found, truth, axis, kept):
 
 
 def measure(name):
-    """Give the peer's mean Dice, ours, and our CPU seconds a scan."""
+    """Give the peer's mean Dice, and ours."""
     scans, rows = images(name, "targets"), []
     truths = [sitk.ReadImage(labels_of(scan)) for scan in scans]
     cases = [thinned(labels, name) for labels in truths]
     peers = fill_with_peer([(sitk.GetArrayFromImage(drawn), axis) for drawn, axis, _ in cases])
     for scan, labels, (drawn, axis, kept), theirs in zip(scans, truths, cases, peers, strict=True):
-        start = time.process_time()
         ours = sitk.GetArrayFromImage(atlasfusion.complete(scan, drawn, threads=1).labels)
-        seconds = time.process_time() - start
         truth = sitk.GetArrayFromImage(labels)
-        rows.append([*(dice_between(found, truth, axis, kept) for found in (theirs, ours)), seconds])
-    return *np.mean(rows, axis=0)[:2], np.median(rows, axis=0)[2]
+        rows.append([dice_between(found, truth, axis, kept) for found in (theirs, ours)])
+    return np.mean(rows, axis=0)
 
 
 if __name__ == "__main__":
     show_machine()
-    lines, gains = [], []
-    for name, (step, _) in THINNING.items():
-        theirs, ours, seconds = measure(name)
-        gains.append(1 - (1 - ours) / (1 - theirs))
-        lines.append(
-            [TITLES.get(name, name), step, f"{theirs:.3f}", f"{ours:.3f}", f"{gains[-1]:.0%}", f"{seconds:.1f}"]
-        )
-    columns = ["set", "n", "Fill between slices", "`complete`", "less error", "CPU seconds"]
-    table("completion", columns, [*lines, ["mean", "", "", "", f"{np.mean(gains):.0%}", ""]])
+    lines = [[TITLES[name], step, *(f"{own:.3f}" for own in measure(name))] for name, (step, _) in THINNING.items()]
+    table("completion", ["set", "n", "Fill between slices", "`complete`"], lines)

@@ -4,10 +4,9 @@ import itertools
 
 import numpy as np
 import SimpleITK as sitk
-from all_sets import TITLES
 from common import images, labels_of, library, run_parts, show, table
 from completion import THINNING, dice_between, thinned
-from scipy import ndimage
+from scoring import TITLES
 
 import atlasfusion
 from atlasfusion.pipeline.session import keeping_between_runs
@@ -32,7 +31,7 @@ def voxels(result):
 
 def segmented(scan, atlases, truth):
     try:
-        return voxels(atlasfusion.segment(scan, atlases=atlases))
+        return voxels(atlasfusion.segment(scan, atlases=atlases, threads=1))
     except NoAtlasFits:
         return np.zeros_like(truth)
 
@@ -42,7 +41,7 @@ def followed(scan, like, original, truth, known, atlases):
     corrected, before = map(sitk.GetImageFromArray, (np.where(known, truth, original), original))
     corrected.CopyInformation(like)
     before.CopyInformation(like)
-    return voxels(atlasfusion.complete(scan, corrected, original=before, atlases=atlases))
+    return voxels(atlasfusion.complete(scan, corrected, original=before, atlases=atlases, threads=1))
 
 
 def slices_mask(shape, axis, slices):
@@ -52,19 +51,23 @@ def slices_mask(shape, axis, slices):
 
 
 def mixture(_, arguments):
+    """Also with a library whose own atlases are thinned, and none of the scan's slices."""
     rows = []
     for name, scans in sets(arguments):
         atlases, scores = library(name, "atlases"), []
+        sparse = [(scan, thinned(sitk.ReadImage(labels), name)[0]) for scan, labels in atlases]
         for scan, truth, drawn, axis, kept in cases(name, scans):
             results = (
-                atlasfusion.segment(scan, atlases=atlases),
-                atlasfusion.complete(scan, drawn),
-                atlasfusion.complete(scan, drawn, atlases=atlases),
+                atlasfusion.segment(scan, atlases=sparse, threads=1),
+                atlasfusion.segment(scan, atlases=atlases, threads=1),
+                atlasfusion.complete(scan, drawn, threads=1),
+                atlasfusion.complete(scan, drawn, atlases=atlases, threads=1),
             )
             scores.append([dice_between(voxels(result), truth, axis, kept) for result in results])
-        rows.append([TITLES.get(name, name), len(scores), *(f"{mean:.3f}" for mean in np.mean(scores, axis=0))])
+        rows.append([TITLES[name], *(f"{mean:.3f}" for mean in np.mean(scores, axis=0))])
         show(name, rows[-1])
-    table("completion with a library", ["set", "scans", "the library alone", "the slices alone", "both"], rows)
+    columns = ["set", "a thinned library", "the whole library", "the scan's slices", "the whole library and the slices"]
+    table("completion with a library", columns, rows)
 
 
 def corrections(_, arguments):
@@ -91,29 +94,12 @@ def corrections(_, arguments):
     table("completion of corrections", columns, rows)
 
 
-def lost(_, arguments):
-    """Simulate hearts that were not found and spines a level off. Give each its middle slice, or a dab."""
-    rows = []
-    for name, scans in ((name, scans) for name, scans in sets(arguments) if name in ("heart", "spine")):
-        atlases, scores = library(name, "atlases", first=1), []
-        for scan, truth, like, axis, kept in cases(name, scans):
-            original = np.maximum(truth, 1) - 1 if name == "spine" else np.zeros_like(truth)
-            middle = slices_mask(truth.shape, axis, (kept[0] + kept[-1]) // 2)
-            depth = ndimage.distance_transform_edt((truth == 3)[middle].reshape(np.delete(truth.shape, axis)))
-            dab = middle & np.expand_dims(depth > 0.6 * depth.max(), axis)
-            found = [followed(scan, like, original, truth, known, atlases) for known in (middle, dab)]
-            scores.append([dice_between(own, truth, axis, []) for own in found])
-            show(scan.name, np.round(scores[-1], 3))
-        rows.append([name, len(scores), *(f"{own.mean():.2f} ({own.min():.2f})" for own in np.transpose(scores))])
-    table("completion of lost results", ["set", "scans", "with one slice", "with a dab"], rows)
-
-
 if __name__ == "__main__":
     with keeping_between_runs():
         run_parts(
             __doc__,
-            [mixture, lost, corrections],
-            scans={"nargs": "+", "type": int, "default": [None], "help": "how many targets to take, of all or of each"},
+            [mixture, corrections],
+            scans={"nargs": "+", "type": int, "default": [4], "help": "how many targets to take, of all or of each"},
             sets={"nargs": "+", "default": list(THINNING)},
-            atlases={"nargs": "+", "type": int, "default": [1, 3, 10]},
+            atlases={"nargs": "+", "type": int, "default": [1, 3]},
         )

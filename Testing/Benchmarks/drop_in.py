@@ -37,8 +37,8 @@ def same_flags(folder, _):
     ):
         mine, theirs = folder / f"ours{number}", folder / f"theirs{number}"
         theirs.mkdir()
-        assert main(["ants", *common, *flags, "-o", OUTPUTS.format(mine)]) == 0
-        assert ants("command", 2, words=[*common, *flags, "-o", OUTPUTS.format(theirs)]) == 0
+        assert main(["ants", "--threads", "1", *common, *flags, "-o", OUTPUTS.format(mine)]) == 0
+        assert ants("command", 1, words=[*common, *flags, "-o", OUTPUTS.format(theirs)]) == 0
         names = sorted(path.name for path in theirs.iterdir())
         assert names == sorted(path.name for path in mine.iterdir())
         a, b = read(mine / "labels.nii.gz"), read(theirs / "labels.nii.gz")

@@ -2,13 +2,17 @@
 
 import functools
 import time
+from collections import Counter
+from unittest import mock
 
 import numpy as np
 import SimpleITK as sitk
 from common import ants, data, dice_by_label, images, run_parts, table
 from scipy import ndimage
+from scoring import brain_block
+from threadpoolctl import threadpool_limits
 
-import atlasfusion
+from atlasfusion.fusion import kernels_numba
 from atlasfusion.geometry.frame import image_on
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.io.inputs.scans import find_scans
@@ -27,7 +31,6 @@ ANTS_SETTINGS = {
     "nonnegative": True,
     "everywhere": True,
 }
-BLOCK = 52
 
 
 def write_registered(scan, atlases, folder, box=None, **options):
@@ -67,7 +70,7 @@ def median_cpu_seconds(function):
 
 
 def our_fusion(target, pairs, mask):
-    """The labels; the seconds from images in memory to labels in memory; and those from files, through `segment`."""
+    """The labels, and the seconds from images in memory to labels in memory."""
     library, options = read_library(pairs), SegmentOptions.resolve(**ANTS_SETTINGS)
     read = read_target(find_scans(target)[0], library, True, Masks.read(mask, {}, library))
     alignment = take_as_registered(read.image, library.atlases, None, library.label_count, options, True)
@@ -75,8 +78,7 @@ def our_fusion(target, pairs, mask):
         fused = functools.partial(fuse, read, alignment, library.label_count, options, job)
         labels = np.array([0, *library.structures], np.uint16)[fused().decision.labels]
         alone = median_cpu_seconds(fused)
-    how = {"atlases": pairs, "mask": mask, "registered": True, "threads": 1, **ANTS_SETTINGS}
-    return read.scan.frame.image(labels), alone, median_cpu_seconds(lambda: atlasfusion.segment(target, **how))
+    return read.scan.frame.image(labels), alone
 
 
 def ants_fusion(target, pairs, mask, labels):
@@ -88,10 +90,42 @@ def ants_fusion(target, pairs, mask, labels):
     return seconds, np.mean(list(dice_by_label(sitk.Mask(labels, inside), sitk.Mask(theirs, inside)).values()))
 
 
-def brain_block(scan):
-    """A cube in the left hemisphere, from the deep grey matter to the insula."""
-    centre = (np.array(sitk.ReadImage(scan).GetSize()[::-1]) * (0.5, 0.5, 0.33)).astype(int)
-    return tuple(slice(middle - BLOCK // 2, middle + BLOCK // 2) for middle in centre)
+def peak_operations():
+    """A second, in single precision: what the BLAS reaches on one thread."""
+    matrix = np.ones((1024, 1024), np.float32)
+    with threadpool_limits(1):
+        return 2 * len(matrix) ** 3 / median_cpu_seconds(lambda: matrix @ matrix)
+
+
+def kernels(folder, _):
+    """How near the kernels are to the processor's limit, on the brain block."""
+    scan, seconds, voxels = images("brain", "targets")[0], Counter(), []
+    files = write_registered(scan, data("brain", "atlases"), folder, brain_block(scan))
+    atlases, shifts, side = len(files[1]), 7**3, 5
+    needs = {  # at a voxel: the operations, and the bytes that are read
+        "search": (atlases * shifts * (4 * side + 1), atlases * shifts * 4 * (side + 3)),
+        "error_products": (atlases * side**3 * (atlases + 7), atlases * side**3 * 4 * 2),
+        "solve": (atlases**3 // 3 + 2 * atlases**2, 4 * atlases * (atlases + 1)),
+    }
+
+    def timed(name, function):
+        def call(*arguments):
+            start, value = time.process_time(), function(*arguments)
+            seconds[name] += time.process_time() - start
+            voxels.append(len(value) * (name == "solve"))
+            return value
+
+        return call
+
+    our_fusion(*files)
+    with mock.patch.multiple(kernels_numba, **{name: timed(name, getattr(kernels_numba, name)) for name in needs}):
+        our_fusion(*files)
+    peak = peak_operations()
+    rows = [
+        [f"`{name}`", f"{operations:,}", f"{size:,}", f"{operations * sum(voxels) / seconds[name] / peak:.0%}"]
+        for name, (operations, size) in needs.items()
+    ]
+    table("kernels", ["kernel", "operations a voxel", "bytes read a voxel", "share of the processor's peak"], rows)
 
 
 def fusion(folder, _):
@@ -105,15 +139,16 @@ def fusion(folder, _):
             files = write_registered(
                 scan, data(name, "atlases"), folder, brain_block(scan) if name == "brain" else None
             )
-            labels, alone, whole = our_fusion(*files)
+            labels, alone = our_fusion(*files)
             voxels = sitk.GetArrayFromImage(sitk.ReadImage(files[2])).sum()
-            figures.append([voxels, alone, whole, *ants_fusion(*files, labels)])
-        voxels, alone, whole, theirs, agreement = np.mean(figures, axis=0)
-        ratios = [f"{seconds:.2f} ({theirs / seconds:.0f} times as fast)" for seconds in (alone, whole)]
-        rows.append([title, f"{voxels:,.0f}", f"{theirs:.0f}", *ratios, f"{agreement:.3f}"])
-    columns = ["", "voxels fused", "ANTs", "our fusion alone", "`segment --registered`", "Dice between the two"]
+            figures.append([voxels, alone, *ants_fusion(*files, labels)])
+        voxels, alone, theirs, agreement = np.mean(figures, axis=0)
+        rows.append(
+            [title, f"{voxels:,.0f}", f"{theirs:.0f}", f"{alone:.2f}", f"{theirs / alone:.0f}", f"{agreement:.3f}"]
+        )
+    columns = ["", "voxels", "ANTs, seconds", "ours", "ratio", "Dice between the two"]
     table("fusion", columns, rows)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [fusion])
+    run_parts(__doc__, [fusion, kernels])

@@ -1,10 +1,10 @@
-"""How often a few atlases settle in the wrong place, whether that is noticed, and whether a mirrored scan is."""
+"""How often a few atlases settle in the wrong place, and whether that is noticed."""
 
 import numpy as np
-from all_sets import TITLES
 from common import data, run_parts, table
+from scoring import TITLES
 
-from atlasfusion.geometry.grid import Volume, transform_points
+from atlasfusion.geometry.grid import transform_points
 from atlasfusion.io.inputs.library import read_library
 from atlasfusion.registration.alignment import Alignment
 from atlasfusion.registration.patterns import labelled_points, moments
@@ -44,24 +44,10 @@ def places(_, arguments):
                 outcomes.append((is_misplaced(scan, atlases, affines), is_doubted))
         wrong, doubted = np.array(outcomes).T
         counts = len(wrong), wrong.sum(), (wrong & ~doubted).sum(), (~wrong & doubted).sum()
-        rows.append([TITLES.get(name, name), count, *counts])
+        rows.append([TITLES[name], count, *counts])
         print(*rows[-1], flush=True)
     table("rival poses", ["set", "atlases", "runs", "misplaced", "misplaced, not doubted", "right, but doubted"], rows)
 
 
-def mirrors(*_):
-    rows = []
-    for name in ("chest", "abdomen", "head_neck", "hippocampus"):
-        atlases = traced(name, "atlases")[:3]
-        images = [scan.image.channel(0) for scan in traced(name, "targets")[:4]]
-        row = [TITLES.get(name, name), len(images)]
-        for axes in ((), (2,), (1,)):
-            reversed_images = (Volume(np.flip(image.array, axes).copy(), image.grid) for image in images)
-            row.append(sum(bool(posed(image, atlases)[1].warnings) for image in reversed_images))
-        rows.append(row)
-        print(*row, flush=True)
-    table("mirrors", ["set", "scans", "warned of as they are", "left and right reversed", "front and back"], rows)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, [places, mirrors], draws={"type": int, "default": 8, "help": "of three atlases, for each spine"})
+    run_parts(__doc__, [places], draws={"type": int, "default": 8, "help": "of three atlases, for each spine"})

@@ -6,6 +6,19 @@ import numpy as np
 import SimpleITK as sitk
 from common import images, labels_of
 
+TITLES = {
+    "heart": "heart",
+    "heart_systole": "heart at systole",
+    "prostate": "prostate",
+    "abdomen": "abdomen",
+    "head_neck": "head and neck",
+    "spine": "spine",
+    "chest": "lungs",
+    "hippocampus": "hippocampus",
+    "subfields": "subfields",
+    "infant_slices": "infant slices",
+    "brain": "whole brain",
+}
 BRAIN_UNSCORED = {0, 42, 43, 63, 64}
 LUNGS = [1, 2]
 BLOCK = 52

@@ -1,71 +1,58 @@
-"""Measure every figure again, and write the tables in the README and the manual. It takes several hours."""
+"""Measure the figures again, and write the tables in the README and the manual. It uses two cores."""
 
 import argparse
 import os
+import re
 import subprocess
 import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from common import HERE, WRITE_TABLES
+from common import HERE, TABLES
 
-BODY = ("heart", "abdomen", "head_neck", "spine")
+ROOT = HERE.parents[1]
+SIDE_BY_SIDE = (  # each runs on one thread; the longest come first
+    "accuracy",
+    "completion_steer",
+    "cohorts",
+    "visits",
+    "rival_poses",
+    "drop_in",
+    "completion",
+    "completion_time",
+    "raters",
+    "tissue",
+    "consensus",
+)
+TIMED = ("speed", "fusion_alone", "peers")
+SLOW = "presets"
 
 
-def commands(kept, release):
-    """By script, the arguments of each of its runs."""
-    sets = kept / "sets"
-    return {
-        "network": [["--keep", kept / "network"]],
-        "all_sets": [
-            [sets, "--presets", "fast", "standard", "accurate", "best", "--models", kept / "network"],
-            [sets, "--sets", *BODY, "--splits", "leave-one-out", "tuning"],
-            [sets, "--sets", *BODY, "--peers", "deeds", "--paths"],
-            [sets, "--sets", *BODY, "hippocampus", "--peers", "ants"],
-        ],
-        "trust": [[kept / "trust"]],
-        "speed": [["--release", release]],
-        "consensus": [["--plot", HERE.parents[1] / "docs" / "consensus.png"]],
-        **{
-            name: [[]]
-            for name in (
-                "robustness",
-                "rival_poses",
-                "tissue",
-                "fusion_alone",
-                "visits",
-                "learning",
-                "cohorts",
-                "drop_in",
-                "first_run",
-                "study",
-                "completion",
-                "completion_steer",
-                "completion_time",
-                "completion_sparse",
-                "completion_effect",
-            )
-        },
-    }
+def write(name, table):
+    marked = re.compile(rf"(<!-- table: {re.escape(name)} -->\n).*?(<!-- end of table -->)", re.DOTALL)
+    (page,) = (page for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")) if marked.search(page.read_text("utf-8")))
+    page.write_text(marked.sub(lambda found: f"{found[1]}\n{table}\n\n{found[2]}", page.read_text("utf-8")), "utf-8")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "kept", type=Path, help="a folder for the longest runs' figures, from which a second run resumes"
-    )
-    parser.add_argument("--release", type=Path, required=True, help="a checkout of release 0.2.0")
-    parser.add_argument("--only", nargs="+", metavar="SCRIPT", help="such as all_sets or speed")
-    arguments = parser.parse_args()
-    runs = commands(arguments.kept.absolute(), arguments.release.absolute())
-    if unknown := set(arguments.only or ()) - set(runs):
-        parser.error(f"There is no script {min(unknown)}. Choose from {', '.join(runs)}.")
-    arguments.kept.mkdir(exist_ok=True)
-    for script in arguments.only or runs:
-        for given in runs[script]:
-            subprocess.run(
-                [sys.executable, HERE / f"{script}.py", *given], env={**os.environ, WRITE_TABLES: "1"}, check=True
-            )
+    usual = [*SIDE_BY_SIDE, *TIMED]
+    parser.add_argument("--only", nargs="+", choices=[*usual, SLOW], default=usual, help=f"by default, all but {SLOW}")
+    chosen = parser.parse_args().only
+    with tempfile.TemporaryDirectory() as folder:
+        environment = {**os.environ, TABLES: folder, "OPENBLAS_NUM_THREADS": "1"}
+
+        def run(script):
+            return subprocess.call([sys.executable, HERE / f"{script}.py"], env=environment)
+
+        with ThreadPoolExecutor(2) as pool:
+            codes = list(pool.map(run, [script for script in SIDE_BY_SIDE if script in chosen]))
+        codes += [run(script) for script in (*TIMED, SLOW) if script in chosen]
+        for file in Path(folder).iterdir():
+            write(file.name, file.read_text("utf-8"))
+    return int(any(codes))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -1,8 +1,8 @@
-"""Scans that differ from the library: a whole head, simulated removals, and simulated late gadolinium scans."""
+"""Scans that differ from the library: a whole head, and simulated removals."""
 
 import numpy as np
 import SimpleITK as sitk
-from altered_scans import late_gadolinium, removed, with_lesion
+from bad_scans import removed
 from common import images, labels_of, library, run_parts, table
 from scipy import ndimage
 
@@ -53,28 +53,5 @@ def removals(_, arguments):
     table("removals", ["replaced", "not drawn", "drawn, and named", "not noticed"], rows)
 
 
-def lesions(_, arguments):
-    first, *others = map(read, library("hippocampus", "atlases", first=4))
-    atlases = [with_lesion(*first, None), *map(tuple, others)]
-    pairs = [read(pair) for pair in library("hippocampus", "tuning")[-10:]]
-    rows = []
-    for title, scans in (("without", pairs), ("with", [with_lesion(*pair, None) for pair in pairs])):
-        results = segmented([scan for scan, _ in scans], atlases)
-        outcomes = [(result.volumes[3] > 0, says(result, "not clear whether")) for result in results]
-        counts = [outcomes.count((drawn, named)) for drawn in (True, False) for named in (False, True)]
-        rows.append([f"{title} the lesion", *counts])
-    table("lesions", ["scans", "drawn", "drawn, and named", "not drawn", "not drawn, and named"], rows)
-
-
-def contrast(_, arguments):
-    pairs = [read(pair) for pair in library("heart", "tuning", first=10)]
-    late = [late_gadolinium(*pair, np.random.default_rng(seed)) for seed, pair in enumerate(pairs)]
-    rows = []
-    for title, own in (("cine", pairs), ("simulated late gadolinium", late)):
-        results = segmented([scan for scan, _ in own], library("heart", "atlases", first=arguments.atlases))
-        rows.append([title, len(results), sum(says(result, "another contrast") for result in results)])
-    table("contrast", ["hearts", "scans", "taken for another contrast"], rows)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, [whole_head, removals, lesions, contrast], atlases={"type": int, "default": 5})
+    run_parts(__doc__, [whole_head, removals])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import SimpleITK as sitk
 from common import align_once, images, labels_of, run_parts, table
-from scipy import ndimage, stats
+from scipy import ndimage
 
 import atlasfusion
 from atlasfusion.io.inputs.library import read_library
@@ -24,14 +24,12 @@ HIPPOCAMPI = (47, 48)
 # Accumbens, amygdala, caudate, hippocampus, pallidum, putamen, thalamus and ventral diencephalon.
 DEEP = (23, 30, 31, 32, 36, 37, 47, 48, 55, 56, 57, 58, 59, 60, 61, 62)
 ATLASES, MARGIN, LOSSES = 5, 6, (2, 5, 10)
-METHODS = {name: ({"method": name}, Departures()) for name in ("independent", "4d")}
-DEPARTURES = {
-    "without the deformation between visits": ({"rigid_only": True}, Departures()),
-    "without rounding alike": ({}, Departures(round_alike=False)),
-    "with the first power of `r`, and `temporal_beta` 0.3": ({"temporal_beta": 0.3}, Departures(ratio_power=1)),
-    "as published": ({"as_published": True}, AS_PUBLISHED),
+VARIANTS = {
+    "`independent`": ({"method": "independent"}, Departures()),
+    "`4d --as-published`": ({"as_published": True}, AS_PUBLISHED),
+    "`4d --rigid-only`": ({"rigid_only": True}, Departures()),
+    "`4d`": ({}, Departures()),
 }
-VARIANTS = METHODS | DEPARTURES
 
 
 def boxed(path):
@@ -91,9 +89,7 @@ class Figures(NamedTuple):
     """All but the Dice are in percent of a volume."""
 
     dice: float
-    difference: float
     scatter: float
-    hippocampi_scatter: float
     found: np.ndarray
 
 
@@ -141,16 +137,9 @@ class Study:
             found.append(100 * (1 - np.exp((changed - unchanged)[:, -1].mean() / 100)))
         return Figures(
             dice=np.mean(overlap),
-            difference=np.abs(unchanged[:, :-1]).mean(),
             scatter=np.sqrt(np.mean(unchanged[:, :-1] ** 2)),
-            hippocampi_scatter=np.sqrt(np.mean(unchanged[:, np.isin([*DEEP, 0], HIPPOCAMPI)] ** 2)),
             found=np.array(found),
         )
-
-
-def sample_size(found, scatter):
-    """In each of two arms, to show a quarter less atrophy with a power of 80% at a two-sided level of 5%."""
-    return np.ceil(2 * (stats.norm.ppf(0.975) + stats.norm.ppf(0.8)) ** 2 * (scatter / (0.25 * found)) ** 2)
 
 
 def volumes(case, labels):
@@ -167,41 +156,17 @@ def atlases_and_pairs(calibrate):
     return atlases[:ATLASES], pairs
 
 
-def listed(values, digits):
-    return ", ".join(f"{value:.{digits}f}" for value in values)
-
-
-def methods_table(figures):
-    measures = {
-        "Dice against the expert labels": lambda own: f"{own.dice:.3f}",
-        "volume difference between scan and rescan, mean absolute": lambda own: f"{own.difference:.2f}%",
-        "scatter: that difference's root mean square, over all 16 structures": lambda own: f"{own.scatter:.2f}%",
-        "scatter of the hippocampi alone": lambda own: f"{own.hippocampi_scatter:.2f}%",
-        "found of an atrophy of 2, 5 and 10%": lambda own: listed(own.found, 2) + "%",
-        "found, over the scatter": lambda own: listed(own.found / own.scatter, 1),
-        "people in each arm of a trial": lambda own: listed(sample_size(own.found, own.scatter), 0),
-    }
-    rows = [[name, *map(cell, figures.values())] for name, cell in measures.items()]
-    table("longitudinal", ["measure", *figures], rows)
-
-
-def departures_table(figures):
-    rows = [
-        [name, f"{own.found[-1]:.1f}%", f"{own.scatter:.2f}%", f"{own.found[-1] / own.scatter:.1f}"]
-        for name, own in figures.items()
-    ]
-    table("longitudinal departures", ["variant", "found of 10%", "scatter", "found, over the scatter"], rows)
-
-
 def accuracy(_, arguments):
     atlases, pairs = atlases_and_pairs(arguments.calibrate)
     losses = {percent: [atrophied(second, percent) for _, second in pairs] for percent in LOSSES}
-    with start_job() as job:
+    with start_job(1) as job:
         study = Study(atlases, job)
-        methods = {name: study.judge(name, pairs, losses) for name in METHODS}
-        methods_table(methods)
-        departures = {name: study.judge(name, pairs, {10: losses[10]}) for name in DEPARTURES}
-        departures_table({"the default": methods["4d"], **departures})
+        figures = {name: study.judge(name, pairs, losses) for name in VARIANTS}
+    rows = [
+        [name, f"{own.dice:.3f}", f"{own.scatter:.2f}%", ", ".join(f"{found:.1f}" for found in own.found) + "%"]
+        for name, own in figures.items()
+    ]
+    table("visits", ["method", "Dice", "scatter", "found of 2, 5 and 10%"], rows)
 
 
 def thin(*_):
@@ -221,12 +186,12 @@ def thin(*_):
             moved = atrophied(read(path, [1, 1, 1]), loss, (1, 2))[1:, 1:, 1:]
             visits = [read(path, first)[0], sitk.BinShrink(moved, second)]
             for method in ("independent", "4d"):
-                results = atlasfusion.longitudinal(visits, atlases=atlases, method=method)
+                results = atlasfusion.longitudinal(visits, atlases=atlases, method=method, threads=1)
                 before, after = (sum(own.values()) for own in results.volumes.values())
                 found.append(100 * (1 - after / before))
         by_method = np.reshape(found, (-1, 2)).T
         rows.append([name, f"{loss}%", *(f"{own.mean():.1f} ± {own.std(ddof=1):.1f}%" for own in by_method)])
-    table("longitudinal thin", ["voxels", "true loss", "independent, mean ± SD", "4d"], rows)
+    table("thin visits", ["voxels", "true loss", "independent, mean ± SD", "4d"], rows)
 
 
 if __name__ == "__main__":

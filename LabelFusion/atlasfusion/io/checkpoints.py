@@ -113,7 +113,7 @@ def _atlas_cache() -> Path:
 @functools.cache
 def _source_stamp() -> int:
     """Tell apart two states of the code that bear one version, as a clone's do."""
-    return 0 * max(path.stat().st_mtime_ns for path in Path(__file__).parents[1].glob("*/*.py"))
+    return max(path.stat().st_mtime_ns for path in Path(__file__).parents[1].glob("*/*.py"))
 
 
 class _DataOnly(pickle.Unpickler):

@@ -58,7 +58,7 @@ class Shapes:
 def _shapes(labels: Volume, is_traced_in_part: bool) -> Shapes:
     grid, parts = labels.grid, _parts(labels)
     voxel = np.prod(grid.spacing[grid.axes])
-    points = [_points(part) for part in parts.values()]
+    points = [_points(part, grid.axes) for part in parts.values()]
     ends = np.reshape([_ends(part.array) for part in parts.values()], (-1, 3, 2))
     return Shapes(
         list(parts),
@@ -125,7 +125,7 @@ def share_on_cutting_edge(labels: Volume, label_count: int, landings: Sequence[L
         for label, side in np.argwhere(shares[:, axis]).tolist():
             if ends := [own[label][side] for own in of_atlases if label in own]:
                 usual = _End(*np.median(ends, axis=0))
-                length = _lengths(_points(parts[label]), grid)[axis]
+                length = _lengths(_points(parts[label], grid.axes), grid)[axis]
                 if _ends_alike(shares[label, axis, side], length, usual):
                     shares[label, axis, side] = 0
     return np.asarray(shares.max(axis=(1, 2)))
@@ -212,12 +212,12 @@ def _parts(labels: Volume) -> dict[int, Volume]:
     return {label: Volume(labels.array[box] == label, labels.grid.crop(box)) for label, box in boxes if box}
 
 
-def _points(part: Volume) -> Array:
-    """Spread points evenly through a structure, as (3, n) millimetres."""
+def _points(part: Volume, axes: Array) -> Array:
+    """Spread points evenly through a structure, and within its voxels along the image's `axes`, as (3, n) mm."""
     voxels = np.flatnonzero(part.array)
     spread = (0.5 + _STRIDES[:, None] * np.arange(_POINTS)) % 1
     chosen = np.unravel_index(voxels[(len(voxels) * spread[0]).astype(int)], part.grid.shape)
-    return transform_points(part.grid.affine, np.array(chosen) + (spread[1:] - 0.5) * part.grid.axes[:, None])
+    return transform_points(part.grid.affine, np.array(chosen) + (spread[1:] - 0.5) * axes[:, None])
 
 
 def _ends(part: Array) -> list[Array]:

@@ -1,8 +1,7 @@
 """Judging a result without the truth: the Dice to expect, the volumes' ranges, the library's sizes, where to look.
 
 The expected Dice is the product of two logistic functions: the chance that the anatomy was found at all, which is one
-for the whole scan, and each structure's Dice if it was. `Testing/Benchmarks/trust.py` fits the weights, and measures
-the error on organs that were left out of the fit.
+for the whole scan, and each structure's Dice if it was. `Testing/Benchmarks/accuracy.py --fit` fits the weights.
 """
 
 from __future__ import annotations
@@ -147,17 +146,18 @@ def _correlations(first: Array, second: Array, labels: Array, count: int) -> Arr
 
 
 WEIGHTS = {
-    "scan": -0.83,
-    "pose_fit": 26.33,
-    "pose_shortfall": -10.66,
-    "edge_likeness": 10.14,
-    "disagreement": -19.24,
-    "single_atlas": -5.17,
-    "structure": -5.6,
-    "best_overlap": 6.95,
-    "likeness": 1.86,
-    "few_atlases": -0.74,
-    "boundary_share": -0.29,
+    "scan": -5.06,
+    "pose_fit": 32.19,
+    "pose_shortfall": -7.96,
+    "edge_likeness": 11.08,
+    "disagreement": -14.05,
+    "single_atlas": -3.23,
+    "structure": -5.72,
+    "best_overlap": 6.85,
+    "agreement": 0.46,
+    "likeness": 1.49,
+    "few_atlases": -0.26,
+    "boundary_share": -0.17,
 }
 RANGE_WIDTH = 1.8
 
@@ -175,6 +175,7 @@ def terms(evidence: QualityEvidence) -> tuple[dict[str, Array | float], dict[str
     of_structure: dict[str, Array | float] = {
         "structure": 1.0,
         "best_overlap": evidence.best_overlap,
+        "agreement": evidence.agreement * (evidence.atlas_count > 1),
         "likeness": evidence.likeness,
         "few_atlases": 1 / evidence.atlas_count,
         "boundary_share": evidence.boundary_share,

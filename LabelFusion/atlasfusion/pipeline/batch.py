@@ -10,8 +10,8 @@ from pathlib import Path
 
 from ..data.case import Case, Timepoint
 from ..errors import AtlasFusionError, InputError, bad_input
-from ..io.inputs.scans import ScanSource
 from ..io.checkpoints import Checkpoints
+from ..io.inputs.scans import ScanSource
 from ..io.paths import fingerprint
 from ..runtime.job import Job
 from .learn import prepare

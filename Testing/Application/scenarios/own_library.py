@@ -1,11 +1,8 @@
 """Building a library in the panel, and living with a large one. It reads real scans from ATLASFUSION_DATA."""
 
-import contextlib
-import json
 import os
 import shutil
 import sys
-import time
 from pathlib import Path
 from unittest import mock
 
@@ -107,75 +104,56 @@ def step_a_study_from_the_dicom_database_starts_another_library():
     assert len(panel.column("library_atlases", 0)) == 3
 
 
-@contextlib.contextmanager
-def blocking(longest, action):
-    """Note the most CPU time that the window's process spends between two turns of its event loop."""
-    last = time.process_time()
-
-    def turn():
-        nonlocal last
-        before, last = last, time.process_time()
-        longest[action] = round(max(longest.get(action, 0), last - before), 2)
-
-    timer = qt.QTimer()
-    timer.connect("timeout()", turn)
-    timer.start(1)
-    yield
-    settle()
-    timer.stop()
-
-
 def step_a_library_of_over_130_structures_can_be_browsed_and_added_to():
     forget_libraries()
-    panel, brains, longest = new_scene("LabelFusion"), FOLDER / "brains", {}
+    panel, brains = new_scene("LabelFusion"), FOLDER / "brains"
     shutil.copytree(
         DATA / "brain" / "atlases", brains, ignore=lambda _, names: [n for n in names if n[0] == "1" and n > "1002"]
     )
     shutil.copy(DATA / "brain" / "label_names.csv", brains)
-    with blocking(longest, "choose"):
-        panel["library"].currentPath = str(brains)
-    with blocking(longest, "check"):
-        press("details", panel)
-        press("check_files", panel)
-        panel.finish()
+    panel["library"].currentPath = str(brains)
+    settle()
+    press("details", panel)
+    press("check_files", panel)
+    panel.finish()
+    settle()
     assert panel["structures"].rowCount > 130, panel.said
     picture("large_checked", panel["library_dialog"])
-    with blocking(longest, "tick"):
-        click_tab(panel["library_tabs"], 0)
-        press("structures.none", panel)
-        panel["structures.search"].text = "hippoc"
-        press("structures.all", panel)
-        click_cell(panel["structures"], panel.column("structures", 0).index("Right Hippocampus"), tick=True)
+    click_tab(panel["library_tabs"], 0)
+    press("structures.none", panel)
+    panel["structures.search"].text = "hippoc"
+    press("structures.all", panel)
+    click_cell(panel["structures"], panel.column("structures", 0).index("Right Hippocampus"), tick=True)
+    settle()
     picked = panel.widget.choices.atlases.keywords()["structures"]
     assert "Left Hippocampus" in picked and "Right Hippocampus" not in picked and len(picked) < 5
-    with blocking(longest, "show"):
-        press("show_atlas", panel)
-        panel.finish()
+    press("show_atlas", panel)
+    panel.finish()
+    settle()
     (shown,) = overlays()
     assert in_slices().GetName() == "Atlas 1000" and "Left Hippocampus" in segment_names(shown)
     picture("large_shown")
-    with blocking(longest, "show another"):
-        click_cell(panel["library_atlases"], 1, 1)
-        press("show_atlas", panel)
-        panel.finish()
+    click_cell(panel["library_atlases"], 1, 1)
+    press("show_atlas", panel)
+    panel.finish()
+    settle()
     assert in_slices().GetName() == "Atlas 1001" and not slicer.mrmlScene.IsNodePresent(shown)
-    with blocking(longest, "names"):
-        press("names", panel)
-        in_dialog("names.list").item(0, 1).setText("Third")
-        qt.QApplication.activeModalWidget().reject()
+    press("names", panel)
+    in_dialog("names.list").item(0, 1).setText("Third")
+    qt.QApplication.activeModalWidget().reject()
+    settle()
     press("library_close", panel)
     for file in ("1000.nii.gz", "1001.nii.gz", "1002.nii.gz"):
         load_traced(DATA / "brain" / "atlases", file)
     settle()
     press("Examples", panel)
-    with blocking(longest, "list tracings"):
-        press("from_scene", panel)
-    with blocking(longest, "add"):
-        in_dialog("add.target").currentIndex = 1
-        press("add.accept")
-        wait_until(lambda: panel.widget.runner.task and panel.widget.runner.task.worker)
-    with blocking(longest, "cancel"):
-        press("cancel", panel)
-    (FOLDER / "blocking.json").write_text(json.dumps(longest))  # for Benchmarks/desktop.py
+    press("from_scene", panel)
+    settle()
+    in_dialog("add.target").currentIndex = 1
+    press("add.accept")
+    wait_until(lambda: panel.widget.runner.task and panel.widget.runner.task.worker)
+    settle()
+    press("cancel", panel)
+    settle()
     forget_libraries()
     panel["structures.search"].text = ""

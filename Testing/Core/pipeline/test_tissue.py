@@ -106,3 +106,10 @@ def test_a_whole_head_is_stripped_as_its_atlases_are():
     result = atlasfusion.segment(image(head, like=scan), atlases=[with_cortex(seed) for seed in (1, 2)])
     assert "stripped to the part" in " ".join(result.notes)
     assert not array(result.labels)[distance >= 1.5].any() and dice(array(result.labels) > 0, brain) > 0.96
+
+
+def test_a_real_liver_that_is_far_darker_than_the_atlases_is_drawn_and_named(data):
+    library = data / "abdomen/atlases"
+    result = atlasfusion.segment(library / "images/chaos15.nii.gz", atlases=library, leave_out=["chaos15"])
+    assert atlasfusion.evaluate(result, library / "labels/chaos15.nii.gz").table.column("dice")[0] > 0.7
+    assert result.verdict == "check"

@@ -1,24 +1,24 @@
-"""The defaults with one, three and all atlases: Dice, volumes, their ranges, the expected Dice and the verdict.
+"""`segment` with one, three and all atlases: Dice, volumes, their ranges, the expected Dice and the verdict.
 
-The split `fit` has `tuning` scans, or atlases that are left out of their library. It ends with the weights that
-`measures/quality.py` holds. The split `report` has the `targets`. Both also have scans that are spoiled on purpose.
+It scores the `targets`, some of them also spoiled on purpose. With `--fit` it takes `tuning` scans instead, or atlases
+that are left out of their library, and prints the weights that `measures/quality.py` holds.
 """
 
 import argparse
 import dataclasses
 import functools
 import pickle
-import time
+import tempfile
 import zlib
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import SimpleITK as sitk
-from all_sets import TITLES, scored_labels
 from bad_scans import FAULTS, unchanged
 from common import data, images, labels_of, show, show_machine, table
 from scipy import optimize
+from scoring import TITLES, scored_labels
 
 from atlasfusion.errors import AtlasFusionError
 from atlasfusion.io.inputs.library import read_library
@@ -27,6 +27,7 @@ from atlasfusion.measures import quality
 from atlasfusion.measures.overlap import confusion, dice
 from atlasfusion.options.pipeline import SegmentOptions
 from atlasfusion.pipeline import steps
+from atlasfusion.pipeline.session import start_run
 from atlasfusion.runtime.job import start_job
 
 FITTED_SCANS = {
@@ -44,6 +45,9 @@ FITTED_SCANS = {
 }
 SPOILED_SETS = ("heart", "prostate", "hippocampus", "head_neck", "abdomen", "spine")
 SIZES = {"1 atlas": 1, "3 atlases": 3, "all atlases": None}
+OTHER_WAYS = {"Fast": {"preset": "fast"}, "majority vote": {"method": "vote"}}
+"""With all atlases."""
+HEADLINE = ("heart", "prostate", "abdomen", "head_neck", "spine", "hippocampus", "brain")
 STRAY_SUBFIELDS = (7, 27)
 FAR_BELOW, NEAR_MEDIAN, HIGH_ENOUGH = 0.2, 0.03, 0.75
 FEWEST_FOR_VOLUMES = 6
@@ -59,7 +63,6 @@ class Row:
     fault: str
     verdict: str = "refused"
     reason: str = ""
-    seconds: float = 0.0
     scored: np.ndarray = None
     dice: np.ndarray = None
     expected: np.ndarray = None
@@ -84,8 +87,12 @@ def tracing(scan):
 
 
 @functools.lru_cache(3)
-def pipeline_of(atlases):
-    return steps.Pipeline(read_library([(scan, tracing(scan)) for scan in atlases], coarsen=True), SegmentOptions())
+def pipeline_of(atlases, way):
+    library = read_library([(scan, tracing(scan)) for scan in atlases], coarsen=True)
+    pipeline = steps.Pipeline(library, SegmentOptions.resolve(**OTHER_WAYS.get(way, {})))
+    with start_job(1) as job:
+        pipeline.aligner.prepare(start_run("segment", pipeline.options, library.structures), job, 1)
+    return pipeline
 
 
 @functools.cache
@@ -100,19 +107,17 @@ def wrong_organ(scan, truth, random):
 
 
 def segmented(row, scan, truth, atlases, job):
-    pipeline, assessments, assess = pipeline_of(tuple(atlases)), [], steps.assess
+    pipeline, assessments, assess = pipeline_of(tuple(atlases), row.size), [], steps.assess
 
     def watched(*arguments):
         assessments.append(assess(*arguments))
         return assessments[-1]
 
-    start = time.process_time()
     try:
         with mock.patch.object(steps, "assess", watched):
             case = pipeline.segment(pipeline.read(find_scans(scan)[0]), job)
     except AtlasFusionError:
         return row
-    row.seconds = time.process_time() - start
     record, values = case.record, list(pipeline.library.structures)
     found, true = (sitk.GetArrayFromImage(image).astype(np.intp) for image in (case.labels, truth))
     count = max(*values, true.max()) + 1
@@ -136,7 +141,7 @@ def trials(name, split, size):
     else:
         scans = images(name, "tuning" if data(name, "tuning").exists() else "atlases")[::-1][: FITTED_SCANS[name]]
         clean = {1: 2 * scans, 3: scans, None: [] if name == "brain" else scans[::2]}[SIZES[size]]
-    is_spoiled = name in SPOILED_SETS and (SIZES[size] == 3 or (split, SIZES[size]) == ("fit", 1))
+    is_spoiled = name in SPOILED_SETS and (size == "3 atlases" or (split, size) == ("fit", "1 atlas"))
     faults = [wrong_organ, *FAULTS] if is_spoiled else []
     return [(scan, unchanged) for scan in clean] + [(scans[k % len(scans)], fault) for k, fault in enumerate(faults)]
 
@@ -153,7 +158,7 @@ def collect(name, split, size, kept, job):
             random.shuffle(atlases)
         scan, truth = fault(sitk.ReadImage(path), sitk.ReadImage(tracing(path), sitk.sitkUInt16), random)
         scan = path if fault is unchanged else scan
-        row = segmented(Row(name, size, fault.__name__), scan, truth, atlases[: SIZES[size]], job)
+        row = segmented(Row(name, size, fault.__name__), scan, truth, atlases[: SIZES.get(size)], job)
         file.write_bytes(pickle.dumps(vars(row)))
         show(file.name, f"Dice {row.mean_dice:.3f}, {row.verdict}")
 
@@ -173,8 +178,7 @@ def fit_weights(rows):
             parts.append(errors / (errors**2 + 0.03**2) ** 0.25 / np.sqrt(len(errors)))
         return np.concatenate(parts)
 
-    start = [2.0 * (name == "scan") for name in quality.WEIGHTS]
-    best = optimize.least_squares(residuals, start, max_nfev=40).x
+    best = optimize.least_squares(residuals, list(quality.WEIGHTS.values()), max_nfev=40).x
     return dict(zip(quality.WEIGHTS, best.round(2).tolist(), strict=True))
 
 
@@ -193,7 +197,7 @@ def fit_range_width(rows):
 def by_set(rows, size):
     """The unspoiled rows of one size of library."""
     chosen = [row for row in rows if (row.size, row.fault) == (size, "unchanged")]
-    return {name: own for name in FITTED_SCANS if (own := [row for row in chosen if row.set == name])}
+    return {name: own for name in TITLES if (own := [row for row in chosen if row.set == name])}
 
 
 def volume_errors(rows):
@@ -215,24 +219,31 @@ def share_in_range(row):
     return np.mean(((row.ranges[:, 0] <= row.true_volumes) & (row.true_volumes <= row.ranges[:, 1]))[ranged])
 
 
-def accuracy_table(rows):
-    lines = {name: [] for name in FITTED_SCANS}
-    for size in SIZES:
-        sets = by_set(rows, size)
-        for name, line in lines.items():
-            line.append(np.mean([row.mean_dice for row in sets[name]]) if name in sets else np.nan)
-    for size in list(SIZES)[1:]:
-        sets = by_set(rows, size)
-        for name, line in lines.items():
-            line += volume_errors(sets.get(name, []))
+def figures_table(name, columns, forms, by_set):
+    """With a row for each set, and their mean. What could not be measured is NaN."""
+    lines = {TITLES[name]: line for name, line in by_set.items()}
     lines["mean"] = np.nanmean(list(lines.values()), axis=0)
-    forms = ["{:.3f}"] * 3 + ["{:.1%}", "{:.2f}"] * 2
-    columns = ["set", *(f"Dice, {size}" for size in SIZES), "bias, 3", "slope, 3", "bias, all", "slope, all"]
     cells = [
-        [TITLES.get(name, name), *("" if np.isnan(x) else form.format(x) for form, x in zip(forms, line, strict=True))]
-        for name, line in lines.items()
+        [title, *("" if np.isnan(x) else form.format(x) for form, x in zip(forms, line, strict=True))]
+        for title, line in lines.items()
     ]
-    table("atlas counts and volumes", columns, cells)
+    table(name, ["set", *columns], cells)
+
+
+def accuracy_tables(rows):
+    sets = {size: by_set(rows, size) for size in [*SIZES, *OTHER_WAYS]}
+    names = list(sets["all atlases"])
+    dice = {name: [np.mean([row.mean_dice for row in own[name]]) for own in sets.values()] for name in names}
+    figures_table("accuracy", list(sets), ["{:.3f}"] * len(sets), dice)
+    volumes = {name: [x for size in list(SIZES)[1:] for x in volume_errors(sets[size][name])] for name in names}
+    columns = ["bias, 3 atlases", "slope", "bias, all atlases", "slope"]
+    figures_table("volumes", columns, ["{:.1%}", "{:.2f}"] * 2, volumes)
+    headline = [
+        [TITLES[name], *(f"{x:.2f}" for x in dice[name][:2]), f"{dice[name][2]:.2f} ({len(images(name, 'atlases'))})"]
+        for name in HEADLINE
+        if name in dice
+    ]
+    table("headline", ["Dice from", "1 tracing", "3 tracings", "more tracings"], headline)
 
 
 def trust_figures(rows, size):
@@ -269,21 +280,24 @@ def trust_figures(rows, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kept", type=Path, help="a folder for the rows; those that it has are not made again")
-    parser.add_argument("--sets", nargs="*", choices=FITTED_SCANS, default=FITTED_SCANS, help="to make rows for")
-    parser.add_argument("--splits", nargs="+", choices=("fit", "report"), default=("fit", "report"))
+    parser.add_argument("--kept", type=Path, help="a folder for the rows; those that it has are not made again")
+    parser.add_argument("--sets", nargs="*", choices=TITLES, default=TITLES, help="to make rows for")
+    parser.add_argument("--fit", action="store_true")
     arguments = parser.parse_args()
-    arguments.kept.mkdir(exist_ok=True)
+    split = "fit" if arguments.fit else "report"
     show_machine()
-    with start_job(1) as job:
-        for split in arguments.splits:
-            for name in arguments.sets:
-                for size in SIZES:
-                    collect(name, split, size, arguments.kept, job)
-    fitted, judged = load("fit", arguments.kept), load("report", arguments.kept)
-    print(fit_weights(fitted), fit_range_width(fitted))
-    accuracy_table(judged)
-    columns = [trust_figures(judged, size) for size in SIZES]
+    with start_job(1) as job, tempfile.TemporaryDirectory() as scratch:
+        kept = arguments.kept or Path(scratch)
+        kept.mkdir(exist_ok=True)
+        for name in arguments.sets:
+            for size in SIZES if arguments.fit else [*SIZES, *OTHER_WAYS]:
+                collect(name, split, size, kept, job)
+        rows = load(split, kept)
+    if arguments.fit:
+        print(fit_weights(rows), fit_range_width(rows))
+        return
+    accuracy_tables(rows)
+    columns = [trust_figures(rows, size) for size in SIZES]
     table("trust", ["", *SIZES], [[name, *(column[name] for column in columns)] for name in columns[0]])
 
 
