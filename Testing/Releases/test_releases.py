@@ -62,7 +62,7 @@ def test_the_first_releases_output_opens_and_can_be_carried_on(tmp_path):
     assert old.atlases.column("use") == ["used"] * 3
     assert atlasfusion.evaluate(output, output / "labels").mean["dice"] == 1
     new = atlasfusion.segment(folder / "scan.nii.gz", atlases=folder / "library", output=output, registered=True)
-    assert dice(new.labels, old.labels) > 0.97  # that release did not refine the outlines
+    assert dice(new.labels, old.labels) > 0.95  # that release had denser patches, and did not refine the outlines
 
 
 @pytest.mark.parametrize("method", COMMANDS)

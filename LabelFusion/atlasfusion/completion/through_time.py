@@ -42,6 +42,7 @@ _BEYOND_THE_EDGE = 0.6
 
 # In the scan's finest voxels.
 _PATCH_RADIUS = 2
+_SHIFT_BLUR = 1.5
 _POSTERIOR_BLUR = 2
 _BRIGHTNESS_BLUR = 1
 _SURROUNDINGS = 4
@@ -170,7 +171,9 @@ def _align(image: Volume, label_count: int, traced: TracedFrame) -> _Aligned:
                 step = search_and_deform(moved, here, IDENTITY, "medium").inverse_indices(grid, grid)
         except RegistrationError as error:
             raise AtlasFusionError(f"The frames could not be registered: {error}.") from None
-        step = step.astype(np.float32)
+        # Between two frames that hardly differ, the fit's finest detail is that of their noise.
+        sigma = _in_voxels(_SHIFT_BLUR, grid)
+        step = voxels + [gaussian_filter(along, sigma) for along in step.astype(np.float32) - voxels]
         indices = step + sample(indices - voxels, step)
         has_grown = sample(is_labelled, indices).sum() > is_labelled.sum()
 

@@ -118,7 +118,8 @@ def test_an_erasure_is_followed_but_other_errors_and_structures_stay(has_library
     atlases = library() if has_library else None
     found = array(atlasfusion.complete(scan, image(corrected), original=image(original), atlases=atlases).labels)
     assert found[leak].sum() < 0.4 * corrected[leak].sum() and np.array_equal(found[13], corrected[13])
-    assert np.array_equal(found[~leak], original[~leak])
+    beside = ndimage.binary_dilation(leak, iterations=2)  # a few voxels of the organ's own rim may go with it
+    assert np.array_equal(found[~beside], original[~beside]) and (found != original)[~leak].sum() < 0.05 * leak.sum()
 
 
 def test_the_command_matches_segments_to_the_library_by_name(tmp_path):

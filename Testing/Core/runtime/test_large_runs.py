@@ -25,9 +25,9 @@ def test_after_a_kill_only_the_missing_registrations_are_done(phantoms, tmp_path
             time.sleep(0.005)
         process.kill()
     kept, calls, call = len(list(work.glob("[0-9a-f]*"))), [], Checkpoints._save
-    monkeypatch.setattr(Checkpoints, "_save", lambda *arguments: calls.append(1) or call(*arguments))
+    monkeypatch.setattr(Checkpoints, "_save", lambda own, *rest: calls.append(own.folder) or call(own, *rest))
     resumed = atlasfusion.segment(scan, atlases=phantoms / "atlases", output=tmp_path)
-    assert 0 < len(calls) == 5 - kept and not work.exists()
+    assert 0 < calls.count(work) == 5 - kept and not work.exists()
     assert np.array_equal(array(resumed.labels), array(atlasfusion.segment(scan, atlases=phantoms / "atlases").labels))
 
 
