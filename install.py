@@ -13,13 +13,9 @@ import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 MODULES = ("LabelFusion", "GroupwiseSeg", "LongitudinalJLF", "MultiRater")
 SCRIPTED, BATCH = "qt-scripted-modules", "cli-modules"
-
-Source = Any
-"""A `pathlib.Path`, or a `zipfile.Path` within a downloaded archive."""
 
 _PATHS = "Modules/AdditionalPaths"
 _REPLACED = "AtlasFusion/ReplacedModulePaths"
@@ -29,7 +25,7 @@ class InstallError(Exception):
     """Its message says what to do."""
 
 
-def shipped_files(root: Source) -> dict[str, Source]:
+def shipped_files(root: Path) -> dict[str, Path]:
     """Give the extension's files by their places, which are those that CMakeLists.txt gives them."""
     files = {}
     for module in MODULES:
@@ -41,14 +37,14 @@ def shipped_files(root: Source) -> dict[str, Source]:
     return files
 
 
-def install(root: Source) -> None:
-    """Install or update from this clone or archive, which is not needed afterwards."""
+def install(root: Path) -> None:
+    """Install or update from this folder, which is not needed afterwards."""
     import slicer
 
     if sys.version_info < (3, 11):  # noqa: UP036
         raise InstallError("This Slicer's Python is too old for AtlasFusion. Install Slicer 5.10 or later.")
     if not all((root / module / f"{module}.py").is_file() for module in MODULES):
-        raise InstallError("The rest of AtlasFusion is not beside install.py. Choose the whole zip file instead.")
+        raise InstallError("The rest of AtlasFusion is not beside install.py. Unpack the whole zip file first.")
     folder, paths = _folder(), _read_paths(_PATHS)
     ours = [folder / SCRIPTED, folder / BATCH]
     other_copies = [path for path in paths if path not in ours and _holds_our_modules(path)]
@@ -79,7 +75,7 @@ def remove() -> None:
     _offer_restart("AtlasFusion is removed.")
 
 
-def _walk(folder: Source, suffixes: tuple[str, ...], prefix: str = "") -> Iterator[tuple[str, Source]]:
+def _walk(folder: Path, suffixes: tuple[str, ...], prefix: str = "") -> Iterator[tuple[str, Path]]:
     for entry in folder.iterdir():
         if entry.name.startswith("."):
             continue
@@ -105,7 +101,7 @@ def _holds_our_modules(path: Path) -> bool:
     )
 
 
-def _copy(files: dict[str, Source], folder: Path) -> None:
+def _copy(files: dict[str, Path], folder: Path) -> None:
     """Copy the files, and give up an earlier installation only when the new one is whole."""
     new, old = folder.with_name(f"{folder.name}-new"), folder.with_name(f"{folder.name}-old")
     for leftover in (new, old):
@@ -171,7 +167,7 @@ def _offer_restart(news: str) -> None:
         slicer.util.restart()
 
 
-def _main(this_file: Source) -> None:
+def _main(this_file: str) -> None:
     try:
         import slicer
 
@@ -179,10 +175,10 @@ def _main(this_file: Source) -> None:
     except (ImportError, AttributeError):
         sys.exit("Run this inside 3D Slicer: see docs/install.md. For the command alone, run: pip install .")
     try:
-        install((Path(this_file) if isinstance(this_file, str) else this_file).parent)
+        install(Path(this_file).parent)
     except InstallError as error:
         slicer.util.errorDisplay(str(error), "AtlasFusion")
 
 
-if __name__ == "__main__":
+if __name__ in ("__main__", "<run_path>"):  # the second is its name under `runpy.run_path`
     _main(__file__)

@@ -31,7 +31,7 @@ class LabelFusionWidget(Panel):
     Logic = LabelFusionLogic
     Choices = LabelFusionChoices
     Validation = ValidateOptions
-    page = "label-fusion.md#the-panel"
+    page = "label-fusion.md#in-slicer"
 
     def add_inputs(self, form: Widget) -> None:
         controls = self.controls

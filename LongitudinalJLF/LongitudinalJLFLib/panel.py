@@ -28,7 +28,7 @@ _DATE = "Date or age (optional)"
 class LongitudinalJLFWidget(Panel):
     Logic = LongitudinalJLFLogic
     Choices = LongitudinalJLFChoices
-    page = "longitudinal-panel.md"
+    page = "longitudinal.md#in-slicer"
 
     def add_inputs(self, form: Widget) -> None:
         controls, choices = self.controls, self.choices

@@ -23,7 +23,7 @@ _TASKS = {"compare": "Compare the raters", "train": "Train on their tracings", "
 class MultiRaterWidget(Panel):
     Logic = MultiRaterLogic
     Choices = MultiRaterChoices
-    page = "multi-rater-panel.md"
+    page = "raters.md#in-slicer"
 
     def add_inputs(self, form: Widget) -> None:
         controls = self.controls

@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import openpyxl
@@ -35,12 +34,13 @@ def test_packages_are_installed_when_needed_and_slicer_stays_the_same(applicatio
 
 
 def test_one_line_installs_from_empty_settings_and_another_removes(application, tmp_path):
-    with zipfile.ZipFile(archive := tmp_path / "AtlasFusion main.zip", "w") as file:
-        for path in [*shipped_files(ROOT).values(), ROOT / "install.py", ROOT / "LICENSE"]:
-            file.write(path, Path("AtlasFusion-main", path.relative_to(ROOT)))
+    download = tmp_path / "AtlasFusion main"
+    for path in [*shipped_files(ROOT).values(), ROOT / "install.py", ROOT / "LICENSE"]:
+        (download / path.parent.relative_to(ROOT)).mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, download / path.relative_to(ROOT))
     (other := tmp_path / "other").mkdir()
     variables = {
-        "ARCHIVE": archive,
+        "DOWNLOAD": download / "install.py",
         "CLONE": ROOT.as_posix(),
         "LONE_FILE": shutil.copy(ROOT / "install.py", tmp_path),
         "OTHER_MODULES": other.as_posix(),
@@ -48,7 +48,7 @@ def test_one_line_installs_from_empty_settings_and_another_removes(application, 
     }
     # The flags follow the only module path, which is empty. They keep the user's own module paths out of this.
     for stage, flags in {
-        "install_from_the_archive": ["--disable-settings"],
+        "install_from_a_download": ["--disable-settings"],
         "update_from_the_clone_and_remove": ["--disable-settings", "--keep-temporary-settings"],
     }.items():
         outcome = application(["one_step"], [other, *flags], STAGE=stage, **variables)

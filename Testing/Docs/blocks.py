@@ -18,15 +18,16 @@ _BLOCK = re.compile(r"(?ms)^```(\w*)\n(.*?)^```$")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
 
 
-def blocks(page):
-    """Each fenced block's language and text."""
-    return _BLOCK.findall((ROOT / page).read_text("utf-8"))
+def blocks(page, start="", until=None):
+    """Each fenced block's language and text, perhaps only between two headings."""
+    text = (ROOT / page).read_text("utf-8")
+    return _BLOCK.findall(text[text.index(start) : text.index(until) if until else None])
 
 
-def follow(page):
+def follow(page, **part):
     """Run a page in the current folder. A text block shows what the block before it prints. Gives Python's names."""
     names, printed = {}, ""
-    for language, text in blocks(page):
+    for language, text in blocks(page, **part):
         if language == "text":
             assert_shown(text, printed)
             continue

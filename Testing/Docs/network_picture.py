@@ -1,4 +1,4 @@
-"""Draws the diagram of docs/network.md. It needs matplotlib."""
+"""Draws the diagram of docs/learning.md. It needs matplotlib."""
 
 from pathlib import Path
 

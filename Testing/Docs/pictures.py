@@ -78,6 +78,40 @@ def row_of(count, height=2.5):
     return plt.subplots(1, count, figsize=(9, height), layout="constrained")[1]
 
 
+def loop():
+    """Each panel shows what the product made of the one before. The tracing and the correction are simulated."""
+    scan, truth = person(1)
+    values = array(truth)
+    for value in STRUCTURES:
+        slices = np.flatnonzero((values == value).any(axis=(1, 2)))
+        for number in set(slices[:-1]) - set(slices[::3]):
+            values[number][values[number] == value] = 0
+    drawn = sitk.GetImageFromArray(values)
+    drawn.CopyInformation(truth)
+    completed = atlasfusion.complete(scan, drawn).labels
+    study = [person(seed) for seed in (2, 3, 6, 7)]
+    results = list(atlasfusion.segment([image for image, _ in study], atlases=[(scan, completed)]).values())
+    (worst, right), result = min(zip(study, results, strict=True), key=lambda pair: pair[1].expected_dice[HIPPOCAMPUS])
+
+    figure = plt.figure(figsize=(11, 2.3))
+    panels = {key: figure.add_axes((0.2 * k, 0, 0.18, 0.87)) for k, key in enumerate("tf.wr") if key != "."}
+    for key, (row, column) in zip("abcd", np.ndindex(2, 2), strict=True):
+        panels[key] = figure.add_axes((0.4 + 0.091 * column, 0.44 * (1 - row), 0.089, 0.43))
+    show(panels["t"], coronal(scan, truth), "1. Trace a few slices")
+    show(panels["f"], coronal(scan, truth), "2. Have them filled in")
+    for key, labels in (("t", drawn), ("f", completed)):
+        for value, colour in COLOURS.items():
+            panels[key].imshow((coronal(labels, truth) == value)[..., None] * np.array([*colour, 0.9]))
+    for key, (image, labels), own in zip("abcd", study, results, strict=True):
+        show_labelled(panels[key], image, own.labels, through=labels)
+    panels["a"].set_title("3. Segment the study", x=1)
+    show_labelled(panels["w"], worst, result.labels, "4. Check the worst", right)
+    panels["w"].imshow((coronal(result.confidence, right) < 0.85)[..., None] * np.array([1, 0.5, 0, 0.7]))
+    show_labelled(panels["r"], worst, right, "5. Correct it, go again")
+    for axes in panels.values():
+        axes.set_aspect("auto")
+
+
 def segment():
     atlases, (scan, truth) = [person(seed) for seed in (1, 2, 3)], person(6)
     result = atlasfusion.segment(scan, atlases=atlases)
@@ -198,16 +232,16 @@ def raters():
 
 @functools.cache
 def enter_practice():
-    follow("docs/practice.md")
+    follow("docs/tutorial-study.md", until="## 1.")
 
 
-def after(tutorial):
+def after(page, **part):
     enter_practice()
-    follow(f"docs/tutorial-{tutorial}.md")
+    follow(f"docs/{page}.md", **part)
 
 
 def tutorial_study():
-    after("study")
+    after("tutorial-study", start="## 1.")
     flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--disable-component-update"]
     flags += ["--hide-scrollbars", "--window-size=1200,860", "--user-data-dir=browser", "--screenshot=report.png"]
     flags += ["--virtual-time-budget=5000"]  # the slices are drawn after the page has loaded
@@ -219,7 +253,7 @@ def tutorial_study():
 
 def tutorial_radiotherapy():
     """From the DICOM files alone."""
-    after("radiotherapy")
+    after("tutorial-radiotherapy")
     slices = {file.SOPInstanceUID: file for file in map(pydicom.dcmread, Path("new_patient").iterdir())}
     drawn = {}
     for roi in pydicom.dcmread("planning/dicom/new_patient.rtstruct.dcm").ROIContourSequence:
@@ -237,7 +271,7 @@ def tutorial_radiotherapy():
 
 
 def tutorial_change():
-    after("change")
+    after("longitudinal", until="## In Slicer")
     with Path("change/change.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     panels = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")[1]
@@ -252,12 +286,12 @@ def tutorial_change():
 
 
 def tutorial_raters():
-    after("raters")
+    after("raters", until="## In Slicer")
     labels = {rater: f"by_rater/labels/{rater}/patient_a.nii.gz" for rater in [*RATERS, "consensus"]}
     show_raters(row_of(4), "scans/patient_a.nii.gz", labels["Generous"], labels)
 
 
-PICTURES = [segment, trust, correction, combine, groupwise, latent, longitudinal, raters]
+PICTURES = [loop, segment, trust, correction, combine, groupwise, latent, longitudinal, raters]
 PICTURES += [tutorial_study, tutorial_radiotherapy, tutorial_change, tutorial_raters]
 
 

@@ -47,6 +47,12 @@ def test_the_page_on_warnings_quotes_what_the_code_says():
     assert quoted and [words for words in quoted if words not in said] == []
 
 
+def test_the_manual_stays_short_and_no_table_is_empty():
+    texts = [page.read_text("utf-8") for page in ROOT.glob("docs/*.md")]
+    assert len(texts) <= 30 and sum(len(text.split()) for text in texts) <= 30_000
+    assert not [page.name for page in PAGES if "-->\n\n<!-- end of table" in page.read_text("utf-8")]
+
+
 def test_the_citation_and_the_changelog_are_of_this_version():
     assert f"\nversion: {atlasfusion.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
     assert f"\n## {atlasfusion.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")

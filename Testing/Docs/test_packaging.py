@@ -61,5 +61,5 @@ def test_the_index_can_read_the_description():
 
 def test_the_installer_parses_in_an_old_slicer_and_the_readme_has_the_manuals_line():
     ast.parse((ROOT / "install.py").read_bytes(), feature_version=(3, 9))
-    (line,) = re.findall(r"(?m)^import pathlib.*", (ROOT / "docs/install.md").read_text("utf-8"))
+    (line,) = re.findall(r"(?m)^import runpy.*", (ROOT / "docs/install.md").read_text("utf-8"))
     assert line in (ROOT / "README.md").read_text("utf-8")

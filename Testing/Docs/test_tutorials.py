@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -21,7 +22,7 @@ RUN_BY_CI = {"python run.py test": "python3 run.py test", "pip install .": 'pip"
 def practice_data(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("tutorials"))
-        follow("docs/practice.md")
+        follow("docs/tutorial-study.md", until="## 1.")
         return Path.cwd()
 
 
@@ -32,6 +33,12 @@ def practice(practice_data, monkeypatch):
 
 def rows(file):
     return list(csv.DictReader(Path(file).read_text("utf-8-sig").splitlines()))
+
+
+def ours_in(folder):
+    program = folder / "atlasfusion"
+    program.write_text(f'#!/bin/sh\nPYTHONPATH="{ROOT / "LabelFusion"}" exec "{sys.executable}" -m atlasfusion "$@"\n')
+    program.chmod(0o755)
 
 
 def test_every_tutorial_has_a_test():
@@ -49,12 +56,10 @@ def test_output_that_a_page_shows_is_compared_by_its_words_and_their_order():
 @pytest.mark.skipif(os.name == "nt", reason="its stand-in for the environment is a shell script")
 def test_the_readme(practice, tmp_path, monkeypatch, capfd):
     """The line for Slicer's console is run by Testing/Application/scenarios/one_step.py."""
-    program = tmp_path / "atlasfusion"
-    program.write_text(f'#!/bin/sh\nPYTHONPATH="{ROOT / "LabelFusion"}" exec "{sys.executable}" -m atlasfusion "$@"\n')
-    program.chmod(0o755)
+    ours_in(tmp_path)
     monkeypatch.setattr(run_script, "environment", lambda extras: tmp_path)  # .ci/run makes a real one
 
-    code = [(language, text) for language, text in blocks("README.md") if not text.startswith("import pathlib")]
+    code = [(language, text) for language, text in blocks("README.md") if not text.startswith("import runpy")]
     assert {language for language, _ in code} == {"sh"}
     for line in (line.partition("#")[0].strip() for _, text in code for line in text.splitlines()):
         if line in RUN_BY_CI:
@@ -71,16 +76,12 @@ def test_the_readme(practice, tmp_path, monkeypatch, capfd):
 
 
 def test_from_no_tracing_to_a_checked_study(practice):
-    follow("docs/tutorial-first-tracing.md")
+    names = follow("docs/tutorial-study.md", start="## 1.")
     assert dice("person_1.seg.nrrd", "library/labels/atlas_1.nii.gz") > 0.93
     assert dice("first_study/labels/person_3.nii.gz", "library/labels/atlas_3.nii.gz") > 0.85
-
-
-def test_from_tracings_to_a_checked_study(practice):
-    names = follow("docs/tutorial-study.md")
     assert all(float(row["mean_dice"]) > 0.9 for row in rows("validation/structures.csv"))
     assert set(names["volumes"]) == {"patient_a.nii.gz", "patient_b.nii.gz"}
-    assert Path("tracings/labels/patient_a.seg.nrrd").exists()
+    assert Path("examples/images/person_2.nii.gz").exists()
 
 
 def test_from_an_archive_and_back(practice):
@@ -92,16 +93,27 @@ def test_from_an_archive_and_back(practice):
 
 
 def test_change_over_time(practice):
-    follow("docs/tutorial-change.md")
+    follow("docs/longitudinal.md", until="## In Slicer")
     truth = {"hippocampus": -5, "ventricle": 5, "thalamus": 0}
     for row in rows("change/rates.csv"):
         assert float(row["percent_per_year"]) == pytest.approx(truth[row["name"].split()[1]], abs=3)
 
 
 def test_several_raters(practice):
-    follow("docs/tutorial-raters.md")
+    follow("docs/raters.md", until="## In Slicer")
     volumes = {row["scan"].partition("/")[0]: float(row["volume_mm3"]) for row in rows("by_rater/volumes.csv")}
     assert volumes["Generous"] > volumes["consensus"] > volumes["Tight"]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="it is a shell script")
+def test_a_script_that_calls_ants_by_name_reaches_ours(practice, tmp_path):
+    ours_in(tmp_path)
+    _, (_, shim) = blocks("docs/ants.md")
+    scan, labels = "library/images/atlas_1.nii.gz", "library/labels/atlas_1.nii.gz"
+    call = f"antsJointFusion -d 3 -t {scan} -g {scan} -l {labels} -s 0 -o 'by name.nii.gz'"
+    script = f'PATH="{tmp_path}:$PATH"\n{shim}{call}'
+    subprocess.run(["sh", "-ec", script], check=True)
+    assert dice("by name.nii.gz", labels) == 1
 
 
 def test_the_python_page(practice):

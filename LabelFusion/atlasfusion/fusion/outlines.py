@@ -2,7 +2,11 @@
 
 A vote blurs each outline, wears thin structures down, and pulls sizes toward the atlases'. Each fault is mended by a
 term in the log-odds of a voxel's winner against its runner-up. So only a label that had votes can gain a voxel, and
-what all atlases agree on stays. docs/segment.md has the formulas.
+what all atlases agree on stays.
+
+1. Edges: the change in the winner's lead when the votes are smoothed by a guided filter.
+2. Wear: a constant for each structure, fitted to give a thin one the sum of its votes, and a compact one its count.
+3. Pull: `stretch log(volume / the atlases' volume) / doubt`, which fades out where the scan shows an edge.
 """
 
 from __future__ import annotations

@@ -1,4 +1,14 @@
-"""Which structures the edge of a scan, or a mask, cuts. docs/trust.md gives the rule."""
+"""Which structures the edge of a scan, or a mask, cuts.
+
+Reaching a face is no cut by itself: a short-axis stack ends at the base of the heart, and so do the atlases' tracings.
+The structure is whole if it ends as theirs do, by three tests:
+
+- Its section on the face is not much wider. That catches a cut where it should taper.
+- Little of the atlases' structure lands beyond the face. That catches one that goes on beyond a blunt end.
+- It is not much shorter. That catches half a heart into which the registration has squeezed a whole one.
+
+A mask cuts a structure if it leaves out a tenth of what the atlases put within the scan, and not only along its rim.
+"""
 
 from __future__ import annotations
 

@@ -175,7 +175,7 @@ class _Weights:
 class CohortFusion:
     """Call `segment` as `routes` says, then `weigh_neighbours`, then `iterate`. Each scan's arrays wait on disk.
 
-    The attributes are where we depart from the paper. docs/groupwise.md says what each is worth.
+    The attributes are where we depart from the paper.
 
     Attributes:
         patch_radius: One less than the atlases', since every round's vote over patches blurs the labels.

@@ -132,7 +132,7 @@ def _segment_person(pipeline: Pipeline, options: LongitudinalOptions, person: Gr
 
 @dataclass(frozen=True)
 class Departures:
-    """Ours from the paper, beside those that are options. docs/longitudinal.md says what each is worth."""
+    """Ours from the paper, beside those that are options. docs/longitudinal.md gives the reasons."""
 
     ratio_power: float = 4
     """Of the ratio in the temporal factor. A high power ignores noise, and still shuts out real change."""

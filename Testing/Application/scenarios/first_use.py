@@ -111,13 +111,13 @@ def step_the_wheel_scrolls_and_advanced_can_be_reset():
 
 
 def step_each_panel_has_its_own_page_of_help():
-    titles = ("Label Fusion in Slicer", "In Slicer", "Longitudinal Fusion in Slicer", "Multi-Rater Fusion in Slicer")
+    titles = ("Label fusion", "Cohorts", "Visits", "Raters")
     for module, title in zip(PANELS, titles, strict=True):
         panel = Panel(module, LAPTOP)
         press("help", panel)
         (window,) = [own for own in slicer.util.mainWindow().findChildren(qt.QDialog, "manual") if own.visible]
         text = slicer.util.findChild(window, "manual.text")
-        assert f"\n{title}\n" in f"\n{text.plainText}"
+        assert f"\n{title}\n" in f"\n{text.plainText}" and text.textCursor().block().text() == "In Slicer"
         if module == "LongitudinalJLF":
             text.anchorClicked(qt.QUrl("label-fusion.md#batch-modules"))
             assert text.textCursor().block().text() == "Batch modules"

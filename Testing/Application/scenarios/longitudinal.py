@@ -157,6 +157,6 @@ def step_a_sequence_with_another_person_in_it_is_warned_of():
 def step_the_console_example():
     sample()
     replacements = {"Baseline": NAMES[0], "Follow-up": NAMES[2], "/data/library": FOLDER / "visit atlases"}
-    names = console_example("longitudinal-panel.md", **replacements)
+    names = console_example("longitudinal.md", **replacements)
     assert dice(labels_on(names["follow_up"], slicer.util.getNode(NAMES[2])), TRUTHS[2]) > GOOD
     assert names["visits"].rates.GetNumberOfRows() == 6

@@ -112,7 +112,7 @@ def step_the_batch_modules_give_the_same_voxels():
 def step_the_console_example():
     scan = slicer.util.getNode("Phantom")
     replacements = {"MRHead": "Phantom", "/data/raters": LIBRARY, "/data/raters.npz": FOLDER / "console.npz"}
-    names = console_example("multi-rater-panel.md", **replacements)
+    names = console_example("raters.md", **replacements)
     assert list(names["segmentations"]) == ["consensus", *RATERS] and names["tables"]["icc"].GetNumberOfRows() == 6
     assert np.array_equal(labels_on(names["segmentations"][RATERS[0]], scan), labels_on(outline(RATERS[0]), scan))
 

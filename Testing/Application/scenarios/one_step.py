@@ -41,11 +41,11 @@ def loaded():
     return [name for name in OURS if name in slicer.util.moduleNames()]
 
 
-def install_from_the_archive():
+def install_from_a_download():
     assert not loaded() and not SETTINGS.value(KEY)
-    assert "Choose the whole zip file" in paste(INSTALL, os.environ["LONE_FILE"]) and not SETTINGS.value(KEY)
+    assert "Unpack the whole zip file" in paste(INSTALL, os.environ["LONE_FILE"]) and not SETTINGS.value(KEY)
     SETTINGS.setValue(KEY, [OTHER, f"{CLONE}/LabelFusion"])  # another extension, and a copy that was added by hand
-    assert paste(INSTALL, os.environ["ARCHIVE"]) == ""
+    assert paste(INSTALL, os.environ["DOWNLOAD"]) == ""
     assert loaded() == list(OURS) and slicer.util.selectedModule() == "LabelFusion"
     from in_scene import new_segmentation
     from user import screenshot, with_sample_tracings

@@ -1,4 +1,4 @@
-"""The catalogue of libraries that can be downloaded. Its format is described in docs/public-libraries.md."""
+"""The catalogue of libraries that can be downloaded. Its format is described in docs/libraries.md."""
 
 from __future__ import annotations
 
