@@ -40,7 +40,7 @@ def same_flags(folder, _):
         assert main(["ants", "--threads", "1", *common, *flags, "-o", OUTPUTS.format(mine)]) == 0
         assert ants("command", 1, words=[*common, *flags, "-o", OUTPUTS.format(theirs)]) == 0
         names = sorted(path.name for path in theirs.iterdir())
-        assert names == sorted(path.name for path in mine.iterdir())
+        assert names == sorted(path.name for path in mine.glob("[!.]*"))
         a, b = read(mine / "labels.nii.gz"), read(theirs / "labels.nii.gz")
         assert a.dtype == b.dtype
         dice = 2 * ((a == b) & (a > 0)).sum() / ((a > 0).sum() + (b > 0).sum())

@@ -69,8 +69,12 @@ def median_cpu_seconds(function):
     return float(np.median(seconds[1:]))
 
 
+@mock.patch("atlasfusion.pipeline.fuse.refined", lambda decision, *_: decision)
 def our_fusion(target, pairs, mask):
-    """The labels, and the seconds from images in memory to labels in memory."""
+    """The labels, and the seconds from images in memory to labels in memory.
+
+    The outlines are not refined, since ANTs has no such step.
+    """
     library, options = read_library(pairs), SegmentOptions.resolve(**ANTS_SETTINGS)
     read = read_target(find_scans(target)[0], library, True, Masks.read(mask, {}, library))
     alignment = take_as_registered(read.image, library.atlases, None, library.label_count, options, True)

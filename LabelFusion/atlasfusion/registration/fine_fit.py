@@ -21,7 +21,7 @@ _FIELD_TAP = 0.15  # the weight of either neighbour
 _OVERSAMPLED_FIELD_TAP = 0.2  # about as smooth in millimetres
 _LONGEST_STEP_CELLS = 0.35
 _LAST_STEP_SHARE = 0.3
-_BAND_CELLS = 3
+_BAND_CELLS = 8  # a narrower band loses the outlines that the search left far from their edges
 _ITERATIONS_AT_ONCE = 12  # the edge of the field of view moves slowly
 
 _RIGID_SAMPLES = 8000
