@@ -179,7 +179,7 @@
       <name>everywhere</name>
       <longflag>everywhere</longflag>
       <label>Fuse everywhere</label>
-      <description>Also fuse where all atlases agree. Slower, and it rarely changes a label.</description>
+      <description>Also fuse where all atlases agree, and with a patch at every voxel. Slower, and it changes few labels.</description>
       <default>false</default>
     </boolean>
     <integer>

@@ -134,7 +134,9 @@ class TrainOptions(NetworkOptions, ResolutionOptions):
         False, "Non-negative weights", "Set negative joint fusion weights to zero, as ANTs does."
     )
     everywhere: bool = option(
-        False, "Fuse everywhere", "Also fuse where all atlases agree. Slower, and it rarely changes a label."
+        False,
+        "Fuse everywhere",
+        "Also fuse where all atlases agree, and with a patch at every voxel. Slower, and it changes few labels.",
     )
 
 

@@ -1,7 +1,10 @@
 """The preset Best, with a network that trains for a few seconds on slices of the phantom."""
 
 import contextlib
+import itertools
 import json
+import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -153,6 +156,16 @@ def test_where_the_network_sees_something_else_the_expected_dice_falls_and_a_war
     monkeypatch.setattr("atlasfusion.network.unet.predict", lambda _, view, __: np.roll(view.fusion, 9, 3) / 255)
     expected, warned = judged()
     assert expected < 0.8 and warned
+
+
+def test_the_progress_line_says_how_long_the_rest_of_the_training_takes_at_this_pace(study, tmp_path):
+    steps = []
+    with tiny_training(20) as patch:
+        patch.setattr(training, "_STEPS_PER_ROUND", 2)
+        patch.setattr(training, "time", SimpleNamespace(monotonic=itertools.count(step=60).__next__))
+        train(study[0], tmp_path / "model.npz", progress=lambda _, step: steps.append(step))
+    minutes = [int(found[1]) for step in steps if (found := re.search(r"about (\d+) min more on this computer", step))]
+    assert list(dict.fromkeys(minutes))[:3] == [8, 7, 6]  # a round takes a minute, and two of ten have gone
 
 
 def test_a_cancelled_training_carries_on_to_the_same_weights_and_the_cache_keeps_them(study, tmp_path):
