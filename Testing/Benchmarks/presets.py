@@ -69,6 +69,6 @@ if __name__ == "__main__":
     run_parts(
         __doc__,
         [presets],
-        sets={"nargs": "+", "choices": SETS, "default": SETS},
+        sets={"nargs": "+", "choices": SETS, "default": SETS[:-1], "help": "by default, all but the brain"},
         split={"choices": ("targets", "tuning"), "default": "targets"},
     )
