@@ -136,7 +136,8 @@ def step_the_unchecked_scans_are_redone_and_the_table_is_saved():
     press("redo", panel)
     panel.finish()
     assert mean_dice() > 0.6 and "1 atlas" in before[1] and "2 atlases" in (study / "volumes.csv").read_text("utf-8")
-    assert not panel["redo"].visible and "expected Dice 0." in panel.state("Examples")
+    wait_until(lambda: "expected Dice 0." in panel.state("Examples"), 30)  # once the results have been listed
+    assert not panel["redo"].visible
     press("all_slices", panel)
     sheet = slicer.util.findChild(slicer.util.mainWindow(), "sheet")
     wait_until(lambda: sheet.pixmap and not sheet.pixmap.isNull(), 30)
