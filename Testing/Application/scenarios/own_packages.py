@@ -86,6 +86,8 @@ def step_a_run_that_misses_a_package_gets_it_and_slicer_stays_the_same():
 def step_with_slicers_old_pydicom_an_archive_gets_a_newer_one_from_a_folder():
     old = os.environ["OLD_PYDICOM"]
     search_path = os.pathsep.join(filter(None, [old, os.environ.get("PYTHONPATH")]))
+    for name in [name for name in sys.modules if name.partition(".")[0] == "pydicom"]:  # nibabel brings it along
+        del sys.modules[name]
     with mock.patch.dict(os.environ, PYTHONPATH=search_path), mock.patch.object(sys, "path", [old, *sys.path]):
         assert importlib.import_module("pydicom").__version__ == "2.4.4"
         panel = quick_panel()

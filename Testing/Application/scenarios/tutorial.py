@@ -83,7 +83,7 @@ def step_review_the_study():
     practice, folder = runpy.run_path(str(DOCS / "practice_data.py")), FOLDER / "practice"
     practice["write_tracings"](folder / "tracings")
     practice["write_scans"](folder / "scans")
-    words = shlex.split(re.search(r"(?m)^atlasfusion (segment .*)", STUDY)[1])
+    words = shlex.split(re.search(r"(?m)^atlasfusion (segment scans .*)", STUDY)[1])
     run_command(*(folder / word if word in ("scans", "tracings", "study") else word for word in words))
 
     panel = new_scene("LabelFusion")
