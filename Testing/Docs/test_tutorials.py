@@ -81,7 +81,7 @@ def test_from_no_tracing_to_a_checked_study(practice):
     assert dice("first_study/labels/person_3.nii.gz", "library/labels/atlas_3.nii.gz") > 0.85
     assert all(float(row["mean_dice"]) > 0.9 for row in rows("validation/structures.csv"))
     assert set(names["volumes"]) == {"patient_a.nii.gz", "patient_b.nii.gz"}
-    assert Path("examples/images/person_2.nii.gz").exists()
+    assert len(list(Path("examples/images").glob("person_*"))) == 2
 
 
 def test_from_an_archive_and_back(practice):
@@ -110,7 +110,7 @@ def test_a_script_that_calls_ants_by_name_reaches_ours(practice, tmp_path):
     ours_in(tmp_path)
     _, (_, shim) = blocks("docs/ants.md")
     scan, labels = "library/images/atlas_1.nii.gz", "library/labels/atlas_1.nii.gz"
-    call = f"antsJointFusion -d 3 -t {scan} -g {scan} -l {labels} -s 0 -o 'by name.nii.gz'"
+    call = f"antsJointFusion -d 3 -t {scan} {f'-g {scan} -l {labels} ' * 2}-s 0 -o 'by name.nii.gz'"
     script = f'PATH="{tmp_path}:$PATH"\n{shim}{call}'
     subprocess.run(["sh", "-ec", script], check=True)
     assert dice("by name.nii.gz", labels) == 1
